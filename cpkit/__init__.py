@@ -1,0 +1,1 @@
+"""Competing-risks survival analysis when some causes of failure are unknown."""
