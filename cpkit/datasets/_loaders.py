@@ -1,0 +1,63 @@
+"""The bundled cohorts. Their sources and licence are in ``data/README.md``."""
+
+from importlib.resources import files
+
+import pandas as pd
+
+
+def _read(name: str) -> pd.DataFrame:
+    with (files("cpkit.datasets") / "data" / f"{name}.csv").open() as stream:
+        return pd.read_csv(stream)
+
+
+def load_flchain() -> pd.DataFrame:
+    """Load the Mayo Clinic study of serum free light chain and mortality.
+
+    Returns
+    -------
+    DataFrame of shape (7874, 5)
+        ``time``: days from the blood sample to death or last contact.
+        ``event``: 0 alive, 1 circulatory death, 2 death from a neoplasm, 3 other death, and missing
+        for the 38 deaths recorded as ill defined.
+        ``age``: years. ``sex``: ``"F"`` or ``"M"``. ``kappa``: serum free light chain, kappa portion.
+
+    Notes
+    -----
+    Recoded from ``flchain`` in R's survival package (LGPL, version 2 or later), which has the data
+    from Angela Dispenzieri and Terry Therneau.
+
+    Examples
+    --------
+    >>> from cpkit.datasets import load_flchain
+    >>> load_flchain().head(2)
+       time  event  age sex  kappa
+    0    85    1.0   97   F   5.70
+    1  1281    2.0   92   F   0.87
+    """
+    return _read("flchain")
+
+
+def load_mgus2() -> pd.DataFrame:
+    """Load the Mayo Clinic cohort with monoclonal gammopathy of undetermined significance.
+
+    Returns
+    -------
+    DataFrame of shape (1373, 5)
+        ``time``: months from diagnosis to the first event or last contact.
+        ``event``: 0 censored, 1 progression to a plasma cell malignancy, 2 death before progression.
+        ``age``: years. ``sex``: ``"F"`` or ``"M"``. ``mspike``: size of the monoclonal serum spike.
+
+    Notes
+    -----
+    Recoded from ``mgus2`` in R's survival package (LGPL, version 2 or later), where it appears
+    courtesy of Robert Kyle. The 11 subjects with no ``mspike`` are left out.
+
+    Examples
+    --------
+    >>> from cpkit.datasets import load_mgus2
+    >>> load_mgus2().head(2)
+       time  event  age sex  mspike
+    0    30      2   88   F     0.5
+    1    25      2   78   F     2.0
+    """
+    return _read("mgus2")
