@@ -1,0 +1,25 @@
+"""The generalised odds-rate link, F = 1 - (1 + rate * exp(eta)) ** (-1 / rate)."""
+
+import numpy as np
+from scipy.special import exprel
+
+
+def log1p_over(x: np.ndarray, rate: float | np.ndarray) -> np.ndarray:
+    """log(1 + rate * x) / rate, and its limit x at a rate of 0."""
+    # At this rate the two agree to rounding error.
+    rate = np.maximum(rate, 1e-100)
+    return np.log1p(rate * x) / rate
+
+
+def hazard(eta: np.ndarray, rate: float | np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """H = -log(1 - F), the cumulative subdistribution hazard, and its first two derivatives in eta."""
+    odds = np.exp(np.minimum(eta, 600.0))
+    damping = 1 / (1 + rate * odds)
+    slope = odds * damping
+    return log1p_over(odds, rate), slope, slope * damping
+
+
+def linear_predictor(incidence: np.ndarray, rate: float) -> np.ndarray:
+    """The eta at which F equals `incidence`."""
+    cumulative = -np.log1p(-incidence)
+    return np.log(cumulative * exprel(rate * cumulative))
