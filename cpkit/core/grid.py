@@ -1,0 +1,72 @@
+"""The distinct failure times of each stratum, and each row's place among them."""
+
+import numpy as np
+
+from cpkit.core.arrays import TIE_TOLERANCE, Array, Segments, last_index, lookup
+
+
+class Grid:
+    """Failure times, stratum after stratum. A *slot* indexes them; the slot `size` means none.
+
+    A row is at risk in the slots after its `entry_slot`, up to and including its `exit_slot`.
+    """
+
+    def __init__(self, durations: Array, failed: Array, entry: Array | None, strata: Array) -> None:
+        self.row_strata = strata
+        self.n_strata = int(strata.max()) + 1
+        order = np.argsort(durations)
+        if self.n_strata > 1:
+            order = order[np.argsort(strata[order], kind="stable")]
+        self._order = order
+        exits, exit_strata = durations[order], strata[order] if self.n_strata > 1 else strata
+        self._first_row = np.searchsorted(exit_strata, np.arange(self.n_strata + 1))
+
+        failures = np.flatnonzero(failed[order])
+        times, time_strata = exits[failures], exit_strata[failures]
+        distinct = np.ones(len(times), dtype=bool)
+        distinct[1:] = (np.diff(times) > TIE_TOLERANCE * np.abs(times[:-1])) | (np.diff(time_strata) != 0)
+        self.times, self.strata = times[distinct], time_strata[distinct]
+        self.size = len(self.times)
+        self.segments = Segments(self.strata)
+        self._first_slot = np.searchsorted(self.strata, np.arange(self.n_strata + 1))
+        self.last_exits = exits[self._first_row[1:] - 1]
+
+        self.exit_slot = np.empty(len(order), dtype=np.intp)
+        self.exit_slot[order] = self.locate(exits, exit_strata)
+        self.entry_slot = None if entry is None else self.locate(entry, strata)
+
+    def locate(self, times: Array, strata: Array, strict: bool = False) -> Array:
+        """The last slot of each stratum at or, if `strict`, before each time."""
+        if self.n_strata == 1:
+            slots = last_index(self.times, times, strict)
+            slots[slots < 0] = self.size
+            return slots
+        distinct, ranks = np.unique(self.times, return_inverse=True)
+        keys = self.strata * len(distinct) + ranks
+        wanted = strata * len(distinct) + last_index(distinct, times, strict)
+        slots = np.searchsorted(keys, wanted, side="right") - 1
+        return np.where(slots >= self._first_slot[strata], slots, self.size)
+
+    def span(self, stratum: int) -> slice:
+        """The slots of one stratum."""
+        return slice(self._first_slot[stratum], self._first_slot[stratum + 1])
+
+    def rows(self, stratum: int) -> Array:
+        """The rows of one stratum, in order of exit."""
+        return self._order[self._first_row[stratum] : self._first_row[stratum + 1]]
+
+    def positions(self, slots: Array, stratum: int) -> Array:
+        """Slots of one stratum counted from its first, and -1 for none."""
+        return np.where(slots == self.size, -1, slots - self._first_slot[stratum])
+
+    def sum_before(self, values: Array) -> Array:
+        """Sum over the earlier slots of the same stratum."""
+        earlier = np.arange(-1, self.size - 1)
+        earlier[self._first_slot[self._first_slot < self.size]] = -1
+        return lookup(self.segments.running_sum(values), earlier)
+
+    def sum_after(self, values: Array) -> Array:
+        """Sum over the later slots of the same stratum."""
+        later = np.arange(1, self.size + 1)
+        later[self._first_slot[self._first_slot > 0] - 1] = -1
+        return lookup(self.segments.running_sum(values, reverse=True), later)

@@ -1,0 +1,228 @@
+"""The influence function, from which every standard error, band and test follows."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cpkit.core import moments
+from cpkit.core.arrays import Array, last_index, require_room
+from cpkit.core.terms import Static, Stream, Term
+from cpkit.core.units import Units
+
+
+class InfluenceFunction:
+    """The derivative of an estimate in each row's log case weight.
+
+    The estimate is a vector of parameters or a right-continuous step function of time. The table
+    of rows by times is never built: operations act on a short form of it, in linear time.
+    Influence functions come from a `CountingProcess`, a `WeightedRiskSet` or a `Martingale`. They
+    can be added, subtracted, and multiplied by a number or by an array with one value a position.
+
+    Attributes
+    ----------
+    times : ndarray or None
+        Where the step function is evaluated; None for a vector of parameters.
+    size : int
+        The number of positions: times or parameters.
+
+    Examples
+    --------
+    The Nelson–Aalen estimator, and the survival curve ``exp(-hazard)`` by the chain rule:
+
+    >>> import numpy as np
+    >>> from cpkit import CountingProcess, Martingale, WeightedRiskSet
+    >>> process = CountingProcess([1, 2, 3, 4], [True, True, False, True])
+    >>> hazard, influence = Martingale(WeightedRiskSet(process)).cumulative_hazard()
+    >>> (influence * -np.exp(-hazard)).standard_errors().round(3)
+    array([0.169, 0.194, 0.071])
+    """
+
+    __array_ufunc__ = None  # so that ``array * influence`` comes here
+
+    def __init__(self, terms: Iterable[Term], size: int, times: Array | None = None) -> None:
+        self.size, self.times = size, times
+        self._terms: list[Term] = []
+        for term in terms if size else ():
+            self._absorb(term)
+
+    def _absorb(self, term: Term) -> None:
+        for place, held in enumerate(self._terms):
+            if held.units.token == term.units.token and (merged := held.merge(term)):
+                self._terms[place] = merged
+                return
+        self._terms.append(term)
+
+    @classmethod
+    def concatenate(cls, parts: Sequence["InfluenceFunction"]) -> "InfluenceFunction":
+        """Join the influence functions of several vectors of parameters, for their joint covariance."""
+        edges = np.cumsum([0, *(part.size for part in parts)])
+        identity = np.eye(edges[-1])
+        placed = (part.chain(identity[:, start:stop]) for part, start, stop in zip(parts, edges, edges[1:]))
+        return cls((term for part in placed for term in part._terms), int(edges[-1]))
+
+    def variance(self) -> Array:
+        """The variance at each position: the sum over independent units of the squared influence."""
+        return sum((moments.variance(terms, self.size) for terms in self._samples()), np.zeros(self.size))
+
+    def standard_errors(self) -> Array:
+        """The square root of `variance`."""
+        return np.sqrt(self.variance())
+
+    def covariance(self) -> Array:
+        """The covariance matrix of the positions. For a long curve, choose times with `at` first."""
+        require_room(self.size, self.size, "The covariance matrix", "Choose fewer times with at().")
+        parts = (moments.covariance(terms, self.size) for terms in self._samples())
+        total = sum(parts, np.zeros((self.size, self.size)))
+        return (total + total.T) / 2
+
+    def to_array(self) -> Array:
+        """The table of rows by positions, with the rows as given; independent samples are stacked."""
+        tables = [np.zeros((0, self.size))]
+        for terms in self._samples():
+            require_room(
+                terms[0].units.n_rows, self.size, "The influence table", "Choose fewer times with at()."
+            )
+            tables.append(np.column_stack([sum(parts) for parts in zip(*(term.stream() for term in terms))]))
+        return np.vstack(tables)
+
+    @property
+    def n_units(self) -> float:
+        """The number of independent units."""
+        return sum(terms[0].units.count for terms in self._samples())
+
+    def at(self, times: ArrayLike, *, before: bool = False) -> "InfluenceFunction":
+        """Evaluate the step function at sorted `times`, or just `before` them. It starts at zero."""
+        times = np.atleast_1d(np.asarray(times, dtype=float))
+        if self.times is None:
+            raise ValueError("This influence function is of parameters, not of time. Use chain() instead.")
+        if not before and np.array_equal(times, self.times):
+            return self
+        return self.take(last_index(self.times, times, strict=before), times)
+
+    def take(self, index: Array, times: Array | None = None) -> "InfluenceFunction":
+        """Pick positions by a non-decreasing index, where -1 gives zero, and label them with `times`."""
+        if (np.diff(index) < 0).any():
+            raise ValueError("The times or positions of an influence function must be sorted.")
+        return InfluenceFunction((term.take(index) for term in self._terms), len(index), times)
+
+    def accumulate(self, now: ArrayLike = 0.0, before: ArrayLike = 0.0) -> "InfluenceFunction":
+        """The running sum over times s of ``now(s)·φ(s) + before(s)·φ(s−)``."""
+        weights = self._per_position(now), self._per_position(before)
+        return self._map(lambda term: term.accumulate(*weights))
+
+    def integrate(self, integrand: ArrayLike) -> "InfluenceFunction":
+        """The running integral ``∫ integrand dφ``."""
+        weights = self._per_position(integrand)
+        return self.accumulate(weights, -weights)
+
+    def chain(self, jacobian: ArrayLike, times: Array | None = None) -> "InfluenceFunction":
+        """The influence of a function of this estimate, by the chain rule.
+
+        Parameters
+        ----------
+        jacobian : array_like of shape (outputs, size)
+            The function's derivative.
+        times : ndarray of shape (outputs,), optional
+            Given when the outputs are a curve that depends on these parameters.
+        """
+        jacobian = np.atleast_2d(np.asarray(jacobian, dtype=float))
+        if jacobian.shape[1] != self.size:
+            raise ValueError(f"The jacobian needs {self.size} columns, but has {jacobian.shape[1]}.")
+        for term in self._terms:
+            if not isinstance(term, Static):
+                require_room(
+                    term.units.n_rows, len(jacobian), "The chain rule", "Use accumulate() for curves."
+                )
+        return InfluenceFunction((term.chain(jacobian) for term in self._terms), len(jacobian), times)
+
+    def relative_to(self, other: "InfluenceFunction", samples: str | None) -> "InfluenceFunction":
+        """This influence function, made ready to combine with one from another fit.
+
+        Parameters
+        ----------
+        other : InfluenceFunction
+        samples : {"same", "independent", None}
+            Whether the two fits used the same rows in the same order, or share no subjects.
+            None is only for estimates that come from one fit.
+        """
+        mine, theirs = ({t[0].units.token: t[0].units for t in f._samples()} for f in (self, other))
+        if samples not in ("same", "independent", None):
+            raise ValueError(f"samples must be 'same' or 'independent', not {samples!r}.")
+        if not mine or not theirs:
+            return self
+        if samples == "independent":
+            if mine.keys() & theirs.keys():
+                raise ValueError(
+                    "These estimates come from one fit, so they are not independent. Omit samples."
+                )
+            return self
+        if mine.keys() <= theirs.keys() or theirs.keys() <= mine.keys():
+            return self
+        if samples is None:
+            raise ValueError(
+                "These estimates come from different fits. Say how the fits relate, as in "
+                "a.subtract(b, samples='independent') or a.subtract(b, samples='same')."
+            )
+        if len(mine) != len(theirs):
+            raise ValueError("samples='same' needs both estimates to draw on the same samples.")
+        partners: dict[object, Units] = dict(zip(mine, theirs.values()))
+        for token, units in mine.items():
+            units.require_same_rows(partners[token])
+        return self._map(lambda term: replace(term, units=partners[term.units.token]))
+
+    def add(self, other: "InfluenceFunction", *, samples: str | None = None) -> "InfluenceFunction":
+        """The sum, on the union of the times. See `relative_to` for `samples`."""
+        left, right = self, other.relative_to(self, samples)
+        if left.times is not None and right.times is not None:
+            if not np.array_equal(left.times, right.times):
+                times = np.union1d(left.times, right.times)
+                left, right = left.at(times), right.at(times)
+        elif left.size != right.size or left.times is not right.times:
+            raise ValueError("Only two curves, or two vectors of parameters of one length, can be added.")
+        return InfluenceFunction([*left._terms, *right._terms], left.size, left.times)
+
+    def __add__(self, other: "InfluenceFunction") -> "InfluenceFunction":
+        return self.add(other) if isinstance(other, InfluenceFunction) else NotImplemented
+
+    def __radd__(self, other: int) -> "InfluenceFunction":
+        return self if isinstance(other, int) and other == 0 else NotImplemented  # so that sum() works
+
+    def __sub__(self, other: "InfluenceFunction") -> "InfluenceFunction":
+        return self + -other
+
+    def __mul__(self, factor: ArrayLike) -> "InfluenceFunction":
+        weights = self._per_position(factor)
+        return self._map(lambda term: term.scale(weights))
+
+    __rmul__ = __mul__
+
+    def __neg__(self) -> "InfluenceFunction":
+        return self * -1.0
+
+    def __repr__(self) -> str:
+        positions = "parameters" if self.times is None else "times"
+        return f"<cpkit.InfluenceFunction: {self.n_units:g} units, {self.size} {positions}>"
+
+    def _affordable_positions(self, wanted: int) -> int:
+        """How many positions `covariance` can take in bounded memory, if fewer than `wanted`."""
+        streamed = max((term.units.size for term in self._terms if isinstance(term, Stream)), default=1)
+        return min(wanted, max(50, 20_000_000 // streamed))
+
+    def _per_position(self, values: ArrayLike) -> Array:
+        values = np.asarray(values, dtype=float)
+        if values.shape not in ((), (self.size,)):
+            raise ValueError(
+                f"Expected a number or {self.size} values, one a position, but got {values.shape}."
+            )
+        return values if values.ndim else np.full(self.size, values)
+
+    def _map(self, operation: Callable[[Term], Term]) -> "InfluenceFunction":
+        return InfluenceFunction(map(operation, self._terms), self.size, self.times)
+
+    def _samples(self) -> list[list[Term]]:
+        samples: dict[object, list[Term]] = {}
+        for term in self._terms:
+            samples.setdefault(term.units.token, []).append(term)
+        return list(samples.values())

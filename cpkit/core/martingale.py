@@ -1,0 +1,124 @@
+"""A counting process less its estimated compensator."""
+
+import copy
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cpkit.core.arrays import Array
+from cpkit.core.influence import InfluenceFunction
+from cpkit.core.risk_set import WeightedRiskSet
+from cpkit.core.score import Score
+from cpkit.core.ties import Ties
+
+
+class Martingale:
+    """``dM = dN − Y·risk·dΛ`` for one cause, with Λ estimated from the data.
+
+    Its influence functions hold `risks` and integrands fixed, and include the influence of any
+    estimated shares, weights or censoring distribution.
+
+    Parameters
+    ----------
+    risk_set : WeightedRiskSet
+    cause : int, optional
+        A column of the process's shares. By default, failure of any cause.
+    risks : array_like of shape (rows,), default 1
+        Relative risks.
+    ties : {"breslow", "efron"}
+
+    Attributes
+    ----------
+    events, at_risk, hazard : ndarray of shape (times,)
+        The weighted events, the total risk, and the jumps of the baseline cumulative hazard.
+
+    Examples
+    --------
+    The log-rank score for a group, and its standard error:
+
+    >>> from cpkit import CountingProcess, Martingale, WeightedRiskSet
+    >>> process = CountingProcess([1, 2, 3, 4], [True, True, False, True])
+    >>> martingale = Martingale(WeightedRiskSet(process))
+    >>> martingale.residuals().round(2)
+    array([ 0.75,  0.42, -0.58, -0.58])
+    >>> score, influence = martingale.score([1, 1, 0, 0])
+    >>> score.round(2), influence.standard_errors().round(2)
+    (array([1.17]), array([0.6]))
+    """
+
+    def __init__(
+        self,
+        risk_set: WeightedRiskSet,
+        cause: int | None = None,
+        risks: ArrayLike = 1.0,
+        *,
+        ties: str = "breslow",
+    ) -> None:
+        self.process, self.cause = risk_set.process, cause
+        self.events = self.process.events(cause)
+        self._ties = Ties(self.process, cause, ties)
+        self._compensate(
+            risk_set, np.broadcast_to(np.asarray(risks, dtype=float), self.process.weights.shape)
+        )
+
+    def _compensate(self, risk_set: WeightedRiskSet, risks: Array) -> None:
+        self.risk_set, self.risks = risk_set, risks
+        self.at_risk = risk_set.sum(risks)
+        self._exit_risks = risks if risk_set._effect is None else risks * risk_set._exit_factor()
+        self._denominators = self._ties.denominators(self.at_risk, self._exit_risks)
+        self.hazard = self.events * self._denominators.inverse
+
+    def _with_risks(self, risk_set: WeightedRiskSet, risks: Array) -> Self:
+        martingale = copy.copy(self)
+        martingale._compensate(risk_set, risks)
+        return martingale
+
+    def residuals(self) -> Array:
+        """Each row's share of an event, less what was expected of it."""
+        observed = self.process.share(self.cause) * (1 + self._tied(self._denominators.removed_inverse))
+        return observed - self.risks * self.risk_set.exposure(self.hazard)
+
+    def integrate(self, integrand: ArrayLike = 1.0, *, stratum: Any = None) -> InfluenceFunction:
+        """The running integral ``∫ integrand dM`` of each row, times its weight.
+
+        Parameters
+        ----------
+        integrand : array_like of shape (times,), default 1
+        stratum : label, optional
+            Required if the process has strata.
+        """
+        integrand = np.broadcast_to(np.asarray(integrand, dtype=float), self.hazard.shape)
+        marks = self.process.at_exit(integrand) * (1 + self._tied(self._denominators.removed_inverse))
+        return self._less_compensator(marks, integrand * self.hazard, stratum)
+
+    def cumulative_hazard(self, *, stratum: Any = None) -> tuple[Array, InfluenceFunction]:
+        """The baseline cumulative hazard of a stratum at its failure times, and its influence."""
+        means = self._denominators
+        marks = self.process.at_exit(means.inverse) + self._tied(means.removed_inverse_square)
+        influence = self._less_compensator(marks, self.events * means.inverse_square, stratum)
+        return self.hazard[self.process.span(stratum)].cumsum(), influence
+
+    def score(self, covariates: ArrayLike, weight: ArrayLike = 1.0) -> tuple[Array, InfluenceFunction]:
+        """``Σ ∫ weight·(z − z̄) dN`` over all strata, where z̄ is the risk set's mean, and its influence.
+
+        Parameters
+        ----------
+        covariates : array_like of shape (rows,) or (rows, columns)
+        weight : array_like of shape (times,), default 1
+        """
+        matrix = np.asarray(covariates, dtype=float)
+        score = Score(self, matrix[:, None] if matrix.ndim == 1 else matrix)
+        weight = np.broadcast_to(np.asarray(weight, dtype=float), self.hazard.shape)
+        return score.value(weight), score.influence(weight)
+
+    def _less_compensator(self, marks: Array, compensator: Array, stratum: Any) -> InfluenceFunction:
+        counted = self.process.event_influence(self.cause, marks, stratum=stratum)
+        return counted + self.risk_set.influence(-compensator, self.risks, stratum=stratum)
+
+    def _tied(self, means: Array) -> Array | float:
+        """What Efron's method gives back to a row that fails in a tie and so is removed early."""
+        ties = self._ties
+        if not ties:
+            return 0.0
+        return self._exit_risks * ties.in_slots(self.events[ties.slots] * means, self.process._grid.exit_slot)

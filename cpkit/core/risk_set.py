@@ -1,0 +1,155 @@
+"""Sums over those at risk."""
+
+import copy
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cpkit.core.arrays import Array, scale_rows
+from cpkit.core.counting_process import CountingProcess
+from cpkit.core.influence import InfluenceFunction
+from cpkit.core.spells import Form, Spell
+from cpkit.core.terms import Stream
+from cpkit.core.time_effect import TimeEffect
+
+
+class WeightedRiskSet:
+    """Who is at risk at each failure time, and with what weight.
+
+    Every method costs time and memory linear in the rows.
+
+    Parameters
+    ----------
+    process : CountingProcess
+
+    See Also
+    --------
+    cpkit.core.SubdistributionRiskSet : The kind in which competing failures stay at risk.
+
+    Examples
+    --------
+    >>> from cpkit import CountingProcess, WeightedRiskSet
+    >>> process = CountingProcess([1, 2, 3], [True, False, True], entry=[0, 0, 1])
+    >>> risk_set = WeightedRiskSet(process)
+    >>> risk_set.sum()  # the third row enters just after time 1
+    array([2., 1.])
+    >>> risk_set.exposure([10, 1])
+    array([10., 10.,  1.])
+    """
+
+    def __init__(self, process: CountingProcess) -> None:
+        self.process = process
+        self._spells = [Spell(process, slice(None), process._grid.entry_slot, process._grid.exit_slot)]
+        self._effect: TimeEffect | None = None
+        self._cause = 0  # whose shares a spell's weight may depend on
+
+    def sum(self, values: ArrayLike | None = None) -> Array:
+        """At each time, the sum of weight × value over those at risk.
+
+        Parameters
+        ----------
+        values : array_like of shape (rows,) or (rows, columns), default 1
+        """
+        values = _checked(1.0 if values is None else values, len(self.process.weights), "row")
+        parts = [spell.sum(_as_matrix(values), self._effect) for spell in self._spells]
+        total = sum(parts[1:], parts[0])
+        return total[:, 0] if values.ndim == 1 else total
+
+    def exposure(self, integrand: ArrayLike) -> Array:
+        """For each row, the sum of `integrand` over the times when it is at risk.
+
+        This is the transpose of `sum`, short of the case weights.
+
+        Parameters
+        ----------
+        integrand : array_like of shape (times,) or (times, columns)
+        """
+        integrand = _checked(integrand, len(self.process.times), "time")
+        total = self._spells[0].exposure(_as_matrix(integrand), self._effect)
+        for spell in self._spells[1:]:
+            for column, part in zip(total.T, spell.exposure(_as_matrix(integrand), self._effect).T):
+                column[spell.rows] += part * spell.row_weight
+        return total[:, 0] if integrand.ndim == 1 else total
+
+    def influence(
+        self, integrand: ArrayLike, values: ArrayLike = 1.0, *, stratum: Any = None
+    ) -> InfluenceFunction:
+        """The influence of the running sum of ``integrand * sum(values)``, with both held fixed.
+
+        Parameters
+        ----------
+        integrand : array_like of shape (times,)
+        values : array_like of shape (rows,), default 1
+        stratum : label, optional
+            Required if the process has strata.
+        """
+        process = self.process
+        integrand = _checked(integrand, len(process.times), "time")
+        values = _checked(values, len(process.weights), "row")
+        code, span = process._stratum_code(stratum), process.span(stratum)
+        times = process.times[span]
+        if self._effect is None:
+            parts = [spell.influence(values, integrand, code) for spell in self._spells]
+        else:
+            source = partial(self._stream, self._effect, values, integrand, span)
+            parts = [
+                InfluenceFunction(
+                    [Stream(process._units, source, self._effect.show_progress)], len(times), times
+                )
+            ]
+
+        def through(influence: InfluenceFunction, sums: Array) -> None:
+            parts.append(influence.chain(scale_rows(integrand, sums)[span].cumsum(axis=0), times))
+
+        for influence, jacobian in process._weight_dependences:
+            through(influence, self.sum(scale_rows(values, jacobian)))
+        for influence, rows, by_cause in process._share_dependences if self._spells[1:] else ():
+            slopes = np.zeros((len(values), influence.size), order="F")
+            slopes[rows] = scale_rows(values[rows], by_cause[self._cause])
+            for spell in self._spells[1:]:
+                through(influence, spell.sum(slopes, self._effect, spell.share_slope))
+        return sum(parts[1:], parts[0])
+
+    def _differentiate(self, forms: Sequence[Form], by_weight: Array, by_share: dict[int, Array]) -> None:
+        """Add the derivatives of the total over forms and times of ``integrand * sum(values)``."""
+        for spell in self._spells:
+            slopes = spell.differentiate(forms, self._effect, by_weight)
+            if spell.share_slope is not None and self.process._share_dependences:
+                total = by_share.setdefault(self._cause, np.zeros_like(by_weight))
+                total[spell.rows] += scale_rows(spell.share_slope, slopes)
+
+    def _varying(self, effect: TimeEffect) -> Self:
+        risk_set = copy.copy(self)
+        risk_set._effect = effect
+        return risk_set
+
+    def _exit_factor(self) -> Array | float:
+        """By how much each row's risk has changed with time when it leaves."""
+        if (effect := self._effect) is None:
+            return 1.0
+        slopes = self.process.at_exit(effect.slopes)
+        return np.exp(np.einsum("ik,ik->i", slopes, effect.patterns[effect.pattern_of]))
+
+    def _stream(self, effect: TimeEffect, values: Array, integrand: Array, span: slice) -> Iterator[Array]:
+        total = np.zeros(len(values))
+        for slot in range(span.start, span.stop):
+            if integrand[slot]:
+                current = integrand[slot] * values * effect.in_slot(slot)
+                total = sum((spell.in_slot(current, slot) for spell in self._spells), total)
+            yield total
+
+
+def _as_matrix(values: Array) -> Array:
+    return values[:, None] if values.ndim == 1 else values
+
+
+def _checked(values: ArrayLike, length: int, each: str) -> Array:
+    values = np.asarray(values, dtype=float)
+    if values.ndim == 0:
+        return np.full(length, values)
+    if len(values) != length or values.ndim > 2:
+        raise ValueError(f"Expected {length} values, one for each {each}, but got shape {values.shape}.")
+    return values

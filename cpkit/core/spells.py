@@ -1,0 +1,148 @@
+"""Spells at risk: the pieces of which every risk set is a sum."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cpkit.core.arrays import Array, lookup, scale_rows, take_rows, tally
+from cpkit.core.counting_process import CountingProcess
+from cpkit.core.influence import InfluenceFunction
+from cpkit.core.terms import Column, Jumps
+from cpkit.core.time_effect import TimeEffect
+
+Form = tuple[Array, Array]  # (values about rows, integrand about time), each with one column or many
+
+
+@dataclass(frozen=True)
+class Spell:
+    """`rows` are at risk after the slot `start` and up to `stop`, with ``row_weight × time_weight``.
+
+    Arrays about rows are as long as `rows`. No `start` means from the first slot of the stratum,
+    and no `stop` to its last. `share_slope` is the derivative of `row_weight` in the row's share.
+    """
+
+    process: CountingProcess
+    rows: Array | slice
+    start: Array | None
+    stop: Array | None
+    row_weight: Array | float = 1.0
+    time_weight: Array | None = None
+    share_slope: Array | None = None
+
+    def sum(self, values: Array, effect: TimeEffect | None, row_weight: Array | None = None) -> Array:
+        """In each slot, the sum over those at risk of weight × `values`, a matrix about all rows."""
+        size = self.process._grid.size
+        factor = self.row_weight if row_weight is None else row_weight
+        values = scale_rows(self.process.weights[self.rows] * factor, take_rows(values, self.rows))
+        if effect is None:
+            return self._in_time(self._cover(lambda slots: tally(slots, values, size)))
+        sums = np.zeros((size, values.shape[1]), order="F")
+        for members, patterns, factors in effect.blocks(self.rows):
+            for total, column in zip(sums.T, values[members].T):
+                covered = self._cover(_tally_by_pattern(members, patterns, column, factors.shape))
+                total += np.einsum("tp,tp->t", covered, factors)
+        return self._in_time(sums)
+
+    def exposure(self, integrand: Array, effect: TimeEffect | None) -> Array:
+        """For each of `rows`, the sum of a matrix about time over its spell, short of its own weight."""
+        integrand = self._in_time(integrand)
+        if effect is None:
+            return self._expose(integrand, lookup)
+        sums = np.zeros((len(self.process.weights[self.rows]), integrand.shape[1]), order="F")
+        for members, patterns, factors in effect.blocks(self.rows):
+            for total, column in zip(sums.T, integrand.T):
+                total[members] = self._expose(
+                    scale_rows(column, factors), _read_by_pattern(members, patterns)
+                )
+        return sums
+
+    def differentiate(self, forms: Sequence[Form], effect: TimeEffect | None, by_weight: Array) -> Array:
+        """Add the derivative of the forms' total in each log weight to `by_weight`.
+
+        Returns the total's derivative in each of this spell's `row_weight`.
+        """
+        parts = [
+            take_rows(values, self.rows) * self.exposure(integrand, effect) for values, integrand in forms
+        ]
+        slopes = scale_rows(self.process.weights[self.rows], sum(parts[1:], parts[0]))
+        for total, column in zip(by_weight.T, slopes.T):
+            total[self.rows] += column * self.row_weight
+        return slopes
+
+    def influence(self, values: Array, integrand: Array, stratum: int) -> InfluenceFunction:
+        """The direct influence of the running sum of ``integrand × sum(values)`` in one stratum."""
+        grid = self.process._grid
+        span, rows = grid.span(stratum), grid.rows(stratum)
+        times, running = grid.times[span], self._in_time(integrand)[span].cumsum()
+        mass = self._spread(self.process.weights[self.rows] * self.row_weight * values[self.rows], 0.0)[rows]
+        ends = [(slots, sign) for slots, sign in ((self.stop, 1), (self.start, -1)) if slots is not None]
+        positions = np.concatenate(
+            [grid.positions(self._spread(s, grid.size)[rows], stratum) for s, _ in ends]
+        )
+        reached = positions >= 0
+        signed = np.concatenate([sign * mass for _, sign in ends])[reached]
+        positions = positions[reached]
+        # A spell is the running sum stopped at its end, less that stopped at its start.
+        frozen = Column(signed * running[positions], np.ones(len(times)), True)
+        growing = Column(-signed, running, True) if self.stop is None else Column(signed, running, False)
+        term = Jumps(self.process._units, np.tile(rows, len(ends))[reached], positions, (frozen, growing))
+        return InfluenceFunction([term], len(times), times)
+
+    def in_slot(self, values: Array, slot: int) -> Array:
+        """The derivative of ``sum(values)[slot]`` in every row's log weight."""
+        grid = self.process._grid
+        present = grid.row_strata[self.rows] == grid.strata[slot]
+        if self.start is not None:
+            present &= (self.start < slot) | (self.start == grid.size)
+        if self.stop is not None:
+            present &= (slot <= self.stop) & (self.stop < grid.size)
+        weight = self.row_weight * (1.0 if self.time_weight is None else self.time_weight[slot])
+        return self._spread(np.where(present, (self.process.weights * values)[self.rows] * weight, 0.0), 0.0)
+
+    def _cover(self, tally_at: Callable[[Array], Array]) -> Array:
+        grid = self.process._grid
+        if self.stop is None:
+            assert self.start is not None
+            return grid.sum_before(tally_at(self.start))
+        changes = tally_at(self.stop) if self.start is None else tally_at(self.stop) - tally_at(self.start)
+        return grid.segments.running_sum(changes, reverse=True)
+
+    def _expose(self, integrand: Array, read: Callable[[Array, Array], Array]) -> Array:
+        grid = self.process._grid
+        if self.stop is None:
+            assert self.start is not None
+            return read(grid.sum_after(integrand), self.start)
+        running = grid.segments.running_sum(integrand)
+        total = read(running, self.stop)
+        return total if self.start is None else total - read(running, self.start)
+
+    def _in_time(self, values: Array) -> Array:
+        return values if self.time_weight is None else scale_rows(self.time_weight, values)
+
+    def _spread(self, values: Array, elsewhere: float) -> Array:
+        if isinstance(self.rows, slice):
+            return values
+        spread = np.full(len(self.process.weights), elsewhere, dtype=values.dtype)
+        spread[self.rows] = values
+        return spread
+
+
+def _tally_by_pattern(
+    members: Array, patterns: Array, values: Array, shape: tuple[int, ...]
+) -> Callable[[Array], Array]:
+    size, width = shape
+
+    def tally_at(slots: Array) -> Array:
+        cells = patterns * (size + 1) + slots[members]
+        return tally(cells, values, width * (size + 1)).reshape(width, size + 1).T[:size]
+
+    return tally_at
+
+
+def _read_by_pattern(members: Array, patterns: Array) -> Callable[[Array, Array], Array]:
+    def read(table: Array, slots: Array) -> Array:
+        chosen = slots[members]
+        return np.where(chosen < len(table), table[np.minimum(chosen, len(table) - 1), patterns], 0.0)
+
+    return read

@@ -1,0 +1,137 @@
+"""Fine and Gray's risk set, in which those who failed of another cause stay at risk."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cpkit.core.arrays import TIE_TOLERANCE, Array, scale_rows, tally
+from cpkit.core.censoring import Censoring
+from cpkit.core.counting_process import CountingProcess
+from cpkit.core.influence import InfluenceFunction
+from cpkit.core.risk_set import WeightedRiskSet
+from cpkit.core.spells import Form, Spell
+from cpkit.core.time_effect import TimeEffect
+
+
+class SubdistributionRiskSet(WeightedRiskSet):
+    """The risk set of one cause's subdistribution hazard.
+
+    A failed row stays at risk with weight ``(1 − share)·G(t−)/G(exit−)``, where G is the
+    Kaplan–Meier estimate of remaining uncensored. Its influence functions include G's.
+
+    Parameters
+    ----------
+    process : CountingProcess
+        Without delayed entry.
+    cause : int
+        A column of the process's shares.
+    censoring_strata : array_like of shape (rows,), optional
+        Groups within which G is estimated.
+    censoring_times : array_like of shape (rows,), optional
+        When each row was or would have been censored. A failed row then stays until that time
+        with weight ``1 − share``, and G is not needed.
+
+    Examples
+    --------
+    >>> from cpkit import CountingProcess
+    >>> from cpkit.core import SubdistributionRiskSet
+    >>> process = CountingProcess([1, 2, 3], [[0, 1], [0, 0], [1, 0]])
+    >>> SubdistributionRiskSet(process, cause=0).sum()
+    array([3. , 1.5])
+    """
+
+    def __init__(
+        self,
+        process: CountingProcess,
+        cause: int,
+        *,
+        censoring_strata: ArrayLike | None = None,
+        censoring_times: ArrayLike | None = None,
+    ) -> None:
+        if process.entry is not None:
+            raise ValueError("The subdistribution risk set does not allow delayed entry.")
+        if censoring_strata is not None and censoring_times is not None:
+            raise ValueError("Give censoring_strata or censoring_times, not both.")
+        super().__init__(process)
+        self._cause = cause
+        staying = process.failed & (process.weights > 0) & (process.share(cause) != 1)
+        for dependence in process._share_dependences:
+            staying[dependence.rows] = process.weights[dependence.rows] > 0
+        rows = np.flatnonzero(staying)
+        if censoring_times is not None:
+            self._spells.append(self._until(rows, np.asarray(censoring_times, dtype=float)))
+        elif len(rows):
+            self._spells.extend(self._weighted(rows, Censoring(process, censoring_strata)))
+
+    def _until(self, rows: Array, censoring_times: Array) -> Spell:
+        process, grid = self.process, self.process._grid
+        if not (censoring_times >= process.durations - TIE_TOLERANCE * abs(process.durations)).all():
+            raise ValueError("censoring_times must be at or after the durations.")
+        stop = grid.locate(np.maximum(censoring_times, process.durations)[rows], grid.row_strata[rows])
+        remaining = 1 - process.share(self._cause)[rows]
+        return Spell(process, rows, grid.exit_slot[rows], stop, remaining, None, -np.ones(len(rows)))
+
+    def _weighted(self, rows: Array, censoring: Censoring) -> Iterator[Spell]:
+        """One spell for the first censoring group of every stratum, one for the second, and so on."""
+        process, grid, n_groups = self.process, self.process._grid, censoring.grid.n_strata
+        keys = grid.row_strata[rows] * n_groups + censoring.grid.row_strata[rows]
+        cells, cell_of = (
+            np.unique(keys, return_inverse=True) if n_groups > 1 else (np.zeros(1, int), 0 * keys)
+        )
+        strata, groups = np.divmod(cells, n_groups)
+        layers = np.arange(len(cells)) - np.searchsorted(strata, strata)
+        for layer in range(layers.max() + 1):
+            members = rows[layers[cell_of] == layer]
+            group_of = np.zeros(grid.n_strata, dtype=np.intp)
+            group_of[strata[layers == layer]] = groups[layers == layer]
+            before = censoring.grid.locate(grid.times, group_of[grid.strata], strict=True)
+            survival, start = censoring.survival(before), grid.exit_slot[members]
+            slope = -1 / survival[start]
+            weight = (process.share(self._cause)[members] - 1) * slope
+            yield _CensoredSpell(
+                process, members, start, None, weight, survival, slope,
+                censoring=censoring, group_of=group_of, before=before,
+            )  # fmt: skip
+
+
+@dataclass(frozen=True, kw_only=True)
+class _CensoredSpell(Spell):
+    """A spell weighted by ``G(t−)/G(exit−)``, whose derivatives also pass through G."""
+
+    censoring: Censoring
+    group_of: Array  # each stratum's censoring group
+    before: Array  # for each failure slot, the last censoring slot before it
+
+    def differentiate(self, forms: Sequence[Form], effect: TimeEffect | None, by_weight: Array) -> Array:
+        slopes = super().differentiate(forms, effect, by_weight)
+        numerators = sum(integrand * self.sum(values, effect) for values, integrand in forms)
+        by_log_survival = numerators - self._by_exit(scale_rows(np.asarray(self.row_weight), slopes))
+        by_weight += self.censoring.differentiate(self.censoring.reaching(self.before, by_log_survival))
+        return slopes
+
+    def influence(self, values: Array, integrand: Array, stratum: int) -> InfluenceFunction:
+        grid, censoring_grid = self.process._grid, self.censoring.grid
+        span, group = grid.span(stratum), self.group_of[stratum]
+        staying = self._by_exit((self.process.weights * values)[self.rows] * self.row_weight)[span]
+        # A censoring thins the weight of those who failed at or before it.
+        thinned = np.zeros(censoring_grid.size)
+        inside = censoring_grid.span(group)
+        passed = grid.positions(
+            grid.locate(censoring_grid.times[inside], np.full(len(thinned[inside]), stratum)), stratum
+        )
+        thinned[inside] = np.r_[0.0, staying.cumsum()][passed + 1]
+        through_survival = self.censoring.influence(thinned, group).at(grid.times[span], before=True)
+        direct = super().influence(values, integrand, stratum)
+        return direct + through_survival.accumulate(self._in_time(integrand)[span])
+
+    def in_slot(self, values: Array, slot: int) -> Array:
+        direct = super().in_slot(values, slot)
+        by_log_survival = -self._by_exit(direct[self.rows])
+        by_log_survival[slot] += direct.sum()
+        return direct + self.censoring.differentiate(self.censoring.reaching(self.before, by_log_survival))
+
+    def _by_exit(self, values: Array) -> Array:
+        assert self.start is not None
+        return tally(self.start, values, self.process._grid.size)

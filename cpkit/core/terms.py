@@ -1,0 +1,195 @@
+"""The three forms in which a part of an influence function is stored.
+
+Each gives every row's influence at every position (a time, or a parameter) without holding
+that table, and each is closed under the same linear operations.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from cpkit.core.arrays import Array, lookup, previous, running_sum, scale_rows, tally
+from cpkit.core.units import Units
+
+
+def _accumulate(loadings: Array, now: Array, before: Array) -> Array:
+    increments = scale_rows(now, loadings)
+    increments[1:] += scale_rows(before[1:], loadings[:-1])
+    return increments.cumsum(axis=0, out=increments)
+
+
+@dataclass(frozen=True, eq=False)
+class Static:
+    """``loadings[t] · values[row]``: influence through finitely many parameters."""
+
+    units: Units
+    values: Array
+    loadings: Array
+
+    def scale(self, factor: Array) -> "Static":
+        return replace(self, loadings=scale_rows(factor, self.loadings))
+
+    def take(self, index: Array) -> "Static":
+        return replace(self, loadings=lookup(self.loadings, index))
+
+    def accumulate(self, now: Array, before: Array) -> "Static":
+        return replace(self, loadings=_accumulate(self.loadings, now, before))
+
+    def chain(self, jacobian: Array) -> "Static":
+        return replace(self, loadings=(self.loadings.T @ jacobian.T).T)
+
+    def stream(self) -> Iterator[Array]:
+        return (self.values @ loading for loading in self.loadings)
+
+    def merge(self, other: "Term") -> "Static | None":
+        if isinstance(other, Static) and other.values is self.values:
+            return replace(self, loadings=self.loadings + other.loadings)
+        return None
+
+
+class Column(NamedTuple):
+    """``loading[t] · values[jump]``, counted from the jump on if `settled`, and until it if not."""
+
+    values: Array
+    loading: Array
+    settled: bool
+
+    @property
+    def is_constant(self) -> bool:
+        return self.settled and bool((self.loading == self.loading[0]).all())
+
+    def running(self, tallies: Array) -> Array:
+        """Sum the jumps that count at each position, given their tallies there and one past the end."""
+        # Summing towards the end where the total vanishes keeps small risk sets accurate.
+        return running_sum(tallies[:-1]) if self.settled else running_sum(tallies[1:], reverse=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Jumps:
+    """Influence that changes its form only where a row enters or leaves."""
+
+    units: Units
+    rows: Array
+    positions: Array
+    columns: tuple[Column, ...]
+
+    @property
+    def size(self) -> int:
+        return len(self.columns[0].loading)
+
+    def scale(self, factor: Array) -> "Jumps":
+        return replace(self, columns=tuple(c._replace(loading=c.loading * factor) for c in self.columns))
+
+    def take(self, index: Array) -> "Jumps":
+        moved = np.searchsorted(index, np.arange(self.size + 1))
+        clipped = np.maximum(index, 0)  # nothing has settled yet, so a constant loading can stay one
+        columns = (
+            c._replace(loading=lookup(c.loading, clipped if c.settled else index)) for c in self.columns
+        )
+        return replace(self, positions=moved[self.positions], columns=tuple(columns))
+
+    def accumulate(self, now: Array, before: Array) -> "Jumps":
+        columns, constant = [], np.zeros(len(self.rows))
+        for column in self.columns:
+            loading = _accumulate(column.loading, now, before)
+            gathered = lookup(loading - now * column.loading, self.positions) * column.values
+            constant += -gathered if column.settled else gathered
+            columns.append(column._replace(loading=loading))
+        return self._with([*columns, Column(constant, np.ones(self.size), True)])
+
+    def chain(self, jacobian: Array) -> Static:
+        values = np.zeros((len(self.rows), len(jacobian)), order="F")
+        for column in self.columns:
+            weighted = scale_rows(column.loading, jacobian.T)
+            if column.settled:
+                reach = lookup(running_sum(weighted, reverse=True), self.positions)
+            else:
+                reach = lookup(running_sum(weighted), self.positions - 1)
+            values += scale_rows(column.values, reach)
+        return Static(self.units, tally(self.rows, values, self.units.n_rows), np.eye(len(jacobian)))
+
+    def stream(self) -> Iterator[Array]:
+        for position in range(self.size):
+            passed = self.positions <= position
+            values = sum(c.loading[position] * c.values * (passed == c.settled) for c in self.columns)
+            yield tally(self.rows, np.asarray(values), self.units.n_rows)
+
+    def merge(self, other: "Term") -> "Jumps | None":
+        if (
+            isinstance(other, Jumps)
+            and np.array_equal(self.rows, other.rows)
+            and np.array_equal(self.positions, other.positions)
+        ):
+            return self._with([*self.columns, *other.columns])
+        return None
+
+    def _with(self, columns: list[Column]) -> "Jumps":
+        """Join the columns that can be joined, since a variance costs their number squared."""
+        constant: list[Array] = []
+        varying: dict[tuple[int, bool], Column] = {}
+        for column in columns:
+            key = (id(column.values), column.settled)
+            if column.is_constant:
+                constant.append(column.values * column.loading[0])
+            elif key in varying:
+                varying[key] = column._replace(loading=column.loading + varying[key].loading)
+            else:
+                varying[key] = column
+        joined = [Column(sum(constant[1:], constant[0]), np.ones(self.size), True)] if constant else []
+        return replace(self, columns=(*joined, *varying.values()))
+
+
+Source = Callable[[], Iterator[Array]]
+
+
+@dataclass(frozen=True, eq=False)
+class Stream:
+    """Influence with no short form, recomputed one position at a time in memory linear in the rows."""
+
+    units: Units
+    stream: Source
+    show_progress: bool
+
+    def scale(self, factor: Array) -> "Stream":
+        return replace(self, stream=partial(_scale_stream, self.stream, factor))
+
+    def take(self, index: Array) -> "Stream":
+        return replace(self, stream=partial(_take_stream, self.stream, index, self.units.n_rows))
+
+    def accumulate(self, now: Array, before: Array) -> "Stream":
+        return replace(self, stream=partial(_accumulate_stream, self.stream, now, before))
+
+    def chain(self, jacobian: Array) -> Static:
+        values = np.zeros((self.units.n_rows, len(jacobian)))
+        for weights, influence in zip(jacobian.T, self.stream()):
+            values += np.outer(influence, weights)
+        return Static(self.units, values, np.eye(len(jacobian)))
+
+    def merge(self, other: "Term") -> None:
+        return None
+
+
+def _scale_stream(source: Source, factor: Array) -> Iterator[Array]:
+    return (weight * influence for weight, influence in zip(factor, source()))
+
+
+def _take_stream(source: Source, index: Array, n_rows: int) -> Iterator[Array]:
+    stream, current = source(), np.zeros(n_rows)
+    for steps in np.diff(index, prepend=-1):
+        for _ in range(steps):
+            current = next(stream)
+        yield current
+
+
+def _accumulate_stream(source: Source, now: Array, before: Array) -> Iterator[Array]:
+    carried: Array | float = 0.0
+    for weight, next_weight, influence in zip(now, previous(before[::-1])[::-1], source()):
+        total = carried + weight * influence
+        yield total
+        carried = total + next_weight * influence
+
+
+Term = Static | Jumps | Stream

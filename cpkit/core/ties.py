@@ -1,0 +1,77 @@
+"""Efron's and Breslow's denominators at tied failure times."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cpkit.core.arrays import Array, lookup, scale_rows, take_rows, tally
+from cpkit.core.counting_process import CountingProcess
+
+MAX_STEPS = 50_000_000
+
+
+class Denominators(NamedTuple):
+    """Means over the steps at each time, where a step has removed the fraction f and leaves R at risk."""
+
+    log: Array  # log R
+    inverse: Array  # 1/R
+    inverse_square: Array  # 1/R²
+    # The rest are given at the tied slots alone.
+    removed_inverse: Array  # f/R
+    removed_inverse_square: Array  # f/R²
+    removed_squared: Array  # f²/R²
+
+
+class Ties:
+    """The slots in which several rows share a cause's failures. Breslow's method sees none."""
+
+    def __init__(self, process: CountingProcess, cause: int | None, method: str) -> None:
+        if method not in ("efron", "breslow"):
+            raise ValueError(f"ties must be 'efron' or 'breslow', not {method!r}.")
+        grid, mass = process._grid, process.weights * process.share(cause)
+        rows = np.flatnonzero(mass) if method == "efron" else np.empty(0, dtype=np.intp)
+        row_counts = np.ones(len(rows)) if process._counts is None else process._counts[rows]
+        counts = tally(grid.exit_slot[rows], row_counts, grid.size)
+        self.slots = np.flatnonzero(counts > 1)
+        self.rows = rows[counts[grid.exit_slot[rows]] > 1]
+        self._mass = mass[self.rows]
+        self._place = np.searchsorted(self.slots, grid.exit_slot[self.rows])
+        self._slot_places = np.full(grid.size + 1, -1)
+        self._slot_places[self.slots] = np.arange(len(self.slots))
+        self._counts = counts[self.slots].astype(np.intp)
+        if self._counts.sum() > MAX_STEPS:
+            raise ValueError(f"Efron's method is limited to {MAX_STEPS:,} tied failures. Use ties='breslow'.")
+        self._starts = np.cumsum(self._counts) - self._counts
+        self._fractions = (np.arange(self._counts.sum()) - self._repeat(self._starts)) / self._repeat(
+            self._counts
+        )
+
+    def __bool__(self) -> bool:
+        return len(self.slots) > 0
+
+    def sum(self, values: Array) -> Array:
+        """In each tied slot, the sum of weight × share × value over its failures."""
+        return tally(self._place, scale_rows(self._mass, take_rows(values, self.rows)), len(self.slots))
+
+    def in_slots(self, values: Array, slots: Array) -> Array:
+        """Read values given at the tied slots; other slots give zero."""
+        return lookup(values, self._slot_places[slots])
+
+    def denominators(self, at_risk: Array, risks: Array) -> Denominators:
+        """The means, given the total risk in each slot and each row's risk when it leaves."""
+        inverse = 1 / at_risk
+        log, square = np.log(at_risk), inverse**2
+        if not self:
+            return Denominators(log, inverse, square, *np.empty((3, 0)))
+        fractions = self._fractions
+        steps = 1 / (self._repeat(at_risk[self.slots]) - fractions * self._repeat(self.sum(risks)))
+        removed = fractions * steps
+        log[self.slots] = -self._mean(np.log(steps))
+        inverse[self.slots], square[self.slots] = self._mean(steps), self._mean(steps**2)
+        return Denominators(log, inverse, square, *map(self._mean, (removed, removed * steps, removed**2)))
+
+    def _repeat(self, values: Array) -> Array:
+        return np.repeat(values, self._counts)
+
+    def _mean(self, steps: Array) -> Array:
+        return np.add.reduceat(steps, self._starts) / self._counts

@@ -1,0 +1,68 @@
+"""The independent units of a sample."""
+
+import uuid
+
+import numpy as np
+
+from cpkit.core.arrays import Array, scale_rows, tally
+
+
+class Units:
+    """Which rows belong together, and how many real units each group stands for.
+
+    Parameters
+    ----------
+    durations : ndarray of shape (rows,)
+        Kept only to notice when two samples said to be the same are in different orders.
+    codes : ndarray of shape (rows,), optional
+        Each row's unit, from 0. By default every row is its own.
+    counts : ndarray of shape (rows,), optional
+        Frequencies, equal within a unit.
+    """
+
+    def __init__(self, durations: Array, codes: Array | None = None, counts: Array | None = None) -> None:
+        self.n_rows = len(durations)
+        self.size = self.n_rows if codes is None else int(codes.max()) + 1
+        self.token = uuid.uuid4()  # an identity that survives pickling
+        self.count = float(self.size)
+        self._durations, self._codes = durations, codes
+        self._scale = None
+        if counts is not None and (counts != 1).any():
+            unit_counts = np.zeros(self.size)
+            unit_counts[self.of(np.arange(self.n_rows))] = counts
+            self.count = float(unit_counts.sum())
+            # w copies, each with influence φ/w, add φ²/w to a variance.
+            self._scale = 1 / np.sqrt(np.maximum(unit_counts, 1))
+
+    def of(self, rows: Array) -> Array:
+        """The unit of each of `rows`."""
+        return rows if self._codes is None else self._codes[rows]
+
+    def scaled(self, values: Array, units: Array) -> Array:
+        """Scale influences on `units` so that their squares add to a variance."""
+        return values if self._scale is None else values * self._scale[units]
+
+    def total(self, values: Array) -> Array:
+        """Add the rows' influences within units, scaled so that their squares add to a variance."""
+        if self._codes is not None:
+            values = tally(self._codes, values, self.size)
+        return values if self._scale is None else scale_rows(self._scale, values)
+
+    def require_same_rows(self, other: "Units") -> None:
+        """Raise unless `other` could describe the same rows in the same order."""
+        problem = None
+        if self.n_rows != other.n_rows:
+            problem = f"have {self.n_rows} and {other.n_rows} rows"
+        elif not np.array_equal(self._durations, other._durations) and np.array_equal(
+            np.sort(self._durations), np.sort(other._durations)
+        ):
+            problem = "have their rows in different orders"
+        else:
+            probe = np.arange(1.0, self.n_rows + 1)
+            if self.size != other.size or not np.allclose(self.total(probe), other.total(probe), rtol=1e-12):
+                problem = "differ in their clusters, subjects or frequency weights"
+        if problem:
+            raise ValueError(
+                f"samples='same' needs two fits to the same rows, but these {problem}. "
+                "Fit both to one frame, or use samples='independent' if they share no subjects."
+            )
