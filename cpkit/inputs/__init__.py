@@ -1,0 +1,1 @@
+"""The input boundary: users' frames become checked arrays here, for every fitter."""

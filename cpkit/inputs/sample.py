@@ -1,0 +1,191 @@
+"""A frame as checked arrays: everything about the rows but their covariates."""
+
+import copy
+from typing import Any
+
+import numpy as np
+
+from cpkit.core import CountingProcess
+from cpkit.core.arrays import MAX_CELLS, TIE_TOLERANCE, Array, require_room
+from cpkit.exceptions import one_of, warn
+from cpkit.inputs import subjects
+from cpkit.inputs.frames import as_names, offenders, read_frame
+from cpkit.inputs.outcomes import CENSORED, UNKNOWN, read_outcome
+from cpkit.inputs.roles import Roles
+from cpkit.inputs.strata import Strata
+from cpkit.inputs.values import flags, identifiers, is_timedelta, non_negative
+
+FEW_CLUSTERS = 10
+
+
+class Sample:
+    """The rows of a frame, in the frame's order.
+
+    Parameters
+    ----------
+    data : DataFrame
+    roles : Roles
+    fitted_causes : list, optional
+        Given for new data, which must keep to a fitted model's causes.
+
+    Attributes
+    ----------
+    codes : ndarray
+        The index of each row's cause among `causes`, or `CENSORED` or `UNKNOWN`.
+    eligible : ndarray
+        The failures, with weight, whose cause could have been unknown.
+    last_rows : ndarray or None
+        With start–stop rows, the last row of each row's subject.
+    """
+
+    def __init__(self, data: Any, roles: Roles, fitted_causes: list[Any] | None = None) -> None:
+        self.frame = frame = read_frame(data)
+        self.roles = roles = roles.resolved(frame)
+        cause_values = None if roles.cause_col is None else frame[roles.cause_col]
+        self.codes, self.causes = read_outcome(
+            frame[roles.event_col], cause_values, roles.censored, roles.unknown, fitted_causes
+        )
+        self.failed = self.codes != CENSORED
+        self.durations = self._read_durations()
+        self.in_days = is_timedelta(frame[roles.time_col])
+        self.entry = self._read_entry()
+        self.strata = Strata(frame, as_names(roles.strata), "strata")
+        self.subjects = self.last_rows = None
+        if roles.id_col is not None:
+            self.subjects = identifiers(frame[roles.id_col])
+            self.last_rows = subjects.last_rows(
+                frame[roles.id_col], self.subjects, self.entry, self.durations, self.failed
+            )
+        self.weights, self.frequencies = self._read_weights()
+        self.clusters = self._read_clusters(quiet=fitted_causes is not None)
+        self.eligible = self._read_eligible()
+        if fitted_causes is None:
+            self._drop_weightless_causes()
+
+    @property
+    def has_unknown(self) -> bool:
+        return bool((self.codes[self.eligible] == UNKNOWN).any())
+
+    @property
+    def subject_weights(self) -> Array:
+        """The weights, with each subject counted on its last row alone."""
+        return (
+            self.weights
+            if self.last_rows is None
+            else self.weights * (self.last_rows == np.arange(len(self.codes)))
+        )
+
+    def process(self) -> CountingProcess:
+        """The counting process. Until a first stage says better, unknown causes are shared equally."""
+        n_causes = max(1, len(self.causes))
+        require_room(len(self.codes), n_causes, "The event shares", "Group the causes.")
+        shares = (self.codes == np.arange(n_causes)[:, None]) + (self.codes == UNKNOWN) / n_causes
+        return CountingProcess(
+            self.durations,
+            shares.T,
+            entry=self.entry,
+            weights=self.weights,
+            frequencies=self.frequencies,
+            strata=self.strata.codes if self.strata.columns else None,
+            subjects=self.subjects,
+            clusters=self.clusters,
+        )
+
+    def expanded(self) -> "Sample":
+        """Frequencies as repeated rows, so that each copy of a row can have its own imputed cause."""
+        if not self.frequencies or not self.has_unknown:
+            return self
+        if self.weights.sum() > MAX_CELLS / 25:
+            raise ValueError(
+                f"Imputation needs one row a subject, and column {self.roles.weights_col!r} counts too many. "
+                "Use the default method, which is the limit of infinitely many imputations."
+            )
+        counts = self.weights.astype(np.intp)
+        rows = np.repeat(np.arange(len(counts)), counts)
+        frame = self.frame.iloc[rows].copy()
+        frame[self.roles.weights_col] = 1.0
+        if self.subjects is not None:
+            copy_number = np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
+            frame[self.roles.id_col] = self.subjects[rows] * counts.max() + copy_number
+        sample = copy.copy(self)
+        Sample.__init__(sample, frame, self.roles, self.causes)
+        return sample
+
+    def _read_durations(self) -> Array:
+        return non_negative(self.frame[self.roles.duration_col])
+
+    def _read_entry(self) -> Array | None:
+        if self.roles.entry_col is None:
+            return None
+        values = self.frame[self.roles.entry_col]
+        entry = non_negative(values)
+        if (bad := self.durations - entry <= TIE_TOLERANCE * entry).any():
+            raise ValueError(
+                f"Column {values.name!r} is not before column {self.roles.time_col!r} in {offenders(values, bad)}. "
+                "A row is at risk on (entry, exit]: correct or drop those rows."
+            )
+        return entry
+
+    def _read_weights(self) -> tuple[Array, bool]:
+        roles = self.roles
+        weight_type = one_of("weight_type", roles.weight_type, ("frequency", "sampling", None))
+        if roles.weights_col is None:
+            if weight_type is not None:
+                raise ValueError("weight_type describes weights, but none were given.")
+            return np.ones(len(self.codes)), False
+        values = self.frame[roles.weights_col]
+        weights = non_negative(values)
+        if not weights.any():
+            raise ValueError(f"Column {values.name!r} is zero in every row, which leaves no data.")
+        fractional = weights != np.floor(weights)
+        if weight_type == "frequency" and fractional.any():
+            raise ValueError(
+                f"Frequencies must be whole numbers, but column {values.name!r} is not in "
+                f"{offenders(values, fractional)}. Say weight_type='sampling'."
+            )
+        frequencies = weight_type != "sampling" and not fractional.any()
+        if frequencies and self.last_rows is not None:
+            remedy = "A frequency counts whole subjects: make it constant, or say weight_type='sampling'."
+            subjects.require_constant(self.frame[roles.id_col], self.last_rows, weights, values.name, remedy)
+        return weights, frequencies
+
+    def _read_clusters(self, quiet: bool) -> Array | None:
+        name = self.roles.cluster_col
+        if name is None:
+            return None
+        clusters = identifiers(self.frame[name])
+        if self.last_rows is not None:
+            remedy = "Put each subject in one cluster."
+            subjects.require_constant(self.frame[self.roles.id_col], self.last_rows, clusters, name, remedy)
+        count = np.count_nonzero(np.bincount(clusters, self.weights))
+        if count < 2 and not quiet:
+            raise ValueError(
+                f"Column {name!r} has only one cluster, which gives no standard errors. Leave it out."
+            )
+        if count < FEW_CLUSTERS and not quiet:
+            warn(
+                f"Column {name!r} has only {count} clusters, so the standard errors are likely to be too small."
+            )
+        return clusters
+
+    def _read_eligible(self) -> Array:
+        counted = self.failed & (self.weights > 0)
+        if self.roles.eligible_col is None:
+            return counted
+        values = self.frame[self.roles.eligible_col]
+        eligible = flags(values, needed=self.failed)
+        if (bad := ~eligible & (self.codes == UNKNOWN)).any():
+            raise ValueError(
+                f"The cause is unknown where column {values.name!r} says that it could not be, in "
+                f"{offenders(values, bad)}. Mark those rows as eligible, or give their causes."
+            )
+        return eligible & counted
+
+    def _drop_weightless_causes(self) -> None:
+        """A row counted zero times is absent, and so is a cause that has only such rows."""
+        if self.weights.all():
+            return
+        known = self.codes >= 0
+        present = np.bincount(self.codes[known], self.weights[known], len(self.causes)) > 0
+        self.codes[known] = np.where(present, np.cumsum(present) - 1, UNKNOWN)[self.codes[known]]
+        self.causes = [cause for cause, kept in zip(self.causes, present) if kept]

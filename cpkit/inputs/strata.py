@@ -1,0 +1,52 @@
+"""Groups defined by one column or several."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cpkit.core.arrays import Array
+from cpkit.inputs.frames import column
+from cpkit.inputs.values import complete_labels, known_levels
+
+
+class Strata:
+    """The combinations of levels that occur, numbered from 0. No columns give one stratum."""
+
+    def __init__(self, frame: pd.DataFrame, columns: list[Hashable], option: str) -> None:
+        self.columns = columns
+        read = [complete_labels(column(frame, name, option)) for name in columns]
+        self._levels = [levels for _, levels in read]
+        self._keys, self.codes = np.zeros(1, dtype=np.intp), np.zeros(len(frame), dtype=np.intp)
+        if columns:
+            self._keys, self.codes = np.unique(self._key([codes for codes, _ in read]), return_inverse=True)
+
+    def __len__(self) -> int:
+        return len(self._keys)
+
+    def values(self, stratum: int) -> dict[Hashable, Any]:
+        """The level of each column in one stratum."""
+        if not self.columns:
+            return {}
+        codes = np.unravel_index(self._keys[stratum], [len(levels) for levels in self._levels])
+        return {name: levels[code] for name, levels, code in zip(self.columns, self._levels, codes)}
+
+    def name(self, stratum: int) -> str:
+        return ":".join(f"{name}[T.{level}]" for name, level in self.values(stratum).items())
+
+    def encode(self, frame: pd.DataFrame) -> Array:
+        """The strata of new data."""
+        if not self.columns:
+            return np.zeros(len(frame), dtype=np.intp)
+        pairs = zip(self.columns, self._levels)
+        keys = self._key([known_levels(column(frame, name, "The model"), levels) for name, levels in pairs])
+        if (unseen := ~np.isin(keys, self._keys)).any():
+            example = frame[self.columns].iloc[int(np.argmax(unseen))].to_dict()
+            raise ValueError(
+                f"The model has not seen the stratum {example}. Use a combination that the data had."
+            )
+        return np.searchsorted(self._keys, keys)
+
+    def _key(self, codes: list[Array]) -> Array:
+        return np.asarray(np.ravel_multi_index(codes, [len(levels) for levels in self._levels]))

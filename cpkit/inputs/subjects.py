@@ -1,0 +1,36 @@
+"""Start–stop rows, several to a subject."""
+
+import numpy as np
+import pandas as pd
+
+from cpkit.core.arrays import TIE_TOLERANCE, Array
+from cpkit.exceptions import listing
+
+
+def last_rows(ids: pd.Series, subjects: Array, entry: Array | None, durations: Array, failed: Array) -> Array:
+    """For each row, the last row of its subject, once the rows are known to follow one another."""
+    order = np.lexsort((durations, subjects))
+    earlier, later = order[:-1], order[1:]
+    continues = subjects[earlier] == subjects[later]
+    starts = np.full(len(later), -np.inf) if entry is None else entry[later]
+    if (bad := continues & (starts < durations[earlier] * (1 - TIE_TOLERANCE))).any():
+        raise ValueError(
+            f"Rows overlap in time for {_name(ids, later[bad])}. Each row must start, in entry_col, at or after "
+            "the end of the one before. For separate subjects who belong together, use cluster_col."
+        )
+    if (bad := continues & failed[earlier]).any():
+        raise ValueError(
+            f"There is a failure before the last row of {_name(ids, earlier[bad])}. "
+            "Mark the earlier rows as censored, or drop the rows after the failure."
+        )
+    return order[np.r_[~continues, True]][subjects]
+
+
+def require_constant(ids: pd.Series, last: Array, values: Array, name: object, remedy: str) -> None:
+    """Refuse a column that changes within a subject."""
+    if (bad := values != values[last]).any():
+        raise ValueError(f"Column {name!r} changes within {_name(ids, np.flatnonzero(bad))}. {remedy}")
+
+
+def _name(ids: pd.Series, rows: Array) -> str:
+    return f"the subject {listing(ids.iloc[rows].unique(), 5)} of column {ids.name!r}"

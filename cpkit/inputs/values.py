@@ -1,0 +1,192 @@
+"""Columns as numbers or as labels."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cpkit.core.arrays import Array
+from cpkit.exceptions import listing
+from cpkit.inputs.frames import offenders
+
+_WHOLE_NUMBER = re.compile(r"[-+]?(0|[1-9]\d*)(\.0*)?")
+_DATES = {"datetime64", "datetime", "date", "period", "time"}
+_DURATIONS = {"timedelta64", "timedelta"}
+
+
+def kind_of(values: pd.Series) -> str:
+    """What a column holds, by pandas' names, whatever its dtype."""
+    return pd.api.types.infer_dtype(values, skipna=True)
+
+
+def is_timedelta(values: pd.Series) -> bool:
+    return kind_of(values) in _DURATIONS
+
+
+def to_numbers(values: pd.Series) -> Array:
+    """Floats, with NaN where a value is missing. Timedeltas become days, and unambiguous text is parsed."""
+    if values.dtype.kind in "fiub":
+        return values.to_numpy(dtype=float, na_value=np.nan)
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        values = values.astype(object)
+    kind = kind_of(values)
+    if kind in _DURATIONS:
+        return (pd.to_timedelta(values) / pd.Timedelta(days=1)).to_numpy(dtype=float)
+    if kind in _DATES:
+        raise ValueError(
+            f"Column {values.name!r} holds dates, such as {values.dropna().iloc[:1].tolist()}. "
+            "Subtract each subject's start date to get a duration."
+        )
+    if kind == "boolean":
+        return values.astype("boolean").to_numpy(dtype=float, na_value=np.nan)
+    text = values.astype("string").str.strip().fillna("")
+    numbers = parse(text)
+    if (bad := np.isnan(numbers) & text.ne("").to_numpy(bool)).any():
+        raise not_numbers(values, bad)
+    return numbers
+
+
+def parse(text: pd.Series) -> Array:
+    """Text as floats, with NaN where it is not a plain number."""
+    readable = pd.to_numeric(text.astype(object), errors="coerce").notna().to_numpy()
+    numbers = np.full(len(text), np.nan)
+    numbers[readable] = text.to_numpy(object)[readable].astype(float)  # pandas' own parser drops digits
+    return numbers
+
+
+def not_numbers(values: pd.Series, bad: Array, more: str = "") -> ValueError:
+    example = str(values.iloc[int(np.argmax(bad))])
+    remedy = "Remove any units and marks, so that only numbers are left."
+    if re.fullmatch(r"[-+\d.,\s]*,\d+\s*", example):
+        remedy = "Read the file with decimal=',' or thousands=',', whichever the comma is."
+    elif example.strip() == str(values.name).strip():
+        remedy = "The header seems to be repeated among the rows: drop that row."
+    return ValueError(f"Column {values.name!r} is not a number in {offenders(values, bad)}. {remedy}{more}")
+
+
+def finite_numbers(values: pd.Series) -> Array:
+    """Floats, none of them missing or infinite."""
+    numbers = to_numbers(values)
+    if not np.isfinite(numbers).all():
+        raise incomplete(values, ~np.isfinite(numbers), "missing or infinite")
+    return numbers
+
+
+def non_negative(values: pd.Series) -> Array:
+    """Times or weights."""
+    numbers = finite_numbers(values)
+    if (numbers < 0).any():
+        raise ValueError(
+            f"Column {values.name!r} is negative in {offenders(values, numbers < 0)}. Correct or drop them."
+        )
+    return numbers
+
+
+def incomplete(values: pd.Series, bad: Array, problem: str = "missing") -> ValueError:
+    return ValueError(
+        f"Column {values.name!r} is {problem} in {offenders(values, bad)}. "
+        "No row is dropped silently: fill in the values or drop those rows."
+    )
+
+
+def plain_label(label: Any) -> Any:
+    """One spelling for 1, 1.0, True and "1"; other labels stay as they are."""
+    if isinstance(label, np.generic):
+        label = label.item()
+    if isinstance(label, str):
+        return int(label.partition(".")[0]) if _WHOLE_NUMBER.fullmatch(label.strip()) else label
+    return (
+        int(label) if isinstance(label, bool) or (isinstance(label, float) and label.is_integer()) else label
+    )
+
+
+def label_order(label: Any) -> tuple[bool, Any]:
+    """A sort key that puts numbers before text."""
+    return (False, label) if isinstance(label, int | float) else (True, str(label))
+
+
+def factorise(values: pd.Series) -> tuple[Array, list[Any]]:
+    """Codes, -1 where missing, and the plain labels that occur: sorted, or in a categorical's order."""
+    categorical = isinstance(values.dtype, pd.CategoricalDtype)
+    codes, found = pd.factorize(values.array, sort=categorical)
+    labels = [plain_label(label) for label in found.tolist()]
+    levels = list(dict.fromkeys(labels)) if categorical else sorted(set(labels), key=label_order)
+    place = {label: code for code, label in enumerate(levels)}
+    return np.array([*(place[label] for label in labels), -1])[codes], levels
+
+
+def require_distinct(name: Any, labels: Iterable[Any]) -> None:
+    """Refuse labels that are one label typed in several ways."""
+    spellings = defaultdict(list)
+    for label in dict.fromkeys(labels):
+        if isinstance(label, str):
+            spellings["".join(label.split()).casefold()].append(label)
+    if clashes := [label for group in spellings.values() if len(group) > 1 for label in group]:
+        raise ValueError(
+            f"Column {name!r} has labels that differ only in letter case or spaces: {listing(clashes)}. "
+            "Spell each in one way, as with .str.strip().str.lower()."
+        )
+
+
+def complete_labels(values: pd.Series) -> tuple[Array, list[Any]]:
+    """As `factorise`, where no label may be missing, blank or misspelt."""
+    codes, levels = factorise(values)
+    blank = [code for code, label in enumerate(levels) if isinstance(label, str) and not label.strip()]
+    if (bad := np.isin(codes, [-1, *blank])).any():
+        raise incomplete(values, bad)
+    require_distinct(values.name, levels)
+    return codes, levels
+
+
+def identifiers(values: pd.Series) -> Array:
+    """Codes for subjects or clusters, of which there can be as many as rows."""
+    codes, found = pd.factorize(values.array)
+    if (bad := codes < 0).any():
+        raise incomplete(values, bad)
+    if values.dtype.kind not in "fiub":
+        text = pd.Series(found).astype(str).str.strip()
+        if (bad := text.eq("").to_numpy()[codes]).any():
+            raise incomplete(values, bad)
+        if (clashes := text.str.casefold().duplicated(keep=False).to_numpy()).any():
+            require_distinct(values.name, found[clashes])
+            return pd.factorize(text)[0][codes]  # 1 and "1" are one identifier
+    return codes
+
+
+def known_levels(values: pd.Series, levels: list[Any]) -> Array:
+    """Codes by the levels of the training data."""
+    codes, found = complete_labels(values)
+    place = {label: code for code, label in enumerate(levels)}
+    if unseen := [label for label in found if label not in place]:
+        raise ValueError(
+            f"Column {values.name!r} has the level {listing(unseen)}, which the model has not seen. "
+            f"Use one of {listing(levels)}."
+        )
+    return np.array([place[label] for label in found], dtype=np.intp)[codes]
+
+
+def flags(values: pd.Series, needed: Array) -> Array:
+    """Booleans, which may be missing in rows where they are not `needed`."""
+    codes, levels = factorise(values)
+    meanings = {"0": False, "false": False, "no": False, "1": True, "true": True, "yes": True}
+    read = np.array([*(meanings.get(str(label).strip().casefold(), -1) for label in levels), -1])[codes]
+    if (bad := needed & (read < 0)).any():
+        raise ValueError(
+            f"Column {values.name!r} must be True or False (1 or 0), but is not in {offenders(values, bad)}."
+        )
+    return read == 1
+
+
+def read_times(times: Any, name: str = "times") -> Array:
+    """Times at which a curve is wanted, in any order."""
+    if np.ndim(times) > 1:
+        raise ValueError(f"{name} must be a number or a list of numbers, not a table.")
+    numbers = np.asarray(times)
+    if numbers.dtype.kind not in "fiu":
+        numbers = to_numbers(pd.Series(times, name=name))
+    if np.isnan(numbers).any():
+        raise ValueError(f"{name} must not hold missing values.")
+    return np.atleast_1d(numbers).astype(float)

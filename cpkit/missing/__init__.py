@@ -1,0 +1,1 @@
+"""First-stage models, and the event shares and weights that they give to unknown causes."""

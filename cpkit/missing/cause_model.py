@@ -1,0 +1,95 @@
+"""The probability of each cause given failure, and the event shares that follow from it."""
+
+import numpy as np
+
+from cpkit.core import CountingProcess, InfluenceFunction
+from cpkit.core.arrays import Array, take_rows
+from cpkit.core.first_stage import ShareDependence
+from cpkit.missing.multinomial import Multinomial, ProbabilitySlopes
+
+
+class CauseModel:
+    """Fitted to the eligible failures of known cause, and applied to the others.
+
+    Parameters
+    ----------
+    process : CountingProcess
+        With the shares of the known causes.
+    rows : ndarray
+        The eligible failures.
+    causes : ndarray
+        Their causes from 0, or a negative number if unknown.
+    design : ndarray
+        Their standardised terms, the intercept first.
+    offsets : ndarray
+        What is added to each cause's log odds where the cause is unknown.
+    """
+
+    def __init__(
+        self, process: CountingProcess, rows: Array, causes: Array, design: Array, offsets: Array
+    ) -> None:
+        self._process, self.rows, self.design, self._offsets = process, rows, design, offsets
+        self.known, self.unknown = np.flatnonzero(causes >= 0), np.flatnonzero(causes < 0)
+        seen = np.bincount(causes[self.known]) > 0
+        self.classes = np.flatnonzero(seen)  # the other causes have probability zero
+        classes = (np.cumsum(seen) - 1)[causes[self.known]]
+        self.model = Multinomial(process, rows[self.known], take_rows(design, self.known), classes)
+
+    def probabilities(self, design: Array, unknown: bool, coefficients: Array | None = None) -> Array:
+        """One row a cause, one column a row of the design."""
+        probabilities = np.zeros((len(self._offsets), len(design)))
+        offsets = self._offsets[self.classes] if unknown else 0.0
+        probabilities[self.classes] = self.model.probabilities(design, offsets, coefficients)
+        return probabilities
+
+    def dependence(
+        self, rows: Array, probabilities: Array, design: Array, factor: Array | float
+    ) -> ShareDependence:
+        """That of shares which hold ``factor × probabilities``."""
+        slopes = ProbabilitySlopes(probabilities, self.classes[:-1], design, factor)
+        return ShareDependence(self.model.influence, rows, slopes)
+
+    def shared(
+        self, n_draws: int | None = None, generator: np.random.Generator | None = None
+    ) -> CountingProcess:
+        """Unknown causes shared by their probabilities, or by the mean of `n_draws` improper imputations."""
+        rows, design = self.rows[self.unknown], take_rows(self.design, self.unknown)
+        shares = probabilities = self.probabilities(design, unknown=True)
+        if n_draws and generator:
+            shares = self._draw(probabilities, n_draws, generator)
+        return self._filled(shares, self.dependence(rows, probabilities, design, 1.0))
+
+    def properly_imputed(self, generator: np.random.Generator) -> CountingProcess:
+        """One proper imputation, as complete data: the coefficients are drawn too, as Rubin's rules need."""
+        values, vectors = np.linalg.eigh(self.model.covariance)
+        noise = (
+            (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T @ generator.standard_normal(len(values))
+        )
+        coefficients = self.model.coefficients + noise.reshape(self.model.coefficients.shape)
+        probabilities = self.probabilities(take_rows(self.design, self.unknown), True, coefficients)
+        return self._filled(self._draw(probabilities, 1, generator))
+
+    def residual_process(self, cause: int) -> tuple[Array, InfluenceFunction]:
+        """The running sum in time of observed less expected failures, among those of known cause."""
+        rows, design = self.rows[self.known], take_rows(self.design, self.known)
+        probabilities = self.probabilities(design, unknown=False)
+        residuals = np.zeros_like(self._process.shares)
+        residuals[rows] = self._process.shares[rows] - probabilities.T
+        counted = np.zeros(len(residuals), dtype=bool)
+        counted[rows] = True
+        process = self._process._with_events(counted, None)
+        process = process._with_shares(residuals, self.dependence(rows, probabilities, design, -1.0))
+        return process.events(cause).cumsum(), process.event_influence(cause)
+
+    def _draw(self, probabilities: Array, n_draws: int, generator: np.random.Generator) -> Array:
+        # Drawing in an order set by the data makes the result independent of the order of the rows.
+        design = take_rows(self.design, self.unknown).astype(np.float32)
+        order = np.lexsort((*design.T[1:], self._process.durations[self.rows[self.unknown]]))
+        shares = np.empty_like(probabilities)
+        shares[:, order] = generator.multinomial(n_draws, probabilities.T[order]).T / n_draws
+        return shares
+
+    def _filled(self, unknown_shares: Array, *dependences: ShareDependence) -> CountingProcess:
+        shares = self._process.shares.copy(order="F")
+        shares[self.rows[self.unknown]] = unknown_shares.T
+        return self._process._with_shares(shares, *dependences)
