@@ -1,0 +1,1 @@
+"""Estimates over time, with their intervals, bands, contrasts and tests."""

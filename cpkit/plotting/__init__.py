@@ -1,0 +1,1 @@
+"""Drawing, from tables that are already computed."""

@@ -1,0 +1,62 @@
+"""Colours, dashes and labels that read well in print, in greyscale and to colour-blind readers."""
+
+import textwrap
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+from matplotlib import cbook
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")  # Okabe and Ito's
+DASHES = ("-", "--", "-.", ":", (0, (6, 1, 1, 1, 1, 1)), (0, (8, 3)))
+
+
+def axes(ax: Axes | None) -> Axes:
+    """The axes given, or else the current ones."""
+    from matplotlib import pyplot  # on demand, since importing it is slow
+
+    return pyplot.gca() if ax is None else ax
+
+
+def panels(count: int) -> list[Axes]:
+    """A new figure with `count` axes, up to three across."""
+    from matplotlib import pyplot
+
+    across = min(count, 3)
+    down = -(-count // across)
+    figure = pyplot.figure(figsize=(4.2 * across, 3.3 * down), layout="constrained")
+    return [figure.add_subplot(down, across, place + 1) for place in range(count)]
+
+
+def line_style(colour: int, dash: int, overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """The numbered colour and dash, under the user's own styling."""
+    style = {
+        "color": COLOURS[colour % len(COLOURS)],
+        "linestyle": DASHES[dash % len(DASHES)],
+        "linewidth": 1.6,
+    }
+    return style | cbook.normalize_kwargs(dict(overrides), Line2D)
+
+
+def lines_drawn(ax: Axes) -> int:
+    """How many labelled lines the axes hold, so that another can differ from them."""
+    return sum(not str(line.get_label()).startswith("_") for line in ax.lines)
+
+
+def literal(text: Any) -> str:
+    """Text that Matplotlib shows as typed: no mathematics, and not hidden by a leading underscore."""
+    text = str(text).replace("$", r"\$")
+    return f"\N{ZERO WIDTH SPACE}{text}" if text.startswith("_") else text
+
+
+def wrapped(text: str, width: int = 60) -> str:
+    return literal("\n".join(textwrap.wrap(text, width)))
+
+
+def cause_name(cause: Any) -> str:
+    return cause if isinstance(cause, str) else f"cause {cause}"
+
+
+def profile_name(values: Mapping[Hashable, Any]) -> str:
+    return ", ".join(f"{name} = {f'{v:.6g}' if isinstance(v, float) else v}" for name, v in values.items())

@@ -1,0 +1,105 @@
+"""Summaries as text, HTML and LaTeX, with users' names shown as typed."""
+
+import html
+import sys
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cpkit.exceptions import listing, one_of
+
+_LATEX = str.maketrans(
+    {character: "\\" + character for character in "&%$#_{}"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}"}
+)
+
+
+@dataclass
+class Report:
+    """A title, some labelled facts and a table."""
+
+    title: str
+    header: Mapping[str, Any]
+    table: pd.DataFrame
+    decimals: int = 2
+
+    def select(self, columns: Sequence[str] | None) -> "Report":
+        if columns is None:
+            return self
+        if absent := [column for column in columns if column not in self.table]:
+            raise ValueError(f"The summary has no column {listing(absent)}. It has {listing(self.table)}.")
+        return Report(self.title, self.header, self.table[list(columns)], self.decimals)
+
+    def show(self, style: str | None = None) -> None:
+        """Print in a style; by default as HTML in a notebook, and as text elsewhere."""
+        one_of("style", style, ("ascii", "html", "latex", None))
+        shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+        if style is None and hasattr(shell, "kernel"):
+            sys.modules["IPython.display"].display_html(self.html(), raw=True)
+        else:
+            print({"html": self.html, "latex": self.latex}.get(style or "", self.text)())
+
+    def text(self) -> str:
+        width = max(map(len, self.header), default=0)
+        facts = [f"{name:>{width}} = {value}" for name, value in self.header.items()]
+        table = (
+            self._cells().to_string(line_width=120, index=self._has_names) if len(self.table) else "No rows."
+        )
+        return "\n".join([self.title, *facts, "", table.replace("  \\\n", "\n")])
+
+    def html(self) -> str:
+        def row(values: Sequence[Any], headings: int) -> str:
+            tags = ["th"] * headings + ["td"] * len(values)
+            return (
+                "<tr>" + "".join(f"<{t}>{html.escape(str(v))}</{t}>" for t, v in zip(tags, values)) + "</tr>"
+            )
+
+        names, rows, labels = self._rows()
+        facts = "".join(row(fact, 1) for fact in self.header.items())
+        body = "".join(row(values, labels) for values in rows)
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore"><table><caption>{html.escape(self.title)}</caption>'
+            f"{facts}</table><table><thead>{row(names, len(names))}</thead><tbody>{body}</tbody></table></div>"
+        )
+
+    def latex(self) -> str:
+        def tabular(alignment: str, *blocks: Sequence[Sequence[Any]]) -> str:
+            lines = [
+                "".join(" & ".join(str(v).translate(_LATEX) for v in row) + " \\\\\n" for row in block)
+                for block in blocks
+            ]
+            return f"\\begin{{tabular}}{{{alignment}}}\n" + "\\hline\n".join(lines) + "\\end{tabular}"
+
+        names, rows, labels = self._rows()
+        facts = tabular("ll", [("model", self.title), *self.header.items()])
+        return facts + "\n\n" + tabular("l" * labels + "r" * self.table.shape[1], [names], rows)
+
+    @property
+    def _has_names(self) -> bool:
+        return not isinstance(self.table.index, pd.RangeIndex)
+
+    def _rows(self) -> tuple[list[Any], list[list[Any]], int]:
+        cells = self._cells()
+        labels = cells.index.to_frame() if self._has_names else cells.iloc[:, :0]
+        names = [name or "" for name in cells.index.names][: labels.shape[1]]
+        rows = np.hstack([labels.to_numpy(object), cells.to_numpy(object)]).tolist()
+        return [*names, *cells.columns], rows, labels.shape[1]
+
+    def _cells(self) -> pd.DataFrame:
+        smallest = 0.5 * 10.0**-self.decimals
+
+        def cell(value: Any, column: str) -> str:
+            if not isinstance(value, float):
+                return str(value)
+            if column == "p" and value < smallest:
+                return f"<{smallest:.{self.decimals + 1}f}"
+            # A standard error must not read as zero.
+            hidden = 0 < abs(value) < smallest and column in ("coef", "se(coef)", "se")
+            return f"{value:.{self.decimals}{'e' if hidden or abs(value) >= 1e6 else 'f'}}"
+
+        cells = {name: [cell(value, name) for value in values] for name, values in self.table.items()}
+        return pd.DataFrame(cells, index=self.table.index)
