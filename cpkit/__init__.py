@@ -1,1 +1,26 @@
 """Competing-risks survival analysis when some causes of failure are unknown."""
+
+from importlib.metadata import version
+
+from cpkit import datasets
+from cpkit.core import CountingProcess, InfluenceFunction, Martingale, WeightedRiskSet
+from cpkit.curves.curve import Curve
+from cpkit.fitters.cox import MissingCauseCoxFitter
+from cpkit.fitters.fine_gray import FineGrayFitter
+from cpkit.resampling import bootstrap
+from cpkit.sensitivity import sensitivity_analysis
+
+__version__ = version("cpkit")
+
+__all__ = [
+    "CountingProcess",
+    "Curve",
+    "FineGrayFitter",
+    "InfluenceFunction",
+    "Martingale",
+    "MissingCauseCoxFitter",
+    "WeightedRiskSet",
+    "bootstrap",
+    "datasets",
+    "sensitivity_analysis",
+]

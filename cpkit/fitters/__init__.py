@@ -1,0 +1,1 @@
+"""The fitters, on lifelines' base classes."""

@@ -1,0 +1,200 @@
+"""Fine and Gray's proportional subdistribution hazards."""
+
+from collections.abc import Hashable, Iterator, Mapping
+from typing import Any, Self
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from cpkit.core import CountingProcess, InfluenceFunction, SubdistributionRiskSet, WeightedRiskSet
+from cpkit.core.arrays import TIE_TOLERANCE, Array
+from cpkit.curves.curve import Curve
+from cpkit.exceptions import checked_options, warn
+from cpkit.fitters.base import fit_method
+from cpkit.fitters.first_stage import FirstStage
+from cpkit.fitters.proportional_hazards import ProportionalHazardsFitter
+from cpkit.inputs.covariates import Matrices, Profiles
+from cpkit.inputs.encoding import Formula
+from cpkit.inputs.frames import as_names, offenders
+from cpkit.inputs.roles import Roles
+from cpkit.inputs.sample import Sample
+from cpkit.inputs.strata import Strata
+from cpkit.inputs.values import incomplete, to_numbers
+
+
+class FineGrayFitter(ProportionalHazardsFitter):
+    """Regression on each cause's cumulative incidence, by proportional subdistribution hazards.
+
+    Unknown causes are shared by a model for the cause. Ties are Breslow's.
+
+    Parameters
+    ----------
+    alpha : float
+        One less the confidence level.
+    label : str, optional
+
+    Attributes
+    ----------
+    causes_ : list
+        The labels of all the causes, modelled or not.
+    log_likelihood_ : float
+        The weighted partial log-likelihood, summed over the modelled causes.
+    influence_ : InfluenceFunction
+        That of the coefficients, in the order of `params_`.
+
+    References
+    ----------
+    Fine and Gray (1999). Journal of the American Statistical Association 94, 496–509.
+
+    Examples
+    --------
+    >>> from cpkit import FineGrayFitter
+    >>> from cpkit.datasets import load_mgus2
+    >>> model = FineGrayFitter().fit(load_mgus2(), event_of_interest=1)
+    >>> model.cif({"age": 70, "sex": "M", "mspike": 1.2}).at(120).round(3)
+           estimate     se  lower  upper
+    time
+    120.0     0.052  0.008  0.038  0.069
+    """
+
+    _RATIO = "subdistribution hazard ratio"
+    _HAZARD = "Cumulative subdistribution hazard"
+
+    @checked_options
+    def __init__(self, alpha: float = 0.05, *, label: str | None = None) -> None:
+        super().__init__(alpha, label)
+
+    @fit_method
+    def fit(
+        self,
+        df: Any,
+        duration_col: Hashable = None,
+        event_col: Hashable = None,
+        *,
+        event_of_interest: Any = None,
+        cause_col: Hashable = None,
+        censored: Any = None,
+        unknown: Any = None,
+        formula: Formula | Mapping[Any, Formula] | None = None,
+        auxiliary: Any = None,
+        cause_formula: Formula | None = None,
+        eligible_col: Hashable = None,
+        cause_offset: Mapping[Any, float] | None = None,
+        strata: Any = None,
+        censoring_strata: Any = None,
+        censoring_time_col: Hashable = None,
+        time_interactions: Mapping[str, str] | None = None,
+        weights_col: Hashable = None,
+        weight_type: str | None = None,
+        cluster_col: Hashable = None,
+        robust: bool = True,
+        show_progress: bool = False,
+        entry_col: Hashable = None,
+        id_col: Hashable = None,
+    ) -> Self:
+        """Fit one cause, or each. Options not listed are those of `MissingCauseCoxFitter.fit`.
+
+        Parameters
+        ----------
+        event_of_interest : label, optional
+            By default there is a model for every cause, with a joint covariance.
+        censoring_strata : column or list, optional
+            Groups with censoring distributions of their own. By default there is one for all rows,
+            whatever the `strata`.
+        censoring_time_col : column, optional
+            When each row would have been censored, had it not failed. The risk sets then need no weights.
+        robust : bool
+            False also needs `censoring_time_col`, or nobody censored.
+        entry_col, id_col
+            Refused: the model allows neither delayed entry nor start–stop rows.
+
+        Returns
+        -------
+        self
+        """
+        if entry_col is not None or id_col is not None:
+            raise ValueError(
+                "Fine–Gray regression allows neither delayed entry nor start–stop rows (entry_col, id_col). "
+                "Use the cause-specific model, MissingCauseCoxFitter, whose cif gives the incidence."
+            )
+        if censoring_strata is not None and censoring_time_col is not None:
+            raise ValueError(
+                "With censoring_time_col no censoring distribution is estimated. Leave out censoring_strata."
+            )
+        sample = Sample(df, Roles.among(self._fit_options))
+        setting = (
+            "complete data" if sample.failed[sample.weights > 0].all() else "inverse probability weights"
+        )
+        setting = setting if censoring_time_col is None else "censoring-complete data"
+        if not robust and setting == "inverse probability weights":
+            raise ValueError(
+                "robust=False gives invalid standard errors here, as the censoring distribution is estimated. "
+                "Leave it out, or give censoring_time_col."
+            )
+        return self._fit(sample, {"ties": self.ties, "censoring": setting})
+
+    def _fit_first_stage(self, sample: Sample, matrices: Matrices) -> FirstStage:
+        return FirstStage(sample, self._covariates, matrices, "mpple", self._fit_options, self.alpha)
+
+    def _risk_set(self, sample: Sample, process: CountingProcess, cause: int) -> WeightedRiskSet:
+        if sample.roles.censoring_time_col is not None:
+            return SubdistributionRiskSet(process, cause, censoring_times=_censoring_times(sample))
+        groups = Strata(sample.frame, as_names(sample.roles.censoring_strata), "censoring_strata")
+        return SubdistributionRiskSet(
+            process, cause, censoring_strata=groups.codes if groups.columns else None
+        )
+
+    def _model_based(self, influence: InfluenceFunction, blocks: list[Array]) -> Array:
+        """The causes' estimates are correlated, so the sandwich is rescaled to the given blocks."""
+        sandwich, edges = influence.covariance(), np.cumsum([0, *map(len, blocks)])
+        own = [sandwich[start:stop, start:stop] for start, stop in zip(edges, edges[1:])]
+        rescale = block_diag(*(_power(block, 0.5) @ _power(its, -0.5) for block, its in zip(blocks, own)))
+        return blocks[0] if len(blocks) == 1 else rescale @ sandwich @ rescale.T
+
+    def _incidence_curves(self, profile: Profiles, causes: list[int]) -> Iterator[Curve]:
+        if len(self._models) > 1:
+            self._predict_incidence(profile, self.timeline[-1:], causes)  # for its warning
+        for cause in causes:
+            ((jumps, influence),) = self._hazards(profile, [cause])
+            hazard = jumps.cumsum()
+            yield self._curve(
+                -np.expm1(-hazard),
+                influence * np.exp(-hazard),
+                "log-log",
+                "Cumulative incidence",
+                cause,
+                profile,
+            )
+
+    def _predict_incidence(self, profiles: Profiles, times: Array, causes: list[int]) -> Array:
+        modelled = list(self._models)
+        incidences = -np.expm1(-self._predict_hazard(profiles, times, modelled))
+        if (largest := incidences.sum(axis=0).max(initial=0.0)) > 1 + 1e-9:
+            warn(
+                f"The predicted incidences sum above 1, to {largest:.3f}. Each cause has a Fine–Gray model of its own, "
+                "nothing ties them together, and they cannot all hold. MissingCauseCoxFitter's never sum above 1."
+            )
+        return incidences[[modelled.index(cause) for cause in causes]]
+
+
+def _censoring_times(sample: Sample) -> Array:
+    values = sample.frame[sample.roles.censoring_time_col]
+    times = to_numbers(values)
+    if (bad := np.isnan(times) & sample.failed).any():
+        raise incomplete(values, bad)
+    if (bad := times < sample.durations * (1 - TIE_TOLERANCE)).any():
+        raise ValueError(
+            f"Column {values.name!r} is before the observed time in {offenders(values, bad)}. It must hold when "
+            "each row would have been censored: correct it, or leave out censoring_time_col."
+        )
+    if (bad := ~sample.failed & (times > sample.durations * (1 + 1e-9))).any():
+        warn(
+            f"Column {values.name!r} is after the time of censoring in {offenders(values, bad)}. If subjects drop out "
+            "early, the data are not censoring-complete and the estimates are biased: leave out censoring_time_col."
+        )
+    return np.where(sample.failed, times, sample.durations)
+
+
+def _power(matrix: Array, exponent: float) -> Array:
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.maximum(values, 1e-14 * values.max(initial=1e-200)) ** exponent) @ vectors.T

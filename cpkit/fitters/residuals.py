@@ -1,0 +1,58 @@
+"""Residuals of a proportional-hazards model."""
+
+import numpy as np
+import pandas as pd
+
+from cpkit.core.arrays import Array, scale_rows
+from cpkit.fitters.hazard_model import HazardModel
+from cpkit.inputs.sample import Sample
+
+KINDS = ("martingale", "schoenfeld", "scaled_schoenfeld", "score", "delta_beta")
+
+
+def table(model: HazardModel, kind: str, sample: Sample, order: Array, alone: bool) -> pd.DataFrame:
+    """Residuals on the user's scale. `order` says where each row of the sample stood in the fit."""
+    index, martingale = sample.frame.index, model.point.martingale
+    if kind == "martingale":
+        return pd.DataFrame({"martingale": martingale.residuals()[order]}, index)
+    if kind in ("score", "delta_beta"):
+        influence = (
+            model.score_influence * model.scales if kind == "score" else model.influence * (1 / model.scales)
+        )
+        values = influence.to_array()[order] if influence.size else np.empty((len(order), 0))
+        return pd.DataFrame(values, index, model.names)
+    share = model.process.share(martingale.cause)
+    shown = ((share != 0) if alone else model.process.failed) & (model.process.weights > 0)
+    rows = order[shown[order]]
+    values = scale_rows(share[rows], departures(model, rows))
+    values = values * model.scales if kind == "schoenfeld" else scaled(model, values)
+    return pd.DataFrame(values, index[shown[order]], model.names)
+
+
+def departures(model: HazardModel, rows: Array) -> Array:
+    """How far the standardised covariates of some failures lie from their risk set's mean."""
+    slots = model.process._grid.exit_slot[rows]
+    return model.likelihood.expand(model.likelihood.covariates[rows] - model.point.score.mean[slots], slots)
+
+
+def scaled(model: HazardModel, residuals: Array) -> Array:
+    """Grambsch and Therneau's scaling: the local mean is then how far a coefficient has strayed."""
+    return model.likelihood.mass.sum() * residuals @ model.inverse_information / model.scales
+
+
+def match_rows(given: Array, fitted: Array) -> Array:
+    """Where each given row stands among the fitted ones, which must be the same rows in some order."""
+
+    def same(rows: Array) -> bool:
+        return bool(np.allclose(given, rows, rtol=1e-9, atol=1e-9))
+
+    if given.shape == fitted.shape:
+        if same(fitted):
+            return np.arange(len(given))
+        order = np.empty(len(given), dtype=np.intp)
+        order[np.lexsort(given.T.round(6))] = np.lexsort(fitted.T.round(6))
+        if same(fitted[order]):
+            return order
+    raise ValueError(
+        "These are not the rows that the model was fitted to. Pass the training data; to judge other data, use score."
+    )

@@ -1,0 +1,247 @@
+"""The bootstrap, and running many fits through joblib."""
+
+import copy
+from collections import Counter
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from lifelines.exceptions import ConvergenceWarning
+
+from cpkit._progress import progress
+from cpkit.core.arrays import Array
+from cpkit.exceptions import SeparationWarning, collected_warnings, warn, whole_number
+from cpkit.inputs.frames import as_names, column, read_frame
+from cpkit.inputs.values import factorise, identifiers, to_numbers
+
+
+def run_all(
+    task: Callable[..., Any], arguments: Sequence[Any], label: str, n_jobs: int | None, show_progress: bool
+) -> list[Any]:
+    """`task` of each argument in order, on whichever joblib backend is configured."""
+    results = Parallel(n_jobs=n_jobs, return_as="generator")(
+        delayed(task)(argument) for argument in arguments
+    )
+    return list(progress(results, label, show_progress, len(arguments)))
+
+
+def unfitted(fitter: Any, options: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """A copy of a fitter with its settings alone, and the options of its last fit updated by `options`."""
+    if not hasattr(type(fitter), "_fit_frame"):
+        raise TypeError(
+            f"fitter must be one of cpkit's fitters, such as MissingCauseCoxFitter(), not {fitter!r}."
+        )
+    return fitter._blank(), {**vars(fitter).get("_fit_options", {}), **options}
+
+
+@dataclass(frozen=True)
+class BootstrapResult:
+    """A statistic and its bootstrap replicates.
+
+    Attributes
+    ----------
+    estimate : Series
+        The statistic of the data themselves.
+    replicates : DataFrame
+        One row for each replicate that succeeded, indexed by its number.
+    failures : Series
+        The reason for each that did not.
+    alpha : float
+    """
+
+    estimate: pd.Series
+    replicates: pd.DataFrame
+    failures: pd.Series
+    alpha: float
+
+    @property
+    def n_failed(self) -> int:
+        return len(self.failures)
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        """The estimates, their standard errors and percentile intervals."""
+        lower, upper = np.quantile(self.replicates.to_numpy(), [self.alpha / 2, 1 - self.alpha / 2], axis=0)
+        columns = {"estimate": self.estimate.to_numpy(), "se": self.replicates.std().to_numpy()}
+        return pd.DataFrame(columns | {"lower": lower, "upper": upper}, self.estimate.index)
+
+    def __repr__(self) -> str:
+        return f"<cpkit bootstrap: {len(self.replicates)} replicates, {self.n_failed} failed>\n{self.summary}"
+
+
+def bootstrap(
+    fitter: Any,
+    df: Any,
+    statistic: Callable[[Any], Any] | None = None,
+    *,
+    n_bootstrap: int = 200,
+    strata: Any = None,
+    n_jobs: int | None = None,
+    random_state: Any = 0,
+    show_progress: bool = False,
+    fit_options: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> BootstrapResult:
+    """Refit to resampled subjects or clusters, first-stage models included.
+
+    A seed gives the same result serially, in processes and on a Dask cluster. A replicate that
+    fails or does not converge is counted, kept with its reason, and warned of.
+
+    Parameters
+    ----------
+    fitter : one of cpkit's fitters
+        It is not changed. If it is fitted, the options of that fit are used again.
+    df : DataFrame
+    statistic : callable, optional
+        From a fitted model to a number, an array or a Series. By default, its `params_`.
+    n_bootstrap : int
+    strata : column or list, optional
+        Groups that keep their sizes. By default those of `eligible_col`, unless clusters span
+        them; give ``[]`` for none.
+    n_jobs : int, optional
+        As in joblib, whose ``parallel_config`` chooses the backend.
+    random_state : int, Generator or None
+    show_progress : bool
+    fit_options : dict, optional
+    **options
+        Both are passed to `fit`; the first can hold names that this function takes too, such as
+        strata. For `ImputedAalenJohansenFitter` they name the columns that hold its arrays.
+
+    Returns
+    -------
+    BootstrapResult
+        With `summary`, `replicates` and `failures`.
+
+    Examples
+    --------
+    >>> import cpkit
+    >>> df = cpkit.datasets.simulate_bakoyannis(300)
+    >>> result = cpkit.bootstrap(cpkit.MissingCauseCoxFitter(), df, n_bootstrap=20)
+    >>> result.summary.shape, result.n_failed
+    ((4, 4), 0)
+    """
+    whole_number("n_bootstrap", n_bootstrap, least=2)
+    blank, options = unfitted(fitter, {**(fit_options or {}), **options})
+    frame = read_frame(df)
+    fitted = copy.deepcopy(blank)._fit_frame(frame, **options)
+    statistic = statistic or _coefficients
+    estimate = _as_series(statistic(fitted))
+    resampler = _Resampler(frame, fitted._column_options(options), strata)
+    replicate = _Replicate(
+        blank,
+        options | ({"show_progress": False} if "show_progress" in options else {}),
+        resampler,
+        statistic,
+        len(estimate),
+    )
+    seeds = np.random.default_rng(random_state).integers(2**63, size=n_bootstrap)
+    results = dict(enumerate(run_all(replicate, seeds.tolist(), "Bootstrap", n_jobs, show_progress)))
+
+    failures = pd.Series(
+        {number: why for number, why in results.items() if isinstance(why, str)}, dtype=object
+    )
+    if len(failures):
+        report = f"{len(failures)} of {n_bootstrap} bootstrap replicates failed, most often with: {Counter(failures).most_common(1)[0][0]}"
+        if len(failures) > n_bootstrap - 2:
+            raise ValueError(report)
+        warn(f"{report} The rest may understate the variance.")
+    succeeded = {number: values for number, values in results.items() if not isinstance(values, str)}
+    return BootstrapResult(
+        estimate,
+        pd.DataFrame(list(succeeded.values()), list(succeeded), estimate.index),
+        failures,
+        blank.alpha,
+    )
+
+
+def _coefficients(model: Any) -> pd.Series:
+    if not hasattr(model, "params_"):
+        raise ValueError(
+            "This fitter has no coefficients. Give a statistic, such as lambda fit: fit.predict(5)."
+        )
+    return model.params_
+
+
+def _as_series(value: Any) -> pd.Series:
+    if isinstance(value, pd.DataFrame):
+        value = value.unstack()
+    return value.astype(float) if isinstance(value, pd.Series) else pd.Series(np.ravel(value), dtype=float)
+
+
+class _Resampler:
+    """Draws clusters, or else subjects, or else rows; a frequency counts as that many."""
+
+    def __init__(self, frame: pd.DataFrame, columns: Mapping[str, Any], strata: Any) -> None:
+        self._frame = frame
+        cluster, subject, weights = (
+            columns.get(option) for option in ("cluster_col", "id_col", "weights_col")
+        )
+        self._labels: dict[Hashable, Array] = {
+            n: identifiers(frame[n]) for n in (cluster, subject) if n is not None
+        }
+        units = next(iter(self._labels.values()), np.arange(len(frame)))
+        first_rows = np.unique(units, return_index=True)[1]
+        self._units, self._weights, self._counts = units, None, np.ones(len(first_rows), dtype=np.int64)
+        if weights is not None and cluster is None and columns.get("weight_type") != "sampling":
+            values = to_numbers(frame[weights])
+            if (values == np.floor(values)).all():
+                self._weights, self._counts = weights, values[first_rows].astype(np.int64)
+
+        groups = np.zeros(len(frame), dtype=np.intp)
+        for name in as_names(columns.get("eligible_col") if strata is None else strata):
+            codes = factorise(column(frame, name, "strata"))[0] + 1
+            groups = np.unique(groups * (codes.max() + 1) + codes, return_inverse=True)[1]
+        if (groups != groups[first_rows][units]).any():
+            if strata is not None:
+                raise ValueError(f"Some subjects or clusters lie in more than one of the strata {strata!r}.")
+            groups[:] = 0
+        by_group = np.argsort(groups[first_rows], kind="stable")
+        self._groups = np.split(by_group, np.flatnonzero(np.diff(groups[first_rows][by_group])) + 1)
+
+    def __call__(self, generator: np.random.Generator) -> pd.DataFrame:
+        drawn = np.zeros_like(self._counts)
+        for members in self._groups:
+            if total := self._counts[members].sum():
+                drawn[members] = generator.multinomial(total, self._counts[members] / total)
+        if self._weights is not None:
+            frame = self._frame.copy()
+            frame[self._weights] = drawn[self._units]
+            return frame[drawn[self._units] > 0]
+        copies = drawn[self._units]
+        rows = np.repeat(np.arange(len(copies)), copies)
+        frame = self._frame.iloc[rows].reset_index(drop=True)
+        copy_number = np.arange(len(rows)) - (np.cumsum(copies) - copies)[rows]
+        for name, codes in self._labels.items():  # a unit drawn twice is two units
+            frame[name] = codes[rows] * copies.max() + copy_number
+        return frame
+
+
+@dataclass(frozen=True)
+class _Replicate:
+    fitter: Any
+    options: Mapping[str, Any]
+    resample: _Resampler
+    statistic: Callable[[Any], Any]
+    size: int
+
+    def __call__(self, seed: int) -> Array | str:
+        """The statistic of one resample, or why there is none."""
+        generator, fitter = np.random.default_rng(seed), copy.deepcopy(self.fitter)
+        if "random_state" in vars(fitter):  # imputations must vary between replicates too
+            fitter.random_state = int(generator.integers(2**32))
+        try:
+            with collected_warnings() as caught:
+                values = _as_series(
+                    self.statistic(fitter._fit_frame(self.resample(generator), **self.options))
+                )
+        except (ValueError, KeyError) as error:
+            return f"{type(error).__name__}: {error}"
+        for warning in caught:
+            if isinstance(warning, ConvergenceWarning) and not isinstance(warning, SeparationWarning):
+                return str(warning)
+        if len(values) != self.size or not np.isfinite(values).all():
+            return "The statistic was not finite, or lost a cause or a level."
+        return values.to_numpy()

@@ -1,0 +1,192 @@
+"""How the conclusions move when unknown causes are not missing at random."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
+
+from cpkit.exceptions import collected_warnings, listing, warn
+from cpkit.fitters.regression import RegressionMixin
+from cpkit.inputs.frames import as_names
+from cpkit.inputs.values import finite_numbers
+from cpkit.plotting import style
+from cpkit.plotting.curves import annotate, draw_curve
+from cpkit.resampling import run_all, unfitted
+from cpkit.results import confidence_level
+
+
+@dataclass(frozen=True)
+class SensitivityResult:
+    """A model refitted over a range of offsets.
+
+    Attributes
+    ----------
+    summary : DataFrame
+        The fits' summaries, indexed by (offset, cause, covariate).
+    incidence : DataFrame or None
+        With `times`: the cumulative incidences, indexed by (offset, cause, time).
+    """
+
+    summary: pd.DataFrame
+    incidence: pd.DataFrame | None
+    cause: Any
+    alpha: float
+
+    @property
+    def tipping_points(self) -> pd.DataFrame:
+        """The nearest offsets below and above zero at which each coefficient's interval starts or stops holding 0.
+
+        They are interpolated between the offsets tried, and NaN where the conclusion never turns.
+        """
+        points = {}
+        for term, table in self._by_term().items():
+            offsets, crossings = table.index.to_numpy(), []
+            for bound in (table["lower"].to_numpy(), table["upper"].to_numpy()):
+                at = np.flatnonzero((bound[:-1] > 0) != (bound[1:] > 0))
+                crossings += list(
+                    offsets[at] + np.diff(offsets)[at] * bound[at] / (bound[at] - bound[at + 1])
+                )
+            below, above = [c for c in crossings if c < 0], [c for c in crossings if c >= 0]
+            points[term] = max(below, default=np.nan), min(above, default=np.nan)
+        index = pd.MultiIndex.from_tuples(points, names=["cause", "covariate"])
+        return pd.DataFrame(list(points.values()), index, ["below", "above"])
+
+    def plot(self, terms: Any = None, ax: Any = None, **kwargs: Any) -> Axes | list[Axes]:
+        """Draw coefficients and their intervals against the offset, marking where a conclusion turns.
+
+        Parameters
+        ----------
+        terms : (cause, covariate), covariate or list, optional
+            By default, every coefficient of the cause that was offset.
+        ax : Axes or list of Axes, optional
+            One for all the terms, or one for each. By default, a new figure with one for each.
+        **kwargs
+            Styling for the lines.
+        """
+        tables, tipping = self._by_term(), self.tipping_points
+        wanted = [terms] if isinstance(terms, tuple) else as_names(terms)
+        chosen = [
+            term
+            for term in tables
+            if term in wanted or term[1] in wanted or (not wanted and term[0] == self.cause)
+        ]
+        chosen = chosen if wanted else chosen or list(tables)
+        if not chosen:
+            raise ValueError(f"There is no term {terms!r} to draw. The terms are {listing(tables)}.")
+        axes = style.panels(len(chosen)) if ax is None else as_names(np.ravel(ax))
+        if len(axes) not in (1, len(chosen)):
+            raise ValueError(f"There are {len(chosen)} terms to draw, but {len(axes)} axes.")
+        for place, term in enumerate(chosen):
+            panel, table = axes[place % len(axes)], tables[term]
+            line = style.line_style(
+                place, place // len(axes), {"label": f"{style.cause_name(term[0])}: {term[1]}", **kwargs}
+            )
+            draw_curve(panel, table["coef"], table, False, line)
+            if len(turns := tipping.iloc[list(tables).index(term)].dropna()):
+                panel.plot(turns, 0 * turns, "ko", label="conclusion turns")
+            panel.axhline(0, color="0.4", linewidth=0.8)
+            offset_name = f"Added to the log odds of {style.cause_name(self.cause)}"
+            annotate(panel, offset_name, "Coefficient", f"{confidence_level(self.alpha)} interval")
+        return axes[0] if len(axes) == 1 else axes
+
+    def __repr__(self) -> str:
+        return (
+            f"<cpkit sensitivity analysis for cause {self.cause!r}>\n{self.summary.iloc[:, [0, 2, 3, 4, 9]]}"
+        )
+
+    def _by_term(self) -> dict[tuple[Any, str], pd.DataFrame]:
+        table = self.summary.iloc[:, [0, 3, 4]].set_axis(["coef", "lower", "upper"], axis=1)
+        return {term: rows.droplevel([1, 2]) for term, rows in table.groupby(level=[1, 2], sort=False)}
+
+
+def sensitivity_analysis(
+    fitter: RegressionMixin,
+    df: Any,
+    cause: Any,
+    offsets: ArrayLike = (-2, -1.5, -1, -0.5, 0, 0.5, 1, 1.5, 2),
+    *,
+    z0: Any = None,
+    times: ArrayLike | None = None,
+    n_jobs: int | None = None,
+    show_progress: bool = False,
+    **options: Any,
+) -> SensitivityResult:
+    """Refit with each of several values of `cause_offset`.
+
+    Parameters
+    ----------
+    fitter : a regression fitter
+        It is not changed. If it is fitted, the options of that fit are used again.
+    df : DataFrame
+    cause : label
+    offsets : array_like
+        What to add to the log odds of `cause` among unknown causes. Zero is missing at random.
+    z0, times : optional
+        With `times`, the cumulative incidences at this profile are reported too.
+    n_jobs : int, optional
+        As in joblib, whose ``parallel_config`` chooses the backend.
+    show_progress : bool
+    **options
+        Passed to `fit`.
+
+    Returns
+    -------
+    SensitivityResult
+        With `summary`, `tipping_points`, `incidence` and `plot`.
+
+    Examples
+    --------
+    >>> import cpkit
+    >>> df = cpkit.datasets.simulate_bakoyannis(400)
+    >>> result = cpkit.sensitivity_analysis(cpkit.MissingCauseCoxFitter(), df, cause=1, offsets=[-1, 0, 1])
+    >>> list(result.tipping_points.columns)
+    ['below', 'above']
+    >>> ax = result.plot((2, "z2"))
+    """
+    blank, options = unfitted(fitter, options)
+    if not isinstance(blank, RegressionMixin):
+        raise TypeError(
+            "sensitivity_analysis takes a regression fitter. For curves alone, use formula='1' with strata."
+        )
+    if z0 is not None and times is None:
+        raise ValueError("z0 needs times, at which to report its cumulative incidence.")
+    values = np.unique(finite_numbers(pd.Series(as_names(offsets), name="offsets", dtype=object))).tolist()
+    if not values:
+        raise ValueError("offsets must hold at least one number.")
+    refit = _Refit(blank, df, options, cause, z0, times)
+    summaries, incidences, caught = zip(*run_all(refit, values, "Offsets", n_jobs, show_progress))
+    for message, category in {str(w): type(w) for warnings in caught for w in warnings}.items():
+        warn(message, category)
+    incidence = None if times is None else pd.concat(incidences, keys=values, names=["offset"])
+    return SensitivityResult(
+        pd.concat(summaries, keys=values, names=["offset"]), incidence, cause, blank.alpha
+    )
+
+
+@dataclass(frozen=True)
+class _Refit:
+    fitter: RegressionMixin
+    df: Any
+    options: Mapping[str, Any]
+    cause: Any
+    z0: Any
+    times: ArrayLike | None
+
+    def __call__(self, offset: float) -> tuple[pd.DataFrame, pd.DataFrame | None, Sequence[Warning]]:
+        offsets = {**(self.options.get("cause_offset") or {}), self.cause: offset}
+        with collected_warnings() as caught:
+            model = copy.deepcopy(self.fitter).fit(self.df, **{**self.options, "cause_offset": offsets})
+            if model.cause_model_ is None:
+                warn("No unknown failure could be of more than one cause, so the offsets change nothing.")
+            incidence = None
+            if self.times is not None:
+                causes = [model.causes_[index] for index in model._some_causes(None)]
+                incidence = pd.concat(
+                    {c: model.cif(self.z0, c).at(self.times) for c in causes}, names=["cause"]
+                )
+        return model.summary, incidence, caught
