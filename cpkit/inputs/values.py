@@ -111,7 +111,7 @@ def label_order(label: Any) -> tuple[bool, Any]:
 def factorise(values: pd.Series) -> tuple[Array, list[Any]]:
     """Codes, -1 where missing, and the plain labels that occur: sorted, or in a categorical's order."""
     categorical = isinstance(values.dtype, pd.CategoricalDtype)
-    codes, found = pd.factorize(values.array, sort=categorical)
+    codes, found = pd.factorize(values.values, sort=categorical)
     labels = [plain_label(label) for label in found.tolist()]
     levels = list(dict.fromkeys(labels)) if categorical else sorted(set(labels), key=label_order)
     place = {label: code for code, label in enumerate(levels)}
@@ -143,7 +143,7 @@ def complete_labels(values: pd.Series) -> tuple[Array, list[Any]]:
 
 def identifiers(values: pd.Series) -> Array:
     """Codes for subjects or clusters, of which there can be as many as rows."""
-    codes, found = pd.factorize(values.array)
+    codes, found = pd.factorize(values.values)
     if (bad := codes < 0).any():
         raise incomplete(values, bad)
     if values.dtype.kind not in "fiub":
