@@ -1,0 +1,1 @@
+"""Slow, plain weighted estimators that share no code with the library. They accept complex weights."""
