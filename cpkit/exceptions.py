@@ -87,9 +87,7 @@ def suggestion(value: Any, choices: Iterable[Any]) -> str:
 def one_of(name: str, value: Result, choices: Collection[Any]) -> Result:
     """Return `value` if it is one of the choices."""
     if not any(value is choice or (isinstance(value, str) and value == choice) for choice in choices):
-        raise ValueError(
-            f"{name} must be one of {listing(choices)}, not {value!r}.{suggestion(value, choices)}"
-        )
+        raise ValueError(f"{name} must be one of {listing(choices)}, not {value!r}.{suggestion(value, choices)}")
     return value
 
 

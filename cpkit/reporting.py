@@ -46,17 +46,13 @@ class Report:
     def text(self) -> str:
         width = max(map(len, self.header), default=0)
         facts = [f"{name:>{width}} = {value}" for name, value in self.header.items()]
-        table = (
-            self._cells().to_string(line_width=120, index=self._has_names) if len(self.table) else "No rows."
-        )
-        return "\n".join([self.title, *facts, "", table.replace("  \\\n", "\n")])
+        table = self._cells().to_string(line_width=120, index=self._has_names) if len(self.table) else "No rows."
+        return "\n".join([self.title, *facts, "", *(line.rstrip(" \\") for line in table.splitlines())])
 
     def html(self) -> str:
         def row(values: Sequence[Any], headings: int) -> str:
             tags = ["th"] * headings + ["td"] * len(values)
-            return (
-                "<tr>" + "".join(f"<{t}>{html.escape(str(v))}</{t}>" for t, v in zip(tags, values)) + "</tr>"
-            )
+            return "<tr>" + "".join(f"<{t}>{html.escape(str(v))}</{t}>" for t, v in zip(tags, values)) + "</tr>"
 
         names, rows, labels = self._rows()
         facts = "".join(row(fact, 1) for fact in self.header.items())
@@ -98,7 +94,7 @@ class Report:
             if column == "p" and value < smallest:
                 return f"<{smallest:.{self.decimals + 1}f}"
             # A standard error must not read as zero.
-            hidden = 0 < abs(value) < smallest and column in ("coef", "se(coef)", "se")
+            hidden = 0 < abs(value) < smallest and column in ("coef", "se(coef)", "se", "test_statistic")
             return f"{value:.{self.decimals}{'e' if hidden or abs(value) >= 1e6 else 'f'}}"
 
         cells = {name: [cell(value, name) for value in values] for name, values in self.table.items()}

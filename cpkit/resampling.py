@@ -22,18 +22,14 @@ def run_all(
     task: Callable[..., Any], arguments: Sequence[Any], label: str, n_jobs: int | None, show_progress: bool
 ) -> list[Any]:
     """`task` of each argument in order, on whichever joblib backend is configured."""
-    results = Parallel(n_jobs=n_jobs, return_as="generator")(
-        delayed(task)(argument) for argument in arguments
-    )
+    results = Parallel(n_jobs=n_jobs, return_as="generator")(delayed(task)(argument) for argument in arguments)
     return list(progress(results, label, show_progress, len(arguments)))
 
 
 def unfitted(fitter: Any, options: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
     """A copy of a fitter with its settings alone, and the options of its last fit updated by `options`."""
     if not hasattr(type(fitter), "_fit_frame"):
-        raise TypeError(
-            f"fitter must be one of cpkit's fitters, such as MissingCauseCoxFitter(), not {fitter!r}."
-        )
+        raise TypeError(f"fitter must be one of cpkit's fitters, such as MissingCauseCoxFitter(), not {fitter!r}.")
     return fitter._blank(), {**vars(fitter).get("_fit_options", {}), **options}
 
 
@@ -140,9 +136,7 @@ def bootstrap(
     seeds = np.random.default_rng(random_state).integers(2**63, size=n_bootstrap)
     results = dict(enumerate(run_all(replicate, seeds.tolist(), "Bootstrap", n_jobs, show_progress)))
 
-    failures = pd.Series(
-        {number: why for number, why in results.items() if isinstance(why, str)}, dtype=object
-    )
+    failures = pd.Series({number: why for number, why in results.items() if isinstance(why, str)}, dtype=object)
     if len(failures):
         report = f"{len(failures)} of {n_bootstrap} bootstrap replicates failed, most often with: {Counter(failures).most_common(1)[0][0]}"
         if len(failures) > n_bootstrap - 2:
@@ -159,9 +153,7 @@ def bootstrap(
 
 def _coefficients(model: Any) -> pd.Series:
     if not hasattr(model, "params_"):
-        raise ValueError(
-            "This fitter has no coefficients. Give a statistic, such as lambda fit: fit.predict(5)."
-        )
+        raise ValueError("This fitter has no coefficients. Give a statistic, such as lambda fit: fit.predict(5).")
     return model.params_
 
 
@@ -176,12 +168,8 @@ class _Resampler:
 
     def __init__(self, frame: pd.DataFrame, columns: Mapping[str, Any], strata: Any) -> None:
         self._frame = frame
-        cluster, subject, weights = (
-            columns.get(option) for option in ("cluster_col", "id_col", "weights_col")
-        )
-        self._labels: dict[Hashable, Array] = {
-            n: identifiers(frame[n]) for n in (cluster, subject) if n is not None
-        }
+        cluster, subject, weights = (columns.get(option) for option in ("cluster_col", "id_col", "weights_col"))
+        self._labels: dict[Hashable, Array] = {n: identifiers(frame[n]) for n in (cluster, subject) if n is not None}
         units = next(iter(self._labels.values()), np.arange(len(frame)))
         first_rows = np.unique(units, return_index=True)[1]
         self._units, self._weights, self._counts = units, None, np.ones(len(first_rows), dtype=np.int64)
@@ -234,9 +222,7 @@ class _Replicate:
             fitter.random_state = int(generator.integers(2**32))
         try:
             with collected_warnings() as caught:
-                values = _as_series(
-                    self.statistic(fitter._fit_frame(self.resample(generator), **self.options))
-                )
+                values = _as_series(self.statistic(fitter._fit_frame(self.resample(generator), **self.options)))
         except (ValueError, KeyError) as error:
             return f"{type(error).__name__}: {error}"
         for warning in caught:

@@ -48,9 +48,7 @@ class SensitivityResult:
             offsets, crossings = table.index.to_numpy(), []
             for bound in (table["lower"].to_numpy(), table["upper"].to_numpy()):
                 at = np.flatnonzero((bound[:-1] > 0) != (bound[1:] > 0))
-                crossings += list(
-                    offsets[at] + np.diff(offsets)[at] * bound[at] / (bound[at] - bound[at + 1])
-                )
+                crossings += list(offsets[at] + np.diff(offsets)[at] * bound[at] / (bound[at] - bound[at + 1]))
             below, above = [c for c in crossings if c < 0], [c for c in crossings if c >= 0]
             points[term] = max(below, default=np.nan), min(above, default=np.nan)
         index = pd.MultiIndex.from_tuples(points, names=["cause", "covariate"])
@@ -71,14 +69,12 @@ class SensitivityResult:
         tables, tipping = self._by_term(), self.tipping_points
         wanted = [terms] if isinstance(terms, tuple) else as_names(terms)
         chosen = [
-            term
-            for term in tables
-            if term in wanted or term[1] in wanted or (not wanted and term[0] == self.cause)
+            term for term in tables if term in wanted or term[1] in wanted or (not wanted and term[0] == self.cause)
         ]
         chosen = chosen if wanted else chosen or list(tables)
         if not chosen:
             raise ValueError(f"There is no term {terms!r} to draw. The terms are {listing(tables)}.")
-        axes = style.panels(len(chosen)) if ax is None else as_names(np.ravel(ax))
+        axes = style.panels(len(chosen)) if ax is None else list(np.ravel(ax))
         if len(axes) not in (1, len(chosen)):
             raise ValueError(f"There are {len(chosen)} terms to draw, but {len(axes)} axes.")
         for place, term in enumerate(chosen):
@@ -95,9 +91,7 @@ class SensitivityResult:
         return axes[0] if len(axes) == 1 else axes
 
     def __repr__(self) -> str:
-        return (
-            f"<cpkit sensitivity analysis for cause {self.cause!r}>\n{self.summary.iloc[:, [0, 2, 3, 4, 9]]}"
-        )
+        return f"<cpkit sensitivity analysis for cause {self.cause!r}>\n{self.summary.iloc[:, [0, 2, 3, 4, 9]]}"
 
     def _by_term(self) -> dict[tuple[Any, str], pd.DataFrame]:
         table = self.summary.iloc[:, [0, 3, 4]].set_axis(["coef", "lower", "upper"], axis=1)
@@ -163,9 +157,7 @@ def sensitivity_analysis(
     for message, category in {str(w): type(w) for warnings in caught for w in warnings}.items():
         warn(message, category)
     incidence = None if times is None else pd.concat(incidences, keys=values, names=["offset"])
-    return SensitivityResult(
-        pd.concat(summaries, keys=values, names=["offset"]), incidence, cause, blank.alpha
-    )
+    return SensitivityResult(pd.concat(summaries, keys=values, names=["offset"]), incidence, cause, blank.alpha)
 
 
 @dataclass(frozen=True)
@@ -186,7 +178,5 @@ class _Refit:
             incidence = None
             if self.times is not None:
                 causes = [model.causes_[index] for index in model._some_causes(None)]
-                incidence = pd.concat(
-                    {c: model.cif(self.z0, c).at(self.times) for c in causes}, names=["cause"]
-                )
+                incidence = pd.concat({c: model.cif(self.z0, c).at(self.times) for c in causes}, names=["cause"])
         return model.summary, incidence, caught

@@ -24,9 +24,7 @@ def solve(equations: Callable[[Array], Array], start: Array, weights: Array) -> 
     for _ in range(100):
         terms, jacobian = tall_jacobian(equations, parameters)
         if terms.shape != (len(weights), len(start)):
-            raise ValueError(
-                f"The equations must have shape {(len(weights), len(start))}, not {terms.shape}."
-            )
+            raise ValueError(f"The equations must have shape {(len(weights), len(start))}, not {terms.shape}.")
         slope = np.tensordot(weights, jacobian, axes=1)
         if not np.isfinite(slope).all() or np.linalg.matrix_rank(slope) < len(start):
             break

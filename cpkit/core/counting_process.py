@@ -125,22 +125,16 @@ class CountingProcess:
         positions = grid.positions(grid.exit_slot[rows], code)
         reached = slice(np.searchsorted(positions, 0), None)
         column = Column(by_weight[rows[reached]], np.ones(len(times)), True)
-        total = InfluenceFunction(
-            [Jumps(self._units, rows[reached], positions[reached], (column,))], len(times), times
-        )
+        total = InfluenceFunction([Jumps(self._units, rows[reached], positions[reached], (column,))], len(times), times)
         for influence, jacobian in self._weight_dependences:
             slopes = tally(grid.exit_slot, scale_rows(by_weight, jacobian), grid.size)
             total += influence.chain(slopes[span].cumsum(axis=0), times)
         for influence, moved, by_cause in self._share_dependences if cause is not None else ():
-            slopes = tally(
-                grid.exit_slot[moved], scale_rows(by_share[moved], by_cause[cause or 0]), grid.size
-            )
+            slopes = tally(grid.exit_slot[moved], scale_rows(by_share[moved], by_cause[cause or 0]), grid.size)
             total += influence.chain(slopes[span].cumsum(axis=0), times)
         return total
 
-    def influence(
-        self, by_weight: ArrayLike, by_share: Mapping[int, Array] | None = None
-    ) -> InfluenceFunction:
+    def influence(self, by_weight: ArrayLike, by_share: Mapping[int, Array] | None = None) -> InfluenceFunction:
         """The influence of a vector of estimates, with that of any estimated shares and weights.
 
         Parameters
@@ -229,9 +223,7 @@ class CountingProcess:
         process.weights = self.weights * factors
         process._weight_dependences += dependences
         if not factors.all():  # some times may have lost their only failure
-            process._grid = Grid(
-                self.durations, self.failed & (process.weights > 0), self.entry, self._grid.row_strata
-            )
+            process._grid = Grid(self.durations, self.failed & (process.weights > 0), self.entry, self._grid.row_strata)
         return process
 
     def _with_events(self, events: Array, strata: ArrayLike | None) -> Self:

@@ -81,9 +81,7 @@ class InfluenceFunction:
         """The table of rows by positions, with the rows as given; independent samples are stacked."""
         tables = [np.zeros((0, self.size))]
         for terms in self._samples():
-            require_room(
-                terms[0].units.n_rows, self.size, "The influence table", "Choose fewer times with at()."
-            )
+            require_room(terms[0].units.n_rows, self.size, "The influence table", "Choose fewer times with at().")
             tables.append(np.column_stack([sum(parts) for parts in zip(*(term.stream() for term in terms))]))
         return np.vstack(tables)
 
@@ -132,9 +130,7 @@ class InfluenceFunction:
             raise ValueError(f"The jacobian needs {self.size} columns, but has {jacobian.shape[1]}.")
         for term in self._terms:
             if not isinstance(term, Static):
-                require_room(
-                    term.units.n_rows, len(jacobian), "The chain rule", "Use accumulate() for curves."
-                )
+                require_room(term.units.n_rows, len(jacobian), "The chain rule", "Use accumulate() for curves.")
         return InfluenceFunction((term.chain(jacobian) for term in self._terms), len(jacobian), times)
 
     def relative_to(self, other: "InfluenceFunction", samples: str | None) -> "InfluenceFunction":
@@ -154,9 +150,7 @@ class InfluenceFunction:
             return self
         if samples == "independent":
             if mine.keys() & theirs.keys():
-                raise ValueError(
-                    "These estimates come from one fit, so they are not independent. Omit samples."
-                )
+                raise ValueError("These estimates come from one fit, so they are not independent. Omit samples.")
             return self
         if mine.keys() <= theirs.keys() or theirs.keys() <= mine.keys():
             return self
@@ -213,9 +207,7 @@ class InfluenceFunction:
     def _per_position(self, values: ArrayLike) -> Array:
         values = np.asarray(values, dtype=float)
         if values.shape not in ((), (self.size,)):
-            raise ValueError(
-                f"Expected a number or {self.size} values, one a position, but got {values.shape}."
-            )
+            raise ValueError(f"Expected a number or {self.size} values, one a position, but got {values.shape}.")
         return values if values.ndim else np.full(self.size, values)
 
     def _map(self, operation: Callable[[Term], Term]) -> "InfluenceFunction":

@@ -58,9 +58,7 @@ class Martingale:
         self.process, self.cause = risk_set.process, cause
         self.events = self.process.events(cause)
         self._ties = Ties(self.process, cause, ties)
-        self._compensate(
-            risk_set, np.broadcast_to(np.asarray(risks, dtype=float), self.process.weights.shape)
-        )
+        self._compensate(risk_set, np.broadcast_to(np.asarray(risks, dtype=float), self.process.weights.shape))
 
     def _compensate(self, risk_set: WeightedRiskSet, risks: Array) -> None:
         self.risk_set, self.risks = risk_set, risks

@@ -125,13 +125,9 @@ class _UnitJumps:
         shape = (self.size + 1, self.n_units)
         if few_units:  # a bounded table beats pairing the many jumps of each cluster
             cells = self.positions * self.n_units + self.units
-            table = self._combine(
-                [tally(cells, c.values, shape[0] * shape[1]).reshape(shape) for c in self.columns]
-            )
+            table = self._combine([tally(cells, c.values, shape[0] * shape[1]).reshape(shape) for c in self.columns])
             return table @ table.T
-        tables = [
-            sparse.csr_array((c.values, (self.positions, self.units)), shape=shape) for c in self.columns
-        ]
+        tables = [sparse.csr_array((c.values, (self.positions, self.units)), shape=shape) for c in self.columns]
         transposes = (table.T.tocsr() for table in tables)
         return self._combine([self._combine([(a @ b).toarray() for a in tables]).T for b in transposes])
 

@@ -56,9 +56,7 @@ class PartialLikelihood:
         if self.interactions:
             slopes = self.slopes(coefficients)[:, self._varying]
             risk_set = risk_set._varying(TimeEffect(*self._patterns, slopes, self._show_progress))
-            log_risks += np.einsum(
-                "ik,ik->i", risk_set.process.at_exit(slopes), self.covariates[:, self._varying]
-            )
+            log_risks += np.einsum("ik,ik->i", risk_set.process.at_exit(slopes), self.covariates[:, self._varying])
         return Point(self, self._null._with_risks(risk_set, risks), log_risks)
 
     def slopes(self, coefficients: Array) -> Array:

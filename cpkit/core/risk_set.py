@@ -74,9 +74,7 @@ class WeightedRiskSet:
                 column[spell.rows] += part * spell.row_weight
         return total[:, 0] if integrand.ndim == 1 else total
 
-    def influence(
-        self, integrand: ArrayLike, values: ArrayLike = 1.0, *, stratum: Any = None
-    ) -> InfluenceFunction:
+    def influence(self, integrand: ArrayLike, values: ArrayLike = 1.0, *, stratum: Any = None) -> InfluenceFunction:
         """The influence of the running sum of ``integrand * sum(values)``, with both held fixed.
 
         Parameters
@@ -95,11 +93,7 @@ class WeightedRiskSet:
             parts = [spell.influence(values, integrand, code) for spell in self._spells]
         else:
             source = partial(self._stream, self._effect, values, integrand, span)
-            parts = [
-                InfluenceFunction(
-                    [Stream(process._units, source, self._effect.show_progress)], len(times), times
-                )
-            ]
+            parts = [InfluenceFunction([Stream(process._units, source, self._effect.show_progress)], len(times), times)]
 
         def through(influence: InfluenceFunction, sums: Array) -> None:
             parts.append(influence.chain(scale_rows(integrand, sums)[span].cumsum(axis=0), times))

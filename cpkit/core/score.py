@@ -47,9 +47,7 @@ class Score:
         by_share = self._covariates - process.at_exit(self.mean)
         if ties:
             slopes = scale_rows(martingale.events[ties.slots], self._removed_slope())
-            by_share += scale_rows(
-                np.asarray(martingale._tied(self._means.removed_inverse)), self._covariates
-            )
+            by_share += scale_rows(np.asarray(martingale._tied(self._means.removed_inverse)), self._covariates)
             by_share -= scale_rows(martingale._exit_risks, ties.in_slots(slopes, process._grid.exit_slot))
         by_share = scale_rows(process.weights * self._at_exit(weight), by_share)
         by_weight = np.asfortranarray(scale_rows(process.share(cause), by_share))

@@ -52,9 +52,7 @@ class Spell:
         sums = np.zeros((len(self.process.weights[self.rows]), integrand.shape[1]), order="F")
         for members, patterns, factors in effect.blocks(self.rows):
             for total, column in zip(sums.T, integrand.T):
-                total[members] = self._expose(
-                    scale_rows(column, factors), _read_by_pattern(members, patterns)
-                )
+                total[members] = self._expose(scale_rows(column, factors), _read_by_pattern(members, patterns))
         return sums
 
     def differentiate(self, forms: Sequence[Form], effect: TimeEffect | None, by_weight: Array) -> Array:
@@ -62,9 +60,7 @@ class Spell:
 
         Returns the total's derivative in each of this spell's `row_weight`.
         """
-        parts = [
-            take_rows(values, self.rows) * self.exposure(integrand, effect) for values, integrand in forms
-        ]
+        parts = [take_rows(values, self.rows) * self.exposure(integrand, effect) for values, integrand in forms]
         slopes = scale_rows(self.process.weights[self.rows], sum(parts[1:], parts[0]))
         for total, column in zip(by_weight.T, slopes.T):
             total[self.rows] += column * self.row_weight
@@ -77,9 +73,7 @@ class Spell:
         times, running = grid.times[span], self._in_time(integrand)[span].cumsum()
         mass = self._spread(self.process.weights[self.rows] * self.row_weight * values[self.rows], 0.0)[rows]
         ends = [(slots, sign) for slots, sign in ((self.stop, 1), (self.start, -1)) if slots is not None]
-        positions = np.concatenate(
-            [grid.positions(self._spread(s, grid.size)[rows], stratum) for s, _ in ends]
-        )
+        positions = np.concatenate([grid.positions(self._spread(s, grid.size)[rows], stratum) for s, _ in ends])
         reached = positions >= 0
         signed = np.concatenate([sign * mass for _, sign in ends])[reached]
         positions = positions[reached]

@@ -77,9 +77,7 @@ class SubdistributionRiskSet(WeightedRiskSet):
         """One spell for the first censoring group of every stratum, one for the second, and so on."""
         process, grid, n_groups = self.process, self.process._grid, censoring.grid.n_strata
         keys = grid.row_strata[rows] * n_groups + censoring.grid.row_strata[rows]
-        cells, cell_of = (
-            np.unique(keys, return_inverse=True) if n_groups > 1 else (np.zeros(1, int), 0 * keys)
-        )
+        cells, cell_of = np.unique(keys, return_inverse=True) if n_groups > 1 else (np.zeros(1, int), 0 * keys)
         strata, groups = np.divmod(cells, n_groups)
         layers = np.arange(len(cells)) - np.searchsorted(strata, strata)
         for layer in range(layers.max() + 1):

@@ -86,9 +86,7 @@ class Jumps:
     def take(self, index: Array) -> "Jumps":
         moved = np.searchsorted(index, np.arange(self.size + 1))
         clipped = np.maximum(index, 0)  # nothing has settled yet, so a constant loading can stay one
-        columns = (
-            c._replace(loading=lookup(c.loading, clipped if c.settled else index)) for c in self.columns
-        )
+        columns = (c._replace(loading=lookup(c.loading, clipped if c.settled else index)) for c in self.columns)
         return replace(self, positions=moved[self.positions], columns=tuple(columns))
 
     def accumulate(self, now: Array, before: Array) -> "Jumps":

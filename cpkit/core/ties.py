@@ -42,9 +42,7 @@ class Ties:
         if self._counts.sum() > MAX_STEPS:
             raise ValueError(f"Efron's method is limited to {MAX_STEPS:,} tied failures. Use ties='breslow'.")
         self._starts = np.cumsum(self._counts) - self._counts
-        self._fractions = (np.arange(self._counts.sum()) - self._repeat(self._starts)) / self._repeat(
-            self._counts
-        )
+        self._fractions = (np.arange(self._counts.sum()) - self._repeat(self._starts)) / self._repeat(self._counts)
 
     def __bool__(self) -> bool:
         return len(self.slots) > 0

@@ -100,9 +100,7 @@ class Curve(Versioned):
     ) -> None:
         estimate, times = np.array(estimate, dtype=float), influence.times
         if times is None or estimate.shape != times.shape:
-            raise ValueError(
-                "A Curve needs an influence function of time, and one estimate for each of its times."
-            )
+            raise ValueError("A Curve needs an influence function of time, and one estimate for each of its times.")
         if not 0 < alpha < 1:
             raise ValueError(f"alpha must be between 0 and 1, not {alpha!r}.")
         self._path: Path = Steps(times, estimate, influence)
@@ -189,8 +187,10 @@ class Curve(Versioned):
         times, estimate, variance, influence = self._stretch(t_min, t_max)
         widths = np.sqrt(variance)
         if kind == "hall-wellner":
-            n_units = max(influence.n_units, 1.0)
-            widths = np.where(variance > 0, (1 + n_units * variance) / np.sqrt(n_units), 0.0)
+            # The usual 1 + n·variance presumes a curve without units, which a derived one may have.
+            has_units = self._setting.scale == "plain" and variance.any()
+            floor = np.median(variance[variance > 0]) if has_units else 1 / max(influence.n_units, 1.0)
+            widths = np.where(variance > 0, (floor + variance) / np.sqrt(floor), 0.0)
         suprema = draw_suprema(influence, variance, widths, n_draws, random_state)
         margin = np.quantile(suprema, 1 - self._setting.alpha) * widths
         # Chance in the draws must not make a band narrower than the pointwise interval.
@@ -222,10 +222,8 @@ class Curve(Versioned):
         if not random.any() and (np.abs(estimate) > 1e-12).any():
             statistic = np.inf
         suprema = draw_suprema(influence, variance, errors, n_draws, random_state)
-        facts = {"t_min": float(times[0]), "t_max": float(times[-1]), "n_draws": n_draws}
-        return Result(
-            p_value(statistic, suprema), statistic, test_name="supremum test of a zero curve", **facts
-        )
+        facts: dict[str, Any] = {"t_min": float(times[0]), "t_max": float(times[-1]), "n_draws": n_draws}
+        return Result(p_value(statistic, suprema), statistic, test_name="supremum test of a zero curve", **facts)
 
     def plot(self, ax: Axes | None = None, band: str | None = "equal-precision", **kwargs: Any) -> Axes:
         """Draw the curve.
@@ -247,9 +245,7 @@ class Curve(Versioned):
     def integrate(self) -> "Curve":
         """The integral from time 0. Of a cumulative incidence, it is the restricted mean time lost."""
         is_incidence = self._setting.quantity == "Cumulative incidence"
-        quantity = (
-            "Restricted mean time lost" if is_incidence else f"Integral of {self._setting.quantity.lower()}"
-        )
+        quantity = "Restricted mean time lost" if is_incidence else f"Integral of {self._setting.quantity.lower()}"
         return self._derived(Integral(self._path), quantity=quantity)
 
     def apply(self, function: Callable[[Array], Array]) -> "Curve":
@@ -324,18 +320,14 @@ class Curve(Versioned):
         estimate, influence = self._path.evaluate(distinct)
         return estimate[place], influence.variance()[place]
 
-    def _stretch(
-        self, t_min: float | None, t_max: float | None
-    ) -> tuple[Array, Array, Array, InfluenceFunction]:
+    def _stretch(self, t_min: float | None, t_max: float | None) -> tuple[Array, Array, Array, InfluenceFunction]:
         """The times of a span, with the estimate, its variance and its influence there."""
         start, end = self._setting.band_range
         start = start if t_min is None else float(read_times(t_min, "t_min")[0])
         end = end if t_max is None else float(read_times(t_max, "t_max")[0])
         warn_past_follow_up(np.array([end]), self._setting.last_time)
         if start > end:
-            raise ValueError(
-                f"The span is empty, as it runs from {start:g} to {end:g}. Give t_min and t_max."
-            )
+            raise ValueError(f"The span is empty, as it runs from {start:g} to {end:g}. Give t_min and t_max.")
         knots = self._path.knots
         times = np.unique(np.r_[start, knots[(start < knots) & (knots < end)], end])
         estimate, influence = self._path.evaluate(times)
@@ -348,9 +340,7 @@ class Curve(Versioned):
             times = np.union1d(times, np.linspace(times[0], times[-1], 200))
         estimate = scales.within_range(self._path.evaluate(times)[0], self._setting.scale)
         bounds = None if band is None else self.at() if band == "pointwise" else self.band(band)
-        draw_curve(
-            ax, pd.Series(estimate, times), bounds, self._path.is_step, {"label": self._setting.label, **line}
-        )
+        draw_curve(ax, pd.Series(estimate, times), bounds, self._path.is_step, {"label": self._setting.label, **line})
 
     def _annotate(self, ax: Axes, band: str | None, title: str | None = None) -> None:
         setting = self._setting
@@ -364,15 +354,11 @@ class Curve(Versioned):
 
     def _arithmetic(self, operation: Callable[..., Array], other: Any, samples: str | None = None) -> "Curve":
         if isinstance(other, Real):
-            return self._combined(
-                partial(_with_number, operation, float(other)), (self,), quantity="Estimate"
-            )
+            return self._combined(partial(_with_number, operation, float(other)), (self,), quantity="Estimate")
         if not isinstance(other, Curve):
             raise TypeError(f"A Curve combines with a Curve or a number, not with {type(other).__name__}.")
         mine, theirs = self._setting, other._setting
-        word = {operator.add: "sum", operator.sub: "difference", operator.mul: "product"}.get(
-            operation, "ratio"
-        )
+        word = {operator.add: "sum", operator.sub: "difference", operator.mul: "product"}.get(operation, "ratio")
         is_ratio = word == "ratio" and "plain" not in (mine.scale, theirs.scale)
         if word == "ratio" and not is_ratio:  # as of times lost: a ratio that keeps its sign has a logarithm
             is_ratio = all((c._path.evaluate(c.timeline)[0] >= 0).all() for c in (self, other))

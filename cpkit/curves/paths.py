@@ -96,8 +96,6 @@ class Combination:
                 raise ValueError("The function must give one value for each value of the curve.")
             slopes = backward(np.ones(len(times)))
         defined = np.isfinite(estimate)
-        parts = [
-            f * np.where(defined & np.isfinite(slope), slope, 0.0) for f, slope in zip(influences, slopes)
-        ]
+        parts = [f * np.where(defined & np.isfinite(slope), slope, 0.0) for f, slope in zip(influences, slopes)]
         total = parts[0] if len(parts) == 1 else parts[0].add(parts[1], samples=self.samples)
         return np.where(defined, estimate, np.nan), total

@@ -14,7 +14,6 @@ from cpkit.core.partial_likelihood import Block
 from cpkit.exceptions import listing, one_of
 from cpkit.fitters import residuals
 from cpkit.fitters.hazard_model import HazardModel
-from cpkit.inputs.frames import as_names
 from cpkit.plotting import style
 from cpkit.plotting.residuals import draw_residuals
 from cpkit.results import Result
@@ -38,19 +37,14 @@ class ProportionalHazardsCheck(Result):
         time_label: str,
     ) -> None:
         one_of("time_transform", transform, ("rank", "km", "identity", "log"))
-        found = {
-            cause: _statistics(models[cause], transform)
-            for cause in dict.fromkeys(cause for cause, _ in terms)
-        }
+        found = {cause: _statistics(models[cause], transform) for cause in dict.fromkeys(cause for cause, _ in terms)}
         terms = [(cause, name) for cause, name in terms if name in found[cause]]
         if not terms:
             raise ValueError("There is no covariate to test, among those whose effect is constant in time.")
         statistics = np.array([found[cause][name] for cause, name in terms])
         names = [(causes[cause], name) for cause, name in terms]
         facts = {"time_transform": transform, "null_distribution": "chi squared", "degrees_of_freedom": 1}
-        super().__init__(
-            special.chdtrc(1, statistics), statistics, names, "proportional hazards test", **facts
-        )
+        super().__init__(special.chdtrc(1, statistics), statistics, names, "proportional hazards test", **facts)
         self._index_names, self._time_label = ["cause", "covariate"], time_label
         self._models = [models[cause] for cause, _ in terms]
 
@@ -66,7 +60,7 @@ class ProportionalHazardsCheck(Result):
         **kwargs
             Styling for the smooth.
         """
-        axes = style.panels(len(self.name)) if ax is None else as_names(np.ravel(ax))
+        axes = style.panels(len(self.name)) if ax is None else list(np.ravel(ax))
         if len(axes) != len(self.name):
             raise ValueError(
                 f"There are {len(self.name)} terms to draw, but {len(axes)} axes. Choose terms with columns=."
@@ -126,9 +120,7 @@ def _standardised_time(model: HazardModel, transform: str) -> Array:
         distinct = failure[pooled.process._grid.locate(distinct, np.zeros(len(distinct), dtype=np.intp))]
     elif transform == "log":
         if distinct[0] == 0:
-            raise ValueError(
-                "There are failures at time 0, which has no logarithm. Use time_transform='rank'."
-            )
+            raise ValueError("There are failures at time 0, which has no logarithm. Use time_transform='rank'.")
         distinct = np.log(distinct)
     centred = distinct[place] - np.average(distinct[place], weights=events)
     spread = np.sqrt(np.average(centred**2, weights=events))

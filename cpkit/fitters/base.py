@@ -32,9 +32,7 @@ def fit_method(
         arguments = signature.bind(self, *args, **kwargs).arguments
         earlier = dict(self.__dict__)
         try:
-            self._fit_options = {
-                name: value for name, value in arguments.items() if name not in self._DATA_ARGUMENTS
-            }
+            self._fit_options = {name: value for name, value in arguments.items() if name not in self._DATA_ARGUMENTS}
             CensoringType.set_censoring_type(self, self._CENSORING)
             return method(self, *args, **kwargs)
         except BaseException:

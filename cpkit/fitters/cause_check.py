@@ -51,9 +51,7 @@ class CauseModelCheck(Result):
         overall = min(1.0, len(p_values) * min(p_values))
         if len(labels) == 2:  # the second cause mirrors the first
             processes, p_values, self._limits = [processes[0], -processes[0]], 2 * p_values, 2 * self._limits
-        self.residuals = pd.DataFrame(
-            dict(zip(labels, processes)), index=pd.Index(influence.times, name="time")
-        )
+        self.residuals = pd.DataFrame(dict(zip(labels, processes)), index=pd.Index(influence.times, name="time"))
         statistics = self.residuals.abs().max().to_numpy()
         name = "cumulative-residual test of the cause model"
         super().__init__(p_values, statistics, labels, name, n_draws=n_draws, overall_p=overall)
@@ -72,20 +70,18 @@ class CauseModelCheck(Result):
             Styling for the lines.
         """
         ax, labels = style.axes(ax), list(self.residuals)
-        places = (
-            [cause_index(cause, labels)]
-            if cause is not None
-            else range(1 if len(labels) == 2 else len(labels))
-        )
+        places = [cause_index(cause, labels)] if cause is not None else range(1 if len(labels) == 2 else len(labels))
         for place in places:
             limit, residuals = self._limits[place], self.residuals.iloc[:, place]
             bounds = pd.DataFrame({"lower": -limit, "upper": limit}, index=residuals.index[[0, -1]])
             label = f"{style.cause_name(labels[place])}, p = {self._columns['p'][place]:.3f}"
-            draw_curve(
-                ax, residuals, bounds, True, style.line_style(place, place, {"label": label, **kwargs})
-            )
+            line = style.line_style(place, place, {"label": label, **kwargs})
+            draw_curve(ax, residuals, bounds if len(places) == 1 else None, True, line)
+            if len(places) > 1:  # shadings would hide one another
+                ax.plot(bounds.index, bounds.to_numpy(), **(line | {"linewidth": 0.8, "label": None}))
         ax.axhline(0, color="0.4", linewidth=0.8)
-        ax.margins(y=0.25)
+        ax.margins(y=0.2 + 0.1 * len(places))
         band = f"{confidence_level(self._alpha)} band if the model is right"
-        annotate(ax, self._time_label, "Cumulative residual", band)
+        shading, title = (band, None) if len(places) == 1 else (None, f"Level lines: {band}")
+        annotate(ax, self._time_label, "Cumulative residual", shading, title)
         return ax

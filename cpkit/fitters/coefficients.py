@@ -68,11 +68,9 @@ class CoefficientsMixin(CompetingRisksFitter):
         for name, fit in (("cause", self.cause_model_), ("missingness", self.missingness_model_)):
             if fit is not None:
                 names = fit._design.names[1:] or ["1"]
-                header[f"{name} model"] = " + ".join(names[:12]) + (
-                    f" + {len(names) - 12} more" * (len(names) > 12)
-                )
+                header[f"{name} model"] = " + ".join(names[:12]) + (f" + {len(names) - 12} more" * (len(names) > 12))
         if offsets := self._fit_options.get("cause_offset"):
-            header["cause offset"] = dict(offsets)
+            header["cause offset"] = str(dict(offsets))
         if sample.clusters is not None:
             header["number of clusters"] = f"{sample.clusters.max() + 1}"
         self._header = header | {"standard errors": "sandwich"} | dict(facts)
@@ -106,9 +104,7 @@ class CoefficientsMixin(CompetingRisksFitter):
     @property
     def summary(self) -> pd.DataFrame:
         """Coefficients, ratios, intervals and p-values, under lifelines' column names."""
-        return coefficient_table(
-            self._index(), self._estimates, self._errors(), self.alpha, self._degrees_of_freedom
-        )
+        return coefficient_table(self._index(), self._estimates, self._errors(), self.alpha, self._degrees_of_freedom)
 
     def print_summary(
         self, decimals: int = 2, style: str | None = None, columns: Sequence[str] | None = None, **kwargs: Any
@@ -171,24 +167,18 @@ class CoefficientsMixin(CompetingRisksFitter):
         one_of("alternative", alternative, ("two-sided", "greater", "less"))
         chosen, values = self._positions(terms), np.asarray(null, dtype=float)
         if values.shape not in ((), (len(chosen),)) or not np.isfinite(values).all():
-            raise ValueError(
-                f"null must be a finite number, or one for each of the {len(chosen)} coefficients."
-            )
+            raise ValueError(f"null must be a finite number, or one for each of the {len(chosen)} coefficients.")
         distance, covariance = self._estimates[chosen] - values, self._covariance[np.ix_(chosen, chosen)]
         facts = {"terms": listing(self._index()[chosen]), "null": values.tolist(), "alternative": alternative}
         if len(chosen) > 1 and alternative != "two-sided":
-            raise ValueError(
-                f"A one-sided test takes one (cause, covariate), but these are {facts['terms']}."
-            )
+            raise ValueError(f"A one-sided test takes one (cause, covariate), but these are {facts['terms']}.")
         if len(chosen) > 1 or (alternative == "two-sided" and self._degrees_of_freedom is None):
             return chi_squared_test("Wald test", distance, covariance, **facts)
         z = np.copysign(np.sqrt(quadratic_form(distance, covariance)), distance[0])
         dof = 1e10 if self._degrees_of_freedom is None else min(self._degrees_of_freedom[chosen[0]], 1e10)
         tail = special.stdtr(dof, {"greater": -z, "less": z, "two-sided": -abs(z)}[alternative])
         p = float(2 * tail if alternative == "two-sided" else tail)
-        return Result(
-            p, float(z), test_name="Wald test", null_distribution="normal" if dof == 1e10 else "t", **facts
-        )
+        return Result(p, float(z), test_name="Wald test", null_distribution="normal" if dof == 1e10 else "t", **facts)
 
     def equal_effects_test(self, covariate: Any) -> Result:
         """Test that a covariate, or each of a list, has the same coefficient in every cause that has it.
@@ -201,13 +191,9 @@ class CoefficientsMixin(CompetingRisksFitter):
         for position in self._positions(covariate):
             by_name.setdefault(self._terms[position][1], []).append(position)
         identity = np.eye(len(self._terms))
-        contrasts = np.array(
-            [identity[other] - identity[first] for first, *rest in by_name.values() for other in rest]
-        )
+        contrasts = np.array([identity[other] - identity[first] for first, *rest in by_name.values() for other in rest])
         if not len(contrasts):
-            raise ValueError(
-                f"{covariate!r} is in the model of only one cause, so there is nothing to compare."
-            )
+            raise ValueError(f"{covariate!r} is in the model of only one cause, so there is nothing to compare.")
         covariance = contrasts @ self._covariance @ contrasts.T
         return chi_squared_test(
             "test of equal effects across causes",
@@ -224,15 +210,11 @@ class CoefficientsMixin(CompetingRisksFitter):
         names = list(dict.fromkeys(name for _, name in self._terms))
         place = {name: code for code, name in enumerate(names)}
         codes = [[cause for cause, _ in self._terms], [place[name] for _, name in self._terms]]
-        return pd.MultiIndex(
-            [self.causes_, names], codes, names=["cause", "covariate"], verify_integrity=False
-        )
+        return pd.MultiIndex([self.causes_, names], codes, names=["cause", "covariate"], verify_integrity=False)
 
     def _positions(self, terms: Any) -> list[int]:
         """The coefficients that users mean by covariates, causes or pairs of them."""
-        is_pair = (
-            isinstance(terms, tuple) and len(terms) == 2 and not any(isinstance(t, tuple) for t in terms)
-        )
+        is_pair = isinstance(terms, tuple) and len(terms) == 2 and not any(isinstance(t, tuple) for t in terms)
         positions = []
         for term in [terms] if is_pair else as_names(terms):
             cause, name = (self._cause_index(term[0]), term[1]) if isinstance(term, tuple) else (None, term)
@@ -247,15 +229,11 @@ class CoefficientsMixin(CompetingRisksFitter):
             ]
             if not found and cause is None:
                 found = [
-                    position
-                    for position, (its_cause, _) in enumerate(self._terms)
-                    if self.causes_[its_cause] == term
+                    position for position, (its_cause, _) in enumerate(self._terms) if self.causes_[its_cause] == term
                 ]
             if not found:
                 names = list(dict.fromkeys(n for its_cause, n in self._terms if cause in (None, its_cause)))
-                raise ValueError(
-                    f"The model has no term {term!r}.{suggestion(name, names)} It has {listing(names)}."
-                )
+                raise ValueError(f"The model has no term {term!r}.{suggestion(name, names)} It has {listing(names)}.")
             positions += found
         if not positions:
             raise ValueError("Name at least one term.")

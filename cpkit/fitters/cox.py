@@ -84,9 +84,7 @@ class MissingCauseCoxFitter(ProportionalHazardsFitter):
         self.cif_method = one_of("cif_method", cif_method, incidence.METHODS)
         self.n_imputations, self.random_state = whole_number("n_imputations", n_imputations), random_state
         if method != "imputation" and n_imputations != 10:
-            raise ValueError(
-                f"method={method!r} cannot use n_imputations. Leave it out, or say method='imputation'."
-            )
+            raise ValueError(f"method={method!r} cannot use n_imputations. Leave it out, or say method='imputation'.")
 
     @fit_method
     def fit(
@@ -159,9 +157,7 @@ class MissingCauseCoxFitter(ProportionalHazardsFitter):
         -------
         self
         """
-        facts = {"ties": self.ties} | (
-            {"imputations": self.n_imputations} if self.method == "imputation" else {}
-        )
+        facts = {"ties": self.ties} | ({"imputations": self.n_imputations} if self.method == "imputation" else {})
         return self._fit(self._one_row_a_draw(Sample(df, Roles.among(self._fit_options))), facts)
 
     def _one_row_a_draw(self, sample: Sample) -> Sample:
@@ -191,9 +187,7 @@ class MissingCauseCoxFitter(ProportionalHazardsFitter):
 
     def _incidence_curves(self, profile: Profiles, causes: list[int]) -> Iterator[Curve]:
         hazards = list(self._hazards(profile, list(self._models)))
-        for cause, (estimate, influence) in zip(
-            causes, incidence.incidences(hazards, causes, self.cif_method)
-        ):
+        for cause, (estimate, influence) in zip(causes, incidence.incidences(hazards, causes, self.cif_method)):
             yield self._curve(estimate, influence, "log-log", "Cumulative incidence", cause, profile)
 
     def _jumps(self, profiles: Profiles, times: Array) -> Iterator[tuple[Array, Array, Array]]:

@@ -1,6 +1,7 @@
 """Fine and Gray's proportional subdistribution hazards."""
 
 from collections.abc import Hashable, Iterator, Mapping
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -122,9 +123,7 @@ class FineGrayFitter(ProportionalHazardsFitter):
                 "With censoring_time_col no censoring distribution is estimated. Leave out censoring_strata."
             )
         sample = Sample(df, Roles.among(self._fit_options))
-        setting = (
-            "complete data" if sample.failed[sample.weights > 0].all() else "inverse probability weights"
-        )
+        setting = "complete data" if sample.failed[sample.weights > 0].all() else "inverse probability weights"
         setting = setting if censoring_time_col is None else "censoring-complete data"
         if not robust and setting == "inverse probability weights":
             raise ValueError(
@@ -140,14 +139,12 @@ class FineGrayFitter(ProportionalHazardsFitter):
         if sample.roles.censoring_time_col is not None:
             return SubdistributionRiskSet(process, cause, censoring_times=_censoring_times(sample))
         groups = Strata(sample.frame, as_names(sample.roles.censoring_strata), "censoring_strata")
-        return SubdistributionRiskSet(
-            process, cause, censoring_strata=groups.codes if groups.columns else None
-        )
+        return SubdistributionRiskSet(process, cause, censoring_strata=groups.codes if groups.columns else None)
 
     def _model_based(self, influence: InfluenceFunction, blocks: list[Array]) -> Array:
         """The causes' estimates are correlated, so the sandwich is rescaled to the given blocks."""
         sandwich, edges = influence.covariance(), np.cumsum([0, *map(len, blocks)])
-        own = [sandwich[start:stop, start:stop] for start, stop in zip(edges, edges[1:])]
+        own = [sandwich[start:stop, start:stop] for start, stop in pairwise(edges)]
         rescale = block_diag(*(_power(block, 0.5) @ _power(its, -0.5) for block, its in zip(blocks, own)))
         return blocks[0] if len(blocks) == 1 else rescale @ sandwich @ rescale.T
 

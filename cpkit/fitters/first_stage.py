@@ -57,9 +57,7 @@ class FirstStageFit:
     @property
     def summary(self) -> pd.DataFrame:
         to_raw = np.kron(np.eye(len(self._outcomes) - 1), self._design.to_raw)
-        index = pd.MultiIndex.from_product(
-            [self._outcomes[:-1], self._design.names], names=[self._level, "covariate"]
-        )
+        index = pd.MultiIndex.from_product([self._outcomes[:-1], self._design.names], names=[self._level, "covariate"])
         errors = self._model.influence.chain(to_raw).standard_errors()
         return coefficient_table(index, to_raw @ self._model.coefficients.ravel(), errors, self._alpha)
 
@@ -72,9 +70,7 @@ class FirstStageFit:
         return f"<cpkit: log odds against {self.reference!r}, on {' + '.join(self._design.names)}>"
 
     def _diverging_terms(self) -> str:
-        return listing(
-            np.array(self._design.names)[self._model.diverging.any(axis=0) & self._slopes_if_any()]
-        )
+        return listing(np.array(self._design.names)[self._model.diverging.any(axis=0) & self._slopes_if_any()])
 
     def _slopes_if_any(self) -> Array:
         """Centring drags the intercept along, so it is named only when it diverges alone."""
@@ -142,9 +138,7 @@ class FirstStage:
 
         if self.missingness_model is not None:
             model = self.missingness_model
-            self.process = (
-                model.weighted(sample.last_rows) if method == "ipw" else model.augmented(self.cause_model)
-            )
+            self.process = model.weighted(sample.last_rows) if method == "ipw" else model.augmented(self.cause_model)
         elif self.cause_model is not None:
             self.process = self.cause_model.shared(n_imputations, np.random.default_rng(random_state))
         elif method == "complete-case":
@@ -180,9 +174,7 @@ class FirstStage:
         seen = np.flatnonzero(np.bincount(causes[causes >= 0]))
         if len(seen) < len(sample.causes):
             absent = [label for index, label in enumerate(sample.causes) if index not in seen]
-            warn(
-                f"No eligible failure is known to be of cause {listing(absent)}, so no unknown one is given to it."
-            )
+            warn(f"No eligible failure is known to be of cause {listing(absent)}, so no unknown one is given to it.")
         if len(seen) == 1:
             shares = self.process.shares.copy(order="F")
             shares[rows] = np.eye(len(sample.causes))[seen[0]]
@@ -200,15 +192,11 @@ class FirstStage:
                 SeparationWarning,
             )
 
-    def _fit_missingness_model(
-        self, sample: Sample, matrices: Matrices, rows: Array, formula: Formula | None
-    ) -> None:
+    def _fit_missingness_model(self, sample: Sample, matrices: Matrices, rows: Array, formula: Formula | None) -> None:
         design = FirstStageDesign(formula, "missingness_formula", sample, self._covariates)
         matrix = design.learn(sample, matrices, rows, np.arange(len(rows)), 1)
         model = self.missingness_model = MissingnessModel(self.process, rows, sample.codes[rows] >= 0, matrix)
-        self.missingness_fit = FirstStageFit(
-            model.model, design, ["known", "unknown"], "outcome", self._alpha
-        )
+        self.missingness_fit = FirstStageFit(model.model, design, ["known", "unknown"], "outcome", self._alpha)
         if (least := model.probabilities.min()) * LARGE_WEIGHT < 1:
             terms = self.missingness_fit._diverging_terms()
             warn(

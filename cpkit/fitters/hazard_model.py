@@ -41,9 +41,7 @@ class HazardModel:
                 f"For cause {cause!r}, the effect of {listing(np.array(names)[flat])} cannot be estimated: among "
                 "those at risk at its failures, within strata, it is constant or collinear. Leave it out."
             )
-        self.coefficients, self.point, information, diverging = maximise(
-            likelihood, start, null, mass, show_progress
-        )
+        self.coefficients, self.point, information, diverging = maximise(likelihood, start, null, mass, show_progress)
         if diverging.any():
             warn(
                 f"For cause {cause!r}, the coefficient of {listing(np.array(names)[diverging])} does not converge, so "
@@ -65,9 +63,7 @@ class HazardModel:
     def baseline_jumps(self, span: slice) -> Array:
         return self.point.martingale.hazard[span]
 
-    def cumulative_hazard(
-        self, covariates: Array, stratum: int, risks: Array
-    ) -> tuple[Array, InfluenceFunction]:
+    def cumulative_hazard(self, covariates: Array, stratum: int, risks: Array) -> tuple[Array, InfluenceFunction]:
         """One profile's hazard jumps, given its relative risks, and the influence of their running sum."""
         martingale, span = self.point.martingale, self.process.span(self._label(stratum))
         jumps = risks * martingale.hazard[span]

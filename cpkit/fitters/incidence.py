@@ -55,7 +55,5 @@ def incidences(
 def _conversion_slope(total: Array, factor: Array, method: str) -> Array:
     if method == "exponential":
         small = np.where(np.abs(total) < 1e-4, total, 0.0)  # the closed form cancels there
-        return np.where(
-            np.abs(total) < 1e-4, -1 / 2 + small / 3 - small**2 / 8, ratio(np.exp(-total) - factor, total)
-        )
+        return np.where(np.abs(total) < 1e-4, -1 / 2 + small / 3 - small**2 / 8, ratio(np.exp(-total) - factor, total))
     return np.where(total > 1, -(factor**2), 0.0) if method == "product-limit" else np.zeros_like(total)

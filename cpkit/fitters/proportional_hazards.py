@@ -111,9 +111,7 @@ class ProportionalHazardsFitter(RegressionMixin, SemiParametricRegressionFitter)
         return self._curve(jumps.cumsum(), influence, "log", self._HAZARD, index, profile)
 
     @checked_options
-    def predict_cumulative_hazard(
-        self, X: Any, times: ArrayLike | None = None, *, cause: Any = None
-    ) -> pd.DataFrame:
+    def predict_cumulative_hazard(self, X: Any, times: ArrayLike | None = None, *, cause: Any = None) -> pd.DataFrame:
         """Each row's cumulative hazard, laid out as in `predict_cumulative_incidence`."""
         return self._predict(self._predict_hazard, "log", X, times, cause)
 
@@ -126,8 +124,7 @@ class ProportionalHazardsFitter(RegressionMixin, SemiParametricRegressionFitter)
             )
         profiles = self._covariates.profiles(X)
         columns = {
-            self.causes_[c]: profiles.matrices[c] @ self._models[c].coefficients
-            for c in self._some_causes(cause)
+            self.causes_[c]: profiles.matrices[c] @ self._models[c].coefficients for c in self._some_causes(cause)
         }
         table = pd.DataFrame(columns, profiles.frame.index).rename_axis(columns="cause")
         return table if cause is None or pd.api.types.is_list_like(cause) else table.iloc[:, 0]
@@ -150,9 +147,7 @@ class ProportionalHazardsFitter(RegressionMixin, SemiParametricRegressionFitter)
         """
         likelihoods = [self._models[index].likelihood for index in self._some_causes(cause)]
         nulls = [likelihood(np.zeros(likelihood.size)) for likelihood in likelihoods]
-        influence = InfluenceFunction.concatenate(
-            [null.score_influence(null.likelihood.blocks) for null in nulls]
-        )
+        influence = InfluenceFunction.concatenate([null.score_influence(null.likelihood.blocks) for null in nulls])
         if not influence.size:
             raise ValueError("The model has no covariates to test.")
         scores, informations = zip(*(null.derivatives() for null in nulls))
@@ -177,27 +172,18 @@ class ProportionalHazardsFitter(RegressionMixin, SemiParametricRegressionFitter)
         """
         one_of("scoring_method", scoring_method, ("log_likelihood", "concordance_index"))
         if scoring_method == "concordance_index" and self._time_terms:
-            raise ValueError(
-                "With time_interactions the risks have no one order. Use scoring_method='log_likelihood'."
-            )
+            raise ValueError("With time_interactions the risks have no one order. Use scoring_method='log_likelihood'.")
         sample, causes = self._read(df), self._some_causes(cause)
         matrices = self._covariates.transform(sample.frame)
-        likelihoods = dict(
-            self._likelihoods(sample, matrices, self._first_stage.applied_to(sample, matrices))
-        )
+        likelihoods = dict(self._likelihoods(sample, matrices, self._first_stage.applied_to(sample, matrices)))
         if scoring_method == "log_likelihood":
             with np.errstate(all="ignore"):
                 total = sum(likelihoods[c](self._models[c].coefficients).value for c in causes)
             return float(total / sample.subject_weights.sum())
-        counts = [
-            concordance(likelihoods[c].risk_set, c, matrices[c] @ self._models[c].coefficients)
-            for c in causes
-        ]
+        counts = [concordance(likelihoods[c].risk_set, c, matrices[c] @ self._models[c].coefficients) for c in causes]
         concordant, pairs = np.sum(counts, axis=0)
         if pairs <= 0:
-            raise ValueError(
-                "These data have no pair of a failure and someone still at risk. Score more rows."
-            )
+            raise ValueError("These data have no pair of a failure and someone still at risk. Score more rows.")
         return float(concordant / pairs)
 
     @checked_options
@@ -216,9 +202,7 @@ class ProportionalHazardsFitter(RegressionMixin, SemiParametricRegressionFitter)
         one_of("kind", kind, residuals.KINDS)
         sample, order = self._training_rows(training_dataframe)
         causes = self._some_causes(cause)
-        tables = [
-            residuals.table(self._models[index], kind, sample, order, len(causes) == 1) for index in causes
-        ]
+        tables = [residuals.table(self._models[index], kind, sample, order, len(causes) == 1) for index in causes]
         if len(causes) == 1:
             return tables[0]
         return pd.concat(tables, axis=1, keys=[self.causes_[index] for index in causes], names=["cause"])
@@ -279,9 +263,7 @@ class ProportionalHazardsFitter(RegressionMixin, SemiParametricRegressionFitter)
         fitted = [model.likelihood.covariates for model in self._models.values()]
         return sample, residuals.match_rows(
             np.column_stack([sample.durations, sample.codes, sample.weights, sample.strata.codes, *given]),
-            np.column_stack(
-                [self.durations, self._codes, self.weights, self._covariates.strata.codes, *fitted]
-            ),
+            np.column_stack([self.durations, self._codes, self.weights, self._covariates.strata.codes, *fitted]),
         )
 
     def _hazards(self, profile: Profiles, causes: list[int]) -> Iterator[tuple[Array, InfluenceFunction]]:
@@ -348,6 +330,4 @@ def _require_true_likelihood(sample: Sample) -> None:
         "there are sampling weights": sample.roles.weights_col is not None and not sample.frequencies,
     }
     if found := [fault for fault, present in faults.items() if present]:
-        raise ValueError(
-            f"robust=False gives invalid standard errors here, as {' and '.join(found)}. Leave it out."
-        )
+        raise ValueError(f"robust=False gives invalid standard errors here, as {' and '.join(found)}. Leave it out.")

@@ -55,9 +55,7 @@ class RegressionMixin(CoefficientsMixin):
                 f"Every cause in column {name!r} is unknown. Some must be known; or analyse all causes together."
             )
         causes = (
-            range(len(sample.causes))
-            if event_of_interest is None
-            else [cause_index(event_of_interest, sample.causes)]
+            range(len(sample.causes)) if event_of_interest is None else [cause_index(event_of_interest, sample.causes)]
         )
         self._covariates = Covariates(sample, formula, causes)
         return self._covariates.learn(sample)
@@ -134,9 +132,7 @@ class RegressionMixin(CoefficientsMixin):
         one_of("band", band, (*BANDS, "pointwise", None))
         profiles, causes = self._covariates.profiles(z0), self._some_causes(cause)
         if (count := len(profiles.frame)) > MAX_PLOTTED_PROFILES:
-            raise ValueError(
-                f"z0 has {count} rows, but a plot takes {MAX_PLOTTED_PROFILES}. Choose a few profiles."
-            )
+            raise ValueError(f"z0 has {count} rows, but a plot takes {MAX_PLOTTED_PROFILES}. Choose a few profiles.")
         values = profiles.frame[list(self._covariates.typical())]
         varying = [name for name in values if values[name].nunique() > 1]
         curves = [list(self._incidence_curves(profiles.row(row), causes)) for row in range(count)]
@@ -144,15 +140,11 @@ class RegressionMixin(CoefficientsMixin):
         drawn = style.lines_drawn(ax)
         for place, index in enumerate(causes):
             for row in range(count):
-                colour, dash = (
-                    (index, row if count > 1 else index + drawn) if len(causes) > 1 else (drawn + row,) * 2
-                )
+                colour, dash = (index, row if count > 1 else index + drawn) if len(causes) > 1 else (drawn + row,) * 2
                 line = style.line_style(colour, dash, kwargs)
                 name = [line.get("label") if len(causes) > 1 else None, style.cause_name(self.causes_[index])]
                 name = [line["label"]] if "label" in line and len(causes) == 1 else name
-                line["label"] = ", ".join(
-                    filter(None, [*name, style.profile_name(_row(values[varying], row))])
-                )
+                line["label"] = ", ".join(filter(None, [*name, style.profile_name(_row(values[varying], row))]))
                 curves[row][place]._draw(ax, band, line)
         curves[0][0]._annotate(ax, band, style.profile_name(_row(values.drop(columns=varying), 0)))
         return ax
@@ -186,9 +178,7 @@ class RegressionMixin(CoefficientsMixin):
             )
         names, typical = as_names(covariates), self._covariates.typical()
         if absent := [name for name in names if name not in typical]:
-            raise ValueError(
-                f"The model does not use the column {listing(absent)}. It uses {listing(typical)}."
-            )
+            raise ValueError(f"The model does not use the column {listing(absent)}. It uses {listing(typical)}.")
         settings = [as_names(value) for value in as_names(values)]
         if any(len(setting) != len(names) for setting in settings):
             raise ValueError(f"Each of values must have one entry for each of {listing(names)}.")
@@ -203,9 +193,7 @@ class RegressionMixin(CoefficientsMixin):
     def _profile(self, z0: Any) -> Profiles:
         profiles = self._covariates.profiles(z0)
         if len(profiles.frame) != 1:
-            raise ValueError(
-                f"z0 must be one profile, not {len(profiles.frame)}. For many, use the predict methods."
-            )
+            raise ValueError(f"z0 must be one profile, not {len(profiles.frame)}. For many, use the predict methods.")
         return profiles
 
     def _some_causes(self, cause: Any) -> list[int]:
@@ -225,9 +213,7 @@ class RegressionMixin(CoefficientsMixin):
             raise ValueError(f"Name one cause: the causes are {listing(self.causes_)}.")
         return first
 
-    def _predict(
-        self, predictor: Predictor, scale: str, X: Any, times: ArrayLike | None, cause: Any
-    ) -> pd.DataFrame:
+    def _predict(self, predictor: Predictor, scale: str, X: Any, times: ArrayLike | None, cause: Any) -> pd.DataFrame:
         profiles, causes = self._covariates.profiles(X), self._some_causes(cause)
         wanted = self.timeline if times is None else read_times(times)
         columns = len(profiles.frame) * len(self._covariates.designs)

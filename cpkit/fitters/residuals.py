@@ -16,9 +16,7 @@ def table(model: HazardModel, kind: str, sample: Sample, order: Array, alone: bo
     if kind == "martingale":
         return pd.DataFrame({"martingale": martingale.residuals()[order]}, index)
     if kind in ("score", "delta_beta"):
-        influence = (
-            model.score_influence * model.scales if kind == "score" else model.influence * (1 / model.scales)
-        )
+        influence = model.score_influence * model.scales if kind == "score" else model.influence * (1 / model.scales)
         values = influence.to_array()[order] if influence.size else np.empty((len(order), 0))
         return pd.DataFrame(values, index, model.names)
     share = model.process.share(martingale.cause)

@@ -53,7 +53,7 @@ class Design:
         if sample.last_rows is not None:  # splitting follow-up into rows must not move the centre
             shift = np.average(matrix, axis=0, weights=sample.subject_weights)
             self.centres, matrix = self.centres + shift * self.scales, matrix - shift
-        if (constant := ~matrix.any(axis=0)).any():
+        if (constant := ~np.asarray(matrix.any(axis=0))).any():
             raise ValueError(
                 f"The covariate {self._listing(constant)} is constant. Drop it from the frame or the formula."
             )
@@ -80,17 +80,13 @@ class Profiles(NamedTuple):
 
     def row(self, position: int) -> "Profiles":
         rows = slice(position, position + 1)
-        return Profiles(
-            self.frame.iloc[rows], {c: m[rows] for c, m in self.matrices.items()}, self.strata[rows]
-        )
+        return Profiles(self.frame.iloc[rows], {c: m[rows] for c, m in self.matrices.items()}, self.strata[rows])
 
 
 class Covariates:
     """The designs of the modelled `causes`, and the strata. It keeps no matrix."""
 
-    def __init__(
-        self, sample: Sample, formula: Formula | Mapping[Any, Formula] | None, causes: Sequence[int]
-    ) -> None:
+    def __init__(self, sample: Sample, formula: Formula | Mapping[Any, Formula] | None, causes: Sequence[int]) -> None:
         self.strata = sample.strata
         if formula is None:
             formula = sample.roles.free_columns(sample.frame)
@@ -99,9 +95,7 @@ class Covariates:
         if isinstance(formula, Mapping):
             formulas = {cause_index(label, sample.causes): each for label, each in formula.items()}
             if absent := [sample.causes[cause] for cause in causes if cause not in formulas]:
-                raise ValueError(
-                    f"formula has nothing for cause {listing(absent)}. Use '1' for no covariates."
-                )
+                raise ValueError(f"formula has nothing for cause {listing(absent)}. Use '1' for no covariates.")
             self.designs = {cause: Design(formulas[cause]) for cause in causes}
         else:
             self.designs = dict.fromkeys(causes, Design(formula))

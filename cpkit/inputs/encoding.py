@@ -40,9 +40,7 @@ class Encoder:
 
     def __init__(self, formula: Formula, option: str) -> None:
         if not isinstance(formula, str) and not pd.api.types.is_list_like(formula):
-            raise TypeError(
-                f"{option} must be a string such as 'age + sex' or a list of columns, not {formula!r}."
-            )
+            raise TypeError(f"{option} must be a string such as 'age + sex' or a list of columns, not {formula!r}.")
         if isinstance(formula, str) and "~" in re.sub(r"`[^`]*`|\(.*\)", "", formula.strip()[1:]):
             raise ValueError(f"{option} takes only a right-hand side, such as 'age + sex', not {formula!r}.")
         self._formula = formula.strip().removeprefix("~") if isinstance(formula, str) else list(formula)
@@ -78,9 +76,7 @@ class Encoder:
         for variable in self.variables:
             name, levels = str(variable.name), variable.levels
             # A lone level keeps a column, so that it is reported as constant.
-            self.terms[name] = (
-                [f"{name}[T.{level}]" for level in levels[1:]] if levels and levels[1:] else [name]
-            )
+            self.terms[name] = [f"{name}[T.{level}]" for level in levels[1:]] if levels and levels[1:] else [name]
         self.names = [name for names in self.terms.values() for name in names]
         return self._assemble(len(frame), values), values
 
@@ -134,9 +130,7 @@ class Encoder:
         if self._spec is None:
             self._spec = spec = built.model_spec
             self.names = list(spec.column_names[1:])
-            self.terms = {
-                str(t): [self.names[i - 1] for i in at] for t, at in spec.term_indices.items() if t != "1"
-            }
+            self.terms = {str(t): [self.names[i - 1] for i in at] for t, at in spec.term_indices.items() if t != "1"}
         for name, term in zip(self.names, matrix.T):
             if (bad := ~np.isfinite(term)).any():
                 raise ValueError(

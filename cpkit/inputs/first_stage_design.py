@@ -17,30 +17,20 @@ class FirstStageDesign:
     Its matrix is standardised and starts with an intercept.
     """
 
-    def __init__(
-        self, formula: Formula | None, option: str, sample: Sample, covariates: Covariates | None
-    ) -> None:
+    def __init__(self, formula: Formula | None, option: str, sample: Sample, covariates: Covariates | None) -> None:
         self._option, self._is_default, self._covariates = option, formula is None, covariates
         self._strata = sample.strata
         self.encoder = Encoder(as_names(sample.roles.auxiliary) if formula is None else formula, option)
         failure_times = sample.durations[sample.failed & (sample.weights > 0)]
         self._least_time = np.min(failure_times[failure_times > 0], initial=np.inf) / 2
 
-    def learn(
-        self, sample: Sample, matrices: Matrices, rows: Array, fitted: Array, n_equations: int
-    ) -> Array:
+    def learn(self, sample: Sample, matrices: Matrices, rows: Array, fitted: Array, n_equations: int) -> Array:
         """The matrix of `rows`, of which those at the positions `fitted` will estimate the model."""
         frame, roles = self._frame(sample, rows), sample.roles
-        if outcomes := [
-            name for name in self.encoder.columns_of(frame) if name in (roles.event_col, roles.cause_col)
-        ]:
-            raise ValueError(
-                f"{self._option} uses {listing(outcomes)}, which is what it predicts. Leave it out."
-            )
+        if outcomes := [name for name in self.encoder.columns_of(frame) if name in (roles.event_col, roles.cause_col)]:
+            raise ValueError(f"{self._option} uses {listing(outcomes)}, which is what it predicts. Leave it out.")
         encoded = (
-            self.encoder.learn(frame)[0]
-            if len(frame.columns) or not self._is_default
-            else np.empty((len(rows), 0))
+            self.encoder.learn(frame)[0] if len(frame.columns) or not self._is_default else np.empty((len(rows), 0))
         )
         self._require_room(sample, matrices, n_equations)
         terms = self._terms(sample, matrices, rows, encoded)
@@ -65,11 +55,7 @@ class FirstStageDesign:
     def _frame(self, sample: Sample, rows: Array) -> pd.DataFrame:
         frame = sample.frame
         if self._is_default:
-            return (
-                frame[used].iloc[rows]
-                if (used := self.encoder.columns_of(frame))
-                else pd.DataFrame(index=rows)
-            )
+            return frame[used].iloc[rows] if (used := self.encoder.columns_of(frame)) else pd.DataFrame(index=rows)
         frame = frame.iloc[rows]
         return frame if "time" in frame.columns else frame.assign(time=sample.durations[rows])
 
@@ -87,18 +73,14 @@ class FirstStageDesign:
             for term, (values, centre, scale) in self._covariates.columns(matrices).items():
                 terms.setdefault(term, (values[rows], centre, scale))
         if len(self._strata) > 1:
-            codes = (
-                sample.strata.codes if sample.strata is self._strata else self._strata.encode(sample.frame)
-            )[rows]
+            codes = (sample.strata.codes if sample.strata is self._strata else self._strata.encode(sample.frame))[rows]
             terms |= {self._strata.name(s): (codes == s, 0.0, 1.0) for s in range(1, len(self._strata))}
         return terms | own
 
     def _require_room(self, sample: Sample, matrices: Matrices, n_equations: int) -> None:
         size = 1 + len(self.encoder.names)
         if self._is_default:
-            size += (
-                1 + len(self._strata) + (len(self._covariates.columns(matrices)) if self._covariates else 0)
-            )
+            size += 1 + len(self._strata) + (len(self._covariates.columns(matrices)) if self._covariates else 0)
         remedy = f"Give a {self._option} with fewer terms; by default it has one for each stratum."
         if size * n_equations > MAX_TERMS:
             raise ValueError(

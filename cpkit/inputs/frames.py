@@ -52,14 +52,10 @@ def _as_pandas(data: Any) -> pd.DataFrame:
     if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
         data = pd.DataFrame({series.name: from_polars(series) for series in data.get_columns()})
     if not isinstance(data, pd.DataFrame):
-        raise TypeError(
-            f"Expected a pandas or polars DataFrame with named columns, not {type(data).__name__}."
-        )
+        raise TypeError(f"Expected a pandas or polars DataFrame with named columns, not {type(data).__name__}.")
     if not data.columns.is_unique:
         repeated = data.columns[data.columns.duplicated()].unique()
-        raise ValueError(
-            f"The frame has more than one column named {listing(repeated)}. Rename or drop them."
-        )
+        raise ValueError(f"The frame has more than one column named {listing(repeated)}. Rename or drop them.")
     return data
 
 
@@ -98,9 +94,7 @@ def find_column(frame: pd.DataFrame, role: str, usual: tuple[str, ...], taken: s
             f"fit(df, event_col={by_spelling['event']!r}, cause_col={by_spelling['cause']!r}); "
             "if one holds both, name it as event_col."
         )
-    problem = (
-        f"several columns could be it: {listing(found)}" if found else f"no column is named {listing(usual)}"
-    )
+    problem = f"several columns could be it: {listing(found)}" if found else f"no column is named {listing(usual)}"
     raise ValueError(f"Give {role}: {problem}. {describe_columns(frame)}")
 
 

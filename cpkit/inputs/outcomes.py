@@ -39,9 +39,7 @@ def read_outcome(
     censoring = [0] if censored is None else _labels(censored)
     unknowns = _labels(unknown)
     if both := [label for label in censoring if label in unknowns]:
-        raise ValueError(
-            f"{listing(both)} cannot mean both censored and unknown. Change censored= or unknown=."
-        )
+        raise ValueError(f"{listing(both)} cannot mean both censored and unknown. Change censored= or unknown=.")
     values = events if causes is None else causes
     if values.dtype.kind == "f" and len(pd.unique(values.to_numpy()[:10_000])) > 2 * MAX_CAUSES:
         raise _too_many(values)
@@ -53,13 +51,9 @@ def read_outcome(
     if causes is None:
         failed = ~is_censored
         if fitted is None and failed.all():
-            _question_no_censoring(
-                events, [label for label in levels if label not in unknowns], censored, is_unknown
-            )
+            _question_no_censoring(events, [label for label in levels if label not in unknowns], censored, is_unknown)
     else:
-        failed = _failures(
-            events, [0, *censoring] if censored is None or None not in censoring else censoring
-        )
+        failed = _failures(events, [0, *censoring] if censored is None or None not in censoring else censoring)
         _require_agreement(events, causes, failed, is_unknown, _among(codes, levels, [0, "", *censoring]))
 
     known = failed & ~is_unknown
@@ -141,9 +135,7 @@ def _failures(events: pd.Series, censoring: list[Any]) -> Array:
     return failed
 
 
-def _require_agreement(
-    events: pd.Series, causes: pd.Series, failed: Array, unknown: Array, no_cause: Array
-) -> None:
+def _require_agreement(events: pd.Series, causes: pd.Series, failed: Array, unknown: Array, no_cause: Array) -> None:
     if (bad := ~failed & ~unknown & ~no_cause).any():
         raise ValueError(
             f"Column {causes.name!r} gives a cause where column {events.name!r} says censored, in "

@@ -38,9 +38,7 @@ class Roles:
 
     def named(self) -> list[tuple[str, Hashable]]:
         """Every (option, column) pair."""
-        single = [
-            (name, value) for name, value in vars(self).items() if name.endswith("_col") and value is not None
-        ]
+        single = [(name, value) for name, value in vars(self).items() if name.endswith("_col") and value is not None]
         several = ("strata", "censoring_strata", "auxiliary")
         return single + [(option, name) for option in several for name in as_names(getattr(self, option))]
 
@@ -50,13 +48,9 @@ class Roles:
             column(frame, name, option)
         roles, taken = self, {name for _, name in self.named()}
         if self.duration_col is None and self.upper_bound_col is None:
-            roles = replace(
-                roles, duration_col=find_column(frame, "duration_col", ("time", "duration", "T"), taken)
-            )
+            roles = replace(roles, duration_col=find_column(frame, "duration_col", ("time", "duration", "T"), taken))
         if self.event_col is None:
-            roles = replace(
-                roles, event_col=find_column(frame, "event_col", ("event", "status", "cause", "E"), taken)
-            )
+            roles = replace(roles, event_col=find_column(frame, "event_col", ("event", "status", "cause", "E"), taken))
         if roles.duration_col == roles.event_col:
             raise ValueError(f"Column {roles.event_col!r} cannot be both duration_col and event_col.")
         return roles

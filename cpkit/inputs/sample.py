@@ -69,11 +69,7 @@ class Sample:
     @property
     def subject_weights(self) -> Array:
         """The weights, with each subject counted on its last row alone."""
-        return (
-            self.weights
-            if self.last_rows is None
-            else self.weights * (self.last_rows == np.arange(len(self.codes)))
-        )
+        return self.weights if self.last_rows is None else self.weights * (self.last_rows == np.arange(len(self.codes)))
 
     def process(self) -> CountingProcess:
         """The counting process. Until a first stage says better, unknown causes are shared equally."""
@@ -159,13 +155,9 @@ class Sample:
             subjects.require_constant(self.frame[self.roles.id_col], self.last_rows, clusters, name, remedy)
         count = np.count_nonzero(np.bincount(clusters, self.weights))
         if count < 2 and not quiet:
-            raise ValueError(
-                f"Column {name!r} has only one cluster, which gives no standard errors. Leave it out."
-            )
+            raise ValueError(f"Column {name!r} has only one cluster, which gives no standard errors. Leave it out.")
         if count < FEW_CLUSTERS and not quiet:
-            warn(
-                f"Column {name!r} has only {count} clusters, so the standard errors are likely to be too small."
-            )
+            warn(f"Column {name!r} has only {count} clusters, so the standard errors are likely to be too small.")
         return clusters
 
     def _read_eligible(self) -> Array:

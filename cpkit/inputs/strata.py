@@ -43,9 +43,7 @@ class Strata:
         keys = self._key([known_levels(column(frame, name, "The model"), levels) for name, levels in pairs])
         if (unseen := ~np.isin(keys, self._keys)).any():
             example = frame[self.columns].iloc[int(np.argmax(unseen))].to_dict()
-            raise ValueError(
-                f"The model has not seen the stratum {example}. Use a combination that the data had."
-            )
+            raise ValueError(f"The model has not seen the stratum {example}. Use a combination that the data had.")
         return np.searchsorted(self._keys, keys)
 
     def _key(self, codes: list[Array]) -> Array:

@@ -30,9 +30,7 @@ class TimeTerms:
             encoder = Encoder(formula, f"time_interactions[{term!r}]")
             values = encoder.learn(pd.DataFrame({"t": times}))[0]
             if not encoder.variables:
-                raise ValueError(
-                    f"time_interactions[{term!r}] must be a formula in t, such as 't' or 'log(t)'."
-                )
+                raise ValueError(f"time_interactions[{term!r}] must be a formula in t, such as 't' or 'log(t)'.")
             scales = np.sqrt((values**2).mean(axis=0))
             self._functions[str(term)] = encoder, np.where(scales > 0, scales, 1.0)
 

@@ -98,9 +98,7 @@ def plain_label(label: Any) -> Any:
         label = label.item()
     if isinstance(label, str):
         return int(label.partition(".")[0]) if _WHOLE_NUMBER.fullmatch(label.strip()) else label
-    return (
-        int(label) if isinstance(label, bool) or (isinstance(label, float) and label.is_integer()) else label
-    )
+    return int(label) if isinstance(label, bool) or (isinstance(label, float) and label.is_integer()) else label
 
 
 def label_order(label: Any) -> tuple[bool, Any]:

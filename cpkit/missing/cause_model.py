@@ -25,9 +25,7 @@ class CauseModel:
         What is added to each cause's log odds where the cause is unknown.
     """
 
-    def __init__(
-        self, process: CountingProcess, rows: Array, causes: Array, design: Array, offsets: Array
-    ) -> None:
+    def __init__(self, process: CountingProcess, rows: Array, causes: Array, design: Array, offsets: Array) -> None:
         self._process, self.rows, self.design, self._offsets = process, rows, design, offsets
         self.known, self.unknown = np.flatnonzero(causes >= 0), np.flatnonzero(causes < 0)
         seen = np.bincount(causes[self.known]) > 0
@@ -42,16 +40,12 @@ class CauseModel:
         probabilities[self.classes] = self.model.probabilities(design, offsets, coefficients)
         return probabilities
 
-    def dependence(
-        self, rows: Array, probabilities: Array, design: Array, factor: Array | float
-    ) -> ShareDependence:
+    def dependence(self, rows: Array, probabilities: Array, design: Array, factor: Array | float) -> ShareDependence:
         """That of shares which hold ``factor × probabilities``."""
         slopes = ProbabilitySlopes(probabilities, self.classes[:-1], design, factor)
         return ShareDependence(self.model.influence, rows, slopes)
 
-    def shared(
-        self, n_draws: int | None = None, generator: np.random.Generator | None = None
-    ) -> CountingProcess:
+    def shared(self, n_draws: int | None = None, generator: np.random.Generator | None = None) -> CountingProcess:
         """Unknown causes shared by their probabilities, or by the mean of `n_draws` improper imputations."""
         rows, design = self.rows[self.unknown], take_rows(self.design, self.unknown)
         shares = probabilities = self.probabilities(design, unknown=True)
@@ -62,9 +56,7 @@ class CauseModel:
     def properly_imputed(self, generator: np.random.Generator) -> CountingProcess:
         """One proper imputation, as complete data: the coefficients are drawn too, as Rubin's rules need."""
         values, vectors = np.linalg.eigh(self.model.covariance)
-        noise = (
-            (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T @ generator.standard_normal(len(values))
-        )
+        noise = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T @ generator.standard_normal(len(values))
         coefficients = self.model.coefficients + noise.reshape(self.model.coefficients.shape)
         probabilities = self.probabilities(take_rows(self.design, self.unknown), True, coefficients)
         return self._filled(self._draw(probabilities, 1, generator))

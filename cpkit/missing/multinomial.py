@@ -35,9 +35,7 @@ class Multinomial:
         scores[:, rows] = (maximum.point.residuals[:, None] * design.T).reshape(start.size, -1)
         self.influence = process.influence(scores.T).chain(self.covariance)
 
-    def probabilities(
-        self, design: Array, offsets: Array | float = 0.0, coefficients: Array | None = None
-    ) -> Array:
+    def probabilities(self, design: Array, offsets: Array | float = 0.0, coefficients: Array | None = None) -> Array:
         """One row a class, one column a row of the design."""
         coefficients = self.coefficients if coefficients is None else coefficients
         probabilities = np.exp(_log_softmax(_log_odds(design, coefficients) + np.reshape(offsets, (-1, 1))))

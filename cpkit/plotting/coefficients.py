@@ -11,9 +11,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from cpkit.plotting.style import COLOURS, cause_name, literal
 
 
-def draw_coefficients(
-    ax: Axes, table: pd.DataFrame, label: str, as_ratios: bool, style: Mapping[str, Any]
-) -> None:
+def draw_coefficients(ax: Axes, table: pd.DataFrame, label: str, as_ratios: bool, style: Mapping[str, Any]) -> None:
     """A forest plot of a table of (estimate, lower, upper), indexed by (cause, covariate)."""
     values = np.exp(table.to_numpy()) if as_ratios else table.to_numpy()
     causes = table.index.get_level_values(0)
