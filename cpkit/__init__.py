@@ -7,6 +7,7 @@ from cpkit.core import CountingProcess, InfluenceFunction, Martingale, WeightedR
 from cpkit.curves.curve import Curve
 from cpkit.fitters.cox import MissingCauseCoxFitter
 from cpkit.fitters.fine_gray import FineGrayFitter
+from cpkit.fitters.sieve import IntervalCensoredSieveFitter
 from cpkit.resampling import bootstrap
 from cpkit.sensitivity import sensitivity_analysis
 
@@ -17,6 +18,7 @@ __all__ = [
     "Curve",
     "FineGrayFitter",
     "InfluenceFunction",
+    "IntervalCensoredSieveFitter",
     "Martingale",
     "MissingCauseCoxFitter",
     "WeightedRiskSet",

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from cpkit.datasets import simulate_park
-from cpkit.sieve.likelihood import Likelihood, Sample
+from cpkit.sieve.likelihood import Likelihood, Rows
 from cpkit.sieve.link import hazard, linear_predictor
 from cpkit.sieve.optimise import maximise
 from cpkit.sieve.problem import Problem
@@ -32,7 +32,7 @@ def both(rates, *, n=90, mixed=True, negative=True):
     shares = failed[:, None] * (shares + negative * 0.2 * (shares - 1 / len(rates)))
     z, weights = df[["z1", "z2"]].to_numpy(), rng.uniform(0.5, 2, n)
     times = np.unique(np.r_[lower, upper[failed], entry])[1:]
-    sample = Sample(lower, upper, entry, z, weights)
+    sample = Rows(lower, upper, entry, z, weights)
     likelihood = Likelihood(sample, Spline.over(times, 0.0, KNOTS), np.array(rates, float))
     return Problem(likelihood, shares), PlainSieve(lower, upper, z, KNOTS, rates, entry)
 
@@ -54,13 +54,11 @@ def test_gradient_and_hessian_match_autograd(rates):
     assert_allclose(hessian, autograd.hessian(plain.loglik)(theta, *data), rtol=1e-8, atol=1e-9)
 
 
-@pytest.mark.parametrize(
-    ("rates", "mixed"), [([1, 1], False), ([0, 0], False), ([1, 0, 0.5], True), ([2], True)]
-)
+@pytest.mark.parametrize(("rates", "mixed"), [([1, 1], False), ([0, 0], False), ([1, 0, 0.5], True), ([2], True)])
 def test_optimum_matches_a_general_optimiser(rates, mixed):
     problem, plain = both(rates, mixed=mixed, negative=False)
     expected, _ = plain.fit(problem.likelihood.sample.weights, problem.shares)
-    optimum = maximise(problem, problem.start())
+    optimum = maximise(problem)
     assert optimum.converged
     assert_allclose(optimum.point.parameters, expected, atol=1e-5)
     assert (optimum.step.fixed.sum(), len(optimum.step.rows)) == (plain.n_flat, plain.n_active)
@@ -71,9 +69,7 @@ def test_a_vanishing_interval_is_an_exact_time():
     fitted, theta, width = problem.likelihood, somewhere(problem), 2.0**-42
     sample = fitted.sample
     exact = sample.lower == sample.upper
-    nearly = Sample(
-        sample.lower - width * exact, sample.upper, sample.entry, sample.covariates, sample.weights
-    )
+    nearly = Rows(sample.lower - width * exact, sample.upper, sample.entry, sample.covariates, sample.weights)
     near = Problem(Likelihood(nearly, fitted.spline, fitted.rates), problem.shares).at(theta)
     assert_allclose(near.value - np.log(width) * sample.weights[exact].sum(), problem.at(theta).value)
     assert_allclose(near.objective.hessian, problem.at(theta).objective.hessian, atol=1e-8)

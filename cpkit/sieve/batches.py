@@ -53,9 +53,7 @@ class Design:
     def spread(self, factors: np.ndarray, rows: np.ndarray, n_rows: int) -> np.ndarray:
         """diag(factors) @ X in full, each row added to its place in `rows`."""
         cells = rows[:, None] * self.width + self.columns[:, :, None]
-        return _scatter(factors[:, :, None] * self.values, cells, n_rows * self.width).reshape(
-            -1, n_rows, self.width
-        )
+        return _scatter(factors[:, :, None] * self.values, cells, n_rows * self.width).reshape(-1, n_rows, self.width)
 
 
 def _scatter(values: np.ndarray, cells: np.ndarray, size: int) -> np.ndarray:

@@ -13,7 +13,7 @@ from cpkit.sieve.spline import Spline
 
 
 @dataclass(frozen=True)
-class Sample:
+class Rows:
     """Rows that fail in (lower, upper]. `upper` is infinite if censored, and `lower` if seen exactly."""
 
     lower: np.ndarray
@@ -41,24 +41,22 @@ class Likelihood:
     Coefficients are an array with a row for each cause: those of the spline, then of the covariates.
     """
 
-    def __init__(self, sample: Sample, spline: Spline, rates: np.ndarray) -> None:
+    def __init__(self, sample: Rows, spline: Spline, rates: np.ndarray) -> None:
         self.sample, self.spline, self.rates = sample, spline, rates
         self.shape = len(rates), spline.size + sample.covariates.shape[1]
-        failed, exact = np.isfinite(sample.upper), sample.lower == sample.upper
+        counted = sample.weights > 0
+        failed = counted & np.isfinite(sample.upper)
+        exact = failed & (sample.lower == sample.upper) & (sample.upper > spline.origin)
         kinds = {terms.within_interval: failed & ~exact, terms.at_exact_time: exact}
-        self.failures = [
-            self._failures(term, np.flatnonzero(rows)) for term, rows in kinds.items() if rows.any()
-        ]
+        self.failures = [self._failures(term, np.flatnonzero(rows)) for term, rows in kinds.items() if rows.any()]
 
         # Survival to the last visit multiplies a censored row's likelihood; survival to entry divides any.
-        censored = np.flatnonzero(~failed & (sample.lower > spline.origin))
-        late = np.flatnonzero(sample.entry > spline.origin)
+        censored = np.flatnonzero(counted & ~failed & (sample.lower > spline.origin))
+        late = np.flatnonzero(counted & (sample.entry > spline.origin))
         times = np.r_[sample.lower[censored], sample.entry[late]]
         places, real = batch(spline.span(times))
         self.survivors = np.r_[censored, late][places]
-        self.survivor_weights = (
-            np.where(places < len(censored), 1, -1) * real * sample.weights[self.survivors]
-        )
+        self.survivor_weights = np.where(places < len(censored), 1, -1) * real * sample.weights[self.survivors]
         self.survival = self._level(times[places], self.survivors)
 
     def at(self, coefficients: np.ndarray, shares: np.ndarray) -> "Evaluation":
@@ -100,7 +98,7 @@ class Evaluation:
     """The objective at one point. Derivatives are in the flattened coefficients."""
 
     def __init__(self, likelihood: Likelihood, coefficients: np.ndarray, shares: np.ndarray) -> None:
-        self._likelihood, self._shares = likelihood, shares
+        self._likelihood, self._coefficients, self._shares = likelihood, coefficients, shares
         rates = likelihood.rates[:, None, None]
         self._survival = terms.event_free(likelihood.survival.times(coefficients), rates)
         self.value = float(np.vdot(likelihood.survivor_weights, self._survival.value))
@@ -125,11 +123,23 @@ class Evaluation:
         causes = np.arange(len(total))
         for block, counts, term in self._failures:
             cross = block.level.gram(counts * term.er, block.rise)
-            squares = block.level.gram(counts * term.ee, block.level) + block.rise.gram(
-                counts * term.rr, block.rise
-            )
+            squares = block.level.gram(counts * term.ee, block.level) + block.rise.gram(counts * term.rr, block.rise)
             total[causes, :, causes] += squares + cross + cross.transpose(0, 2, 1)
         return total.reshape(self.gradient.size, -1)
+
+    def unbounded(self, floor: np.ndarray, at_lowest: np.ndarray) -> np.ndarray:
+        """The causes whose objective would rise without limit but for the bounds on the spline.
+
+        That is so where failures that the spline has squeezed to a vanishing probability have a negative
+        total share. `floor` holds the flattest coefficients allowed, and `at_lowest` marks the causes
+        whose first coefficient is as low as it may go.
+        """
+        flat, first = np.zeros((2, len(at_lowest)))
+        for block, counts, _ in self._failures:
+            squeezed = ~block.from_origin & (block.rise.times(self._coefficients) < 2 * block.rise.times(floor))
+            flat += (counts * squeezed).sum(axis=(1, 2))
+            first += block.level.total(counts)[:, 0]
+        return (flat < 0) | (at_lowest & (first < 0))
 
     def scores(self) -> tuple[np.ndarray, np.ndarray]:
         """The derivatives of the gradient in each row's log weight, and in each of its shares.

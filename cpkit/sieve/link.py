@@ -11,9 +11,14 @@ def log1p_over(x: np.ndarray, rate: float | np.ndarray) -> np.ndarray:
     return np.log1p(rate * x) / rate
 
 
+def odds_of(eta: np.ndarray) -> np.ndarray:
+    """exp(eta), stopped where failure has long been certain and its square is still a number."""
+    return np.exp(np.minimum(eta, 300.0))
+
+
 def hazard(eta: np.ndarray, rate: float | np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """H = -log(1 - F), the cumulative subdistribution hazard, and its first two derivatives in eta."""
-    odds = np.exp(np.minimum(eta, 600.0))
+    odds = odds_of(eta)
     damping = 1 / (1 + rate * odds)
     slope = odds * damping
     return log1p_over(odds, rate), slope, slope * damping

@@ -1,9 +1,11 @@
 """A fitted sieve as a function of time and covariates."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cpkit.sieve.likelihood import Likelihood, Rows
 from cpkit.sieve.link import hazard
 from cpkit.sieve.spline import Spline
 
@@ -30,35 +32,61 @@ class Model:
         ramp = np.log(elapsed, out=np.full(len(times), -np.inf), where=elapsed > 0)
         return (spline.basis(times) @ self.coefficients[:, : spline.size].T).T + ramp
 
-    def cumulative_hazard(self, cause: int, times: np.ndarray, covariates: np.ndarray) -> np.ndarray:
-        """-log(1 - F) for one cause, as times by covariate rows."""
-        eta = self.baselines(times)[cause, :, None] + covariates @ self.effects[cause]
-        return hazard(eta, self.rates[cause])[0]
+    def ceilings(self, covariates: np.ndarray) -> np.ndarray:
+        """Each cause's eta when a row's incidences come to a sum of 1; infinite if they never do.
 
-    def hazard_gradient(self, cause: int, times: np.ndarray, covariates: np.ndarray) -> np.ndarray:
-        """The derivative of `cumulative_hazard` for one covariate row, as times by flattened coefficients."""
-        eta = self.baselines(times)[cause] + covariates @ self.effects[cause]
+        The fit limits the sum at the observed covariates. Beyond them the formula can pass 1, and
+        since nobody is then left to fail, the curves stop there.
+        """
+        ceilings = np.full((len(self.rates), len(covariates)), np.inf)
+        if (rows := self.total(self.spline.last, covariates) > 1).any():
+            effects, spline = self.effects @ covariates[rows].T, self.spline
+            first = np.full(rows.sum(), spline.first)
+            eta = effects + self.baselines(
+                _last_true(lambda times: self._sum(effects + self.baselines(times)) <= 1, first, spline.last)
+            )
+            # The sum may pass 1 before the first knot, where time moves every cause's eta alike.
+            lowest = np.minimum(-eta.max(axis=0) - np.log(len(eta)), 0)
+            ceilings[:, rows] = eta + _last_true(lambda shift: self._sum(eta + shift) <= 1, lowest, 0.0)
+        return ceilings
+
+    def total(self, time: float, covariates: np.ndarray) -> np.ndarray:
+        """Each row's sum of incidences at one time, by the formula alone."""
+        return self._sum(self.baselines(np.array([time])) + self.effects @ covariates.T)
+
+    def log_likelihood(self, rows: Rows, shares: np.ndarray) -> float:
+        """That of new rows. Times outside the spline's range count only as being before it, or after it."""
+        first, last = self.spline.first, self.spline.last
+        lower, entry = (np.where(times < first, self.spline.origin, times) for times in (rows.lower, rows.entry))
+        later = (lower >= last) & (rows.upper > last)
+        rows = replace(rows, lower=lower, upper=np.where(later, np.inf, np.maximum(rows.upper, first)), entry=entry)
+        with np.errstate(all="ignore"):
+            value = Likelihood(rows, self.spline, self.rates).at(self.coefficients, shares).value
+        return value if np.isfinite(value) else -np.inf
+
+    def cumulative_hazards(self, times: np.ndarray, covariates: np.ndarray, causes: list[int]) -> np.ndarray:
+        """-log(1 - F), as causes by times by covariate rows."""
+        return hazard(self._predictors(times, covariates, causes), self.rates[causes, None, None])[0]
+
+    def hazard_gradient(self, times: np.ndarray, covariates: np.ndarray, cause: int) -> np.ndarray:
+        """The derivative of -log(1 - F) for one row of covariates, as times by flattened coefficients."""
+        slope = hazard(self._predictors(times, covariates, [cause])[0], self.rates[cause])[1]
         design = np.hstack([self.spline.basis(times).toarray(), np.tile(covariates, (len(times), 1))])
         gradient = np.zeros((len(times), *self.coefficients.shape))
-        gradient[:, cause] = hazard(eta, self.rates[cause])[1][:, None] * design
+        gradient[:, cause] = slope * design
         return gradient.reshape(len(times), self.coefficients.size)
 
-    def exhausted_at(self, covariates: np.ndarray) -> np.ndarray:
-        """When each row's incidences come to a sum of 1; infinite if they never do.
+    def _predictors(self, times: np.ndarray, covariates: np.ndarray, causes: list[int]) -> np.ndarray:
+        eta = self.baselines(times)[causes, :, None] + (self.effects[causes] @ covariates.T)[:, None]
+        return np.minimum(eta, self.ceilings(covariates)[causes, None], out=eta)
 
-        The fit limits the sum at the observed covariates. Beyond them the formula can pass 1.
-        """
-        effects = self.effects @ covariates.T
+    def _sum(self, eta: np.ndarray) -> np.ndarray:
+        return -np.expm1(-hazard(eta, self.rates[:, None])[0]).sum(axis=0)
 
-        def passes(times: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
-            cumulative = hazard(self.baselines(times) + effects[:, rows], self.rates[:, None])[0]
-            return -np.expm1(-cumulative).sum(axis=0) > 1
 
-        result = np.full(len(covariates), np.inf)
-        rows = np.flatnonzero(passes(np.array([self.spline.last]), slice(None)))
-        if len(rows):
-            time, width = np.full(len(rows), float(self.spline.origin)), self.spline.last - self.spline.origin
-            for step in width * 0.5 ** np.arange(1, 50):
-                time += step * ~passes(time + step, rows)
-            result[rows] = time
-        return result
+def _last_true(holds: Callable[[np.ndarray], np.ndarray], low: np.ndarray, high: float) -> np.ndarray:
+    """By bisection, the largest values up to `high` at which `holds`; or else `low`."""
+    width = high - low
+    for fraction in 0.5 ** np.arange(1, 53):
+        low = np.where(holds(trial := low + fraction * width), trial, low)
+    return low

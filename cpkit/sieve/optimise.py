@@ -52,16 +52,19 @@ class Optimum:
         return curved / values[~level] @ curved.T, np.linalg.norm(vectors[:, level], axis=1) > 1e-3
 
 
-def maximise(problem: Problem, start: np.ndarray) -> Optimum:
-    """Climb from `start` to a local maximum."""
-    total = problem.likelihood.sample.weights.sum()
+def maximise(problem: Problem) -> Optimum:
+    """Climb from the problem's starting values to a local maximum."""
+    start, total = problem.start(), problem.likelihood.sample.weights.sum()
     # A trial point may lie outside the model, where the value is not a number and the search backs off.
     with np.errstate(all="ignore"):
         point = problem.at(start)
         step = Step(np.zeros_like(start), np.zeros(len(start), bool), np.zeros(0, int), np.zeros(0))
         recent = [(point.value, point.violation)]
         for iteration in range(1, _MAX_ITERATIONS + 1):
-            step = _newton_step(problem, point, step, total)
+            try:
+                step = _newton_step(problem, point, step, total)
+            except (RuntimeError, ValueError):  # the quadratic model has no solution
+                break
             penalty = 2 * step.multipliers.sum()
             gain = point.gradient @ step.change + penalty * point.violation
             if abs(gain) <= 1e-13 * total and point.violation <= _FEASIBLE:
@@ -71,9 +74,7 @@ def maximise(problem: Problem, start: np.ndarray) -> Optimum:
             # need only beat the worst of the last few points.
             target = min(value - penalty * violation for value, violation in recent[-3 if penalty else -1 :])
             for length in 0.5 ** np.arange(30):
-                trial = problem.at(
-                    np.clip(point.parameters + length * step.change, problem.lower, problem.upper)
-                )
+                trial = problem.at(np.clip(point.parameters + length * step.change, problem.lower, problem.upper))
                 merit = trial.value - penalty * trial.violation
                 if np.isfinite(merit) and merit >= target + 1e-4 * length * gain - 1e-14 * total:
                     break
@@ -95,9 +96,7 @@ def _inverse_root(problem: Problem, point: Point, last: Step, total: float) -> n
 
     # The objective need only be concave along the active constraints. Stiffening it across them
     # leaves the step as it is while they stay active, and so keeps convergence quadratic.
-    held = last.fixed & (
-        np.minimum(point.parameters - problem.lower, problem.upper - point.parameters) < 1e-12
-    )
+    held = last.fixed & (np.minimum(point.parameters - problem.lower, problem.upper - point.parameters) < 1e-12)
     information[held] = information[:, held] = 0
     information[held, held] = 1
     normals = point.normals(last.rows) * scale
@@ -120,16 +119,13 @@ def _newton_step(problem: Problem, point: Point, last: Step, total: float) -> St
         nearest, multipliers = _project(point.gradient @ root, walls, np.append(limits, -point.excess[rows]))
         change = root @ nearest
         excess = point.excess_after(change)
-        excess[rows] = 0
-        if not excess.max(initial=0.0) > _FEASIBLE / 10:
+        if not excess.max(initial=0.0) > excess[rows].max(initial=0.0) + _FEASIBLE / 10:
             break
         rows = np.append(rows, excess.argmax())
     at_lower, at_upper = multipliers[: len(limits)].reshape(2, -1) > 0
     change = np.where(at_lower, -limits[: len(change)], np.where(at_upper, limits[len(change) :], change))
     multipliers = multipliers[len(limits) :]
-    return Step(
-        change, (change == below) | (change == above), rows[multipliers > 0], multipliers[multipliers > 0]
-    )
+    return Step(change, (change == below) | (change == above), rows[multipliers > 0], multipliers[multipliers > 0])
 
 
 def _unit_scale(information: np.ndarray, floor: float) -> np.ndarray:
@@ -145,5 +141,7 @@ def _project(point: np.ndarray, walls: np.ndarray, limits: np.ndarray) -> tuple[
     if not furthest > 0:
         return point, np.zeros(len(limits))
     dual, residual = nnls(np.vstack([walls.T, distances / furthest]), np.append(np.zeros(len(point)), 1.0))
+    if not residual > 1e-12:
+        raise RuntimeError("No point lies within all the walls.")
     multipliers = dual * furthest / residual**2
     return point - multipliers @ walls, multipliers / lengths

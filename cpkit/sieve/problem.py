@@ -19,21 +19,24 @@ LARGEST_INCREMENT = 30.0
 class Problem:
     """Parameters run cause by cause: the spline's first coefficient, its increments, the covariates'."""
 
-    def __init__(self, likelihood: Likelihood, shares: np.ndarray) -> None:
+    def __init__(self, likelihood: Likelihood, shares: np.ndarray, used: np.ndarray | None = None) -> None:
+        """`used` marks the covariates in each cause's model; by default, all."""
         self.likelihood, self.shares = likelihood, shares
-        size, rates = likelihood.spline.size, likelihood.rates
+        size, rates, sample = likelihood.spline.size, likelihood.rates, likelihood.sample
+        self.estimated = np.ones(likelihood.shape, dtype=bool)
+        if used is not None:
+            self.estimated[:, size:] = used
         accumulate = np.eye(likelihood.shape[1])
         accumulate[:size, :size] = np.tri(size)
-        self.to_coefficients = np.kron(np.eye(len(rates)), accumulate)
+        self.to_coefficients = np.kron(np.eye(len(rates)), accumulate)[:, self.estimated.ravel()]
 
         lower, upper = np.full(likelihood.shape, -np.inf), np.full(likelihood.shape, np.inf)
         lower[:, 0], lower[:, 1:size] = LOWEST_START, SMALLEST_INCREMENT
         upper[:, :size] = LARGEST_INCREMENT * np.maximum(rates, 1)[:, None]
-        self.lower, self.upper = lower.ravel(), upper.ravel()
+        self.lower, self.upper = lower[self.estimated], upper[self.estimated]
 
         # Incidences only rise, so the sum is limited at the last time alone. One cause needs no limit.
-        covariates = likelihood.sample.covariates
-        self.limited = covariates if len(rates) > 1 else covariates[:0]
+        self.limited = sample.covariates[(sample.weights > 0) & (len(rates) > 1)]
 
     def start(self) -> np.ndarray:
         """A crude estimate that ignores the covariates and spreads each failure over its interval."""
@@ -52,7 +55,7 @@ class Problem:
         start = np.zeros(self.likelihood.shape)
         for row, final, rate in zip(start, finals, self.likelihood.rates):
             row[: spline.size] = np.diff(linear_predictor(max(final, 1e-6) * shape, rate), prepend=0)
-        return np.clip(start.ravel(), self.lower, self.upper)
+        return np.clip(start[self.estimated], self.lower, self.upper)
 
     def at(self, parameters: np.ndarray) -> "Point":
         return Point(self, parameters)
@@ -73,6 +76,11 @@ class Point:
     @cached_property
     def gradient(self) -> np.ndarray:
         return self.objective.gradient @ self._problem.to_coefficients
+
+    def unbounded(self) -> np.ndarray:
+        """The causes whose objective is kept finite only by the limits on their spline."""
+        floor = np.broadcast_to(SMALLEST_INCREMENT * np.arange(self.coefficients.shape[1]), self.coefficients.shape)
+        return self.objective.unbounded(floor, self.coefficients[:, 0] <= LOWEST_START)
 
     def information(self, rows: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
         """Minus the Hessian of the Lagrangian that holds the constraints of `rows`."""

@@ -35,6 +35,12 @@ class Spline:
         """Greville's points: a spline is close to its coefficients there."""
         return np.convolve(self.knots[1:-1], np.full(self.degree, 1 / self.degree), mode="valid")
 
+    def grid(self) -> np.ndarray:
+        """Times from the origin to the last knot, between which a fitted curve is nearly straight."""
+        edges = np.r_[self.origin, self.first, self.interior, self.last]
+        steps = max(8, 256 // len(edges))
+        return np.unique(np.r_[np.linspace(edges[:-1], edges[1:], steps, endpoint=False).ravel(), self.last])
+
     def span(self, times: np.ndarray) -> np.ndarray:
         """How many interior knots each time has reached."""
         return np.searchsorted(self.interior, times, side="right")

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpkit.sieve.link import hazard, log1p_over
+from cpkit.sieve.link import hazard, log1p_over, odds_of
 
 
 class Failure(NamedTuple):
@@ -35,13 +35,13 @@ class Joint(NamedTuple):
 
 def within_interval(eta: np.ndarray, rise: np.ndarray, rate: np.ndarray) -> Failure:
     """log(F(upper) - F(lower)). The rise is infinite for an interval that starts at the origin."""
-    odds = np.exp(eta)
+    odds = odds_of(eta)
     gained = -odds * np.expm1(-rise)
     before, slope, bend = hazard(eta - rise, rate)
     damping = 1 / (1 + rate * odds)
 
     # The probability is exp(-before) * (1 - exp(-gap)), where gap = H(upper) - H(lower).
-    scaled = gained / (1 + rate * np.exp(eta - rise))
+    scaled = gained / (1 + rate * odds_of(eta - rise))
     gap, gap_e = log1p_over(scaled, rate), scaled * damping
     gap_ee = gap_e * (damping - rate * slope)
     inside = -np.expm1(-gap)

@@ -1,0 +1,86 @@
+"""Failure times that are known only to lie between two visits."""
+
+import numpy as np
+
+from cpkit.core.arrays import TIE_TOLERANCE, Array
+from cpkit.inputs.frames import offenders
+from cpkit.inputs.sample import Sample
+from cpkit.inputs.values import is_timedelta, non_negative, to_numbers
+
+
+class IntervalSample(Sample):
+    """Rows that fail in (lower, upper]. Their `durations` are the upper bounds, or if censored the lower.
+
+    Attributes
+    ----------
+    lower, upper : ndarray
+        Equal for an exact time. `upper` is infinite for a censored row.
+    entered : ndarray
+        When observation began, which is never after `lower`.
+    """
+
+    def _read_durations(self) -> Array:
+        roles = self.roles
+        if len({roles.lower_bound_col, roles.upper_bound_col, roles.event_col}) < 3:
+            raise ValueError("lower_bound_col, upper_bound_col and event_col must be three different columns.")
+        lowers, uppers = self.frame[roles.lower_bound_col], self.frame[roles.upper_bound_col]
+        if (bad := ~np.isfinite(to_numbers(lowers))).any():
+            raise ValueError(
+                f"Column {lowers.name!r} is missing or infinite in {offenders(lowers, bad)}. Give the last time "
+                "at which the subject was known not to have failed, which is 0 before the first visit."
+            )
+        if is_timedelta(lowers) != is_timedelta(uppers) and uppers.notna().any():
+            raise ValueError(
+                f"Only one of the columns {lowers.name!r} and {uppers.name!r} has timedeltas. Use one unit."
+            )
+        entry = np.zeros(len(lowers)) if roles.entry_col is None else non_negative(self.frame[roles.entry_col])
+        upper = to_numbers(uppers)
+        lower, upper, self.entered = _tie(
+            np.array([non_negative(lowers), np.where(np.isnan(upper), np.inf, upper), entry])
+        )
+
+        self._refuse(lower > upper, "is below the lower bound", "Correct or drop those rows.")
+        self._refuse(
+            self.failed & np.isinf(upper),
+            "gives a failure no upper bound",
+            "Give the visit at which the failure was found, or mark the row as censored.",
+        )
+        self._refuse(
+            ~self.failed & np.isfinite(upper) & (upper > lower),
+            "gives a censored row an upper bound",
+            "Censored means not failed by the lower bound: leave the upper blank or infinite. If the subject failed "
+            "in the interval, give the cause (lifelines' code 0 for an interval means something else).",
+        )
+        # Nobody has failed on entry, so an interval cannot start earlier.
+        self.lower = np.where(self.failed, np.maximum(lower, self.entered), lower)
+        self.upper = np.where(self.failed, upper, np.inf)
+        return np.where(self.failed, upper, lower)
+
+    def _read_entry(self) -> None:
+        """Check `entered`. It stays out of the process, as a subject may be seen on entry and never again."""
+        if (
+            self.roles.entry_col is not None
+            and (bad := (self.entered > self.lower) | (self.entered >= self.upper)).any()
+        ):
+            values = self.frame[self.roles.entry_col]
+            raise ValueError(
+                f"Column {values.name!r} is after a censored row's lower bound, or not before a failure's upper "
+                f"bound, in {offenders(values, bad)}. Correct or drop those rows."
+            )
+
+    def _refuse(self, bad: Array, problem: str, remedy: str) -> None:
+        if bad.any():
+            lowers, uppers = self.frame[self.roles.lower_bound_col], self.frame[self.roles.upper_bound_col]
+            raise ValueError(
+                f"Column {uppers.name!r} {problem} in {offenders(uppers, bad)}, where column {lowers.name!r} is "
+                f"{lowers.iloc[int(bad.argmax())]}. {remedy}"
+            )
+
+
+def _tie(times: Array) -> Array:
+    """Make times that differ only by rounding error equal."""
+    distinct = np.unique(times[np.isfinite(times)])
+    kept = distinct[np.diff(distinct, prepend=-np.inf) > TIE_TOLERANCE * distinct]
+    if len(kept) == len(distinct):
+        return times
+    return np.where(np.isfinite(times), kept[np.searchsorted(kept, times, side="right") - 1], times)
