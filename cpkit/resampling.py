@@ -138,7 +138,8 @@ def bootstrap(
 
     failures = pd.Series({number: why for number, why in results.items() if isinstance(why, str)}, dtype=object)
     if len(failures):
-        report = f"{len(failures)} of {n_bootstrap} bootstrap replicates failed, most often with: {Counter(failures).most_common(1)[0][0]}"
+        commonest = Counter(failures).most_common(1)[0][0]
+        report = f"{len(failures)} of {n_bootstrap} bootstrap replicates failed, most often with: {commonest}"
         if len(failures) > n_bootstrap - 2:
             raise ValueError(report)
         warn(f"{report} The rest may understate the variance.")

@@ -91,7 +91,7 @@ class SensitivityResult:
         return axes[0] if len(axes) == 1 else axes
 
     def __repr__(self) -> str:
-        return f"<cpkit sensitivity analysis for cause {self.cause!r}>\n{self.summary.iloc[:, [0, 2, 3, 4, 9]]}"
+        return f"<cpkit: offsets for cause {self.cause!r} at which a conclusion turns>\n{self.tipping_points}"
 
     def _by_term(self) -> dict[tuple[Any, str], pd.DataFrame]:
         table = self.summary.iloc[:, [0, 3, 4]].set_axis(["coef", "lower", "upper"], axis=1)

@@ -70,7 +70,11 @@ def previous(values: Array, first: float = 0.0) -> Array:
 
 def running_sum(values: Array, reverse: bool = False) -> Array:
     """Cumulative sums down the rows, or up from the last."""
-    return values[::-1].cumsum(axis=0)[::-1] if reverse else values.cumsum(axis=0)
+    if not reverse:
+        return values.cumsum(axis=0)
+    sums = np.empty_like(values)  # in forward order, on which later arithmetic is faster
+    values[::-1].cumsum(axis=0, out=sums[::-1])
+    return sums
 
 
 def ratio(numerator: Array | float, denominator: Array) -> Array:
@@ -83,6 +87,14 @@ def block_slices(length: int, width: int, cells: int = 1_000_000) -> list[slice]
     """Cut `length` items of `width` numbers each into blocks of bounded memory."""
     step = max(1, cells // max(1, width))
     return [slice(start, min(start + step, length)) for start in range(0, length, step)]
+
+
+def weighted_gram(values: Array, weights: Array) -> Array:
+    """``Σ weight·v·vᵀ`` over the rows v, in blocks that stay in the processor's cache."""
+    total = np.zeros((values.shape[1],) * 2)
+    for block in block_slices(len(values), min(values.shape[1], 32), cells=16_000):
+        total += (values[block].T * weights[block]) @ values[block]
+    return total
 
 
 class Segments:

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cpkit.core.arrays import Array, lookup, ratio, scale_rows, tally
+from cpkit.core.arrays import Array, lookup, ratio, tally
 from cpkit.core.counting_process import CountingProcess
 from cpkit.core.influence import InfluenceFunction
 from cpkit.core.martingale import Martingale
@@ -27,17 +27,13 @@ class Censoring:
         """G just after each slot."""
         return np.exp(lookup(self._log_survival, slots))
 
-    def reaching(self, slots: Array, values: Array) -> Array:
-        """Turn derivatives in log G just after `slots` into derivatives in the jumps of log G."""
-        return self.grid.segments.running_sum(tally(slots, values, self.grid.size), reverse=True)
-
-    def differentiate(self, by_jump: Array) -> Array:
-        """Turn derivatives in the jumps of log G into derivatives in each row's log weight."""
+    def differentiate(self, slots: Array, by_log_survival: Array) -> Array:
+        """Turn derivatives in log G just after `slots` into derivatives in each row's log weight."""
         process, martingale = self._process, self._martingale
-        integrand = scale_rows(self._log_slope, by_jump)
-        counted = scale_rows(process.share(), process.at_exit(integrand))
-        expected = martingale.risk_set.exposure(scale_rows(martingale.hazard, integrand))
-        return scale_rows(process.weights, counted - expected)
+        by_jump = self.grid.segments.running_sum(tally(slots, by_log_survival, self.grid.size), reverse=True)
+        integrand = self._log_slope * by_jump
+        expected = martingale.risk_set.exposure(martingale.hazard * integrand)
+        return process.weights * (process.failed * process.at_exit(integrand) - expected)
 
     def influence(self, integrand: Array, group: int) -> InfluenceFunction:
         """The influence of ``∫ integrand d log G`` in one group."""

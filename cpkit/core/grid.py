@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cpkit.core.arrays import TIE_TOLERANCE, Array, Segments, last_index, lookup
+from cpkit.core.arrays import TIE_TOLERANCE, Array, Segments, last_index, previous
 
 
 class Grid:
@@ -61,12 +61,12 @@ class Grid:
 
     def sum_before(self, values: Array) -> Array:
         """Sum over the earlier slots of the same stratum."""
-        earlier = np.arange(-1, self.size - 1)
-        earlier[self._first_slot[self._first_slot < self.size]] = -1
-        return lookup(self.segments.running_sum(values), earlier)
+        sums = previous(self.segments.running_sum(values))
+        sums[self._first_slot[self._first_slot < self.size]] = 0
+        return sums
 
     def sum_after(self, values: Array) -> Array:
         """Sum over the later slots of the same stratum."""
-        later = np.arange(1, self.size + 1)
-        later[self._first_slot[self._first_slot > 0] - 1] = -1
-        return lookup(self.segments.running_sum(values, reverse=True), later)
+        sums = previous(self.segments.running_sum(values, reverse=True)[::-1])[::-1]
+        sums[self._first_slot[self._first_slot > 0] - 1] = 0
+        return sums

@@ -57,6 +57,8 @@ class InfluenceFunction:
     @classmethod
     def concatenate(cls, parts: Sequence["InfluenceFunction"]) -> "InfluenceFunction":
         """Join the influence functions of several vectors of parameters, for their joint covariance."""
+        if len(parts) == 1:
+            return parts[0]
         edges = np.cumsum([0, *(part.size for part in parts)])
         identity = np.eye(edges[-1])
         placed = (part.chain(identity[:, start:stop]) for part, start, stop in zip(parts, edges, edges[1:]))

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from cpkit._progress import progress
-from cpkit.core.arrays import Array, Segments, by_column, tally
+from cpkit.core.arrays import Array, Segments, block_slices, by_column, tally
 from cpkit.core.terms import Column, Jumps, Static, Stream, Term
 
 ROUNDING = 1e-14  # a variance this small beside its own parts is zero
@@ -18,10 +18,13 @@ def variance(terms: Sequence[Term], size: int) -> Array:
     if any(isinstance(term, Stream) for term in terms):
         return np.array([influence @ influence for influence in _stream(terms, size)])
     statics, jumps = _Statics(terms, size), _UnitJumps(terms, size)
-    squares = np.einsum("tq,tq->t", (statics.gram @ statics.loadings.T).T, statics.loadings)
-    cross = np.zeros(size)
-    for values, loading in zip(statics.columns(), statics.loadings.T):
-        cross += loading * jumps.project(values)
+    squares, cross = np.zeros(size), np.zeros(size)
+    for times in block_slices(size, len(statics.gram), cells=100_000):
+        loadings = statics.loadings(times)
+        squares[times] = np.einsum("qt,qt->t", statics.gram @ loadings, loadings)
+    for values, loadings in statics.blocks if jumps.columns else ():
+        for column, loading in zip(values.T, loadings.T):
+            cross += loading * jumps.project(column)
     for first, second, products in jumps.products():
         part = first.loading * second.loading * products
         if first is second:
@@ -38,7 +41,7 @@ def covariance(terms: Sequence[Term], size: int) -> Array:
         table = np.array(list(_stream(terms, size)))
         return table @ table.T
     statics, jumps = _Statics(terms, size), _UnitJumps(terms, size)
-    total = statics.loadings @ statics.gram @ statics.loadings.T
+    total = statics.loadings().T @ statics.gram @ statics.loadings()
     if not jumps.columns:
         return total
     for values, loadings in statics.blocks:
@@ -58,7 +61,7 @@ class _Statics:
 
     def __init__(self, terms: Sequence[Term], size: int) -> None:
         self.blocks = [(t.units.total(t.values), t.loadings) for t in terms if isinstance(t, Static)]
-        self.loadings = np.vstack([np.empty((0, size)), *(loadings.T for _, loadings in self.blocks)]).T
+        self._size = size
         edges = np.cumsum([0, *(values.shape[1] for values, _ in self.blocks)])
         self.gram = np.empty((edges[-1], edges[-1]))
         for i, j in combinations_with_replacement(range(len(self.blocks)), 2):
@@ -66,8 +69,9 @@ class _Statics:
             self.gram[left, right] = self.blocks[i][0].T @ self.blocks[j][0]
             self.gram[right, left] = self.gram[left, right].T
 
-    def columns(self) -> Iterator[Array]:
-        return (column for values, _ in self.blocks for column in values.T)
+    def loadings(self, positions: slice = slice(None)) -> Array:
+        """One row a parameter, one column a position."""
+        return np.vstack([np.empty((0, self._size))[:, positions], *(block[positions].T for _, block in self.blocks)])
 
 
 class _UnitJumps:
@@ -127,7 +131,14 @@ class _UnitJumps:
             cells = self.positions * self.n_units + self.units
             table = self._combine([tally(cells, c.values, shape[0] * shape[1]).reshape(shape) for c in self.columns])
             return table @ table.T
-        tables = [sparse.csr_array((c.values, (self.positions, self.units)), shape=shape) for c in self.columns]
+        # Numbering units in order of their first jump keeps the products' reads close together.
+        number = np.zeros(self.n_units, dtype=np.int32)
+        number[self.units[::-1]] = np.arange(len(self.units))[::-1]
+        units, positions, shape = number[self.units], self.positions.astype(np.int32), (shape[0], number.max() + 1)
+        tables = []
+        for column in self.columns:
+            held = np.flatnonzero(column.values)
+            tables.append(sparse.csr_array((column.values[held], (positions[held], units[held])), shape=shape))
         transposes = (table.T.tocsr() for table in tables)
         return self._combine([self._combine([(a @ b).toarray() for a in tables]).T for b in transposes])
 

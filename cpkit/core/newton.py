@@ -59,8 +59,8 @@ def inverse(information: Array, floor: float = 1e-15) -> Array:
     """Invert a symmetric matrix, leaving out directions whose curvature is lost to rounding."""
     values, vectors = np.linalg.eigh(information)
     values = np.abs(values)  # negative shares can bend an objective the wrong way far from its maximum
-    kept = values > max(floor * values.max(initial=0.0), 1e-150)
-    return (vectors[:, kept] / values[kept]) @ vectors[:, kept].T
+    values[values <= max(floor * values.max(initial=0.0), 1e-150)] = np.inf
+    return (vectors / values) @ vectors.T
 
 
 def dependent_columns(gram: Array, scale: float | None = None) -> Array:

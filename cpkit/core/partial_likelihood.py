@@ -94,6 +94,8 @@ class Point:
 
     @cached_property
     def _derivatives(self) -> tuple[Array, Array]:
+        if not self.likelihood.interactions:
+            return self.score.value(), self.score.information()
         return self.derivatives_for(self.likelihood.blocks)
 
     def derivatives_for(self, blocks: Sequence[Block]) -> tuple[Array, Array]:
@@ -110,6 +112,7 @@ class Point:
 
     def score_influence(self, blocks: Sequence[Block]) -> InfluenceFunction:
         """The influence of the blocks' score, with the coefficients held fixed."""
-        identity = np.eye(self.likelihood.covariates.shape[1])
-        parts = [self.score.influence(factor).chain(identity[columns]) for columns, factor in blocks]
+        identity, parts = np.eye(self.likelihood.covariates.shape[1]), []
+        for columns, factor in blocks:
+            parts.append(self.score.influence(factor).chain(identity[columns]))
         return InfluenceFunction.concatenate(parts)

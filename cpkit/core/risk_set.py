@@ -1,17 +1,17 @@
 """Sums over those at risk."""
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cpkit.core.arrays import Array, scale_rows
+from cpkit.core.arrays import Array, by_column, scale_rows
 from cpkit.core.counting_process import CountingProcess
 from cpkit.core.influence import InfluenceFunction
-from cpkit.core.spells import Form, Spell
+from cpkit.core.spells import Departure, Spell
 from cpkit.core.terms import Stream
 from cpkit.core.time_effect import TimeEffect
 
@@ -54,9 +54,15 @@ class WeightedRiskSet:
         values : array_like of shape (rows,) or (rows, columns), default 1
         """
         values = _checked(1.0 if values is None else values, len(self.process.weights), "row")
-        parts = [spell.sum(_as_matrix(values), self._effect) for spell in self._spells]
-        total = sum(parts[1:], parts[0])
+        total = self._sum(values[:, None] if values.ndim == 1 else values)
         return total[:, 0] if values.ndim == 1 else total
+
+    def _sum(self, matrix: Array, risks: Array | None = None) -> Array:
+        total = np.zeros((len(self.process.times), matrix.shape[1]), order="F")
+        for spell in self._spells:
+            factor = spell.row_weight if risks is None else spell.row_weight * risks[spell.rows]
+            spell.add_sum(total, matrix, factor, self._effect)
+        return total
 
     def exposure(self, integrand: ArrayLike) -> Array:
         """For each row, the sum of `integrand` over the times when it is at risk.
@@ -67,12 +73,15 @@ class WeightedRiskSet:
         ----------
         integrand : array_like of shape (times,) or (times, columns)
         """
-        integrand = _checked(integrand, len(self.process.times), "time")
-        total = self._spells[0].exposure(_as_matrix(integrand), self._effect)
+        return by_column(
+            self._exposure, _checked(integrand, len(self.process.times), "time"), len(self.process.weights)
+        )
+
+    def _exposure(self, integrand: Array) -> Array:
+        total = self._spells[0].exposure(integrand, self._effect)
         for spell in self._spells[1:]:
-            for column, part in zip(total.T, spell.exposure(_as_matrix(integrand), self._effect).T):
-                column[spell.rows] += part * spell.row_weight
-        return total[:, 0] if integrand.ndim == 1 else total
+            total[spell.rows] += spell.exposure(integrand, self._effect) * spell.row_weight
+        return total
 
     def influence(self, integrand: ArrayLike, values: ArrayLike = 1.0, *, stratum: Any = None) -> InfluenceFunction:
         """The influence of the running sum of ``integrand * sum(values)``, with both held fixed.
@@ -99,18 +108,22 @@ class WeightedRiskSet:
             parts.append(influence.chain(scale_rows(integrand, sums)[span].cumsum(axis=0), times))
 
         for influence, jacobian in process._weight_dependences:
-            through(influence, self.sum(scale_rows(values, jacobian)))
+            through(influence, self._sum(jacobian, values))
         for influence, rows, by_cause in process._share_dependences if self._spells[1:] else ():
-            slopes = np.zeros((len(values), influence.size), order="F")
-            slopes[rows] = scale_rows(values[rows], by_cause[self._cause])
+            slopes, sums = (
+                np.zeros((len(values), influence.size), order="F"),
+                np.zeros((len(integrand), influence.size), order="F"),
+            )
+            slopes[rows] = by_cause[self._cause]
             for spell in self._spells[1:]:
-                through(influence, spell.sum(slopes, self._effect, spell.share_slope))
+                spell.add_sum(sums, slopes, np.asarray(spell.share_slope) * values[spell.rows], self._effect)
+            through(influence, sums)
         return sum(parts[1:], parts[0])
 
-    def _differentiate(self, forms: Sequence[Form], by_weight: Array, by_share: dict[int, Array]) -> None:
-        """Add the derivatives of the total over forms and times of ``integrand * sum(values)``."""
+    def _differentiate(self, departure: Departure, by_weight: Array, by_share: dict[int, Array]) -> None:
+        """Add the departure's derivatives in the log weights and in the shares."""
         for spell in self._spells:
-            slopes = spell.differentiate(forms, self._effect, by_weight)
+            slopes = spell.differentiate(departure, self._effect, by_weight)
             if spell.share_slope is not None and self.process._share_dependences:
                 total = by_share.setdefault(self._cause, np.zeros_like(by_weight))
                 total[spell.rows] += scale_rows(spell.share_slope, slopes)
@@ -134,10 +147,6 @@ class WeightedRiskSet:
                 current = integrand[slot] * values * effect.in_slot(slot)
                 total = sum((spell.in_slot(current, slot) for spell in self._spells), total)
             yield total
-
-
-def _as_matrix(values: Array) -> Array:
-    return values[:, None] if values.ndim == 1 else values
 
 
 def _checked(values: ArrayLike, length: int, each: str) -> Array:

@@ -4,8 +4,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cpkit.core.arrays import Array, scale_rows
+from cpkit.core.arrays import Array, scale_rows, weighted_gram
 from cpkit.core.influence import InfluenceFunction
+from cpkit.core.spells import Departure
 
 if TYPE_CHECKING:
     from cpkit.core.martingale import Martingale
@@ -17,46 +18,57 @@ class Score:
     def __init__(self, martingale: "Martingale", covariates: Array) -> None:
         self._martingale, self._covariates = martingale, covariates
         self._process, self._ties = martingale.process, martingale._ties
-        self._means = means = martingale._denominators
-        self._sums = martingale.risk_set.sum(scale_rows(martingale.risks, covariates))
-        self.mean = scale_rows(means.inverse, self._sums)
+        self._means = martingale._denominators
+        self._sums = martingale.risk_set._sum(covariates, martingale.risks)
         if self._ties:
-            self._tied_sums = self._ties.sum(scale_rows(martingale._exit_risks, covariates))
-            self.mean[self._ties.slots] -= scale_rows(means.removed_inverse, self._tied_sums)
+            self._tied_sums = self._ties.sum(covariates, martingale._exit_risks)
+
+    def mean(self) -> Array:
+        """The covariates' mean over the risk set at each time."""
+        mean = scale_rows(self._means.inverse, self._sums)
+        if self._ties:
+            mean[self._ties.slots] -= scale_rows(self._means.removed_inverse, self._tied_sums)
+        return mean
 
     def value(self, weight: Array | None = None) -> Array:
         """The score."""
-        mass = self._process.weights * self._process.share(self._martingale.cause) * self._at_exit(weight)
-        return mass @ self._covariates - self._events(weight) @ self.mean
+        events, mass = self._events(weight), self._process.weights * self._process.share(self._martingale.cause)
+        score = self._weighted(mass, weight) @ self._covariates - (events * self._means.inverse) @ self._sums
+        return (
+            score + (events[self._ties.slots] * self._means.removed_inverse) @ self._tied_sums if self._ties else score
+        )
 
     def information(self, weight: Array | None = None) -> Array:
         """Minus the score's derivative in the coefficients, as two matrix products."""
-        martingale, process, events = self._martingale, self._process, self._events(weight)
-        expected = martingale.risks * martingale.risk_set.exposure(events * self._means.inverse)
-        between = self._sums.T @ scale_rows(events, self.mean_slope())
+        martingale, process, means, events = self._martingale, self._process, self._means, self._events(weight)
+        expected = martingale.risks * martingale.risk_set.exposure(events * means.inverse)
+        between = weighted_gram(self._sums, events * means.inverse_square)
         if self._ties:
-            returned = martingale._tied(self._means.removed_inverse) * self._at_exit(weight)
-            expected -= process.share(martingale.cause) * returned
-            between -= self._tied_sums.T @ scale_rows(events[self._ties.slots], self._removed_slope())
-        return self._covariates.T @ scale_rows(process.weights * expected, self._covariates) - between
+            expected -= self._weighted(
+                process.share(martingale.cause) * martingale._tied(means.removed_inverse), weight
+            )
+            events = events[self._ties.slots]
+            cross = self._tied_sums.T @ scale_rows(events * means.removed_inverse_square, self._sums[self._ties.slots])
+            between += weighted_gram(self._tied_sums, events * means.removed_squared) - cross - cross.T
+        return weighted_gram(self._covariates, process.weights * expected) - between
 
     def influence(self, weight: Array | None = None) -> InfluenceFunction:
         """The score's influence, with the coefficients held fixed."""
         martingale, process, ties = self._martingale, self._process, self._ties
         events, cause = self._events(weight), martingale.cause
-        by_share = self._covariates - process.at_exit(self.mean)
+        by_share = process.at_exit(self.mean())
+        np.subtract(self._covariates, by_share, out=by_share)
         if ties:
             slopes = scale_rows(martingale.events[ties.slots], self._removed_slope())
             by_share += scale_rows(np.asarray(martingale._tied(self._means.removed_inverse)), self._covariates)
             by_share -= scale_rows(martingale._exit_risks, ties.in_slots(slopes, process._grid.exit_slot))
-        by_share = scale_rows(process.weights * self._at_exit(weight), by_share)
-        by_weight = np.asfortranarray(scale_rows(process.share(cause), by_share))
+        by_share *= self._weighted(process.weights, weight)[:, None]
+        by_weight = scale_rows(process.share(cause), by_share)
         by_cause = {} if cause is None else {cause: by_share}
-        forms = [
-            (scale_rows(martingale.risks, self._covariates), -(events * self._means.inverse)[:, None]),
-            (martingale.risks[:, None], scale_rows(events, self.mean_slope())),
-        ]
-        martingale.risk_set._differentiate(forms, by_weight, by_cause)
+        expected = self.mean_slope()
+        expected *= events[:, None]
+        departure = Departure(martingale.risks, self._covariates, events * self._means.inverse, expected)
+        martingale.risk_set._differentiate(departure, by_weight, by_cause)
         return process.influence(by_weight, by_cause)
 
     def mean_slope(self) -> Array:
@@ -73,5 +85,5 @@ class Score:
     def _events(self, weight: Array | None) -> Array:
         return self._martingale.events if weight is None else self._martingale.events * weight
 
-    def _at_exit(self, weight: Array | None) -> Array | float:
-        return 1.0 if weight is None else self._process.at_exit(weight)
+    def _weighted(self, values: Array, weight: Array | None) -> Array:
+        return values if weight is None else values * self._process.at_exit(weight)

@@ -1,7 +1,9 @@
 """Spells at risk: the pieces of which every risk set is a sum."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +13,14 @@ from cpkit.core.influence import InfluenceFunction
 from cpkit.core.terms import Column, Jumps
 from cpkit.core.time_effect import TimeEffect
 
-Form = tuple[Array, Array]  # (values about rows, integrand about time), each with one column or many
+
+class Departure(NamedTuple):
+    """``Σₜ Σᵢ weightᵢ(t)·risksᵢ·(expected(t) − covariatesᵢ·hazard(t))``: the risk set's part in a score."""
+
+    risks: Array
+    covariates: Array
+    hazard: Array
+    expected: Array
 
 
 @dataclass(frozen=True)
@@ -20,6 +29,7 @@ class Spell:
 
     Arrays about rows are as long as `rows`. No `start` means from the first slot of the stratum,
     and no `stop` to its last. `share_slope` is the derivative of `row_weight` in the row's share.
+    Matrices are worked one column at a time, which keeps the temporary arrays in the cache.
     """
 
     process: CountingProcess
@@ -30,40 +40,37 @@ class Spell:
     time_weight: Array | None = None
     share_slope: Array | None = None
 
-    def sum(self, values: Array, effect: TimeEffect | None, row_weight: Array | None = None) -> Array:
-        """In each slot, the sum over those at risk of weight × `values`, a matrix about all rows."""
-        size = self.process._grid.size
-        factor = self.row_weight if row_weight is None else row_weight
-        values = scale_rows(self.process.weights[self.rows] * factor, take_rows(values, self.rows))
+    def add_sum(self, total: Array, values: Array, factor: Array | float, effect: TimeEffect | None) -> None:
+        """Add, in each slot, the sum of case weight × `factor` × `values` (a matrix about all rows)."""
+        size, weights = len(total), self.process.weights[self.rows] * factor
         if effect is None:
-            return self._in_time(self._cover(lambda slots: tally(slots, values, size)))
-        sums = np.zeros((size, values.shape[1]), order="F")
+            for sums, column in zip(total.T, values.T):
+                sums += self._in_time(self._cover(partial(tally, values=weights * column[self.rows], size=size)))
+            return
+        values = scale_rows(weights, take_rows(values, self.rows))
         for members, patterns, factors in effect.blocks(self.rows):
-            for total, column in zip(sums.T, values[members].T):
+            for sums, column in zip(total.T, values[members].T):
                 covered = self._cover(_tally_by_pattern(members, patterns, column, factors.shape))
-                total += np.einsum("tp,tp->t", covered, factors)
-        return self._in_time(sums)
+                sums += self._in_time(np.einsum("tp,tp->t", covered, factors))
 
     def exposure(self, integrand: Array, effect: TimeEffect | None) -> Array:
-        """For each of `rows`, the sum of a matrix about time over its spell, short of its own weight."""
+        """For each of `rows`, the sum of `integrand` over its spell, short of its own weight."""
         integrand = self._in_time(integrand)
         if effect is None:
             return self._expose(integrand, lookup)
-        sums = np.zeros((len(self.process.weights[self.rows]), integrand.shape[1]), order="F")
+        sums = np.zeros(len(self.process.weights[self.rows]))
         for members, patterns, factors in effect.blocks(self.rows):
-            for total, column in zip(sums.T, integrand.T):
-                total[members] = self._expose(scale_rows(column, factors), _read_by_pattern(members, patterns))
+            sums[members] = self._expose(scale_rows(integrand, factors), _read_by_pattern(members, patterns))
         return sums
 
-    def differentiate(self, forms: Sequence[Form], effect: TimeEffect | None, by_weight: Array) -> Array:
-        """Add the derivative of the forms' total in each log weight to `by_weight`.
-
-        Returns the total's derivative in each of this spell's `row_weight`.
-        """
-        parts = [take_rows(values, self.rows) * self.exposure(integrand, effect) for values, integrand in forms]
-        slopes = scale_rows(self.process.weights[self.rows], sum(parts[1:], parts[0]))
-        for total, column in zip(by_weight.T, slopes.T):
-            total[self.rows] += column * self.row_weight
+    def differentiate(self, departure: Departure, effect: TimeEffect | None, by_weight: Array) -> Array:
+        """Add the departure's derivative in each log weight to `by_weight`, and return that in `row_weight`."""
+        risks = (self.process.weights * departure.risks)[self.rows]
+        hazard = self.exposure(departure.hazard, effect)
+        slopes = np.empty((len(risks), by_weight.shape[1]), order="F")
+        for total, slope, values, expected in zip(by_weight.T, slopes.T, departure.covariates.T, departure.expected.T):
+            np.multiply(risks, self.exposure(expected, effect) - values[self.rows] * hazard, out=slope)
+            total[self.rows] += slope * self.row_weight
         return slopes
 
     def influence(self, values: Array, integrand: Array, stratum: int) -> InfluenceFunction:

@@ -1,17 +1,17 @@
 """Fine and Gray's risk set, in which those who failed of another cause stay at risk."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cpkit.core.arrays import TIE_TOLERANCE, Array, scale_rows, tally
+from cpkit.core.arrays import TIE_TOLERANCE, Array, tally
 from cpkit.core.censoring import Censoring
 from cpkit.core.counting_process import CountingProcess
 from cpkit.core.influence import InfluenceFunction
 from cpkit.core.risk_set import WeightedRiskSet
-from cpkit.core.spells import Form, Spell
+from cpkit.core.spells import Departure, Spell
 from cpkit.core.time_effect import TimeEffect
 
 
@@ -102,11 +102,15 @@ class _CensoredSpell(Spell):
     group_of: Array  # each stratum's censoring group
     before: Array  # for each failure slot, the last censoring slot before it
 
-    def differentiate(self, forms: Sequence[Form], effect: TimeEffect | None, by_weight: Array) -> Array:
-        slopes = super().differentiate(forms, effect, by_weight)
-        numerators = sum(integrand * self.sum(values, effect) for values, integrand in forms)
-        by_log_survival = numerators - self._by_exit(scale_rows(np.asarray(self.row_weight), slopes))
-        by_weight += self.censoring.differentiate(self.censoring.reaching(self.before, by_log_survival))
+    def differentiate(self, departure: Departure, effect: TimeEffect | None, by_weight: Array) -> Array:
+        slopes = super().differentiate(departure, effect, by_weight)
+        risks, size = self.row_weight * departure.risks[self.rows], len(departure.hazard)
+        at_risk, sums = np.zeros((size, 1)), np.zeros((size, by_weight.shape[1]), order="F")
+        self.add_sum(at_risk, np.ones((len(by_weight), 1)), risks, effect)
+        self.add_sum(sums, departure.covariates, risks, effect)
+        for total, slope, its_sums, expected in zip(by_weight.T, slopes.T, sums.T, departure.expected.T):
+            in_numerator = expected * at_risk[:, 0] - departure.hazard * its_sums
+            total += self._through_survival(in_numerator - self._by_exit(self.row_weight * slope))
         return slopes
 
     def influence(self, values: Array, integrand: Array, stratum: int) -> InfluenceFunction:
@@ -128,7 +132,10 @@ class _CensoredSpell(Spell):
         direct = super().in_slot(values, slot)
         by_log_survival = -self._by_exit(direct[self.rows])
         by_log_survival[slot] += direct.sum()
-        return direct + self.censoring.differentiate(self.censoring.reaching(self.before, by_log_survival))
+        return direct + self._through_survival(by_log_survival)
+
+    def _through_survival(self, by_log_survival: Array) -> Array:
+        return self.censoring.differentiate(self.before, by_log_survival)
 
     def _by_exit(self, values: Array) -> Array:
         assert self.start is not None

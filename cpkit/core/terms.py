@@ -11,14 +11,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpkit.core.arrays import Array, lookup, previous, running_sum, scale_rows, tally
+from cpkit.core.arrays import Array, by_column, lookup, previous, running_sum, scale_rows, tally
 from cpkit.core.units import Units
 
 
 def _accumulate(loadings: Array, now: Array, before: Array) -> Array:
-    increments = scale_rows(now, loadings)
-    increments[1:] += scale_rows(before[1:], loadings[:-1])
-    return increments.cumsum(axis=0, out=increments)
+    def accumulated(loading: Array) -> Array:
+        increments = now * loading
+        increments[1:] += before[1:] * loading[:-1]
+        return increments.cumsum(out=increments)
+
+    return by_column(accumulated, loadings, len(loadings))
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +36,9 @@ class Static:
         return replace(self, loadings=scale_rows(factor, self.loadings))
 
     def take(self, index: Array) -> "Static":
-        return replace(self, loadings=lookup(self.loadings, index))
+        loadings = self.loadings.T.take(index, axis=1).T
+        loadings[: np.searchsorted(index, 0)] = 0
+        return replace(self, loadings=loadings)
 
     def accumulate(self, now: Array, before: Array) -> "Static":
         return replace(self, loadings=_accumulate(self.loadings, now, before))

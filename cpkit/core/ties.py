@@ -47,9 +47,10 @@ class Ties:
     def __bool__(self) -> bool:
         return len(self.slots) > 0
 
-    def sum(self, values: Array) -> Array:
-        """In each tied slot, the sum of weight × share × value over its failures."""
-        return tally(self._place, scale_rows(self._mass, take_rows(values, self.rows)), len(self.slots))
+    def sum(self, values: Array, risks: Array | None = None) -> Array:
+        """In each tied slot, the sum of weight × share × risk × value over its failures."""
+        mass = self._mass if risks is None else self._mass * risks[self.rows]
+        return tally(self._place, scale_rows(mass, take_rows(values, self.rows)), len(self.slots))
 
     def in_slots(self, values: Array, slots: Array) -> Array:
         """Read values given at the tied slots; other slots give zero."""

@@ -184,14 +184,14 @@ class Curve(Versioned):
             Indexed by time, with the columns estimate, lower and upper.
         """
         one_of("kind", kind, BANDS)
-        times, estimate, variance, influence = self._stretch(t_min, t_max)
+        times, estimate, variance, influence, index = self._stretch(t_min, t_max)
         widths = np.sqrt(variance)
         if kind == "hall-wellner":
             # The usual 1 + n·variance presumes a curve without units, which a derived one may have.
             has_units = self._setting.scale == "plain" and variance.any()
             floor = np.median(variance[variance > 0]) if has_units else 1 / max(influence.n_units, 1.0)
             widths = np.where(variance > 0, (floor + variance) / np.sqrt(floor), 0.0)
-        suprema = draw_suprema(influence, variance, widths, n_draws, random_state)
+        suprema = draw_suprema(influence, variance, widths, n_draws, random_state, index)
         margin = np.quantile(suprema, 1 - self._setting.alpha) * widths
         # Chance in the draws must not make a band narrower than the pointwise interval.
         margin = np.maximum(margin, critical_value(self._setting.alpha) * np.sqrt(variance))
@@ -216,12 +216,12 @@ class Curve(Versioned):
         -------
         lifelines.statistics.StatisticalResult
         """
-        times, estimate, variance, influence = self._stretch(t_min, t_max)
+        times, estimate, variance, influence, index = self._stretch(t_min, t_max)
         errors, random = np.sqrt(variance), variance > 0
         statistic = float(np.max(np.abs(estimate[random]) / errors[random], initial=0.0))
         if not random.any() and (np.abs(estimate) > 1e-12).any():
             statistic = np.inf
-        suprema = draw_suprema(influence, variance, errors, n_draws, random_state)
+        suprema = draw_suprema(influence, variance, errors, n_draws, random_state, index)
         facts: dict[str, Any] = {"t_min": float(times[0]), "t_max": float(times[-1]), "n_draws": n_draws}
         return Result(p_value(statistic, suprema), statistic, test_name="supremum test of a zero curve", **facts)
 
@@ -320,8 +320,10 @@ class Curve(Versioned):
         estimate, influence = self._path.evaluate(distinct)
         return estimate[place], influence.variance()[place]
 
-    def _stretch(self, t_min: float | None, t_max: float | None) -> tuple[Array, Array, Array, InfluenceFunction]:
-        """The times of a span, with the estimate, its variance and its influence there."""
+    def _stretch(
+        self, t_min: float | None, t_max: float | None
+    ) -> tuple[Array, Array, Array, InfluenceFunction, Array]:
+        """The times of a span, the estimate and its variance there, and an influence function with their positions."""
         start, end = self._setting.band_range
         start = start if t_min is None else float(read_times(t_min, "t_min")[0])
         end = end if t_max is None else float(read_times(t_max, "t_max")[0])
@@ -330,9 +332,10 @@ class Curve(Versioned):
             raise ValueError(f"The span is empty, as it runs from {start:g} to {end:g}. Give t_min and t_max.")
         knots = self._path.knots
         times = np.unique(np.r_[start, knots[(start < knots) & (knots < end)], end])
+        if isinstance(self._path, Steps):
+            return times, *self._moments(times), self._path.influence, last_index(knots, times)
         estimate, influence = self._path.evaluate(times)
-        variance = self._moments(times)[1] if isinstance(self._path, Steps) else influence.variance()
-        return times, estimate, variance, influence
+        return times, estimate, influence.variance(), influence, np.arange(len(times))
 
     def _draw(self, ax: Axes, band: str | None, line: dict[str, Any]) -> None:
         times = self.timeline
@@ -403,9 +406,7 @@ def central_range(times: Array, events: Array) -> tuple[float, float]:
 
 def warn_past_follow_up(times: Array, last_time: float) -> None:
     if times.max(initial=0.0) > last_time * (1 + TIE_TOLERANCE):
-        warn(
-            f"Time {times.max():g} is after the last observed time, {last_time:g}. The estimate is held flat from there."
-        )
+        warn(f"Time {times.max():g} is after the last observed time, {last_time:g}. It is held flat from there.")
 
 
 def _with_number(operation: Callable[..., Array], number: float, values: Array) -> Array:

@@ -18,9 +18,17 @@ OVERSHOOT = 0.5826  # −ζ(1/2)/√(2π): Siegmund's gap between a random walk'
 
 
 def draw_suprema(
-    influence: InfluenceFunction, variance: Array, widths: Array, n_draws: int, random_state: Any
+    influence: InfluenceFunction,
+    variance: Array,
+    widths: Array,
+    n_draws: int,
+    random_state: Any,
+    index: Array | None = None,
 ) -> Array:
-    """Draws of the largest ``|process| / widths`` over the positions that have any variance."""
+    """Draws of the largest ``|process| / widths`` where there is any variance.
+
+    `variance` and `widths` are given at the influence function's positions, or at those in `index`.
+    """
     n_draws, generator = whole_number("n_draws", n_draws), np.random.default_rng(random_state)
     # A time at which nothing moves would only repeat its neighbour.
     moving = np.flatnonzero((variance > 0) & (np.abs(np.diff(variance, prepend=0.0)) > 1e-12 * variance))
@@ -28,7 +36,7 @@ def draw_suprema(
         return np.zeros(n_draws)
     places = _thin(variance[moving], influence._affordable_positions(GRID_SIZE))
     chosen = moving[places]
-    covariance = influence.take(chosen).covariance()
+    covariance = influence.take(chosen if index is None else index[chosen]).covariance()
     errors = np.sqrt(variance[chosen])
     factor = _square_root(covariance / np.outer(errors, errors)) * (errors / widths[chosen])[:, None]
 

@@ -42,6 +42,7 @@ class HazardModel:
                 "those at risk at its failures, within strata, it is constant or collinear. Leave it out."
             )
         self.coefficients, self.point, information, diverging = maximise(likelihood, start, null, mass, show_progress)
+        del null  # its sums are as large as the design
         if diverging.any():
             warn(
                 f"For cause {cause!r}, the coefficient of {listing(np.array(names)[diverging])} does not converge, so "

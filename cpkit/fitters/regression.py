@@ -140,11 +140,11 @@ class RegressionMixin(CoefficientsMixin):
         drawn = style.lines_drawn(ax)
         for place, index in enumerate(causes):
             for row in range(count):
-                colour, dash = (index, row if count > 1 else index + drawn) if len(causes) > 1 else (drawn + row,) * 2
-                line = style.line_style(colour, dash, kwargs)
-                name = [line.get("label") if len(causes) > 1 else None, style.cause_name(self.causes_[index])]
-                name = [line["label"]] if "label" in line and len(causes) == 1 else name
-                line["label"] = ", ".join(filter(None, [*name, style.profile_name(_row(values[varying], row))]))
+                number = drawn + place * count + row
+                line = style.line_style(index if len(causes) > 1 else number, number, kwargs)
+                named = None if "label" in line and len(causes) == 1 else style.cause_name(self.causes_[index])
+                parts = [line.get("label"), named, style.profile_name(_row(values[varying], row))]
+                line["label"] = ", ".join(filter(None, parts))
                 curves[row][place]._draw(ax, band, line)
         curves[0][0]._annotate(ax, band, style.profile_name(_row(values.drop(columns=varying), 0)))
         return ax

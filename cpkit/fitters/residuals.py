@@ -30,7 +30,7 @@ def table(model: HazardModel, kind: str, sample: Sample, order: Array, alone: bo
 def departures(model: HazardModel, rows: Array) -> Array:
     """How far the standardised covariates of some failures lie from their risk set's mean."""
     slots = model.process._grid.exit_slot[rows]
-    return model.likelihood.expand(model.likelihood.covariates[rows] - model.point.score.mean[slots], slots)
+    return model.likelihood.expand(model.likelihood.covariates[rows] - model.point.score.mean()[slots], slots)
 
 
 def scaled(model: HazardModel, residuals: Array) -> Array:

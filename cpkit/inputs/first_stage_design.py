@@ -21,17 +21,16 @@ class FirstStageDesign:
         self._option, self._is_default, self._covariates = option, formula is None, covariates
         self._strata = sample.strata
         self.encoder = Encoder(as_names(sample.roles.auxiliary) if formula is None else formula, option)
+        self._has_terms = formula is not None or bool(as_names(sample.roles.auxiliary))
         failure_times = sample.durations[sample.failed & (sample.weights > 0)]
         self._least_time = np.min(failure_times[failure_times > 0], initial=np.inf) / 2
 
     def learn(self, sample: Sample, matrices: Matrices, rows: Array, fitted: Array, n_equations: int) -> Array:
         """The matrix of `rows`, of which those at the positions `fitted` will estimate the model."""
-        frame, roles = self._frame(sample, rows), sample.roles
-        if outcomes := [name for name in self.encoder.columns_of(frame) if name in (roles.event_col, roles.cause_col)]:
-            raise ValueError(f"{self._option} uses {listing(outcomes)}, which is what it predicts. Leave it out.")
-        encoded = (
-            self.encoder.learn(frame)[0] if len(frame.columns) or not self._is_default else np.empty((len(rows), 0))
-        )
+        outcomes = (sample.roles.event_col, sample.roles.cause_col)
+        if used := [name for name in self.encoder.columns_of(sample.frame) if name in outcomes]:
+            raise ValueError(f"{self._option} uses {listing(used)}, which is what it predicts. Leave it out.")
+        encoded = self.encoder.learn(self._frame(sample, rows))[0] if self._has_terms else np.empty((len(rows), 0))
         self._require_room(sample, matrices, n_equations)
         terms = self._terms(sample, matrices, rows, encoded)
         matrix = _stack([values for values, _, _ in terms.values()], len(rows))
@@ -53,10 +52,7 @@ class FirstStageDesign:
         return matrix[:, self._kept]
 
     def _frame(self, sample: Sample, rows: Array) -> pd.DataFrame:
-        frame = sample.frame
-        if self._is_default:
-            return frame[used].iloc[rows] if (used := self.encoder.columns_of(frame)) else pd.DataFrame(index=rows)
-        frame = frame.iloc[rows]
+        frame = sample.frame.iloc[rows]
         return frame if "time" in frame.columns else frame.assign(time=sample.durations[rows])
 
     def _terms(

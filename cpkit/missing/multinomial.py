@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cpkit.core import CountingProcess
-from cpkit.core.arrays import Array, scale_rows
+from cpkit.core.arrays import Array, weighted_gram
 from cpkit.core.newton import inverse, maximise
 
 LIMIT = 1e-7  # under separation, a probability this small is on its way to zero
@@ -73,7 +73,7 @@ class _Point:
         information = np.empty((len(probabilities), size, len(probabilities), size))
         for j, first in enumerate(probabilities):
             for k, second in enumerate(probabilities[: j + 1]):
-                block = design.T @ scale_rows(self._weights * first * ((j == k) - second), design)
+                block = weighted_gram(design, self._weights * first * ((j == k) - second))
                 information[j, :, k] = information[k, :, j] = block
         gradient = (self.residuals @ design).ravel()
         return gradient, information.reshape(len(gradient), -1)
