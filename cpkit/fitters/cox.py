@@ -186,7 +186,7 @@ class MissingCauseCoxFitter(ProportionalHazardsFitter):
         return block_diag(*blocks)  # the causes' martingales are orthogonal
 
     def _incidence_curves(self, profile: Profiles, causes: list[int]) -> Iterator[Curve]:
-        hazards = list(self._hazards(profile, list(self._models)))
+        hazards = self._hazards(profile, list(self._models))
         for cause, (estimate, influence) in zip(causes, incidence.incidences(hazards, causes, self.cif_method)):
             yield self._curve(estimate, influence, "log-log", "Cumulative incidence", cause, profile)
 

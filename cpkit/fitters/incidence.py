@@ -1,6 +1,7 @@
 """Cumulative incidence from the jumps of cause-specific hazards, in its three forms."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -34,14 +35,19 @@ def incidence_per_hazard(total: Array, method: str) -> Array:
 
 
 def incidences(
-    hazards: Sequence[tuple[Array, InfluenceFunction]], causes: Sequence[int], method: str
+    hazards: Iterable[tuple[Array, InfluenceFunction]], causes: Sequence[int], method: str
 ) -> Iterator[tuple[Array, InfluenceFunction]]:
     """The incidence of each of `causes` and its influence, given every cause's jumps and influence."""
-    total = np.sum([jumps for jumps, _ in hazards], axis=0)
-    all_causes = sum((influence for _, influence in hazards[1:]), hazards[0][1])
+    total: Any = 0.0
+    all_causes: Any = 0
+    wanted = {}  # the others' influence is as large as the design, so it is not kept
+    for cause, (jumps, own) in enumerate(hazards):
+        total, all_causes = total + jumps, all_causes + own
+        if cause in causes:
+            wanted[cause] = jumps, own
     before, factor = previous(survival(total, method), first=1.0), conversion(total, method)
     for cause in causes:
-        jumps, own = hazards[cause]
+        jumps, own = wanted[cause]
         steps = before * factor * jumps
         through_total = before * jumps * _conversion_slope(total, factor, method)
         if method == "product-limit":
