@@ -63,7 +63,7 @@ def maximise(problem: Problem) -> Optimum:
         for iteration in range(1, _MAX_ITERATIONS + 1):
             try:
                 step = _newton_step(problem, point, step, total)
-            except (RuntimeError, ValueError):  # the quadratic model has no solution
+            except (RuntimeError, np.linalg.LinAlgError):  # the quadratic model has no solution
                 break
             penalty = 2 * step.multipliers.sum()
             gain = point.gradient @ step.change + penalty * point.violation
@@ -138,7 +138,9 @@ def _project(point: np.ndarray, walls: np.ndarray, limits: np.ndarray) -> tuple[
     walls = walls / lengths[:, None]
     distances = walls @ point - limits / lengths
     furthest = distances.max()
-    if not furthest > 0:
+    if not np.isfinite(distances).all():
+        raise RuntimeError("The derivatives have overflowed.")
+    if furthest <= 0:
         return point, np.zeros(len(limits))
     dual, residual = nnls(np.vstack([walls.T, distances / furthest]), np.append(np.zeros(len(point)), 1.0))
     if not residual > 1e-12:

@@ -95,7 +95,7 @@ class Point:
     def normals(self, rows: np.ndarray) -> np.ndarray:
         """The gradients of the constraints of `rows`."""
         slopes = self._excess.gradient[:, rows].T[:, :, None] * self._design(rows)[:, None]
-        return slopes.reshape(len(rows), len(self.parameters)) @ self._problem.to_coefficients
+        return slopes.reshape(len(rows), self.coefficients.size) @ self._problem.to_coefficients
 
     def excess_after(self, step: np.ndarray) -> np.ndarray:
         """Every constraint after a step, to first order."""
