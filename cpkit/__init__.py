@@ -2,9 +2,10 @@
 
 from importlib.metadata import version
 
-from cpkit import datasets
+from cpkit import datasets, statistics
 from cpkit.core import CountingProcess, InfluenceFunction, Martingale, WeightedRiskSet
 from cpkit.curves.curve import Curve
+from cpkit.fitters.aalen_johansen import ImputedAalenJohansenFitter
 from cpkit.fitters.cox import MissingCauseCoxFitter
 from cpkit.fitters.fine_gray import FineGrayFitter
 from cpkit.fitters.sieve import IntervalCensoredSieveFitter
@@ -17,6 +18,7 @@ __all__ = [
     "CountingProcess",
     "Curve",
     "FineGrayFitter",
+    "ImputedAalenJohansenFitter",
     "InfluenceFunction",
     "IntervalCensoredSieveFitter",
     "Martingale",
@@ -25,4 +27,5 @@ __all__ = [
     "bootstrap",
     "datasets",
     "sensitivity_analysis",
+    "statistics",
 ]

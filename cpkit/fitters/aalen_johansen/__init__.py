@@ -1,0 +1,5 @@
+"""Nonparametric cumulative incidence when some causes are unknown."""
+
+from cpkit.fitters.aalen_johansen.fitter import ImputedAalenJohansenFitter
+
+__all__ = ["ImputedAalenJohansenFitter"]

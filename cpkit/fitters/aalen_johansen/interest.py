@@ -1,0 +1,29 @@
+"""The event of interest, which unlike any other cause need not occur in the data."""
+
+from typing import Any
+
+import pandas as pd
+
+from cpkit.exceptions import listing, suggestion, warn
+from cpkit.inputs.frames import as_names
+from cpkit.inputs.sample import Sample
+from cpkit.inputs.values import plain_label
+
+
+def find_interest(event_of_interest: Any, sample: Sample) -> tuple[Any, int | None]:
+    """Its label, and its place among the sample's causes if it has one. By default it is the first."""
+    causes, roles = sample.causes, sample.roles
+    if event_of_interest is None:
+        return (causes[0], 0) if causes else (1, None)
+    label, choices = plain_label(event_of_interest), f"The causes are {listing(causes) or 'none'}."
+    if pd.api.types.is_list_like(label) or pd.isna(label):
+        raise ValueError(f"event_of_interest must be one cause, not {event_of_interest!r}. {choices}")
+    if label in causes:
+        return label, causes.index(label)
+    for meaning, labels in ("censored", 0 if roles.censored is None else roles.censored), ("unknown", roles.unknown):
+        if label in [plain_label(other) for other in as_names(labels) if not pd.isna(other)]:
+            raise ValueError(f"event_of_interest cannot be {label!r}, which means {meaning}. {choices}")
+    hint = suggestion(label, causes) if isinstance(label, str) else ""
+    if hint or (causes and all(isinstance(cause, str) != isinstance(label, str) for cause in causes)):
+        warn(f"No failure is of cause {label!r}, so its curve is zero.{hint} {choices}")  # likely a slip
+    return label, None

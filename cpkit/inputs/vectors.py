@@ -1,0 +1,124 @@
+"""Arrays and Series, one for each role, as a frame with named columns."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cpkit.exceptions import listing
+from cpkit.inputs.frames import from_polars
+
+# Each argument that holds one value a row, and the regression fitters' option for that role.
+ROLE_OF_VECTOR = {
+    "durations": "duration_col",
+    "event_observed": "event_col",
+    "cause_observed": "cause_col",
+    "entry": "entry_col",
+    "weights": "weights_col",
+    "clusters": "cluster_col",
+    "eligible": "eligible_col",
+}
+_SEVERAL = ("auxiliary", "strata")  # these may hold several columns
+_REQUIRED = ("durations", "event_observed", "groups")
+
+
+def frame_of(arguments: Mapping[str, Any]) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """A copy of the data among `arguments` as a frame, and the name or names that each has in it.
+
+    A Series keeps its own name where it can, so that errors speak of the user's columns.
+    """
+    given = {
+        argument: _columns(argument, arguments[argument])
+        for argument in (*ROLE_OF_VECTOR, "groups", *_SEVERAL)
+        if arguments.get(argument) is not None or (argument in _REQUIRED and argument in arguments)
+    }
+    index = _common_index(given)
+    columns: dict[Hashable, Any] = {}
+    names: dict[str, Any] = {}
+    for argument in sorted(given, key=lambda argument: argument not in _SEVERAL):  # formulas need their names
+        chosen = [_place(argument, name, values, columns, given["durations"][0][1]) for name, values in given[argument]]
+        names[argument] = chosen if argument in _SEVERAL else chosen[0]
+    return pd.DataFrame(columns, index=index, copy=True), names
+
+
+def as_roles(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The same options, under the names that the regression fitters give them."""
+    return {ROLE_OF_VECTOR.get(option, option): value for option, value in options.items()}
+
+
+def _columns(argument: str, data: Any) -> list[tuple[Hashable, Any]]:
+    """The columns of one argument, each with its name or None."""
+    if type(data).__module__.startswith("polars"):
+        parts = data.get_columns() if hasattr(data, "get_columns") else [data]
+        columns = [(part.name or None, from_polars(part)) for part in parts]
+    elif isinstance(data, pd.DataFrame) or (isinstance(data, Mapping) and argument in _SEVERAL):
+        columns = [(name, _vector(argument, values)) for name, values in data.items()]
+    elif isinstance(data, np.ndarray) and data.ndim == 2:
+        numbered = data.shape[1] > 1
+        columns = [(f"{argument}_{i}" if numbered else None, _vector(argument, v)) for i, v in enumerate(data.T)]
+    else:
+        columns = [(getattr(data, "name", None), _vector(argument, data))]
+    if len(columns) != 1 and argument not in _SEVERAL:
+        raise ValueError(f"{argument} must be one column, but has {len(columns)}. Pass one, such as df['name'].")
+    return columns
+
+
+def _vector(argument: str, data: Any) -> Any:
+    if isinstance(data, pd.Series) or (type(data) is np.ndarray and data.ndim == 1 and data.dtype.kind in "fiub"):
+        return data
+    if pd.api.types.is_list_like(data, allow_sets=False) and not isinstance(data, Mapping):
+        values = pd.Series(data) if getattr(data, "ndim", 1) == 1 else None
+        if values is not None and not (len(values) and pd.api.types.is_list_like(values.iloc[0])):
+            return values.array
+    shown = repr(data) if data is None or np.isscalar(data) else f"this {type(data).__name__}"
+    raise TypeError(f"{argument} must hold one value for each row, such as df['name'], but {shown} does not.")
+
+
+def _common_index(given: Mapping[str, list[tuple[Hashable, Any]]]) -> pd.Index:
+    size = len(given["durations"][0][1])
+    owner, index = None, pd.RangeIndex(size)
+    for argument, columns in given.items():
+        for _, values in columns:
+            if len(values) != size:
+                raise ValueError(
+                    f"The lengths differ: {argument} has {len(values)} values and durations has {size}. "
+                    "Give the values themselves, one for each row, from the same frame."
+                )
+            if not isinstance(values, pd.Series):
+                continue
+            if owner is None:
+                owner, index = argument, values.index
+            elif not values.index.equals(index):
+                raise ValueError(
+                    f"The indexes of {owner} and {argument} disagree, so their rows may not match. Take both from "
+                    "one frame, align them with reindex, or pair them by position with to_numpy()."
+                )
+    if not size:
+        raise ValueError("durations has no rows of data.")
+    return index
+
+
+def _place(argument: str, name: Hashable, values: Any, columns: dict[Hashable, Any], durations: Any) -> Hashable:
+    """Add the values to `columns` under a free name. Formulas know the durations, and only them, as time."""
+    if name is None:
+        name = "time" if argument == "durations" else argument
+    is_time = name != "time" or values is durations or pd.Series(_bare(values)).equals(pd.Series(_bare(durations)))
+    if argument == "auxiliary" and (name in columns or not is_time):
+        raise ValueError(
+            f"auxiliary has a column {listing([name])}, but that name is taken: "
+            f"{'it occurs twice' if is_time else 'in cause_formula it means the durations'}. Rename the column."
+        )
+    if name in columns or not is_time:
+        name = argument
+    while name in columns:
+        name = f"{name}_"
+    columns[name] = _bare(values)
+    return name
+
+
+def _bare(values: Any) -> Any:
+    """Without an index, which pandas would try to align."""
+    if not isinstance(values, pd.Series):
+        return values
+    return values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array

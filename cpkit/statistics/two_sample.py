@@ -1,0 +1,263 @@
+"""Pepe's and Lin's tests, which look at the difference between two cumulative incidence curves."""
+
+import copy
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from cpkit.core.arrays import Array, last_index, lookup
+from cpkit.curves.curve import warn_past_follow_up
+from cpkit.curves.supremum import draw_suprema, p_value
+from cpkit.exceptions import checked_options, listing, one_of, whole_number
+from cpkit.fitters.aalen_johansen import variances
+from cpkit.fitters.aalen_johansen.estimator import AalenJohansen
+from cpkit.fitters.base import CompetingRisksFitter
+from cpkit.inputs.encoding import Formula
+from cpkit.inputs.strata import Strata
+from cpkit.inputs.values import read_times
+from cpkit.results import Result, confidence_level, critical_value
+from cpkit.statistics.groups import Groups
+
+WeightFunction = Callable[[Array], Any]
+
+_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(5)
+
+
+@checked_options
+def pepe_test(
+    durations: Any,
+    groups: Any,
+    event_observed: Any,
+    event_of_interest: Any,
+    *,
+    tau: Any = None,
+    weight_function: WeightFunction | None = None,
+    n_imputations: int | None = None,
+    variance: str = "influence",
+    alpha: float = 0.05,
+    random_state: Any = 0,
+    entry: Any = None,
+    weights: Any = None,
+    weight_type: str | None = None,
+    cause_observed: Any = None,
+    censored: Any = None,
+    unknown: Any = None,
+    auxiliary: Any = None,
+    cause_formula: Formula | Mapping[Any, Formula] | None = None,
+    eligible: Any = None,
+    clusters: Any = None,
+) -> Result:
+    """Compare two groups by the area between their cumulative incidence curves.
+
+    Without a weight function, the area is the difference in mean time lost to the cause by `tau`.
+
+    Parameters
+    ----------
+    durations, groups, event_observed : array_like
+        An event is 0 if censored, missing if the cause is unknown, and otherwise the cause.
+    event_of_interest : label
+    tau : float, optional
+        The end of the integral; by default, the end of the shorter of the two follow-ups.
+    weight_function : callable, optional
+        From an array of times to their non-negative weights, which are taken as fixed.
+    n_imputations : int, optional
+        Improper imputations; by default, the exact limit of infinitely many.
+    variance : {"influence", "martingale"}
+        The second is the paper's, corrected. It cannot allow for clusters or sampling weights.
+    alpha : float
+        One less the confidence level of the area's interval.
+    random_state : int, Generator or None
+        For the imputations.
+    entry, weights, weight_type, cause_observed, censored, unknown, auxiliary, eligible, clusters
+        As in `ImputedAalenJohansenFitter.fit`. A cluster may span the groups.
+    cause_formula : str or dict by group, optional
+        Each group has its own cause model; by default time + log(time) + auxiliaries.
+
+    Returns
+    -------
+    lifelines.statistics.StatisticalResult
+        `test_statistic` is standard normal if the curves are equal. `difference` is the area, of the
+        first of `groups` less the second, with its `standard_error` and `confidence_interval`.
+
+    References
+    ----------
+    Lee, Dignam and Han (2014). Statistics in Medicine 33, 4605–4626, doi:10.1002/sim.6258.
+
+    Examples
+    --------
+    >>> from cpkit.datasets import load_flchain
+    >>> from cpkit.statistics import pepe_test
+    >>> df = load_flchain()
+    >>> result = pepe_test(df["time"], df["sex"], df["event"], 2, tau=3652)
+    >>> result.groups, round(result.difference, 1), round(result.p_value, 3)
+    (['F', 'M'], -23.9, 0.067)
+    """
+    arguments = dict(locals())
+    one_of("variance", variance, variances.VARIANCES)
+    alpha = CompetingRisksFitter(alpha).alpha
+    if n_imputations is not None:
+        whole_number("n_imputations", n_imputations)
+    pair = _Pair(arguments, random_state)
+    if variance == "martingale":
+        variances.require_plain_subjects(pair.sample, "variance='martingale'")
+    areas = [_areas(estimator.times, pair.tau, weight_function) for estimator in pair.estimators]
+    (first, first_influence), (second, second_influence) = pair.curves
+    totals = float(first @ areas[0]), float(second @ areas[1])
+    if variance == "martingale" and pair.cause is not None:
+        parts = zip(pair.estimators, pair.models, areas)
+        spread = sum(variances.martingale_variance(own, pair.cause, model, area) for own, model, area in parts)
+    else:
+        spread = (first_influence.chain(areas[0]) - second_influence.chain(areas[1])).variance()
+    difference, error = totals[0] - totals[1], float(np.sqrt(spread).item())
+    if not any(totals):
+        pair.warn_no_events()
+    elif error <= 1e-8 * max(totals):
+        raise pair.no_variance(pair.labels)
+    z, margin = difference / (error or 1.0), float(critical_value(alpha)) * error
+    result = Result(
+        float(2 * special.ndtr(-abs(z))),
+        z,
+        test_name="Pepe's test of equal cumulative incidence",
+        **pair.facts,
+        null_distribution="standard normal",
+        variance=variance,
+        n_imputations=n_imputations or "infinite",
+        tau=pair.tau,
+    )
+    result.difference, result.standard_error = difference, error
+    result.confidence_interval = lower, upper = difference - margin, difference + margin
+    level = confidence_level(alpha)
+    estimates = {"difference": difference, "se": error, f"lower {level}": lower, f"upper {level}": upper}
+    result._columns = {name: np.array([value]) for name, value in estimates.items()} | result._columns
+    return result
+
+
+@checked_options
+def lin_test(
+    durations: Any,
+    groups: Any,
+    event_observed: Any,
+    event_of_interest: Any,
+    *,
+    tau: Any = None,
+    weight_function: WeightFunction | None = None,
+    n_draws: int = 1000,
+    random_state: Any = 0,
+    entry: Any = None,
+    weights: Any = None,
+    weight_type: str | None = None,
+    cause_observed: Any = None,
+    censored: Any = None,
+    unknown: Any = None,
+    auxiliary: Any = None,
+    cause_formula: Formula | Mapping[Any, Formula] | None = None,
+    eligible: Any = None,
+    clusters: Any = None,
+) -> Result:
+    """Compare two groups by the largest gap between their cumulative incidence curves.
+
+    It can find curves that cross, whose areas cancel in `pepe_test`.
+
+    Parameters
+    ----------
+    durations, groups, event_observed : array_like
+        An event is 0 if censored, missing if the cause is unknown, and otherwise the cause.
+    event_of_interest : label
+    tau : float, optional
+        The last time compared; by default, the end of the shorter of the two follow-ups.
+    weight_function : callable, optional
+        From an array of failure times to the non-negative weights of the gaps there.
+    n_draws : int
+        The number of multiplier draws from the null distribution.
+    random_state : int, Generator or None
+    entry, weights, weight_type, cause_observed, censored, unknown, auxiliary, cause_formula, eligible, clusters
+        As in `pepe_test`.
+
+    Returns
+    -------
+    lifelines.statistics.StatisticalResult
+        `test_statistic` is the largest gap.
+
+    Examples
+    --------
+    >>> from cpkit.datasets import load_flchain
+    >>> from cpkit.statistics import lin_test
+    >>> df = load_flchain()
+    >>> result = lin_test(df["time"], df["sex"], df["event"], 2)
+    >>> round(result.test_statistic, 3), result.p_value < 0.05
+    (0.023, True)
+    """
+    pair = _Pair(dict(locals()), None)
+    times = np.union1d(*(estimator.times for estimator in pair.estimators))
+    times = times[: last_index(times, np.array(pair.tau)) + 1]
+    factors = _weights(weight_function, times)
+    first, second = (factors * lookup(curve, last_index(own.times, times)) for curve, own in pair.curves)
+    influence = (pair.curves[0][1].at(times) - pair.curves[1][1].at(times)) * factors
+    statistic, variance = float(np.abs(first - second).max(initial=0.0)), influence.variance()
+    if not (first + second).any():
+        pair.warn_no_events()
+    elif variance.max() <= 1e-16 * (first + second).max() ** 2:
+        raise pair.no_variance(pair.labels)
+    suprema = draw_suprema(influence, variance, np.ones(len(times)), n_draws, random_state)
+    name = "Lin's supremum test of equal cumulative incidence"
+    return Result(p_value(statistic, suprema), statistic, test_name=name, **pair.facts, tau=pair.tau, n_draws=n_draws)
+
+
+class _Pair(Groups):
+    """Two groups, with each one's estimator and its curve for the event of interest."""
+
+    def __init__(self, arguments: Mapping[str, Any], random_state: Any) -> None:
+        super().__init__(arguments)
+        if len(self.labels) > 2:
+            raise ValueError(
+                f"This test compares two groups, but column {self.name!r} has {listing(self.labels)}. "
+                "Choose two of them, or use gray_test."
+            )
+        self.tau = self._read_tau(arguments["tau"])
+        by_group = copy.copy(self.sample)
+        by_group.strata = Strata(pd.DataFrame({"group": self.codes}), ["group"], "groups")
+        process, self.models = self.impute(by_group.process(), random_state)
+        self.estimators = [AalenJohansen(process, code) for code in range(2)]
+        self.curves = [estimator.incidence(self.cause) for estimator in self.estimators]
+        for code, estimator in enumerate(self.estimators):
+            with self.naming(code):
+                estimator.check_follow_up()
+
+    def _read_tau(self, tau: Any) -> float:
+        ends = [self.sample.durations[(self.codes == code) & (self.sample.weights > 0)].max() for code in range(2)]
+        if tau is None:
+            return float(min(ends))
+        times = read_times(tau, "tau")
+        if len(times) != 1 or not 0 < times[0] < np.inf:
+            raise ValueError(f"tau must be one positive, finite time, not {tau!r}.")
+        with self.naming(int(np.argmin(ends))):
+            warn_past_follow_up(times, min(ends))
+        return float(times[0])
+
+
+def _areas(times: Array, tau: float, weight_function: WeightFunction | None) -> Array:
+    """The integral of the weight from each time to the next, up to `tau`."""
+    edges = np.minimum(np.r_[times, tau], tau)
+    widths = np.diff(edges)
+    if weight_function is not None and (inside := widths > 0).any():
+        starts, halves = edges[:-1][inside], widths[inside] / 2
+        nodes = zip(_NODES, _NODE_WEIGHTS)
+        widths[inside] = halves * sum(w * _weights(weight_function, starts + halves * (1 + x)) for x, w in nodes)
+    return widths
+
+
+def _weights(weight_function: WeightFunction | None, times: Array) -> Array:
+    if weight_function is None:
+        return np.ones(len(times))
+    remedy = "weight_function must map an array of times to finite, non-negative weights, as lambda t: np.exp(-t) does."
+    try:
+        with np.errstate(all="ignore"):
+            weights = np.broadcast_to(np.asarray(weight_function(times.copy()), dtype=float), times.shape)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{remedy} It failed with: {error}") from error
+    if (bad := ~np.isfinite(weights) | (weights < 0)).any():
+        raise ValueError(f"{remedy} At time {times[bad][0]:g} it gave {weights[bad][0]:g}.")
+    return weights
