@@ -31,10 +31,11 @@ def both(rates, *, n=90, mixed=True, negative=True):
     shares = np.eye(len(rates))[rng.integers(len(rates), size=n)]
     shares = failed[:, None] * (shares + negative * 0.2 * (shares - 1 / len(rates)))
     z, weights = df[["z1", "z2"]].to_numpy(), rng.uniform(0.5, 2, n)
-    times = np.unique(np.r_[lower, upper[failed], entry])[1:]
+    times = np.unique(np.r_[lower, upper[failed]])
+    times = times[times > 0.25 * mixed]  # some rows then lie on the ramp
     sample = Rows(lower, upper, entry, z, weights)
     likelihood = Likelihood(sample, Spline.over(times, 0.0, KNOTS), np.array(rates, float))
-    return Problem(likelihood, shares), PlainSieve(lower, upper, z, KNOTS, rates, entry)
+    return Problem(likelihood, shares), PlainSieve(lower, upper, z, KNOTS, rates, entry, first=times[0])
 
 
 def somewhere(problem):

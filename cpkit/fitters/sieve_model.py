@@ -11,7 +11,7 @@ from cpkit.exceptions import listing, warn
 from cpkit.inputs.intervals import IntervalSample
 from cpkit.sieve.likelihood import Likelihood, Rows
 from cpkit.sieve.model import Model
-from cpkit.sieve.optimise import maximise
+from cpkit.sieve.optimise import Optimum, maximise
 from cpkit.sieve.problem import Problem
 from cpkit.sieve.spline import Spline, quantile_knots
 
@@ -22,11 +22,11 @@ def choose_spline(sample: IntervalSample, weights: Array, knots: int | Array | N
     """The spline over the times of the rows that have weight."""
     counted = weights > 0
     lower, upper, entry = sample.lower[counted], sample.upper[counted], sample.entered[counted]
+    counts = weights[counted] if sample.frequencies else np.ones(len(lower))
     origin, failed = entry.min(), np.isfinite(upper)
-    bounds = np.r_[lower, upper[failed]]
-    counts = np.r_[weights[counted], weights[counted][failed]] if sample.frequencies else np.ones(len(bounds))
+    bounds, bound_counts = np.r_[lower, upper[failed]], np.r_[counts, counts[failed]]
     times, place = np.unique(bounds[bounds > origin], return_inverse=True)
-    observed = np.union1d(times, entry[entry > origin]) if entry.max() > origin else times
+    tallies = np.bincount(place, bound_counts[bounds > origin])
 
     same = np.ptp(lower[failed]) == np.ptp(upper[failed]) == 0
     if same or len(times) < 2 or lower.max() < upper.min():
@@ -35,13 +35,21 @@ def choose_spline(sample: IntervalSample, weights: Array, knots: int | Array | N
             + ("every failure has the same interval" if same else "every subject could have failed at the same moment")
             + ", so nothing shows how incidence grows with time. Use finer intervals, or a logistic regression."
         )
+    if entry.max() > origin:
+        # A spline that began while only a few had entered could put nearly all the incidence before
+        # the rest, at no cost to the likelihood. Until a knot span's worth have, the ramp stands in.
+        order = np.argsort(entry)
+        enough = entry[order[np.searchsorted(np.cumsum(counts[order]), counts.sum() ** (2 / 3))]]
+        if isinstance(knots, np.ndarray):
+            enough = min(enough, (origin + knots.min(initial=np.inf)) / 2)
+        start = min(np.searchsorted(times, enough), len(times) - 2)
+        times, tallies = times[start:], tallies[start:]
     if isinstance(knots, np.ndarray):
-        return _given_spline(observed, origin, knots)
-    wanted = int(np.cbrt(counts.sum()) + 1e-9) if knots is None else knots
-    interior = quantile_knots(times, np.bincount(place, counts[bounds > origin]), wanted)
+        return _given_spline(times, origin, knots)
+    interior = quantile_knots(times, tallies, int(np.cbrt(bound_counts.sum()) + 1e-9) if knots is None else knots)
     if knots is not None and len(interior) < knots:
         warn(f"Only {len(interior)} of the {knots} knots are used, since the bounds have too few distinct values.")
-    return Spline.over(observed, origin, interior)
+    return Spline.over(times, origin, interior)
 
 
 def _given_spline(times: Array, origin: float, knots: Array) -> Spline:
@@ -78,47 +86,80 @@ class SieveFit:
         That of the model's flattened coefficients.
     n_limited : int
         The number of covariate rows at which the limit on the sum holds the fit back.
+    unbounded : list
+        The causes whose objective has no maximum but for the bounds on the spline.
     """
 
     def __init__(
         self, likelihood: Likelihood, process: CountingProcess, causes: list[Any], names: list[str], used: Array
     ) -> None:
-        problem = Problem(likelihood, process.shares, used)
+        self._causes, self._names = causes, names
+        self._problem = problem = Problem(likelihood, process.shares, used)
         optimum = maximise(problem)
-        point, size = optimum.point, likelihood.spline.size
+        point = optimum.point
         self.model = Model(likelihood.spline, likelihood.rates, point.coefficients)
         self.value, self.n_parameters, self.n_limited = point.value, len(point.parameters), len(optimum.step.rows)
+        self.unbounded = [cause for cause, chosen in zip(causes, point.unbounded()) if chosen]
 
         inverse, level = optimum.inverse_information()
-        to_coefficients = problem.to_coefficients
+        if self._check_convergence(optimum, level) and self.n_limited:
+            self._check_limit(inverse, point.objective.hessian)
         in_weights, in_shares = point.objective.scores()
         scores = [process.influence(in_weights[j], {j: in_shares[j]}) for j in range(len(causes))]
-        self.influence = InfluenceFunction.concatenate(scores).chain(to_coefficients @ inverse @ to_coefficients.T)
+        basis = problem.to_coefficients
+        self.influence = InfluenceFunction.concatenate(scores).chain(basis @ inverse @ basis.T)
 
-        level, step = ((to_coefficients @ v).reshape(likelihood.shape)[:, size:] for v in (level, optimum.step.change))
-        diverging = _too_strong(self.model, likelihood.sample) | (optimum.converged & (np.abs(step) > 1e-2))
-        for cause, its_diverging, its_level in zip(causes, diverging, level > 0):
-            if its_diverging.any():
-                warn(
-                    f"For cause {cause!r}, the coefficient of {listing(np.array(names)[its_diverging])} does not "
-                    "converge, so its estimate and standard error mean nothing. The cause may never, or always, occur "
-                    "at some of its values: merge levels, or leave the term out with formula={cause: ...}.",
-                    ConvergenceWarning,
-                )
-            elif its_level.any() and not diverging.any():
-                raise ValueError(
-                    f"For cause {cause!r}, the data cannot identify the term {listing(np.array(names)[its_level])}: "
-                    "among the rows that are used, it is constant, collinear or confounded with time. Leave it out."
-                )
-        if not optimum.converged and not diverging.any():
-            worst = np.abs(to_coefficients @ optimum.step.change).argmax()
+    def _check_convergence(self, optimum: Optimum, level: Array) -> bool:
+        """Whether the coefficients settled; if not, say why."""
+        # A diverging coefficient still takes long steps for no gain, unless the spline's bounds stop it.
+        moving = optimum.converged & (np.abs(self._effects(optimum.step.change)) > 1e-2)
+        level_effects = self._effects(level) > 0
+        diverging = (moving & ~level_effects) | _too_strong(self.model, self._problem.likelihood.sample)
+        if diverging.any():
             warn(
-                f"The fit did not converge in {optimum.iterations} steps, so its results are unreliable. The "
-                f"{(['baseline'] * size + names)[worst % likelihood.shape[1]]} term of cause "
-                f"{causes[worst // likelihood.shape[1]]!r} was still moving. Try fewer knots or fewer covariates.",
+                f"The coefficient of {self._listing(diverging)} does not converge, so its estimate and standard error "
+                "mean nothing. The cause may never, or always, occur at some of its values: merge levels, or leave "
+                "the term out for this cause with formula={cause: ...}.",
                 ConvergenceWarning,
             )
-        self.unbounded = [cause for cause, chosen in zip(causes, point.unbounded()) if chosen]
+        elif level_effects.any():
+            raise ValueError(
+                f"The data cannot identify the effect of {self._listing(level_effects)}: among the rows that are "
+                "used, it is constant, collinear or confounded with time. Leave it out."
+            )
+        elif not optimum.converged:
+            place = np.flatnonzero(self._problem.estimated)[np.abs(optimum.step.change).argmax()]
+            cause, term = divmod(place, self._problem.estimated.shape[1])
+            warn(
+                f"The fit did not converge in {optimum.iterations} steps, so its results are unreliable. The "
+                f"{(['baseline'] * self.model.spline.size + self._names)[term]!r} term of cause "
+                f"{self._causes[cause]!r} was still moving. Try fewer knots or fewer covariates.",
+                ConvergenceWarning,
+            )
+        return optimum.converged and not diverging.any()
+
+    def _check_limit(self, inverse: Array, hessian: Array) -> None:
+        # Without the limit, no diagonal element of an inverse is below the reciprocal of the matrix's own.
+        ratios = np.abs(np.diag(inverse) * np.diag(hessian)[self._problem.estimated.ravel()])
+        if (pinned := self._effects(ratios < 0.1) > 0).any():
+            warn(
+                f"The limit that incidences sum to at most 1 all but fixes the coefficient of {self._listing(pinned)}, "
+                "so its standard error is too small. This happens when nearly everyone fails: try odds_rate=1, or "
+                "censor the follow-up at an earlier time."
+            )
+
+    def _effects(self, values: Array) -> Array:
+        """The covariates' part of a vector over the parameters, as causes by covariates."""
+        table = np.zeros(self._problem.estimated.shape)
+        table[self._problem.estimated] = values
+        return table[:, self.model.spline.size :]
+
+    def _listing(self, chosen: Array) -> str:
+        return "; ".join(
+            f"{listing(np.array(self._names)[row])} for cause {cause!r}"
+            for cause, row in zip(self._causes, chosen)
+            if row.any()
+        )
 
 
 def require_room_for(n_rows: int, n_coefficients: int) -> None:

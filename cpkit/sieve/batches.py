@@ -35,10 +35,11 @@ class Design:
     values: np.ndarray
     columns: np.ndarray
     width: int
+    offset: np.ndarray | float = 0.0
 
     def times(self, coefficients: np.ndarray) -> np.ndarray:
-        """X @ coefficients."""
-        return (coefficients[:, self.columns[:, None]] @ self.values)[:, :, 0]
+        """X @ coefficients + offset."""
+        return (coefficients[:, self.columns[:, None]] @ self.values)[:, :, 0] + self.offset
 
     def total(self, factors: np.ndarray) -> np.ndarray:
         """X.T @ factors."""

@@ -32,7 +32,6 @@ class _Failures:
     weights: np.ndarray
     level: Design
     rise: Design
-    from_origin: np.ndarray
 
 
 class Likelihood:
@@ -68,30 +67,32 @@ class Likelihood:
         places, real = batch(spline.span(sample.lower[rows]) * spline.size + spline.span(sample.upper[rows]))
         rows = rows[places]
         lower, upper = sample.lower[rows], sample.upper[rows]
+        upper = np.where(upper > spline.origin, upper, spline.first)  # F is 0 at the origin itself
         level, rise = self._level(upper, rows), self._rise(lower, upper)
-        return _Failures(term, rows, real * sample.weights[rows], level, rise, lower <= spline.origin)
+        return _Failures(term, rows, real * sample.weights[rows], level, rise)
 
     def _level(self, times: np.ndarray, rows: np.ndarray) -> Design:
         window = self.spline.window(times[:, 0])
         values = _gather(self.spline.basis(times.ravel()), window, times.shape[1])
         effects = np.tile(np.arange(self.spline.size, self.shape[1]), (len(rows), 1))
         values = np.concatenate([values, self.sample.covariates[rows].transpose(0, 2, 1)], axis=1)
-        return Design(values, np.hstack([window, effects]), self.shape[1])
+        return Design(values, np.hstack([window, effects]), self.shape[1], self.spline.ramp(times))
 
     def _rise(self, lower: np.ndarray, upper: np.ndarray) -> Design:
         spline, size = self.spline, upper.shape[1]
         earlier, later = spline.window(lower[:, 0]), spline.window(upper[:, 0])
         columns = np.hstack([earlier, later])
         values = _gather(spline.basis(upper.ravel()) - spline.basis(lower.ravel()), columns, size)
+        offset = spline.ramp(upper) - spline.ramp(lower)
 
         # Over a very short interval the difference is mostly rounding error, and the slope is exact enough.
-        width = (upper - lower)[:, None]
-        short = width <= 1e-7 * (upper - spline.origin)[:, None]
-        if short.any():
-            slopes = _gather(spline.slopes(upper.ravel()), columns, size)
-            values = np.where(short, slopes * np.where(width > 0, width, 1.0), values)
+        elapsed, early = upper - spline.origin, upper < spline.first
+        if (short := upper - lower <= 1e-7 * elapsed).any():
+            width = np.where(upper > lower, upper - lower, 1.0)
+            slopes = _gather(spline.slopes(upper.ravel()), columns, size) * (width * ~early)[:, None]
+            values, offset = np.where(short[:, None], slopes, values), np.where(short, early * width / elapsed, offset)
         values[:, : earlier.shape[1]][earlier >= later[:, :1]] = 0  # columns that are in both windows
-        return Design(values, columns, self.shape[1])
+        return Design(values, columns, self.shape[1], offset)
 
 
 class Evaluation:
@@ -104,8 +105,7 @@ class Evaluation:
         self.value = float(np.vdot(likelihood.survivor_weights, self._survival.value))
         self._failures = []
         for block in likelihood.failures:
-            rise = np.where(block.from_origin, np.inf, block.rise.times(coefficients))
-            term = block.term(block.level.times(coefficients), rise, rates)
+            term = block.term(block.level.times(coefficients), block.rise.times(coefficients), rates)
             counts = block.weights * shares.T.take(block.rows, axis=1)
             self.value += float(np.vdot(counts, term.value))
             self._failures.append((block, counts, term))
@@ -136,7 +136,7 @@ class Evaluation:
         """
         flat, first = np.zeros((2, len(at_lowest)))
         for block, counts, _ in self._failures:
-            squeezed = ~block.from_origin & (block.rise.times(self._coefficients) < 2 * block.rise.times(floor))
+            squeezed = (block.rise.offset == 0) & (block.rise.times(self._coefficients) < 2 * block.rise.times(floor))
             flat += (counts * squeezed).sum(axis=(1, 2))
             first += block.level.total(counts)[:, 0]
         return (flat < 0) | (at_lowest & (first < 0))

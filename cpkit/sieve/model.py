@@ -23,14 +23,9 @@ class Model:
         return self.coefficients[:, self.spline.size :]
 
     def baselines(self, times: np.ndarray) -> np.ndarray:
-        """Each cause's spline (causes by times).
-
-        No visit tells what happens before the first knot. There exp(eta) rises in a line from 0.
-        """
+        """Each cause's eta at the mean covariates, as causes by times."""
         spline = self.spline
-        elapsed = np.clip((times - spline.origin) / (spline.first - spline.origin), 0, 1)
-        ramp = np.log(elapsed, out=np.full(len(times), -np.inf), where=elapsed > 0)
-        return (spline.basis(times) @ self.coefficients[:, : spline.size].T).T + ramp
+        return (spline.basis(times) @ self.coefficients[:, : spline.size].T).T + spline.ramp(times)
 
     def ceilings(self, covariates: np.ndarray) -> np.ndarray:
         """Each cause's eta when a row's incidences come to a sum of 1; infinite if they never do.
@@ -55,11 +50,9 @@ class Model:
         return self._sum(self.baselines(np.array([time])) + self.effects @ covariates.T)
 
     def log_likelihood(self, rows: Rows, shares: np.ndarray) -> float:
-        """That of new rows. Times outside the spline's range count only as being before it, or after it."""
-        first, last = self.spline.first, self.spline.last
-        lower, entry = (np.where(times < first, self.spline.origin, times) for times in (rows.lower, rows.entry))
-        later = (lower >= last) & (rows.upper > last)
-        rows = replace(rows, lower=lower, upper=np.where(later, np.inf, np.maximum(rows.upper, first)), entry=entry)
+        """That of new rows. A failure after the last knot counts only as survival to it."""
+        later = (rows.lower >= self.spline.last) & (rows.upper > self.spline.last)
+        rows = replace(rows, upper=np.where(later, np.inf, rows.upper))
         with np.errstate(all="ignore"):
             value = Likelihood(rows, self.spline, self.rates).at(self.coefficients, shares).value
         return value if np.isfinite(value) else -np.inf

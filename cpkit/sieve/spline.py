@@ -9,7 +9,7 @@ from scipy.interpolate import BSpline
 
 @dataclass(frozen=True)
 class Spline:
-    """B-splines on [first, last], the range of the observed times after the origin."""
+    """B-splines on [first, last], and before `first` a fixed ramp up from the origin."""
 
     origin: float
     first: float
@@ -53,8 +53,13 @@ class Spline:
         """One row for each time, held constant outside [first, last]."""
         return self._design(times, self.knots, self.degree)
 
+    def ramp(self, times: np.ndarray) -> np.ndarray:
+        """What is added to the spline so that exp(eta) rises in a line from 0 at the origin until `first`."""
+        elapsed = np.clip((times - self.origin) / (self.first - self.origin), 0, 1)
+        return np.log(elapsed, out=np.full(times.shape, -np.inf), where=elapsed > 0)
+
     def slopes(self, times: np.ndarray) -> sparse.csr_array:
-        """The derivative of `basis` in time."""
+        """The derivative of `basis` in time, on [first, last]."""
         knots, degree = self.knots[1:-1], self.degree
         rates = degree / (knots[degree:] - knots[:-degree])
         differences = rates[:, None] * np.diff(np.eye(self.size), axis=0)

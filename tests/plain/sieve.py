@@ -11,28 +11,32 @@ FLOOR, LOWEST = 1e-5, -25.0
 class PlainSieve:
     """Parameters run cause by cause: the first spline coefficient, the increments, the effects."""
 
-    def __init__(self, lower, upper, z, knots, rates, entry=None):
+    def __init__(self, lower, upper, z, knots, rates, entry=None, absent=(), first=None):
+        """`absent` are the positions of effects that are held at 0."""
         self.lower, self.upper, self.z, self.rates = lower, upper, z, rates
         self.entry = np.zeros(len(lower)) if entry is None else entry
         self.origin = self.entry.min()
-        times = np.r_[lower, upper, self.entry]
+        times = np.r_[lower, upper]
         times = times[np.isfinite(times) & (times > self.origin)]
-        self.first, self.last, self.size = times.min(), times.max(), len(knots) + 4
+        self.first, self.last, self.size = first or times.min(), times.max(), len(knots) + 4
         grid = np.r_[[self.first] * 4, knots, [self.last] * 4]
         self.spline = BSpline(grid, np.tri(self.size), 3)
         one = np.r_[LOWEST, np.full(self.size - 1, FLOOR), np.full(z.shape[1], -np.inf)]
         self.bounds = np.tile(one, len(rates))
+        self.bounds[list(absent)] = 0
 
     def block(self, theta, j):
         width = self.size + self.z.shape[1]
         return theta[..., j * width : (j + 1) * width]
 
     def effects(self, theta):
-        return np.concatenate([self.block(theta, j)[self.size :] for j in range(len(self.rates))])
+        return theta[np.isinf(self.bounds)]
 
     def odds(self, theta, j, t, z):
         x = np.hstack([self.spline(np.clip(t, self.first, self.last)), z])
-        return anp.exp(anp.dot(self.block(theta, j), x.T)) * (t > self.origin)
+        return anp.exp(anp.dot(self.block(theta, j), x.T)) * np.clip(
+            (t - self.origin) / (self.first - self.origin), 0, 1
+        )
 
     def incidence(self, theta, j, t, z):
         odds, rate = self.odds(theta, j, t, z), self.rates[j]
@@ -44,6 +48,7 @@ class PlainSieve:
     def density(self, theta, j, t, z):
         odds = self.odds(theta, j, t, z)
         slope = anp.dot(self.block(theta, j)[..., : self.size], self.spline(t, 1).T)
+        slope = slope * (t >= self.first) + (t < self.first) / (t - self.origin)
         return (1 - self.incidence(theta, j, t, z)) * odds / (1 + self.rates[j] * odds) * slope
 
     def loglik(self, theta, w, shares):
@@ -80,7 +85,7 @@ class PlainSieve:
             np.tile(start, len(self.rates)),
             jac=True,
             method="SLSQP",
-            bounds=[(low, None) for low in self.bounds],
+            bounds=[(low, 0 if low == 0 else None) for low in self.bounds],
             constraints={"type": "ineq", "fun": self.room, "jac": lambda t: _slopes(self.room, t).T},
             options={"maxiter": 1000, "ftol": 1e-13},
         ).x
