@@ -28,8 +28,9 @@ def draw_stacked(
     for place, name in enumerate(names):
         colour = COLOURS[place % len(COLOURS)]
         look = {"facecolor": colors.to_rgba(colour, 0.45), "edgecolor": colour, "hatch": HATCHES[place % len(HATCHES)]}
-        look = ({} if "color" in styling else look) | cbook.normalize_kwargs(dict(styling), Collection)
-        layers.append(ax.fill_between(times, edges[place], edges[place + 1], step="post", label=literal(name), **look))
+        options: dict[str, Any] = {"step": "post", "label": literal(name), **({} if "color" in styling else look)}
+        options |= cbook.normalize_kwargs(dict(styling), Collection)
+        layers.append(ax.fill_between(times, edges[place], edges[place + 1], **options))
     ax.set(xlabel=literal(time_label), ylabel="Cumulative incidence, stacked")
     ax.margins(x=0)
     ax.set_ylim(bottom=0, auto=None)

@@ -191,10 +191,11 @@ def lin_test(
     (0.023, True)
     """
     pair = _Pair(dict(locals()), None)
-    times = np.union1d(*(estimator.times for estimator in pair.estimators))
+    knots = [estimator.times for estimator in pair.estimators]
+    times = np.union1d(*knots)
     times = times[: last_index(times, np.array(pair.tau)) + 1]
     factors = _weights(weight_function, times)
-    first, second = (factors * lookup(curve, last_index(own.times, times)) for curve, own in pair.curves)
+    first, second = (factors * lookup(curve, last_index(own, times)) for (curve, _), own in zip(pair.curves, knots))
     influence = (pair.curves[0][1].at(times) - pair.curves[1][1].at(times)) * factors
     statistic, variance = float(np.abs(first - second).max(initial=0.0)), influence.variance()
     if not (first + second).any():

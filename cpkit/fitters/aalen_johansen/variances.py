@@ -1,6 +1,6 @@
 """The variances that can stand in for the influence function's: Lee's and Rubin's."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -61,7 +61,8 @@ def martingale_variance(
     return np.maximum(variance + ((imputed @ model.model.covariance) * (imputed + 2 * known)).sum(axis=1), 0.0)
 
 
-class StepVariance(NamedTuple):
+@dataclass(frozen=True)
+class StepVariance:
     """A variance at the failure times and any degrees of freedom, as a curve's `Setting.pointwise`."""
 
     times: Array
