@@ -50,7 +50,7 @@ class _Table(Artist):
                 values = lookup(counts.to_numpy(float), last_index(counts.index.to_numpy(), ticks))
                 digits = int(counts.dtype.kind == "f")
                 texts.append(self._text(literal(name), None, line))
-                texts += [self._text(f"{value:.{digits}f}", tick, line) for tick, value in zip(ticks, values)]
+                texts += [self._text(f"{value:z.{digits}f}", tick, line) for tick, value in zip(ticks, values)]
                 line += 1
             line += 0.4
         return texts
