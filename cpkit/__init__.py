@@ -2,7 +2,7 @@
 
 from importlib.metadata import version
 
-from cpkit import datasets, statistics
+from cpkit import datasets, statistics, utils
 from cpkit.core import CountingProcess, InfluenceFunction, Martingale, WeightedRiskSet
 from cpkit.curves.curve import Curve
 from cpkit.fitters.aalen_johansen import ImputedAalenJohansenFitter
@@ -28,4 +28,5 @@ __all__ = [
     "datasets",
     "sensitivity_analysis",
     "statistics",
+    "utils",
 ]

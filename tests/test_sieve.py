@@ -242,7 +242,7 @@ def test_failed_replicates_are_counted(capsys):
     with pytest.warns(CpkitWarning, match=r"\d+ of 12 bootstrap replicates failed"):
         model = fit(df, {"formula": {1: "z1", 2: "z1", 3: "1"}}, knots=0, variance="bootstrap", n_bootstrap=12)
     model.print_summary()
-    assert f"({model.bootstrap_.n_failed} more failed)" in capsys.readouterr().out
+    assert f"12 replicates of which {model.bootstrap_.n_failed} failed" in capsys.readouterr().out
 
 
 def test_results(model):

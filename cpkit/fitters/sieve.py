@@ -282,7 +282,7 @@ class IntervalCensoredSieveFitter(RegressionMixin, RegressionFitter):
         if self.variance == "bootstrap":
             self.bootstrap_ = result = self._bootstrap(frame, show_progress)
             covariance = result.replicates.cov().to_numpy()
-            facts["standard errors"] = f"bootstrap, {len(result.replicates)} replicates ({result.n_failed} more failed)"
+            facts["standard errors"] = f"bootstrap, {self.n_bootstrap} replicates of which {result.n_failed} failed"
         elif sieve.covariances:
             deviations = estimates - estimates.mean(axis=0)
             within = to_raw @ np.mean(sieve.covariances, axis=0) @ to_raw.T
