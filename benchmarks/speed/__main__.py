@@ -1,0 +1,78 @@
+"""Run the suites, then write the table and the plot of the performance page."""
+
+import argparse
+import os
+import platform
+import re
+from importlib.metadata import version
+from pathlib import Path
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from benchmarks.speed.measure import Row
+from benchmarks.speed.suites import SUITES
+
+RESULTS = Path(__file__).with_name("results.csv")
+DOCS = Path(__file__).parents[2] / "docs"
+
+
+def line(row: Row) -> str:
+    figure = (
+        ""
+        if pd.isna(row.figure)
+        else f"{row.figure:,.{0 if row.figure >= 100 else 1 if row.figure >= 2 else 2}f}{row.unit}"
+    )
+    limit, at_least = float(row.target[1:]), row.target[0] == ">"
+    missed = row.figure < limit if at_least else row.figure > limit
+    target = f"{'≥' if at_least else '≤'} {limit:,g}" + ", **missed**" * bool(missed)
+    return f"| {row.work} | {row.ours} | {row.against} | {figure} | {target} |"
+
+
+def machine() -> str:
+    cpuinfo = Path("/proc/cpuinfo")
+    found = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
+    packages = ", ".join(f"{name} {version(name)}" for name in ("NumPy", "SciPy", "pandas", "lifelines"))
+    processor = found[1] if found else platform.processor()
+    return f"Measured on {os.cpu_count()} cores of {processor}, with Python {platform.python_version()}, {packages}."
+
+
+def write(results: pd.DataFrame) -> None:
+    rows = results[results.unit != "plot"][list(Row._fields)].itertuples(index=False)
+    table = ["| Work | cpkit | Against | Result | Target |", "|---|--:|---|--:|---|", *map(line, rows), "", machine()]
+    page = DOCS / "performance.md"
+    before, after = re.split("(?s)<!-- results -->.*<!-- end -->", page.read_text(encoding="utf-8"))
+    page.write_text("\n".join([f"{before}<!-- results -->", *table, f"<!-- end -->{after}"]), encoding="utf-8")
+
+    figure = Figure(figsize=(6, 4), layout="constrained")
+    ax, styles = figure.subplots(), iter(zip(("#0072B2", "#D55E00", "#009E73"), ("o-", "s--", "^-.")))
+    for (name, points), (colour, style) in zip(results[results.unit == "plot"].groupby("work", sort=False), styles):
+        ax.loglog(points.against.astype(int), points.figure, style, color=colour, label=name)
+    ax.loglog([1e3, 1e6], [5e-4, 0.5], ":", color="0.4", label="slope of linear growth")
+    ax.set(xlabel="Rows", ylabel="Seconds for a fit with standard errors")
+    ax.legend(frameon=False)
+    figure.savefig(DOCS / "images" / "scaling.png", dpi=130)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("suites", nargs="*", help=f"some of {', '.join(SUITES)}; the others keep their results")
+    chosen = parser.parse_args().suites or list(SUITES)
+    if set(chosen) - set(SUITES):
+        parser.error(f"the suites are {', '.join(SUITES)}")
+    kept = pd.read_csv(RESULTS, keep_default_na=False, na_values={"figure": ""}) if RESULTS.exists() else None
+    tables = {} if kept is None else dict(list(kept.groupby("suite")))
+    for name in chosen:
+        rows = []
+        for row in SUITES[name]():
+            rows.append(row)
+            if row.unit != "plot":
+                print(line(row), flush=True)
+        tables[name] = pd.DataFrame(rows).assign(suite=name)
+        results = pd.concat(tables[suite] for suite in SUITES if suite in tables)
+        results.to_csv(RESULTS, index=False, float_format="%.4g")
+        write(results)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,47 @@
+# Times one R peer: Rscript peers.R WORK DATA.csv
+# Prints the best time in seconds and then the answers, or exits with status 3 if the package is absent.
+arguments <- commandArgs(trailingOnly = TRUE)
+work <- arguments[1]
+package <- c(recipe = "survival", band = "riskRegression", cuminc = "cmprsk", crr = "cmprsk", cifreg = "mets")[[work]]
+if (!requireNamespace(package, quietly = TRUE)) quit(status = 3)
+suppressMessages({
+  library(survival)
+  library(package, character.only = TRUE)
+})
+data <- read.csv(arguments[2])
+covariates <- grep("^x", names(data), value = TRUE)
+
+works <- list(
+  # A logistic model for the cause, then a Cox model for each cause with every unknown failure split in two.
+  recipe = function() {
+    unknown <- is.na(data$event)
+    terms <- reformulate(c("time", "log(time)", covariates), quote(event == 1))
+    first <- predict(glm(terms, binomial, data[!unknown & data$event > 0, ]), data[unknown, ], type = "response")
+    split <- rbind(
+      transform(data[!unknown, ], share = 1),
+      transform(data[unknown, ], event = 1, share = first),
+      transform(data[unknown, ], event = 2, share = 1 - first)
+    )
+    sapply(1:2, function(cause) {
+      split$failed <- split$event == cause
+      coef(coxph(reformulate(covariates, quote(Surv(time, failed))), split, weights = share, robust = FALSE))
+    })
+  },
+  band = function() {
+    fit <- CSC(reformulate(covariates, quote(prodlim::Hist(time, event))), data = data)
+    failures <- sort(data$time[data$event == 1])
+    times <- failures[ceiling(0.05 * length(failures)):ceiling(0.95 * length(failures))]
+    profile <- as.data.frame(setNames(as.list(rep(0.5, length(covariates))), covariates))
+    risk <- predict(fit, profile, times = times, cause = 1, se = TRUE, band = TRUE, n.sim = 1000, seed = 1)
+    risk$absRisk[1, c(1, length(times))]
+  },
+  cuminc = function() sapply(cuminc(data$time, data$event), function(curve) max(curve$est)),
+  crr = function() crr(data$time, data$event, as.matrix(data[covariates]))$coef,
+  cifreg = function() coef(cifreg(reformulate(covariates, quote(Event(time, event))), data, cause = 1, propodds = NULL))
+)
+
+seconds <- c()
+while (length(seconds) < 5 && sum(seconds) < 10) {
+  seconds <- c(seconds, system.time(answers <- works[[work]]())[["elapsed"]])
+}
+cat("\n", format(c(min(seconds), answers), digits = 15), "\n")

@@ -1,0 +1,185 @@
+"""What is measured. Each suite yields rows of the results."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from lifelines import AalenJohansenFitter, CoxPHFitter
+
+from benchmarks.speed.data import PROFILE, cohort
+from benchmarks.speed.measure import Row, Timing, allocated, costlier, faster, in_comprisk, in_r, process_memory, timed
+from benchmarks.speed.sieve_baseline import aipw_shares, fit_slsqp
+from cpkit import FineGrayFitter, ImputedAalenJohansenFitter, IntervalCensoredSieveFitter, MissingCauseCoxFitter
+from cpkit.datasets import simulate_park
+
+SIZES = (1_000, 10_000, 100_000, 1_000_000)
+
+
+def cox(df: pd.DataFrame, method: str = "mpple", **options: object) -> np.ndarray:
+    return MissingCauseCoxFitter(method=method).fit(df, **options).summary["coef"].to_numpy()
+
+
+def fine_gray(df: pd.DataFrame, **options: object) -> np.ndarray:
+    return FineGrayFitter().fit(df, event_of_interest=1, **options).summary["coef"].to_numpy()
+
+
+def aalen_johansen(df: pd.DataFrame, **settings: object) -> list[float]:
+    model = ImputedAalenJohansenFitter(**settings).fit(df.time, df.event)
+    return [model.cif(cause).at().estimate.iloc[-1] for cause in model.causes_]
+
+
+def with_band(fitter: object, n: int, **options: object) -> None:
+    curve = fitter.fit(cohort(n), **options).cif(PROFILE, 1)
+    curve.at(), curve.band()
+
+
+def sieve(df: pd.DataFrame) -> IntervalCensoredSieveFitter:
+    terms = "upper + z1 + z2 + a"
+    options = {"auxiliary": "a", "cause_formula": terms, "missingness_formula": terms}
+    return IntervalCensoredSieveFitter(odds_rate=1).fit(df, "lower", "upper", **options)
+
+
+def large_sieve(n: int) -> None:
+    sieve(simulate_park(n))
+
+
+def lifelines_cox(df: pd.DataFrame, causes: tuple[int, ...]) -> list[pd.Series]:
+    return [CoxPHFitter().fit(df.assign(event=df.event == cause), "time", "event").params_ for cause in causes]
+
+
+def lifelines_aalen_johansen(df: pd.DataFrame) -> list[float]:
+    with np.errstate():  # it leaves NumPy's warnings off
+        return [AalenJohansenFitter().fit(df.time, df.event, cause).cumulative_density_.iloc[-1, 0] for cause in (1, 2)]
+
+
+def cox_suite() -> Iterator[Row]:
+    df, complete = cohort(100_000), cohort(100_000, unknown=0)
+    ours, work = timed(partial(cox, df)), "Cox, both causes with errors, 100,000 rows"
+    yield faster(work, ours, "R's `glm` + `coxph`", in_r("recipe", df), 15, 1e-5)
+    peer = timed(partial(lifelines_cox, complete, (1, 2)))
+    yield faster(work, ours._replace(answer=cox(complete)), "two lifelines fits, complete data", peer, 30, 1e-4)
+    yield costlier("AIPW, 100,000 rows", timed(partial(cox, df, "aipw")), "MPPLE", ours, 2)
+
+    model = MissingCauseCoxFitter().fit(df)
+    band = timed(lambda: model.cif(PROFILE, 1).band())
+    yield costlier("`check_cause_model`, 100,000 rows", timed(model.check_cause_model), "a band", band, 1)
+    check = timed(partial(model.check_assumptions, df, advice=False))
+    yield costlier("`check_assumptions`, 100,000 rows", check, "a band", band, 1)
+
+    df, complete = cohort(400), cohort(400, unknown=0)
+    peer = timed(partial(lifelines_cox, complete, (1,)))
+    ours = timed(partial(MissingCauseCoxFitter().fit, df))._replace(answer=cox(complete)[:5])
+    yield faster("Cox, both causes with errors, 400 rows", ours, "one lifelines fit, complete data", peer, 5, 1e-4)
+    yield process_memory(
+        "Cox fit, curve and band, 1,000,000 rows", with_band, MissingCauseCoxFitter(), 10**6, target=1.5
+    )
+
+
+def band_suite() -> Iterator[Row]:
+    df, fitter = cohort(10_000, unknown=0), MissingCauseCoxFitter(cif_method="product-limit")
+    ours = timed(lambda: fitter.fit(df).cif(PROFILE, 1).band().estimate.iloc[[0, -1]])
+    yield faster("Cox fit and band, 10,000 rows, complete data", ours, "`riskRegression`", in_r("band", df), 1000, 1e-5)
+
+
+def fine_gray_suite() -> Iterator[Row]:
+    for n, name, r_work, target in ((10_000, "`cmprsk::crr`", "crr", 2000), (100_000, "`mets::cifreg`", "cifreg", 10)):
+        df = cohort(n, unknown=0)
+        ours, work = timed(partial(fine_gray, df)), f"Fine–Gray with errors, {n:,} rows, complete data"
+        yield faster(work, ours, "`comprisk`", in_comprisk(df), 3, 1e-4)
+        yield faster(work, ours, name, in_r(r_work, df), target, 1e-4)
+    large = partial(with_band, event_of_interest=1)
+    yield process_memory("Fine–Gray fit, curve and band, 1,000,000 rows", large, FineGrayFitter(), 10**6, target=1.5)
+
+
+def aalen_johansen_suite() -> Iterator[Row]:
+    work = "Aalen–Johansen, all causes with errors, {:,} rows, complete data"
+    df = cohort(1_000_000, unknown=0)[["time", "event"]]
+    yield faster(
+        work.format(len(df)), timed(partial(aalen_johansen, df)), "`cmprsk::cuminc`", in_r("cuminc", df), 3, 1e-8
+    )
+    df = cohort(100_000, unknown=0)
+    peer = timed(partial(lifelines_aalen_johansen, df))
+    yield faster(work.format(len(df)), timed(partial(aalen_johansen, df)), "lifelines", peer, 50, 1e-8)
+    df = cohort(100_000)
+    one, hundred = (timed(partial(aalen_johansen, df, n_imputations=count)) for count in (1, 100))
+    yield costlier("Aalen–Johansen, 100 imputations, 100,000 rows", hundred, "one imputation", one, 2)
+
+
+def sieve_suite() -> Iterator[Row]:
+    df = simulate_park(10_000)
+    ours = timed(partial(sieve, df))
+    model = ours.answer
+    for name, hull in (("SLSQP with autograd", False), ("the same, constrained on the covariates' hull", True)):
+
+        def baseline(hull: bool = hull) -> np.ndarray:
+            shares = aipw_shares(df, ["upper", "z1", "z2", "a"])
+            return fit_slsqp(df, ["z1", "z2"], shares, model.knots_, 1.0, hull=hull)[0]
+
+        yield faster(
+            "Sieve with errors, 10,000 rows", Timing(ours.seconds, model.params_), name, timed(baseline), 30, 1e-3
+        )
+    small, large = (timed(partial(sieve, simulate_park(n))) for n in (5_000, 50_000))
+    yield costlier("Sieve, 50,000 rows", large, "5,000 rows", small, 20)
+    yield process_memory("Sieve, 50,000 rows", large_sieve, 50_000, target=1)
+
+
+def scaling_suite() -> Iterator[Row]:
+    for name, fit in (("Cox", cox), ("Fine–Gray", fine_gray), ("Aalen–Johansen", aalen_johansen)):
+        works = [partial(fit, cohort(n)) for n in SIZES]
+        timings = [timed(work) for work in works]
+        yield from (Row(name, "", str(n), timing.seconds, "plot", "") for n, timing in zip(SIZES, timings))
+        yield costlier(f"{name}, 1,000,000 rows", timings[-1], "100,000 rows", timings[-2], 15)
+        small, large = map(allocated, works[-2:])
+        against = f"100,000 rows: {small / 1e6:.0f} MB"
+        yield Row(f"{name}, 1,000,000 rows", f"{large / 1e6:.0f} MB", against, large / small, "× the memory", "<11")
+
+
+def shapes_suite() -> Iterator[Row]:
+    """Awkward shapes at two sizes: four times the rows would cost sixteen times the time if quadratic."""
+
+    def grouped(n: int, groups: int) -> pd.DataFrame:
+        return cohort(n).assign(group=np.arange(n) % groups)
+
+    terms = "time + x0 + x1 + x2 + x3 + x4"
+    shapes: dict[str, tuple[Callable[[int], pd.DataFrame], dict[str, str]]] = {
+        "50 covariates": (partial(cohort, covariates=50), {}),
+        "10 causes": (partial(cohort, causes=10), {}),
+        "30 distinct times": (lambda n: cohort(n).assign(time=lambda df: np.ceil(10 * df.time)), {}),
+        "1,000 strata": (partial(grouped, groups=1_000), {"strata": "group", "cause_formula": terms}),
+        "10,000 clusters": (partial(grouped, groups=10_000), {"cluster_col": "group"}),
+    }
+    for shape, (make, options) in shapes.items():
+        for name, fitter, more in (
+            ("Cox", MissingCauseCoxFitter(), {}),
+            ("Fine–Gray", FineGrayFitter(), {"event_of_interest": 1}),
+        ):
+
+            def work(df: pd.DataFrame, fitter=fitter, options=options | more) -> None:
+                fitter.fit(df, **options).cif(PROFILE | {"group": 0}, 1).band()
+
+            small, large = (timed(partial(work, make(n))) for n in (25_000, 100_000))
+            yield costlier(f"{name} fit and band, {shape}, 100,000 rows", large, "25,000 rows", small, 8)
+    profiles, times = cohort(10_000, seed=1), np.linspace(0.02, 2, 100)
+    for name, fitter, more in (
+        ("Cox", MissingCauseCoxFitter(), {}),
+        ("Fine–Gray", FineGrayFitter(), {"event_of_interest": 1}),
+    ):
+        small, large = (
+            timed(partial(fitter.fit(cohort(n), **more).predict_cumulative_incidence, profiles, times))
+            for n in (25_000, 100_000)
+        )
+        yield costlier(
+            f"{name} incidence of 10,000 profiles at 100 times, from 100,000 rows", large, "25,000 rows", small, 8
+        )
+
+
+SUITES = {
+    "cox": cox_suite,
+    "band": band_suite,
+    "fine-gray": fine_gray_suite,
+    "aalen-johansen": aalen_johansen_suite,
+    "sieve": sieve_suite,
+    "scaling": scaling_suite,
+    "shapes": shapes_suite,
+}
