@@ -184,12 +184,12 @@ class CountingProcess:
         Parameters
         ----------
         shares : callable
-            Maps the parameters to an array of shape (rows, causes), using ``autograd.numpy``.
+            Maps the parameters to an array of shape (rows, causes) or (rows,), using ``autograd.numpy``.
         parameters, influence
             As `solve` gives them.
         """
         values, jacobian = autodiff.tall_jacobian(shares, parameters)
-        values, rows = _shares(values, len(self.durations)), np.flatnonzero(self.failed)
+        values, rows = _shares(np.column_stack([values]), len(self.durations)), np.flatnonzero(self.failed)
         if values[~self.failed].any():
             raise ValueError("A censored row cannot have a share in a cause.")
         by_cause = jacobian.reshape(*values.shape, -1)[rows].transpose(1, 0, 2)

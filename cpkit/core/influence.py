@@ -107,6 +107,10 @@ class InfluenceFunction:
             raise ValueError("The times or positions of an influence function must be sorted.")
         return InfluenceFunction((term.take(index) for term in self._terms), len(index), times)
 
+    def final(self) -> "InfluenceFunction":
+        """The influence of a curve's last value, as a vector of one parameter."""
+        return self.take(np.array([self.size - 1]))
+
     def accumulate(self, now: ArrayLike = 0.0, before: ArrayLike = 0.0) -> "InfluenceFunction":
         """The running sum over times s of ``now(s)·φ(s) + before(s)·φ(s−)``."""
         weights = self._per_position(now), self._per_position(before)

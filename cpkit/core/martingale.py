@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cpkit.core.arrays import Array
+from cpkit.core.arrays import Array, ratio
 from cpkit.core.influence import InfluenceFunction
 from cpkit.core.risk_set import WeightedRiskSet
 from cpkit.core.score import Score
@@ -96,6 +96,13 @@ class Martingale:
         marks = self.process.at_exit(means.inverse) + self._tied(means.removed_inverse_square)
         influence = self._less_compensator(marks, self.events * means.inverse_square, stratum)
         return self.hazard[self.process.span(stratum)].cumsum(), influence
+
+    def product_limit(self, *, stratum: Any = None) -> tuple[Array, InfluenceFunction]:
+        """The running product of one less the hazard's jumps, as in Kaplan–Meier, and its influence."""
+        remaining = 1 - self.hazard[self.process.span(stratum)]
+        remaining[remaining < 1e-13] = 0  # everyone left has failed, whatever the weights
+        survival = remaining.cumprod()
+        return survival, self.cumulative_hazard(stratum=stratum)[1].integrate(-ratio(1.0, remaining)) * survival
 
     def score(self, covariates: ArrayLike, weight: ArrayLike = 1.0) -> tuple[Array, InfluenceFunction]:
         """``Σ ∫ weight·(z − z̄) dN`` over all strata, where z̄ is the risk set's mean, and its influence.

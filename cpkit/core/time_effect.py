@@ -7,6 +7,8 @@ import numpy as np
 
 from cpkit.core.arrays import Array, block_slices
 
+BLOCK_CELLS = 250_000
+
 
 @dataclass(frozen=True)
 class TimeEffect:
@@ -24,7 +26,7 @@ class TimeEffect:
     def blocks(self, rows: Array | slice) -> Iterator[tuple[Array, Array, Array]]:
         """By blocks of patterns: which of `rows` have them, their column, and the slots × patterns factors."""
         pattern_of = self.pattern_of[rows]
-        blocks = block_slices(len(self.patterns), len(self.slopes), cells=250_000)
+        blocks = block_slices(len(self.patterns), len(self.slopes), BLOCK_CELLS)
         order = np.argsort(pattern_of) if len(blocks) > 1 else np.arange(len(pattern_of))
         edges = np.r_[0, np.cumsum(np.bincount(pattern_of, minlength=len(self.patterns)))]
         for block in blocks:
