@@ -208,7 +208,7 @@ class _Resampler:
         return frame
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)  # Dask hashes what it calls
 class _Replicate:
     fitter: Any
     options: Mapping[str, Any]

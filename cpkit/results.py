@@ -13,6 +13,12 @@ from cpkit.core.newton import dependent_columns
 from cpkit.reporting import Report
 
 
+def checked_alpha(alpha: Any) -> float:
+    if not isinstance(alpha, int | float | np.floating) or not 0 < alpha < 1:
+        raise ValueError(f"alpha must be between 0 and 1, such as 0.05 for 95% intervals, not {alpha!r}.")
+    return float(alpha)
+
+
 def critical_value(alpha: float, degrees_of_freedom: Array | None = None) -> Array:
     """The two-sided normal quantile, or Student's where degrees of freedom are given."""
     if degrees_of_freedom is None:

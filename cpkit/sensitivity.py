@@ -160,7 +160,7 @@ def sensitivity_analysis(
     return SensitivityResult(pd.concat(summaries, keys=values, names=["offset"]), incidence, cause, blank.alpha)
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)  # Dask hashes what it calls
 class _Refit:
     fitter: RegressionMixin
     df: Any

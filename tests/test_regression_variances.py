@@ -48,7 +48,9 @@ class Plain:
         data, offsets = self.data, np.zeros(int(np.nanmax(self.data.event)))
         for cause, offset in self.options.get("cause_offset", {}).items():
             offsets[cause - 1] = offset
-        shares, weights = shares_and_weights(data.event, self.design, weights, self.method, self.column("eligible_col"), offsets)
+        shares, weights = shares_and_weights(
+            data.event, self.design, weights, self.method, self.column("eligible_col"), offsets
+        )
         failed = (data.event != 0) & (weights != 0)
         strata, times = np.unique(np.column_stack([data.stratum, data.time])[failed], axis=0).T
         leaving = (times[:, None] == data.time) & (strata[:, None] == data.stratum)
@@ -57,12 +59,18 @@ class Plain:
             covariates = np.concatenate([covariates, extra(times, covariates)], axis=-1)
         for share in shares.T:
             if isinstance(self.fitter, FineGrayFitter):
-                at_risk = regression.subdistribution_risk_set(times, strata, data, share, weights, self.column("censoring_time_col"))
+                at_risk = regression.subdistribution_risk_set(
+                    times, strata, data, share, weights, self.column("censoring_time_col")
+                )
             else:
                 at_risk = regression.ordinary_risk_set(times, strata, data)
             tied = (leaving * ((weights * share).real != 0) * (1 if self.counts is None else self.counts)).sum(axis=1)
             tied = np.maximum(tied, 1) if self.fitter.ties == "efron" else np.ones_like(tied)
-            yield regression.PartialLikelihood(at_risk * weights, leaving * weights * share, covariates, tied), times, strata
+            yield (
+                regression.PartialLikelihood(at_risk * weights, leaving * weights * share, covariates, tied),
+                times,
+                strata,
+            )
 
     def estimates(self, weights):
         """The coefficients; then by cause at `TIMES`, the hazards, the incidences, and the first's integral."""
@@ -132,14 +140,18 @@ def test_estimates_and_variances(case):
     model, plain = fitted(*CASES[case][:2], **CASES[case][2])
     with collected_warnings():  # separate Fine–Gray models may sum above 1
         curves = [make(Z0, cause) for make in (model.cumulative_hazard, model.cif) for cause in model.causes_]
-        predicted = [predict(Z0, TIMES) for predict in (model.predict_cumulative_hazard, model.predict_cumulative_incidence)]
+        predicted = [
+            predict(Z0, TIMES) for predict in (model.predict_cumulative_hazard, model.predict_cumulative_incidence)
+        ]
     curves.append(curves[len(model.causes_)].integrate())
     tables, size = [curve.at(TIMES) for curve in curves], len(model.params_)
     expected, derivative = plain.estimates(plain.weights), log_weight_derivative(plain.estimates, plain.weights)
     covariance, close = plain.covariance(derivative), {"rtol": 1e-6, "atol": 1e-9}
 
     assert_allclose(np.concatenate([model.params_, *(table.estimate for table in tables)]), expected, **close)
-    assert_allclose(np.concatenate([table.to_numpy().T.ravel() for table in predicted]), expected[size : -len(TIMES)], **close)
+    assert_allclose(
+        np.concatenate([table.to_numpy().T.ravel() for table in predicted]), expected[size : -len(TIMES)], **close
+    )
     assert_allclose(model.variance_matrix_, covariance[:size, :size], **close)
     assert_allclose(np.concatenate([table.se for table in tables]), np.sqrt(np.diag(covariance))[size:], **close)
     assert_allclose(model.influence_.to_array(), derivative[:, :size], rtol=1e-6, atol=1e-8)

@@ -16,13 +16,13 @@ from cpkit._storage import Versioned
 from cpkit.core import InfluenceFunction
 from cpkit.core.arrays import TIE_TOLERANCE, Array, last_index, lookup
 from cpkit.curves import scales
-from cpkit.curves.paths import Combination, Integral, Path, Steps
+from cpkit.curves.paths import Combination, Integral, Path, Steps, require_elementwise
 from cpkit.curves.supremum import draw_suprema, p_value
 from cpkit.exceptions import checked_options, one_of, warn
 from cpkit.inputs.values import read_times
 from cpkit.plotting import style
 from cpkit.plotting.curves import annotate, draw_curve
-from cpkit.results import Result, confidence_level, critical_value
+from cpkit.results import Result, checked_alpha, confidence_level, critical_value
 
 BANDS = {"equal-precision": "equal-precision band", "hall-wellner": "Hall–Wellner band"}
 
@@ -101,11 +101,11 @@ class Curve(Versioned):
         estimate, times = np.array(estimate, dtype=float), influence.times
         if times is None or estimate.shape != times.shape:
             raise ValueError("A Curve needs an influence function of time, and one estimate for each of its times.")
-        if not 0 < alpha < 1:
-            raise ValueError(f"alpha must be between 0 and 1, not {alpha!r}.")
         self._path: Path = Steps(times, estimate, influence)
         band_range = band_range or central_range(times, np.ones(len(times)))
-        self._setting = Setting(one_of("scale", scale, scales.RANGES), alpha, band_range, last_time, label)
+        self._setting = Setting(
+            one_of("scale", scale, scales.RANGES), checked_alpha(alpha), band_range, last_time, label
+        )
 
     @classmethod
     def _of(cls, path: Path, setting: Setting) -> "Curve":
@@ -210,7 +210,8 @@ class Curve(Versioned):
     ) -> Result:
         """Test that the curve is zero throughout a span, by the largest ``|estimate| / se``.
 
-        For a ratio, test ``ratio - 1``. The options are those of `band`.
+        For a ratio, test ``ratio - 1``. Two profiles of one fit differ only through its coefficients; this
+        test of their difference is conservative, and `wald_test` is sharper. The options are those of `band`.
 
         Returns
         -------
@@ -257,6 +258,7 @@ class Curve(Versioned):
             Elementwise, and written with operators or ``autograd.numpy``.
         """
         try:
+            require_elementwise(function, self._path)
             return self._combined(function, (self,), quantity="Estimate")
         except (TypeError, AttributeError, NotImplementedError) as error:
             raise TypeError(

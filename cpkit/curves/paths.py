@@ -92,10 +92,22 @@ class Combination:
         values, influences = zip(*(operand.evaluate(times) for operand in self.operands))
         with np.errstate(all="ignore"):  # where it is undefined, as 0/0 is, the estimate is NaN
             backward, estimate = make_vjp(lambda stacked: self.function(*stacked))(np.array(values))
-            if np.shape(estimate) != times.shape:
-                raise ValueError("The function must give one value for each value of the curve.")
             slopes = backward(np.ones(len(times)))
         defined = np.isfinite(estimate)
         parts = [f * np.where(defined & np.isfinite(slope), slope, 0.0) for f, slope in zip(influences, slopes)]
         total = parts[0] if len(parts) == 1 else parts[0].add(parts[1], samples=self.samples)
         return np.where(defined, estimate, np.nan), total
+
+
+def require_elementwise(function: Callable[[Array], Array], path: Path) -> None:
+    """Refuse a function that mixes times, since the delta method here would be silently wrong for it."""
+    values = path.evaluate(path.knots)[0]
+    with np.errstate(all="ignore"):
+        whole = function(values)
+        if np.shape(whole) != values.shape:
+            raise ValueError("The function must give one value for each value of the curve.")
+        parts = [function(part) for part in (values[::2], values[1::2]) if len(part)]
+    if parts and not np.allclose(
+        np.concatenate(parts), np.r_[whole[::2], whole[1::2]], rtol=1e-10, atol=0, equal_nan=True
+    ):
+        raise ValueError("The function must be elementwise. To combine times, use integrate, or curve.influence.")

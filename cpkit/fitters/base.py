@@ -16,6 +16,7 @@ from cpkit.fitters.cause_check import CauseModelCheck
 from cpkit.fitters.first_stage import FirstStage, FirstStageFit
 from cpkit.inputs.outcomes import UNKNOWN, cause_index
 from cpkit.inputs.sample import Sample
+from cpkit.results import checked_alpha
 
 Arguments = ParamSpec("Arguments")
 Fitter = TypeVar("Fitter", bound="CompetingRisksFitter")
@@ -53,9 +54,7 @@ class CompetingRisksFitter(Versioned, BaseFitter):
     _first_stage: FirstStage
 
     def __init__(self, alpha: float = 0.05, label: str | None = None) -> None:
-        if not isinstance(alpha, int | float | np.floating) or not 0 < alpha < 1:
-            raise ValueError(f"alpha must be between 0 and 1, such as 0.05 for 95% intervals, not {alpha!r}.")
-        super().__init__(alpha=alpha, label=label)
+        super().__init__(alpha=checked_alpha(alpha), label=label)
 
     def __getattr__(self, name: str) -> Any:
         if not name.startswith("__") and "causes_" not in self.__dict__:

@@ -121,8 +121,14 @@ class CoefficientsMixin(CompetingRisksFitter):
         **kwargs
             More lines for the header.
         """
+        self._printable(decimals, kwargs).select(columns).show(style)
+
+    def _printable(self, decimals: int, more: Mapping[str, Any]) -> Report:
         title = f"cpkit.{type(self).__name__}" + (f": {self.label}" if self.label else "")
-        Report(title, self._header | kwargs, self.summary, decimals).select(columns).show(style)
+        return Report(title, {**self._header, **more}, self.summary, decimals)
+
+    def _repr_html_(self) -> str | None:
+        return self._printable(2, {}).html() if "causes_" in self.__dict__ else None
 
     def plot(
         self, columns: Any = None, hazard_ratios: bool = False, ax: Axes | None = None, **errorbar_kwargs: Any

@@ -8,6 +8,7 @@ import pandas as pd
 from lifelines.fitters import SemiParametricRegressionFitter
 from numpy.typing import ArrayLike
 
+from cpkit._lifelines import is_testing_proportional_hazards
 from cpkit._progress import progress
 from cpkit.core import CountingProcess, InfluenceFunction, WeightedRiskSet
 from cpkit.core.arrays import Array, block_slices, last_index, lookup
@@ -200,6 +201,8 @@ class ProportionalHazardsFitter(RegressionMixin, SemiParametricRegressionFitter)
             By default all, under a level for the cause on the columns.
         """
         one_of("kind", kind, residuals.KINDS)
+        if is_testing_proportional_hazards():
+            raise TypeError("lifelines' test is not valid for competing risks. Use this fit's check_assumptions.")
         sample, order = self._training_rows(training_dataframe)
         causes = self._some_causes(cause)
         tables = [residuals.table(self._models[index], kind, sample, order, len(causes) == 1) for index in causes]

@@ -24,7 +24,10 @@ def standardise(matrix: Array, weights: Array) -> tuple[Array, Array]:
     centres, scales = weights @ matrix, np.ones(matrix.shape[1])
     for place, values in enumerate(matrix.T):
         values -= centres[place]
-        spread = np.sqrt((values * values) @ weights - (values @ weights) ** 2 * (1 - 1e-15))
+        correction = values @ weights  # the rounding error of the first mean
+        centres[place] += correction
+        values -= correction
+        spread = np.sqrt((values * values) @ weights)
         if spread > 1e-14 * abs(centres[place]):
             scales[place] = spread
             values /= spread

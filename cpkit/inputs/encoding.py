@@ -19,6 +19,7 @@ MAX_TERMS = 2_000
 
 Formula = str | Sequence[Hashable]
 
+_FUNCTIONS = {"sqrt": np.sqrt, "log1p": np.log1p}  # beside formulaic's own, such as log, bs and np
 _NAME = re.compile(
     r"`([^`]+)`|Q\(\s*['\"](.+?)['\"]\s*\)|'[^']*'|\"[^\"]*\"|(?<![\w.])([^\W\d][\w.]*+)(?!\s*(?:\(|=[^=]))"
 )
@@ -123,7 +124,7 @@ class Encoder:
                 # The baseline stands for an intercept, so a category always leaves out a level.
                 spec = self._spec or f"{self._formula} + 1"
                 options = {} if self._spec else {"na_action": "ignore", "output": "numpy"}
-                built = formulaic.model_matrix(spec, data, context={}, **options)
+                built = formulaic.model_matrix(spec, data, context=_FUNCTIONS, **options)
                 matrix = np.array(np.asarray(built)[:, 1:], dtype=float, order="F")
         except Exception as error:
             raise self._unreadable(frame, error) from error

@@ -18,7 +18,7 @@ def read_frame(data: Any) -> pd.DataFrame:
     else:
         empty = _empty_rows(frame)
     if empty.all():
-        raise ValueError("The frame has no rows of data.")
+        raise ValueError(f"The frame has no rows of data. {describe_columns(frame)}")
     if empty.any():
         warn(f"Ignored {empty.sum()} wholly empty row{'s' * int(empty.sum() > 1)}.")
         frame = frame[~empty]

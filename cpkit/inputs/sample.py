@@ -71,8 +71,8 @@ class Sample:
         """The weights, with each subject counted on its last row alone."""
         return self.weights if self.last_rows is None else self.weights * (self.last_rows == np.arange(len(self.codes)))
 
-    def process(self) -> CountingProcess:
-        """The counting process. Until a first stage says better, unknown causes are shared equally."""
+    def process(self, strata: Array | None = None) -> CountingProcess:
+        """The counting process, by default in the sample's strata. Unknown causes are shared equally for now."""
         n_causes = max(1, len(self.causes))
         require_room(len(self.codes), n_causes, "The event shares", "Group the causes.")
         shares = (self.codes == np.arange(n_causes)[:, None]) + (self.codes == UNKNOWN) / n_causes
@@ -82,7 +82,7 @@ class Sample:
             entry=self.entry,
             weights=self.weights,
             frequencies=self.frequencies,
-            strata=self.strata.codes if self.strata.columns else None,
+            strata=self.strata.codes if strata is None and self.strata.columns else strata,
             subjects=self.subjects,
             clusters=self.clusters,
         )

@@ -12,7 +12,7 @@ from cpkit.core.arrays import Array
 from cpkit.exceptions import listing
 from cpkit.inputs.frames import offenders
 
-_WHOLE_NUMBER = re.compile(r"[-+]?(0|[1-9]\d*)(\.0*)?")
+_WHOLE_NUMBER = re.compile(r"[-+]?(0|[1-9]\d*)(\.0*|,00?)?")
 _DATES = {"datetime64", "datetime", "date", "period", "time"}
 _DURATIONS = {"timedelta64", "timedelta"}
 
@@ -97,7 +97,7 @@ def plain_label(label: Any) -> Any:
     if isinstance(label, np.generic):
         label = label.item()
     if isinstance(label, str):
-        return int(label.partition(".")[0]) if _WHOLE_NUMBER.fullmatch(label.strip()) else label
+        return int(re.split("[.,]", label)[0]) if _WHOLE_NUMBER.fullmatch(label.strip()) else label
     return int(label) if isinstance(label, bool) or (isinstance(label, float) and label.is_integer()) else label
 
 

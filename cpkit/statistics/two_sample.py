@@ -1,11 +1,9 @@
 """Pepe's and Lin's tests, which look at the difference between two cumulative incidence curves."""
 
-import copy
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from cpkit.core.arrays import Array, last_index, lookup
@@ -14,11 +12,9 @@ from cpkit.curves.supremum import draw_suprema, p_value
 from cpkit.exceptions import checked_options, listing, one_of, whole_number
 from cpkit.fitters.aalen_johansen import variances
 from cpkit.fitters.aalen_johansen.estimator import AalenJohansen
-from cpkit.fitters.base import CompetingRisksFitter
 from cpkit.inputs.encoding import Formula
-from cpkit.inputs.strata import Strata
 from cpkit.inputs.values import read_times
-from cpkit.results import Result, confidence_level, critical_value
+from cpkit.results import Result, checked_alpha, confidence_level, critical_value
 from cpkit.statistics.groups import Groups
 
 WeightFunction = Callable[[Array], Any]
@@ -97,7 +93,7 @@ def pepe_test(
     """
     arguments = dict(locals())
     one_of("variance", variance, variances.VARIANCES)
-    alpha = CompetingRisksFitter(alpha).alpha
+    alpha = checked_alpha(alpha)
     if n_imputations is not None:
         whole_number("n_imputations", n_imputations)
     pair = _Pair(arguments, random_state)
@@ -218,9 +214,7 @@ class _Pair(Groups):
                 "Choose two of them, or use gray_test."
             )
         self.tau = self._read_tau(arguments["tau"])
-        by_group = copy.copy(self.sample)
-        by_group.strata = Strata(pd.DataFrame({"group": self.codes}), ["group"], "groups")
-        process, self.models = self.impute(by_group.process(), random_state)
+        process, self.models = self.impute(self.sample.process(strata=self.codes), random_state)
         self.estimators = [AalenJohansen(process, code) for code in range(2)]
         self.curves = [estimator.incidence(self.cause) for estimator in self.estimators]
         for code, estimator in enumerate(self.estimators):

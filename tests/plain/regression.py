@@ -41,7 +41,10 @@ def uncensored_before(times, data, weights):
     for group in np.unique(data.censoring_group):
         members = data.censoring_group == group
         for u in np.unique(data.time[members & (data.event == 0)]):
-            hazard = weights[members & (data.event == 0) & (data.time == u)].sum() / weights[members & (data.time >= u)].sum()
+            hazard = (
+                weights[members & (data.event == 0) & (data.time == u)].sum()
+                / weights[members & (data.time >= u)].sum()
+            )
             survival[np.ix_(times > u, members)] *= 1 - hazard
     return survival
 

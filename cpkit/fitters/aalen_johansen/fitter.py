@@ -16,7 +16,7 @@ from cpkit.fitters.aalen_johansen import variances
 from cpkit.fitters.aalen_johansen.estimator import AalenJohansen
 from cpkit.fitters.aalen_johansen.interest import find_interest
 from cpkit.fitters.aalen_johansen.univariate import UnivariateMixin
-from cpkit.fitters.base import CompetingRisksFitter, fit_method
+from cpkit.fitters.base import fit_method
 from cpkit.fitters.first_stage import FirstStage
 from cpkit.inputs.encoding import Formula
 from cpkit.inputs.frames import as_names, column
@@ -26,6 +26,7 @@ from cpkit.inputs.values import plain_label
 from cpkit.inputs.vectors import ROLE_OF_VECTOR, as_roles, frame_of
 from cpkit.plotting import style
 from cpkit.plotting.stacked import draw_stacked
+from cpkit.results import checked_alpha
 
 
 class ImputedAalenJohansenFitter(UnivariateMixin):
@@ -175,7 +176,7 @@ class ImputedAalenJohansenFitter(UnivariateMixin):
         sample = Sample(frame, Roles.among(as_roles(self._fit_options)))
         self._estimate(sample if self.n_imputations is None else sample.expanded())
         self.event_of_interest, self._interest = find_interest(event_of_interest, sample)
-        self._fit_alpha = self.alpha if alpha is None else CompetingRisksFitter(alpha).alpha
+        self._fit_alpha = self.alpha if alpha is None else checked_alpha(alpha)
         self._curves: dict[int | None, Curve] = {}
         self._prepare_tables(timeline, label, ci_labels)
         return self

@@ -1,0 +1,1 @@
+"""Simulation studies and speed benchmarks. Not part of the installed package."""

@@ -1,0 +1,31 @@
+"""The three regression fitters behind one call, so that a test can run on each."""
+
+import numpy as np
+
+from cpkit import FineGrayFitter, IntervalCensoredSieveFitter, MissingCauseCoxFitter
+
+REGRESSIONS = ("cox", "fine-gray", "sieve")
+
+
+def make(kind, **settings):
+    if kind == "sieve":
+        return IntervalCensoredSieveFitter(knots=0, **settings)
+    return {"cox": MissingCauseCoxFitter, "fine-gray": FineGrayFitter}[kind](**settings)
+
+
+def with_lower(df):
+    """Exactly observed times, as the sieve takes them."""
+    if "time" not in df.columns:
+        return df
+    return df.assign(lower=df["time"]) if hasattr(df, "assign") else df.with_columns(lower=df["time"])
+
+
+def fit(kind, df, fitter=None, **options):
+    fitter = fitter or make(kind)
+    return fitter.fit(with_lower(df), "lower", "time", **options) if kind == "sieve" else fitter.fit(df, **options)
+
+
+def numbers(model, profile=None, times=(0.3, 0.9)):
+    """The coefficients, their errors, and the first cause's curve at typical values."""
+    curve = model.cif(profile, model.causes_[0]).at(times)
+    return np.concatenate([model.params_, model.standard_errors_, curve.to_numpy().ravel()])

@@ -1,0 +1,89 @@
+import os
+from functools import partial
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from cpkit import FineGrayFitter, MissingCauseCoxFitter, bootstrap, sensitivity_analysis
+from cpkit.exceptions import CpkitWarning
+from tests.samples import Z0, cohort, plain_cohort, split
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"weights_col": "count"}, {"cluster_col": "pair"}, {"id_col": "id", "entry_col": "entry"}]
+)
+def test_bootstrap_agrees_with_the_sandwich(options):
+    df = cohort(500, tied=False).assign(pair=np.arange(500))
+    df = split(df) if "id_col" in options else pd.concat([df, df]) if "cluster_col" in options else df
+    model = MissingCauseCoxFitter(ties="breslow").fit(df, formula="x", **options)
+    result = bootstrap(model, df, n_bootstrap=150)
+    assert_allclose(result.summary.estimate, model.params_)
+    assert_allclose(result.summary.se, model.standard_errors_, rtol=0.2)  # 3.5 Monte Carlo errors
+
+
+def test_eligible_groups_keep_their_sizes():
+    df = cohort(200).assign(w=lambda d: d.traced + 0.5)
+    options = {"formula": "x", "eligible_col": "traced", "weights_col": "w", "n_bootstrap": 5}
+    spread = partial(bootstrap, MissingCauseCoxFitter(), df, lambda fit: fit.weights.sum(), **options)
+    assert spread().summary.se.item() == 0 < spread(strata=[]).summary.se.item()
+
+
+def test_failed_replicates_are_counted_and_reported():
+    df = plain_cohort(unknown=0).assign(g=lambda d: (d.groupby("event").cumcount() < 2) * 1)
+    with pytest.warns(CpkitWarning, match=r"\d+ of 30 bootstrap replicates failed.*'g'"):
+        result = bootstrap(MissingCauseCoxFitter(), df, n_bootstrap=30)
+    assert sorted([*result.failures.index, *result.replicates.index]) == list(range(30))
+
+
+def test_sensitivity_analysis_finds_where_a_conclusion_turns():
+    df = plain_cohort(300, unknown=0)
+    df.loc[(df.event > 0) & (df.g == 1) & (df.index % 3 > 0), "event"] = np.nan
+    fitter, options = FineGrayFitter(), {"event_of_interest": 1}
+    result = sensitivity_analysis(fitter, df, 1, np.linspace(-3, 3, 25), z0=Z0, times=[1], **options)
+    assert not hasattr(fitter, "params_")
+    assert_allclose(result.summary.loc[0.0], fitter.fit(df, **options).summary)
+    assert result.incidence.estimate.is_monotonic_increasing
+    for offset in result.tipping_points.loc[1, "g"]:
+        assert fitter.fit(df, cause_offset={1: offset}, **options).summary.p[1, "g"] == pytest.approx(0.05, abs=0.003)
+    assert "conclusion turns" in result.plot((1, "g")).get_legend_handles_labels()[1]
+
+
+def both(**options):
+    df, fitter = plain_cohort(), MissingCauseCoxFitter(method="imputation")
+    statistic = options.pop("statistic", None)
+    replicates = bootstrap(fitter, df, statistic, n_bootstrap=24, random_state=3, **options).replicates
+    return np.concatenate(
+        [replicates.to_numpy().ravel(), sensitivity_analysis(fitter, df, 1, **options).summary["coef"]]
+    )
+
+
+def test_processes_give_the_serial_results(capsys):
+    assert_allclose(both(n_jobs=2, show_progress=True), both(), rtol=1e-12)
+    assert "24/24" in capsys.readouterr().err
+
+
+def dying_once(marker, parent, fit):
+    """Kill the first worker that gets here after a few replicates."""
+    if os.getpid() != parent:
+        with marker.with_suffix(".count").open("a") as count:
+            count.write(".")
+            midway = count.tell() > 6
+        if midway and not marker.exists():
+            marker.touch()
+            os._exit(1)
+    return fit.params_
+
+
+def test_a_dask_cluster_gives_the_serial_results_even_if_a_worker_is_lost(tmp_path):
+    from distributed import Client, LocalCluster
+
+    marker = tmp_path / "died"
+    settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "local_directory": str(tmp_path)}
+    quiet = {"dashboard_address": None, "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
+    with LocalCluster(**settings, **quiet) as cluster, Client(cluster), joblib.parallel_config(backend="dask"):
+        on_dask = both(statistic=partial(dying_once, marker, os.getpid()))
+    assert marker.exists()
+    assert_allclose(on_dask, both(), rtol=1e-12)
