@@ -60,7 +60,7 @@ print("\nMonths of life lost in three years, at a CD4 count of 150 against 350:"
 # What if those who were not traced had died more often, or less, than those who were?
 sensitivity = sensitivity_analysis(mpple, df, cause="death")
 print(f"\n{sensitivity}")
-sensitivity.plot(("death", "male"), ax=axes[1, 1])
+sensitivity.plot(("disengagement", "male"), ax=axes[1, 1])
 
 Path("output").mkdir(exist_ok=True)
 figure.savefig("output/hiv_double_sampling.png", dpi=120)

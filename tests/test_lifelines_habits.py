@@ -107,3 +107,11 @@ def test_plots_take_axes_and_styling_and_differ_in_greyscale(kind):
 
     model.plot(columns=[2], hazard_ratios=True, ax=axes[2])
     assert_allclose(axes[2].lines[0].get_xdata().astype(float), np.exp(model.params_[2]))
+
+
+def test_a_second_plot_keeps_each_line_with_its_profile():
+    model = fit("cox", DF)
+    model.plot_cif({"x": 0, "g": 0}, 1)
+    legend = model.plot_cif({"x": 1, "g": 1}, 1, band=None).get_legend()
+    labels = ["cause 1, x = 0, g = 0", "cause 1, x = 1, g = 1", "95% equal-precision band"]
+    assert [text.get_text() for text in legend.get_texts()] == labels and not legend.get_title().get_text()

@@ -268,3 +268,9 @@ def test_tiny_probabilities_of_a_known_cause_warn(method):
 def test_an_option_that_cannot_be_honoured_is_an_error(name, options, message):
     with pytest.raises(ValueError, match=message):
         FITTERS[name]().fit(cohort(), formula="x", **options)
+
+
+def test_imputations_do_not_depend_on_the_order_of_the_rows():
+    df, options = cohort(150), {"formula": "x", "cause_formula": "time", "entry_col": "entry", "strata": "site"}
+    fits = [FITTERS["imputation"]().fit(rows, **options) for rows in (df, df[::-1])]
+    assert_allclose(fits[0].summary, fits[1].summary)

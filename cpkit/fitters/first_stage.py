@@ -182,7 +182,8 @@ class FirstStage:
             return
         design = FirstStageDesign(formula, "cause_formula", sample, self._covariates)
         matrix = design.learn(sample, matrices, rows, np.flatnonzero(causes >= 0), len(seen) - 1)
-        self.cause_model = CauseModel(self.process, rows, causes, matrix, offsets)
+        keys = [*sample.tie_breakers(), *(values for covariates in matrices.values() for values in covariates.T)]
+        self.cause_model = CauseModel(self.process, rows, causes, matrix, offsets, keys)
         labels = [sample.causes[index] for index in seen]
         self.cause_fit = FirstStageFit(self.cause_model.model, design, labels, "cause", self._alpha)
         if self.cause_model.model.diverging.any():

@@ -134,10 +134,11 @@ class RegressionMixin(CoefficientsMixin):
         if (count := len(profiles.frame)) > MAX_PLOTTED_PROFILES:
             raise ValueError(f"z0 has {count} rows, but a plot takes {MAX_PLOTTED_PROFILES}. Choose a few profiles.")
         values = profiles.frame[list(self._covariates.typical())]
-        varying = [name for name in values if values[name].nunique() > 1]
         curves = [list(self._incidence_curves(profiles.row(row), causes)) for row in range(count)]
         ax = style.axes(ax)
         drawn = style.lines_drawn(ax)
+        # What all the lines share goes in the legend's title.
+        varying = [name for name in values if (drawn and "label" not in kwargs) or values[name].nunique() > 1]
         for place, index in enumerate(causes):
             for row in range(count):
                 number = drawn + place * count + row
@@ -146,7 +147,7 @@ class RegressionMixin(CoefficientsMixin):
                 parts = [line.get("label"), named, style.profile_name(_row(values[varying], row))]
                 line["label"] = ", ".join(filter(None, parts))
                 curves[row][place]._draw(ax, band, line)
-        curves[0][0]._annotate(ax, band, style.profile_name(_row(values.drop(columns=varying), 0)))
+        curves[0][0]._annotate(ax, band, None if drawn else style.profile_name(_row(values.drop(columns=varying), 0)))
         return ax
 
     def plot_partial_effects_on_outcome(

@@ -71,6 +71,14 @@ class Sample:
         """The weights, with each subject counted on its last row alone."""
         return self.weights if self.last_rows is None else self.weights * (self.last_rows == np.arange(len(self.codes)))
 
+    def tie_breakers(self) -> list[Array]:
+        """What, besides covariates, can differ between subjects who fail at one time."""
+        if self.entry is None or self.last_rows is None:
+            return [self.weights] if self.entry is None else [self.weights, self.entry]
+        first_entry = self.entry.copy()
+        np.minimum.at(first_entry, self.last_rows, self.entry)
+        return [self.weights, first_entry]
+
     def process(self, strata: Array | None = None) -> CountingProcess:
         """The counting process, by default in the sample's strata. Unknown causes are shared equally for now."""
         n_causes = max(1, len(self.causes))

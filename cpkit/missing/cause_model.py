@@ -1,5 +1,7 @@
 """The probability of each cause given failure, and the event shares that follow from it."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from cpkit.core import CountingProcess, InfluenceFunction
@@ -23,10 +25,15 @@ class CauseModel:
         Their standardised terms, the intercept first.
     offsets : ndarray
         What is added to each cause's log odds where the cause is unknown.
+    keys : sequence of ndarray
+        Whatever else tells the rows apart, so that imputations do not depend on their order.
     """
 
-    def __init__(self, process: CountingProcess, rows: Array, causes: Array, design: Array, offsets: Array) -> None:
+    def __init__(
+        self, process: CountingProcess, rows: Array, causes: Array, design: Array, offsets: Array, keys: Sequence[Array]
+    ) -> None:
         self._process, self.rows, self.design, self._offsets = process, rows, design, offsets
+        self._keys = keys
         self.known, self.unknown = np.flatnonzero(causes >= 0), np.flatnonzero(causes < 0)
         seen = np.bincount(causes[self.known]) > 0
         self.classes = np.flatnonzero(seen)  # the other causes have probability zero
@@ -74,9 +81,10 @@ class CauseModel:
         return process.events(cause).cumsum(), process.event_influence(cause)
 
     def _draw(self, probabilities: Array, n_draws: int, generator: np.random.Generator) -> Array:
-        # Drawing in an order set by the data makes the result independent of the order of the rows.
-        design = take_rows(self.design, self.unknown).astype(np.float32)
-        order = np.lexsort((*design.T[1:], self._process.durations[self.rows[self.unknown]]))
+        rows = self.rows[self.unknown]
+        keys = [*(key[rows] for key in self._keys), *take_rows(self.design, self.unknown).T[1:]]
+        # Single precision hides the rounding that standardising in another order leaves.
+        order = np.lexsort([*(key.astype(np.float32) for key in keys), self._process._grid.exit_slot[rows]])
         shares = np.empty_like(probabilities)
         shares[:, order] = generator.multinomial(n_draws, probabilities.T[order]).T / n_draws
         return shares

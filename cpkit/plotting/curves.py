@@ -14,6 +14,7 @@ def draw_curve(
     ax: Axes, estimate: pd.Series, bounds: pd.DataFrame | None, step: bool, style: Mapping[str, Any]
 ) -> None:
     """A line, and the region between the `bounds` in its colour."""
+    release_title(ax)
     options = {"drawstyle": "steps-post" if step else "default", **style}
     options["label"] = literal(options.get("label", ""))
     (line,) = ax.plot(estimate.index.to_numpy(), estimate.to_numpy(), **options)
@@ -34,7 +35,20 @@ def annotate(ax: Axes, time_label: str, value_label: str, band: str | None, titl
     ax.set(xlabel=literal(time_label), ylabel=literal(value_label))
     ax.margins(x=0)
     handles, _ = ax.get_legend_handles_labels()
-    if band:
-        handles.append(Patch(color="0.3", alpha=0.25, linewidth=0, label=band))
+    earlier = ax.get_legend()
+    shadings = [] if earlier is None else [patch.get_label() for patch in earlier.get_patches()]
+    for name in dict.fromkeys([*shadings, band]):
+        if name and name not in [handle.get_label() for handle in handles]:
+            handles.append(Patch(color="0.3", alpha=0.25, linewidth=0, label=name))
     if handles:
         ax.legend(handles=handles, title=title and wrapped(title, 48), frameon=False, alignment="left")
+
+
+def release_title(ax: Axes) -> None:
+    """Move the legend's title into its lines' labels, before lines that it does not describe are added."""
+    legend = ax.get_legend()
+    if legend is not None and (title := legend.get_title().get_text().replace("\n", " ")):
+        for line in ax.lines:
+            if not str(line.get_label()).startswith("_"):
+                line.set_label(f"{line.get_label()}, {title}")
+        legend.set_title("")

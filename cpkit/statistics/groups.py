@@ -111,5 +111,5 @@ class _Group(Sample):
         vars(self).update(vars(sample))
         self.failed, self.eligible, self._process = sample.failed & members, sample.eligible & members, process
 
-    def process(self) -> CountingProcess:
+    def process(self, strata: Array | None = None) -> CountingProcess:
         return self._process
