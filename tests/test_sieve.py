@@ -346,3 +346,18 @@ def test_an_effect_seen_only_in_dropped_rows_is_refused():
 def test_bad_options(settings, options, message):
     with pytest.raises(ValueError, match=message):
         fit(options=options, **settings)
+
+
+GRIDDED = KNOWN.assign(lower=np.floor(KNOWN.lower * 2) / 2, upper=np.ceil(KNOWN.upper * 2) / 2)
+
+
+@pytest.mark.parametrize("rate", [0, 1])
+def test_a_cause_that_starts_late(rate):
+    # Its baseline heads for minus infinity before then, along a direction with almost no curvature.
+    df = GRIDDED.assign(event=GRIDDED.event.mask(FAILED & (GRIDDED.lower == 0), 1))
+    assert fit(df, {"formula": "z2"}, odds_rate=rate).cif(Z0, 2).at(0.5).estimate.item() < 1e-6
+
+
+def test_imputation_on_tied_visits_ignores_the_order_of_rows():
+    df = GRIDDED.assign(event=MASKED.event)
+    assert_same(*(fit(rows, {"formula": "z1"}, method="imputation", n_imputations=2) for rows in (df, df[::-1])))

@@ -76,9 +76,7 @@ def fit_slsqp(
         inside = incidence(at_upper, theta) - started * incidence(at_lower, theta)
         alive = 1 - anp.sum(incidence(at_censoring, theta), axis=1)
         # SLSQP tries points outside the constraints, where the logarithms would not exist.
-        total = anp.sum(shares * anp.log(anp.maximum(inside, 1e-300))) + anp.sum(
-            anp.log(anp.maximum(alive, 1e-300))
-        )
+        total = anp.sum(shares * anp.log(anp.maximum(inside, 1e-300))) + anp.sum(anp.log(anp.maximum(alive, 1e-300)))
         return -total / len(df)
 
     def room_jacobian(theta):

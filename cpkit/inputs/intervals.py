@@ -19,6 +19,9 @@ class IntervalSample(Sample):
         When observation began, which is never after `lower`.
     """
 
+    def tie_breakers(self) -> list[Array]:
+        return [*super().tie_breakers(), self.lower, self.entered]
+
     def _read_durations(self) -> Array:
         roles = self.roles
         if len({roles.lower_bound_col, roles.upper_bound_col, roles.event_col}) < 3:

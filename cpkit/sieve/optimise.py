@@ -102,7 +102,8 @@ def _inverse_root(problem: Problem, point: Point, last: Step, total: float) -> n
     normals = point.normals(last.rows) * scale
     stiff = _STIFFNESS * normals.T / (normals**2).sum(axis=1)
     values, vectors = np.linalg.eigh(information + stiff @ normals)
-    return scale[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 1e-8))
+    # A higher floor would make a baseline crawl on its way to a bound, as where a cause starts late.
+    return scale[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 1e-12))
 
 
 def _newton_step(problem: Problem, point: Point, last: Step, total: float) -> Step:
