@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from cpkit import CountingProcess, InfluenceFunction, Martingale, MissingCauseCoxFitter, WeightedRiskSet
-from cpkit.core import SubdistributionRiskSet
+from cpkit.core import SubdistributionRiskSet, unit_jumps
 from cpkit.core.concordance import concordance
 from cpkit.testing import check_influence
 from tests.plain.derivative import sandwich
@@ -182,3 +182,29 @@ TWO = CountingProcess([1, 2], [1, 1], strata=["a", "b"])
 def test_misuse_is_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_both_routes_to_a_covariance_agree():
+    df = cohort(200)
+    risk_set = SubdistributionRiskSet(make_process(df, clusters=df.index // 2), 0, censoring_strata=df.region)
+    influence = Martingale(risk_set, 0, np.exp(df.x)).cumulative_hazard()[1]
+    terms = [unit_jumps.UnitJumps.of(term) for term in influence._terms]
+    for route in (unit_jumps._by_pairing, unit_jumps._by_table):
+        assert_allclose(route(terms), sandwich(influence.to_array(), df.index // 2), atol=1e-13)
+
+
+@pytest.mark.parametrize("trend", [10, 60])
+def test_late_entrants_of_huge_risk_do_not_swamp_the_others(trend):
+    df = cohort(200, tied=False).assign(entry=lambda d: d.time * np.linspace(0, 0.9, 200))
+    process, risks = make_process(df, entry=df.entry, strata=df.site), np.exp(trend * df.entry.to_numpy())
+    martingale, span = Martingale(WeightedRiskSet(process), 0, risks), process.span(1)
+    times, mass = process.times[span, None], (df.w * (df.site == 1)).to_numpy()
+    at_risk = mass * risks * (df.entry.to_numpy() < times) * (times <= df.time.to_numpy())
+    failing = mass * process.share(0) * (times == df.time.to_numpy())
+    total = at_risk.sum(axis=1, keepdims=True)
+    steps = (failing - at_risk * failing.sum(axis=1, keepdims=True) / total) / total
+    assert_allclose(martingale.at_risk[span], total.ravel(), rtol=1e-9)
+    assert_allclose((mass * martingale.residuals())[mass > 0], (steps * total).sum(axis=0)[mass > 0], atol=1e-9)
+    assert_allclose(
+        martingale.cumulative_hazard(stratum=1)[1].variance(), (steps.cumsum(axis=0) ** 2).sum(axis=1), rtol=1e-6
+    )

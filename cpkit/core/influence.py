@@ -165,9 +165,12 @@ class InfluenceFunction:
                 "These estimates come from different fits. Say how the fits relate, as in "
                 "a.subtract(b, samples='independent') or a.subtract(b, samples='same')."
             )
-        if len(mine) != len(theirs):
-            raise ValueError("samples='same' needs both estimates to draw on the same samples.")
         partners: dict[object, Units] = dict(zip(mine, theirs.values()))
+        if len(mine) > 1 or len(theirs) > 1:
+            alike = {token: [u for u in theirs.values() if u.has_times_of(units)] for token, units in mine.items()}
+            if any(len(found) != 1 for found in alike.values()):
+                raise ValueError("samples='same' cannot tell which of these estimates' several samples are the same.")
+            partners = {token: found[0] for token, found in alike.items()}
         for token, units in mine.items():
             units.require_same_rows(partners[token])
         return self._map(lambda term: replace(term, units=partners[term.units.token]))

@@ -61,8 +61,8 @@ class Martingale:
         self._compensate(risk_set, np.broadcast_to(np.asarray(risks, dtype=float), self.process.weights.shape))
 
     def _compensate(self, risk_set: WeightedRiskSet, risks: Array) -> None:
-        self.risk_set, self.risks = risk_set, risks
-        self.at_risk = risk_set.sum(risks)
+        self.risk_set, self.risks = risk_set._suited_to(risks), risks
+        self.at_risk = self.risk_set.sum(risks)
         self._exit_risks = risks if risk_set._effect is None else risks * risk_set._exit_factor()
         self._denominators = self._ties.denominators(self.at_risk, self._exit_risks)
         self.hazard = self.events * self._denominators.inverse

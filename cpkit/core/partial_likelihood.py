@@ -41,22 +41,27 @@ class PartialLikelihood:
         self.size = sum(len(block.columns) for block in self.blocks)
         self.mass = risk_set.process.weights * risk_set.process.share(cause)
         self._show_progress = show_progress
+        # A row that is in no risk set has no say, however wild its covariates.
+        self._idle = np.flatnonzero(risk_set.process.weights * risk_set.exposure(1.0) == 0)
         with np.errstate(invalid="ignore", divide="ignore"):  # the point then has no finite value
             self._latest = Martingale(risk_set, cause, ties=ties)  # lends the next point its events and ties
         if interactions:
             self._varying = np.unique(np.concatenate([block.columns for block in interactions]))
-            patterns, pattern_of = np.unique(covariates[:, self._varying], axis=0, return_inverse=True)
+            varying = covariates[:, self._varying]
+            varying[self._idle] = 0
+            patterns, pattern_of = np.unique(varying, axis=0, return_inverse=True)
             self._patterns = patterns, pattern_of.ravel()
 
     def __call__(self, coefficients: Array) -> "Point":
         if not coefficients.any() and (self._latest.risks == 1).all() and self._latest.risk_set is self.risk_set:
             return Point(self, self._latest, np.zeros(len(self.mass)))
         risk_set, log_risks = self.risk_set, self.covariates @ coefficients[: self.covariates.shape[1]]
+        log_risks[self._idle] = 0
         risks = np.exp(log_risks)
         if self.interactions:
             slopes = self.slopes(coefficients)[:, self._varying]
             risk_set = risk_set._varying(TimeEffect(*self._patterns, slopes, self._show_progress))
-            log_risks += np.einsum("ik,ik->i", risk_set.process.at_exit(slopes), self.covariates[:, self._varying])
+            log_risks += np.log(risk_set._exit_factor())
         self._latest = self._latest._with_risks(risk_set, risks)
         return Point(self, self._latest, log_risks)
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from cpkit.core.arrays import Array, by_column, scale_rows
 from cpkit.core.counting_process import CountingProcess
 from cpkit.core.influence import InfluenceFunction
-from cpkit.core.spells import Departure, Spell
+from cpkit.core.spells import Departure, ExactSpell, Spell
 from cpkit.core.terms import Stream
 from cpkit.core.time_effect import TimeEffect
 
@@ -98,11 +98,12 @@ class WeightedRiskSet:
         values = _checked(values, len(process.weights), "row")
         code, span = process._stratum_code(stratum), process.span(stratum)
         times = process.times[span]
-        if self._effect is None:
+        if self._effect is None and not self._spells[0].is_swamped(values):
             parts = [spell.influence(values, integrand, code) for spell in self._spells]
         else:
-            source = partial(self._stream, self._effect, values, integrand, span)
-            parts = [InfluenceFunction([Stream(process._units, source, self._effect.show_progress)], len(times), times)]
+            show_progress = self._effect is not None and self._effect.show_progress
+            stream = Stream(process._units, partial(self._stream, values, integrand, span), show_progress)
+            parts = [InfluenceFunction([stream], len(times), times)]
 
         def through(influence: InfluenceFunction, sums: Array) -> None:
             parts.append(influence.chain(scale_rows(integrand, sums)[span].cumsum(axis=0), times))
@@ -133,6 +134,14 @@ class WeightedRiskSet:
         risk_set._effect = effect
         return risk_set
 
+    def _suited_to(self, risks: Array) -> Self:
+        """This risk set, in a form that sums `risks` accurately."""
+        if not self._spells[0].is_swamped(risks):
+            return self
+        risk_set = copy.copy(self)
+        risk_set._spells = [ExactSpell(**vars(self._spells[0])), *self._spells[1:]]
+        return risk_set
+
     def _exit_factor(self) -> Array | float:
         """By how much each row's risk has changed with time when it leaves."""
         if (effect := self._effect) is None:
@@ -140,11 +149,11 @@ class WeightedRiskSet:
         slopes = self.process.at_exit(effect.slopes)
         return np.exp(np.einsum("ik,ik->i", slopes, effect.patterns[effect.pattern_of]))
 
-    def _stream(self, effect: TimeEffect, values: Array, integrand: Array, span: slice) -> Iterator[Array]:
+    def _stream(self, values: Array, integrand: Array, span: slice) -> Iterator[Array]:
         total = np.zeros(len(values))
         for slot in range(span.start, span.stop):
             if integrand[slot]:
-                current = integrand[slot] * values * effect.in_slot(slot)
+                current = integrand[slot] * values * (1.0 if self._effect is None else self._effect.in_slot(slot))
                 total = sum((spell.in_slot(current, slot) for spell in self._spells), total)
             yield total
 

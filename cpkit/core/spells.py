@@ -1,6 +1,6 @@
 """Spells at risk: the pieces of which every risk set is a sum."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -12,6 +12,8 @@ from cpkit.core.counting_process import CountingProcess
 from cpkit.core.influence import InfluenceFunction
 from cpkit.core.terms import Column, Jumps
 from cpkit.core.time_effect import TimeEffect
+
+SWAMPED = 1e10  # so that about six digits are left
 
 
 class Departure(NamedTuple):
@@ -90,6 +92,15 @@ class Spell:
         term = Jumps(self.process._units, np.tile(rows, len(ends))[reached], positions, (frozen, growing))
         return InfluenceFunction([term], len(times), times)
 
+    def is_swamped(self, values: Array) -> bool:
+        """Whether subtracting the rows yet to enter would leave too few digits of a variance."""
+        grid = self.process._grid
+        if self.start is None or self.stop is None:
+            return False
+        squares = (self.process.weights * values)[self.rows] ** 2
+        late, staying = (grid.segments.running_sum(tally(s, squares, grid.size), True) for s in (self.start, self.stop))
+        return bool((late > SWAMPED * (staying - late)).any())
+
     def in_slot(self, values: Array, slot: int) -> Array:
         """The derivative of ``sum(values)[slot]`` in every row's log weight."""
         grid = self.process._grid
@@ -127,6 +138,45 @@ class Spell:
         spread = np.full(len(self.process.weights), elsewhere, dtype=values.dtype)
         spread[self.rows] = values
         return spread
+
+
+class ExactSpell(Spell):
+    """A spell summed without subtraction, at a logarithmic cost, for when late entrants dwarf those at risk.
+
+    Each row's slots straddle the boundary of two aligned blocks whose width is a power of two. They
+    are then the end of one block and the start of the next.
+    """
+
+    def _cover(self, tally_at: Callable[[Array], Array]) -> Array:
+        parts = (
+            _block_sums(tally_at(first), width, False) + _block_sums(tally_at(last), width, True)
+            for width, first, last in self._straddles()
+        )
+        return sum(parts, next(parts))
+
+    def _expose(self, integrand: Array, read: Callable[[Array, Array], Array]) -> Array:
+        parts = (
+            read(_block_sums(integrand, width, True), first) + read(_block_sums(integrand, width, False), last)
+            for width, first, last in self._straddles()
+        )
+        return sum(parts, next(parts))
+
+    def _straddles(self) -> Iterator[tuple[int, Array, Array]]:
+        """Each width, with the first and the last slots of its rows, and none for other rows."""
+        grid, nowhere = self.process._grid, self.process._grid.size
+        assert self.start is not None and self.stop is not None
+        first = np.where(self.start == nowhere, grid._first_slot[grid.row_strata[self.rows]], self.start + 1)
+        levels = np.where((self.stop < nowhere) & (first <= self.stop), np.frexp(first ^ self.stop)[1], -1)
+        for level in range(max(levels.max(), 0) + 1):
+            own = levels == level
+            yield 1 << max(level - 1, 0), np.where(own, first, nowhere), np.where(own & (level > 0), self.stop, nowhere)
+
+
+def _block_sums(values: Array, width: int, reverse: bool) -> Array:
+    padded = np.concatenate([values, np.zeros((-len(values) % width, *values.shape[1:]))])
+    blocks = padded.reshape(-1, width, *values.shape[1:])
+    sums = blocks[:, ::-1].cumsum(axis=1)[:, ::-1] if reverse else blocks.cumsum(axis=1)
+    return sums.reshape(padded.shape)[: len(values)]
 
 
 def _tally_by_pattern(

@@ -66,6 +66,11 @@ class Column(NamedTuple):
     def is_constant(self) -> bool:
         return self.settled and bool((self.loading == self.loading[0]).all())
 
+    def has_values_of(self, other: "Column") -> bool:
+        if self.settled != other.settled or self.values[-8:].tobytes() != other.values[-8:].tobytes():
+            return False
+        return self.values is other.values or np.array_equal(self.values, other.values)
+
     def running(self, tallies: Array) -> Array:
         """Sum the jumps that count at each position, given their tallies there and one past the end."""
         # Summing towards the end where the total vanishes keeps small risk sets accurate.
@@ -132,17 +137,16 @@ class Jumps:
     def _with(self, columns: list[Column]) -> "Jumps":
         """Join the columns that can be joined, since a variance costs their number squared."""
         constant: list[Array] = []
-        varying: dict[tuple[int, bool], Column] = {}
+        varying: list[Column] = []
         for column in columns:
-            key = (id(column.values), column.settled)
             if column.is_constant:
                 constant.append(column.values * column.loading[0])
-            elif key in varying:
-                varying[key] = column._replace(loading=column.loading + varying[key].loading)
+            elif twins := [place for place, other in enumerate(varying) if column.has_values_of(other)]:
+                varying[twins[0]] = column._replace(loading=column.loading + varying[twins[0]].loading)
             else:
-                varying[key] = column
+                varying.append(column)
         joined = [Column(sum(constant[1:], constant[0]), np.ones(self.size), True)] if constant else []
-        return replace(self, columns=(*joined, *varying.values()))
+        return replace(self, columns=(*joined, *varying))
 
 
 Source = Callable[[], Iterator[Array]]

@@ -48,14 +48,15 @@ class Units:
             values = tally(self._codes, values, self.size)
         return values if self._scale is None else scale_rows(self._scale, values)
 
+    def has_times_of(self, other: "Units") -> bool:
+        return np.array_equal(self._durations, other._durations)
+
     def require_same_rows(self, other: "Units") -> None:
         """Raise unless `other` could describe the same rows in the same order."""
         problem = None
         if self.n_rows != other.n_rows:
             problem = f"have {self.n_rows} and {other.n_rows} rows"
-        elif not np.array_equal(self._durations, other._durations) and np.array_equal(
-            np.sort(self._durations), np.sort(other._durations)
-        ):
+        elif not self.has_times_of(other) and np.array_equal(np.sort(self._durations), np.sort(other._durations)):
             problem = "have their rows in different orders"
         else:
             probe = np.arange(1.0, self.n_rows + 1)
