@@ -30,6 +30,7 @@ class Report:
     def select(self, columns: Sequence[str] | None) -> "Report":
         if columns is None:
             return self
+        columns = [columns] if isinstance(columns, str) else columns
         if absent := [column for column in columns if column not in self.table]:
             raise ValueError(f"The summary has no column {listing(absent)}. It has {listing(self.table)}.")
         return Report(self.title, self.header, self.table[list(columns)], self.decimals)

@@ -96,7 +96,7 @@ def bootstrap(
     n_bootstrap : int
     strata : column or list, optional
         Groups that keep their sizes. By default those of `eligible_col`, unless clusters span
-        them; give ``[]`` for none.
+        them. That is right only if the design fixed those sizes; otherwise give ``[]``, for none.
     n_jobs : int, optional
         As in joblib, whose ``parallel_config`` chooses the backend.
     random_state : int, Generator or None
@@ -123,16 +123,20 @@ def bootstrap(
     blank, options = unfitted(fitter, {**(fit_options or {}), **options})
     frame = read_frame(df)
     fitted = copy.deepcopy(blank)._fit_frame(frame, **options)
+    if strata is None and statistic is not None and fitted._roles.eligible_col is not None:
+        warn(
+            "Resampling within the groups of eligible_col nearly fixes the number of failures, which understates "
+            "the variance of an incidence. Say strata=[] unless the design fixed it, or name the column to confirm."
+        )
     statistic = statistic or _coefficients
     estimate = _as_series(statistic(fitted))
-    resampler = _Resampler(frame, fitted._column_options(options), strata)
-    replicate = _Replicate(
-        blank,
-        options | ({"show_progress": False} if "show_progress" in options else {}),
-        resampler,
-        statistic,
-        len(estimate),
+    resampler = _Resampler(frame, fitted._column_options(options), strata, fitted._modelled_columns())
+    options |= (
+        fitted._settled_options()
+        | resampler.redirected
+        | ({"show_progress": False} if "show_progress" in options else {})
     )
+    replicate = _Replicate(blank, options, resampler, statistic, estimate.index)
     seeds = np.random.default_rng(random_state).integers(2**63, size=n_bootstrap)
     results = dict(enumerate(run_all(replicate, seeds.tolist(), "Bootstrap", n_jobs, show_progress)))
 
@@ -159,18 +163,28 @@ def _coefficients(model: Any) -> pd.Series:
 
 
 def _as_series(value: Any) -> pd.Series:
-    if isinstance(value, pd.DataFrame):
-        value = value.unstack()
+    if isinstance(value, pd.DataFrame | Mapping):
+        value = value.unstack() if isinstance(value, pd.DataFrame) else pd.Series(value)
+    if np.asarray(value).dtype.kind not in "fiub":
+        raise TypeError(
+            f"statistic must give numbers, not {type(value).__name__}. For a curve, use .at(times).estimate."
+        )
     return value.astype(float) if isinstance(value, pd.Series) else pd.Series(np.ravel(value), dtype=float)
 
 
 class _Resampler:
     """Draws clusters, or else subjects, or else rows; a frequency counts as that many."""
 
-    def __init__(self, frame: pd.DataFrame, columns: Mapping[str, Any], strata: Any) -> None:
+    def __init__(self, frame: pd.DataFrame, columns: Mapping[str, Any], strata: Any, modelled: list[Hashable]) -> None:
         self._frame = frame
         cluster, subject, weights = (columns.get(option) for option in ("cluster_col", "id_col", "weights_col"))
-        self._labels: dict[Hashable, Array] = {n: identifiers(frame[n]) for n in (cluster, subject) if n is not None}
+        # Drawn units get new labels, in a new column if the model needs the old one too.
+        self.redirected = {o: f"resampled {o}" for o in ("cluster_col", "id_col") if columns.get(o) in modelled}
+        self._labels: dict[Hashable, Array] = {
+            self.redirected.get(option, name): identifiers(frame[name])
+            for option, name in (("cluster_col", cluster), ("id_col", subject))
+            if name is not None
+        }
         units = next(iter(self._labels.values()), np.arange(len(frame)))
         first_rows = np.unique(units, return_index=True)[1]
         self._units, self._weights, self._counts = units, None, np.ones(len(first_rows), dtype=np.int64)
@@ -214,7 +228,7 @@ class _Replicate:
     options: Mapping[str, Any]
     resample: _Resampler
     statistic: Callable[[Any], Any]
-    size: int
+    index: pd.Index
 
     def __call__(self, seed: int) -> Array | str:
         """The statistic of one resample, or why there is none."""
@@ -229,6 +243,10 @@ class _Replicate:
         for warning in caught:
             if isinstance(warning, ConvergenceWarning) and not isinstance(warning, SeparationWarning):
                 return str(warning)
-        if len(values) != self.size or not np.isfinite(values).all():
-            return "The statistic was not finite, or lost a cause or a level."
+        if not values.index.equals(self.index):
+            if not values.index.is_unique or set(values.index) != set(self.index):
+                return "The statistic had other labels: a cause or a level was lost, or its times are not fixed."
+            values = values.loc[self.index]
+        if not np.isfinite(values).all():
+            return "The statistic was not finite."
         return values.to_numpy()

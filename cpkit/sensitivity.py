@@ -1,6 +1,7 @@
 """How the conclusions move when unknown causes are not missing at random."""
 
 import copy
+import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +14,7 @@ from numpy.typing import ArrayLike
 from cpkit.exceptions import collected_warnings, listing, warn
 from cpkit.fitters.regression import RegressionMixin
 from cpkit.inputs.frames import as_names
-from cpkit.inputs.values import finite_numbers
+from cpkit.inputs.values import finite_numbers, plain_label
 from cpkit.plotting import style
 from cpkit.plotting.curves import annotate, draw_curve
 from cpkit.resampling import run_all, unfitted
@@ -68,10 +69,12 @@ class SensitivityResult:
         """
         tables, tipping = self._by_term(), self.tipping_points
         wanted = [terms] if isinstance(terms, tuple) else as_names(terms)
-        chosen = [
-            term for term in tables if term in wanted or term[1] in wanted or (not wanted and term[0] == self.cause)
-        ]
-        chosen = chosen if wanted else chosen or list(tables)
+        chosen = [term for term in tables if term[0] == self.cause] or list(tables)
+        if wanted:
+            found = [
+                [term for term in tables if name in (term, term[1], term[1].partition("[T.")[0])] for name in wanted
+            ]
+            chosen = [term for terms in found for term in terms] if all(found) else []
         if not chosen:
             raise ValueError(f"There is no term {terms!r} to draw. The terms are {listing(tables)}.")
         axes = style.panels(len(chosen)) if ax is None else list(np.ravel(ax))
@@ -86,7 +89,7 @@ class SensitivityResult:
             if len(turns := tipping.iloc[list(tables).index(term)].dropna()):
                 panel.plot(turns, 0 * turns, "ko", label="conclusion turns")
             panel.axhline(0, color="0.4", linewidth=0.8)
-            offset_name = f"Added to the log odds of {style.cause_name(self.cause)}"
+            offset_name = textwrap.fill(f"Added to the log odds of {style.cause_name(self.cause)}", 45)
             annotate(panel, offset_name, "Coefficient", f"{confidence_level(self.alpha)} interval")
         return axes[0] if len(axes) == 1 else axes
 
@@ -95,7 +98,10 @@ class SensitivityResult:
 
     def _by_term(self) -> dict[tuple[Any, str], pd.DataFrame]:
         table = self.summary.iloc[:, [0, 3, 4]].set_axis(["coef", "lower", "upper"], axis=1)
-        return {term: rows.droplevel([1, 2]) for term, rows in table.groupby(level=[1, 2], sort=False)}
+        return {
+            (plain_label(cause), name): rows.droplevel([1, 2])
+            for (cause, name), rows in table.groupby(level=[1, 2], sort=False)
+        }
 
 
 def sensitivity_analysis(
@@ -145,8 +151,10 @@ def sensitivity_analysis(
     blank, options = unfitted(fitter, options)
     if not isinstance(blank, RegressionMixin):
         raise TypeError(
-            "sensitivity_analysis takes a regression fitter. For curves alone, use formula='1' with strata."
+            "sensitivity_analysis takes a regression fitter. For Aalen–Johansen, fit with cause_offset= in a loop."
         )
+    if pd.api.types.is_list_like(cause):
+        raise TypeError(f"cause must be one label, not {cause!r}.")
     if z0 is not None and times is None:
         raise ValueError("z0 needs times, at which to report its cumulative incidence.")
     values = np.unique(finite_numbers(pd.Series(as_names(offsets), name="offsets", dtype=object))).tolist()

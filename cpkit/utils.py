@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cpkit.core.arrays import Array
-from cpkit.exceptions import checked_options, listing
+from cpkit.exceptions import checked_options, listing, warn
 from cpkit.inputs.frames import as_names, column, offenders, read_frame
 from cpkit.inputs.outcomes import CENSORED, read_outcome
 from cpkit.inputs.values import identifiers, is_timedelta, non_negative
@@ -114,5 +114,11 @@ def intervals_from_visits(
         name: pd.to_timedelta(values, "D") if is_timedelta(times) else values for name, values in bounds.items()
     }
     columns[event_col] = events.array.take(order[telling])
+    for name in others:
+        found = frame[name].notna().to_numpy()[order]
+        if name not in late and found.any() and not found[starts[n_clear > 0]].any() and (n_clear > 0).any():
+            warn(
+                f"Column {name!r} is blank at first visits, from which it is taken. Name it in at_failure= to keep it."
+            )
     columns |= {name: frame[name].array.take(order[ends if name in late else starts]) for name in others}
     return pd.DataFrame(columns, pd.Index(ids.iloc[order[starts]]))

@@ -1,6 +1,7 @@
 """The three regression fitters behind one call, so that a test can run on each."""
 
 import numpy as np
+import pandas as pd
 
 from cpkit import FineGrayFitter, IntervalCensoredSieveFitter, MissingCauseCoxFitter
 
@@ -17,7 +18,11 @@ def with_lower(df):
     """Exactly observed times, as the sieve takes them."""
     if "time" not in df.columns:
         return df
-    return df.assign(lower=df["time"]) if hasattr(df, "assign") else df.with_columns(lower=df["time"])
+    return (
+        pd.concat([df["time"].rename("lower"), df], axis=1)
+        if hasattr(df, "assign")
+        else df.with_columns(lower=df["time"])
+    )
 
 
 def fit(kind, df, fitter=None, **options):

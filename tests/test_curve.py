@@ -29,6 +29,8 @@ def test_intervals_are_on_the_stated_scales(model):
         (incidence / model.cif(OTHER, 1), np.log, lambda x: 1 / x),
         (incidence.integrate() / model.cif(OTHER, 1).integrate(), np.log, lambda x: 1 / x),
         (incidence - model.cif(OTHER, 1), lambda x: x, np.ones_like),
+        ((incidence - model.cif(OTHER, 1)) / incidence, lambda x: x, np.ones_like),
+        ((model.cif(OTHER, 1) - incidence) / incidence, lambda x: x, np.ones_like),
     ]
     for curve, link, slope in links:
         table = curve.at(TIMES)
@@ -177,3 +179,10 @@ def test_an_estimate_out_of_range_is_clipped_but_not_its_influence():
 def test_misuse_is_refused(model, call, error, message):
     with pytest.raises(error, match=message):
         call(model.cif(Z0, 1))
+
+
+def test_several_samples_are_paired_by_their_rows():
+    df = plain_cohort(200, tied=False)
+    a, b, c, d = (MissingCauseCoxFitter().fit(rows).cif(Z0, 1) for rows in 2 * [df[:100], df[100:]])
+    nothing = a.subtract(b, samples="independent").subtract(-d.subtract(c, samples="independent"), samples="same")
+    assert_allclose(nothing.at(TIMES).se, 0, atol=1e-7)

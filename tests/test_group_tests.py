@@ -102,7 +102,7 @@ def test_pepe_martingale_variance_is_the_corrected_formula():
 
 
 def test_pepe_is_the_difference_of_the_fitters_integrals():
-    df, formulas = plain.trial(100), {0: "time + marker", 1: "1"}
+    df, formulas = plain.trial(100), {0: "time + marker", 1: "marker"}
     result = run(pepe_test, df, cause_formula=formulas, auxiliary=df.marker)
     first, second = (
         ImputedAalenJohansenFitter().fit(own.time, own.event, auxiliary=own.marker, cause_formula=formulas[g]).cif(1)

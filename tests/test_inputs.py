@@ -67,6 +67,12 @@ SAME_FIT = {
         {"formula": "I(`tumour size`) + a.b"},
     ),
     "names like formulas": (CLEAN.rename(columns={"x": "x*g + log(0)", "g": 2020}), {}),
+    "methods of a column": (CLEAN, {"formula": "I(x.clip(-9, 9)) + g"}),
+    "negated boolean": (CLEAN.assign(g=CLEAN.g == 0), {"formula": "x + I(~g)"}),
+    "blank cause when censored": (
+        CLEAN.assign(why=CLEAN.event.astype(object).where(CLEAN.event != 0, " "), event=CLEAN.event != 0),
+        {"cause_col": "why"},
+    ),
     "no intercept": (CLEAN, {"formula": "x + C(g) - 1"}),
     "polars": (pl.DataFrame({name: [None if pd.isna(v) else v for v in values] for name, values in CLEAN.items()}), {}),
     "rounding error": (CLEAN.assign(time=CLEAN.time * (1 + 4e-16 * CLEAN.g)), {}),
@@ -141,7 +147,7 @@ def test_prediction_uses_the_training_encoding(kind):
     row = df.iloc[5].to_dict()
     faults = [
         ("g", "c", "'g' has the level 'c'"),
-        ("h", 7, "levels and ranges"),
+        ("h", 7, "'h' has the level 7"),
         ("x", np.nan, "'x' is missing"),
         ("x", 50, "ranges"),
     ]
@@ -179,6 +185,19 @@ ERRORS = {
     "letter case of a level": (CLEAN.assign(g=CLEAN.g.map({0: "m", 1: "M"})), {}, "'g'.*'M', 'm'"),
     "cause when censored": (CLEAN.assign(why=1, event=CLEAN.event != 0), {"cause_col": "why"}, "'why' gives a cause"),
     "event and cause": (CLEAN.assign(cause=1), {}, "event_col='event', cause_col='cause'"),
+    "event and Cause": (CLEAN.assign(Cause=1), {}, "cause_col='Cause'"),
+    "composed accents": (CLEAN.assign(g=CLEAN.g.map({0: "\u00e9", 1: "e\u0301"})), {}, "'g' has labels that differ"),
+    "padded codes": (
+        CLEAN.assign(event=CLEAN.event.map({0: "00", 1: "01", 2: "02"})),
+        {"censored": 0},
+        "censored='00'",
+    ),
+    "long units": (CLEAN.assign(x=[f"{v % 30} mm Hg" for v in range(120)]), {}, "'x' is not a number"),
+    "empty column": (CLEAN.assign(spare=np.nan), {}, "'spare' is empty"),
+    "mixed units": (SAME_FIT["timedelta"][0].assign(start=0.01), {"entry_col": "start"}, "one unit|entry_col"),
+    "term that uses other rows": (CLEAN, {"formula": "I(x - x.mean())"}, r"center\(\)"),
+    "dot": (CLEAN, {"formula": "."}, "Name each column"),
+    "bare power": (CLEAN, {"formula": "x + x^2"}, r"I\(x\*\*2\)"),
     "no event column": (CLEAN.rename(columns={"event": "died"}), {}, "Give event_col.*'died'"),
     "not eligible": (CLEAN.assign(traced=CLEAN.g), {"eligible_col": "traced"}, "unknown where column 'traced'"),
     "missing covariate": (changed("x", np.nan), {}, "'x' is missing or infinite in 1 row: nan in row 3"),
@@ -229,6 +248,14 @@ WARNINGS = {
     "misspelt censoring label": (SAME_FIT["text events"][0], {"censored": "alvie"}, "No row.*'alvie'"),
     "row numbers": (CLEAN.reset_index(names="Unnamed: 0"), {}, "'Unnamed: 0' looks like an identifier"),
     "patient numbers": (CLEAN.assign(no=np.random.default_rng(0).permutation(120) + 1001), {}, "'no' looks like"),
+    "absent censoring code": (CLEAN, {"censored": 3}, "No row.*label 3"),
+    "question mark": (CLEAN.assign(g=CLEAN.g.map({0: "?", 1: "a"})), {}, "'g' has the label '.'"),
+    "idle auxiliary": (
+        CLEAN.assign(a=CLEAN.x**2),
+        {"formula": "x", "auxiliary": "a", "cause_formula": "x"},
+        "auxiliary 'a'",
+    ),
+    "shifted columns": (CLEAN.assign(last=np.nan).set_axis(CLEAN.time), {"formula": "x"}, "index_col=False"),
     "few clusters": (CLEAN.assign(c=np.arange(120) % 4), {"cluster_col": "c"}, "only 4 clusters"),
 } | {
     f"undeclared {label!r}": (
@@ -243,6 +270,8 @@ WARNINGS = {
 @pytest.mark.parametrize("case", WARNINGS)
 def test_warnings_name_the_cause_and_the_users_line(kind, case):
     df, options, message = WARNINGS[case]
+    if kind == "sieve":
+        options = options | ({"missingness_formula": "x"} if "cause_formula" in options else {})
     with pytest.warns(CpkitWarning) as caught:
         fit(kind, df, **options)
     assert re.search(message, str(caught[0].message)) and caught[0].filename.endswith("fitters.py")
@@ -252,6 +281,27 @@ def test_a_diverging_coefficient_is_named(kind):
     df = CLEAN.dropna().assign(g=lambda d: d.g * (d.event != 2))
     with pytest.warns(ConvergenceWarning, match="cause 2.*'g'|'g' for cause 2"):
         fit(kind, df)
+
+
+def test_editing_the_frame_afterwards_leaves_the_fit_alone(kind):
+    df = CLEAN.copy()
+    model = fit(kind, df)
+    df["time"] *= 12
+    assert_allclose(model.durations, CLEAN.time)
+
+
+def test_terms_are_found_as_they_were_typed(kind):
+    model = fit(kind, CLEAN, formula="x + I(x**2) + C(g)")
+    assert model.wald_test((1, "I(x**2)")).p_value == pytest.approx(model.summary.p[1, "I(x ** 2)"])
+    assert model.wald_test((1, "g")).p_value == pytest.approx(model.summary.p[1, "C(g)[T.1]"])
+    assert model.wald_test("x", null=model.params_[::-1]).test_statistic == 0
+
+
+def test_a_column_can_be_a_category_in_one_term_and_a_number_in_another(kind):
+    model = fit(kind, CLEAN.assign(h=np.arange(120) % 3), formula="C(h) + h:x")
+    assert model.params_[1].index[-1] == "h:x" and len(model.params_[1]) == 3
+    with pytest.raises(ValueError, match="levels and ranges"):
+        model.cif({"h": 7, "x": 0}, 1)
 
 
 def test_wrong_names_list_the_choices(kind):

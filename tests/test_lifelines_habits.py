@@ -115,3 +115,14 @@ def test_a_second_plot_keeps_each_line_with_its_profile():
     legend = model.plot_cif({"x": 1, "g": 1}, 1, band=None).get_legend()
     labels = ["cause 1, x = 0, g = 0", "cause 1, x = 1, g = 1", "95% equal-precision band"]
     assert [text.get_text() for text in legend.get_texts()] == labels and not legend.get_title().get_text()
+
+
+def test_lifelines_plot_options_work_or_are_named():
+    model = fit("cox", DF)
+    ax = model.plot_partial_effects_on_outcome("g", [0, 1], cause=1, cmap="gray", figsize=(3, 2))
+    assert [line.get_color()[0] for line in ax.lines] == [0, 1] and ax.figure.get_figwidth() == 3
+    for plot in (model.plot_cif, model.plot):
+        with pytest.raises(TypeError, match="no option 'ci_show'"):
+            plot(ci_show=False)
+    with pytest.raises(AttributeError, match="Use cumulative_hazard"):
+        _ = model.baseline_cumulative_hazard_

@@ -274,3 +274,31 @@ def test_imputations_do_not_depend_on_the_order_of_the_rows():
     df, options = cohort(150), {"formula": "x", "cause_formula": "time", "entry_col": "entry", "strata": "site"}
     fits = [FITTERS["imputation"]().fit(rows, **options) for rows in (df, df[::-1])]
     assert_allclose(fits[0].summary, fits[1].summary)
+
+
+@pytest.mark.parametrize("name", ["mpple", "fine-gray"])
+@pytest.mark.parametrize("row", [{"w": 0}, {"time": 1e-9}])
+def test_a_row_in_no_risk_set_has_no_say(name, row):
+    df = plain_cohort(unknown=0).assign(w=1)
+    wild = pd.concat([df, df[:1].assign(event=0, x=999, **row)])
+    assert_allclose(*(FITTERS[name]().fit(rows, weights_col="w").summary for rows in (wild, df)), rtol=1e-6)
+
+
+def test_the_default_cause_model_has_the_time_interactions():
+    df, options = plain_cohort(), {"time_interactions": {"g": "I(t**2)"}}
+    spelt_out = MissingCauseCoxFitter().fit(df, cause_formula="time + log(time) + x + g * I(time**2)", **options)
+    assert_allclose(MissingCauseCoxFitter().fit(df, **options).summary, spelt_out.summary, rtol=1e-6)
+
+
+def test_residuals_follow_rows_that_differ_only_in_entry_or_auxiliaries():
+    df = cohort(200)
+    model = MissingCauseCoxFitter().fit(df, formula="g", entry_col="entry", auxiliary="a")
+    assert_allclose(model.compute_residuals(df[::-1], "delta_beta")[::-1], model.compute_residuals(df, "delta_beta"))
+
+
+def test_product_limit_errors_survive_an_emptied_risk_set():
+    df = pd.DataFrame({"entry": [0, 0, 0, 5, 5], "time": [1, 2, 3, 6, 7], "event": [1, 2, 1, 1, 0], "w": 0.3})
+    model = MissingCauseCoxFitter(ties="breslow", cif_method="product-limit").fit(
+        df, entry_col="entry", weights_col="w"
+    )
+    assert_allclose(model.cif(cause=1).at([3, 7]).se, np.sqrt(2 / 3 * 1 / 3 / 3))

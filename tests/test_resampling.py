@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from cpkit import FineGrayFitter, MissingCauseCoxFitter, bootstrap, sensitivity_analysis
+from cpkit import FineGrayFitter, ImputedAalenJohansenFitter, MissingCauseCoxFitter, bootstrap, sensitivity_analysis
 from cpkit.exceptions import CpkitWarning
 from tests.samples import Z0, cohort, plain_cohort, split
 
@@ -28,7 +28,23 @@ def test_eligible_groups_keep_their_sizes():
     df = cohort(200).assign(w=lambda d: d.traced + 0.5)
     options = {"formula": "x", "eligible_col": "traced", "weights_col": "w", "n_bootstrap": 5}
     spread = partial(bootstrap, MissingCauseCoxFitter(), df, lambda fit: fit.weights.sum(), **options)
-    assert spread().summary.se.item() == 0 < spread(strata=[]).summary.se.item()
+    with pytest.warns(CpkitWarning, match=r"understates.*strata=\[\]"):
+        assert spread().summary.se.item() == 0 < spread(strata=[]).summary.se.item()
+
+
+def test_a_rare_first_cause_stays_the_cause_of_interest():
+    df = plain_cohort(unknown=0).replace({"event": {1: 2}})
+    df.loc[0, "event"] = 1
+    result = bootstrap(
+        ImputedAalenJohansenFitter().fit(df.time, df.event), df, lambda fit: fit.predict(1), n_bootstrap=20
+    )
+    assert result.replicates.min().item() == 0 and result.replicates.max().item() < 0.1
+
+
+def test_clusters_that_are_also_a_covariate_keep_their_values():
+    df = cohort(300, unknown=0).assign(clinic=lambda d: 1000 * d.clinic)
+    model = MissingCauseCoxFitter().fit(df, formula="clinic", cluster_col="clinic")
+    assert_allclose(bootstrap(model, df, n_bootstrap=100).summary.se, model.standard_errors_, rtol=0.5)
 
 
 def test_failed_replicates_are_counted_and_reported():
@@ -87,3 +103,8 @@ def test_a_dask_cluster_gives_the_serial_results_even_if_a_worker_is_lost(tmp_pa
         on_dask = both(statistic=partial(dying_once, marker, os.getpid()))
     assert marker.exists()
     assert_allclose(on_dask, both(), rtol=1e-12)
+
+
+def test_replicates_are_matched_by_label():
+    run = partial(bootstrap, MissingCauseCoxFitter(), plain_cohort(), n_bootstrap=10)
+    assert_allclose(run(lambda fit: fit.params_.sort_values()).summary.sort_index(), run().summary.sort_index())

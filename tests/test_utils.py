@@ -83,3 +83,10 @@ def test_bad_visits(rows, message):
 def test_a_column_is_never_overwritten():
     with pytest.raises(ValueError, match=r"'upper'.*Rename"):
         intervals_from_visits(pd.DataFrame({"id": [1], "t": 1, "event": 0, "upper": 2}), "id", "t", "event")
+
+
+def test_a_column_filled_in_only_at_failure_is_not_lost_in_silence():
+    visits = pd.DataFrame({"id": [1, 1, 2], "t": [0, 3, 2], "event": [0, 1, 0], "why": [None, "heart", None]})
+    with pytest.warns(UserWarning, match="'why'.*at_failure="):
+        intervals_from_visits(visits, "id", "t", "event")
+    assert intervals_from_visits(visits, "id", "t", "event", at_failure="why").why[1] == "heart"

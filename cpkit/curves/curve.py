@@ -34,7 +34,8 @@ class Setting:
     """How a curve is reported.
 
     `pointwise`, if given, maps times to the variances and degrees of freedom that replace the
-    influence function's in `Curve.at`.
+    influence function's in `Curve.at`. `keeps_sign` marks a plain-scale curve that by its
+    construction cannot be negative.
     """
 
     scale: str
@@ -45,6 +46,11 @@ class Setting:
     quantity: str = "Estimate"
     time_label: str = "time"
     pointwise: Pointwise | None = None
+    keeps_sign: bool = False
+
+    @property
+    def is_non_negative(self) -> bool:
+        return self.scale != "plain" or self.keeps_sign
 
 
 class Curve(Versioned):
@@ -237,7 +243,7 @@ class Curve(Versioned):
             Styling for the line, such as ``color`` or ``label``.
         """
         one_of("band", band, (*BANDS, "pointwise", None))
-        ax = style.axes(ax)
+        ax = style.axes(ax, kwargs.pop("figsize", None))
         number = style.lines_drawn(ax)
         self._draw(ax, band, style.line_style(number, number, kwargs))
         self._annotate(ax, band)
@@ -247,7 +253,7 @@ class Curve(Versioned):
         """The integral from time 0. Of a cumulative incidence, it is the restricted mean time lost."""
         is_incidence = self._setting.quantity == "Cumulative incidence"
         quantity = "Restricted mean time lost" if is_incidence else f"Integral of {self._setting.quantity.lower()}"
-        return self._derived(Integral(self._path), quantity=quantity)
+        return self._derived(Integral(self._path), quantity=quantity, keeps_sign=self._setting.is_non_negative)
 
     def apply(self, function: Callable[[Array], Array]) -> "Curve":
         """Transform the curve, by the delta method.
@@ -355,23 +361,28 @@ class Curve(Versioned):
             ax.set_ylim(bottom=0, auto=None)
 
     def _derived(self, path: Path, **changes: Any) -> "Curve":
-        return Curve._of(path, replace(self._setting, **{"scale": "plain", "pointwise": None, **changes}))
+        return Curve._of(
+            path, replace(self._setting, **{"scale": "plain", "pointwise": None, "keeps_sign": False, **changes})
+        )
 
     def _arithmetic(self, operation: Callable[..., Array], other: Any, samples: str | None = None) -> "Curve":
+        keeps_sign = operation is not operator.sub and self._setting.is_non_negative
         if isinstance(other, Real):
-            return self._combined(partial(_with_number, operation, float(other)), (self,), quantity="Estimate")
+            with_number = partial(_with_number, operation, float(other))
+            return self._combined(
+                with_number, (self,), quantity="Estimate", keeps_sign=keeps_sign and float(other) >= 0
+            )
         if not isinstance(other, Curve):
             raise TypeError(f"A Curve combines with a Curve or a number, not with {type(other).__name__}.")
         mine, theirs = self._setting, other._setting
         word = {operator.add: "sum", operator.sub: "difference", operator.mul: "product"}.get(operation, "ratio")
-        is_ratio = word == "ratio" and "plain" not in (mine.scale, theirs.scale)
-        if word == "ratio" and not is_ratio:  # as of times lost: a ratio that keeps its sign has a logarithm
-            is_ratio = all((c._path.evaluate(c.timeline)[0] >= 0).all() for c in (self, other))
+        keeps_sign &= theirs.is_non_negative
         return self._combined(
             operation,
             (self, other),
             samples,
-            scale="log" if is_ratio else "plain",
+            scale="log" if keeps_sign and word == "ratio" else "plain",
+            keeps_sign=keeps_sign,
             band_range=(
                 max(mine.band_range[0], theirs.band_range[0]),
                 min(mine.band_range[1], theirs.band_range[1]),
@@ -408,7 +419,7 @@ def central_range(times: Array, events: Array) -> tuple[float, float]:
 
 def warn_past_follow_up(times: Array, last_time: float) -> None:
     if times.max(initial=0.0) > last_time * (1 + TIE_TOLERANCE):
-        warn(f"Time {times.max():g} is after the last observed time, {last_time:g}. It is held flat from there.")
+        warn(f"Time {times.max():g} is after the last observed time, {last_time:g}, from which risks are held flat.")
 
 
 def _with_number(operation: Callable[..., Array], number: float, values: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, ClassVar, Concatenate, ParamSpec, Self, TypeVar
 
 import numpy as np
@@ -30,7 +30,12 @@ def fit_method(
 
     @functools.wraps(method)
     def fit(self: Fitter, /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Fitter:
-        arguments = signature.bind(self, *args, **kwargs).arguments
+        try:
+            arguments = signature.bind(self, *args, **kwargs).arguments
+        except TypeError as error:
+            raise TypeError(
+                f"{method.__qualname__}: {error}. It takes {', '.join(list(signature.parameters)[1:])}."
+            ) from None
         earlier = dict(self.__dict__)
         try:
             self._fit_options = {name: value for name, value in arguments.items() if name not in self._DATA_ARGUMENTS}
@@ -48,6 +53,7 @@ class CompetingRisksFitter(Versioned, BaseFitter):
 
     _CENSORING = CensoringType.RIGHT
     _DATA_ARGUMENTS: ClassVar[tuple[str, ...]] = ("self", "df")
+    _INSTEAD: ClassVar[dict[str, str]] = {}  # for what lifelines' users may look for
 
     causes_: list[Any]
     _fit_options: dict[str, Any]
@@ -60,6 +66,8 @@ class CompetingRisksFitter(Versioned, BaseFitter):
         if not name.startswith("__") and "causes_" not in self.__dict__:
             needs = "This needs" if name.startswith("_") else f"{name!r} is not there; results need"
             raise NotFittedError(f"{needs} a fitted model. Call {type(self).__name__}.fit first.")
+        if name in self._INSTEAD:
+            raise AttributeError(f"{type(self).__name__} has no {name}. Use {self._INSTEAD[name]}.")
         return object.__getattribute__(self, name)
 
     def __repr__(self) -> str:
@@ -107,7 +115,9 @@ class CompetingRisksFitter(Versioned, BaseFitter):
         self._codes = sample.codes
         # The censored, then the unknown, then each cause.
         self._counts = np.bincount(sample.codes - UNKNOWN + 1, sample.subject_weights, len(sample.causes) + 2)
-        self._time_label = f"{sample.roles.time_col}" + (" (days)" if sample.in_days else "")
+        self._time_label = f"{'time' if sample.roles.duration_col is None else sample.roles.duration_col}" + (
+            " (days)" if sample.in_days else ""
+        )
 
     def _cause_index(self, cause: Any) -> int:
         return cause_index(cause, self.causes_)
@@ -124,6 +134,14 @@ class CompetingRisksFitter(Versioned, BaseFitter):
     def _fit_frame(self, df: Any, **options: Any) -> Self:
         """Fit to a frame whose columns the options name, as resampling needs."""
         return self.fit(df, **options)
+
+    def _settled_options(self) -> dict[str, Any]:
+        """What this fit decided from its data, and a refit to a resample must not decide again."""
+        return {}
+
+    def _modelled_columns(self) -> list[Hashable]:
+        """The columns whose values, and not just the groups they form, enter the model."""
+        return []
 
     def _column_options(self, options: dict[str, Any]) -> dict[str, Any]:
         """The options of `_fit_frame` under the names that the regression fitters give them."""

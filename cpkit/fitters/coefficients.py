@@ -148,7 +148,8 @@ class CoefficientsMixin(CompetingRisksFitter):
         table = self.summary.iloc[slice(None) if columns is None else self._positions(columns), [0, 3, 4]]
         if table.empty:
             raise ValueError("The model has no covariates to draw. Use plot_cif for its curves.")
-        ax, quantity = style.axes(ax), self._RATIO if hazard_ratios else f"log {self._RATIO}"
+        ax = style.axes(ax, errorbar_kwargs.pop("figsize", (6.4, max(3, 1 + 0.25 * len(table)))))
+        quantity = self._RATIO if hazard_ratios else f"log {self._RATIO}"
         label = f"{quantity[0].upper()}{quantity[1:]} ({confidence_level(self.alpha)} interval)"
         draw_coefficients(ax, table, label, hazard_ratios, errorbar_kwargs)
         return ax
@@ -171,7 +172,8 @@ class CoefficientsMixin(CompetingRisksFitter):
         lifelines.statistics.StatisticalResult
         """
         one_of("alternative", alternative, ("two-sided", "greater", "less"))
-        chosen, values = self._positions(terms), np.asarray(null, dtype=float)
+        chosen = self._positions(terms)
+        values = np.asarray(null.reindex(self._index()[chosen]) if isinstance(null, pd.Series) else null, dtype=float)
         if values.shape not in ((), (len(chosen),)) or not np.isfinite(values).all():
             raise ValueError(f"null must be a finite number, or one for each of the {len(chosen)} coefficients.")
         distance, covariance = self._estimates[chosen] - values, self._covariance[np.ix_(chosen, chosen)]
@@ -224,15 +226,14 @@ class CoefficientsMixin(CompetingRisksFitter):
         positions = []
         for term in [terms] if is_pair else as_names(terms):
             cause, name = (self._cause_index(term[0]), term[1]) if isinstance(term, tuple) else (None, term)
-            found = [
-                position
-                for position, (its_cause, its_name) in enumerate(self._terms)
-                if cause in (None, its_cause)
-                and (
-                    its_name == str(name)
-                    or its_name in self._covariates.designs[its_cause].encoder.terms.get(str(name), ())
-                )
-            ]
+            designs = self._covariates.designs
+            meant = {(c, column) for c in designs if cause in (None, c) for column in designs[c].encoder.names_of(name)}
+            meant |= {
+                (c, n)
+                for c, n in self._terms
+                if cause in (None, c) and n.replace(" ", "") == str(name).replace(" ", "")
+            }
+            found = [position for position, its in enumerate(self._terms) if its in meant]
             if not found and cause is None:
                 found = [
                     position for position, (its_cause, _) in enumerate(self._terms) if self.causes_[its_cause] == term

@@ -33,7 +33,8 @@ class MissingCauseCoxFitter(ProportionalHazardsFitter):
         right. "imputation" draws the shares. "complete-case" drops the unknown, and is usually biased.
     ties : {"efron", "breslow"}
     cif_method : {"exponential", "product-limit", "plug-in"}
-        How hazards give incidence. "plug-in" is the paper's, and can sum above 1.
+        How hazards give incidence. "plug-in" is the paper's, and can sum above 1. Without covariates,
+        "product-limit" with Breslow's ties is the Aalen–Johansen estimate; under heavy ties the rest differ.
     n_imputations : int
     random_state : int, Generator or None
         Both for ``method="imputation"``.

@@ -1,6 +1,6 @@
 """From a sample with unknown causes to a counting process, by each of the methods."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -13,6 +13,7 @@ from cpkit.exceptions import SeparationWarning, listing, warn
 from cpkit.inputs.covariates import Covariates, Matrices
 from cpkit.inputs.encoding import Formula
 from cpkit.inputs.first_stage_design import FirstStageDesign
+from cpkit.inputs.frames import as_names
 from cpkit.inputs.outcomes import UNKNOWN, cause_index
 from cpkit.inputs.sample import Sample
 from cpkit.missing.cause_model import CauseModel
@@ -92,6 +93,8 @@ class FirstStage:
     alpha : float
     n_imputations, random_state
         For improper imputation. With no number, "imputation" gives the limit of infinitely many.
+    offered : sequence of str
+        The methods that an error may suggest, if not all.
 
     Attributes
     ----------
@@ -111,11 +114,12 @@ class FirstStage:
         alpha: float,
         n_imputations: int | None = None,
         random_state: Any = None,
+        offered: Sequence[str] = (),
     ) -> None:
         honoured = OPTIONS_OF_METHOD[method]
         for option in sorted(OPTIONS_OF_METHOD["aipw"].union(["cause_offset"]) - honoured):
             if options.get(option) is not None:
-                users = [name for name, its in OPTIONS_OF_METHOD.items() if option in its]
+                users = [name for name in offered or OPTIONS_OF_METHOD if option in OPTIONS_OF_METHOD[name]]
                 raise ValueError(
                     f"method={method!r} cannot use {option}. Leave it out, or choose among {listing(users)}."
                 )
@@ -135,6 +139,8 @@ class FirstStage:
             self._fit_cause_model(sample, matrices, rows, options.get("cause_formula"), offsets)
         if "missingness_formula" in honoured:
             self._fit_missingness_model(sample, matrices, rows, options.get("missingness_formula"))
+
+        self._question_auxiliaries(sample, options)
 
         if self.missingness_model is not None:
             model = self.missingness_model
@@ -166,6 +172,14 @@ class FirstStage:
         shares, totals = process.shares.copy(order="F"), self.process.weights @ self.process.shares
         shares[unknown] = totals / totals.sum()
         return process._with_shares(shares)
+
+    def _question_auxiliaries(self, sample: Sample, options: Mapping[str, Any]) -> None:
+        fits = [fit for fit in (self.cause_fit, self.missingness_fit) if fit]
+        used = [variable.name for fit in fits for variable in fit._design.encoder.variables]
+        unused = [name for name in as_names(sample.roles.auxiliary) if name not in used]
+        # Without a formula, naming a column as auxiliary at least keeps it out of the covariates.
+        if fits and unused and (self._covariates is None or options.get("formula") is not None):
+            warn(f"The auxiliary {listing(unused)} is in no first-stage formula, so it has no effect. Add it to one.")
 
     def _fit_cause_model(
         self, sample: Sample, matrices: Matrices, rows: Array, formula: Formula | None, offsets: Array

@@ -51,7 +51,7 @@ def incidences(
         steps = before * factor * jumps
         through_total = before * jumps * _conversion_slope(total, factor, method)
         if method == "product-limit":
-            log_survival = all_causes.integrate(-ratio(total < 1, 1 - total))
+            log_survival = all_causes.integrate(-ratio(total < 1 - 1e-10, 1 - total))
             others = all_causes.integrate(through_total) + log_survival.accumulate(before=steps)
         else:
             others = all_causes.accumulate(through_total, -through_total - steps)

@@ -1,14 +1,11 @@
-"""What the Cox and Fine–Gray fitters share: the fit, hazards, scores and diagnostics."""
+"""What the Cox and Fine–Gray fitters share: the fit, its hazards and its scores."""
 
 from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 from lifelines.fitters import SemiParametricRegressionFitter
-from numpy.typing import ArrayLike
 
-from cpkit._lifelines import is_testing_proportional_hazards
 from cpkit._progress import progress
 from cpkit.core import CountingProcess, InfluenceFunction, WeightedRiskSet
 from cpkit.core.arrays import Array, block_slices, last_index, lookup
@@ -16,20 +13,17 @@ from cpkit.core.concordance import concordance
 from cpkit.core.partial_likelihood import PartialLikelihood
 from cpkit.curves.curve import Curve
 from cpkit.curves.paths import Steps
-from cpkit.exceptions import checked_options, collected_warnings, one_of
-from cpkit.fitters import residuals
-from cpkit.fitters.assumptions import ProportionalHazardsCheck
+from cpkit.exceptions import checked_options, one_of
+from cpkit.fitters.diagnostics import DiagnosticsMixin
 from cpkit.fitters.first_stage import FirstStage
 from cpkit.fitters.hazard_model import HazardModel, relative_risks
-from cpkit.fitters.regression import RegressionMixin
 from cpkit.inputs.covariates import Matrices, Profiles
 from cpkit.inputs.sample import Sample
-from cpkit.inputs.time_terms import TimeTerms
 from cpkit.plotting.style import cause_name
 from cpkit.results import Result, chi_squared_test
 
 
-class ProportionalHazardsFitter(RegressionMixin, SemiParametricRegressionFitter):
+class ProportionalHazardsFitter(DiagnosticsMixin, SemiParametricRegressionFitter):
     """One partial likelihood for each cause. A subclass says who is at risk, and how hazards give incidence."""
 
     _HAZARD = "Cumulative hazard"
@@ -42,11 +36,6 @@ class ProportionalHazardsFitter(RegressionMixin, SemiParametricRegressionFitter)
     def _fit_first_stage(self, sample: Sample, matrices: Matrices) -> FirstStage:
         raise NotImplementedError
 
-    def _read(self, df: Any) -> Sample:
-        """New data, or the training data again, read as the training data were."""
-        with collected_warnings():  # they were given at the fit
-            return Sample(df, self._roles, self.causes_)
-
     def _fit(self, sample: Sample, facts: dict[str, Any]) -> Self:
         options = self._fit_options
         self._show_progress = show_progress = bool(options.get("show_progress"))
@@ -55,11 +44,10 @@ class ProportionalHazardsFitter(RegressionMixin, SemiParametricRegressionFitter)
             _require_true_likelihood(sample)
         matrices = self._learn_covariates(sample, options.get("formula"), options.get("event_of_interest"))
         self._remember(sample, self._fit_first_stage(sample, matrices))
-        process = self._first_stage.process
-        self._time_terms = TimeTerms(options.get("time_interactions"), self._covariates, process.times)
-        self._models: dict[int, HazardModel] = {}
+        process, self._digest = self._first_stage.process, self._row_digest(sample)
+        self._models = {}
         for cause, likelihood in self._likelihoods(sample, matrices, process):
-            names, scales = self._time_terms.names_and_scales(self._covariates.designs[cause])
+            names, scales = self._covariates.time_terms.names_and_scales(self._covariates.designs[cause])
             self._models[cause] = HazardModel(likelihood, self.causes_[cause], names, scales, show_progress)
 
         models = self._models.values()
@@ -90,7 +78,7 @@ class ProportionalHazardsFitter(RegressionMixin, SemiParametricRegressionFitter)
         for cause, design in self._covariates.designs.items():
             risk_set, blocks = (
                 self._risk_set(sample, process, cause),
-                self._time_terms.blocks(design, process.times),
+                self._covariates.time_terms.blocks(design, process.times),
             )
             yield (
                 cause,
@@ -101,40 +89,14 @@ class ProportionalHazardsFitter(RegressionMixin, SemiParametricRegressionFitter)
         """The joint covariance whose diagonal blocks, one a cause, are given."""
         raise NotImplementedError
 
-    @checked_options
-    def cumulative_hazard(self, z0: Any = None, cause: Any = None) -> Curve:
-        """The cumulative hazard that the model is of: cause-specific, or of the subdistribution.
+    def _hazard_curve(self, profile: Profiles, cause: int) -> Curve:
+        ((jumps, influence),) = self._hazards(profile, [cause])
+        return self._curve(jumps.cumsum(), influence, "log", self._HAZARD, cause, profile)
 
-        The arguments are those of `cif`.
-        """
-        profile, index = self._profile(z0), self._one_cause(cause)
-        ((jumps, influence),) = self._hazards(profile, [index])
-        return self._curve(jumps.cumsum(), influence, "log", self._HAZARD, index, profile)
-
-    @checked_options
-    def predict_cumulative_hazard(self, X: Any, times: ArrayLike | None = None, *, cause: Any = None) -> pd.DataFrame:
-        """Each row's cumulative hazard, laid out as in `predict_cumulative_incidence`."""
-        return self._predict(self._predict_hazard, "log", X, times, cause)
-
-    @checked_options
-    def predict_log_partial_hazard(self, X: Any, *, cause: Any = None) -> pd.Series | pd.DataFrame:
-        """``(x − mean)·β`` for each row: a Series for one cause, or by default a column for each."""
-        if self._time_terms:
-            raise ValueError(
-                "With time_interactions the partial hazard changes with time. Use predict_cumulative_hazard."
-            )
-        profiles = self._covariates.profiles(X)
-        columns = {
-            self.causes_[c]: profiles.matrices[c] @ self._models[c].coefficients for c in self._some_causes(cause)
-        }
-        table = pd.DataFrame(columns, profiles.frame.index).rename_axis(columns="cause")
-        return table if cause is None or pd.api.types.is_list_like(cause) else table.iloc[:, 0]
-
-    @checked_options
-    def predict_partial_hazard(self, X: Any, *, cause: Any = None) -> pd.Series | pd.DataFrame:
-        """The exponential of `predict_log_partial_hazard`."""
-        with np.errstate(over="ignore"):
-            return np.exp(self.predict_log_partial_hazard(X, cause=cause))
+    def _log_partial_hazard(self, profiles: Profiles, cause: int) -> Array:
+        if self._covariates.time_terms:
+            raise ValueError("With time_interactions the partial hazard changes. Use predict_cumulative_hazard.")
+        return profiles.matrices[cause] @ self._models[cause].coefficients
 
     @checked_options
     def score_test(self, *, cause: Any = None) -> Result:
@@ -172,7 +134,7 @@ class ProportionalHazardsFitter(RegressionMixin, SemiParametricRegressionFitter)
             By default, all the causes are pooled.
         """
         one_of("scoring_method", scoring_method, ("log_likelihood", "concordance_index"))
-        if scoring_method == "concordance_index" and self._time_terms:
+        if scoring_method == "concordance_index" and self._covariates.time_terms:
             raise ValueError("With time_interactions the risks have no one order. Use scoring_method='log_likelihood'.")
         sample, causes = self._read(df), self._some_causes(cause)
         matrices = self._covariates.transform(sample.frame)
@@ -186,88 +148,6 @@ class ProportionalHazardsFitter(RegressionMixin, SemiParametricRegressionFitter)
         if pairs <= 0:
             raise ValueError("These data have no pair of a failure and someone still at risk. Score more rows.")
         return float(concordant / pairs)
-
-    @checked_options
-    def compute_residuals(self, training_dataframe: Any, kind: str, cause: Any = None) -> pd.DataFrame:
-        """Residuals of the training data, in the order of its rows.
-
-        Parameters
-        ----------
-        training_dataframe : DataFrame
-        kind : {"martingale", "schoenfeld", "scaled_schoenfeld", "score", "delta_beta"}
-            Schoenfeld residuals are given for failures alone, each times its share in the cause.
-            Score and delta-beta residuals are weighted and include the first stage's influence.
-        cause : label, optional
-            By default all, under a level for the cause on the columns.
-        """
-        one_of("kind", kind, residuals.KINDS)
-        if is_testing_proportional_hazards():
-            raise TypeError("lifelines' test is not valid for competing risks. Use this fit's check_assumptions.")
-        sample, order = self._training_rows(training_dataframe)
-        causes = self._some_causes(cause)
-        tables = [residuals.table(self._models[index], kind, sample, order, len(causes) == 1) for index in causes]
-        if len(causes) == 1:
-            return tables[0]
-        return pd.concat(tables, axis=1, keys=[self.causes_[index] for index in causes], names=["cause"])
-
-    @checked_options
-    def check_assumptions(
-        self,
-        training_df: Any,
-        advice: bool = True,
-        show_plots: bool = False,
-        p_value_threshold: float = 0.01,
-        plot_n_bootstraps: int = 0,
-        columns: Any = None,
-        raise_on_fail: bool = False,
-        *,
-        time_transform: str = "rank",
-    ) -> ProportionalHazardsCheck:
-        """Test, for each coefficient, that its effect does not change with time.
-
-        It is the score test for an interaction with time, under the sandwich variance, so it holds
-        with unknown causes, weights and clusters.
-
-        Parameters
-        ----------
-        training_df : DataFrame
-        advice : bool
-            Whether to print the table, and what to do about any term that fails.
-        show_plots : bool
-            Whether to draw the scaled Schoenfeld residuals, as the result's `plot` does.
-        p_value_threshold : float
-        plot_n_bootstraps : int
-            How many smooths of resampled residuals to draw behind the main one.
-        columns : optional
-            Covariates, causes or (cause, covariate) pairs; by default all.
-        raise_on_fail : bool
-            Whether a p-value below the threshold raises lifelines' `ProportionalHazardAssumptionError`.
-        time_transform : {"rank", "km", "identity", "log"}
-
-        Returns
-        -------
-        ProportionalHazardsCheck
-            A `StatisticalResult` with a `summary` by (cause, covariate) and a `plot`.
-        """
-        self._training_rows(training_df)
-        positions = range(len(self._terms)) if columns is None else self._positions(columns)
-        terms = [self._terms[position] for position in positions]
-        check = ProportionalHazardsCheck(self._models, self.causes_, terms, time_transform, self._time_label)
-        if show_plots:
-            check.plot(n_bootstraps=plot_n_bootstraps)
-        check._advise(p_value_threshold, advice, raise_on_fail)
-        return check
-
-    def _training_rows(self, df: Any) -> tuple[Sample, Array]:
-        """The frame as a sample, and where each of its rows stood in the fit."""
-        sample = self._read(df)
-        matrices = self._covariates.transform(sample.frame)
-        given = [matrices[cause] for cause in self._models]
-        fitted = [model.likelihood.covariates for model in self._models.values()]
-        return sample, residuals.match_rows(
-            np.column_stack([sample.durations, sample.codes, sample.weights, sample.strata.codes, *given]),
-            np.column_stack([self.durations, self._codes, self.weights, self._covariates.strata.codes, *fitted]),
-        )
 
     def _hazards(self, profile: Profiles, causes: list[int]) -> Iterator[tuple[Array, InfluenceFunction]]:
         """One profile's hazard jumps for each cause, and the influence of their running sum."""
@@ -313,7 +193,7 @@ class ProportionalHazardsFitter(RegressionMixin, SemiParametricRegressionFitter)
 
     def _predict_hazard(self, profiles: Profiles, times: Array, causes: list[int]) -> Array:
         hazards = np.empty((len(causes), len(times), len(profiles.frame)))
-        for rows, span, index in self._blocks(profiles, times, None if self._time_terms else len(times)):
+        for rows, span, index in self._blocks(profiles, times, None if self._covariates.time_terms else len(times)):
             for table, cause in zip(hazards, causes):
                 risks, jumps = (
                     self._risks(profiles.matrices, rows, span, [cause])[0],

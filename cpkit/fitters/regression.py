@@ -1,7 +1,7 @@
 """What the three regression fitters share: curves, predictions and their plots."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,7 @@ from cpkit.inputs.values import read_times
 from cpkit.plotting import style
 
 MAX_PLOTTED_PROFILES = 12
+MAX_NAMED = 8  # covariates in a legend's title
 
 Predictor = Callable[[Profiles, Array, list[int]], Array]
 
@@ -28,9 +29,18 @@ Predictor = Callable[[Profiles, Array, list[int]], Array]
 class RegressionMixin(CoefficientsMixin):
     """A model of each cause's incidence given covariates.
 
-    A fitter supplies `_incidence_curves` and `_predict_incidence`, and sets `timeline` (the default
+    A fitter supplies the five methods that are not implemented here, and sets `timeline` (the default
     times of a prediction) and `_last_times` (the end of follow-up in each stratum).
     """
+
+    _INSTEAD: ClassVar[dict[str, str]] = {
+        "hazard_ratios_": "summary['exp(coef)']",
+        "concordance_index_": "score(df, 'concordance_index')",
+        "log_likelihood_ratio_test": "wald_test",
+        **dict.fromkeys(["baseline_hazard_", "baseline_cumulative_hazard_"], "cumulative_hazard(z0, cause)"),
+        **dict.fromkeys(["baseline_survival_", "predict_median", "predict_percentile"], "predict_survival_function"),
+        "predict_expectation": "cif(z0, cause).integrate(), the mean time lost to a cause",
+    }
 
     timeline: Array
     _last_times: Array
@@ -41,6 +51,15 @@ class RegressionMixin(CoefficientsMixin):
 
     def _predict_incidence(self, profiles: Profiles, times: Array, causes: list[int]) -> Array:
         """Cumulative incidences at sorted, distinct times, of shape (causes, times, profiles)."""
+        raise NotImplementedError
+
+    def _hazard_curve(self, profile: Profiles, cause: int) -> Curve:
+        raise NotImplementedError
+
+    def _predict_hazard(self, profiles: Profiles, times: Array, causes: list[int]) -> Array:
+        raise NotImplementedError
+
+    def _log_partial_hazard(self, profiles: Profiles, cause: int) -> Array:
         raise NotImplementedError
 
     def _learn_covariates(self, sample: Sample, formula: Any, event_of_interest: Any = None) -> Matrices:
@@ -58,7 +77,7 @@ class RegressionMixin(CoefficientsMixin):
             range(len(sample.causes)) if event_of_interest is None else [cause_index(event_of_interest, sample.causes)]
         )
         self._covariates = Covariates(sample, formula, causes)
-        return self._covariates.learn(sample)
+        return self._covariates.learn(sample, self._fit_options.get("time_interactions"))
 
     @checked_options
     def cif(self, z0: Any = None, cause: Any = None) -> Curve:
@@ -103,6 +122,33 @@ class RegressionMixin(CoefficientsMixin):
             )
         return self._predict(self._predict_survival, "log-log", X, times, self.causes_[0])
 
+    @checked_options
+    def cumulative_hazard(self, z0: Any = None, cause: Any = None) -> Curve:
+        """The cumulative hazard: cause-specific for Cox, and otherwise of the subdistribution.
+
+        The arguments are those of `cif`.
+        """
+        return self._hazard_curve(self._profile(z0), self._one_cause(cause))
+
+    @checked_options
+    def predict_cumulative_hazard(self, X: Any, times: ArrayLike | None = None, *, cause: Any = None) -> pd.DataFrame:
+        """Each row's `cumulative_hazard`, laid out as in `predict_cumulative_incidence`."""
+        return self._predict(self._predict_hazard, "log", X, times, cause)
+
+    @checked_options
+    def predict_log_partial_hazard(self, X: Any, *, cause: Any = None) -> pd.Series | pd.DataFrame:
+        """``(x − mean)·β`` for each row, where hazards are proportional: a Series for one cause, or a column each."""
+        profiles = self._covariates.profiles(X)
+        columns = {self.causes_[c]: self._log_partial_hazard(profiles, c) for c in self._some_causes(cause)}
+        table = pd.DataFrame(columns, profiles.frame.index).rename_axis(columns="cause")
+        return table if cause is None or pd.api.types.is_list_like(cause) else table.iloc[:, 0]
+
+    @checked_options
+    def predict_partial_hazard(self, X: Any, *, cause: Any = None) -> pd.Series | pd.DataFrame:
+        """The exponential of `predict_log_partial_hazard`."""
+        with np.errstate(over="ignore"):
+            return np.exp(self.predict_log_partial_hazard(X, cause=cause))
+
     def _predict_survival(self, profiles: Profiles, times: Array, causes: list[int]) -> Array:
         incidences = self._predict_incidence(profiles, times, list(self._covariates.designs))
         return np.maximum(1 - incidences.sum(axis=0, keepdims=True), 0)
@@ -127,7 +173,7 @@ class RegressionMixin(CoefficientsMixin):
         band : {"equal-precision", "hall-wellner", "pointwise", None}
         ax : Axes, optional
         **kwargs
-            Styling for the lines.
+            Styling for the lines, and ``cmap`` or ``figsize``.
         """
         one_of("band", band, (*BANDS, "pointwise", None))
         profiles, causes = self._covariates.profiles(z0), self._some_causes(cause)
@@ -135,19 +181,24 @@ class RegressionMixin(CoefficientsMixin):
             raise ValueError(f"z0 has {count} rows, but a plot takes {MAX_PLOTTED_PROFILES}. Choose a few profiles.")
         values = profiles.frame[list(self._covariates.typical())]
         curves = [list(self._incidence_curves(profiles.row(row), causes)) for row in range(count)]
-        ax = style.axes(ax)
+        ax = style.axes(ax, kwargs.pop("figsize", None))
         drawn = style.lines_drawn(ax)
         # What all the lines share goes in the legend's title.
         varying = [name for name in values if (drawn and "label" not in kwargs) or values[name].nunique() > 1]
+        colours = style.colours_of(kwargs.pop("cmap", None), count * len(causes))
         for place, index in enumerate(causes):
             for row in range(count):
                 number = drawn + place * count + row
-                line = style.line_style(index if len(causes) > 1 else number, number, kwargs)
+                line = style.line_style(index if len(causes) > 1 else number, number, colours[number - drawn] | kwargs)
                 named = None if "label" in line and len(causes) == 1 else style.cause_name(self.causes_[index])
                 parts = [line.get("label"), named, style.profile_name(_row(values[varying], row))]
-                line["label"] = ", ".join(filter(None, parts))
+                line["label"] = ", ".join(str(part) for part in parts if part not in (None, ""))
                 curves[row][place]._draw(ax, band, line)
-        curves[0][0]._annotate(ax, band, None if drawn else style.profile_name(_row(values.drop(columns=varying), 0)))
+        shared = list(_row(values.drop(columns=varying), 0).items())
+        title = style.profile_name(dict(shared[:MAX_NAMED])) + f" and {len(shared) - MAX_NAMED} more" * (
+            len(shared) > MAX_NAMED
+        )
+        curves[0][0]._annotate(ax, band, None if drawn else title)
         return ax
 
     def plot_partial_effects_on_outcome(
@@ -190,6 +241,9 @@ class RegressionMixin(CoefficientsMixin):
     def plot_covariate_groups(self, *args: Any, **kwargs: Any) -> Axes:
         """lifelines' older name for `plot_partial_effects_on_outcome`."""
         return self.plot_partial_effects_on_outcome(*args, **kwargs)
+
+    def _modelled_columns(self) -> list[Hashable]:
+        return [*self._covariates.typical(), *as_names(self._roles.censoring_strata), *as_names(self._roles.auxiliary)]
 
     def _profile(self, z0: Any) -> Profiles:
         profiles = self._covariates.profiles(z0)

@@ -7,6 +7,7 @@ from cpkit.core.arrays import Array, scale_rows
 from cpkit.fitters.hazard_model import HazardModel
 from cpkit.inputs.sample import Sample
 
+DISTINGUISHING = ("entry_col", "weights_col", "eligible_col", "strata", "censoring_strata", "censoring_time_col")
 KINDS = ("martingale", "schoenfeld", "scaled_schoenfeld", "score", "delta_beta")
 
 
@@ -42,7 +43,7 @@ def match_rows(given: Array, fitted: Array) -> Array:
     """Where each given row stands among the fitted ones, which must be the same rows in some order."""
 
     def same(rows: Array) -> bool:
-        return bool(np.allclose(given, rows, rtol=1e-9, atol=1e-9))
+        return bool(np.allclose(given, rows, rtol=1e-12, atol=1e-9))
 
     if given.shape == fitted.shape:
         if same(fitted):

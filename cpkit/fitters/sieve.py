@@ -32,6 +32,8 @@ from cpkit.sieve.likelihood import Likelihood, Rows
 
 MAX_ODDS_RATE = 20
 
+METHODS = ("aipw", "imputation", "complete-case")
+
 
 class IntervalCensoredSieveFitter(RegressionMixin, RegressionFitter):
     """Regression of every cause's cumulative incidence, when failures are seen only at visits.
@@ -121,7 +123,7 @@ class IntervalCensoredSieveFitter(RegressionMixin, RegressionFitter):
         _read_rates(odds_rate)
         _read_knots(knots)
         self.odds_rate, self.knots, self.n_jobs, self.random_state = odds_rate, knots, n_jobs, random_state
-        self.method = one_of("method", method, ("aipw", "imputation", "complete-case"))
+        self.method = one_of("method", method, METHODS)
         self.variance = one_of("variance", variance, ("sandwich", "bootstrap"))
         self.n_bootstrap = whole_number("n_bootstrap", n_bootstrap, least=2)
         self.n_imputations = whole_number("n_imputations", n_imputations, least=2)
@@ -206,7 +208,8 @@ class IntervalCensoredSieveFitter(RegressionMixin, RegressionFitter):
         assert isinstance(sample, IntervalSample)
         matrices = self._learn_covariates(sample, formula)
         self._remember(
-            sample, FirstStage(sample, self._covariates, matrices, self.method, self._fit_options, self.alpha)
+            sample,
+            FirstStage(sample, self._covariates, matrices, self.method, self._fit_options, self.alpha, offered=METHODS),
         )
         facts = self._estimate(sample, matrices, show_progress)
         self._report(sample, given.frame, facts, show_progress)
@@ -323,27 +326,16 @@ class IntervalCensoredSieveFitter(RegressionMixin, RegressionFitter):
         columns = [values for values, _, _ in self._covariates.columns(matrices).values()]
         return np.reshape(columns, (len(columns), len(matrices[0]))).T
 
-    @checked_options
-    def cumulative_hazard(self, z0: Any = None, cause: Any = None) -> Curve:
-        """The cumulative subdistribution hazard, ``-log(1 - incidence)``. The arguments are those of `cif`."""
-        return next(self._curves(self._profile(z0), [self._one_cause(cause)], incidence=False))
+    def _hazard_curve(self, profile: Profiles, cause: int) -> Curve:
+        return next(self._curves(profile, [cause], incidence=False))
 
-    @checked_options
-    def predict_cumulative_hazard(self, X: Any, times: ArrayLike | None = None, *, cause: Any = None) -> pd.DataFrame:
-        """Each row's cumulative subdistribution hazard, laid out as in `predict_cumulative_incidence`."""
-        return self._predict(partial(self._predict_incidence, incidence=False), "log", X, times, cause)
+    def _predict_hazard(self, profiles: Profiles, times: Array, causes: list[int]) -> Array:
+        return self._predict_incidence(profiles, times, causes, incidence=False)
 
-    @checked_options
-    def predict_partial_hazard(self, X: Any, *, cause: Any = None) -> pd.Series | pd.DataFrame:
-        """``exp((x − mean)·β)`` for causes with an odds rate of 0: a Series for one, or a column for each."""
-        causes, profiles = self._some_causes(cause), self._covariates.profiles(X)
-        if self._sieve.centre.rates[causes].any():
+    def _log_partial_hazard(self, profiles: Profiles, cause: int) -> Array:
+        if self._sieve.centre.rates[cause]:
             raise ValueError("Hazards are proportional only at an odds rate of 0. Use predict_cumulative_hazard.")
-        effects = np.mean([model.effects[causes] for model in self._sieve.models], axis=0)
-        labels = pd.Index([self.causes_[index] for index in causes], name="cause")
-        with np.errstate(over="ignore"):
-            table = pd.DataFrame(np.exp(self._joined(profiles.matrices) @ effects.T), profiles.frame.index, labels)
-        return table if cause is None or pd.api.types.is_list_like(cause) else table.iloc[:, 0]
+        return self._joined(profiles.matrices) @ np.mean([model.effects[cause] for model in self._sieve.models], axis=0)
 
     @checked_options
     def score(self, df: Any, scoring_method: str = "log_likelihood") -> float:

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections import Counter
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -23,6 +24,7 @@ _FUNCTIONS = {"sqrt": np.sqrt, "log1p": np.log1p}  # beside formulaic's own, suc
 _NAME = re.compile(
     r"`([^`]+)`|Q\(\s*['\"](.+?)['\"]\s*\)|'[^']*'|\"[^\"]*\"|(?<![\w.])([^\W\d][\w.]*+)(?!\s*(?:\(|=[^=]))"
 )
+_VANISHING = re.compile(r"(?<![\w.])\.(?![\w.])|\w\s*(\^|\*\*)")
 _AS_CATEGORY = re.compile(r"\bC\(\s*(?:`([^`]+)`|([\w.]+))\s*[,)]")
 
 
@@ -44,6 +46,11 @@ class Encoder:
             raise TypeError(f"{option} must be a string such as 'age + sex' or a list of columns, not {formula!r}.")
         if isinstance(formula, str) and "~" in re.sub(r"`[^`]*`|\(.*\)", "", formula.strip()[1:]):
             raise ValueError(f"{option} takes only a right-hand side, such as 'age + sex', not {formula!r}.")
+        if isinstance(formula, str) and _VANISHING.search(_outside_calls(formula)):
+            raise ValueError(
+                f"In {option} {formula!r}, a dot or a power would not mean what it seems to. "
+                "Name each column, and write a power as I(x**2)."
+            )
         self._formula = formula.strip().removeprefix("~") if isinstance(formula, str) else list(formula)
         self._option, self._spec = option, None
         self.variables: list[Variable] = []
@@ -55,20 +62,21 @@ class Encoder:
         if (plain := self._plain_columns(frame)) is not None:
             return plain
         used = {"".join(groups) for groups in _NAME.findall(str(self._formula))}
+        used |= {name.partition(".")[0] for name in re.findall(r"([^\W\d]\w*)\.\w+\(", str(self._formula))}  # x.clip(…)
         return [name for name in frame.columns if str(name) in used]
 
     def learn(self, frame: pd.DataFrame) -> tuple[Array, list[Array]]:
         """Fix the encoding by the training data. Returns their matrix, and each variable's values."""
-        categories = {"".join(groups) for groups in _AS_CATEGORY.findall(str(self._formula))}
+        wrapped, used = (
+            Counter(map("".join, pattern.findall(str(self._formula)))) for pattern in (_AS_CATEGORY, _NAME)
+        )
+        categories = {name for name, count in wrapped.items() if count == used[name]}  # those only ever inside C()
         learnt = [
             Variable.learn(column(frame, name, self._option), str(name) in categories)
             for name in self.columns_of(frame)
         ]
         self.variables, values = [variable for variable, _ in learnt], [read for _, read in learnt]
-        widths = [
-            len(np.unique(read)) if str(variable.name) in categories else len(variable.levels or [0])
-            for variable, read in learnt
-        ]
+        widths = [len(variable.levels or [0]) for variable in self.variables]
         if self._plain_columns(frame) is None:
             crossed = bool(re.search(r"[:/]|(?<!\*)\*(?!\*)", str(self._formula)))
             self._require_room(len(frame), int(np.prod(sorted(widths)[-2:])) if crossed else sum(widths))
@@ -80,6 +88,29 @@ class Encoder:
             self.terms[name] = [f"{name}[T.{level}]" for level in levels[1:]] if levels and levels[1:] else [name]
         self.names = [name for names in self.terms.values() for name in names]
         return self._assemble(len(frame), values), values
+
+    def require_row_wise(self, frame: pd.DataFrame, values: list[Array], matrix: Array) -> None:
+        """Refuse a term such as ``I(x - x.mean())``, which new rows would compute from themselves."""
+        if self._spec is None:
+            return
+        rows = np.unique([0, *(read.argmax() for read in values)][-max(len(values), 1) :])
+        differs = ~np.isclose(
+            self.transform(frame.iloc[rows]), matrix[rows], rtol=1e-9, atol=1e-12 * np.abs(matrix).max(axis=0)
+        ).all(axis=0)
+        if differs.any():
+            raise ValueError(
+                f"The term {self.names[differs.argmax()]!r} of {self._option} depends on the other rows, so "
+                "predictions would be wrong. Use center() or scale(), which remember the data, or make it a column."
+            )
+
+    def names_of(self, term: Any) -> list[str]:
+        """The matrix's columns for one of them, for a term however it is spaced, or for a raw column's lone term."""
+        text = "".join(str(term).split())
+        for candidates in ({name: [name] for name in self.names}, self.terms):
+            if found := [names for name, names in candidates.items() if "".join(name.split()) == text]:
+                return found[0]
+        using = [names for name, names in self.terms.items() if text in map("".join, _NAME.findall(name))]
+        return using[0] if len(using) == 1 and self._spec is not None else []
 
     def transform(self, frame: pd.DataFrame) -> Array:
         """The matrix of new data."""
@@ -156,4 +187,14 @@ class Encoder:
 
 
 def _as_typed(variable: Variable, read: Array) -> Any:
-    return read if variable.levels is None else pd.Categorical.from_codes(read, variable.levels)
+    if variable.levels is not None:
+        return pd.Categorical.from_codes(read, variable.levels)
+    return read.astype(bool) if variable.is_boolean and np.isin(read, (0, 1)).all() else read
+
+
+def _outside_calls(formula: str) -> str:
+    """The formula with its quoted names and its functions' arguments taken out."""
+    text, count = re.sub(r"`[^`]*`|\{[^}]*\}", "x", formula), 1
+    while count:
+        text, count = re.subn(r"(\w?)\(([^()]*)\)", lambda call: call[1] or f"[{call[2]}]", text)
+    return text

@@ -5,7 +5,8 @@ import pandas as pd
 
 from cpkit.core.arrays import Array, require_room, take_rows
 from cpkit.exceptions import listing, warn
-from cpkit.inputs.covariates import Covariates, Matrices, standardise
+from cpkit.inputs.covariates import Covariates, Matrices
+from cpkit.inputs.design import standardise
 from cpkit.inputs.encoding import MAX_TERMS, Encoder, Formula
 from cpkit.inputs.frames import as_names
 from cpkit.inputs.sample import Sample
@@ -68,6 +69,10 @@ class FirstStageDesign:
         if self._covariates is not None:
             for term, (values, centre, scale) in self._covariates.columns(matrices).items():
                 terms.setdefault(term, (values[rows], centre, scale))
+            # An effect on a hazard that changes with time changes the odds of the cause with time too.
+            for cause, design in self._covariates.designs.items() if self._covariates.time_terms else ():
+                varying = self._covariates.time_terms.at_failures(design, matrices[cause][rows], times)
+                terms |= {term: (values, 0.0, 1.0) for term, values in varying.items()}
         if len(self._strata) > 1:
             codes = (sample.strata.codes if sample.strata is self._strata else self._strata.encode(sample.frame))[rows]
             terms |= {self._strata.name(s): (codes == s, 0.0, 1.0) for s in range(1, len(self._strata))}

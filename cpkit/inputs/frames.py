@@ -19,6 +19,11 @@ def read_frame(data: Any) -> pd.DataFrame:
         empty = _empty_rows(frame)
     if empty.all():
         raise ValueError(f"The frame has no rows of data. {describe_columns(frame)}")
+    if frame.index.dtype.kind == "f" and frame.iloc[:, -1].isna().all():
+        warn(
+            f"Column {frame.columns[-1]!r} is empty and the index holds numbers, so the columns may have shifted. "
+            "If the file's rows end in a separator, read it with index_col=False."
+        )
     if empty.any():
         warn(f"Ignored {empty.sum()} wholly empty row{'s' * int(empty.sum() > 1)}.")
         frame = frame[~empty]
@@ -83,18 +88,18 @@ def find_column(frame: pd.DataFrame, role: str, usual: tuple[str, ...], taken: s
     """The one free column with a usual name for the role: as spelt, or else in any letter case."""
     free = [name for name in frame.columns if name not in taken]
     folded = {name.casefold() for name in usual}
+    alike = {str(name).strip().casefold(): name for name in free}
+    if {"event", "cause"} <= folded & alike.keys():
+        raise ValueError(
+            f"The frame has the columns {alike['event']!r} and {alike['cause']!r}. If one marks failure and the "
+            f"other its cause, call fit(df, event_col={alike['event']!r}, cause_col={alike['cause']!r}); "
+            "if one holds both, name it as event_col."
+        )
     found = [name for name in free if name in usual]
     found = found or [name for name in free if str(name).strip().casefold() in folded]
     if len(found) == 1:
         return found[0]
-    by_spelling = {str(name).strip().casefold(): name for name in found}
-    if {"event", "cause"} <= by_spelling.keys():
-        raise ValueError(
-            f"The frame has the columns {listing(found)}. If one marks failure and the other its cause, call "
-            f"fit(df, event_col={by_spelling['event']!r}, cause_col={by_spelling['cause']!r}); "
-            "if one holds both, name it as event_col."
-        )
-    problem = f"several columns could be it: {listing(found)}" if found else f"no column is named {listing(usual)}"
+    problem = f"several columns could be it: {listing(found)}" if found else f"no free column is named {listing(usual)}"
     raise ValueError(f"Give {role}: {problem}. {describe_columns(frame)}")
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from cpkit.core.arrays import TIE_TOLERANCE, Array
 from cpkit.inputs.frames import offenders
 from cpkit.inputs.sample import Sample
-from cpkit.inputs.values import is_timedelta, non_negative, to_numbers
+from cpkit.inputs.values import non_negative, to_numbers
 
 
 class IntervalSample(Sample):
@@ -31,10 +31,6 @@ class IntervalSample(Sample):
             raise ValueError(
                 f"Column {lowers.name!r} is missing or infinite in {offenders(lowers, bad)}. Give the last time "
                 "at which the subject was known not to have failed, which is 0 before the first visit."
-            )
-        if is_timedelta(lowers) != is_timedelta(uppers) and uppers.notna().any():
-            raise ValueError(
-                f"Only one of the columns {lowers.name!r} and {uppers.name!r} has timedeltas. Use one unit."
             )
         entry = np.zeros(len(lowers)) if roles.entry_col is None else non_negative(self.frame[roles.entry_col])
         upper = to_numbers(uppers)

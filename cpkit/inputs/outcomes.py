@@ -1,5 +1,6 @@
 """Who failed, and of what: the outcome codings that every fitter shares."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,33 +10,24 @@ import pandas as pd
 from cpkit.core.arrays import Array
 from cpkit.exceptions import listing, suggestion, warn
 from cpkit.inputs.frames import as_names, offenders
-from cpkit.inputs.values import factorise, incomplete, plain_label, require_distinct
+from cpkit.inputs.values import MISSING_MARKS, factorise, incomplete, plain_label, require_distinct, spelling
 
 CENSORED, UNKNOWN = -2, -1  # the causes are coded from 0
 MAX_CAUSES = 100
 
-_LOOKS_UNKNOWN = {
-    "",
-    "?",
-    ".",
-    "-",
-    "na",
-    "n/a",
-    "nan",
-    "none",
-    "null",
-    "missing",
-    "unk",
-    "unknown",
-    "not known",
-}
+_LOOKS_UNKNOWN = re.compile(r"unknown.*|unk|notknown|undetermined|missing|none|inf")
 _LOOKS_UNKNOWN_NUMBERS = {9, 99, 999, 9999}
 
 
 def read_outcome(
-    events: pd.Series, causes: pd.Series | None, censored: Any, unknown: Any, fitted: list[Any] | None = None
+    events: pd.Series,
+    causes: pd.Series | None,
+    censored: Any,
+    unknown: Any,
+    fitted: list[Any] | None = None,
+    counted: Array | bool = True,
 ) -> tuple[Array, list[Any]]:
-    """Each row's code, and the labels of the causes. New data for a model keep its `fitted` causes."""
+    """Each row's code, and the labels of the causes. New data keep, in their `counted` rows, to the `fitted` causes."""
     censoring = [0] if censored is None else _labels(censored)
     unknowns = _labels(unknown)
     if both := [label for label in censoring if label in unknowns]:
@@ -46,7 +38,8 @@ def read_outcome(
     codes, levels = factorise(values)
     if len(levels) > MAX_CAUSES + len(censoring) + len(unknowns):
         raise _too_many(values)
-    require_distinct(values.name, [*levels, *censoring, *unknowns])
+    require_distinct(values.name, levels)
+    _require_same_spelling(values, levels, censoring, unknowns)
     is_censored, is_unknown = _among(codes, levels, censoring), _among(codes, levels, [*unknowns, None])
     if causes is None:
         failed = ~is_censored
@@ -54,7 +47,13 @@ def read_outcome(
             _question_no_censoring(events, [label for label in levels if label not in unknowns], censored, is_unknown)
     else:
         failed = _failures(events, [0, *censoring] if censored is None or None not in censoring else censoring)
-        _require_agreement(events, causes, failed, is_unknown, _among(codes, levels, [0, "", *censoring]))
+        _require_agreement(
+            events,
+            causes,
+            failed,
+            is_unknown,
+            _among(codes, levels, [0, *censoring, *(label for label in levels if not spelling(label))]),
+        )
 
     known = failed & ~is_unknown
     labels = [levels[code] for code in np.flatnonzero(np.bincount(codes[known], minlength=len(levels)))]
@@ -63,8 +62,8 @@ def read_outcome(
     if fitted is None:
         _question_labels(values, labels)
     else:
-        for label in labels:
-            cause_index(label, fitted)
+        for code in np.unique(codes[known & counted]):
+            cause_index(levels[code], fitted)
         labels = fitted
     recoded = np.array([*(labels.index(label) if label in labels else UNKNOWN for label in levels), UNKNOWN])
     return np.where(failed, recoded[codes], CENSORED), labels
@@ -73,7 +72,7 @@ def read_outcome(
 def cause_index(cause: Any, causes: Sequence[Any]) -> int:
     """Where a cause that the user names stands among `causes`."""
     label = plain_label(cause)
-    if pd.api.types.is_list_like(label) or label not in causes:
+    if pd.api.types.is_list_like(label) or label is pd.NA or label not in causes:
         raise ValueError(
             f"There is no cause {cause!r} here.{suggestion(cause, causes)} The causes are {listing(causes)}."
         )
@@ -89,6 +88,17 @@ def _among(codes: Array, levels: list[Any], labels: list[Any]) -> Array:
     return np.array([label in labels for label in (*levels, None)])[codes]
 
 
+def _require_same_spelling(values: pd.Series, levels: list[Any], censoring: list[Any], unknowns: list[Any]) -> None:
+    declared = {spelling(label): "censored" for label in censoring if label is not None}
+    declared |= {spelling(label): "unknown" for label in unknowns if label is not None}
+    for label in levels:
+        if (option := declared.get(spelling(label))) and label not in censoring + unknowns:
+            raise ValueError(
+                f"Column {values.name!r} has the label {label!r}, which differs from that of {option}= only in "
+                f"letter case, spaces or zeros. Tidy the column, or say {option}={label!r}."
+            )
+
+
 def _too_many(values: pd.Series) -> ValueError:
     return ValueError(
         f"Column {values.name!r} has more than {MAX_CAUSES} causes, such as {listing(values.dropna().iloc[:3])}. "
@@ -99,7 +109,7 @@ def _too_many(values: pd.Series) -> ValueError:
 def _question_no_censoring(events: pd.Series, labels: list[Any], censored: Any, is_unknown: Array) -> None:
     name = events.name
     if censored is not None:
-        if words := [label for label in _labels(censored) if isinstance(label, str)]:
+        if words := [label for label in _labels(censored) if label not in (0, None)]:
             warn(
                 f"No row of column {name!r} has the censoring label {listing(words)}, so each of "
                 f"{listing(labels)} counts as a cause. If nobody is censored, say censored=[]."
@@ -152,10 +162,12 @@ def _require_agreement(events: pd.Series, causes: pd.Series, failed: Array, unkn
 def _question_labels(values: pd.Series, labels: list[Any]) -> None:
     def suspect(label: Any) -> bool:
         if isinstance(label, str):
-            return label.strip().casefold() in _LOOKS_UNKNOWN
+            return spelling(label) in MISSING_MARKS or bool(_LOOKS_UNKNOWN.fullmatch(spelling(label)))
         is_code = label in _LOOKS_UNKNOWN_NUMBERS and label - 1 not in labels
-        return is_code or (isinstance(label, int | float) and label < 0)
+        return is_code or (isinstance(label, int | float) and not 0 <= label < np.inf)
 
+    if "censored" in map(spelling, labels):
+        warn(f"Column {values.name!r} has a cause named censored. If it is none, add it to the list in censored=.")
     if suspects := [label for label in labels if suspect(label)]:
         warn(
             f"Column {values.name!r} has the label {listing(suspects)}, which is taken as a cause of its own. "

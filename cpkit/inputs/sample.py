@@ -13,7 +13,7 @@ from cpkit.inputs.frames import as_names, offenders, read_frame
 from cpkit.inputs.outcomes import CENSORED, UNKNOWN, read_outcome
 from cpkit.inputs.roles import Roles
 from cpkit.inputs.strata import Strata
-from cpkit.inputs.values import flags, identifiers, is_timedelta, non_negative
+from cpkit.inputs.values import flags, identifiers, is_timedelta, non_negative, to_numbers
 
 FEW_CLUSTERS = 10
 
@@ -41,13 +41,14 @@ class Sample:
     def __init__(self, data: Any, roles: Roles, fitted_causes: list[Any] | None = None) -> None:
         self.frame = frame = read_frame(data)
         self.roles = roles = roles.resolved(frame)
+        counted = roles.weights_col is None or to_numbers(frame[roles.weights_col]) != 0
         cause_values = None if roles.cause_col is None else frame[roles.cause_col]
         self.codes, self.causes = read_outcome(
-            frame[roles.event_col], cause_values, roles.censored, roles.unknown, fitted_causes
+            frame[roles.event_col], cause_values, roles.censored, roles.unknown, fitted_causes, counted
         )
         self.failed = self.codes != CENSORED
         self.durations = self._read_durations()
-        self.in_days = is_timedelta(frame[roles.time_col])
+        self.in_days = self._read_unit()
         self.entry = self._read_entry()
         self.strata = Strata(frame, as_names(roles.strata), "strata")
         self.subjects = self.last_rows = None
@@ -117,6 +118,21 @@ class Sample:
 
     def _read_durations(self) -> Array:
         return non_negative(self.frame[self.roles.duration_col])
+
+    def _read_unit(self) -> bool:
+        """Whether the times are timedeltas, as all of them or none must be."""
+        roles = self.roles
+        names = (roles.lower_bound_col, roles.time_col, roles.entry_col, roles.censoring_time_col)
+        columns = [self.frame[name] for name in names if name is not None]
+        in_days = {values.name: is_timedelta(values) for values in columns}
+        plain = [
+            v.name
+            for v in columns
+            if any(in_days.values()) and not in_days[v.name] and np.nan_to_num(to_numbers(v), posinf=0).any()
+        ]
+        if plain:
+            raise ValueError(f"Column {plain[0]!r} has plain numbers, where other times are timedeltas. Use one unit.")
+        return any(in_days.values())
 
     def _read_entry(self) -> Array | None:
         if self.roles.entry_col is None:

@@ -1,6 +1,6 @@
 """Time-by-covariate interactions."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import pandas as pd
@@ -8,18 +8,18 @@ import pandas as pd
 from cpkit.core.arrays import Array
 from cpkit.core.partial_likelihood import Block
 from cpkit.exceptions import listing, suggestion
-from cpkit.inputs.covariates import Covariates, Design
+from cpkit.inputs.design import Design
 from cpkit.inputs.encoding import Encoder
+from cpkit.inputs.sample import Sample
 
 
 class TimeTerms:
     """For each interacting term of the formula, some functions of the time ``t``, scaled."""
 
-    def __init__(self, interactions: Mapping[str, str] | None, covariates: Covariates, times: Array) -> None:
+    def __init__(self, interactions: Mapping[str, str] | None, designs: Collection[Design], sample: Sample) -> None:
         if interactions is not None and not isinstance(interactions, Mapping):
             raise TypeError(f"time_interactions must be a dict such as {{'trt': 't'}}, not {interactions!r}.")
         self._functions: dict[str, tuple[Encoder, Array]] = {}
-        designs = covariates.designs.values()
         for term, formula in (interactions or {}).items():
             if not any(_columns(design, str(term)) for design in designs):
                 choices = list(dict.fromkeys(name for design in designs for name in design.encoder.terms))
@@ -28,9 +28,10 @@ class TimeTerms:
                     f"{suggestion(term, choices)} Add it to the formula, or use one of {listing(choices)}."
                 )
             encoder = Encoder(formula, f"time_interactions[{term!r}]")
-            values = encoder.learn(pd.DataFrame({"t": times}))[0]
-            if not encoder.variables:
-                raise ValueError(f"time_interactions[{term!r}] must be a formula in t, such as 't' or 'log(t)'.")
+            times = np.unique(sample.durations[sample.failed & (sample.weights > 0)])
+            if encoder.columns_of(frame := pd.DataFrame({"t": times})) != ["t"]:
+                raise ValueError(f"time_interactions[{term!r}] must be a formula in t alone, such as 't' or 'log(t)'.")
+            values = encoder.learn(frame)[0]
             scales = np.sqrt((values**2).mean(axis=0))
             self._functions[str(term)] = encoder, np.where(scales > 0, scales, 1.0)
 
@@ -46,6 +47,18 @@ class TimeTerms:
                 blocks += [Block(np.array(columns), factor) for factor in values.T]
         return blocks
 
+    def at_failures(self, design: Design, matrix: Array, times: Array) -> dict[str, Array]:
+        """The functions of time, and their products with the centred covariates, at some rows' own times."""
+        terms = {}
+        for term, (encoder, _) in self._functions.items():
+            for function, values in zip(encoder.names, encoder.transform(pd.DataFrame({"t": times})).T):
+                for column in _columns(design, term):
+                    terms[function] = values
+                    terms[f"centred {design.names[column]}:{function}"] = (
+                        values * matrix[:, column] * design.scales[column]
+                    )
+        return terms
+
     def names_and_scales(self, design: Design) -> tuple[list[str], Array]:
         """Those of all the design's coefficients: its own, then the interactions'."""
         names, scales = list(design.names), list(design.scales)
@@ -57,5 +70,5 @@ class TimeTerms:
 
 
 def _columns(design: Design, term: str) -> list[int]:
-    names = design.encoder.terms.get(term, [term])
+    names = design.encoder.names_of(term)
     return [place for place, name in enumerate(design.names) if name in names]

@@ -1,6 +1,7 @@
 """Columns as numbers or as labels."""
 
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
@@ -9,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from cpkit.core.arrays import Array
-from cpkit.exceptions import listing
+from cpkit.exceptions import listing, warn
 from cpkit.inputs.frames import offenders
 
 _WHOLE_NUMBER = re.compile(r"[-+]?(0|[1-9]\d*)(\.0*|,00?)?")
+MISSING_MARKS = {"", "?", ".", "-", "--", "na", "n/a", "n.a", "#n/a", "<na>", "nan", "null"}
 _DATES = {"datetime64", "datetime", "date", "period", "time"}
 _DURATIONS = {"timedelta64", "timedelta"}
 
@@ -29,7 +31,7 @@ def is_timedelta(values: pd.Series) -> bool:
 def to_numbers(values: pd.Series) -> Array:
     """Floats, with NaN where a value is missing. Timedeltas become days, and unambiguous text is parsed."""
     if values.dtype.kind in "fiub":
-        return values.to_numpy(dtype=float, na_value=np.nan)
+        return values.to_numpy(dtype=float, na_value=np.nan, copy=True)
     if isinstance(values.dtype, pd.CategoricalDtype):
         values = values.astype(object)
     kind = kind_of(values)
@@ -116,12 +118,20 @@ def factorise(values: pd.Series) -> tuple[Array, list[Any]]:
     return np.array([*(place[label] for label in labels), -1])[codes], levels
 
 
+def spelling(label: Any) -> str:
+    """What is left of a label without letter case, spaces, invisible marks, leading zeros or a final stop."""
+    if not isinstance(label, str):
+        return str(label)
+    text = "".join(unicodedata.normalize("NFKC", label).casefold().split())
+    text = text if text.isascii() else "".join(mark for mark in text if unicodedata.category(mark) != "Cf")
+    return re.sub(r"^0+(?=\d+$)|(?<=[^\W\d])\.$", "", text)
+
+
 def require_distinct(name: Any, labels: Iterable[Any]) -> None:
     """Refuse labels that are one label typed in several ways."""
     spellings = defaultdict(list)
     for label in dict.fromkeys(labels):
-        if isinstance(label, str):
-            spellings["".join(label.split()).casefold()].append(label)
+        spellings[spelling(label)].append(label)
     if clashes := [label for group in spellings.values() if len(group) > 1 for label in group]:
         raise ValueError(
             f"Column {name!r} has labels that differ only in letter case or spaces: {listing(clashes)}. "
@@ -136,6 +146,11 @@ def complete_labels(values: pd.Series) -> tuple[Array, list[Any]]:
     if (bad := np.isin(codes, [-1, *blank])).any():
         raise incomplete(values, bad)
     require_distinct(values.name, levels)
+    if marks := [label for label in levels if isinstance(label, str) and spelling(label) in MISSING_MARKS]:
+        warn(
+            f"Column {values.name!r} has the label {listing(marks)}, which is taken as a level of its own. "
+            "If it means a missing value, fill it in or drop those rows; if not, rename it."
+        )
     return codes, levels
 
 
@@ -180,6 +195,7 @@ def flags(values: pd.Series, needed: Array) -> Array:
 
 def read_times(times: Any, name: str = "times") -> Array:
     """Times at which a curve is wanted, in any order."""
+    times = sorted(times) if isinstance(times, set) else times
     if np.ndim(times) > 1:
         raise ValueError(f"{name} must be a number or a list of numbers, not a table.")
     numbers = np.asarray(times)

@@ -14,6 +14,8 @@ from cpkit.inputs.values import complete_labels, finite_numbers, kind_of, known_
 
 # Decimal commas, thousands marks, currencies and units; but not "1st" or "50-59", which are levels.
 _QUANTITY = r"[$€£]?[-+−]?\d[\d.,'\s]*(?!st$|nd$|rd$|th$)(?:[^\W\d]|[%°$€£/^])*(?:/\w+)?"
+_IF_CATEGORIES = " If they are categories, say so with .astype('category')."
+MANY_LEVELS = 20  # that differ only in their digits
 _IDENTIFIER = re.compile(r"unnamed: \d+|index|level_0|(.*[_. ]|pat|patient|subj|subject)?id", re.IGNORECASE)
 
 
@@ -23,14 +25,15 @@ class Variable:
 
     name: Hashable
     levels: list[Any] | None
+    is_boolean: bool = False
 
     @classmethod
     def learn(cls, values: pd.Series, as_category: bool = False) -> tuple["Variable", Array]:
         """The variable, and its numbers or level codes."""
         categorical = isinstance(values.dtype, pd.CategoricalDtype)
         is_text = not categorical and kind_of(values) in ("string", "mixed", "mixed-integer")
-        if not categorical and not (is_text and (as_category or _is_category(values))):
-            return cls(values.name, None), finite_numbers(values)
+        if not (categorical or as_category or (is_text and _is_category(values))):
+            return cls(values.name, None, kind_of(values) == "boolean"), finite_numbers(values)
         codes, levels = complete_labels(values)
         return cls(values.name, levels), codes
 
@@ -53,17 +56,26 @@ def _is_category(values: pd.Series) -> bool:
         return False
     if (is_number | text.str.fullmatch(_QUANTITY).to_numpy()).mean() >= 0.5:
         bad = values.astype(str).str.strip().isin(text[~is_number]).to_numpy()
-        raise not_numbers(values, bad, " If they are categories, say so with .astype('category').")
+        raise not_numbers(values, bad, _IF_CATEGORIES)
     if len(text) > max(10, len(values) / 2):
         raise ValueError(
             f"Column {values.name!r} is text with mostly unique values, such as {listing(text[:3])}, so it looks "
             "like an identifier and cannot be a covariate. Drop it, or name the covariates in formula=."
         )
+    templates = text.str.replace(r"\d+", "0", regex=True)
+    if templates.value_counts().iloc[0] > MANY_LEVELS:  # as with units of several words, or dates
+        bad = values.astype(str).str.strip().isin(text[templates == templates.mode()[0]]).to_numpy()
+        raise not_numbers(values, bad, _IF_CATEGORIES)
     return True
 
 
 def question_identifier(values: pd.Series) -> None:
     """Warn if a numeric column, taken as a covariate only by default, seems to number the rows."""
+    if pd.isna(values.iloc[0]) and values.isna().all():
+        raise ValueError(
+            f"Column {values.name!r} is empty. Drop it, or name the covariates in formula=. If the file's rows end "
+            "in a separator, read it with index_col=False."
+        )
     if values.dtype.kind not in "fiu":
         return
     counts_rows = False

@@ -25,6 +25,9 @@ def add_counts(ax: Axes, title: Any, rows: Rows) -> None:
         ax.add_artist(table := _Table(ax))
     table.blocks.append((title, rows))
     figure = ax.figure.figure
+    if len(figure.axes) == 1:  # a long table would squeeze the plot away
+        lines = sum(len(block) + 1.5 for _, block in table.blocks)
+        figure.set_figheight(max(figure.get_figheight(), 3.3 + (TOP + LINE * lines) / 72))
     if isinstance(figure.get_layout_engine(), PlaceHolderLayoutEngine | None):
         figure.set_layout_engine("tight")
 

@@ -1,5 +1,6 @@
 """Coefficients with their intervals."""
 
+import inspect
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,11 +9,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from cpkit.plotting.style import COLOURS, cause_name, literal
+from cpkit.plotting.style import COLOURS, cause_name, literal, require_line_options
 
 
 def draw_coefficients(ax: Axes, table: pd.DataFrame, label: str, as_ratios: bool, style: Mapping[str, Any]) -> None:
     """A forest plot of a table of (estimate, lower, upper), indexed by (cause, covariate)."""
+    require_line_options(name for name in style if name not in inspect.signature(Axes.errorbar).parameters)
     values = np.exp(table.to_numpy()) if as_ratios else table.to_numpy()
     causes = table.index.get_level_values(0)
     for number, cause in enumerate(causes.unique()):

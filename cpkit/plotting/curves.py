@@ -1,5 +1,6 @@
 """Curves with their bands."""
 
+import textwrap
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,13 +8,14 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
-from cpkit.plotting.style import literal, wrapped
+from cpkit.plotting.style import literal, require_line_options, wrapped
 
 
 def draw_curve(
     ax: Axes, estimate: pd.Series, bounds: pd.DataFrame | None, step: bool, style: Mapping[str, Any]
 ) -> None:
     """A line, and the region between the `bounds` in its colour."""
+    require_line_options(style)
     release_title(ax)
     options = {"drawstyle": "steps-post" if step else "default", **style}
     options["label"] = literal(options.get("label", ""))
@@ -41,7 +43,12 @@ def annotate(ax: Axes, time_label: str, value_label: str, band: str | None, titl
         if name and name not in [handle.get_label() for handle in handles]:
             handles.append(Patch(color="0.3", alpha=0.25, linewidth=0, label=name))
     if handles:
-        ax.legend(handles=handles, title=title and wrapped(title, 48), frameon=False, alignment="left")
+        labels = [textwrap.fill(str(handle.get_label()), 44) for handle in handles]
+        # A long legend would cover the curves.
+        beside: dict[str, Any] = (
+            {"loc": "upper left", "bbox_to_anchor": (1, 1)} if "\n".join(labels).count("\n") > 7 else {}
+        )
+        ax.legend(handles, labels, title=title and wrapped(title, 44), frameon=False, alignment="left", **beside)
 
 
 def release_title(ax: Axes) -> None:

@@ -1,10 +1,10 @@
 """Colours, dashes and labels that read well in print, in greyscale and to colour-blind readers."""
 
 import textwrap
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
-from matplotlib import cbook
+from matplotlib import cbook, colormaps
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
@@ -12,10 +12,12 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 DASHES = ("-", "--", "-.", ":", (0, (6, 1, 1, 1, 1, 1)), (0, (8, 3)))
 
 
-def axes(ax: Axes | None) -> Axes:
-    """The axes given, or else the current ones."""
+def axes(ax: Axes | None, figsize: tuple[float, float] | None = None) -> Axes:
+    """The axes given, or else the current ones. A new figure has room for its labels."""
     from matplotlib import pyplot  # on demand, since importing it is slow
 
+    if ax is None and not pyplot.get_fignums():
+        pyplot.figure(figsize=figsize, layout="constrained")
     return pyplot.gca() if ax is None else ax
 
 
@@ -39,6 +41,22 @@ def line_style(colour: int, dash: int, overrides: Mapping[str, Any]) -> dict[str
     return style | cbook.normalize_kwargs(dict(overrides), Line2D)
 
 
+def require_line_options(options: Iterable[str]) -> None:
+    for name in options:
+        if not hasattr(Line2D, f"set_{name}"):
+            raise TypeError(
+                f"This plot has no option {name!r}. Besides those in its signature, it takes the styling of a "
+                "Matplotlib line, such as color, linestyle, linewidth and label."
+            )
+
+
+def colours_of(colour_map: Any, count: int) -> list[dict[str, Any]]:
+    """Styles that spread some lines over a colour map; none, without one."""
+    if colour_map is None:
+        return [{}] * count
+    return [{"color": colormaps.get_cmap(colour_map)(place / max(count - 1, 1))} for place in range(count)]
+
+
 def lines_drawn(ax: Axes) -> int:
     """How many labelled lines the axes hold, so that another can differ from them."""
     return sum(not str(line.get_label()).startswith("_") for line in ax.lines)
@@ -59,4 +77,4 @@ def cause_name(cause: Any) -> str:
 
 
 def profile_name(values: Mapping[Hashable, Any]) -> str:
-    return ", ".join(f"{name} = {f'{v:.6g}' if isinstance(v, float) else v}" for name, v in values.items())
+    return ", ".join(f"{name} = {f'{v + 0.0:.6g}' if isinstance(v, float) else v}" for name, v in values.items())

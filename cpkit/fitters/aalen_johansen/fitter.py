@@ -54,6 +54,8 @@ class ImputedAalenJohansenFitter(UnivariateMixin):
         As in lifelines: False makes `variance_` and `confidence_interval_` None.
     seed : int, optional
         lifelines' name for `random_state`.
+    jitter_level : float, optional
+        Accepted as in lifelines, though ties are exact here and nothing is jittered.
 
     Attributes
     ----------
@@ -94,6 +96,7 @@ class ImputedAalenJohansenFitter(UnivariateMixin):
         label: str | None = None,
         calculate_variance: bool = True,
         seed: int | None = None,
+        jitter_level: float | None = None,
     ) -> None:
         super().__init__(alpha, label)
         self.imputation = one_of("imputation", imputation, ("improper", "proper"))
@@ -104,7 +107,7 @@ class ImputedAalenJohansenFitter(UnivariateMixin):
         if seed is not None and random_state not in (0, seed):
             raise ValueError("seed is another name for random_state. Give only one of them.")
         self.random_state, self.seed = random_state if seed is None else seed, seed
-        self.calculate_variance = calculate_variance
+        self.calculate_variance, self.jitter_level = calculate_variance, jitter_level
 
     @fit_method
     def fit(
@@ -303,6 +306,9 @@ class ImputedAalenJohansenFitter(UnivariateMixin):
         others = {name: value for name, value in options.items() if name not in ROLE_OF_VECTOR.values()}
         auxiliary = as_names(roles.auxiliary)
         return self.fit(**vectors, **others | {"auxiliary": df[auxiliary] if auxiliary else None})
+
+    def _settled_options(self) -> dict[str, Any]:
+        return {"event_of_interest": self.event_of_interest}
 
     def _column_options(self, options: dict[str, Any]) -> dict[str, Any]:
         return as_roles(options)

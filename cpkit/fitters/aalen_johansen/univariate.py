@@ -193,7 +193,10 @@ class UnivariateMixin(CompetingRisksFitter, NonParametricUnivariateFitter):
         if marked is not None:
             ax.scatter(marked, self.cumulative_density_at_times(marked), color=line["color"])
         quantity = f"Cumulative incidence of {self._cause_name(self._interest)}"
-        ax.set(xlabel=style.literal(self._time_label), ylabel=style.literal(quantity))
+        ax.set(
+            xlabel=kwargs.get("xlabel", style.literal(self._time_label)),
+            ylabel=kwargs.get("ylabel", style.literal(quantity)),
+        )
         if at_risk_counts:
             self._add_at_risk_counts(ax, [self._interest], None if label == DEFAULT_LABEL else label)
         return ax

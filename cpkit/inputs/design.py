@@ -1,0 +1,67 @@
+"""One formula's matrix, centred and scaled."""
+
+import numpy as np
+import pandas as pd
+
+from cpkit.core.arrays import Array
+from cpkit.core.newton import dependent_columns
+from cpkit.exceptions import listing
+from cpkit.inputs.encoding import Encoder, Formula
+from cpkit.inputs.sample import Sample
+
+
+def standardise(matrix: Array, weights: Array) -> tuple[Array, Array]:
+    """Centre and scale the columns in place. Returns the centres and scales; a constant column becomes zero."""
+    weights = weights / weights.sum()
+    centres, scales = weights @ matrix, np.ones(matrix.shape[1])
+    for place, values in enumerate(matrix.T):
+        values -= centres[place]
+        correction = values @ weights  # the rounding error of the first mean
+        centres[place] += correction
+        values -= correction
+        spread = np.sqrt((values * values) @ weights)
+        if spread > 1e-14 * abs(centres[place]):
+            scales[place] = spread
+            values /= spread
+        else:
+            values[:] = 0.0
+    return centres, scales
+
+
+class Design:
+    """One formula's columns, centred and scaled. A coefficient on them is `scales` times the user's."""
+
+    def __init__(self, formula: Formula) -> None:
+        self.encoder = Encoder(formula, "formula")
+
+    def learn(self, sample: Sample) -> Array:
+        used = self.encoder.columns_of(sample.frame)
+        if outcomes := [name for name in used if name in sample.roles.outcome_columns()]:
+            raise ValueError(
+                f"formula uses {listing(outcomes)}, which is part of the outcome. Leave it out; "
+                "for effects that change with time, use time_interactions."
+            )
+        matrix, values = self.encoder.learn(sample.frame)
+        self.encoder.require_row_wise(sample.frame, values, matrix)
+        self.names = self.encoder.names
+        self.typical = {v.name: v.typical(read) for v, read in zip(self.encoder.variables, values)}
+        self.centres, self.scales = standardise(matrix, sample.weights)
+        if sample.last_rows is not None:  # splitting follow-up into rows must not move the centre
+            shift = np.average(matrix, axis=0, weights=sample.subject_weights)
+            self.centres, matrix = self.centres + shift * self.scales, matrix - shift
+        if (constant := ~np.asarray(matrix.any(axis=0))).any():
+            raise ValueError(
+                f"The covariate {self._listing(constant)} is constant. Drop it from the frame or the formula."
+            )
+        rows = matrix if sample.weights.all() else matrix[sample.weights > 0]
+        if (collinear := dependent_columns(rows.T @ rows)).any():
+            raise ValueError(
+                f"The covariates {self._listing(collinear)} are collinear. Drop one from the frame or the formula."
+            )
+        return matrix
+
+    def transform(self, frame: pd.DataFrame) -> Array:
+        return (self.encoder.transform(frame) - self.centres) / self.scales
+
+    def _listing(self, mask: Array) -> str:
+        return listing(name for name, chosen in zip(self.names, mask) if chosen)
