@@ -23,9 +23,11 @@ def line(row: Row) -> str:
         if pd.isna(row.figure)
         else f"{row.figure:,.{0 if row.figure >= 100 else 1 if row.figure >= 2 else 2}f}{row.unit}"
     )
-    limit, at_least = float(row.target[1:]), row.target[0] == ">"
-    missed = row.figure < limit if at_least else row.figure > limit
-    target = f"{'≥' if at_least else '≤'} {limit:,g}" + ", **missed**" * bool(missed)
+    target = ""
+    if row.target:
+        limit, at_least = float(row.target[1:]), row.target[0] == ">"
+        missed = row.figure < limit if at_least else row.figure > limit
+        target = f"{'≥' if at_least else '≤'} {limit:,g}" + ", **missed**" * bool(missed)
     return f"| {row.work} | {row.ours} | {row.against} | {figure} | {target} |"
 
 

@@ -26,7 +26,7 @@ class Timing(NamedTuple):
 
 
 class Row(NamedTuple):
-    """One line of the results. `target` is a number with the ">" or "<" that it must satisfy."""
+    """One line of the results. `target` is a number with the ">" or "<" that it must satisfy, if any."""
 
     work: str
     ours: str
@@ -50,13 +50,14 @@ def duration(seconds: float) -> str:
     return f"{1000 * seconds:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s"
 
 
-def faster(work: str, ours: Timing, name: str, peer: Timing | None, target: float, tolerance: float) -> Row:
+def faster(work: str, ours: Timing, name: str, peer: Timing | None, target: float | None, tolerance: float) -> Row:
     """How many times faster we are, once the answers are seen to agree."""
+    limit = "" if target is None else f">{target}"
     if peer is None:
-        return Row(work, duration(ours.seconds), f"{name}: skipped, not installed", np.nan, "× faster", f">{target}")
+        return Row(work, duration(ours.seconds), f"{name}: skipped, not installed", np.nan, "× faster", limit)
     np.testing.assert_allclose(np.ravel(ours.answer), np.ravel(peer.answer), rtol=0, atol=tolerance, err_msg=name)
     against = f"{name}: {duration(peer.seconds)}"
-    return Row(work, duration(ours.seconds), against, peer.seconds / ours.seconds, "× faster", f">{target}")
+    return Row(work, duration(ours.seconds), against, peer.seconds / ours.seconds, "× faster", limit)
 
 
 def costlier(work: str, ours: Timing, name: str, base: Timing, target: float) -> Row:

@@ -2,7 +2,7 @@
 # Prints the best time in seconds and then the answers, or exits with status 3 if the package is absent.
 arguments <- commandArgs(trailingOnly = TRUE)
 work <- arguments[1]
-package <- c(recipe = "survival", band = "riskRegression", cuminc = "cmprsk", crr = "cmprsk", cifreg = "mets")[[work]]
+package <- c(recipe = "survival", bare = "survival", band = "riskRegression", cuminc = "cmprsk", crr = "cmprsk", cifreg = "mets")[[work]]
 if (!requireNamespace(package, quietly = TRUE)) quit(status = 3)
 suppressMessages({
   library(survival)
@@ -11,22 +11,25 @@ suppressMessages({
 data <- read.csv(arguments[2])
 covariates <- grep("^x", names(data), value = TRUE)
 
+# A logistic model for the cause, then a Cox model for each cause with every unknown failure split in two.
+recipe <- function(...) {
+  unknown <- is.na(data$event)
+  terms <- reformulate(c("time", "log(time)", covariates), quote(event == 1))
+  first <- predict(glm(terms, binomial, data[!unknown & data$event > 0, ]), data[unknown, ], type = "response")
+  split <- rbind(
+    transform(data[!unknown, ], share = 1),
+    transform(data[unknown, ], event = 1, share = first),
+    transform(data[unknown, ], event = 2, share = 1 - first)
+  )
+  sapply(1:2, function(cause) {
+    split$failed <- split$event == cause
+    coef(coxph(reformulate(covariates, quote(Surv(time, failed))), split, weights = share, ...))
+  })
+}
+
 works <- list(
-  # A logistic model for the cause, then a Cox model for each cause with every unknown failure split in two.
-  recipe = function() {
-    unknown <- is.na(data$event)
-    terms <- reformulate(c("time", "log(time)", covariates), quote(event == 1))
-    first <- predict(glm(terms, binomial, data[!unknown & data$event > 0, ]), data[unknown, ], type = "response")
-    split <- rbind(
-      transform(data[!unknown, ], share = 1),
-      transform(data[unknown, ], event = 1, share = first),
-      transform(data[unknown, ], event = 2, share = 1 - first)
-    )
-    sapply(1:2, function(cause) {
-      split$failed <- split$event == cause
-      coef(coxph(reformulate(covariates, quote(Surv(time, failed))), split, weights = share, robust = FALSE))
-    })
-  },
+  recipe = recipe,
+  bare = function() recipe(robust = FALSE),
   band = function() {
     fit <- CSC(reformulate(covariates, quote(prodlim::Hist(time, event))), data = data)
     failures <- sort(data$time[data$event == 1])

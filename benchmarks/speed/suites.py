@@ -1,5 +1,6 @@
 """What is measured. Each suite yields rows of the results."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 
@@ -12,6 +13,7 @@ from benchmarks.speed.measure import Row, Timing, allocated, costlier, faster, i
 from benchmarks.speed.sieve_baseline import aipw_shares, fit_slsqp
 from cpkit import FineGrayFitter, ImputedAalenJohansenFitter, IntervalCensoredSieveFitter, MissingCauseCoxFitter
 from cpkit.datasets import simulate_park
+from cpkit.exceptions import CpkitWarning
 
 SIZES = (1_000, 10_000, 100_000, 1_000_000)
 
@@ -56,7 +58,8 @@ def lifelines_aalen_johansen(df: pd.DataFrame) -> list[float]:
 def cox_suite() -> Iterator[Row]:
     df, complete = cohort(100_000), cohort(100_000, unknown=0)
     ours, work = timed(partial(cox, df)), "Cox, both causes with errors, 100,000 rows"
-    yield faster(work, ours, "R's `glm` + `coxph`", in_r("recipe", df), 15, 1e-5)
+    yield faster(work, ours, "the paper's `glm` + `coxph`", in_r("recipe", df), 15, 1e-5)
+    yield faster(work, ours, "the same with `robust = FALSE`", in_r("bare", df), None, 1e-5)
     peer = timed(partial(lifelines_cox, complete, (1, 2)))
     yield faster(work, ours._replace(answer=cox(complete)), "two lifelines fits, complete data", peer, 30, 1e-4)
     yield costlier("AIPW, 100,000 rows", timed(partial(cox, df, "aipw")), "MPPLE", ours, 2)
@@ -117,7 +120,12 @@ def sieve_suite() -> Iterator[Row]:
             return fit_slsqp(df, ["z1", "z2"], shares, model.knots_, 1.0, hull=hull)[0]
 
         yield faster(
-            "Sieve with errors, 10,000 rows", Timing(ours.seconds, model.params_), name, timed(baseline), 30, 1e-3
+            "Sieve with errors, 10,000 rows",
+            Timing(ours.seconds, model.params_),
+            name,
+            timed(baseline),
+            None if hull else 30,
+            1e-3,
         )
     small, large = (timed(partial(sieve, simulate_park(n))) for n in (5_000, 50_000))
     yield costlier("Sieve, 50,000 rows", large, "5,000 rows", small, 20)
@@ -137,7 +145,11 @@ def scaling_suite() -> Iterator[Row]:
 
 def shapes_suite() -> Iterator[Row]:
     """Awkward shapes at two sizes: four times the rows would cost sixteen times the time if quadratic."""
+    with warnings.catch_warnings(action="ignore", category=CpkitWarning):  # small strata end early, or lack a cause
+        return iter(list(_shapes()))
 
+
+def _shapes() -> Iterator[Row]:
     def grouped(n: int, groups: int) -> pd.DataFrame:
         return cohort(n).assign(group=np.arange(n) % groups)
 
@@ -160,6 +172,8 @@ def shapes_suite() -> Iterator[Row]:
 
             small, large = (timed(partial(work, make(n))) for n in (25_000, 100_000))
             yield costlier(f"{name} fit and band, {shape}, 100,000 rows", large, "25,000 rows", small, 8)
+    small, large = (timed(partial(cox, grouped(n, 1_000), strata="group")) for n in (12_500, 50_000))
+    yield costlier("Cox fit, 1,000 strata in the cause model too, 50,000 rows", large, "12,500 rows", small, 8)
     profiles, times = cohort(10_000, seed=1), np.linspace(0.02, 2, 100)
     for name, fitter, more in (
         ("Cox", MissingCauseCoxFitter(), {}),

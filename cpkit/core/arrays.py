@@ -23,10 +23,10 @@ def require_room(rows: int, columns: int, what: str, remedy: str) -> None:
 
 def last_index(sorted_times: Array, times: Array, strict: bool = False) -> Array:
     """Index of the last sorted time at or, if `strict`, before each of `times`; -1 if there is none."""
-    slack = TIE_TOLERANCE * np.minimum(np.abs(times), 1e300)
-    if strict:
-        return np.searchsorted(sorted_times, times - slack, side="left") - 1
-    return np.searchsorted(sorted_times, times + slack, side="right") - 1
+    nudged = np.copysign(TIE_TOLERANCE, -times if strict else times)
+    nudged += 1
+    nudged *= times
+    return np.searchsorted(sorted_times, nudged, side="left" if strict else "right") - 1
 
 
 def by_column(function: Callable[[Array], Array], values: Array, length: int) -> Array:

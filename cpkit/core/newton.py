@@ -41,7 +41,7 @@ def maximise(
         gain = gradient @ step / mass
         flat_steps += gain < 1e-13
         # Long steps that gain nothing are heading for a maximum at infinity.
-        if gain < 1e-19 or flat_steps == 3 or iteration == MAX_ITERATIONS:
+        if gain < 1e-18 or flat_steps == 3 or iteration == MAX_ITERATIONS:
             break
         for fraction in 0.5 ** np.arange(40):
             with np.errstate(all="ignore"):

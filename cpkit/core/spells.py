@@ -46,8 +46,10 @@ class Spell:
         """Add, in each slot, the sum of case weight × `factor` × `values` (a matrix about all rows)."""
         size, weights = len(total), self.process.weights[self.rows] * factor
         if effect is None:
+            scratch = np.empty(len(weights))
             for sums, column in zip(total.T, values.T):
-                sums += self._in_time(self._cover(partial(tally, values=weights * column[self.rows], size=size)))
+                np.multiply(weights, column[self.rows], out=scratch)
+                sums += self._in_time(self._cover(partial(tally, values=scratch, size=size)))
             return
         values = scale_rows(weights, take_rows(values, self.rows))
         for members, patterns, factors in effect.blocks(self.rows):

@@ -38,7 +38,7 @@ class Multinomial:
     def probabilities(self, design: Array, offsets: Array | float = 0.0, coefficients: Array | None = None) -> Array:
         """One row a class, one column a row of the design."""
         coefficients = self.coefficients if coefficients is None else coefficients
-        probabilities = np.exp(_log_softmax(_log_odds(design, coefficients) + np.reshape(offsets, (-1, 1))))
+        probabilities = _softmax(_log_odds(design, coefficients) + np.reshape(offsets, (-1, 1)))[0]
         if self.diverging.any():
             probabilities[probabilities < LIMIT] = 0.0
             probabilities /= probabilities.sum(axis=0)
@@ -63,9 +63,10 @@ class ProbabilitySlopes:
 class _Point:
     def __init__(self, design: Array, observed: Array, weights: Array, coefficients: Array) -> None:
         self._design, self._weights = design, weights
-        logs = _log_softmax(_log_odds(design, coefficients))
-        self.value = float((observed * logs).sum(axis=0) @ weights)
-        self._probabilities = np.exp(logs[:-1])
+        log_odds = _log_odds(design, coefficients)
+        probabilities, log_total = _softmax(log_odds)
+        self.value = float(((observed[:-1] * log_odds[:-1]).sum(axis=0) - log_total) @ weights)
+        self._probabilities = probabilities[:-1]
         self.residuals = weights * (observed[:-1] - self._probabilities)
 
     def derivatives(self) -> tuple[Array, Array]:
@@ -83,6 +84,10 @@ def _log_odds(design: Array, coefficients: Array) -> Array:
     return np.vstack([coefficients @ design.T, np.zeros(len(design))])
 
 
-def _log_softmax(log_odds: Array) -> Array:
-    shifted = log_odds - log_odds.max(axis=0)
-    return shifted - np.log(np.exp(shifted).sum(axis=0))
+def _softmax(log_odds: Array) -> tuple[Array, Array]:
+    """The probabilities, and the logarithm of the total that divides the odds."""
+    largest = log_odds.max(axis=0)
+    odds = np.exp(log_odds - largest)
+    total = odds.sum(axis=0)
+    odds /= total
+    return odds, largest + np.log(total)
