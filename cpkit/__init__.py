@@ -1,7 +1,5 @@
 """Competing-risks survival analysis when some causes of failure are unknown."""
 
-from importlib.metadata import version
-
 from cpkit import datasets, statistics, utils
 from cpkit.core import CountingProcess, InfluenceFunction, Martingale, WeightedRiskSet
 from cpkit.curves.curve import Curve
@@ -12,7 +10,7 @@ from cpkit.fitters.sieve import IntervalCensoredSieveFitter
 from cpkit.resampling import bootstrap
 from cpkit.sensitivity import sensitivity_analysis
 
-__version__ = version("cpkit")
+__version__ = "0.1.0"
 
 __all__ = [
     "CountingProcess",

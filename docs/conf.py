@@ -4,13 +4,15 @@ from docutils import nodes
 from latex2mathml.converter import convert
 
 project, copyright = "cpkit", "2026, the cpkit developers"
-extensions = ["myst_parser", "sphinx.ext.autodoc", "numpydoc"]
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 exclude_patterns = ["_build"]
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 autodoc_typehints = "none"
 autodoc_member_order = "groupwise"
-numpydoc_show_class_members = False
+napoleon_use_ivar = True
+napoleon_use_rtype = False
+strip_signature_backslash = True  # keeps the underscore that ends a fitted attribute
 toc_object_entries_show_parents = "hide"
 html_theme = "furo"
 html_title = "cpkit"
@@ -18,7 +20,8 @@ html_math_renderer = "mathml"
 
 
 def write_math(translator, node):
-    translator.body.append(convert(node.astext(), display="block" if isinstance(node, nodes.math_block) else "inline"))
+    display = "block" if isinstance(node, nodes.math_block) else "inline"
+    translator.body.append(convert(node.astext(), display=display).replace("<math", '<math style="padding: .3em 0"', 1))
     raise nodes.SkipNode
 
 

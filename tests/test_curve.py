@@ -186,3 +186,10 @@ def test_several_samples_are_paired_by_their_rows():
     a, b, c, d = (MissingCauseCoxFitter().fit(rows).cif(Z0, 1) for rows in 2 * [df[:100], df[100:]])
     nothing = a.subtract(b, samples="independent").subtract(-d.subtract(c, samples="independent"), samples="same")
     assert_allclose(nothing.at(TIMES).se, 0, atol=1e-7)
+
+
+@pytest.mark.parametrize("kind", ["equal-precision", "hall-wellner"])
+def test_a_weighted_zero_test_rejects_when_the_band_leaves_zero(model, kind):
+    difference = model.cif(Z0, 1) - model.cif(Z0, 2)
+    touching = difference - difference.band(kind).lower.max()
+    assert touching.test_zero(kind).p_value == pytest.approx(0.05, abs=0.002)

@@ -1,6 +1,7 @@
 """Newton's method with step halving, for concave objectives on standardised covariates."""
 
 from collections.abc import Callable
+from itertools import count
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -35,7 +36,7 @@ def maximise(
 ) -> Maximum[Point]:
     """Climb from `start`, where the objective is `point`. `mass` is the total weight of its events."""
     parameters, flat_steps = start, 0
-    for iteration in progress(range(MAX_ITERATIONS + 1), "Newton steps", show_progress):
+    for iteration in progress(count(), "Newton steps", show_progress):
         gradient, information = point.derivatives()
         step = inverse(information) @ gradient
         gain = gradient @ step / mass

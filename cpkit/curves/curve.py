@@ -191,12 +191,7 @@ class Curve(Versioned):
         """
         one_of("kind", kind, BANDS)
         times, estimate, variance, influence, index = self._stretch(t_min, t_max)
-        widths = np.sqrt(variance)
-        if kind == "hall-wellner":
-            # The usual 1 + n·variance presumes a curve without units, which a derived one may have.
-            has_units = self._setting.scale == "plain" and variance.any()
-            floor = np.median(variance[variance > 0]) if has_units else 1 / max(influence.n_units, 1.0)
-            widths = np.where(variance > 0, (floor + variance) / np.sqrt(floor), 0.0)
+        widths = self._widths(kind, variance, influence)
         suprema = draw_suprema(influence, variance, widths, n_draws, random_state, index)
         margin = np.quantile(suprema, 1 - self._setting.alpha) * widths
         # Chance in the draws must not make a band narrower than the pointwise interval.
@@ -208,27 +203,36 @@ class Curve(Versioned):
     @checked_options
     def test_zero(
         self,
+        kind: str | None = None,
         *,
         t_min: float | None = None,
         t_max: float | None = None,
         n_draws: int = 1000,
         random_state: Any = 0,
     ) -> Result:
-        """Test that the curve is zero throughout a span, by the largest ``|estimate| / se``.
+        """Test that the curve is zero throughout a span, by its largest absolute value.
 
-        For a ratio, test ``ratio - 1``. Two profiles of one fit differ only through its coefficients; this
-        test of their difference is conservative, and `wald_test` is sharper. The options are those of `band`.
+        For a ratio, test ``ratio - 1``.
+
+        Parameters
+        ----------
+        kind : {None, "equal-precision", "hall-wellner"}
+            Divides the curve by that band's width, so that the test rejects when the band leaves
+            zero. This favours early differences, but holds its level less well in small samples.
+        t_min, t_max, n_draws, random_state
+            As in `band`.
 
         Returns
         -------
         lifelines.statistics.StatisticalResult
         """
+        one_of("kind", kind, (None, *BANDS))
         times, estimate, variance, influence, index = self._stretch(t_min, t_max)
-        errors, random = np.sqrt(variance), variance > 0
-        statistic = float(np.max(np.abs(estimate[random]) / errors[random], initial=0.0))
+        widths, random = self._widths(kind, variance, influence), variance > 0
+        statistic = float(np.max(np.abs(estimate[random]) / widths[random], initial=0.0))
         if not random.any() and (np.abs(estimate) > 1e-12).any():
             statistic = np.inf
-        suprema = draw_suprema(influence, variance, errors, n_draws, random_state, index)
+        suprema = draw_suprema(influence, variance, widths, n_draws, random_state, index)
         facts: dict[str, Any] = {"t_min": float(times[0]), "t_max": float(times[-1]), "n_draws": n_draws}
         return Result(p_value(statistic, suprema), statistic, test_name="supremum test of a zero curve", **facts)
 
@@ -344,6 +348,15 @@ class Curve(Versioned):
             return times, *self._moments(times), self._path.influence, last_index(knots, times)
         estimate, influence = self._path.evaluate(times)
         return times, estimate, influence.variance(), influence, np.arange(len(times))
+
+    def _widths(self, kind: str | None, variance: Array, influence: InfluenceFunction) -> Array:
+        """The shape of a band; level, for no kind."""
+        if kind != "hall-wellner":
+            return np.ones(len(variance)) if kind is None else np.sqrt(variance)
+        # The usual 1 + n·variance presumes a curve without units, which a derived one may have.
+        has_units = self._setting.scale == "plain" and variance.any()
+        floor = np.median(variance[variance > 0]) if has_units else 1 / max(influence.n_units, 1.0)
+        return np.where(variance > 0, (floor + variance) / np.sqrt(floor), 0.0)
 
     def _draw(self, ax: Axes, band: str | None, line: dict[str, Any]) -> None:
         times = self.timeline

@@ -124,6 +124,7 @@ class FirstStage:
                     f"method={method!r} cannot use {option}. Leave it out, or choose among {listing(users)}."
                 )
         self.method, self._alpha, self._covariates = method, alpha, covariates
+        self._show_progress = bool(options.get("show_progress"))
         self.cause_model: CauseModel | None = None
         self.missingness_model: MissingnessModel | None = None
         self.cause_fit: FirstStageFit | None = None
@@ -197,7 +198,7 @@ class FirstStage:
         design = FirstStageDesign(formula, "cause_formula", sample, self._covariates)
         matrix = design.learn(sample, matrices, rows, np.flatnonzero(causes >= 0), len(seen) - 1)
         keys = [*sample.tie_breakers(), *(values for covariates in matrices.values() for values in covariates.T)]
-        self.cause_model = CauseModel(self.process, rows, causes, matrix, offsets, keys)
+        self.cause_model = CauseModel(self.process, rows, causes, matrix, offsets, keys, self._show_progress)
         labels = [sample.causes[index] for index in seen]
         self.cause_fit = FirstStageFit(self.cause_model.model, design, labels, "cause", self._alpha)
         if self.cause_model.model.diverging.any():
@@ -210,7 +211,9 @@ class FirstStage:
     def _fit_missingness_model(self, sample: Sample, matrices: Matrices, rows: Array, formula: Formula | None) -> None:
         design = FirstStageDesign(formula, "missingness_formula", sample, self._covariates)
         matrix = design.learn(sample, matrices, rows, np.arange(len(rows)), 1)
-        model = self.missingness_model = MissingnessModel(self.process, rows, sample.codes[rows] >= 0, matrix)
+        model = self.missingness_model = MissingnessModel(
+            self.process, rows, sample.codes[rows] >= 0, matrix, self._show_progress
+        )
         self.missingness_fit = FirstStageFit(model.model, design, ["known", "unknown"], "outcome", self._alpha)
         if (least := model.probabilities.min()) * LARGE_WEIGHT < 1:
             terms = self.missingness_fit._diverging_terms()

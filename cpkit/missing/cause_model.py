@@ -27,10 +27,18 @@ class CauseModel:
         What is added to each cause's log odds where the cause is unknown.
     keys : sequence of ndarray
         Whatever else tells the rows apart, so that imputations do not depend on their order.
+    show_progress : bool
     """
 
     def __init__(
-        self, process: CountingProcess, rows: Array, causes: Array, design: Array, offsets: Array, keys: Sequence[Array]
+        self,
+        process: CountingProcess,
+        rows: Array,
+        causes: Array,
+        design: Array,
+        offsets: Array,
+        keys: Sequence[Array],
+        show_progress: bool,
     ) -> None:
         self._process, self.rows, self.design, self._offsets = process, rows, design, offsets
         self._keys = keys
@@ -38,7 +46,7 @@ class CauseModel:
         seen = np.bincount(causes[self.known]) > 0
         self.classes = np.flatnonzero(seen)  # the other causes have probability zero
         classes = (np.cumsum(seen) - 1)[causes[self.known]]
-        self.model = Multinomial(process, rows[self.known], take_rows(design, self.known), classes)
+        self.model = Multinomial(process, rows[self.known], take_rows(design, self.known), classes, show_progress)
 
     def probabilities(self, design: Array, unknown: bool, coefficients: Array | None = None) -> Array:
         """One row a cause, one column a row of the design."""

@@ -14,9 +14,9 @@ from cpkit.missing.multinomial import Multinomial
 class MissingnessModel:
     """A logistic model, fitted to the eligible failures `rows`, for whether the cause is `known`."""
 
-    def __init__(self, process: CountingProcess, rows: Array, known: Array, design: Array) -> None:
+    def __init__(self, process: CountingProcess, rows: Array, known: Array, design: Array, show_progress: bool) -> None:
         self._process, self.rows, self.design = process, rows, design
-        self.model = Multinomial(process, rows, design, (~known).astype(np.intp))
+        self.model = Multinomial(process, rows, design, (~known).astype(np.intp), show_progress)
         self.probabilities = self.model.probabilities(design)[0]
         self.inverse_weights = ratio(known, self.probabilities)
 

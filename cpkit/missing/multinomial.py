@@ -17,7 +17,9 @@ class Multinomial:
     The design is standardised, with the intercept first. The classes run from 0, and all occur.
     """
 
-    def __init__(self, process: CountingProcess, rows: Array, design: Array, classes: Array) -> None:
+    def __init__(
+        self, process: CountingProcess, rows: Array, design: Array, classes: Array, show_progress: bool
+    ) -> None:
         weights, size = process.weights[rows], design.shape[1]
         totals = np.bincount(classes, weights)
         observed = classes == np.arange(len(totals))[:, None]
@@ -27,7 +29,7 @@ class Multinomial:
         def evaluate(parameters: Array) -> _Point:
             return _Point(design, observed, weights, parameters.reshape(-1, size))
 
-        maximum = maximise(evaluate, start.ravel(), evaluate(start), weights.sum())
+        maximum = maximise(evaluate, start.ravel(), evaluate(start), weights.sum(), show_progress)
         self.coefficients = maximum.parameters.reshape(-1, size)
         self.diverging = maximum.diverging.reshape(-1, size)
         self.covariance = inverse(maximum.information, floor=1e-10 if self.diverging.any() else 1e-15)

@@ -40,7 +40,7 @@ def _refusal(name: str, remedy: str) -> Callable[..., NoReturn]:
     def refuse(self: Any, *args: Any, **kwargs: Any) -> NoReturn:
         raise NotImplementedError(f"{type(self).__name__} has no {name}. {remedy}")
 
-    refuse.__name__, refuse.__doc__ = name, f"Not available. {remedy}"
+    refuse.__name__, refuse.__doc__ = name, "Not available: calling it says what to use."
     return refuse
 
 
