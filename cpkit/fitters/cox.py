@@ -10,7 +10,7 @@ from cpkit.core import CountingProcess, InfluenceFunction, WeightedRiskSet
 from cpkit.core.arrays import Array
 from cpkit.curves.curve import Curve
 from cpkit.exceptions import checked_options, one_of, whole_number
-from cpkit.fitters import incidence
+from cpkit.fitters import incidence, incidence_series
 from cpkit.fitters.base import fit_method
 from cpkit.fitters.first_stage import OPTIONS_OF_METHOD, FirstStage
 from cpkit.fitters.proportional_hazards import ProportionalHazardsFitter
@@ -191,28 +191,38 @@ class MissingCauseCoxFitter(ProportionalHazardsFitter):
         for cause, (estimate, influence) in zip(causes, incidence.incidences(hazards, causes, self.cif_method)):
             yield self._curve(estimate, influence, "log-log", "Cumulative incidence", cause, profile)
 
-    def _jumps(self, profiles: Profiles, times: Array) -> Iterator[tuple[Array, Array, Array]]:
-        """By blocks of profiles: their rows, the (causes, profiles, slots) hazard jumps, and each time's slot."""
-        for rows, span, index in self._blocks(profiles, times):
-            baselines = np.array([model.baseline_jumps(span) for model in self._models.values()])
-            yield (
-                rows,
-                self._risks(profiles.matrices, rows, span, list(self._models)) * baselines[:, None],
-                index,
-            )
+    def _baselines(self, span: slice) -> Array:
+        return np.array([model.baseline_jumps(span) for model in self._models.values()])
+
+    def _jumps(self, profiles: Profiles, rows: Array, span: slice) -> Iterator[tuple[Array, Array]]:
+        """By blocks of one stratum's profiles: their rows, and the (causes, profiles, slots) hazard jumps."""
+        baselines = self._baselines(span)[:, None]
+        for block in self._blocks(rows, span.stop - span.start):
+            yield block, self._risks(profiles.matrices, block, span, list(self._models)) * baselines
 
     def _predict_incidence(self, profiles: Profiles, times: Array, causes: list[int]) -> Array:
         incidences = np.empty((len(causes), len(times), len(profiles.frame)))
-        for rows, jumps, index in self._jumps(profiles, times):
-            factor = incidence.incidence_per_hazard(jumps.sum(axis=0), self.cif_method)
-            for table, cause in zip(incidences, causes):
-                table[:, rows] = _at((factor * jumps[cause]).cumsum(axis=1), index, 0.0)
+        has_series = self.cif_method == "exponential" and not self._covariates.time_terms
+        for rows, span, index in self._strata_of(profiles, times):
+            if has_series and incidence_series.is_worthwhile(
+                len(self._models), len(rows), span.stop - span.start, len(times)
+            ):
+                risks = self._risks(profiles.matrices, rows, span, list(self._models))[:, :, 0]
+                incidences[:, :, rows] = incidence_series.incidences(self._baselines(span), risks, index)[causes]
+                continue
+            for block, jumps in self._jumps(profiles, rows, span):
+                factor = incidence.incidence_per_hazard(jumps.sum(axis=0), self.cif_method)
+                for table, cause in zip(incidences, causes):
+                    table[:, block] = _at((factor * jumps[cause]).cumsum(axis=1), index, 0.0)
         return incidences
 
     def _predict_survival(self, profiles: Profiles, times: Array, causes: list[int]) -> Array:
+        if self.cif_method != "product-limit":
+            return np.exp(-self._predict_hazard(profiles, times, list(self._models)).sum(axis=0, keepdims=True))
         survival = np.empty((1, len(times), len(profiles.frame)))
-        for rows, jumps, index in self._jumps(profiles, times):
-            survival[0][:, rows] = _at(incidence.survival(jumps.sum(axis=0), self.cif_method), index, 1.0)
+        for rows, span, index in self._strata_of(profiles, times):
+            for block, jumps in self._jumps(profiles, rows, span):
+                survival[0][:, block] = _at(incidence.survival(jumps.sum(axis=0), self.cif_method), index, 1.0)
         return survival
 
 

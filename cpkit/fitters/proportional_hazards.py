@@ -1,6 +1,7 @@
 """What the Cox and Fine–Gray fitters share: the fit, its hazards and its scores."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import product
 from typing import Any, Self
 
 import numpy as np
@@ -177,32 +178,29 @@ class ProportionalHazardsFitter(DiagnosticsMixin, SemiParametricRegressionFitter
         assert influence.times is not None
         return Curve._of(Steps(influence.times, estimate, influence), setting)
 
-    def _blocks(
-        self, profiles: Profiles, times: Array, width: int | None = None
-    ) -> Iterator[tuple[Array, slice, Array]]:
-        """Profiles of one stratum in blocks: their rows, the slots up to the last time, and each time's place."""
-        grid, blocks = self._first_stage.process._grid, []
-        order = np.argsort(profiles.strata, kind="stable")
+    def _strata_of(self, profiles: Profiles, times: Array) -> Iterator[tuple[Array, slice, Array]]:
+        """For each stratum: its profiles' rows, its slots up to the last time, and each time's place among them."""
+        grid, order = self._first_stage.process._grid, np.argsort(profiles.strata, kind="stable")
         for rows in np.split(order, np.flatnonzero(np.diff(profiles.strata[order])) + 1):
             span = grid.span(profiles.strata[rows[0]])
             index = last_index(grid.times[span], times)
-            span = slice(span.start, span.start + index.max(initial=-1) + 1)
-            size = width or span.stop - span.start
-            blocks += [(rows[block], span, index) for block in block_slices(len(rows), size, cells=50_000)]
-        yield from progress(blocks, "Predictions", self._show_progress and len(blocks) > 1)
+            yield rows, slice(span.start, span.start + index.max(initial=-1) + 1), index
+
+    def _blocks(self, rows: Array, width: int) -> Iterable[Array]:
+        blocks = [rows[block] for block in block_slices(len(rows), width, cells=50_000)]
+        return progress(blocks, "Predictions", self._show_progress and len(blocks) > 100)
 
     def _predict_hazard(self, profiles: Profiles, times: Array, causes: list[int]) -> Array:
         hazards = np.empty((len(causes), len(times), len(profiles.frame)))
-        for rows, span, index in self._blocks(profiles, times, None if self._covariates.time_terms else len(times)):
-            for table, cause in zip(hazards, causes):
-                risks, jumps = (
-                    self._risks(profiles.matrices, rows, span, [cause])[0],
-                    self._models[cause].baseline_jumps(span),
-                )
-                if risks.shape[1] == 1:
-                    table[:, rows] = np.outer(lookup(jumps.cumsum(), index), risks)
-                else:
-                    table[:, rows] = lookup((risks * jumps).cumsum(axis=1).T, index)
+        for (rows, span, index), (table, cause) in product(self._strata_of(profiles, times), zip(hazards, causes)):
+            jumps = self._models[cause].baseline_jumps(span)
+            if not self._covariates.time_terms:
+                risks = self._risks(profiles.matrices, rows, span, [cause])
+                table[:, rows] = np.outer(lookup(jumps.cumsum(), index), risks)
+                continue
+            for block in self._blocks(rows, len(jumps)):
+                risks = self._risks(profiles.matrices, block, span, [cause])[0]
+                table[:, block] = lookup((risks * jumps).cumsum(axis=1).T, index)
         return hazards
 
 
