@@ -90,14 +90,15 @@ RIVALS = {
 
 
 def tables() -> list[Cell]:
-    """Tables 1 and 2 of the paper, and 4 to 13 of its preprint."""
+    """Tables 1 and 2 of the paper, and 4 to 13 of its preprint. The defaults get half the runs."""
     cells = []
     for scenario, n, level in product((1, 2), (200, 400, 2000), range(3)):
         proposed = partial(mpple, scenario=scenario, curves=n < 2000)
-        methods = {"MPPLE": partial(proposed, cause_formula=LINEAR), **RIVALS, "defaults": proposed}
+        methods = {"MPPLE": partial(proposed, cause_formula=LINEAR), **RIVALS}
         if n < 2000:
             methods["MPPLE without z2"] = partial(proposed, cause_formula="time + z1")
         cells += [cell(scenario, n, level, *method) for method in methods.items()]
+        cells.append(cell(scenario, n, level, "defaults", proposed, RUNS // 2))
     return cells
 
 

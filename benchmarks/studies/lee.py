@@ -1,5 +1,6 @@
 """Nonparametric incidence and two-sample tests, on the designs of Lee, Dignam and Han."""
 
+from dataclasses import replace
 from functools import partial
 from itertools import product
 from typing import Any
@@ -81,13 +82,13 @@ def two_sample_cell(n: int, other: str, missingness: str, method: str, analyse: 
 
 
 def tables() -> list[Cell]:
-    """Tables 1 to 4."""
+    """Tables 1 to 4. The defaults get half the runs."""
     rows = methods(estimate, "time", proper=True)
     cells = [one_sample_cell(n, eta, *row) for n, eta, row in product((100, 300), ETA, rows.items())]
     for n, other, eta in product((200, 400), OTHER_ETA, ETA):
         right_model = {1: "time", 2: "time + np.log(time) + np.sqrt(time)" if other == "III" else "time"}
         cells += [two_sample_cell(n, other, eta, *row) for row in methods(test, right_model, proper=False).items()]
-    return cells
+    return [replace(cell, runs=RUNS // 2) if cell.method == "defaults" else cell for cell in cells]
 
 
 def calibration() -> list[Cell]:

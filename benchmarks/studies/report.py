@@ -68,7 +68,7 @@ def agreement(printed: pd.DataFrame) -> str:
         totals = (theirs["method"] == "defaults").value_counts()
         agreed = agrees(ours).groupby(ours["method"] == "defaults").sum()
         counts = [f"{agreed.get(key, 0)} of {totals[key]}" if key in totals else "" for key in (False, True)]
-        rows.append([table, _span(ours["runs"], ",.0f"), *counts])
+        rows.append([table, _span(ours["runs"][ours["method"] != "defaults"], ",.0f"), *counts])
     rows.sort(key=lambda row: (list(PAPERS).index(row[0].split()[0]), int(row[0].split()[1])))
     return _table(["Table", "Runs", "Agree, with the paper's settings", "Agree, with cpkit's defaults"], rows)
 
