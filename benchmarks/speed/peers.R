@@ -31,7 +31,9 @@ works <- list(
   recipe = recipe,
   bare = function() recipe(robust = FALSE),
   band = function() {
-    fit <- CSC(reformulate(covariates, quote(prodlim::Hist(time, event))), data = data)
+    # By default coxph merges times within 1e-8, and the prediction then loses one of their failures.
+    exact <- coxph.control(timefix = FALSE)
+    fit <- CSC(reformulate(covariates, quote(prodlim::Hist(time, event))), data = data, control = exact)
     failures <- sort(data$time[data$event == 1])
     times <- failures[ceiling(0.05 * length(failures)):ceiling(0.95 * length(failures))]
     profile <- as.data.frame(setNames(as.list(rep(0.5, length(covariates))), covariates))

@@ -58,8 +58,8 @@ def lifelines_aalen_johansen(df: pd.DataFrame) -> list[float]:
 def cox_suite() -> Iterator[Row]:
     df, complete = cohort(100_000), cohort(100_000, unknown=0)
     ours, work = timed(partial(cox, df)), "Cox, both causes with errors, 100,000 rows"
-    yield faster(work, ours, "the paper's `glm` + `coxph`", in_r("recipe", df), 15, 1e-5)
-    yield faster(work, ours, "the same with `robust = FALSE`", in_r("bare", df), None, 1e-5)
+    yield faster(work, ours, "the paper's `glm` + `coxph`, as printed", in_r("recipe", df), None, 1e-5)
+    yield faster(work, ours, "the same with `robust = FALSE`", in_r("bare", df), 15, 1e-5)
     peer = timed(partial(lifelines_cox, complete, (1, 2)))
     yield faster(work, ours._replace(answer=cox(complete)), "two lifelines fits, complete data", peer, 30, 1e-4)
     yield costlier("AIPW, 100,000 rows", timed(partial(cox, df, "aipw")), "MPPLE", ours, 2)
