@@ -21,7 +21,7 @@ def line(row: Row) -> str:
     figure = (
         ""
         if pd.isna(row.figure)
-        else f"{row.figure:,.{0 if row.figure >= 100 else 1 if row.figure >= 2 else 2}f}{row.unit}"
+        else f"{row.figure:,.{0 if row.figure >= 100 else 1 if row.figure >= 10 else 2}f}{row.unit}"
     )
     target = ""
     if row.target:
