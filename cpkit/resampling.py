@@ -12,7 +12,7 @@ from joblib import Parallel, delayed
 from lifelines.exceptions import ConvergenceWarning
 
 from cpkit._progress import progress
-from cpkit.core.arrays import Array
+from cpkit.core.arrays import Array, repeat_rows
 from cpkit.exceptions import SeparationWarning, collected_warnings, warn, whole_number
 from cpkit.inputs.frames import as_names, column, read_frame
 from cpkit.inputs.values import factorise, identifiers, to_numbers
@@ -214,9 +214,8 @@ class _Resampler:
             frame[self._weights] = drawn[self._units]
             return frame[drawn[self._units] > 0]
         copies = drawn[self._units]
-        rows = np.repeat(np.arange(len(copies)), copies)
+        rows, copy_number = repeat_rows(copies)
         frame = self._frame.iloc[rows].reset_index(drop=True)
-        copy_number = np.arange(len(rows)) - (np.cumsum(copies) - copies)[rows]
         for name, codes in self._labels.items():  # a unit drawn twice is two units
             frame[name] = codes[rows] * copies.max() + copy_number
         return frame

@@ -89,6 +89,12 @@ def block_slices(length: int, width: int, cells: int = 1_000_000) -> list[slice]
     return [slice(start, min(start + step, length)) for start in range(0, length, step)]
 
 
+def repeat_rows(counts: Array) -> tuple[Array, Array]:
+    """Each row `counts` times over, and the number of each copy from 0."""
+    rows = np.repeat(np.arange(len(counts)), counts)
+    return rows, np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
+
+
 def weighted_gram(values: Array, weights: Array) -> Array:
     """``Σ weight·v·vᵀ`` over the rows v, in blocks that stay in the processor's cache."""
     total = np.zeros((values.shape[1],) * 2)

@@ -25,11 +25,8 @@ class HazardModel:
         show_progress: bool,
     ) -> None:
         self.likelihood, self.names, self.scales = likelihood, names, scales
-        self.process, mass, start = (
-            likelihood.risk_set.process,
-            np.abs(likelihood.mass).sum(),
-            np.zeros(likelihood.size),
-        )
+        self.process = likelihood.risk_set.process
+        mass, start = np.abs(likelihood.mass).sum(), np.zeros(likelihood.size)
         null = likelihood(start)
         if not np.isfinite(null.value):
             raise ConvergenceError(
@@ -66,9 +63,9 @@ class HazardModel:
 
     def cumulative_hazard(self, covariates: Array, stratum: int, risks: Array) -> tuple[Array, InfluenceFunction]:
         """One profile's hazard jumps, given its relative risks, and the influence of their running sum."""
-        martingale, span = self.point.martingale, self.process.span(self._label(stratum))
+        martingale, span = self.point.martingale, self.span(stratum)
         jumps = risks * martingale.hazard[span]
-        baseline = martingale.cumulative_hazard(stratum=self._label(stratum))[1]
+        baseline = martingale.cumulative_hazard(stratum=self.process._strata[stratum])[1]
         slopes = scale_rows(risks * martingale.events[span], self.point.score.mean_slope()[span])
         slopes = self.likelihood.expand(np.outer(covariates, jumps).T - slopes, span)
         direct = baseline.integrate(risks) if self.likelihood.interactions else baseline * risks[0]
@@ -80,9 +77,6 @@ class HazardModel:
     def band_range(self, stratum: int) -> tuple[float, float]:
         span = self.span(stratum)
         return central_range(self.process.times[span], self.point.martingale.events[span])
-
-    def _label(self, stratum: int) -> object:
-        return self.process._strata[stratum]
 
 
 def relative_risks(log_risks: Array) -> Array:

@@ -77,14 +77,9 @@ class ProportionalHazardsFitter(DiagnosticsMixin, SemiParametricRegressionFitter
         self, sample: Sample, matrices: Matrices, process: CountingProcess
     ) -> Iterator[tuple[int, PartialLikelihood]]:
         for cause, design in self._covariates.designs.items():
-            risk_set, blocks = (
-                self._risk_set(sample, process, cause),
-                self._covariates.time_terms.blocks(design, process.times),
-            )
-            yield (
-                cause,
-                PartialLikelihood(risk_set, cause, matrices[cause], self.ties, blocks, self._show_progress),
-            )
+            risk_set = self._risk_set(sample, process, cause)
+            blocks = self._covariates.time_terms.blocks(design, process.times)
+            yield cause, PartialLikelihood(risk_set, cause, matrices[cause], self.ties, blocks, self._show_progress)
 
     def _model_based(self, influence: InfluenceFunction, blocks: list[Array]) -> Array:
         """The joint covariance whose diagonal blocks, one a cause, are given."""

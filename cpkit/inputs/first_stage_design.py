@@ -23,7 +23,7 @@ class FirstStageDesign:
         self._strata = sample.strata
         self.encoder = Encoder(as_names(sample.roles.auxiliary) if formula is None else formula, option)
         self._has_terms = formula is not None or bool(as_names(sample.roles.auxiliary))
-        failure_times = sample.durations[sample.failed & (sample.weights > 0)]
+        failure_times = sample.failure_times
         self._least_time = np.min(failure_times[failure_times > 0], initial=np.inf) / 2
 
     def learn(self, sample: Sample, matrices: Matrices, rows: Array, fitted: Array, n_equations: int) -> Array:

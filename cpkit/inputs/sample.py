@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cpkit.core import CountingProcess
-from cpkit.core.arrays import MAX_CELLS, TIE_TOLERANCE, Array, require_room
+from cpkit.core.arrays import MAX_CELLS, TIE_TOLERANCE, Array, repeat_rows, require_room
 from cpkit.exceptions import one_of, warn
 from cpkit.inputs import subjects
 from cpkit.inputs.frames import as_names, offenders, read_frame
@@ -68,6 +68,11 @@ class Sample:
         return bool((self.codes[self.eligible] == UNKNOWN).any())
 
     @property
+    def failure_times(self) -> Array:
+        """Those of the failures that have weight, in the order of the rows."""
+        return self.durations[self.failed & (self.weights > 0)]
+
+    @property
     def subject_weights(self) -> Array:
         """The weights, with each subject counted on its last row alone."""
         return self.weights if self.last_rows is None else self.weights * (self.last_rows == np.arange(len(self.codes)))
@@ -106,11 +111,10 @@ class Sample:
                 "Use the default method, which is the limit of infinitely many imputations."
             )
         counts = self.weights.astype(np.intp)
-        rows = np.repeat(np.arange(len(counts)), counts)
+        rows, copy_number = repeat_rows(counts)
         frame = self.frame.iloc[rows].copy()
         frame[self.roles.weights_col] = 1.0
         if self.subjects is not None:
-            copy_number = np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
             frame[self.roles.id_col] = self.subjects[rows] * counts.max() + copy_number
         sample = copy.copy(self)
         Sample.__init__(sample, frame, self.roles, self.causes)

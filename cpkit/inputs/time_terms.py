@@ -28,7 +28,7 @@ class TimeTerms:
                     f"{suggestion(term, choices)} Add it to the formula, or use one of {listing(choices)}."
                 )
             encoder = Encoder(formula, f"time_interactions[{term!r}]")
-            times = np.unique(sample.durations[sample.failed & (sample.weights > 0)])
+            times = np.unique(sample.failure_times)
             if encoder.columns_of(frame := pd.DataFrame({"t": times})) != ["t"]:
                 raise ValueError(f"time_interactions[{term!r}] must be a formula in t alone, such as 't' or 'log(t)'.")
             values = encoder.learn(frame)[0]
