@@ -1,12 +1,15 @@
 """Competing-risks survival analysis when some causes of failure are unknown."""
 
+from cpkit import _format1 as _format1  # importing it lets older pickles open
 from cpkit import datasets, statistics, utils
 from cpkit.core import CountingProcess, InfluenceFunction, Martingale, WeightedRiskSet
-from cpkit.curves.curve import Curve
-from cpkit.fitters.aalen_johansen import ImputedAalenJohansenFitter
-from cpkit.fitters.cox import MissingCauseCoxFitter
-from cpkit.fitters.fine_gray import FineGrayFitter
-from cpkit.fitters.sieve import IntervalCensoredSieveFitter
+from cpkit.fitting import EstimatingFitter, read_process
+from cpkit.inference.curve import Curve
+from cpkit.models.aalen_johansen.fitter import ImputedAalenJohansenFitter
+from cpkit.models.cox.fitter import MissingCauseCoxFitter
+from cpkit.models.fine_gray.fitter import FineGrayFitter
+from cpkit.models.horizon.fitter import HorizonRegressionFitter
+from cpkit.models.sieve.fitter import IntervalCensoredSieveFitter
 from cpkit.resampling import bootstrap
 from cpkit.sensitivity import sensitivity_analysis
 
@@ -15,7 +18,9 @@ __version__ = "0.1.0"
 __all__ = [
     "CountingProcess",
     "Curve",
+    "EstimatingFitter",
     "FineGrayFitter",
+    "HorizonRegressionFitter",
     "ImputedAalenJohansenFitter",
     "InfluenceFunction",
     "IntervalCensoredSieveFitter",
@@ -24,6 +29,7 @@ __all__ = [
     "WeightedRiskSet",
     "bootstrap",
     "datasets",
+    "read_process",
     "sensitivity_analysis",
     "statistics",
     "utils",

@@ -100,7 +100,10 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
 
 def checked_options(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Answer a misspelt keyword with the list of the right ones."""
-    options = [name for name in inspect.signature(function).parameters if name != "self"]
+    parameters = inspect.signature(function).parameters
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+        return function
+    options = [name for name in parameters if name != "self"]
 
     @functools.wraps(function)
     def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:

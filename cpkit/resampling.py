@@ -1,6 +1,5 @@
 """The bootstrap, and running many fits through joblib."""
 
-import copy
 from collections import Counter
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
@@ -12,10 +11,13 @@ from joblib import Parallel, delayed
 from lifelines.exceptions import ConvergenceWarning
 
 from cpkit._progress import progress
-from cpkit.core.arrays import Array, repeat_rows
 from cpkit.exceptions import SeparationWarning, collected_warnings, warn, whole_number
+from cpkit.fitting.refit import Refit, record_of
+from cpkit.fitting.regression import Regression
 from cpkit.inputs.frames import as_names, column, read_frame
+from cpkit.inputs.roles import Roles
 from cpkit.inputs.values import factorise, identifiers, to_numbers
+from cpkit.numerics.arrays import Array, repeat_rows
 
 
 def run_all(
@@ -24,13 +26,6 @@ def run_all(
     """`task` of each argument in order, on whichever joblib backend is configured."""
     results = Parallel(n_jobs=n_jobs, return_as="generator")(delayed(task)(argument) for argument in arguments)
     return list(progress(results, label, show_progress, len(arguments)))
-
-
-def unfitted(fitter: Any, options: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
-    """A copy of a fitter with its settings alone, and the options of its last fit updated by `options`."""
-    if not hasattr(type(fitter), "_fit_frame"):
-        raise TypeError(f"fitter must be one of cpkit's fitters, such as MissingCauseCoxFitter(), not {fitter!r}.")
-    return fitter._blank(), {**vars(fitter).get("_fit_options", {}), **options}
 
 
 @dataclass(frozen=True)
@@ -46,12 +41,15 @@ class BootstrapResult:
     failures : Series
         The reason for each that did not.
     alpha : float
+    weight_type : str or None
+        How any weights were read: a frequency is resampled as that many subjects.
     """
 
     estimate: pd.Series
     replicates: pd.DataFrame
     failures: pd.Series
     alpha: float
+    weight_type: str | None = None
 
     @property
     def n_failed(self) -> int:
@@ -65,7 +63,8 @@ class BootstrapResult:
         return pd.DataFrame(columns | {"lower": lower, "upper": upper}, self.estimate.index)
 
     def __repr__(self) -> str:
-        return f"<cpkit bootstrap: {len(self.replicates)} replicates, {self.n_failed} failed>\n{self.summary}"
+        weights = f", {self.weight_type} weights" if self.weight_type else ""
+        return f"<cpkit bootstrap: {len(self.replicates)} replicates, {self.n_failed} failed{weights}>\n{self.summary}"
 
 
 def bootstrap(
@@ -95,8 +94,7 @@ def bootstrap(
         From a fitted model to a number, an array or a Series. By default, its `params_`.
     n_bootstrap : int
     strata : column or list, optional
-        Groups that keep their sizes. By default those of `eligible_col`, unless clusters span
-        them. That is right only if the design fixed those sizes; otherwise give ``[]``, for none.
+        Groups that keep their sizes, which is right only if the design fixed those sizes. By default, none.
     n_jobs : int, optional
         As in joblib, whose ``parallel_config`` chooses the backend.
     random_state : int, Generator or None
@@ -120,23 +118,12 @@ def bootstrap(
     ((4, 4), 0)
     """
     whole_number("n_bootstrap", n_bootstrap, least=2)
-    blank, options = unfitted(fitter, {**(fit_options or {}), **options})
-    frame = read_frame(df)
-    fitted = copy.deepcopy(blank)._fit_frame(frame, **options)
-    if strata is None and statistic is not None and fitted._roles.eligible_col is not None:
-        warn(
-            "Resampling within the groups of eligible_col nearly fixes the number of failures, which understates "
-            "the variance of an incidence. Say strata=[] unless the design fixed it, or name the column to confirm."
-        )
-    statistic = statistic or _coefficients
-    estimate = _as_series(statistic(fitted))
-    resampler = _Resampler(frame, fitted._column_options(options), strata, fitted._modelled_columns())
-    options |= (
-        fitted._settled_options()
-        | resampler.redirected
-        | ({"show_progress": False} if "show_progress" in options else {})
-    )
-    replicate = _Replicate(blank, options, resampler, statistic, estimate.index)
+    refit, frame = Refit.of(fitter, {**(fit_options or {}), **options}), read_frame(df)
+    fitted, statistic = refit(frame), statistic or _coefficients
+    estimate, record = _as_series(statistic(fitted)), record_of(fitted)
+    weight_type, modelled = record.study.weight_type, record.modelled_columns if isinstance(record, Regression) else []
+    resampler = _Resampler(frame, refit.roles, weight_type == "frequency", strata, modelled)
+    replicate = _Replicate(refit.settled_by(fitted).updated(resampler.redirected), resampler, statistic, estimate.index)
     seeds = np.random.default_rng(random_state).integers(2**63, size=n_bootstrap)
     results = dict(enumerate(run_all(replicate, seeds.tolist(), "Bootstrap", n_jobs, show_progress)))
 
@@ -152,7 +139,8 @@ def bootstrap(
         estimate,
         pd.DataFrame(list(succeeded.values()), list(succeeded), estimate.index),
         failures,
-        blank.alpha,
+        fitted.alpha,
+        weight_type,
     )
 
 
@@ -175,11 +163,13 @@ def _as_series(value: Any) -> pd.Series:
 class _Resampler:
     """Draws clusters, or else subjects, or else rows; a frequency counts as that many."""
 
-    def __init__(self, frame: pd.DataFrame, columns: Mapping[str, Any], strata: Any, modelled: list[Hashable]) -> None:
+    def __init__(
+        self, frame: pd.DataFrame, roles: Roles, frequencies: bool, strata: Any, modelled: list[Hashable]
+    ) -> None:
         self._frame = frame
-        cluster, subject, weights = (columns.get(option) for option in ("cluster_col", "id_col", "weights_col"))
+        cluster, subject, weights = roles.cluster_col, roles.id_col, roles.weights_col
         # Drawn units get new labels, in a new column if the model needs the old one too.
-        self.redirected = {o: f"resampled {o}" for o in ("cluster_col", "id_col") if columns.get(o) in modelled}
+        self.redirected = {o: f"resampled {o}" for o in ("cluster_col", "id_col") if getattr(roles, o) in modelled}
         self._labels: dict[Hashable, Array] = {
             self.redirected.get(option, name): identifiers(frame[name])
             for option, name in (("cluster_col", cluster), ("id_col", subject))
@@ -188,19 +178,15 @@ class _Resampler:
         units = next(iter(self._labels.values()), np.arange(len(frame)))
         first_rows = np.unique(units, return_index=True)[1]
         self._units, self._weights, self._counts = units, None, np.ones(len(first_rows), dtype=np.int64)
-        if weights is not None and cluster is None and columns.get("weight_type") != "sampling":
-            values = to_numbers(frame[weights])
-            if (values == np.floor(values)).all():
-                self._weights, self._counts = weights, values[first_rows].astype(np.int64)
+        if frequencies and cluster is None:
+            self._weights, self._counts = weights, to_numbers(frame[weights])[first_rows].astype(np.int64)
 
         groups = np.zeros(len(frame), dtype=np.intp)
-        for name in as_names(columns.get("eligible_col") if strata is None else strata):
+        for name in as_names(strata):
             codes = factorise(column(frame, name, "strata"))[0] + 1
             groups = np.unique(groups * (codes.max() + 1) + codes, return_inverse=True)[1]
         if (groups != groups[first_rows][units]).any():
-            if strata is not None:
-                raise ValueError(f"Some subjects or clusters lie in more than one of the strata {strata!r}.")
-            groups[:] = 0
+            raise ValueError(f"Some subjects or clusters lie in more than one of the strata {strata!r}.")
         by_group = np.argsort(groups[first_rows], kind="stable")
         self._groups = np.split(by_group, np.flatnonzero(np.diff(groups[first_rows][by_group])) + 1)
 
@@ -223,20 +209,19 @@ class _Resampler:
 
 @dataclass(eq=False)  # Dask hashes what it calls
 class _Replicate:
-    fitter: Any
-    options: Mapping[str, Any]
+    refit: Refit
     resample: _Resampler
     statistic: Callable[[Any], Any]
     index: pd.Index
 
     def __call__(self, seed: int) -> Array | str:
         """The statistic of one resample, or why there is none."""
-        generator, fitter = np.random.default_rng(seed), copy.deepcopy(self.fitter)
-        if "random_state" in vars(fitter):  # imputations must vary between replicates too
-            fitter.random_state = int(generator.integers(2**32))
+        generator, settings = np.random.default_rng(seed), {}
+        if "random_state" in vars(self.refit.fitter):  # imputations must vary between replicates too
+            settings["random_state"] = int(generator.integers(2**32))
         try:
             with collected_warnings() as caught:
-                values = _as_series(self.statistic(fitter._fit_frame(self.resample(generator), **self.options)))
+                values = _as_series(self.statistic(self.refit(self.resample(generator), **settings)))
         except (ValueError, KeyError) as error:
             return f"{type(error).__name__}: {error}"
         for warning in caught:

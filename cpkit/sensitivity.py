@@ -1,8 +1,7 @@
 """How the conclusions move when unknown causes are not missing at random."""
 
-import copy
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,14 +10,15 @@ import pandas as pd
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
+from cpkit.display import style
+from cpkit.display.curves import annotate, draw_curve
 from cpkit.exceptions import collected_warnings, listing, warn
-from cpkit.fitters.regression import RegressionMixin
+from cpkit.fitting.estimating import EstimatingFitter
+from cpkit.fitting.refit import Refit, record_of
+from cpkit.inference.results import confidence_level
 from cpkit.inputs.frames import as_names
 from cpkit.inputs.values import finite_numbers, plain_label
-from cpkit.plotting import style
-from cpkit.plotting.curves import annotate, draw_curve
-from cpkit.resampling import run_all, unfitted
-from cpkit.results import confidence_level
+from cpkit.resampling import run_all
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,7 @@ class SensitivityResult:
 
 
 def sensitivity_analysis(
-    fitter: RegressionMixin,
+    fitter: EstimatingFitter,
     df: Any,
     cause: Any,
     offsets: ArrayLike = (-2, -1.5, -1, -0.5, 0, 0.5, 1, 1.5, 2),
@@ -148,43 +148,44 @@ def sensitivity_analysis(
     ['below', 'above']
     >>> ax = result.plot((2, "z2"))
     """
-    blank, options = unfitted(fitter, options)
-    if not isinstance(blank, RegressionMixin):
+    refit = Refit.of(fitter, options)
+    if not isinstance(fitter, EstimatingFitter):
         raise TypeError(
             "sensitivity_analysis takes a regression fitter. For Aalen–Johansen, fit with cause_offset= in a loop."
         )
     if pd.api.types.is_list_like(cause):
         raise TypeError(f"cause must be one label, not {cause!r}.")
+    if times is not None and not hasattr(type(fitter), "cif"):
+        raise ValueError(f"{type(fitter).__name__} has no curves. Leave out z0 and times.")
     if z0 is not None and times is None:
         raise ValueError("z0 needs times, at which to report its cumulative incidence.")
     values = np.unique(finite_numbers(pd.Series(as_names(offsets), name="offsets", dtype=object))).tolist()
     if not values:
         raise ValueError("offsets must hold at least one number.")
-    refit = _Refit(blank, df, options, cause, z0, times)
-    summaries, incidences, caught = zip(*run_all(refit, values, "Offsets", n_jobs, show_progress))
+    at_offset = _AtOffset(refit, df, cause, z0, times)
+    summaries, incidences, caught = zip(*run_all(at_offset, values, "Offsets", n_jobs, show_progress))
     for message, category in {str(w): type(w) for warnings in caught for w in warnings}.items():
         warn(message, category)
     incidence = None if times is None else pd.concat(incidences, keys=values, names=["offset"])
-    return SensitivityResult(pd.concat(summaries, keys=values, names=["offset"]), incidence, cause, blank.alpha)
+    return SensitivityResult(pd.concat(summaries, keys=values, names=["offset"]), incidence, cause, fitter.alpha)
 
 
 @dataclass(eq=False)  # Dask hashes what it calls
-class _Refit:
-    fitter: RegressionMixin
+class _AtOffset:
+    refit: Refit
     df: Any
-    options: Mapping[str, Any]
     cause: Any
     z0: Any
     times: ArrayLike | None
 
     def __call__(self, offset: float) -> tuple[pd.DataFrame, pd.DataFrame | None, Sequence[Warning]]:
-        offsets = {**(self.options.get("cause_offset") or {}), self.cause: offset}
+        offsets = {**(self.refit.options.get("cause_offset") or {}), self.cause: offset}
         with collected_warnings() as caught:
-            model = copy.deepcopy(self.fitter).fit(self.df, **{**self.options, "cause_offset": offsets})
+            model = self.refit.updated({"cause_offset": offsets})(self.df)
             if model.cause_model_ is None:
                 warn("No unknown failure could be of more than one cause, so the offsets change nothing.")
             incidence = None
             if self.times is not None:
-                causes = [model.causes_[index] for index in model._some_causes(None)]
+                causes = [model.causes_[index] for index in record_of(model).some_causes(None)]
                 incidence = pd.concat({c: model.cif(self.z0, c).at(self.times) for c in causes}, names=["cause"])
         return model.summary, incidence, caught

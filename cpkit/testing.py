@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cpkit.core import InfluenceFunction
-from cpkit.core.arrays import Array
-from cpkit.curves.curve import Curve
+from cpkit.inference.curve import Curve
+from cpkit.numerics.arrays import Array
 
 __all__ = ["check_influence"]
 
@@ -56,7 +56,7 @@ def check_influence(
 
     def evaluate(row: int, change: float) -> tuple[Array, InfluenceFunction]:
         result = estimator(weights * np.exp(change * (np.arange(len(weights)) == row)))
-        estimate, influence = result._path.evaluate(result.timeline) if isinstance(result, Curve) else result
+        estimate, influence = (result.at().estimate, result.influence) if isinstance(result, Curve) else result
         return np.ravel(estimate), influence
 
     claimed = evaluate(0, 0.0)[1].to_array()

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cpkit.core.arrays import Array
 from cpkit.exceptions import checked_options, listing, warn
 from cpkit.inputs.frames import as_names, column, offenders, read_frame
 from cpkit.inputs.outcomes import CENSORED, read_outcome
 from cpkit.inputs.values import identifiers, is_timedelta, non_negative
+from cpkit.numerics.arrays import Array
 
 __all__ = ["intervals_from_visits"]
 

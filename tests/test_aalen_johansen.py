@@ -53,7 +53,13 @@ def test_influence_is_the_derivative_in_the_log_weights(uses, unknown):
 
     options = {"entry": given["entry"], "clusters": given["cluster"], "eligible": given["lost"]}
     model = Fitter().fit(
-        df.time, df.event, weights=weights, auxiliary=given["marker"], cause_offset={2: offset}, **options
+        df.time,
+        df.event,
+        weights=weights,
+        weight_type="frequency" if "count" in uses else "sampling",
+        auxiliary=given["marker"],
+        cause_offset={2: offset},
+        **options,
     )
     derivative = log_weight_derivative(estimator, weights)
     covariance = sandwich(derivative, given["cluster"], None if "cluster" in uses else given["count"])
@@ -71,7 +77,7 @@ def test_influence_of_drawn_causes_moves_with_their_probabilities():
     def expected_shares(w):
         return shares_and_weights(df.event.to_numpy(), plain.default_design(df), w)[0]
 
-    noise = model._estimator.process.shares - expected_shares(ones)
+    noise = model.process_.shares - expected_shares(ones)
     assert np.abs(noise).max() > 0.1
 
     def estimator(w):
@@ -85,7 +91,7 @@ def test_influence_of_drawn_causes_moves_with_their_probabilities():
 def test_martingale_variance_is_the_corrected_formula(n_imputations):
     df = plain.trial(digits=6)
     model = Fitter(variance="martingale", n_imputations=n_imputations).fit(df.time, df.event)
-    imputed = n_imputations and model._estimator.process.shares[:, 0]
+    imputed = n_imputations and model.process_.shares[:, 0]
     time = df.time.to_numpy()
     for t in TIMES[1:]:
         expected = plain.lee_variance(
@@ -163,7 +169,7 @@ def test_without_censoring_the_variance_is_binomial():
 @pytest.mark.parametrize("settings", VARIANTS)
 def test_identities(settings):
     df = plain.trial(causes=3)
-    weighted = Fitter(**settings).fit(df.time, df.event, entry=df.entry, weights=df["count"])
+    weighted = Fitter(**settings).fit(df.time, df.event, entry=df.entry, weights=df["count"], weight_type="frequency")
     long = df.loc[df.index.repeat(df["count"])].sample(frac=1, random_state=0)
     repeated = Fitter(**settings).fit(long.time, long.event, entry=long.entry)
     assert_allclose(table(weighted), table(repeated), rtol=1e-6)
@@ -211,7 +217,9 @@ def test_survival_that_ends_before_others_enter_is_warned_of():
 
 def test_bootstrap_reuses_the_columns_of_a_fit():
     df = plain.trial(200).rename(columns={"time": "years"})
-    model = Fitter().fit(df.years, df.event, 2, entry=df.entry, weights=df["count"], auxiliary=df[["marker"]])
+    model = Fitter().fit(
+        df.years, df.event, 2, entry=df.entry, weights=df["count"], weight_type="frequency", auxiliary=df[["marker"]]
+    )
     again = cpkit.bootstrap(model, df, lambda fit: fit.predict(1), n_bootstrap=100)
     assert_allclose(again.estimate, model.predict(1))
     assert_allclose(again.summary.se, model.cif().at(1).se, rtol=0.25)  # 3.5 Monte Carlo errors

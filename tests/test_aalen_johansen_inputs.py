@@ -78,7 +78,7 @@ def test_empty_rows_are_counted_and_ignored(analyse):
 
 def test_the_data_and_global_state_are_untouched(analyse):
     df, errors, seed = DF.copy(), np.geterr(), np.random.get_state()[1].copy()  # noqa: NPY002
-    analyse(**from_frame(df), weights=df["count"], entry=df.entry)
+    analyse(**from_frame(df), weights=df["count"], weight_type="frequency", entry=df.entry)
     pd.testing.assert_frame_equal(df, DF)
     assert np.geterr() == errors and (np.random.get_state()[1] == seed).all()  # noqa: NPY002
 

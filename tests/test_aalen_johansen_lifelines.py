@@ -33,6 +33,7 @@ def restore_numpy_errors():
 
 @pytest.mark.parametrize("options", [{}, {"entry": UNTIED.entry}, {"weights": UNTIED["count"]}])
 @pytest.mark.filterwarnings("ignore::RuntimeWarning:lifelines", "ignore::RuntimeWarning:pandas")
+@pytest.mark.filterwarnings("ignore:.*taken to count identical rows")  # lifelines has no weight_type
 def test_drops_in_for_lifelines(options):
     ours, theirs = (
         kind(calculate_variance=True, seed=3).fit(UNTIED.time, UNTIED.event, 2, label="arm", alpha=0.1, **options)

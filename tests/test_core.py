@@ -121,7 +121,7 @@ def test_concordance_counts_every_pair(seed, subdistribution):
     df = cohort(30, seed=seed)
     process = make_process(df, strata=df.site, entry=None if subdistribution else df.entry)
     risk_set = SubdistributionRiskSet(process, 0) if subdistribution else WeightedRiskSet(process)
-    risks, mass, slot = df.x.round().to_numpy(), df.w.to_numpy() * process.share(0), process._grid.exit_slot
+    risks, mass, slot = df.x.round().to_numpy(), df.w.to_numpy() * process.share(0), process.exit_index
     rows = np.flatnonzero(mass)
     others = risk_set.sum(np.eye(len(df)))[slot[rows]] - (slot[rows, None] == slot) * mass
     others[np.arange(len(rows)), rows] = 0

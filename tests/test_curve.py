@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from cpkit import Curve, FineGrayFitter, MissingCauseCoxFitter
-from cpkit.curves.supremum import draw_suprema
 from cpkit.exceptions import CpkitWarning
+from cpkit.inference.supremum import draw_suprema
 from cpkit.testing import check_influence
 from tests.samples import Z0, cohort, plain_cohort
 

@@ -39,7 +39,12 @@ def plain_moments(df, statistic, weights, clustered, design=None):
 
     derivative = log_weight_derivative(estimator, w)
     covariance = sandwich(derivative, df.cluster.to_numpy()) if clustered else sandwich(derivative, counts=w)
-    return estimator(w), covariance, {"entry": df.entry, "weights": w, "clusters": df.cluster if clustered else None}
+    kind = {"weight_type": "frequency" if weights == "count" else "sampling"}
+    return (
+        estimator(w),
+        covariance,
+        kind | {"entry": df.entry, "weights": w, "clusters": df.cluster if clustered else None},
+    )
 
 
 @designs
@@ -157,7 +162,10 @@ def test_counts_equal_repeated_rows(test, unknown, options):
     df = plain.trial(100, unknown=unknown)
     df.loc[df.time.idxmax(), ["count", "group"]] = 0, 2
     long = df.loc[df.index.repeat(df["count"])].sample(frac=1, random_state=0)
-    assert_allclose(outcome(run(test, df, weights=df["count"], **options)), outcome(run(test, long, **options)))
+    assert_allclose(
+        outcome(run(test, df, weights=df["count"], weight_type="frequency", **options)),
+        outcome(run(test, long, **options)),
+    )
 
 
 @every_test

@@ -37,12 +37,14 @@ def results(model, df):
 def test_counts_equal_repeated_rows(name):
     df = cohort(120).assign(count=lambda d: d["count"] - 1)
     repeated = df.loc[df.index.repeat(df["count"])]
-    counted = FITTERS[name]().fit(df, formula="x + g", weights_col="count")
+    counted = FITTERS[name]().fit(df, formula="x + g", weights_col="count", weight_type="frequency")
     assert_allclose(results(counted, df), results(FITTERS[name]().fit(repeated, formula="x + g"), repeated), rtol=1e-5)
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("options", [{}, {"weights_col": "count"}, {"cluster_col": "clinic", "weights_col": "w"}])
+@pytest.mark.parametrize(
+    "options", [{}, {"weights_col": "count", "weight_type": "frequency"}, {"cluster_col": "clinic", "weights_col": "w"}]
+)
 def test_splitting_follow_up_changes_nothing(method, options):
     df, options = cohort(150), {"formula": "x + g", "entry_col": "entry", **options}
     rows = split(df)
@@ -312,5 +314,5 @@ def test_many_profiles_get_the_same_incidences_as_a_few(n_causes, method, reach,
     profiles, times = cohort(4000, seed=1).assign(x=lambda d: reach * d.x), [-1, 0.1, 0.1001, 0.9, 2.5]
     with collected_warnings():  # AIPW's curves can leave their range
         few = model.predict_cumulative_incidence(profiles[:20], times)
-        monkeypatch.delattr("cpkit.fitters.incidence.incidence_per_hazard")  # so that only the series can serve
+        monkeypatch.delattr("cpkit.models.cox.incidence.incidence_per_hazard")  # so that only the series can serve
         assert_allclose(model.predict_cumulative_incidence(profiles, times)[few.columns], few, rtol=1e-11)

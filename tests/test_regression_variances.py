@@ -112,19 +112,23 @@ CASES = {
     "cox breslow plug-in": (Cox(ties="breslow", cif_method="plug-in"), {}, {}),
     "cox product-limit": (Cox(cif_method="product-limit"), {"entry_col": "entry"}, {}),
     "cox three causes": (Cox(), {"cause_offset": {2: 0.7}}, {"n_causes": 3}),
-    "cox frequencies": (Cox(), {"weights_col": "count"}, {"n": 50}),
-    "cox frequencies in clusters": (Cox(), {"weights_col": "count", "cluster_col": "clinic"}, {"n": 50}),
+    "cox frequencies": (Cox(), {"weights_col": "count", "weight_type": "frequency"}, {"n": 50}),
+    "cox frequencies in clusters": (
+        Cox(),
+        {"weights_col": "count", "weight_type": "frequency", "cluster_col": "clinic"},
+        {"n": 50},
+    ),
     "cox everything": (Cox(), EVERYTHING | {"entry_col": "entry", "eligible_col": "traced"}, {}),
     "aipw": (Cox(method="aipw"), {}, {"n_causes": 3}),
     "aipw everything": (Cox(method="aipw"), EVERYTHING | {"entry_col": "entry", "eligible_col": "traced"}, {}),
-    "ipw": (Cox(method="ipw"), {"weights_col": "count"}, {"n": 50}),
+    "ipw": (Cox(method="ipw"), {"weights_col": "count", "weight_type": "frequency"}, {"n": 50}),
     "ipw everything": (Cox(method="ipw"), EVERYTHING | {"entry_col": "entry", "eligible_col": "traced"}, {}),
     "complete cases": (Cox(method="complete-case"), {"entry_col": "entry"}, {}),
     "cox interactions": (Cox(), EVERYTHING | INTERACTIONS | {"entry_col": "entry"}, {}),
     "ipw interactions": (Cox(method="ipw"), {"time_interactions": {"x": "t"}}, {}),
     "fine-gray": (FineGrayFitter(), {}, {}),
     "fine-gray untied": (FineGrayFitter(), {}, {"tied": False, "n": 50}),
-    "fine-gray complete": (FineGrayFitter(), {"weights_col": "count"}, {"unknown": 0}),
+    "fine-gray complete": (FineGrayFitter(), {"weights_col": "count", "weight_type": "frequency"}, {"unknown": 0}),
     "fine-gray three causes": (FineGrayFitter(), {"cause_offset": {1: -0.5}}, {"n_causes": 3}),
     "fine-gray everything": (FineGrayFitter(), EVERYTHING | {"censoring_strata": "region"}, {}),
     "fine-gray nested groups": (FineGrayFitter(), {"strata": "site", "censoring_strata": "site"}, {}),
@@ -226,7 +230,7 @@ def test_first_stage_summary():
 
 def test_imputation_variance_holds_the_draws_fixed_and_lets_their_probabilities_move():
     model, plain = fitted(Cox(method="imputation", n_imputations=3), {"cause_formula": FIRST_STAGE})
-    data, drawn = plain.data, model._first_stage.process.shares
+    data, drawn = plain.data, model.process_.shares
     noise = drawn - shares_and_weights(data.event, plain.design, plain.weights)[0]
     times = np.unique(data.time[data.event != 0])
     leaving, at_risk = times[:, None] == data.time, times[:, None] <= data.time

@@ -13,7 +13,13 @@ from tests.samples import Z0, cohort, plain_cohort, split
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"weights_col": "count"}, {"cluster_col": "pair"}, {"id_col": "id", "entry_col": "entry"}]
+    "options",
+    [
+        {},
+        {"weights_col": "count", "weight_type": "frequency"},
+        {"cluster_col": "pair"},
+        {"id_col": "id", "entry_col": "entry"},
+    ],
 )
 def test_bootstrap_agrees_with_the_sandwich(options):
     df = cohort(500, tied=False).assign(pair=np.arange(500))
@@ -24,12 +30,11 @@ def test_bootstrap_agrees_with_the_sandwich(options):
     assert_allclose(result.summary.se, model.standard_errors_, rtol=0.2)  # 3.5 Monte Carlo errors
 
 
-def test_eligible_groups_keep_their_sizes():
+def test_groups_keep_their_sizes_only_on_request():
     df = cohort(200).assign(w=lambda d: d.traced + 0.5)
     options = {"formula": "x", "eligible_col": "traced", "weights_col": "w", "n_bootstrap": 5}
     spread = partial(bootstrap, MissingCauseCoxFitter(), df, lambda fit: fit.weights.sum(), **options)
-    with pytest.warns(CpkitWarning, match=r"understates.*strata=\[\]"):
-        assert spread().summary.se.item() == 0 < spread(strata=[]).summary.se.item()
+    assert spread(strata="traced").summary.se.item() == 0 < spread().summary.se.item()
 
 
 def test_a_rare_first_cause_stays_the_cause_of_interest():

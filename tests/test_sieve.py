@@ -19,7 +19,7 @@ from cpkit import IntervalCensoredSieveFitter
 from cpkit.datasets import simulate_park
 from cpkit.exceptions import CpkitWarning
 from cpkit.missing.cause_model import CauseModel
-from cpkit.sieve import optimise, problem
+from cpkit.models.sieve import optimise, problem
 
 Z0, TIMES = {"z1": 1, "z2": 0.3}, [0.3, 1, 2]
 KNOWN = simulate_park(300, missingness=None).drop(columns="a")
@@ -47,7 +47,7 @@ def test_two_visits_without_covariates_give_the_proportions():
         [(0, 1, 1, 2), (0, 1, 2, 1), (1, 2, 1, 3), (1, 2, 2, 2), (2, np.inf, 0, 2)],
         columns=["lower", "upper", "event", "n"],
     )
-    curve = fit(df, {"weights_col": "n"}, odds_rate=[0, 3]).cif(cause=1).at([0, 1, 2])
+    curve = fit(df, {"weights_col": "n", "weight_type": "frequency"}, odds_rate=[0, 3]).cif(cause=1).at([0, 1, 2])
     assert_allclose(curve.estimate, [0, 0.2, 0.5], atol=1e-7)
     assert_allclose(curve.se, np.sqrt([0, 0.2 * 0.8 / 10, 0.5 * 0.5 / 10]), atol=1e-7)
 
@@ -66,7 +66,7 @@ def test_complete_cases_are_the_rows_of_known_cause():
 @pytest.mark.parametrize("method", ["aipw", "imputation"])
 def test_counts_are_repeated_rows(method):
     counts = np.arange(300) % 3
-    one = fit(MASKED.assign(n=counts), {"weights_col": "n"}, method=method, knots=3)
+    one = fit(MASKED.assign(n=counts), {"weights_col": "n", "weight_type": "frequency"}, method=method, knots=3)
     other = fit(MASKED.loc[MASKED.index.repeat(counts)], method=method, knots=3)
     assert_same(one, other)
     assert_allclose(one.BIC_, other.BIC_)

@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from cpkit.datasets import simulate_park
-from cpkit.sieve.likelihood import Likelihood, Rows
-from cpkit.sieve.link import hazard, linear_predictor
-from cpkit.sieve.optimise import maximise
-from cpkit.sieve.problem import Problem
-from cpkit.sieve.spline import Spline, quantile_knots
+from cpkit.models.sieve.likelihood import Likelihood, Rows
+from cpkit.models.sieve.link import hazard, linear_predictor
+from cpkit.models.sieve.optimise import maximise
+from cpkit.models.sieve.problem import Problem
+from cpkit.models.sieve.spline import Spline, quantile_knots
 from tests.plain.sieve import PlainSieve
 
 KNOTS = np.array([0.5, 1.2])

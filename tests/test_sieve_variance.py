@@ -40,7 +40,12 @@ CASES = {
         "aipw",
         {"cluster_col": "clinic", "weights_col": "survey"},
     ),
-    "exact, late, counted": (visits(mixed=True), [0, 1], "aipw", {"weights_col": "count", "eligible_col": "traced"}),
+    "exact, late, counted": (
+        visits(mixed=True),
+        [0, 1],
+        "aipw",
+        {"weights_col": "count", "weight_type": "frequency", "eligible_col": "traced"},
+    ),
     "complete cases": (visits(), [1, 0], "complete-case", {}),
     "imputation": (visits(), [1, 1], "imputation", {"cause_offset": {2: 0.5}}),
 }
@@ -85,7 +90,7 @@ def test_influence_is_the_derivative_in_log_weight(case):
 
     curves = [model.cif(Z0, cause) for cause in model.causes_]
     curves += [model.cumulative_hazard(Z0, 1), curves[0] - curves[1]]
-    influences = [model.influence_, *(curve._path.evaluate(TIMES)[1] for curve in curves)]
+    influences = [model.influence_, *(curve.influence_at(TIMES) for curve in curves)]
     assert_allclose(np.hstack([influence.to_array() for influence in influences]), derivative, atol=2e-6)
     if method != "imputation":
         tables, size = [curve.at(TIMES) for curve in curves], len(model.params_)

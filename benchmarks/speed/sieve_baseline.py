@@ -13,7 +13,7 @@ from scipy.spatial import ConvexHull
 from scipy.special import expit
 
 # The same limits as cpkit's, without which negative shares can leave the objective unbounded.
-from cpkit.sieve.problem import LOWEST_START, SMALLEST_INCREMENT
+from cpkit.models.sieve.problem import LOWEST_START, SMALLEST_INCREMENT
 
 
 def aipw_shares(df: pd.DataFrame, first_stage: list[str]) -> np.ndarray:

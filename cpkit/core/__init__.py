@@ -1,9 +1,23 @@
 """Counting processes, risk sets, martingales and their influence functions, on plain arrays."""
 
+from cpkit.core.aalen_johansen import AalenJohansen
 from cpkit.core.counting_process import CountingProcess
+from cpkit.core.dependence import EstimatedValues, ShareDependence, WeightDependence
 from cpkit.core.influence import InfluenceFunction
 from cpkit.core.martingale import Martingale
+from cpkit.core.partial_likelihood import PartialLikelihood
 from cpkit.core.risk_set import WeightedRiskSet
 from cpkit.core.subdistribution import SubdistributionRiskSet
 
-__all__ = ["CountingProcess", "InfluenceFunction", "Martingale", "SubdistributionRiskSet", "WeightedRiskSet"]
+__all__ = [
+    "AalenJohansen",
+    "CountingProcess",
+    "EstimatedValues",
+    "InfluenceFunction",
+    "Martingale",
+    "PartialLikelihood",
+    "ShareDependence",
+    "SubdistributionRiskSet",
+    "WeightDependence",
+    "WeightedRiskSet",
+]

@@ -1,27 +1,26 @@
-"""The Kaplan–Meier estimate of the censoring distribution, and its influence."""
+"""The Kaplan–Meier estimate of the censoring distribution, and its derivatives."""
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from cpkit.core.arrays import Array, lookup, ratio, tally
-from cpkit.core.counting_process import CountingProcess
-from cpkit.core.influence import InfluenceFunction
-from cpkit.core.martingale import Martingale
-from cpkit.core.risk_set import WeightedRiskSet
+from cpkit.core.grid import Grid
+from cpkit.numerics.arrays import Array, lookup, ratio, scale_rows, surviving, tally
 
 
 class Censoring:
-    """The probability G of being uncensored, within groups. Its slots are the censoring times."""
+    """The probability G of being uncensored, within the strata of a grid whose slots are the censoring times.
 
-    def __init__(self, process: CountingProcess, groups: ArrayLike | None) -> None:
-        self._process = process._with_events(~process.failed, groups)
-        self.grid = self._process._grid
-        self._martingale = martingale = Martingale(WeightedRiskSet(self._process))
-        # Where everyone left is censored G reaches zero, and stays there whatever the weights.
-        uncensored = np.where(martingale.hazard < 1 - 1e-13, 1 - martingale.hazard, 0.0)
+    `last_slots` holds the last slot in which each row could have been censored, which settles whether
+    a failure comes before a censoring tied with it.
+    """
+
+    def __init__(self, grid: Grid, weights: Array, censored: Array, last_slots: Array) -> None:
+        self.grid, self._weights, self._censored, self._last_slots = grid, weights, censored, last_slots
+        at_risk = grid.segments.running_sum(tally(last_slots, weights, grid.size), reverse=True)
+        self._hazard = tally(last_slots, weights * censored, grid.size) / at_risk
+        uncensored = surviving(self._hazard)  # where G reaches zero, it stays there whatever the weights
         logs = np.log(uncensored, out=np.full(len(uncensored), -np.inf), where=uncensored > 0)
-        self._log_survival = self.grid.segments.running_sum(logs)
-        self._log_slope = -ratio(1.0, martingale.at_risk * uncensored)
+        self._log_survival = grid.segments.running_sum(logs)
+        self.log_slope = -ratio(1.0, at_risk * uncensored)  # of log G in the censoring martingale
 
     def survival(self, slots: Array) -> Array:
         """G just after each slot."""
@@ -29,12 +28,8 @@ class Censoring:
 
     def differentiate(self, slots: Array, by_log_survival: Array) -> Array:
         """Turn derivatives in log G just after `slots` into derivatives in each row's log weight."""
-        process, martingale = self._process, self._martingale
-        by_jump = self.grid.segments.running_sum(tally(slots, by_log_survival, self.grid.size), reverse=True)
-        integrand = self._log_slope * by_jump
-        expected = martingale.risk_set.exposure(martingale.hazard * integrand)
-        return process.weights * (process.failed * process.at_exit(integrand) - expected)
-
-    def influence(self, integrand: Array, group: int) -> InfluenceFunction:
-        """The influence of ``∫ integrand d log G`` in one group."""
-        return self._martingale.integrate(integrand * self._log_slope, stratum=self._process._strata[group])
+        running_sum = self.grid.segments.running_sum
+        integrand = scale_rows(self.log_slope, running_sum(tally(slots, by_log_survival, self.grid.size), reverse=True))
+        observed = scale_rows(self._censored, lookup(integrand, self._last_slots))
+        observed -= lookup(running_sum(scale_rows(self._hazard, integrand)), self._last_slots)
+        return scale_rows(self._weights, observed)

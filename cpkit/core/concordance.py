@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from cpkit.core.arrays import Array, lookup, tally
 from cpkit.core.risk_set import WeightedRiskSet
+from cpkit.numerics.arrays import Array, lookup, tally
 
 
-def concordance(risk_set: WeightedRiskSet, cause: int, risks: Array) -> tuple[float, float]:
+def concordance(risk_set: WeightedRiskSet, cause: int | None, risks: Array) -> tuple[float, float]:
     """The weight of the pairs in which the failure has the higher risk, ties as half, and of all pairs.
 
     Two failures of the cause at one time are not a pair.

@@ -1,19 +1,36 @@
 """Rows at risk on (entry, exit], and what counts as an event."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cpkit.core import autodiff
-from cpkit.core.arrays import TIE_TOLERANCE, Array, lookup, scale_rows, take_rows, tally
-from cpkit.core.first_stage import ShareDependence, WeightDependence
+from cpkit.core.censoring import Censoring
+from cpkit.core.dependence import EstimatedValues, ShareDependence, WeightDependence
 from cpkit.core.grid import Grid
 from cpkit.core.influence import InfluenceFunction
 from cpkit.core.terms import Column, Jumps, Static
 from cpkit.core.units import Units
+from cpkit.exceptions import warn
+from cpkit.numerics import autodiff
+from cpkit.numerics.arrays import (
+    TIE_TOLERANCE,
+    Array,
+    as_columns,
+    as_vector,
+    checked,
+    last_index,
+    lookup,
+    ratio,
+    scale_rows,
+    take_rows,
+    tally,
+)
+
+LARGE_WEIGHT = 20  # a chance below 5% of being uncensored
 
 
 class CountingProcess:
@@ -36,12 +53,18 @@ class CountingProcess:
         Whether the weights count identical rows. If not, they are sampling weights.
     strata, subjects, clusters : array_like of shape (rows,), optional
         Labels. The independent units are the clusters, or else the subjects, or else the rows.
+    censoring_strata : array_like of shape (rows,), optional
+        Groups with censoring distributions of their own, where one is estimated. By default there is one for all.
 
     Attributes
     ----------
     times : ndarray
     durations, weights, failed : ndarray of shape (rows,)
     shares : ndarray of shape (rows, causes)
+    strata : list
+        The strata's labels, in the order of `times`.
+    share_dependences : tuple of ShareDependence
+        How the shares were estimated, if they were.
 
     Examples
     --------
@@ -64,6 +87,7 @@ class CountingProcess:
         strata: ArrayLike | None = None,
         subjects: ArrayLike | None = None,
         clusters: ArrayLike | None = None,
+        censoring_strata: ArrayLike | None = None,
     ) -> None:
         self.durations = _numbers(durations, "durations", np.size(durations))
         n_rows = len(self.durations)
@@ -81,20 +105,45 @@ class CountingProcess:
         else:
             codes = None if subjects is None else _codes(subjects, "subjects", n_rows)[1]
             self._units = Units(self.durations, codes, self._counts)
-        self._share_dependences: tuple[ShareDependence, ...] = ()
+        self.share_dependences: tuple[ShareDependence, ...] = ()
         self._weight_dependences: tuple[WeightDependence, ...] = ()
+        self._censoring_strata = None
+        if censoring_strata is not None:
+            self._censoring_strata = _codes(censoring_strata, "censoring_strata", n_rows)[1]
         self._stratify(strata)
 
     def _stratify(self, strata: ArrayLike | None) -> None:
         n_rows = len(self.durations)
-        self._strata, codes = [None], np.zeros(n_rows, dtype=np.intp)
+        self.strata, codes = [None], np.zeros(n_rows, dtype=np.intp)
         if strata is not None:
-            self._strata, codes = _codes(strata, "strata", n_rows)
+            self.strata, codes = _codes(strata, "strata", n_rows)
         self._grid = Grid(self.durations, self.failed & (self.weights > 0), self.entry, codes)
 
     @property
     def times(self) -> Array:
         return self._grid.times
+
+    @property
+    def last_times(self) -> Array:
+        """The end of follow-up in each of `strata`."""
+        return self._grid.last_exits
+
+    @property
+    def exit_index(self) -> Array:
+        """For each row, the position in `times` of the last one at or before its exit; ``len(times)`` if none is."""
+        return self._grid.exit_slot
+
+    def ends_by(self, time: float) -> Array:
+        """Whether each row leaves at or before a time, with rounding error counted as a tie."""
+        return last_index(np.array([time], dtype=float), self.durations, strict=True) < 0
+
+    def sum_before(self, values: ArrayLike) -> Array:
+        """At each time, the sum of `values` over the earlier times of the same stratum."""
+        return self._grid.sum_before(checked(values, self._grid.size, "values", "time"))
+
+    def sum_after(self, values: ArrayLike) -> Array:
+        """At each time, the sum of `values` over the later times of the same stratum."""
+        return self._grid.sum_after(checked(values, self._grid.size, "values", "time"))
 
     def span(self, stratum: Any = None) -> slice:
         """The part of `times`, and of every array about time, that belongs to one stratum."""
@@ -102,17 +151,17 @@ class CountingProcess:
 
     def share(self, cause: int | None = None) -> Array:
         """Each row's share in one cause, or by default whether it failed at all."""
-        return self.failed.astype(float) if cause is None else self.shares[:, cause]
+        return self.failed.astype(float) if cause is None else self.shares[:, self._cause_code(cause)]
 
     def events(self, cause: int | None = None, marks: ArrayLike | None = None) -> Array:
         """At each time, the sum of weight × share × mark over the rows that fail then."""
         mass = self.weights * self.share(cause)
-        values = mass if marks is None else scale_rows(mass, np.asarray(marks, dtype=float))
+        values = mass if marks is None else scale_rows(mass, checked(marks, len(mass), "marks"))
         return tally(self._grid.exit_slot, values, self._grid.size)
 
     def at_exit(self, values: ArrayLike) -> Array:
         """For each row, the value of a step function of time when the row leaves."""
-        return lookup(np.asarray(values, dtype=float), self._grid.exit_slot)
+        return lookup(checked(values, self._grid.size, "values", "time"), self._grid.exit_slot)
 
     def event_influence(
         self, cause: int | None = None, marks: ArrayLike = 1.0, *, stratum: Any = None
@@ -120,7 +169,7 @@ class CountingProcess:
         """The influence of the running sum of ``events(cause, marks)``, with the marks held fixed."""
         grid, code = self._grid, self._stratum_code(stratum)
         span, rows = grid.span(code), grid.rows(code)
-        times, by_share = self.times[span], self.weights * np.asarray(marks, dtype=float)
+        times, by_share = self.times[span], self.weights * as_vector(marks, len(self.weights), "marks")
         by_weight = by_share * self.share(cause)
         positions = grid.positions(grid.exit_slot[rows], code)
         reached = slice(np.searchsorted(positions, 0), None)
@@ -129,7 +178,7 @@ class CountingProcess:
         for influence, jacobian in self._weight_dependences:
             slopes = tally(grid.exit_slot, scale_rows(by_weight, jacobian), grid.size)
             total += influence.chain(slopes[span].cumsum(axis=0), times)
-        for influence, moved, by_cause in self._share_dependences if cause is not None else ():
+        for influence, moved, by_cause in self.share_dependences if cause is not None else ():
             slopes = tally(grid.exit_slot[moved], scale_rows(by_share[moved], by_cause[cause or 0]), grid.size)
             total += influence.chain(slopes[span].cumsum(axis=0), times)
         return total
@@ -144,37 +193,104 @@ class CountingProcess:
         by_share : mapping from cause to ndarray of shape (rows, estimates), optional
             Their derivatives in each row's share of that cause.
         """
-        values = np.asarray(by_weight, dtype=float, order="F").reshape(len(self.durations), -1)
+        values = np.asfortranarray(as_columns(by_weight, len(self.durations), "by_weight"))
         size = values.shape[1]
         total = InfluenceFunction([Static(self._units, values, np.eye(size))], size)
         for influence, jacobian in self._weight_dependences:
             total += influence.chain(values.T @ jacobian)
-        for influence, rows, by_cause in self._share_dependences:
-            for cause, slopes in (by_share or {}).items():
-                total += influence.chain(take_rows(slopes, rows).T @ by_cause[cause])
+        for cause, slopes in (by_share or {}).items():
+            total += self._through_share(self._cause_code(cause), as_columns(slopes, len(values), "by_share"))
         return total
 
-    def solve(self, equations: Callable[[Array], Array], start: ArrayLike) -> tuple[Array, InfluenceFunction]:
+    def estimated_share(self, cause: int | None = None) -> EstimatedValues:
+        """Each row's `share`, with the influence of the model that gave it."""
+        return EstimatedValues(self.share(cause), partial(self._through_share, cause), is_share=True)
+
+    def censoring_weights(self, horizon: float, *, strata: ArrayLike | None = None) -> EstimatedValues:
+        """Weights under which the rows whose outcome at `horizon` is known stand for all.
+
+        With G the reverse Kaplan–Meier estimate, they are 1/G(exit−) for a failure by the horizon, 1/G(horizon)
+        for a row followed past it, and otherwise 0. A failure comes before a censoring tied with it.
+
+        Parameters
+        ----------
+        horizon : float
+            Within the follow-up of every group. Weights that are very large there give a warning.
+        strata : array_like of shape (rows,), optional
+            Groups with a G of their own; by default, the process's `censoring_strata`.
+
+        Examples
+        --------
+        >>> from cpkit import CountingProcess
+        >>> CountingProcess([1, 2, 2, 3, 5], [True, True, False, True, False]).censoring_weights(4).values
+        array([1. , 1. , 0. , 1.5, 1.5])
+        """
+        if self.entry is not None and (self.entry > 0).any():
+            raise ValueError(
+                "Censoring weights need every subject in one row, followed from time 0: those who failed before "
+                "they could enter were never seen. Leave out the delayed entry, or use a model of the hazards."
+            )
+        censorings = self._censorings(strata)
+        grid, cut = censorings._grid, np.array([horizon], dtype=float)
+        if cut.shape != (1,) or not np.isfinite(cut).all():
+            raise ValueError(f"The horizon must be one finite time, not {horizon!r}.")
+        past = ~self.ends_by(cut[0])
+        observed = past | self.failed
+        last_slots = np.where(self.failed, grid.locate(self.durations, grid.row_strata, strict=True), grid.exit_slot)
+        censoring = Censoring(grid, self.weights, censorings.failed, last_slots)
+        at_horizon = grid.locate(np.full(grid.n_strata, cut[0]), np.arange(grid.n_strata))
+        slots = np.where(past, at_horizon[grid.row_strata], last_slots)
+        values = ratio(observed, censoring.survival(slots))
+        self._question_horizon(cut, censorings, censoring.survival(at_horizon), values)
+        return EstimatedValues(values, partial(self._through_censoring, censoring, slots, values))
+
+    def solve(
+        self, equations: Callable[..., Array], start: ArrayLike, *, given: Sequence[EstimatedValues] | None = None
+    ) -> tuple[Array, InfluenceFunction]:
         """Solve estimating equations, and find the root's influence by autograd.
 
         Parameters
         ----------
         equations : callable
-            Maps the parameters to each row's unweighted terms, of shape (rows, parameters), using
-            ``autograd.numpy``. Their weighted sum is set to zero. They must not use `shares`
-            that were themselves estimated.
+            Maps the parameters, and then the values of each of `given`, to each row's unweighted terms, of
+            shape (rows, parameters), using ``autograd.numpy``. Their weighted sum is set to zero.
         start : array_like of shape (parameters,)
+            If it is a Series, an error names the parameters by its index.
+        given : sequence of EstimatedValues, optional
+            Whatever the equations use that was itself estimated, from `estimated_share` and
+            `censoring_weights`. Its influence joins the root's. Where the shares are estimated, leaving
+            them out gives a warning; ``given=[]`` says that the equations use nothing estimated.
 
         Examples
         --------
         >>> from cpkit import CountingProcess
         >>> process = CountingProcess([1, 2, 6], [True, True, True])
-        >>> mean, influence = process.solve(lambda mean: process.durations[:, None] - mean, [0])
+        >>> mean, influence = process.solve(lambda mean: process.durations - mean, [0])
         >>> mean, influence.standard_errors().round(3)
         (array([3.]), array([1.247]))
+
+        The risk of the first cause by time 4, which is the Aalen–Johansen estimate:
+
+        >>> process = CountingProcess([1, 2, 3, 5], [[0, 1], [0, 0], [1, 0], [0, 0]])
+        >>> given = process.estimated_share(0), process.censoring_weights(4)
+        >>> process.solve(lambda risk, y, w: w * y * (process.durations <= 4) - risk, [0], given=given)[0]
+        array([0.375])
         """
-        root, terms, slope = autodiff.solve(equations, np.array(start, dtype=float, ndmin=1), self.weights)
-        return root, self.influence(scale_rows(self.weights, terms)).chain(-np.linalg.inv(slope))
+        names = np.array(start.keys() if hasattr(start, "keys") else range(np.size(start)))
+        start, estimated = np.array(start, dtype=float, ndmin=1), self._checked_given(given)
+        values, shape = [each.values for each in estimated], (len(self.weights), len(start))
+
+        def terms_at(parameters: Array, place: int | None = None, changed: Array | None = None) -> Array:
+            terms = equations(parameters, *(changed if i == place else own for i, own in enumerate(values)))
+            if terms.shape not in (shape, shape[:1] if len(start) == 1 else shape):
+                raise ValueError(f"The equations must have shape {shape}, rows by parameters, not {terms.shape}.")
+            return terms.reshape(shape)
+
+        root, terms, slope = autodiff.solve(terms_at, start, self.weights, names)
+        total = self.influence(scale_rows(self.weights, terms))
+        for place, each in enumerate(estimated):
+            total += each.influence(autodiff.slopes_of_sum(partial(terms_at, root, place), each.values, self.weights))
+        return root, total.chain(-np.linalg.inv(slope))
 
     def with_estimated_shares(
         self, shares: Callable[[Array], Array], parameters: Array, influence: InfluenceFunction
@@ -193,7 +309,7 @@ class CountingProcess:
         if values[~self.failed].any():
             raise ValueError("A censored row cannot have a share in a cause.")
         by_cause = jacobian.reshape(*values.shape, -1)[rows].transpose(1, 0, 2)
-        return self._with_shares(values, ShareDependence(influence, rows, by_cause))
+        return self.with_shares(values, ShareDependence(influence, rows, by_cause))
 
     def with_estimated_weights(
         self, factors: Callable[[Array], Array], parameters: Array, influence: InfluenceFunction
@@ -211,34 +327,92 @@ class CountingProcess:
         if (_numbers(values, "factors", len(self.durations)) < 0).any():
             raise ValueError("The factors of the weights must not be negative.")
         log_jacobian = jacobian / np.where(values > 0, values, np.inf)[:, None]
-        return self._reweighted(values, WeightDependence(influence, log_jacobian))
+        return self.with_weights(values, WeightDependence(influence, log_jacobian))
 
-    def _with_shares(self, shares: Array, *dependences: ShareDependence) -> Self:
+    def with_shares(self, shares: ArrayLike, *dependences: ShareDependence) -> Self:
+        """A copy with other shares, of shape (rows, causes), and their derivatives if they were estimated.
+
+        It is `with_estimated_shares` for those who have the derivatives, and want no table of them for every row.
+        """
         process = copy.copy(self)
-        process.shares, process._share_dependences = shares, dependences
+        process.shares, process.share_dependences = as_columns(shares, len(self.durations), "shares"), dependences
         return process
 
-    def _reweighted(self, factors: Array, *dependences: WeightDependence) -> Self:
-        process = copy.copy(self)
+    def with_weights(self, factors: ArrayLike, *dependences: WeightDependence) -> Self:
+        """A copy whose weights are multiplied by `factors`, with their derivatives if they were estimated."""
+        process, factors = copy.copy(self), as_vector(factors, len(self.durations), "factors")
         process.weights = self.weights * factors
         process._weight_dependences += dependences
         if not factors.all():  # some times may have lost their only failure
             process._grid = Grid(self.durations, self.failed & (process.weights > 0), self.entry, self._grid.row_strata)
         return process
 
-    def _with_events(self, events: Array, strata: ArrayLike | None) -> Self:
-        """The same rows and units, counting another kind of event."""
-        process = self._with_shares(events[:, None].astype(float))
-        process.failed = events
+    def with_events(self, events: ArrayLike, strata: ArrayLike | None = None) -> Self:
+        """The same rows, weights and units, with other `events` and `strata`, as the constructor takes them.
+
+        Influence functions of the two processes combine, since they are of one sample.
+        """
+        process = self.with_shares(_shares(events, len(self.durations)))
+        process.failed = np.asarray((process.shares != 0).any(axis=1))
         process._stratify(strata)
         return process
 
+    def _censorings(self, strata: ArrayLike | None) -> Self:
+        return self.with_events(~self.failed, self._censoring_strata if strata is None else strata)
+
+    def _question_horizon(self, horizon: Array, censorings: Self, uncensored: Array, weights: Array) -> None:
+        """Refuse a horizon by which some group is wholly lost to view, and warn as that draws near."""
+        grid, counted = censorings._grid, self.weights > 0
+        ends = np.full(grid.n_strata, -np.inf)
+        np.maximum.at(ends, grid.row_strata[counted], self.durations[counted])
+        ended = last_index(horizon, np.where(np.isfinite(ends), ends, horizon)) < 0
+        # A group in which everyone left has failed is still fully observed, but the whole study must go on.
+        if (lost := ended & ((uncensored == 0) | (last_index(horizon, ends.max(keepdims=True)) < 0))).any():
+            where = " in one of the censoring strata" * (grid.n_strata > 1)
+            raise ValueError(
+                f"The horizon {horizon[0]:g} is past the end of follow-up, which is {ends[lost].min():g}{where}. "
+                "Choose an earlier one."
+            )
+        if (largest := weights[counted].max()) > LARGE_WEIGHT:
+            warn(
+                f"So few are followed to the horizon {horizon[0]:g} that the censoring weights reach {largest:.3g}. "
+                "The estimates are unstable, and their errors may be too small: choose an earlier horizon."
+            )
+
+    def _checked_given(self, given: Sequence[EstimatedValues] | None) -> list[EstimatedValues]:
+        estimated = [given] if isinstance(given, EstimatedValues) else list(() if given is None else given)
+        if not all(isinstance(each, EstimatedValues) and len(each.values) == len(self.weights) for each in estimated):
+            raise TypeError("given must hold values for these rows, from estimated_share or censoring_weights.")
+        if self.share_dependences and (given is None or estimated) and not any(e._is_share for e in estimated):
+            warn(
+                "The shares of this process are estimated, and solve leaves that out of the errors unless the "
+                "equations take them from given=[process.estimated_share(cause)]. If they use no cause, give "
+                "estimated_share() for failure of any, or given=[]."
+            )
+        return estimated
+
+    def _through_share(self, cause: int | None, slopes: Array) -> InfluenceFunction:
+        total = InfluenceFunction([], slopes.shape[1])
+        for influence, rows, by_cause in self.share_dependences if cause is not None else ():
+            total += influence.chain(take_rows(slopes, rows).T @ by_cause[cause or 0])
+        return total
+
+    def _through_censoring(self, censoring: Censoring, slots: Array, values: Array, slopes: Array) -> InfluenceFunction:
+        return self.influence(censoring.differentiate(slots, scale_rows(-values, slopes)))
+
+    def _cause_code(self, cause: Any) -> int:
+        if not isinstance(cause, int | np.integer) or not 0 <= cause < self.shares.shape[1]:
+            raise ValueError(
+                f"cause must be a column of the shares, from 0 to {self.shares.shape[1] - 1}, not {cause!r}."
+            )
+        return int(cause)
+
     def _stratum_code(self, stratum: Any) -> int:
-        if stratum is None and len(self._strata) == 1:
+        if stratum is None and len(self.strata) == 1:
             return 0
-        if stratum not in self._strata:
-            raise ValueError(f"stratum must be one of {self._strata[:20]}, not {stratum!r}.")
-        return self._strata.index(stratum)
+        if stratum not in self.strata:
+            raise ValueError(f"stratum must be one of {self.strata[:20]}, not {stratum!r}.")
+        return self.strata.index(stratum)
 
 
 def _numbers(values: ArrayLike, name: str, n_rows: int) -> Array:
@@ -257,7 +431,11 @@ def _shares(events: ArrayLike, n_rows: int) -> Array:
     return shares[:, None] if shares.ndim == 1 else shares
 
 
-def _codes(labels: ArrayLike, name: str, n_rows: int) -> tuple[list[Any], Array]:
+def _codes(labels: Any, name: str, n_rows: int) -> tuple[list[Any], Array]:
+    categories: Any = getattr(labels, "categories", None)
+    if categories is not None:  # a pandas Categorical, whose order is kept
+        present, codes = _codes(np.where(labels.codes < 0, np.nan, labels.codes), name, n_rows)
+        return categories[np.array(present, dtype=np.intp)].tolist(), codes
     labels = np.asarray(labels)
     if labels.shape != (n_rows,) or (labels != labels).any():
         raise ValueError(f"{name} must hold one label for each row, with none missing.")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cpkit.core.arrays import TIE_TOLERANCE, Array, Segments, last_index, previous
+from cpkit.numerics.arrays import TIE_TOLERANCE, Array, Segments, last_index, previous
 
 
 class Grid:

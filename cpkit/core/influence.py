@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cpkit.core import moments
-from cpkit.core.arrays import Array, last_index, require_room
 from cpkit.core.terms import Static, Stream, Term
 from cpkit.core.units import Units
+from cpkit.numerics.arrays import Array, last_index, require_room
 
 
 class InfluenceFunction:
@@ -121,6 +121,27 @@ class InfluenceFunction:
         weights = self._per_position(integrand)
         return self.accumulate(weights, -weights)
 
+    def recurse(self, keep: ArrayLike) -> "InfluenceFunction":
+        """The solution ψ of ``ψ(t) = keep(t)·ψ(t−) + dφ(t)``, which stays finite where `keep` is zero.
+
+        It is the influence of a state's probability, where `keep` is the chance of staying in the state
+        and φ is the influence of what has flowed in, less that of what has flowed out.
+
+        Examples
+        --------
+        The Kaplan–Meier estimate, ``S(t) = S(t−)·(1 − dΛ)``, where the last subject fails:
+
+        >>> from cpkit import CountingProcess, Martingale, WeightedRiskSet
+        >>> martingale = Martingale(WeightedRiskSet(CountingProcess([1, 2, 3, 4], [True, True, False, True])))
+        >>> outflow = martingale.cumulative_hazard()[1].integrate([1, 0.75, 0.5])
+        >>> (-outflow).recurse(1 - martingale.hazard).standard_errors().round(3)
+        array([0.217, 0.25 , 0.   ])
+        """
+        factors = self._per_position(keep)
+        if not np.isfinite(factors).all():
+            raise ValueError("keep must be finite.")
+        return self._map(lambda term: term.recurse(factors))
+
     def chain(self, jacobian: ArrayLike, times: Array | None = None) -> "InfluenceFunction":
         """The influence of a function of this estimate, by the chain rule.
 
@@ -208,7 +229,7 @@ class InfluenceFunction:
         positions = "parameters" if self.times is None else "times"
         return f"<cpkit.InfluenceFunction: {self.n_units:g} units, {self.size} {positions}>"
 
-    def _affordable_positions(self, wanted: int) -> int:
+    def affordable_positions(self, wanted: int) -> int:
         """How many positions `covariance` can take in bounded memory, if fewer than `wanted`."""
         streamed = max((term.units.size for term in self._terms if isinstance(term, Stream)), default=1)
         return min(wanted, max(50, 20_000_000 // streamed))

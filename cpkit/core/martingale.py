@@ -3,17 +3,16 @@
 import copy
 from typing import Any, Self
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from cpkit.core.arrays import Array, ratio
 from cpkit.core.influence import InfluenceFunction
 from cpkit.core.risk_set import WeightedRiskSet
-from cpkit.core.score import Score
+from cpkit.core.score import Compensated, Score
 from cpkit.core.ties import Ties
+from cpkit.numerics.arrays import Array, as_columns, as_vector, ratio, surviving
 
 
-class Martingale:
+class Martingale(Compensated):
     """``dM = dN − Y·risk·dΛ`` for one cause, with Λ estimated from the data.
 
     Its influence functions hold `risks` and integrands fixed, and include the influence of any
@@ -23,7 +22,7 @@ class Martingale:
     ----------
     risk_set : WeightedRiskSet
     cause : int, optional
-        A column of the process's shares. By default, failure of any cause.
+        A column of the process's shares. By default failure of any cause, or that of a subdistribution's risk set.
     risks : array_like of shape (rows,), default 1
         Relative risks.
     ties : {"breslow", "efron"}
@@ -31,7 +30,8 @@ class Martingale:
     Attributes
     ----------
     events, at_risk, hazard : ndarray of shape (times,)
-        The weighted events, the total risk, and the jumps of the baseline cumulative hazard.
+        The weighted events, the total risk, and the jumps of the baseline cumulative hazard, which
+        are zero where nobody is at risk.
 
     Examples
     --------
@@ -55,10 +55,10 @@ class Martingale:
         *,
         ties: str = "breslow",
     ) -> None:
-        self.process, self.cause = risk_set.process, cause
-        self.events = self.process.events(cause)
-        self._ties = Ties(self.process, cause, ties)
-        self._compensate(risk_set, np.broadcast_to(np.asarray(risks, dtype=float), self.process.weights.shape))
+        self.process, self.cause = risk_set.process, risk_set._cause_for(cause)
+        self.events = self.process.events(self.cause)
+        self._ties = Ties(self.process, self.cause, ties)
+        self._compensate(risk_set, as_vector(risks, len(self.process.weights), "risks"))
 
     def _compensate(self, risk_set: WeightedRiskSet, risks: Array) -> None:
         self.risk_set, self.risks = risk_set._suited_to(risks), risks
@@ -86,7 +86,7 @@ class Martingale:
         stratum : label, optional
             Required if the process has strata.
         """
-        integrand = np.broadcast_to(np.asarray(integrand, dtype=float), self.hazard.shape)
+        integrand = as_vector(integrand, len(self.hazard), "the integrand", "time")
         marks = self.process.at_exit(integrand) * (1 + self._tied(self._denominators.removed_inverse))
         return self._less_compensator(marks, integrand * self.hazard, stratum)
 
@@ -99,8 +99,7 @@ class Martingale:
 
     def product_limit(self, *, stratum: Any = None) -> tuple[Array, InfluenceFunction]:
         """The running product of one less the hazard's jumps, as in Kaplan–Meier, and its influence."""
-        remaining = 1 - self.hazard[self.process.span(stratum)]
-        remaining[remaining < 1e-13] = 0  # everyone left has failed, whatever the weights
+        remaining = surviving(self.hazard[self.process.span(stratum)])
         survival = remaining.cumprod()
         return survival, self.cumulative_hazard(stratum=stratum)[1].integrate(-ratio(1.0, remaining)) * survival
 
@@ -112,18 +111,10 @@ class Martingale:
         covariates : array_like of shape (rows,) or (rows, columns)
         weight : array_like of shape (times,), default 1
         """
-        matrix = np.asarray(covariates, dtype=float)
-        score = Score(self, matrix[:, None] if matrix.ndim == 1 else matrix)
-        weight = np.broadcast_to(np.asarray(weight, dtype=float), self.hazard.shape)
+        score = Score(self, as_columns(covariates, len(self.risks), "covariates"))
+        weight = as_vector(weight, len(self.hazard), "the weight", "time")
         return score.value(weight), score.influence(weight)
 
     def _less_compensator(self, marks: Array, compensator: Array, stratum: Any) -> InfluenceFunction:
         counted = self.process.event_influence(self.cause, marks, stratum=stratum)
         return counted + self.risk_set.influence(-compensator, self.risks, stratum=stratum)
-
-    def _tied(self, means: Array) -> Array | float:
-        """What Efron's method gives back to a row that fails in a tie and so is removed early."""
-        ties = self._ties
-        if not ties:
-            return 0.0
-        return self._exit_risks * ties.in_slots(self.events[ties.slots] * means, self.process._grid.exit_slot)

@@ -6,9 +6,9 @@ from itertools import combinations_with_replacement, product
 import numpy as np
 
 from cpkit._progress import progress
-from cpkit.core.arrays import Array, block_slices, by_column
 from cpkit.core.terms import Jumps, Static, Stream, Term
 from cpkit.core.unit_jumps import UnitJumps, jump_covariance
+from cpkit.numerics.arrays import Array, block_slices, by_column
 
 ROUNDING = 1e-14  # a variance this small beside its own parts is zero
 

@@ -6,13 +6,16 @@ from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from cpkit.core.arrays import Array, scale_rows
+from cpkit.core.concordance import concordance
 from cpkit.core.influence import InfluenceFunction
 from cpkit.core.martingale import Martingale
 from cpkit.core.risk_set import WeightedRiskSet
 from cpkit.core.score import Score
 from cpkit.core.time_effect import TimeEffect
+from cpkit.numerics.arrays import Array, as_columns, as_vector, scale_rows, standardise
+from cpkit.numerics.newton import dependent_columns, inverse, maximise
 
 MAX_LOG_RISK = 150.0  # beyond it, the squares in a variance would overflow
 
@@ -25,34 +28,88 @@ class Block(NamedTuple):
 
 
 class PartialLikelihood:
-    """A function of the coefficients: those of the covariates, then those of each time interaction."""
+    """One cause's partial likelihood on any risk set. `solve` fits it.
+
+    Parameters
+    ----------
+    risk_set : WeightedRiskSet
+        The ordinary kind gives Cox's model, and a `SubdistributionRiskSet` Fine and Gray's.
+    cause : int or None
+        A column of the process's shares, or None for failure of any cause.
+    covariates : array_like of shape (rows, terms)
+    ties : {"breslow", "efron"}
+    interactions : sequence of (columns, factor), optional
+        Each adds a coefficient for some columns of the covariates times a function of time, given at the
+        process's `times`. These follow the covariates' own coefficients.
+    show_progress : bool
+
+    Examples
+    --------
+    >>> from cpkit.core import CountingProcess, PartialLikelihood, WeightedRiskSet
+    >>> process = CountingProcess([1, 2, 3, 4], [True, True, True, False])
+    >>> coefficients, influence = PartialLikelihood(WeightedRiskSet(process), 0, [1, 0, 1, 0]).solve()
+    >>> coefficients.round(3), influence.standard_errors().round(3)
+    (array([0.941]), array([0.973]))
+    """
 
     def __init__(
         self,
         risk_set: WeightedRiskSet,
-        cause: int,
-        covariates: Array,
-        ties: str,
-        interactions: Sequence[Block] = (),
+        cause: int | None,
+        covariates: ArrayLike,
+        *,
+        ties: str = "breslow",
+        interactions: Sequence[tuple[Array, Array]] = (),
         show_progress: bool = False,
     ) -> None:
-        self.risk_set, self.covariates, self.interactions = risk_set, covariates, interactions
-        self.blocks = [Block(np.arange(covariates.shape[1]), None), *interactions]
+        process, cause = risk_set.process, risk_set._cause_for(cause)
+        self.risk_set, self._ties = risk_set, ties
+        self.covariates = covariates = as_columns(covariates, len(process.weights), "covariates")
+        self.interactions = [
+            Block(np.array(columns, ndmin=1), as_vector(factor, len(process.times), "an interaction", "time"))
+            for columns, factor in interactions
+        ]
+        self.blocks = [Block(np.arange(covariates.shape[1]), None), *self.interactions]
         self.size = sum(len(block.columns) for block in self.blocks)
-        self.mass = risk_set.process.weights * risk_set.process.share(cause)
+        self.mass = process.weights * process.share(cause)
         self._show_progress = show_progress
         # A row that is in no risk set has no say, however wild its covariates.
-        self._idle = np.flatnonzero(risk_set.process.weights * risk_set.exposure(1.0) == 0)
-        with np.errstate(invalid="ignore", divide="ignore"):  # the point then has no finite value
-            self._latest = Martingale(risk_set, cause, ties=ties)  # lends the next point its events and ties
+        self._idle = np.flatnonzero(process.weights * risk_set.exposure(1.0) == 0)
+        self._latest = Martingale(risk_set, cause, ties=ties)  # lends the next point its events and ties
         if interactions:
-            self._varying = np.unique(np.concatenate([block.columns for block in interactions]))
+            self._varying = np.unique(np.concatenate([block.columns for block in self.interactions]))
             varying = covariates[:, self._varying]
             varying[self._idle] = 0
             patterns, pattern_of = np.unique(varying, axis=0, return_inverse=True)
             self._patterns = patterns, pattern_of.ravel()
 
+    def solve(self) -> tuple[Array, InfluenceFunction]:
+        """The coefficients, and their influence with that of any estimated shares, weights or censoring."""
+        covariates = np.array(self.covariates, order="F")
+        scales = standardise(covariates, self.risk_set.process.weights)[1]
+        sizes = [np.abs(np.asarray(factor)).max() or 1.0 for _, factor in self.interactions]
+        interactions = [
+            (block.columns, np.asarray(block.factor) / size) for block, size in zip(self.interactions, sizes)
+        ]
+        scales = np.concatenate([scales, *(scales[columns] * size for (columns, _), size in zip(interactions, sizes))])
+        cause, start, mass = self._latest.cause, np.zeros(self.size), np.abs(self.mass).sum()
+        scaled = PartialLikelihood(self.risk_set, cause, covariates, ties=self._ties, interactions=interactions)
+        null = scaled(start)
+        if not np.isfinite(null.value) or dependent_columns(null.derivatives()[1], mass).any():
+            raise ValueError(
+                "The coefficients cannot be estimated: among those at risk, some are constant or collinear."
+            )
+        coefficients, point, information, diverging = maximise(scaled, start, null, mass, self._show_progress)
+        if diverging.any():
+            raise ValueError(f"The coefficients in positions {np.flatnonzero(diverging).tolist()} do not converge.")
+        return coefficients / scales, point.score_influence(scaled.blocks).chain(inverse(information) / scales[:, None])
+
+    def concordance(self, coefficients: Array) -> tuple[float, float]:
+        """Among pairs of a failure and another at risk, the weight of those in the right order, and of all."""
+        return concordance(self.risk_set, self._latest.cause, self.covariates @ coefficients)
+
     def __call__(self, coefficients: Array) -> "Point":
+        """The likelihood's `value` and `derivatives()` at some coefficients, and the `martingale` there."""
         if not coefficients.any() and (self._latest.risks == 1).all() and self._latest.risk_set is self.risk_set:
             return Point(self, self._latest, np.zeros(len(self.mass)))
         risk_set, log_risks = self.risk_set, self.covariates @ coefficients[: self.covariates.shape[1]]
@@ -104,9 +161,9 @@ class Point:
             return self.score.value(), self.score.information()
         return self.derivatives_for(self.likelihood.blocks)
 
-    def derivatives_for(self, blocks: Sequence[Block]) -> tuple[Array, Array]:
+    def derivatives_for(self, blocks: Sequence[tuple[Array, Array | None]]) -> tuple[Array, Array]:
         """The score and the information of any blocks, whether or not they are in the model."""
-        edges = np.cumsum([0, *(len(block.columns) for block in blocks)])
+        edges = np.cumsum([0, *(len(columns) for columns, _ in blocks)])
         information = np.empty((edges[-1], edges[-1]))
         for i, j in combinations_with_replacement(range(len(blocks)), 2):
             (rows, first), (columns, second) = blocks[i], blocks[j]
@@ -116,7 +173,7 @@ class Point:
             information[right, left] = information[left, right].T
         return np.concatenate([self.score.value(factor)[columns] for columns, factor in blocks]), information
 
-    def score_influence(self, blocks: Sequence[Block]) -> InfluenceFunction:
+    def score_influence(self, blocks: Sequence[tuple[Array, Array | None]]) -> InfluenceFunction:
         """The influence of the blocks' score, with the coefficients held fixed."""
         identity, parts = np.eye(self.likelihood.covariates.shape[1]), []
         for columns, factor in blocks:

@@ -8,12 +8,12 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cpkit.core.arrays import Array, by_column, scale_rows
 from cpkit.core.counting_process import CountingProcess
 from cpkit.core.influence import InfluenceFunction
 from cpkit.core.spells import Departure, ExactSpell, Spell
 from cpkit.core.terms import Stream
 from cpkit.core.time_effect import TimeEffect
+from cpkit.numerics.arrays import Array, as_vector, by_column, checked, scale_rows
 
 
 class WeightedRiskSet:
@@ -53,7 +53,7 @@ class WeightedRiskSet:
         ----------
         values : array_like of shape (rows,) or (rows, columns), default 1
         """
-        values = _checked(1.0 if values is None else values, len(self.process.weights), "row")
+        values = checked(1.0 if values is None else values, len(self.process.weights), "values")
         total = self._sum(values[:, None] if values.ndim == 1 else values)
         return total[:, 0] if values.ndim == 1 else total
 
@@ -73,9 +73,8 @@ class WeightedRiskSet:
         ----------
         integrand : array_like of shape (times,) or (times, columns)
         """
-        return by_column(
-            self._exposure, _checked(integrand, len(self.process.times), "time"), len(self.process.weights)
-        )
+        integrand = checked(integrand, len(self.process.times), "the integrand", "time")
+        return by_column(self._exposure, integrand, len(self.process.weights))
 
     def _exposure(self, integrand: Array) -> Array:
         total = self._spells[0].exposure(integrand, self._effect)
@@ -94,8 +93,8 @@ class WeightedRiskSet:
             Required if the process has strata.
         """
         process = self.process
-        integrand = _checked(integrand, len(process.times), "time")
-        values = _checked(values, len(process.weights), "row")
+        integrand = as_vector(integrand, len(process.times), "the integrand", "time")
+        values = as_vector(values, len(process.weights), "values")
         code, span = process._stratum_code(stratum), process.span(stratum)
         times = process.times[span]
         if self._effect is None and not self._spells[0].is_swamped(values):
@@ -110,7 +109,7 @@ class WeightedRiskSet:
 
         for influence, jacobian in process._weight_dependences:
             through(influence, self._sum(jacobian, values))
-        for influence, rows, by_cause in process._share_dependences if self._spells[1:] else ():
+        for influence, rows, by_cause in process.share_dependences if self._spells[1:] else ():
             slopes, sums = (
                 np.zeros((len(values), influence.size), order="F"),
                 np.zeros((len(integrand), influence.size), order="F"),
@@ -125,9 +124,13 @@ class WeightedRiskSet:
         """Add the departure's derivatives in the log weights and in the shares."""
         for spell in self._spells:
             slopes = spell.differentiate(departure, self._effect, by_weight)
-            if spell.share_slope is not None and self.process._share_dependences:
+            if spell.share_slope is not None and self.process.share_dependences:
                 total = by_share.setdefault(self._cause, np.zeros_like(by_weight))
                 total[spell.rows] += scale_rows(spell.share_slope, slopes)
+
+    def _cause_for(self, cause: int | None) -> int | None:
+        """The cause whose failures are set against this risk set, when `cause` is asked for."""
+        return cause
 
     def _varying(self, effect: TimeEffect) -> Self:
         risk_set = copy.copy(self)
@@ -156,12 +159,3 @@ class WeightedRiskSet:
                 current = integrand[slot] * values * (1.0 if self._effect is None else self._effect.in_slot(slot))
                 total = sum((spell.in_slot(current, slot) for spell in self._spells), total)
             yield total
-
-
-def _checked(values: ArrayLike, length: int, each: str) -> Array:
-    values = np.asarray(values, dtype=float)
-    if values.ndim == 0:
-        return np.full(length, values)
-    if len(values) != length or values.ndim > 2:
-        raise ValueError(f"Expected {length} values, one for each {each}, but got shape {values.shape}.")
-    return values

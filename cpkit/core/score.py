@@ -1,21 +1,39 @@
 """The partial likelihood's score, information and influence, each under a weight in time."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-from cpkit.core.arrays import Array, scale_rows, weighted_gram
+from cpkit.core.counting_process import CountingProcess
 from cpkit.core.influence import InfluenceFunction
+from cpkit.core.risk_set import WeightedRiskSet
 from cpkit.core.spells import Departure
+from cpkit.core.ties import Denominators, Ties
+from cpkit.numerics.arrays import Array, scale_rows, weighted_gram
 
-if TYPE_CHECKING:
-    from cpkit.core.martingale import Martingale
+
+class Compensated:
+    """One cause's events set against a risk set: what a score needs of a `Martingale`."""
+
+    process: CountingProcess
+    risk_set: WeightedRiskSet
+    cause: int | None
+    events: Array
+    risks: Array
+    _exit_risks: Array
+    _ties: Ties
+    _denominators: Denominators
+
+    def _tied(self, means: Array) -> Array | float:
+        """What Efron's method gives back to a row that fails in a tie and so is removed early."""
+        ties = self._ties
+        if not ties:
+            return 0.0
+        return self._exit_risks * ties.in_slots(self.events[ties.slots] * means, self.process._grid.exit_slot)
 
 
 class Score:
     """Covariates set against their mean over the risk set. No weight means a weight of 1."""
 
-    def __init__(self, martingale: "Martingale", covariates: Array) -> None:
+    def __init__(self, martingale: Compensated, covariates: Array) -> None:
         self._martingale, self._covariates = martingale, covariates
         self._process, self._ties = martingale.process, martingale._ties
         self._means = martingale._denominators

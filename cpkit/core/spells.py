@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpkit.core.arrays import Array, lookup, scale_rows, take_rows, tally
 from cpkit.core.counting_process import CountingProcess
 from cpkit.core.influence import InfluenceFunction
 from cpkit.core.terms import Column, Jumps
 from cpkit.core.time_effect import TimeEffect
+from cpkit.numerics.arrays import Array, lookup, scale_rows, take_rows, tally
 
 SWAMPED = 1e10  # so that about six digits are left
 

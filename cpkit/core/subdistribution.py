@@ -1,18 +1,21 @@
 """Fine and Gray's risk set, in which those who failed of another cause stay at risk."""
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cpkit.core.arrays import TIE_TOLERANCE, Array, tally
 from cpkit.core.censoring import Censoring
 from cpkit.core.counting_process import CountingProcess
 from cpkit.core.influence import InfluenceFunction
+from cpkit.core.martingale import Martingale
 from cpkit.core.risk_set import WeightedRiskSet
 from cpkit.core.spells import Departure, Spell
 from cpkit.core.time_effect import TimeEffect
+from cpkit.numerics.arrays import TIE_TOLERANCE, Array, as_vector, tally
 
 
 class SubdistributionRiskSet(WeightedRiskSet):
@@ -28,7 +31,7 @@ class SubdistributionRiskSet(WeightedRiskSet):
     cause : int
         A column of the process's shares.
     censoring_strata : array_like of shape (rows,), optional
-        Groups within which G is estimated.
+        Groups within which G is estimated; by default, the process's own.
     censoring_times : array_like of shape (rows,), optional
         When each row was or would have been censored. A failed row then stays until that time
         with weight ``1 − share``, and G is not needed.
@@ -55,25 +58,47 @@ class SubdistributionRiskSet(WeightedRiskSet):
         if censoring_strata is not None and censoring_times is not None:
             raise ValueError("Give censoring_strata or censoring_times, not both.")
         super().__init__(process)
-        self._cause = cause
-        staying = process.failed & (process.weights > 0) & (process.share(cause) != 1)
-        for dependence in process._share_dependences:
-            staying[dependence.rows] = process.weights[dependence.rows] > 0
-        rows = np.flatnonzero(staying)
+        self._censoring_times = None
         if censoring_times is not None:
-            self._spells.append(self._until(rows, np.asarray(censoring_times, dtype=float)))
+            self._censoring_times = as_vector(censoring_times, len(process.durations), "censoring_times")
+            if not (self._censoring_times >= process.durations - TIE_TOLERANCE * abs(process.durations)).all():
+                raise ValueError("censoring_times must be at or after the durations.")
+        else:
+            censorings = process._censorings(censoring_strata)
+            grid = censorings._grid  # as in crr, a failure is at risk of a censoring tied with it
+            self._censoring = Censoring(grid, process.weights, censorings.failed, grid.exit_slot)
+            self._censorings = Martingale(WeightedRiskSet(censorings))
+        self._keep_competing_failures(cause)
+
+    def for_cause(self, cause: int) -> Self:
+        """The risk set of another cause, which shares this one's estimate of G."""
+        risk_set = copy.copy(self)
+        risk_set._keep_competing_failures(cause)
+        return risk_set
+
+    def _keep_competing_failures(self, cause: int) -> None:
+        process, self._cause = self.process, cause
+        staying = process.failed & (process.weights > 0) & (process.share(cause) != 1)
+        for dependence in process.share_dependences:
+            staying[dependence.rows] = process.weights[dependence.rows] > 0
+        rows, self._spells = np.flatnonzero(staying), self._spells[:1]
+        if self._censoring_times is not None:
+            self._spells.append(self._until(rows, self._censoring_times))
         elif len(rows):
-            self._spells.extend(self._weighted(rows, Censoring(process, censoring_strata)))
+            self._spells.extend(self._weighted(rows, self._censoring, self._censorings))
+
+    def _cause_for(self, cause: int | None) -> int | None:
+        if cause not in (None, self._cause):
+            raise ValueError(f"This is the risk set of cause {self._cause}, not of {cause}. Use for_cause({cause}).")
+        return self._cause
 
     def _until(self, rows: Array, censoring_times: Array) -> Spell:
         process, grid = self.process, self.process._grid
-        if not (censoring_times >= process.durations - TIE_TOLERANCE * abs(process.durations)).all():
-            raise ValueError("censoring_times must be at or after the durations.")
         stop = grid.locate(np.maximum(censoring_times, process.durations)[rows], grid.row_strata[rows])
         remaining = 1 - process.share(self._cause)[rows]
         return Spell(process, rows, grid.exit_slot[rows], stop, remaining, None, -np.ones(len(rows)))
 
-    def _weighted(self, rows: Array, censoring: Censoring) -> Iterator[Spell]:
+    def _weighted(self, rows: Array, censoring: Censoring, martingale: Martingale) -> Iterator[Spell]:
         """One spell for the first censoring group of every stratum, one for the second, and so on."""
         process, grid, n_groups = self.process, self.process._grid, censoring.grid.n_strata
         keys = grid.row_strata[rows] * n_groups + censoring.grid.row_strata[rows]
@@ -90,7 +115,7 @@ class SubdistributionRiskSet(WeightedRiskSet):
             weight = (process.share(self._cause)[members] - 1) * slope
             yield _CensoredSpell(
                 process, members, start, None, weight, survival, slope,
-                censoring=censoring, group_of=group_of, before=before,
+                censoring=censoring, martingale=martingale, group_of=group_of, before=before,
             )  # fmt: skip
 
 
@@ -99,6 +124,7 @@ class _CensoredSpell(Spell):
     """A spell weighted by ``G(t−)/G(exit−)``, whose derivatives also pass through G."""
 
     censoring: Censoring
+    martingale: Martingale  # of the censorings
     group_of: Array  # each stratum's censoring group
     before: Array  # for each failure slot, the last censoring slot before it
 
@@ -124,7 +150,9 @@ class _CensoredSpell(Spell):
             grid.locate(censoring_grid.times[inside], np.full(len(thinned[inside]), stratum)), stratum
         )
         thinned[inside] = np.r_[0.0, staying.cumsum()][passed + 1]
-        through_survival = self.censoring.influence(thinned, group).at(grid.times[span], before=True)
+        label = self.martingale.process.strata[group]
+        through_survival = self.martingale.integrate(thinned * self.censoring.log_slope, stratum=label)
+        through_survival = through_survival.at(grid.times[span], before=True)
         direct = super().influence(values, integrand, stratum)
         return direct + through_survival.accumulate(self._in_time(integrand)[span])
 

@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpkit.core.arrays import Array, by_column, lookup, previous, running_sum, scale_rows, tally
+from cpkit.core import decay
 from cpkit.core.units import Units
+from cpkit.numerics.arrays import Array, by_column, lookup, previous, running_sum, scale_rows, tally
 
 
 def _accumulate(loadings: Array, now: Array, before: Array) -> Array:
@@ -42,6 +43,9 @@ class Static:
 
     def accumulate(self, now: Array, before: Array) -> "Static":
         return replace(self, loadings=_accumulate(self.loadings, now, before))
+
+    def recurse(self, keep: Array) -> "Static":
+        return replace(self, loadings=decay.recurse(self.loadings, keep))
 
     def chain(self, jacobian: Array) -> "Static":
         return replace(self, loadings=(self.loadings.T @ jacobian.T).T)
@@ -108,6 +112,36 @@ class Jumps:
             columns.append(column._replace(loading=loading))
         return self._with([*columns, Column(constant, np.ones(self.size), True)])
 
+    def recurse(self, keep: Array) -> "Jumps":
+        """Each column follows the recursion of its loading, and each jump leaves a gap that then decays."""
+        columns, gaps = [], np.zeros(len(self.rows))
+        for column in self.columns:
+            loading = decay.recurse(column.loading, keep)
+            gap = lookup(column.loading - loading, self.positions) * column.values
+            gaps += gap if column.settled else -gap
+            columns.append(column._replace(loading=loading))
+        lanes = list(decay.lanes(keep))
+        # A gap that has decayed to nothing is taken away again, by a second jump.
+        ends = np.append(lanes[0][2], self.size)[self.positions]
+        ending = np.flatnonzero((ends < self.size) & (gaps != 0))
+        columns = [column._replace(values=np.pad(column.values, (0, len(ending)))) for column in columns]
+        for start, loading, _ in lanes:
+            values = gaps * lookup(start, self.positions)
+            columns.append(Column(np.r_[values, -values[ending]], loading, True))
+        rows, positions = np.r_[self.rows, self.rows[ending]], np.r_[self.positions, ends[ending]]
+        return replace(self, rows=rows, positions=positions)._with(columns)
+
+    def project(self, multipliers: Array) -> Array:
+        """At each position, the sum over rows of the influence times each column of `multipliers`."""
+
+        def projected(multiplier: Array) -> Array:
+            spread, size = multiplier[self.rows], self.size + 1
+            return np.sum(
+                [c.loading * c.running(tally(self.positions, c.values * spread, size)) for c in self.columns], 0
+            )
+
+        return by_column(projected, multipliers, self.size)
+
     def chain(self, jacobian: Array) -> Static:
         values = np.zeros((len(self.rows), len(jacobian)), order="F")
         for column in self.columns:
@@ -169,6 +203,9 @@ class Stream:
     def accumulate(self, now: Array, before: Array) -> "Stream":
         return replace(self, stream=partial(_accumulate_stream, self.stream, now, before))
 
+    def recurse(self, keep: Array) -> "Stream":
+        return replace(self, stream=partial(_recurse_stream, self.stream, keep))
+
     def chain(self, jacobian: Array) -> Static:
         values = np.zeros((self.units.n_rows, len(jacobian)))
         for weights, influence in zip(jacobian.T, self.stream()):
@@ -197,6 +234,14 @@ def _accumulate_stream(source: Source, now: Array, before: Array) -> Iterator[Ar
         total = carried + weight * influence
         yield total
         carried = total + next_weight * influence
+
+
+def _recurse_stream(source: Source, keep: Array) -> Iterator[Array]:
+    total: Array | float = 0.0
+    last: Array | float = 0.0
+    for kept, influence in zip(keep, source()):
+        total, last = influence - last + kept * total, influence
+        yield np.asarray(total)
 
 
 Term = Static | Jumps | Stream

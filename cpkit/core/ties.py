@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpkit.core.arrays import Array, lookup, scale_rows, take_rows, tally
 from cpkit.core.counting_process import CountingProcess
+from cpkit.numerics.arrays import Array, lookup, ratio, scale_rows, take_rows, tally
 
 MAX_STEPS = 50_000_000
 
@@ -58,14 +58,15 @@ class Ties:
 
     def denominators(self, at_risk: Array, risks: Array) -> Denominators:
         """The means, given the total risk in each slot and each row's risk when it leaves."""
-        inverse = 1 / at_risk
-        log, square = np.log(at_risk), inverse**2
+        inverse = ratio(1.0, at_risk)  # nothing is expected of an empty risk set
+        log, square = _log(at_risk), inverse**2
         if not self:
             return Denominators(log, inverse, square, *np.empty((3, 0)))
         fractions = self._fractions
-        steps = 1 / (self._repeat(at_risk[self.slots]) - fractions * self._repeat(self.sum(risks)))
+        left = self._repeat(at_risk[self.slots]) - fractions * self._repeat(self.sum(risks))
+        steps = ratio(1.0, left)
         removed = fractions * steps
-        log[self.slots] = -self._mean(np.log(steps))
+        log[self.slots] = self._mean(_log(left))
         inverse[self.slots], square[self.slots] = self._mean(steps), self._mean(steps**2)
         return Denominators(log, inverse, square, *map(self._mean, (removed, removed * steps, removed**2)))
 
@@ -74,3 +75,8 @@ class Ties:
 
     def _mean(self, steps: Array) -> Array:
         return np.add.reduceat(steps, self._starts) / self._counts
+
+
+def _log(at_risk: Array) -> Array:
+    with np.errstate(divide="ignore", invalid="ignore"):  # the likelihood then has no finite value
+        return np.log(at_risk)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cpkit.core.arrays import Array, block_slices
+from cpkit.numerics.arrays import Array, block_slices
 
 BLOCK_CELLS = 250_000
 

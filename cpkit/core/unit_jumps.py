@@ -7,8 +7,8 @@ from itertools import combinations_with_replacement, product
 import numpy as np
 from scipy import sparse
 
-from cpkit.core.arrays import Array, Segments, block_slices, tally
 from cpkit.core.terms import Column, Jumps
+from cpkit.numerics.arrays import Array, Segments, block_slices, tally
 
 
 @dataclass(frozen=True, eq=False)

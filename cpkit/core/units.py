@@ -4,7 +4,7 @@ import uuid
 
 import numpy as np
 
-from cpkit.core.arrays import Array, scale_rows, tally
+from cpkit.numerics.arrays import Array, scale_rows, tally
 
 
 class Units:

@@ -1,12 +1,11 @@
 """The covariates of a regression: one formula for all causes, or one for each."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from cpkit.core.arrays import Array
 from cpkit.exceptions import listing
 from cpkit.inputs.design import Design
 from cpkit.inputs.encoding import Formula
@@ -15,6 +14,7 @@ from cpkit.inputs.outcomes import cause_index
 from cpkit.inputs.sample import Sample
 from cpkit.inputs.time_terms import TimeTerms
 from cpkit.inputs.variables import question_identifier
+from cpkit.numerics.arrays import Array
 
 Matrices = dict[int, Array]  # by the index of the cause
 
@@ -32,9 +32,15 @@ class Profiles(NamedTuple):
 
 
 class Covariates:
-    """The designs of the modelled `causes`, and the strata. It keeps no matrix."""
+    """The designs of one cause or by default of all, and the strata. It keeps no matrix."""
 
-    def __init__(self, sample: Sample, formula: Formula | Mapping[Any, Formula] | None, causes: Sequence[int]) -> None:
+    def __init__(
+        self, sample: Sample, formula: Formula | Mapping[Any, Formula] | None, event_of_interest: Any = None
+    ) -> None:
+        _require_causes(sample)
+        causes = (
+            range(len(sample.causes)) if event_of_interest is None else [cause_index(event_of_interest, sample.causes)]
+        )
         self.strata = sample.strata
         if formula is None:
             formula = sample.roles.free_columns(sample.frame)
@@ -81,3 +87,15 @@ class Covariates:
 
     def _by_cause(self, matrices: dict[Design, Array]) -> Matrices:
         return {cause: matrices[design] for cause, design in self.designs.items()}
+
+
+def _require_causes(sample: Sample) -> None:
+    name = sample.roles.cause_col or sample.roles.event_col
+    if not sample.eligible.any() and not (sample.codes >= 0).any():
+        raise ValueError(
+            f"Column {sample.roles.event_col!r} has no failures, so there is nothing to fit. Check censored=."
+        )
+    if not sample.causes:
+        raise ValueError(
+            f"Every cause in column {name!r} is unknown. Some must be known; or analyse all causes together."
+        )

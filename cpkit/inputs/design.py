@@ -3,29 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from cpkit.core.arrays import Array
-from cpkit.core.newton import dependent_columns
 from cpkit.exceptions import listing
 from cpkit.inputs.encoding import Encoder, Formula
 from cpkit.inputs.sample import Sample
-
-
-def standardise(matrix: Array, weights: Array) -> tuple[Array, Array]:
-    """Centre and scale the columns in place. Returns the centres and scales; a constant column becomes zero."""
-    weights = weights / weights.sum()
-    centres, scales = weights @ matrix, np.ones(matrix.shape[1])
-    for place, values in enumerate(matrix.T):
-        values -= centres[place]
-        correction = values @ weights  # the rounding error of the first mean
-        centres[place] += correction
-        values -= correction
-        spread = np.sqrt((values * values) @ weights)
-        if spread > 1e-14 * abs(centres[place]):
-            scales[place] = spread
-            values /= spread
-        else:
-            values[:] = 0.0
-    return centres, scales
+from cpkit.numerics.arrays import Array, standardise
+from cpkit.numerics.newton import dependent_columns
 
 
 class Design:

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 from formulaic.errors import DataMismatchWarning
 
-from cpkit.core.arrays import Array, require_room
 from cpkit.exceptions import suggestion
 from cpkit.inputs.frames import column, describe_columns, offenders
 from cpkit.inputs.variables import Variable
+from cpkit.numerics.arrays import Array, require_room
 
 MAX_TERMS = 2_000
 

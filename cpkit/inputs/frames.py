@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cpkit.core.arrays import Array
 from cpkit.exceptions import listing, suggestion, warn
+from cpkit.numerics.arrays import Array
 
 
 def read_frame(data: Any) -> pd.DataFrame:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from cpkit.core.arrays import TIE_TOLERANCE, Array
 from cpkit.inputs.frames import offenders
 from cpkit.inputs.sample import Sample
 from cpkit.inputs.values import non_negative, to_numbers
+from cpkit.numerics.arrays import TIE_TOLERANCE, Array
 
 
 class IntervalSample(Sample):

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cpkit.core.arrays import Array
 from cpkit.exceptions import listing, suggestion, warn
 from cpkit.inputs.frames import as_names, offenders
 from cpkit.inputs.values import MISSING_MARKS, factorise, incomplete, plain_label, require_distinct, spelling
+from cpkit.numerics.arrays import Array
 
 CENSORED, UNKNOWN = -2, -1  # the causes are coded from 0
 MAX_CAUSES = 100

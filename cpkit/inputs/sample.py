@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from cpkit.core import CountingProcess
-from cpkit.core.arrays import MAX_CELLS, TIE_TOLERANCE, Array, repeat_rows, require_room
 from cpkit.exceptions import one_of, warn
 from cpkit.inputs import subjects
 from cpkit.inputs.frames import as_names, offenders, read_frame
@@ -14,6 +13,7 @@ from cpkit.inputs.outcomes import CENSORED, UNKNOWN, read_outcome
 from cpkit.inputs.roles import Roles
 from cpkit.inputs.strata import Strata
 from cpkit.inputs.values import flags, identifiers, is_timedelta, non_negative, to_numbers
+from cpkit.numerics.arrays import MAX_CELLS, TIE_TOLERANCE, Array, repeat_rows, require_room
 
 FEW_CLUSTERS = 10
 
@@ -51,6 +51,7 @@ class Sample:
         self.in_days = self._read_unit()
         self.entry = self._read_entry()
         self.strata = Strata(frame, as_names(roles.strata), "strata")
+        self.censoring_strata = Strata(frame, as_names(roles.censoring_strata), "censoring_strata")
         self.subjects = self.last_rows = None
         if roles.id_col is not None:
             self.subjects = identifiers(frame[roles.id_col])
@@ -66,6 +67,10 @@ class Sample:
     @property
     def has_unknown(self) -> bool:
         return bool((self.codes[self.eligible] == UNKNOWN).any())
+
+    @property
+    def weight_type(self) -> str | None:
+        return None if self.roles.weights_col is None else "frequency" if self.frequencies else "sampling"
 
     @property
     def failure_times(self) -> Array:
@@ -96,9 +101,10 @@ class Sample:
             entry=self.entry,
             weights=self.weights,
             frequencies=self.frequencies,
-            strata=self.strata.codes if strata is None and self.strata.columns else strata,
+            strata=self.strata.labels() if strata is None else strata,
             subjects=self.subjects,
             clusters=self.clusters,
+            censoring_strata=self.censoring_strata.labels(),
         )
 
     def expanded(self) -> "Sample":
@@ -168,6 +174,11 @@ class Sample:
                 f"{offenders(values, fractional)}. Say weight_type='sampling'."
             )
         frequencies = weight_type != "sampling" and not fractional.any()
+        if frequencies and weight_type is None and weights.max() > 1:
+            warn(
+                f"Column {values.name!r} holds whole numbers, which are taken to count identical rows. If they are "
+                "sampling weights, the standard errors are too small. Say weight_type='frequency' or 'sampling'."
+            )
         if frequencies and self.last_rows is not None:
             remedy = "A frequency counts whole subjects: make it constant, or say weight_type='sampling'."
             subjects.require_constant(self.frame[roles.id_col], self.last_rows, weights, values.name, remedy)

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cpkit.core.arrays import Array
 from cpkit.inputs.frames import column
 from cpkit.inputs.values import complete_labels, known_levels
+from cpkit.numerics.arrays import Array
 
 
 class Strata:
@@ -31,6 +31,15 @@ class Strata:
             return {}
         codes = np.unravel_index(self._keys[stratum], [len(levels) for levels in self._levels])
         return {name: levels[code] for name, levels, code in zip(self.columns, self._levels, codes)}
+
+    def labels(self) -> pd.Categorical | None:
+        """Each row's level, or with several columns its tuple of levels; None without columns."""
+        if not self.columns:
+            return None
+        codes = np.unravel_index(self._keys, [len(levels) for levels in self._levels])
+        levels = [pd.Index(own, dtype=object)[chosen] for own, chosen in zip(self._levels, codes)]
+        names = levels[0] if len(levels) == 1 else pd.Index(list(zip(*levels)), tupleize_cols=False)
+        return pd.Categorical.from_codes(self.codes, names)
 
     def name(self, stratum: int) -> str:
         return ":".join(f"{name}[T.{level}]" for name, level in self.values(stratum).items())

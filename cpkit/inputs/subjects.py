@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from cpkit.core.arrays import TIE_TOLERANCE, Array
 from cpkit.exceptions import listing
+from cpkit.numerics.arrays import TIE_TOLERANCE, Array
 
 
 def last_rows(ids: pd.Series, subjects: Array, entry: Array | None, durations: Array, failed: Array) -> Array:

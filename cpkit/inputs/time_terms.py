@@ -5,12 +5,11 @@ from collections.abc import Collection, Mapping
 import numpy as np
 import pandas as pd
 
-from cpkit.core.arrays import Array
-from cpkit.core.partial_likelihood import Block
 from cpkit.exceptions import listing, suggestion
 from cpkit.inputs.design import Design
 from cpkit.inputs.encoding import Encoder
 from cpkit.inputs.sample import Sample
+from cpkit.numerics.arrays import Array
 
 
 class TimeTerms:
@@ -38,13 +37,13 @@ class TimeTerms:
     def __bool__(self) -> bool:
         return bool(self._functions)
 
-    def blocks(self, design: Design, times: Array) -> list[Block]:
+    def blocks(self, design: Design, times: Array) -> list[tuple[Array, Array]]:
         """The interactions that apply to a design, at the failure times."""
         blocks = []
         for term, (encoder, scales) in self._functions.items():
             if columns := _columns(design, term):
                 values = encoder.transform(pd.DataFrame({"t": times})) / scales
-                blocks += [Block(np.array(columns), factor) for factor in values.T]
+                blocks += [(np.array(columns), factor) for factor in values.T]
         return blocks
 
     def at_failures(self, design: Design, matrix: Array, times: Array) -> dict[str, Array]:

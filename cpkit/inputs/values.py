@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cpkit.core.arrays import Array
 from cpkit.exceptions import listing, warn
 from cpkit.inputs.frames import offenders
+from cpkit.numerics.arrays import Array
 
 _WHOLE_NUMBER = re.compile(r"[-+]?(0|[1-9]\d*)(\.0*|,00?)?")
 MISSING_MARKS = {"", "?", ".", "-", "--", "na", "n/a", "n.a", "#n/a", "<na>", "nan", "null"}

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cpkit.core.arrays import Array
 from cpkit.exceptions import listing, warn
 from cpkit.inputs.values import complete_labels, finite_numbers, kind_of, known_levels, not_numbers, parse
+from cpkit.numerics.arrays import Array
 
 # Decimal commas, thousands marks, currencies and units; but not "1st" or "50-59", which are levels.
 _QUANTITY = r"[$€£]?[-+−]?\d[\d.,'\s]*(?!st$|nd$|rd$|th$)(?:[^\W\d]|[%°$€£/^])*(?:/\w+)?"

@@ -4,10 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cpkit.core import CountingProcess, InfluenceFunction
-from cpkit.core.arrays import Array, take_rows
-from cpkit.core.first_stage import ShareDependence
+from cpkit.core import CountingProcess, InfluenceFunction, ShareDependence
 from cpkit.missing.multinomial import Multinomial, ProbabilitySlopes
+from cpkit.numerics.arrays import Array, take_rows
 
 
 class CauseModel:
@@ -84,15 +83,15 @@ class CauseModel:
         residuals[rows] = self._process.shares[rows] - probabilities.T
         counted = np.zeros(len(residuals), dtype=bool)
         counted[rows] = True
-        process = self._process._with_events(counted, None)
-        process = process._with_shares(residuals, self.dependence(rows, probabilities, design, -1.0))
+        process = self._process.with_events(counted)
+        process = process.with_shares(residuals, self.dependence(rows, probabilities, design, -1.0))
         return process.events(cause).cumsum(), process.event_influence(cause)
 
     def _draw(self, probabilities: Array, n_draws: int, generator: np.random.Generator) -> Array:
         rows = self.rows[self.unknown]
         keys = [*(key[rows] for key in self._keys), *take_rows(self.design, self.unknown).T[1:]]
         # Single precision hides the rounding that standardising in another order leaves.
-        order = np.lexsort([*(key.astype(np.float32) for key in keys), self._process._grid.exit_slot[rows]])
+        order = np.lexsort([*(key.astype(np.float32) for key in keys), self._process.exit_index[rows]])
         shares = np.empty_like(probabilities)
         shares[:, order] = generator.multinomial(n_draws, probabilities.T[order]).T / n_draws
         return shares
@@ -100,4 +99,4 @@ class CauseModel:
     def _filled(self, unknown_shares: Array, *dependences: ShareDependence) -> CountingProcess:
         shares = self._process.shares.copy(order="F")
         shares[self.rows[self.unknown]] = unknown_shares.T
-        return self._process._with_shares(shares, *dependences)
+        return self._process.with_shares(shares, *dependences)

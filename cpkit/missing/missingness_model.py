@@ -4,11 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cpkit.core import CountingProcess
-from cpkit.core.arrays import Array, ratio, scale_rows
-from cpkit.core.first_stage import ShareDependence, WeightDependence
+from cpkit.core import CountingProcess, ShareDependence, WeightDependence
 from cpkit.missing.cause_model import CauseModel
 from cpkit.missing.multinomial import Multinomial
+from cpkit.numerics.arrays import Array, ratio, scale_rows
 
 
 class MissingnessModel:
@@ -28,7 +27,7 @@ class MissingnessModel:
         factors[self.rows] = self.inverse_weights
         if last_rows is not None:
             factors, jacobian = factors[last_rows], jacobian[last_rows]
-        return self._process._reweighted(factors, WeightDependence(self.model.influence, jacobian))
+        return self._process.with_weights(factors, WeightDependence(self.model.influence, jacobian))
 
     def augmented(self, cause_model: CauseModel | None) -> CountingProcess:
         """AIPW. Without a cause model there is only one cause, and nothing to weight."""
@@ -39,7 +38,7 @@ class MissingnessModel:
         corrections = self.inverse_weights * (shares[self.rows].T - probabilities)
         shares[self.rows] = (probabilities + corrections).T
         slopes = _WeightSlopes(corrections * (self.probabilities - 1), self.design)
-        return self._process._with_shares(
+        return self._process.with_shares(
             shares,
             cause_model.dependence(self.rows, probabilities, cause_model.design, 1 - self.inverse_weights),
             ShareDependence(self.model.influence, self.rows, slopes),

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from cpkit.core import CountingProcess
-from cpkit.core.arrays import Array, weighted_gram
-from cpkit.core.newton import inverse, maximise
+from cpkit.numerics.arrays import Array, weighted_gram
+from cpkit.numerics.newton import inverse, maximise
 
 LIMIT = 1e-7  # under separation, a probability this small is on its way to zero
 

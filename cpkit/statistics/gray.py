@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from cpkit.core.arrays import ratio
-from cpkit.core.newton import dependent_columns
 from cpkit.exceptions import checked_options, one_of
-from cpkit.fitters.aalen_johansen import variances
-from cpkit.fitters.aalen_johansen.estimator import warn_if_exhausted
+from cpkit.inference.results import Result, chi_squared_test
 from cpkit.inputs.encoding import Formula
-from cpkit.results import Result, chi_squared_test
+from cpkit.models.aalen_johansen import variances
+from cpkit.models.aalen_johansen.follow_up import warn_if_exhausted
+from cpkit.numerics.arrays import ratio
+from cpkit.numerics.newton import dependent_columns
 from cpkit.statistics.gray_score import GrayScore
 from cpkit.statistics.groups import Groups
 

@@ -3,8 +3,7 @@
 import numpy as np
 
 from cpkit.core import CountingProcess, InfluenceFunction, WeightedRiskSet
-from cpkit.core.arrays import Array, ratio, require_room, weighted_gram
-from cpkit.fitters.aalen_johansen.estimator import all_cause_hazard
+from cpkit.numerics.arrays import Array, ratio, require_room, surviving, weighted_gram
 
 
 class GrayScore:
@@ -18,13 +17,13 @@ class GrayScore:
         n_groups = int(groups.max()) + 1
         require_room(len(groups), 20 * n_groups, "Gray's test", "Merge some of the groups.")
         self._process, self._groups, self._cause, self._rho = process, groups, cause, rho
-        self._risk_set, before = WeightedRiskSet(process), process._grid.sum_before
+        self._risk_set, before = WeightedRiskSet(process), process.sum_before
         members = (groups == np.arange(n_groups)[:, None]).T.astype(float)
         self._at_risk = self._risk_set.sum(members)
         # Under delayed entry a sum of weights can miss zero by rounding.
         self._at_risk[self._at_risk < 1e-11 * (process.weights @ members)] = 0.0
         self.failures = process.events(None, members)
-        self._hazard = all_cause_hazard(self.failures, self._at_risk)
+        self._hazard = 1 - surviving(ratio(self.failures, self._at_risk))
         with np.errstate(divide="ignore"):  # survival can reach zero
             self.survival_before = np.exp(before(np.log1p(-self._hazard)))
         self._size = ratio(self._at_risk, self.survival_before)
@@ -45,7 +44,7 @@ class GrayScore:
 
     def martingale_covariance(self) -> Array:
         """Gray's estimator, which assumes the null hypothesis, complete causes and independent subjects."""
-        after, n_groups = self._process._grid.sum_after, len(self.value)
+        after, n_groups = self._process.sum_after, len(self.value)
         pooled_hazard = ratio(self._pooled_steps, self._pooled_free)
         free_after = (self._pooled_free - self._pooled_steps)[:, 0]
         covariance = np.zeros((n_groups, n_groups))
@@ -63,13 +62,13 @@ class GrayScore:
 
     def influence(self) -> InfluenceFunction:
         """The scores' exact influence, through the cause models too."""
-        process, grid = self._process, self._process._grid
+        process = self._process
         shape, rows = (len(self._groups), len(self.value)), np.arange(len(self._groups))
         by_weight, by_share = np.empty(shape, order="F"), np.empty(shape, order="F")
         for group in range(shape[1]):
             by_at_risk, by_failures, by_events = self._gradient(group)
             own_failure, own_event = (
-                np.vstack([table, np.zeros(shape[1])])[grid.exit_slot, self._groups]
+                np.vstack([table, np.zeros(shape[1])])[process.exit_index, self._groups]
                 for table in (by_failures, by_events)
             )
             exposure = self._risk_set.exposure(by_at_risk)[rows, self._groups]
@@ -80,7 +79,7 @@ class GrayScore:
 
     def _gradient(self, group: int) -> tuple[Array, Array, Array]:
         """One score's derivatives in the tables of those at risk, failures and events: `__init__` in reverse."""
-        after = self._process._grid.sum_after
+        after = self._process.sum_after
         contrast = self._weight * ((np.arange(len(self.value)) == group) - self._fractions[:, [group]])
         by_risk = -contrast * self._rate
         by_pooled_steps = -after(self._rho * ratio(self._weight, self._pooled_free) * self._excess[:, [group]])

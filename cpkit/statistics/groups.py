@@ -6,17 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from cpkit.core import CountingProcess
-from cpkit.core.arrays import Array
-from cpkit.core.first_stage import ShareDependence
+from cpkit.core import CountingProcess, ShareDependence
 from cpkit.exceptions import collected_warnings, listing, warn
-from cpkit.fitters.aalen_johansen.interest import find_interest
-from cpkit.fitters.first_stage import FirstStage
 from cpkit.inputs.roles import Roles
 from cpkit.inputs.sample import Sample
 from cpkit.inputs.values import complete_labels, plain_label
 from cpkit.inputs.vectors import as_roles, frame_of
 from cpkit.missing.cause_model import CauseModel
+from cpkit.missing.first_stage import FirstStage
+from cpkit.models.aalen_johansen.interest import find_interest
+from cpkit.numerics.arrays import Array
 
 MAX_GROUPS = 100
 
@@ -57,7 +56,8 @@ class Groups:
     @property
     def facts(self) -> dict[str, Any]:
         """What every result says of its data."""
-        return {"event_of_interest": self.interest, "groups": self.labels}
+        weights = {"weight_type": self.sample.weight_type} if self.sample.weight_type else {}
+        return {"event_of_interest": self.interest, "groups": self.labels, **weights}
 
     def impute(
         self, process: CountingProcess, random_state: Any = None
@@ -70,9 +70,9 @@ class Groups:
             with self.naming(code):
                 stage = FirstStage(group, None, {}, "imputation", options, 0.05, self._draws, generator)
             models.append(stage.cause_model)
-            dependences += stage.process._share_dependences
-            process = process._with_shares(stage.process.shares)
-        return process._with_shares(process.shares, *dependences), models
+            dependences += stage.process.share_dependences
+            process = process.with_shares(stage.process.shares)
+        return process.with_shares(process.shares, *dependences), models
 
     @contextmanager
     def naming(self, code: int) -> Iterator[None]:

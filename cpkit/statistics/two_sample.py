@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from cpkit.core.arrays import Array, last_index, lookup
-from cpkit.curves.curve import warn_past_follow_up
-from cpkit.curves.supremum import draw_suprema, p_value
+from cpkit.core import AalenJohansen
 from cpkit.exceptions import checked_options, listing, one_of, whole_number
-from cpkit.fitters.aalen_johansen import variances
-from cpkit.fitters.aalen_johansen.estimator import AalenJohansen
+from cpkit.inference.curve import warn_past_follow_up
+from cpkit.inference.results import Result, checked_alpha, confidence_level, critical_value
+from cpkit.inference.supremum import draw_suprema, p_value
 from cpkit.inputs.encoding import Formula
 from cpkit.inputs.values import read_times
-from cpkit.results import Result, checked_alpha, confidence_level, critical_value
+from cpkit.models.aalen_johansen import variances
+from cpkit.models.aalen_johansen.follow_up import check_follow_up
+from cpkit.numerics.arrays import Array, last_index, lookup
 from cpkit.statistics.groups import Groups
 
 WeightFunction = Callable[[Array], Any]
@@ -113,10 +114,12 @@ def pepe_test(
     elif error <= 1e-8 * max(totals):
         raise pair.no_variance(pair.labels)
     z, margin = difference / (error or 1.0), float(critical_value(alpha)) * error
+    lower, upper, level = difference - margin, difference + margin, confidence_level(alpha)
     result = Result(
         float(2 * special.ndtr(-abs(z))),
         z,
         test_name="Pepe's test of equal cumulative incidence",
+        estimates={"difference": difference, "se": error, f"lower {level}": lower, f"upper {level}": upper},
         **pair.facts,
         null_distribution="standard normal",
         variance=variance,
@@ -124,10 +127,7 @@ def pepe_test(
         tau=pair.tau,
     )
     result.difference, result.standard_error = difference, error
-    result.confidence_interval = lower, upper = difference - margin, difference + margin
-    level = confidence_level(alpha)
-    estimates = {"difference": difference, "se": error, f"lower {level}": lower, f"upper {level}": upper}
-    result._columns = {name: np.array([value]) for name, value in estimates.items()} | result._columns
+    result.confidence_interval = lower, upper
     return result
 
 
@@ -219,7 +219,7 @@ class _Pair(Groups):
         self.curves = [estimator.incidence(self.cause) for estimator in self.estimators]
         for code, estimator in enumerate(self.estimators):
             with self.naming(code):
-                estimator.check_follow_up()
+                check_follow_up(estimator)
 
     def _read_tau(self, tau: Any) -> float:
         ends = [self.sample.durations[(self.codes == code) & (self.sample.weights > 0)].max() for code in range(2)]

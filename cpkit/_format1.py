@@ -1,0 +1,180 @@
+"""Opens pickles of format 1, which name modules and attributes that have since moved.
+
+The whole migration is here, and nothing imports this module but the package itself. `_moved` gives the old
+paths, which also keeps the documented result classes where they were. `_upgrade` rewrites an object's
+attributes as it is read; the objects that it holds have been read, and upgraded, by then.
+"""
+
+import importlib
+import sys
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from cpkit.core import CountingProcess, PartialLikelihood, SubdistributionRiskSet
+from cpkit.core.censoring import Censoring
+from cpkit.core.subdistribution import _CensoredSpell
+from cpkit.fitting.regression import Regression
+from cpkit.fitting.study import Study
+from cpkit.inference.coefficients import Coefficients
+from cpkit.models.aalen_johansen.fitter import ImputedAalenJohansenFitter
+from cpkit.models.aalen_johansen.record import Incidences
+from cpkit.models.cox.fitter import MissingCauseCoxFitter
+from cpkit.models.cox.predictor import CauseSpecificHazards
+from cpkit.models.fine_gray.fitter import FineGrayFitter
+from cpkit.models.fine_gray.predictor import SubdistributionHazards
+from cpkit.models.sieve.fitter import IntervalCensoredSieveFitter
+from cpkit.models.sieve.predictor import Sieve
+
+State = dict[str, Any]
+Upgrade = Callable[[State], None]
+
+
+def _module(path: str) -> ModuleType:
+    """The module at a path, which is made if it is no longer there."""
+    if path not in sys.modules:
+        parent, _, name = path.rpartition(".")
+        sys.modules[path] = ModuleType(path)
+        setattr(_module(parent), name, sys.modules[path])
+    return sys.modules[path]
+
+
+def _moved(old: str, new: str, names: str) -> None:
+    """Let some names of the module `new` be found in `old`."""
+    for name in names.split():
+        setattr(_module(f"cpkit.{old}"), name, getattr(importlib.import_module(f"cpkit.{new}"), name))
+
+
+def _upgrade(kind: type, lacking: str, having: str | None = None) -> Callable[[Upgrade], Upgrade]:
+    """Apply a function to the stored attributes of each `kind` of object that lacks a newer attribute.
+
+    With `having`, it must also have an older one. Several upgrades of one kind run in the order of this file.
+    """
+    earlier = getattr(kind, "__setstate__", lambda self, state: self.__dict__.update(state))
+
+    def install(upgrade: Upgrade) -> Upgrade:
+        def set_state(self: Any, state: State) -> None:
+            earlier(self, state)
+            if lacking not in vars(self) and (having is None or having in vars(self)):
+                upgrade(vars(self))
+
+        kind.__setstate__ = set_state  # type: ignore[attr-defined]
+        return upgrade
+
+    return install
+
+
+# Paths
+
+_moved("core.arrays", "numerics.arrays", "Segments")
+_moved("core.first_stage", "core.dependence", "ShareDependence WeightDependence")
+_moved("curves.curve", "inference.curve", "Curve Setting _with_number")
+_moved("curves.paths", "inference.paths", "Combination Integral Steps")
+_moved("results", "inference.results", "Result")
+_moved("inputs.first_stage_design", "missing.design", "FirstStageDesign")
+_moved("fitters.first_stage", "missing.first_stage", "FirstStage FirstStageFit")
+_moved("fitters.cause_check", "missing.check", "CauseModelCheck")
+_moved("fitters.assumptions", "models.hazards.assumptions", "ProportionalHazardsCheck")
+_moved("fitters.hazard_model", "models.hazards.model", "HazardModel")
+_moved("fitters.cox", "models.cox.fitter", "MissingCauseCoxFitter")
+_moved("fitters.fine_gray", "models.fine_gray.fitter", "FineGrayFitter")
+_moved("fitters.aalen_johansen.estimator", "core", "AalenJohansen")
+_moved("fitters.aalen_johansen.fitter", "models.aalen_johansen.fitter", "ImputedAalenJohansenFitter")
+_moved("fitters.aalen_johansen.variances", "models.aalen_johansen.variances", "StepVariance")
+_moved("fitters.sieve", "models.sieve.fitter", "IntervalCensoredSieveFitter")
+_moved("fitters.sieve_curves", "models.sieve.curves", "Pooled SievePath")
+_moved("sieve.model", "models.sieve.model", "Model")
+_moved("sieve.spline", "models.sieve.spline", "Spline")
+
+
+# The core
+
+
+@_upgrade(CountingProcess, "strata")
+def _process(state: State) -> None:
+    state.update(strata=state.pop("_strata"), share_dependences=state.pop("_share_dependences"), _censoring_strata=None)
+
+
+@_upgrade(Censoring, "log_slope")
+def _censoring(state: State) -> None:
+    process = state.pop("_process")
+    state.update(_weights=process.weights, _censored=process.failed, _last_slots=process.exit_index)
+    state.update(log_slope=state.pop("_log_slope"), _hazard=state["_martingale"].hazard)
+
+
+@_upgrade(_CensoredSpell, "martingale")
+def _censored_spell(state: State) -> None:
+    state["martingale"] = state["censoring"]._martingale
+
+
+@_upgrade(SubdistributionRiskSet, "_censoring_times")
+def _subdistribution(state: State) -> None:
+    process, spell = state["process"], state["_spells"][-1]
+    if isinstance(spell, _CensoredSpell):
+        state.update(_censoring_times=None, _censoring=spell.censoring, _censorings=spell.martingale)
+    else:  # only the failure time before each row's censoring was kept
+        state["_censoring_times"] = np.array(process.durations)
+        state["_censoring_times"][spell.rows] = np.append(process.times, np.inf)[spell.stop]
+
+
+@_upgrade(PartialLikelihood, "_ties")
+def _likelihood(state: State) -> None:
+    state["_ties"] = "efron" if state["_latest"]._ties else "breslow"
+
+
+# The fitters, whose results were loose attributes and are now one record
+
+
+def _study(state: State) -> Study:
+    study, state["_refit_options"] = object.__new__(Study), state.pop("_fit_options")
+    names = ("causes_", "_first_stage", "_roles", "durations", "weights", "_codes", "_counts", "_time_label")
+    vars(study).update({name.strip("_"): state.pop(name) for name in names}, facts=state.pop("_header", {}))
+    frequencies = study.first_stage.process._counts is not None
+    study.weight_type = None if study.roles.weights_col is None else "frequency" if frequencies else "sampling"
+    del state["event_observed"]
+    return study
+
+
+def _regression(state: State, model: Any) -> None:
+    study, covariates = _study(state), state.pop("_covariates")
+    terms, estimates, influence = state.pop("_terms"), state.pop("_estimates"), state.pop("influence_")
+    errors, covariance, degrees = (
+        study.facts["standard errors"],
+        state.pop("_covariance"),
+        state.pop("_degrees_of_freedom"),
+    )
+    other = None if errors == "sandwich" else covariance
+    coefficients = Coefficients(study.causes, terms, estimates, influence, {"standard errors": errors}, other, degrees)
+    state["_record"] = Regression(study, covariates, coefficients, model)
+    del state["timeline"], state["_last_times"], state["log_likelihood_"]
+
+
+@_upgrade(MissingCauseCoxFitter, "_record", having="causes_")
+def _cox(state: State) -> None:
+    parts = state.pop("_models"), state.pop("_digest"), state.pop("_show_progress")
+    _regression(state, CauseSpecificHazards(*parts, state["cif_method"]))
+
+
+@_upgrade(FineGrayFitter, "_record", having="causes_")
+def _fine_gray(state: State) -> None:
+    _regression(state, SubdistributionHazards(state.pop("_models"), state.pop("_digest"), state.pop("_show_progress")))
+
+
+@_upgrade(IntervalCensoredSieveFitter, "_record", having="causes_")
+def _sieve(state: State) -> None:
+    fit = state["log_likelihood_"], state.pop("AIC_"), state.pop("BIC_")
+    sieve = Sieve(state.pop("_sieve"), state["_first_stage"].process, state["_covariates"], fit)
+    sieve.bootstrap = state.pop("bootstrap_")
+    _regression(state, sieve)
+    del state["knots_"], state["_names"], state["_RATIO"]
+
+
+@_upgrade(ImputedAalenJohansenFitter, "_record", having="causes_")
+def _aalen_johansen(state: State) -> None:
+    names = ("_estimator", "_rubin", "event_of_interest", "_interest", "_fit_alpha", "_ci_labels")
+    record = state["_record"] = Incidences(_study(state), *map(state.pop, names))
+    record.study.first_stage.process = record.estimator.process
+    record.made.update(state.pop("_tables") | state.pop("_curves"))
+    del state["_last_time"]

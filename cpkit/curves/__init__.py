@@ -1,1 +1,0 @@
-"""Estimates over time, with their intervals, bands, contrasts and tests."""

@@ -1,0 +1,1 @@
+"""Tables and plots, from numbers that are already computed."""

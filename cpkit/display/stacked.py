@@ -1,0 +1,38 @@
+"""Cumulative incidences piled on one another."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import cbook, colors
+from matplotlib.axes import Axes
+from matplotlib.collections import Collection
+
+from cpkit.display.style import COLOURS, literal
+from cpkit.numerics.arrays import Array
+
+HATCHES = ("", "//", "..", "\\\\", "xx", "||")  # so that the layers differ in greyscale too
+
+
+def draw_stacked(
+    ax: Axes,
+    times: Array,
+    heights: Sequence[Array],
+    names: Sequence[str],
+    time_label: str,
+    title: Any,
+    styling: Mapping[str, Any],
+) -> None:
+    """One layer for each step function, the first lowest."""
+    edges, layers = np.cumsum([np.zeros(len(times)), *heights], axis=0), []
+    for place, name in enumerate(names):
+        colour = COLOURS[place % len(COLOURS)]
+        look = {"facecolor": colors.to_rgba(colour, 0.45), "edgecolor": colour, "hatch": HATCHES[place % len(HATCHES)]}
+        options: dict[str, Any] = {"step": "post", "label": literal(name), **({} if "color" in styling else look)}
+        options |= cbook.normalize_kwargs(dict(styling), Collection)
+        layers.append(ax.fill_between(times, edges[place], edges[place + 1], **options))
+    ax.set(xlabel=literal(time_label), ylabel="Cumulative incidence, stacked")
+    ax.margins(x=0)
+    ax.set_ylim(bottom=0, auto=None)
+    title = None if title is None else literal(title)
+    ax.legend(handles=layers[::-1], title=title, loc="upper left", frameon=False, alignment="left")

@@ -1,1 +1,0 @@
-"""The fitters, on lifelines' base classes."""

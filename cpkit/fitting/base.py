@@ -1,0 +1,182 @@
+"""What every fitter shares."""
+
+import functools
+import inspect
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, Protocol, Self
+
+from lifelines.fitters import BaseFitter
+from lifelines.utils import CensoringType
+
+from cpkit._storage import Versioned
+from cpkit.core import CountingProcess
+from cpkit.exceptions import NotFittedError, checked_options
+from cpkit.fitting.study import Study
+from cpkit.inference.curve import Setting
+from cpkit.inference.results import checked_alpha
+from cpkit.inputs.outcomes import CENSORED, cause_index
+from cpkit.missing.check import CauseModelCheck
+from cpkit.missing.first_stage import FirstStageFit
+from cpkit.numerics.arrays import Array
+
+
+class Record(Protocol):
+    """All that a fit found. Each kind of fitter adds its own results to the study."""
+
+    @property
+    def study(self) -> Study: ...
+
+
+def _guarded(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Make a ``fit`` check its options' names, keep them for refitting, and change nothing if it fails."""
+    signature = inspect.signature(method)
+
+    @functools.wraps(method)
+    def fit(self: "CompetingRisksFitter", /, *args: Any, **kwargs: Any) -> Any:
+        try:
+            call = signature.bind(self, *map(_reusable, args), **{k: _reusable(v) for k, v in kwargs.items()})
+        except TypeError as error:
+            raise TypeError(
+                f"{method.__qualname__}: {error}. It takes {', '.join(list(signature.parameters)[1:])}."
+            ) from None
+        earlier = dict(self.__dict__)
+        try:
+            CensoringType.set_censoring_type(self, self._CENSORING)
+            method(*call.args, **call.kwargs)
+        except BaseException:
+            self.__dict__ = earlier
+            raise
+        options: dict[str, Any] = {}
+        for name, value in list(call.arguments.items())[2:]:  # after self and the data
+            options |= value if signature.parameters[name].kind is inspect.Parameter.VAR_KEYWORD else {name: value}
+        self._refit_options = self._options_to_keep(options)
+        return self
+
+    return checked_options(fit)
+
+
+def _reusable(value: Any) -> Any:
+    return list(value) if isinstance(value, Iterator) else value
+
+
+class CompetingRisksFitter(Versioned, BaseFitter):
+    """A fitter is its settings, and once ``fit`` has set it, one record. All else is read from those.
+
+    Three hooks let a fitter be refitted to other rows: `_options_to_keep`, `_fit_frame` and `_settled_options`.
+    """
+
+    _CENSORING = CensoringType.RIGHT
+    _INSTEAD: ClassVar[dict[str, str]] = {}  # for what lifelines' users may look for
+
+    _record: Record
+    _refit_options: dict[str, Any]
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        fit = vars(cls).get("fit")
+        for name in [name for name, value in vars(cls).items() if fit and value is fit]:  # and lifelines' aliases
+            setattr(cls, name, _guarded(vars(cls)[name]))
+
+    def __init__(self, alpha: float = 0.05, label: str | None = None) -> None:
+        super().__init__(alpha=checked_alpha(alpha), label=label)
+
+    def __getattr__(self, name: str) -> Any:
+        if not name.startswith("__") and not self._is_fitted:
+            needs = "This needs" if name.startswith("_") else f"{name!r} is not there; results need"
+            raise NotFittedError(f"{needs} a fitted model. Call {type(self).__name__}.fit first.")
+        if name in self._INSTEAD:
+            raise AttributeError(f"{type(self).__name__} has no {name}. Use {self._INSTEAD[name]}.")
+        return object.__getattribute__(self, name)
+
+    def __repr__(self) -> str:
+        name = f"cpkit.{type(self).__name__}" + (f": {self.label!r}" if self.label else "")
+        if not self._is_fitted:
+            return f"<{name}>"
+        counts, weights = self._study.counts, self._study.weight_type
+        return (
+            f"<{name}, fitted with {counts.sum():.10g} observations{f' ({weights} weights)' if weights else ''}: "
+            f"{counts[0]:.10g} censored, {counts[2:].sum():.10g} failures of known cause and {counts[1]:.10g} of "
+            "unknown cause>"
+        )
+
+    @property
+    def causes_(self) -> list[Any]:
+        """The labels of all the causes, modelled or not."""
+        return self._study.causes
+
+    @property
+    def process_(self) -> CountingProcess:
+        """The rows as a `CountingProcess` that carries the first stage. Its columns of shares follow `causes_`."""
+        return self._study.first_stage.process
+
+    @property
+    def durations(self) -> Array:
+        """Each row's time of exit."""
+        return self._study.durations
+
+    @property
+    def weights(self) -> Array:
+        """Each row's weight."""
+        return self._study.weights
+
+    @property
+    def event_observed(self) -> Array:
+        """Whether each row failed, of any cause."""
+        return self._study.codes != CENSORED
+
+    @property
+    def cause_model_(self) -> FirstStageFit | None:
+        """The model for a failure's cause, with a `summary`; None where none was needed."""
+        return self._study.first_stage.cause_fit
+
+    @checked_options
+    def check_cause_model(self, *, n_draws: int = 1000, random_state: Any = 0) -> CauseModelCheck:
+        """Test the cause model's fit over time, by its cumulative residuals.
+
+        Parameters
+        ----------
+        n_draws : int
+            The number of multiplier draws from the null distribution.
+        random_state : int, Generator or None
+
+        Returns
+        -------
+        CauseModelCheck
+            A `StatisticalResult` with one `p_value`, a `summary` by cause, and a `plot`.
+        """
+        if self._study.first_stage.cause_model is None:
+            raise ValueError(
+                "This fit has no cause model to check: every cause was known, there was only one cause, "
+                "or the method does not use one."
+            )
+        return CauseModelCheck(
+            self._study.first_stage.cause_model, self.causes_, self.alpha, self._study.time_label, n_draws, random_state
+        )
+
+    @property
+    def _is_fitted(self) -> bool:
+        return "_record" in self.__dict__
+
+    @property
+    def _study(self) -> Study:
+        return self._record.study
+
+    def _cause_index(self, cause: Any) -> int:
+        return cause_index(cause, self.causes_)
+
+    def _setting(
+        self, scale: str, quantity: str, label: str, band_range: tuple[float, float], last_time: float
+    ) -> Setting:
+        return Setting(scale, self.alpha, band_range, float(last_time), label, quantity, self._study.time_label)
+
+    def _options_to_keep(self, options: dict[str, Any]) -> dict[str, Any]:
+        """The options of a fit that has just been made, as `_fit_frame` takes them. They must hold no data."""
+        return options
+
+    def _fit_frame(self, df: Any, **options: Any) -> Self:
+        """Fit to a frame whose columns the options name."""
+        return self.fit(df, **options)
+
+    def _settled_options(self) -> dict[str, Any]:
+        """What this fit decided from its data, and a refit to a resample must not decide again."""
+        return {}

@@ -1,0 +1,391 @@
+"""The public base class of regressions."""
+
+import inspect
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from lifelines.fitters import RegressionFitter
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
+
+from cpkit.core import CountingProcess, InfluenceFunction
+from cpkit.display import style
+from cpkit.display.coefficients import draw_coefficients
+from cpkit.display.report import Report
+from cpkit.exceptions import checked_options, collected_warnings, listing, one_of, warn
+from cpkit.fitting.base import CompetingRisksFitter
+from cpkit.fitting.regression import Regression
+from cpkit.fitting.study import Study, options_among
+from cpkit.inference.coefficients import Coefficients
+from cpkit.inference.results import Result, confidence_level
+from cpkit.inputs.covariates import Covariates, Matrices
+from cpkit.inputs.encoding import Formula
+from cpkit.inputs.frames import read_profiles
+from cpkit.inputs.roles import Roles
+from cpkit.inputs.sample import Sample
+from cpkit.missing.first_stage import OPTIONS_OF_METHOD, FirstStage, FirstStageFit
+
+Options = Mapping[str, Any]
+
+
+class EstimatingFitter(CompetingRisksFitter, RegressionFitter):
+    """The base of every regression. A subclass writes `estimate`, and has the rest.
+
+    It inherits `fit`, which reads the data and shares out the unknown causes; a joint covariance across causes;
+    tables, plots and tests; and pickling, `bootstrap` and `sensitivity_analysis`. Its own settings belong in
+    its constructor, under their arguments' names, from where they reach the summary.
+
+    Parameters
+    ----------
+    alpha : float
+        Intervals have the confidence level 1 − alpha.
+    method : {"mpple", "aipw", "ipw", "complete-case"}
+        For unknown causes, as in `MissingCauseCoxFitter`.
+    label : str, optional
+
+    Attributes
+    ----------
+    ratio_name : str or None
+        What ``exp(coef)`` is called. A subclass sets None where it means nothing, as for a difference in risk.
+
+    Examples
+    --------
+    Cox's model, in two lines:
+
+    >>> import cpkit
+    >>> from cpkit.core import PartialLikelihood, WeightedRiskSet
+    >>> class MyCox(cpkit.EstimatingFitter):
+    ...     def estimate(self, process, X, cause):
+    ...         return PartialLikelihood(WeightedRiskSet(process), cause, X).solve()
+    >>> MyCox().fit(cpkit.datasets.load_flchain()).summary.loc[1, ["coef", "se(coef)"]].round(3)
+                coef  se(coef)
+    covariate
+    age        0.128     0.004
+    sex[T.M]   0.393     0.074
+    kappa      0.242     0.032
+    """
+
+    method = "mpple"
+    ratio_name: str | None = "ratio"
+
+    _record: Regression[Any]
+
+    @checked_options
+    def __init__(self, alpha: float = 0.05, *, method: str = "mpple", label: str | None = None) -> None:
+        super().__init__(alpha, label)
+        self.method = one_of("method", method, [name for name in OPTIONS_OF_METHOD if name != "imputation"])
+
+    def estimate(self, process: CountingProcess, X: pd.DataFrame, cause: int) -> tuple[Any, InfluenceFunction]:
+        """Fit one cause. This is the method that a subclass writes, and `fit` calls.
+
+        Parameters
+        ----------
+        process : CountingProcess
+            The rows, with their weights, strata and clusters, and the unknown causes shared out.
+        X : DataFrame
+            The terms of the formula for the same rows, on the user's scale, with no intercept.
+        cause : int
+            A column of the process's shares.
+
+        Returns
+        -------
+        coefficients : Series
+            Indexed by their names. An array will do if there is one for each column of `X`.
+        influence : InfluenceFunction
+            Of the coefficients, made from `process`.
+        """
+        raise NotImplementedError(
+            f"{type(self).__name__} has no estimate(process, X, cause). A subclass of EstimatingFitter must write it."
+        )
+
+    def fit(
+        self,
+        df: Any,
+        duration_col: Hashable = None,
+        event_col: Hashable = None,
+        *,
+        event_of_interest: Any = None,
+        cause_col: Hashable = None,
+        censored: Any = None,
+        unknown: Any = None,
+        formula: Formula | Mapping[Any, Formula] | None = None,
+        auxiliary: Any = None,
+        cause_formula: Formula | None = None,
+        missingness_formula: Formula | None = None,
+        eligible_col: Hashable = None,
+        cause_offset: Mapping[Any, float] | None = None,
+        entry_col: Hashable = None,
+        id_col: Hashable = None,
+        strata: Any = None,
+        censoring_strata: Any = None,
+        weights_col: Hashable = None,
+        weight_type: str | None = None,
+        cluster_col: Hashable = None,
+        show_progress: bool = False,
+    ) -> Self:
+        """Fit one cause, or each.
+
+        Parameters
+        ----------
+        df : DataFrame
+            From pandas or polars. It is never changed.
+        duration_col, event_col : column, optional
+            By default, the column named time, duration or T, and that named event, status, cause
+            or E. An event is 0 if censored, missing if the cause is unknown, and otherwise the cause.
+        event_of_interest : label, optional
+            By default there is a model for every cause, with a joint covariance.
+        cause_col : column, optional
+            The causes, when `event_col` says only whether each row failed.
+        censored, unknown : label or list, optional
+            The labels for censoring, in place of 0, and those that also mean an unknown cause.
+        formula : str, list or dict by cause, optional
+            By default, every column that has no other role.
+        auxiliary : column or list, optional
+            For the first-stage models alone. They may be missing on rows that those never use.
+        cause_formula, missingness_formula : str, optional
+            The first-stage models; by default time + log(time) + covariates + strata + auxiliaries.
+        eligible_col : column, optional
+            Marks the failures whose cause could have been unknown, as in double sampling.
+        cause_offset : dict, optional
+            By cause, what to add to its log odds among unknown causes: missing not at random.
+        entry_col, id_col : column, optional
+            Delayed entry; and with the subject's identifier, start–stop rows.
+        strata : column or list, optional
+            The strata of the process.
+        censoring_strata : column or list, optional
+            Groups with censoring distributions of their own, in the process's `censoring_weights`.
+        weights_col : column, optional
+        weight_type : {"frequency", "sampling"}, optional
+            By default, whole numbers are frequencies and other weights are sampling weights.
+        cluster_col : column, optional
+            The independent units.
+        show_progress : bool
+
+        Returns
+        -------
+        self
+        """
+        return self._run(df, options_among(locals()))
+
+    # A fit has three steps, each a hook. The library's own fitters replace those in which they differ.
+
+    def _run(self, df: Any, options: Options) -> Self:
+        sample = self._read(df, Roles.among(options))
+        covariates = Covariates(sample, options.get("formula"), options.get("event_of_interest"))
+        matrices = covariates.learn(sample, options.get("time_interactions"))
+        study = Study(sample, self._share_causes(sample, covariates, matrices, options), options)
+        self._record = Regression(study, covariates, *self._solve(sample, study, covariates, matrices, options))
+        return self
+
+    def _read(self, df: Any, roles: Roles, causes: list[Any] | None = None) -> Sample:
+        """The frame as checked arrays. New data must keep to a fit's `causes`."""
+        return Sample(df, roles, causes)
+
+    def _share_causes(self, sample: Sample, covariates: Covariates, matrices: Matrices, options: Options) -> FirstStage:
+        """The models for the unknown causes, and the process that they give."""
+        return FirstStage(sample, covariates, matrices, self.method, options, self.alpha)
+
+    def _solve(
+        self, sample: Sample, study: Study, covariates: Covariates, matrices: Matrices, options: Options
+    ) -> tuple[Coefficients, Any]:
+        """The coefficients of all the modelled causes, and any model to predict from."""
+        process, terms, estimates, influences = study.first_stage.process, [], [], []
+        with collected_warnings() as caught:
+            for cause in covariates.designs:
+                X = _terms(covariates, cause, sample.frame)
+                coefficients, influence = self._checked_estimate(process, X, cause, study.causes[cause])
+                terms += [(cause, str(name)) for name in coefficients.index]
+                estimates.append(coefficients.to_numpy(dtype=float))
+                influences.append(influence)
+        for message, category in {str(warning): type(warning) for warning in caught}.items():
+            warn(message, category)  # once, not once a cause
+        names = [name for name in inspect.signature(type(self)).parameters if name not in ("alpha", "label")]
+        facts = {name.replace("_", " "): vars(self)[name] for name in names if vars(self).get(name) is not None}
+        joint = InfluenceFunction.concatenate(influences)
+        return Coefficients(study.causes, terms, np.concatenate(estimates), joint, facts), None
+
+    def _checked_estimate(
+        self, process: CountingProcess, X: pd.DataFrame, cause: int, label: Any
+    ) -> tuple[pd.Series, InfluenceFunction]:
+        try:
+            result = self.estimate(process, X, cause)
+        except ValueError as error:
+            error.args = (f"For cause {label!r}: {error}",)
+            raise
+        where = f"{type(self).__name__}.estimate"
+        if not (isinstance(result, tuple | list) and len(result) == 2 and isinstance(result[1], InfluenceFunction)):
+            raise TypeError(f"{where} must return the pair (coefficients, InfluenceFunction), as process.solve does.")
+        values, influence = result
+        if influence.times is not None:
+            raise ValueError(f"{where} returned the influence of a curve, which is the wrong shape. Use its final().")
+        if np.shape(values) != (influence.size,):
+            raise ValueError(
+                f"{where} returned coefficients of shape {np.shape(values)}, but an influence of shape "
+                f"({influence.size},). They must be two vectors of one length."
+            )
+        if not isinstance(values, pd.Series) and influence.size != X.shape[1]:
+            raise ValueError(
+                f"{where} returned an array of shape {np.shape(values)} for {X.shape[1]} terms, so the coefficients "
+                "have no names. Return a Series."
+            )
+        coefficients = values if isinstance(values, pd.Series) else pd.Series(values, X.columns)
+        if not coefficients.index.is_unique or not np.isfinite(coefficients).all():
+            raise ValueError(
+                f"{where} must return finite coefficients with distinct names, but for cause {label!r} it gave "
+                f"{listing(coefficients.items())}."
+            )
+        try:
+            influence.relative_to(process.influence(np.zeros(len(X))), None)
+        except ValueError:
+            raise ValueError(
+                f"{where} returned the influence of another process, which knows nothing of this fit's clusters or "
+                "unknown causes. Derive yours from the one given, as with process.with_events."
+            ) from None
+        return coefficients, influence
+
+    def encode(self, X: Any, cause: Any = None) -> pd.DataFrame:
+        """The terms of the formula for new rows, as `estimate` was given them.
+
+        Parameters
+        ----------
+        X : DataFrame, dict or Series
+            Values of the raw columns.
+        cause : label, optional
+            Needed only where the causes have different formulas.
+        """
+        record = self._record
+        first, *others = record.some_causes(cause)
+        if any(record.covariates.designs[other] is not record.covariates.designs[first] for other in others):
+            record.one_cause(cause)
+        return _terms(record.covariates, first, read_profiles(X))
+
+    @property
+    def influence_(self) -> InfluenceFunction:
+        """The influence function of the coefficients, in the order of `params_`."""
+        return self._record.coefficients.influence
+
+    @property
+    def missingness_model_(self) -> FirstStageFit | None:
+        """The model for whether a cause is known, with a `summary`; None where none was needed."""
+        return self._study.first_stage.missingness_fit
+
+    @property
+    def params_(self) -> pd.Series:
+        """The coefficients, indexed by (cause, covariate)."""
+        coefficients = self._record.coefficients
+        return pd.Series(coefficients.estimates, coefficients.index, name="coef", copy=True)
+
+    @property
+    def standard_errors_(self) -> pd.Series:
+        """The standard errors of the coefficients."""
+        coefficients = self._record.coefficients
+        return pd.Series(coefficients.errors, coefficients.index, name="se")
+
+    @property
+    def variance_matrix_(self) -> pd.DataFrame:
+        """The covariance of the coefficients, joint across causes."""
+        coefficients = self._record.coefficients
+        return pd.DataFrame(coefficients.covariance, coefficients.index, coefficients.index, copy=True)
+
+    @property
+    def confidence_intervals_(self) -> pd.DataFrame:
+        """The Wald intervals of the coefficients."""
+        level = confidence_level(self.alpha)
+        return self.summary.iloc[:, 3:5].set_axis([f"{level} lower-bound", f"{level} upper-bound"], axis=1)
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        """Coefficients, ratios, intervals and p-values, under lifelines' column names."""
+        return self._record.coefficients.table(self.alpha)
+
+    def print_summary(
+        self, decimals: int = 2, style: str | None = None, columns: Sequence[str] | None = None, **kwargs: Any
+    ) -> None:
+        """Print the counts, the method and the `summary`.
+
+        Parameters
+        ----------
+        decimals : int
+        style : {"ascii", "html", "latex"}, optional
+            By default HTML in a notebook, and text elsewhere.
+        columns : list of str, optional
+            The columns of `summary` to show.
+        **kwargs
+            More lines for the header.
+        """
+        self._printable(decimals, kwargs).select(columns).show(style)
+
+    def _printable(self, decimals: int, more: Mapping[str, Any]) -> Report:
+        title = f"cpkit.{type(self).__name__}" + (f": {self.label}" if self.label else "")
+        facts = {**self._study.facts, "standard errors": "sandwich", **self._record.coefficients.facts, **more}
+        shown = [name for name in self.summary if self.ratio_name or not name.startswith("exp")]
+        return Report(title, facts, self.summary[shown], decimals)
+
+    def _repr_html_(self) -> str | None:
+        return self._printable(2, {}).html() if self._is_fitted else None
+
+    def plot(
+        self, columns: Any = None, hazard_ratios: bool = False, ax: Axes | None = None, **errorbar_kwargs: Any
+    ) -> Axes:
+        """Draw the coefficients with their intervals.
+
+        Parameters
+        ----------
+        columns : optional
+            Covariates, causes or (cause, covariate) pairs; by default all.
+        hazard_ratios : bool
+            Whether to draw ``exp(coef)``.
+        ax : Axes, optional
+        **errorbar_kwargs
+            Styling.
+        """
+        table = self.summary.iloc[slice(None) if columns is None else self._record.positions(columns), [0, 3, 4]]
+        if hazard_ratios and self.ratio_name is None:
+            raise ValueError("These coefficients are not the logarithms of ratios. Leave out hazard_ratios.")
+        if table.empty:
+            raise ValueError("The model has no covariates to draw. Use plot_cif for its curves.")
+        ax = style.axes(ax, errorbar_kwargs.pop("figsize", (6.4, max(3, 1 + 0.25 * len(table)))))
+        quantity = "coefficient" if self.ratio_name is None else f"{'log ' * (not hazard_ratios)}{self.ratio_name}"
+        label = f"{quantity[0].upper()}{quantity[1:]} ({confidence_level(self.alpha)} interval)"
+        draw_coefficients(ax, table, label, hazard_ratios, errorbar_kwargs)
+        return ax
+
+    @checked_options
+    def wald_test(self, terms: Any, *, null: ArrayLike = 0, alternative: str = "two-sided") -> Result:
+        """Test that some coefficients equal `null`, jointly.
+
+        Parameters
+        ----------
+        terms : (cause, covariate), covariate, cause, or a list of these
+            A covariate alone stands for its coefficients in every cause, and a category for all its levels.
+        null : float or array_like
+            On the scale of the coefficients. For non-inferiority, the logarithm of the margin.
+        alternative : {"two-sided", "greater", "less"}
+            One-sided tests take one coefficient, and report z in place of chi squared.
+
+        Returns
+        -------
+        lifelines.statistics.StatisticalResult
+        """
+        return self._record.coefficients.wald_test(self._record.positions(terms), null, alternative)
+
+    def equal_effects_test(self, covariate: Any) -> Result:
+        """Test that a covariate, or each of a list, has the same coefficient in every cause that has it.
+
+        Returns
+        -------
+        lifelines.statistics.StatisticalResult
+        """
+        return self._record.coefficients.equal_effects_test(self._record.positions(covariate), covariate)
+
+    def _read_again(self, df: Any) -> Sample:
+        """New data, or the training data again, read as the training data were."""
+        with collected_warnings():  # they were given at the fit
+            return self._read(df, self._study.roles, self.causes_)
+
+
+def _terms(covariates: Covariates, cause: int, frame: pd.DataFrame) -> pd.DataFrame:
+    design = covariates.designs[cause]
+    return pd.DataFrame(design.encoder.transform(frame), frame.index, design.names, copy=False)

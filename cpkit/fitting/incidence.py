@@ -1,0 +1,247 @@
+"""Regressions that predict incidence over time."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
+
+from cpkit.display import style
+from cpkit.exceptions import checked_options, listing, one_of
+from cpkit.fitting.estimating import EstimatingFitter
+from cpkit.fitting.incidence_model import Estimate, IncidenceModel
+from cpkit.fitting.regression import Regression
+from cpkit.inference.curve import BANDS, Curve, curve_of, draw, label_axes, warn_past_follow_up
+from cpkit.inference.scales import within_range
+from cpkit.inputs.covariates import Profiles
+from cpkit.inputs.frames import as_names
+from cpkit.inputs.values import read_times
+from cpkit.numerics.arrays import Array, require_room
+
+MAX_PLOTTED_PROFILES = 12
+MAX_NAMED = 8  # covariates in a legend's title
+
+Predictor = Callable[[Profiles, Array, list[int]], Array]
+
+
+class IncidenceFitter(EstimatingFitter):
+    """A regression whose record holds an `IncidenceModel`, from which come curves, predictions and their plots."""
+
+    _INSTEAD: ClassVar[dict[str, str]] = {
+        "hazard_ratios_": "summary['exp(coef)']",
+        "concordance_index_": "score(df, 'concordance_index')",
+        "log_likelihood_ratio_test": "wald_test",
+        **dict.fromkeys(["baseline_hazard_", "baseline_cumulative_hazard_"], "cumulative_hazard(z0, cause)"),
+        **dict.fromkeys(["baseline_survival_", "predict_median", "predict_percentile"], "predict_survival_function"),
+        "predict_expectation": "cif(z0, cause).integrate(), the mean time lost to a cause",
+    }
+
+    _record: Regression[IncidenceModel]
+
+    @property
+    def timeline(self) -> Array:
+        """The default times of a prediction."""
+        return self._record.model.timeline
+
+    @property
+    def log_likelihood_(self) -> float:
+        """The objective at its maximum, summed over the modelled causes, with unknown causes shared."""
+        return self._record.model.log_likelihood
+
+    @checked_options
+    def cif(self, z0: Any = None, cause: Any = None) -> Curve:
+        """The cumulative incidence of one cause, for one profile of covariates.
+
+        Parameters
+        ----------
+        z0 : dict, Series or one-row DataFrame, optional
+            Values of the raw columns; by default, medians and commonest levels.
+        cause : label
+            May be left out if only one cause was modelled.
+        """
+        return self._incidence_curves(self._profile(z0), [self._record.one_cause(cause)])[0]
+
+    @checked_options
+    def predict_cumulative_incidence(
+        self, X: Any, times: ArrayLike | None = None, *, cause: Any = None
+    ) -> pd.DataFrame:
+        """Each row's probability of having failed of a cause.
+
+        Parameters
+        ----------
+        X : DataFrame, dict or Series
+        times : array_like, optional
+            By default, the `timeline`.
+        cause : label, optional
+
+        Returns
+        -------
+        DataFrame
+            Times down and the rows of `X` across, under a level for the cause if none is named.
+        """
+        return self._predict(self._record.model.incidences, "log-log", X, times, cause)
+
+    @checked_options
+    def predict_survival_function(self, X: Any, times: ArrayLike | None = None) -> pd.DataFrame:
+        """Each row's probability of not having failed of any cause: times down, rows of `X` across."""
+        if len(self._record.covariates.designs) < len(self.causes_):
+            raise ValueError(
+                "Survival needs a model of every cause. Fit without event_of_interest, "
+                "or use predict_cumulative_incidence."
+            )
+        return self._predict(self._record.model.survival, "log-log", X, times, self.causes_[0])
+
+    @checked_options
+    def cumulative_hazard(self, z0: Any = None, cause: Any = None) -> Curve:
+        """The cumulative hazard: cause-specific for Cox, and otherwise of the subdistribution.
+
+        The arguments are those of `cif`.
+        """
+        model, profile, index = self._record.model, self._profile(z0), self._record.one_cause(cause)
+        return self._curve(model.hazard_curve(profile, index), "log", model.hazard_name, profile, index)
+
+    @checked_options
+    def predict_cumulative_hazard(self, X: Any, times: ArrayLike | None = None, *, cause: Any = None) -> pd.DataFrame:
+        """Each row's `cumulative_hazard`, laid out as in `predict_cumulative_incidence`."""
+        return self._predict(self._record.model.hazards, "log", X, times, cause)
+
+    @checked_options
+    def predict_log_partial_hazard(self, X: Any, *, cause: Any = None) -> pd.Series | pd.DataFrame:
+        """``(x − mean)·β`` for each row, where hazards are proportional: a Series for one cause, or a column each."""
+        profiles = self._record.covariates.profiles(X)
+        columns = {
+            self.causes_[c]: self._record.model.log_partial_hazard(profiles, c) for c in self._record.some_causes(cause)
+        }
+        table = pd.DataFrame(columns, profiles.frame.index).rename_axis(columns="cause")
+        return table if cause is None or pd.api.types.is_list_like(cause) else table.iloc[:, 0]
+
+    @checked_options
+    def predict_partial_hazard(self, X: Any, *, cause: Any = None) -> pd.Series | pd.DataFrame:
+        """The exponential of `predict_log_partial_hazard`."""
+        with np.errstate(over="ignore"):
+            return np.exp(self.predict_log_partial_hazard(X, cause=cause))
+
+    def plot_cif(
+        self,
+        z0: Any = None,
+        cause: Any = None,
+        *,
+        band: str | None = "equal-precision",
+        ax: Axes | None = None,
+        **kwargs: Any,
+    ) -> Axes:
+        """Draw cumulative incidence with confidence bands.
+
+        Parameters
+        ----------
+        z0 : dict, Series or DataFrame, optional
+            One profile, or several to overlay; by default, medians and commonest levels.
+        cause : label or list, optional
+            By default, all.
+        band : {"equal-precision", "hall-wellner", "pointwise", None}
+        ax : Axes, optional
+        **kwargs
+            Styling for the lines, and ``cmap`` or ``figsize``.
+        """
+        one_of("band", band, (*BANDS, "pointwise", None))
+        profiles, causes = self._record.covariates.profiles(z0), self._record.some_causes(cause)
+        if (count := len(profiles.frame)) > MAX_PLOTTED_PROFILES:
+            raise ValueError(f"z0 has {count} rows, but a plot takes {MAX_PLOTTED_PROFILES}. Choose a few profiles.")
+        values = profiles.frame[list(self._record.covariates.typical())]
+        curves = [self._incidence_curves(profiles.row(row), causes) for row in range(count)]
+        ax = style.axes(ax, kwargs.pop("figsize", None))
+        drawn = style.lines_drawn(ax)
+        # What all the lines share goes in the legend's title.
+        varying = [name for name in values if (drawn and "label" not in kwargs) or values[name].nunique() > 1]
+        colours = style.colours_of(kwargs.pop("cmap", None), count * len(causes))
+        for place, index in enumerate(causes):
+            for row in range(count):
+                number = drawn + place * count + row
+                line = style.line_style(index if len(causes) > 1 else number, number, colours[number - drawn] | kwargs)
+                named = None if "label" in line and len(causes) == 1 else style.cause_name(self.causes_[index])
+                parts = [line.get("label"), named, style.profile_name(_row(values[varying], row))]
+                line["label"] = ", ".join(str(part) for part in parts if part not in (None, ""))
+                draw(curves[row][place], ax, band, line)
+        shared = list(_row(values.drop(columns=varying), 0).items())
+        title = style.profile_name(dict(shared[:MAX_NAMED])) + f" and {len(shared) - MAX_NAMED} more" * (
+            len(shared) > MAX_NAMED
+        )
+        label_axes(curves[0][0], ax, band, None if drawn else title)
+        return ax
+
+    def plot_partial_effects_on_outcome(
+        self,
+        covariates: Any,
+        values: Sequence[Any],
+        plot_baseline: bool = True,
+        *,
+        cause: Any = None,
+        band: str | None = None,
+        ax: Axes | None = None,
+        **kwargs: Any,
+    ) -> Axes:
+        """Draw cumulative incidence as some covariates vary, with the others at their typical values.
+
+        Parameters
+        ----------
+        covariates : column or list of columns
+        values : list
+            The values to draw; for several covariates, one list of values a curve.
+        plot_baseline : bool
+            Whether to add the curve at the typical values.
+        cause, band, ax, **kwargs
+            As in `plot_cif`.
+        """
+        if "y" in kwargs:
+            raise ValueError(
+                "The outcome drawn is the cumulative incidence. For a hazard, use cumulative_hazard(z0).plot()."
+            )
+        names, typical = as_names(covariates), self._record.covariates.typical()
+        if absent := [name for name in names if name not in typical]:
+            raise ValueError(f"The model does not use the column {listing(absent)}. It uses {listing(typical)}.")
+        settings = [as_names(value) for value in as_names(values)]
+        if any(len(setting) != len(names) for setting in settings):
+            raise ValueError(f"Each of values must have one entry for each of {listing(names)}.")
+        rows = [typical | dict(zip(names, setting)) for setting in settings]
+        rows += [typical] if plot_baseline and typical not in rows else []
+        return self.plot_cif(rows, cause, band=band, ax=ax, **kwargs)
+
+    def plot_covariate_groups(self, *args: Any, **kwargs: Any) -> Axes:
+        """lifelines' older name for `plot_partial_effects_on_outcome`."""
+        return self.plot_partial_effects_on_outcome(*args, **kwargs)
+
+    def _incidence_curves(self, profile: Profiles, causes: list[int]) -> list[Curve]:
+        estimates = zip(self._record.model.incidence_curves(profile, causes), causes)
+        return [self._curve(each, "log-log", "Cumulative incidence", profile, cause) for each, cause in estimates]
+
+    def _curve(self, estimate: Estimate, scale: str, quantity: str, profile: Profiles, cause: int) -> Curve:
+        label, last_time = style.cause_name(self.causes_[cause]), self._record.model.last_times[profile.strata[0]]
+        setting = self._setting(scale, quantity, label, estimate.band_range, last_time)
+        return curve_of(estimate.path, replace(setting, pointwise=estimate.pointwise))
+
+    def _profile(self, z0: Any) -> Profiles:
+        profiles = self._record.covariates.profiles(z0)
+        if len(profiles.frame) != 1:
+            raise ValueError(f"z0 must be one profile, not {len(profiles.frame)}. For many, use the predict methods.")
+        return profiles
+
+    def _predict(self, predictor: Predictor, scale: str, X: Any, times: ArrayLike | None, cause: Any) -> pd.DataFrame:
+        profiles, causes = self._record.covariates.profiles(X), self._record.some_causes(cause)
+        wanted = self.timeline if times is None else read_times(times)
+        columns = len(profiles.frame) * len(self._record.covariates.designs)
+        require_room(len(wanted), 2 * columns, "The prediction", "Give fewer times, or fewer rows at a time.")
+        if times is not None:
+            warn_past_follow_up(wanted, self._record.model.last_times[profiles.strata].min())
+        distinct, place = np.unique(wanted, return_inverse=True)
+        values = within_range(predictor(profiles, distinct, causes), scale)
+        tables = [pd.DataFrame(table[place], wanted, profiles.frame.index) for table in values]
+        if cause is not None and not pd.api.types.is_list_like(cause):
+            return tables[0]
+        return pd.concat(tables, axis=1, keys=[self.causes_[index] for index in causes], names=["cause"])
+
+
+def _row(frame: pd.DataFrame, position: int) -> Mapping[Any, Any]:
+    return {name: values.iloc[position] for name, values in frame.items()}

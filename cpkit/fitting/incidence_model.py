@@ -1,0 +1,64 @@
+"""What a fitted model must answer, for its fitter to give curves and predictions."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from cpkit.inference.curve import Pointwise
+from cpkit.inference.paths import Path
+from cpkit.inputs.covariates import Profiles
+from cpkit.numerics.arrays import Array
+
+
+class Estimate(NamedTuple):
+    """A curve, short of how it is reported."""
+
+    path: Path
+    band_range: tuple[float, float]
+    pointwise: Pointwise | None = None
+
+
+class IncidenceModel(ABC):
+    """A model of each cause's incidence given covariates. Causes are indexes, and times are sorted and distinct.
+
+    Attributes
+    ----------
+    timeline : ndarray
+        The default times of a prediction.
+    last_times : ndarray
+        The end of follow-up in each stratum.
+    log_likelihood : float
+    """
+
+    hazard_name = "Cumulative subdistribution hazard"
+
+    timeline: Array
+    last_times: Array
+    log_likelihood: float
+
+    @abstractmethod
+    def incidence_curves(self, profile: Profiles, causes: list[int]) -> Iterator[Estimate]:
+        """One profile's cumulative incidence of each cause."""
+
+    @abstractmethod
+    def hazard_curve(self, profile: Profiles, cause: int) -> Estimate:
+        """One profile's cumulative hazard."""
+
+    @abstractmethod
+    def incidences(self, profiles: Profiles, times: Array, causes: list[int]) -> Array:
+        """Cumulative incidences, of shape (causes, times, profiles)."""
+
+    @abstractmethod
+    def hazards(self, profiles: Profiles, times: Array, causes: list[int]) -> Array:
+        """Cumulative hazards, of the same shape."""
+
+    @abstractmethod
+    def log_partial_hazard(self, profiles: Profiles, cause: int) -> Array:
+        """Each profile's log hazard ratio against the mean covariates."""
+
+    def survival(self, profiles: Profiles, times: Array, causes: list[int]) -> Array:
+        """The probability of no failure, of shape (1, times, profiles), whatever the `causes`."""
+        incidences = self.incidences(profiles, times, list(profiles.matrices))
+        return np.maximum(1 - incidences.sum(axis=0, keepdims=True), 0)

@@ -1,0 +1,55 @@
+"""What tools that work on any fitter need of one: its record, and a way to fit it again."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+from cpkit.fitting.base import CompetingRisksFitter
+from cpkit.inputs.roles import Roles
+from cpkit.inputs.vectors import as_roles
+
+
+def record_of(fitter: Any) -> Any:
+    """The record of a fitted model."""
+    return _checked(fitter)._record
+
+
+@dataclass(frozen=True, eq=False)  # Dask hashes what it calls
+class Refit:
+    """An unfitted copy of a fitter, and the options to fit it with."""
+
+    fitter: Any
+    options: Mapping[str, Any]
+
+    @classmethod
+    def of(cls, fitter: Any, options: Mapping[str, Any]) -> Self:
+        """With the options of its last fit, if it has been fitted, updated by `options`."""
+        blank = copy.copy(_checked(fitter))
+        blank.__dict__.pop("_record", None)
+        return cls(blank, {**blank.__dict__.pop("_refit_options", {}), **options})
+
+    @property
+    def roles(self) -> Roles:
+        """The columns that the options name."""
+        return Roles.among(as_roles(self.options))
+
+    def updated(self, options: Mapping[str, Any]) -> Self:
+        return replace(self, options={**self.options, **options})
+
+    def settled_by(self, fitted: CompetingRisksFitter) -> Self:
+        """For resamples of the data of `fitted`: quiet, and bound by what that fit decided."""
+        quiet = {"show_progress": False} if "show_progress" in self.options else {}
+        return self.updated(fitted._settled_options() | quiet)
+
+    def __call__(self, df: Any, **settings: Any) -> Any:
+        """A new fit. `settings` replace those that the fitter has."""
+        fitter = copy.deepcopy(self.fitter)
+        vars(fitter).update({name: value for name, value in settings.items() if name in vars(fitter)})
+        return fitter._fit_frame(df, **self.options)
+
+
+def _checked(fitter: Any) -> CompetingRisksFitter:
+    if not isinstance(fitter, CompetingRisksFitter):
+        raise TypeError(f"fitter must be one of cpkit's fitters, such as MissingCauseCoxFitter(), not {fitter!r}.")
+    return fitter

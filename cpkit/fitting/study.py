@@ -1,0 +1,59 @@
+"""What a fit keeps of its data."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+
+from cpkit.exceptions import listing
+from cpkit.inputs.frames import as_names
+from cpkit.inputs.outcomes import UNKNOWN
+from cpkit.inputs.sample import Sample
+from cpkit.missing.first_stage import FirstStage
+
+MAX_NAMED = 12  # terms of a first-stage model, in a summary
+
+
+def options_among(variables: Mapping[str, Any]) -> dict[str, Any]:
+    """The options of a ``fit``, from its ``locals()`` on entry."""
+    return {name: value for name, value in variables.items() if name not in ("self", "df", "__class__")}
+
+
+class Study:
+    """A sample's outcomes and its first stage, without its frame.
+
+    Attributes
+    ----------
+    counts : ndarray
+        The weight of the censored, then of the unknown causes, then of each cause.
+    facts : dict
+        What a summary says of the data.
+    """
+
+    def __init__(self, sample: Sample, first_stage: FirstStage, options: Mapping[str, Any]) -> None:
+        self.roles, self.causes, self.first_stage = sample.roles, sample.causes, first_stage
+        self.durations, self.weights, self.codes = first_stage.process.durations, sample.weights, sample.codes
+        self.weight_type = sample.weight_type
+        self.counts = np.bincount(sample.codes - UNKNOWN + 1, sample.subject_weights, len(sample.causes) + 2)
+        name = "time" if sample.roles.duration_col is None else sample.roles.duration_col
+        self.time_label = f"{name}{' (days)' * sample.in_days}"
+        self.facts = self._describe(sample, options.get("cause_offset"))
+
+    def _describe(self, sample: Sample, offsets: Mapping[Hashable, float] | None) -> dict[str, Any]:
+        roles, counts = self.roles, [f"{count:.10g}" for count in self.counts]
+        facts = {option.replace("_", " "): listing(as_names(getattr(roles, option))) for option, _ in roles.named()}
+        if sample.in_days:
+            facts["time unit"] = "days"
+        if self.weight_type:
+            facts["weight type"] = self.weight_type
+        facts |= {"number of observations": f"{self.counts.sum():.10g}", "censored": counts[0]}
+        facts |= {f"failures of cause {cause}": count for cause, count in zip(self.causes, counts[2:])}
+        facts |= {"failures of unknown cause": counts[1], "method": self.first_stage.method}
+        for model, names in self.first_stage.terms.items():
+            more = f" + {len(names) - MAX_NAMED} more" * (len(names) > MAX_NAMED)
+            facts[f"{model} model"] = (" + ".join(names[:MAX_NAMED]) or "1") + more
+        if offsets:
+            facts["cause offset"] = str(dict(offsets))
+        if sample.clusters is not None:
+            facts["number of clusters"] = f"{sample.clusters.max() + 1}"
+        return facts

@@ -1,0 +1,1 @@
+"""From an estimate and its influence function to intervals, bands and tests."""

@@ -1,0 +1,95 @@
+"""A regression's coefficients, with their table and Wald tests."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import special
+
+from cpkit.core import InfluenceFunction
+from cpkit.exceptions import listing, one_of
+from cpkit.inference.results import Result, chi_squared_test, coefficient_table, quadratic_form
+from cpkit.numerics.arrays import Array
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """The estimates of all the modelled causes, on the user's scale.
+
+    Attributes
+    ----------
+    causes : list
+        The labels of all the causes.
+    terms : list of (int, str)
+        The index of each coefficient's cause, and its name.
+    facts : mapping
+        What a summary says of the method. Under "standard errors", it names any `other_covariance`.
+    other_covariance, degrees_of_freedom : ndarray, optional
+        In place of the sandwich, and of the normal distribution.
+    """
+
+    causes: list[Any]
+    terms: list[tuple[int, str]]
+    estimates: Array
+    influence: InfluenceFunction
+    facts: Mapping[str, Any] = field(default_factory=dict)
+    other_covariance: Array | None = None
+    degrees_of_freedom: Array | None = None
+
+    @cached_property
+    def covariance(self) -> Array:
+        return self.influence.covariance() if self.other_covariance is None else self.other_covariance
+
+    @property
+    def errors(self) -> Array:
+        return np.sqrt(np.maximum(np.diag(self.covariance), 0))
+
+    @property
+    def index(self) -> pd.MultiIndex:
+        # Codes in order of appearance keep pandas' lookups quiet when the labels are not sorted.
+        names = list(dict.fromkeys(name for _, name in self.terms))
+        place = {name: code for code, name in enumerate(names)}
+        codes = [[cause for cause, _ in self.terms], [place[name] for _, name in self.terms]]
+        return pd.MultiIndex([self.causes, names], codes, names=["cause", "covariate"], verify_integrity=False)
+
+    def table(self, alpha: float) -> pd.DataFrame:
+        return coefficient_table(self.index, self.estimates, self.errors, alpha, self.degrees_of_freedom)
+
+    def wald_test(self, chosen: list[int], null: ArrayLike, alternative: str) -> Result:
+        """Test that the coefficients in the positions `chosen` equal `null`."""
+        one_of("alternative", alternative, ("two-sided", "greater", "less"))
+        values = np.asarray(null.reindex(self.index[chosen]) if isinstance(null, pd.Series) else null, dtype=float)
+        if values.shape not in ((), (len(chosen),)) or not np.isfinite(values).all():
+            raise ValueError(f"null must be a finite number, or one for each of the {len(chosen)} coefficients.")
+        distance, covariance = self.estimates[chosen] - values, self.covariance[np.ix_(chosen, chosen)]
+        facts = {"terms": listing(self.index[chosen]), "null": values.tolist(), "alternative": alternative}
+        if len(chosen) > 1 and alternative != "two-sided":
+            raise ValueError(f"A one-sided test takes one (cause, covariate), but these are {facts['terms']}.")
+        if len(chosen) > 1 or (alternative == "two-sided" and self.degrees_of_freedom is None):
+            return chi_squared_test("Wald test", distance, covariance, **facts)
+        z = np.copysign(np.sqrt(quadratic_form(distance, covariance)), distance[0])
+        dof = 1e10 if self.degrees_of_freedom is None else min(self.degrees_of_freedom[chosen[0]], 1e10)
+        tail = special.stdtr(dof, {"greater": -z, "less": z, "two-sided": -abs(z)}[alternative])
+        p = float(2 * tail if alternative == "two-sided" else tail)
+        return Result(p, float(z), test_name="Wald test", null_distribution="normal" if dof == 1e10 else "t", **facts)
+
+    def equal_effects_test(self, chosen: list[int], covariate: Any) -> Result:
+        """Test that those of the `chosen` coefficients that share a name are equal."""
+        by_name: dict[str, list[int]] = {}
+        for position in chosen:
+            by_name.setdefault(self.terms[position][1], []).append(position)
+        identity = np.eye(len(self.terms))
+        contrasts = np.array([identity[other] - identity[first] for first, *rest in by_name.values() for other in rest])
+        if not len(contrasts):
+            raise ValueError(f"{covariate!r} is in the model of only one cause, so there is nothing to compare.")
+        covariance = contrasts @ self.covariance @ contrasts.T
+        return chi_squared_test(
+            "test of equal effects across causes",
+            contrasts @ self.estimates,
+            covariance,
+            covariate=covariate,
+        )

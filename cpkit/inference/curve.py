@@ -1,0 +1,460 @@
+"""An estimate over time that travels with its influence function."""
+
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
+
+from cpkit._storage import Versioned
+from cpkit.core import InfluenceFunction
+from cpkit.display import style
+from cpkit.display.curves import annotate, draw_curve
+from cpkit.exceptions import checked_options, one_of, warn
+from cpkit.inference import scales
+from cpkit.inference.paths import Combination, Integral, Path, Steps, require_elementwise
+from cpkit.inference.results import Result, checked_alpha, confidence_level, critical_value
+from cpkit.inference.supremum import draw_suprema, p_value
+from cpkit.inputs.values import read_times
+from cpkit.numerics.arrays import TIE_TOLERANCE, Array, last_index, lookup
+
+BANDS = {"equal-precision": "equal-precision band", "hall-wellner": "Hall–Wellner band"}
+
+Pointwise = Callable[[Array], tuple[Array, Array | None]]
+
+
+@dataclass(frozen=True)
+class Setting:
+    """How a curve is reported.
+
+    `pointwise`, if given, maps times to the variances and degrees of freedom that replace the
+    influence function's in `Curve.at`. `keeps_sign` marks a plain-scale curve that by its
+    construction cannot be negative.
+    """
+
+    scale: str
+    alpha: float
+    band_range: tuple[float, float]
+    last_time: float
+    label: str = ""
+    quantity: str = "Estimate"
+    time_label: str = "time"
+    pointwise: Pointwise | None = None
+    keeps_sign: bool = False
+
+    @property
+    def is_non_negative(self) -> bool:
+        return self.scale != "plain" or self.keeps_sign
+
+
+class Curve(Versioned):
+    """A function of time with standard errors, intervals, bands, arithmetic and a test.
+
+    Fitters make curves, and so can an estimator of your own. ``a - b``, ``a + b``, ``a * b``,
+    ``a / b`` and arithmetic with numbers give curves with the right joint variance.
+
+    Parameters
+    ----------
+    estimate : array_like of shape (times,)
+        A right-continuous step function at ``influence.times``, which is `initial` before them.
+    influence : InfluenceFunction
+    initial : float
+        The value before the first time, such as 1 for a survival curve.
+    scale : {"plain", "log", "log-log"}
+        Where intervals are symmetric: "log" for hazards and ratios, "log-log" for probabilities.
+    alpha : float
+        One less the confidence level.
+    band_range : (float, float), optional
+        The default span of bands and tests; by default the 5% and 95% points of the times.
+    last_time : float, optional
+        The end of follow-up, after which evaluating the curve warns.
+    label : str, optional
+        The name in a legend.
+
+    Examples
+    --------
+    >>> from cpkit import MissingCauseCoxFitter
+    >>> from cpkit.datasets import load_flchain
+    >>> model = MissingCauseCoxFitter().fit(load_flchain())
+    >>> men = model.cif({"age": 70, "sex": "M", "kappa": 1.3}, cause=1)
+    >>> women = model.cif({"age": 70, "sex": "F", "kappa": 1.3}, cause=1)
+    >>> men.at(3652).round(4)
+            estimate      se  lower   upper
+    time
+    3652.0    0.0992  0.0059 0.0879  0.1112
+    >>> (men - women).test_zero().p_value < 0.01
+    True
+    """
+
+    __array_ufunc__ = None  # so that ``numpy.float64(2) * curve`` comes here
+
+    @checked_options
+    def __init__(
+        self,
+        estimate: ArrayLike,
+        influence: InfluenceFunction,
+        *,
+        initial: float = 0.0,
+        scale: str = "plain",
+        alpha: float = 0.05,
+        band_range: tuple[float, float] | None = None,
+        last_time: float = np.inf,
+        label: str = "",
+    ) -> None:
+        estimate, times = np.array(estimate, dtype=float), influence.times
+        if times is None or estimate.shape != times.shape:
+            raise ValueError("A Curve needs an influence function of time, and one estimate for each of its times.")
+        self._path: Path = Steps(times, estimate, influence, float(initial))
+        band_range = band_range or central_range(times, np.ones(len(times)))
+        self._setting = Setting(
+            one_of("scale", scale, scales.RANGES), checked_alpha(alpha), band_range, last_time, label
+        )
+
+    @cached_property
+    def timeline(self) -> Array:
+        """Time 0, the times at which the curve changes, and the end of follow-up."""
+        knots, last = self._path.knots, self._setting.last_time
+        start = [0.0] if not len(knots) or knots[0] > 0 else []
+        end = [last] if np.isfinite(last) and last > knots.max(initial=0.0) * (1 + TIE_TOLERANCE) else []
+        return np.concatenate([start, knots, end])
+
+    @property
+    def influence(self) -> InfluenceFunction:
+        """The influence function on the `timeline`. For other times, use `influence_at`."""
+        return self._path.evaluate(self.timeline)[1]
+
+    def influence_at(self, times: ArrayLike) -> InfluenceFunction:
+        """The influence function at increasing `times`, which is right between an integral's jumps too."""
+        wanted = read_times(times)
+        if (np.diff(wanted) < 0).any():
+            raise ValueError("The times of an influence function must be sorted.")
+        distinct, place = np.unique(wanted, return_inverse=True)
+        return self._path.evaluate(distinct)[1].take(place, wanted)
+
+    def at(self, times: ArrayLike | None = None) -> pd.DataFrame:
+        """The estimate, its standard error and its pointwise interval.
+
+        Parameters
+        ----------
+        times : number or array_like, optional
+            In any order. By default, the `timeline`.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by time, with the columns estimate, se, lower and upper.
+        """
+        setting = self._setting
+        wanted = self.timeline if times is None else read_times(times)
+        if times is not None:
+            warn_past_follow_up(wanted, setting.last_time)
+        if setting.pointwise is None:
+            (estimate, variance), degrees_of_freedom = self._moments(wanted), None
+        else:
+            distinct, place = np.unique(wanted, return_inverse=True)
+            estimate = self._path.evaluate(distinct)[0][place]
+            variance, degrees_of_freedom = setting.pointwise(wanted)
+        estimate = scales.within_range(estimate, setting.scale)
+        errors = np.where(np.isnan(estimate), np.nan, np.sqrt(variance))
+        lower, upper = scales.bounds(
+            estimate, critical_value(setting.alpha, degrees_of_freedom) * errors, setting.scale
+        )
+        return _table(wanted, estimate=estimate, se=errors, lower=lower, upper=upper)
+
+    @checked_options
+    def band(
+        self,
+        kind: str = "equal-precision",
+        *,
+        t_min: float | None = None,
+        t_max: float | None = None,
+        n_draws: int = 1000,
+        random_state: Any = 0,
+    ) -> pd.DataFrame:
+        """A band that holds the whole curve between `t_min` and `t_max` with probability 1 − alpha.
+
+        Parameters
+        ----------
+        kind : {"equal-precision", "hall-wellner"}
+            The first is a multiple of the pointwise interval; the second is more even in width.
+        t_min, t_max : float, optional
+            By default, the 5% and 95% points of the cause's failures.
+        n_draws : int
+            The number of multiplier draws.
+        random_state : int, Generator or None
+
+        Returns
+        -------
+        DataFrame
+            Indexed by time, with the columns estimate, lower and upper.
+        """
+        one_of("kind", kind, BANDS)
+        times, estimate, variance, influence, index = self._stretch(t_min, t_max)
+        widths = self._widths(kind, variance, influence)
+        suprema = draw_suprema(influence, variance, widths, n_draws, random_state, index)
+        margin = np.quantile(suprema, 1 - self._setting.alpha) * widths
+        # Chance in the draws must not make a band narrower than the pointwise interval.
+        margin = np.maximum(margin, critical_value(self._setting.alpha) * np.sqrt(variance))
+        estimate = scales.within_range(estimate, self._setting.scale)
+        lower, upper = scales.bounds(estimate, margin, self._setting.scale)
+        return _table(times, estimate=estimate, lower=lower, upper=upper)
+
+    @checked_options
+    def test_zero(
+        self,
+        kind: str | None = None,
+        *,
+        t_min: float | None = None,
+        t_max: float | None = None,
+        n_draws: int = 1000,
+        random_state: Any = 0,
+    ) -> Result:
+        """Test that the curve is zero throughout a span, by its largest absolute value.
+
+        For a ratio, test ``ratio - 1``.
+
+        Parameters
+        ----------
+        kind : {None, "equal-precision", "hall-wellner"}
+            Divides the curve by that band's width, so that the test rejects when the band leaves
+            zero. This favours early differences, but holds its level less well in small samples.
+        t_min, t_max, n_draws, random_state
+            As in `band`.
+
+        Returns
+        -------
+        lifelines.statistics.StatisticalResult
+        """
+        one_of("kind", kind, (None, *BANDS))
+        times, estimate, variance, influence, index = self._stretch(t_min, t_max)
+        widths, random = self._widths(kind, variance, influence), variance > 0
+        statistic = float(np.max(np.abs(estimate[random]) / widths[random], initial=0.0))
+        if not random.any() and (np.abs(estimate) > 1e-12).any():
+            statistic = np.inf
+        suprema = draw_suprema(influence, variance, widths, n_draws, random_state, index)
+        facts: dict[str, Any] = {"t_min": float(times[0]), "t_max": float(times[-1]), "n_draws": n_draws}
+        return Result(p_value(statistic, suprema), statistic, test_name="supremum test of a zero curve", **facts)
+
+    def plot(self, ax: Axes | None = None, band: str | None = "equal-precision", **kwargs: Any) -> Axes:
+        """Draw the curve.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+        band : {"equal-precision", "hall-wellner", "pointwise", None}
+        **kwargs
+            Styling for the line, such as ``color`` or ``label``.
+        """
+        one_of("band", band, (*BANDS, "pointwise", None))
+        ax = style.axes(ax, kwargs.pop("figsize", None))
+        number = style.lines_drawn(ax)
+        draw(self, ax, band, style.line_style(number, number, kwargs))
+        label_axes(self, ax, band)
+        return ax
+
+    def integrate(self) -> "Curve":
+        """The integral from time 0. Of a cumulative incidence, it is the restricted mean time lost."""
+        is_incidence = self._setting.quantity == "Cumulative incidence"
+        quantity = "Restricted mean time lost" if is_incidence else f"Integral of {self._setting.quantity.lower()}"
+        return self._derived(Integral(self._path), quantity=quantity, keeps_sign=self._setting.is_non_negative)
+
+    def apply(self, function: Callable[[Array], Array]) -> "Curve":
+        """Transform the curve, by the delta method.
+
+        Parameters
+        ----------
+        function : callable
+            Elementwise, and written with operators or ``autograd.numpy``.
+        """
+        try:
+            require_elementwise(function, self._path)
+            return self._combined(function, (self,), quantity="Estimate")
+        except (TypeError, AttributeError, NotImplementedError) as error:
+            raise TypeError(
+                "apply needs a function that autograd can differentiate: write it with operators and "
+                f"autograd.numpy, as in apply(autograd.numpy.log). It failed with: {error}"
+            ) from error
+
+    def subtract(self, other: "Curve", *, samples: str | None = None) -> "Curve":
+        """The difference.
+
+        Parameters
+        ----------
+        other : Curve
+        samples : {"independent", "same"}, optional
+            For curves from different fits: whether they share no subjects, or were fitted to the
+            same rows in the same order.
+        """
+        return self._arithmetic(operator.sub, other, samples)
+
+    def divide(self, other: "Curve", *, samples: str | None = None) -> "Curve":
+        """The ratio, which is NaN where `other` is zero. See `subtract` for `samples`."""
+        return self._arithmetic(operator.truediv, other, samples)
+
+    def __add__(self, other: "Curve | float") -> "Curve":
+        return self._arithmetic(operator.add, other)
+
+    def __sub__(self, other: "Curve | float") -> "Curve":
+        return self._arithmetic(operator.sub, other)
+
+    def __mul__(self, other: "Curve | float") -> "Curve":
+        return self._arithmetic(operator.mul, other)
+
+    def __truediv__(self, other: "Curve | float") -> "Curve":
+        return self._arithmetic(operator.truediv, other)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __rsub__(self, other: float) -> "Curve":
+        return -self + other
+
+    def __rtruediv__(self, other: float) -> "Curve":
+        return self._combined(partial(operator.truediv, float(other)), (self,), quantity="Estimate")
+
+    def __neg__(self) -> "Curve":
+        return self * -1.0
+
+    def __repr__(self) -> str:
+        name = ", ".join(filter(None, [self._setting.quantity, self._setting.label]))
+        return f"<cpkit.Curve: {name}, at {len(self.timeline)} times>"
+
+    @cached_property
+    def _variance_at_knots(self) -> Array:
+        return self._path.evaluate(self._path.knots)[1].variance()
+
+    def _moments(self, times: Array) -> tuple[Array, Array]:
+        """The estimate and its variance by the influence function."""
+        if isinstance(self._path, Steps):
+            index = last_index(self._path.knots, times)
+            return self._path.values(index), lookup(self._variance_at_knots, index)
+        distinct, place = np.unique(times, return_inverse=True)
+        estimate, influence = self._path.evaluate(distinct)
+        return estimate[place], influence.variance()[place]
+
+    def _stretch(
+        self, t_min: float | None, t_max: float | None
+    ) -> tuple[Array, Array, Array, InfluenceFunction, Array]:
+        """The times of a span, the estimate and its variance there, and an influence function with their positions."""
+        start, end = self._setting.band_range
+        start = start if t_min is None else float(read_times(t_min, "t_min")[0])
+        end = end if t_max is None else float(read_times(t_max, "t_max")[0])
+        warn_past_follow_up(np.array([end]), self._setting.last_time)
+        if start > end:
+            raise ValueError(f"The span is empty, as it runs from {start:g} to {end:g}. Give t_min and t_max.")
+        knots = self._path.knots
+        times = np.unique(np.r_[start, knots[(start < knots) & (knots < end)], end])
+        if isinstance(self._path, Steps):
+            return times, *self._moments(times), self._path.influence, last_index(knots, times)
+        estimate, influence = self._path.evaluate(times)
+        return times, estimate, influence.variance(), influence, np.arange(len(times))
+
+    def _widths(self, kind: str | None, variance: Array, influence: InfluenceFunction) -> Array:
+        """The shape of a band; level, for no kind."""
+        if kind != "hall-wellner":
+            return np.ones(len(variance)) if kind is None else np.sqrt(variance)
+        # The usual 1 + n·variance presumes a curve without units, which a derived one may have.
+        has_units = self._setting.scale == "plain" and variance.any()
+        floor = np.median(variance[variance > 0]) if has_units else 1 / max(influence.n_units, 1.0)
+        return np.where(variance > 0, (floor + variance) / np.sqrt(floor), 0.0)
+
+    def _derived(self, path: Path, **changes: Any) -> "Curve":
+        return curve_of(
+            path, replace(self._setting, **{"scale": "plain", "pointwise": None, "keeps_sign": False, **changes})
+        )
+
+    def _arithmetic(self, operation: Callable[..., Array], other: Any, samples: str | None = None) -> "Curve":
+        keeps_sign = operation is not operator.sub and self._setting.is_non_negative
+        if isinstance(other, Real):
+            with_number = partial(_with_number, operation, float(other))
+            return self._combined(
+                with_number, (self,), quantity="Estimate", keeps_sign=keeps_sign and float(other) >= 0
+            )
+        if not isinstance(other, Curve):
+            raise TypeError(f"A Curve combines with a Curve or a number, not with {type(other).__name__}.")
+        mine, theirs = self._setting, other._setting
+        word = {operator.add: "sum", operator.sub: "difference", operator.mul: "product"}.get(operation, "ratio")
+        keeps_sign &= theirs.is_non_negative
+        return self._combined(
+            operation,
+            (self, other),
+            samples,
+            scale="log" if keeps_sign and word == "ratio" else "plain",
+            keeps_sign=keeps_sign,
+            band_range=(
+                max(mine.band_range[0], theirs.band_range[0]),
+                min(mine.band_range[1], theirs.band_range[1]),
+            ),
+            last_time=min(mine.last_time, theirs.last_time),
+            label=mine.label if mine.label == theirs.label else "",
+            quantity=f"{mine.quantity} {word}" if mine.quantity == theirs.quantity else word.capitalize(),
+        )
+
+    def _combined(
+        self,
+        function: Callable[..., Array],
+        curves: tuple["Curve", ...],
+        samples: str | None = None,
+        **changes: Any,
+    ) -> "Curve":
+        path: Path = Combination(function, tuple(curve._path for curve in curves), samples)
+        if path.is_step:  # computed now, so that the function need not be kept
+            times = np.union1d(0.0, path.knots)
+            path = Steps(times, *path.evaluate(times), initial=path.evaluate(np.array([-np.inf]))[0][0])
+        else:
+            path.evaluate(np.zeros(1))  # so that a fault shows here
+        return self._derived(path, **changes)
+
+
+def curve_of(path: Path, setting: Setting) -> Curve:
+    """A curve of any path, where the constructor takes only steps."""
+    curve = object.__new__(Curve)
+    curve._path, curve._setting = path, setting
+    return curve
+
+
+def draw(curve: Curve, ax: Axes, band: str | None, line: dict[str, Any]) -> None:
+    """Add the curve and its band to the axes, in the style `line`."""
+    times = curve.timeline
+    if not curve._path.is_step:
+        times = np.union1d(times, np.linspace(times[0], times[-1], 200))
+    estimate = scales.within_range(curve._path.evaluate(times)[0], curve._setting.scale)
+    bounds = None if band is None else curve.at() if band == "pointwise" else curve.band(band)
+    draw_curve(ax, pd.Series(estimate, times), bounds, curve._path.is_step, {"label": curve._setting.label, **line})
+
+
+def label_axes(curve: Curve, ax: Axes, band: str | None, title: str | None = None) -> None:
+    """Name the axes after the curve, and make the legend."""
+    setting = curve._setting
+    name = band and f"{confidence_level(setting.alpha)} {BANDS.get(band, 'pointwise intervals')}"
+    annotate(ax, setting.time_label, setting.quantity, name, title)
+    if setting.scale == "log-log":
+        ax.set_ylim(bottom=0, auto=None)
+
+
+def central_range(times: Array, events: Array) -> tuple[float, float]:
+    """The 5% and 95% points of the events that occur at sorted times."""
+    running = np.maximum(events, 0).cumsum()
+    if not running.any():
+        return 0.0, float(times.max(initial=0.0))
+    first, last = np.searchsorted(running, np.array([0.05, 0.95]) * running[-1] * (1 - 1e-12))
+    return float(times[first]), float(times[last])
+
+
+def warn_past_follow_up(times: Array, last_time: float) -> None:
+    if times.max(initial=0.0) > last_time * (1 + TIE_TOLERANCE):
+        warn(f"Time {times.max():g} is after the last observed time, {last_time:g}, from which risks are held flat.")
+
+
+def _with_number(operation: Callable[..., Array], number: float, values: Array) -> Array:
+    return operation(values, number)
+
+
+def _table(times: Array, **columns: Array) -> pd.DataFrame:
+    values = np.array(list(columns.values())).T
+    return pd.DataFrame(values, index=pd.Index(times, name="time"), columns=list(columns), copy=False)

@@ -1,0 +1,113 @@
+"""Estimates as functions of time, with their influence at whichever times are asked for."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from autograd import make_vjp
+
+from cpkit.core import InfluenceFunction
+from cpkit.numerics.arrays import Array, last_index, lookup
+
+
+class Path(Protocol):
+    """A step function that jumps only at its `knots`, or a function that is nearly straight between them."""
+
+    @property
+    def knots(self) -> Array: ...
+
+    @property
+    def is_step(self) -> bool: ...
+
+    def evaluate(self, times: Array) -> tuple[Array, InfluenceFunction]:
+        """The estimate and its influence at sorted, distinct times."""
+
+
+@dataclass(frozen=True)
+class Steps:
+    """Right-continuous, and fixed at `initial` before the first knot."""
+
+    knots: Array
+    estimate: Array
+    influence: InfluenceFunction
+    initial: float = 0.0
+    is_step = True
+
+    def values(self, index: Array) -> Array:
+        return np.append(self.estimate, self.initial)[index]
+
+    def evaluate(self, times: Array) -> tuple[Array, InfluenceFunction]:
+        if times is self.knots:
+            return self.estimate, self.influence
+        return self.values(last_index(self.knots, times)), self.influence.at(times)
+
+
+@dataclass(frozen=True)
+class Integral:
+    """The integral from time 0 by the midpoint rule, which is exact for steps and straight lines."""
+
+    integrand: Path
+    is_step = False
+
+    @property
+    def knots(self) -> Array:
+        return np.union1d(0.0, self.integrand.knots)
+
+    def evaluate(self, times: Array) -> tuple[Array, InfluenceFunction]:
+        if not np.isfinite(times).all():
+            raise ValueError("An integral needs finite times.")
+        knots, ends = self.knots, np.maximum(times, 0.0)
+        last = np.searchsorted(knots, ends, side="right") - 1
+        values, influence = self.integrand.evaluate((knots[:-1] + knots[1:]) / 2)
+        widths = np.diff(knots)
+        whole = (
+            lookup((values * widths).cumsum(), last - 1),
+            influence.accumulate(widths).take(last - 1, times),
+        )
+        middles, place = np.unique((knots[last] + ends) / 2, return_inverse=True)
+        values, influence = self.integrand.evaluate(middles)
+        widths = ends - knots[last]
+        partial = np.where(widths > 0, values[place] * widths, 0.0)
+        return whole[0] + partial, whole[1] + influence.take(place, times) * widths
+
+
+@dataclass(frozen=True)
+class Combination:
+    """An elementwise function of other paths, with its influence by the delta method."""
+
+    function: Callable[..., Array]
+    operands: tuple[Path, ...]
+    samples: str | None = None
+
+    @property
+    def knots(self) -> Array:
+        return np.unique(np.concatenate([operand.knots for operand in self.operands]))
+
+    @property
+    def is_step(self) -> bool:
+        return all(operand.is_step for operand in self.operands)
+
+    def evaluate(self, times: Array) -> tuple[Array, InfluenceFunction]:
+        values, influences = zip(*(operand.evaluate(times) for operand in self.operands))
+        with np.errstate(all="ignore"):  # where it is undefined, as 0/0 is, the estimate is NaN
+            backward, estimate = make_vjp(lambda stacked: self.function(*stacked))(np.array(values))
+            slopes = backward(np.ones(len(times)))
+        defined = np.isfinite(estimate)
+        parts = [f * np.where(defined & np.isfinite(slope), slope, 0.0) for f, slope in zip(influences, slopes)]
+        total = parts[0] if len(parts) == 1 else parts[0].add(parts[1], samples=self.samples)
+        return np.where(defined, estimate, np.nan), total
+
+
+def require_elementwise(function: Callable[[Array], Array], path: Path) -> None:
+    """Refuse a function that mixes times, since the delta method here would be silently wrong for it."""
+    values = path.evaluate(path.knots)[0]
+    with np.errstate(all="ignore"):
+        whole = function(values)
+        if np.shape(whole) != values.shape:
+            raise ValueError("The function must give one value for each value of the curve.")
+        parts = [function(part) for part in (values[::2], values[1::2]) if len(part)]
+    if parts and not np.allclose(
+        np.concatenate(parts), np.r_[whole[::2], whole[1::2]], rtol=1e-10, atol=0, equal_nan=True
+    ):
+        raise ValueError("The function must be elementwise. To combine times, use integrate, or curve.influence.")

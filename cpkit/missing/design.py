@@ -1,0 +1,122 @@
+"""The terms of a cause model or a missingness model."""
+
+import numpy as np
+import pandas as pd
+
+from cpkit.exceptions import listing, warn
+from cpkit.inputs.covariates import Covariates, Matrices
+from cpkit.inputs.encoding import MAX_TERMS, Encoder, Formula
+from cpkit.inputs.frames import as_names
+from cpkit.inputs.sample import Sample
+from cpkit.numerics.arrays import Array, require_room, standardise, take_rows
+
+
+class FirstStageDesign:
+    """A formula, or by default time + log(time) + covariates + strata + auxiliaries, on eligible failures.
+
+    Its matrix is standardised and starts with an intercept.
+    """
+
+    def __init__(self, formula: Formula | None, option: str, sample: Sample, covariates: Covariates | None) -> None:
+        self._option, self._is_default, self._covariates = option, formula is None, covariates
+        self._strata = sample.strata
+        self.encoder = Encoder(as_names(sample.roles.auxiliary) if formula is None else formula, option)
+        self._has_terms = formula is not None or bool(as_names(sample.roles.auxiliary))
+        failure_times = sample.failure_times
+        self._least_time = np.min(failure_times[failure_times > 0], initial=np.inf) / 2
+
+    def learn(self, sample: Sample, matrices: Matrices, rows: Array, fitted: Array, n_equations: int) -> Array:
+        """The matrix of `rows`, of which those at the positions `fitted` will estimate the model."""
+        outcomes = (sample.roles.event_col, sample.roles.cause_col)
+        if used := [name for name in self.encoder.columns_of(sample.frame) if name in outcomes]:
+            raise ValueError(f"{self._option} uses {listing(used)}, which is what it predicts. Leave it out.")
+        encoded = self.encoder.learn(self._frame(sample, rows))[0] if self._has_terms else np.empty((len(rows), 0))
+        self._require_room(sample, matrices, n_equations)
+        terms = self._terms(sample, matrices, rows, encoded)
+        matrix = _stack([values for values, _, _ in terms.values()], len(rows))
+        self._centres, self._scales = standardise(matrix[:, 1:], sample.weights[rows])
+        self._kept = self._identified(["Intercept", *terms], matrix, take_rows(matrix, fitted))
+        kept = self._kept[1:]
+        self.names = ["Intercept", *np.array(list(terms), dtype=object)[kept]]
+        centres, scales = (np.array([term[part] for term in terms.values()]) for part in (1, 2))
+        # From coefficients on the standardised matrix to the user's.
+        self.to_raw = np.diag(np.r_[1, 1 / (scales * self._scales)[kept]])
+        self.to_raw[0, 1:] = -((centres + scales * self._centres) / (scales * self._scales))[kept]
+        return matrix if kept.all() else np.asfortranarray(matrix[:, self._kept])
+
+    def transform(self, sample: Sample, matrices: Matrices, rows: Array) -> Array:
+        """The matrix of some rows of new data."""
+        terms = self._terms(sample, matrices, rows, self.encoder.transform(self._frame(sample, rows)))
+        matrix = _stack([values for values, _, _ in terms.values()], len(rows))
+        matrix[:, 1:] = (matrix[:, 1:] - self._centres) / self._scales
+        return matrix[:, self._kept]
+
+    def _frame(self, sample: Sample, rows: Array) -> pd.DataFrame:
+        frame = sample.frame.iloc[rows]
+        return frame if "time" in frame.columns else frame.assign(time=sample.durations[rows])
+
+    def _terms(
+        self, sample: Sample, matrices: Matrices, rows: Array, encoded: Array
+    ) -> dict[str, tuple[Array, float, float]]:
+        """Each term's values, with the centre and scale that they already have."""
+        own = {name: (values, 0.0, 1.0) for name, values in zip(self.encoder.names, encoded.T)}
+        if not self._is_default:
+            return own
+        name, times = sample.roles.time_col, sample.durations[rows]
+        logs = np.log(np.maximum(times, self._least_time)) if np.isfinite(self._least_time) else times
+        terms = {f"{name}": (times, 0.0, 1.0), f"log({name})": (logs, 0.0, 1.0)}
+        if self._covariates is not None:
+            for term, (values, centre, scale) in self._covariates.columns(matrices).items():
+                terms.setdefault(term, (values[rows], centre, scale))
+            # An effect on a hazard that changes with time changes the odds of the cause with time too.
+            for cause, design in self._covariates.designs.items() if self._covariates.time_terms else ():
+                varying = self._covariates.time_terms.at_failures(design, matrices[cause][rows], times)
+                terms |= {term: (values, 0.0, 1.0) for term, values in varying.items()}
+        if len(self._strata) > 1:
+            codes = (sample.strata.codes if sample.strata is self._strata else self._strata.encode(sample.frame))[rows]
+            terms |= {self._strata.name(s): (codes == s, 0.0, 1.0) for s in range(1, len(self._strata))}
+        return terms | own
+
+    def _require_room(self, sample: Sample, matrices: Matrices, n_equations: int) -> None:
+        size = 1 + len(self.encoder.names)
+        if self._is_default:
+            size += 1 + len(self._strata) + (len(self._covariates.columns(matrices)) if self._covariates else 0)
+        remedy = f"Give a {self._option} with fewer terms; by default it has one for each stratum."
+        if size * n_equations > MAX_TERMS:
+            raise ValueError(
+                f"{self._option} is too large: {size * n_equations:,} coefficients, of {MAX_TERMS:,} allowed. {remedy}"
+            )
+        require_room(len(sample.codes), size * n_equations, f"The influence of {self._option}", remedy)
+
+    def _identified(self, names: list[str], applied: Array, fitted: Array) -> Array:
+        kept = _independent(fitted)
+        if kept.all():
+            return kept
+        if not self._is_default:
+            raise ValueError(
+                f"The term {listing(np.array(names)[~kept])} of {self._option} is constant, or collinear with "
+                "those before it, among the failures that the model is fitted to. Leave it out."
+            )
+        lost = _independent(applied) & ~kept
+        lost[:3] = False  # with few distinct times, their terms go quietly
+        if lost.any():
+            warn(
+                f"The failures of known cause cannot estimate the term {listing(np.array(names)[lost])}, so the "
+                f"cause model leaves it out and borrows from other rows. Check this, or give a {self._option}."
+            )
+        return kept
+
+
+def _stack(columns: list[Array], n_rows: int) -> Array:
+    return np.array([np.ones(n_rows), *columns], dtype=float).T
+
+
+def _independent(matrix: Array) -> Array:
+    """A mask of the columns that are not combinations of those before them."""
+    gram = matrix.T @ matrix
+    kept, factor = np.zeros(len(gram), dtype=bool), np.zeros_like(gram)
+    for place in range(len(gram)):
+        remainder = gram[place:, place] - factor[place:, :place] @ factor[place, :place]
+        if remainder[0] > 1e-10 * max(gram[place, place], 1.0):
+            kept[place], factor[place:, place] = True, remainder / np.sqrt(remainder[0])
+    return kept

@@ -1,0 +1,262 @@
+"""From a sample with unknown causes to a counting process, by each of the methods."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cpkit.core import CountingProcess
+from cpkit.exceptions import SeparationWarning, listing, warn
+from cpkit.inference.results import coefficient_table
+from cpkit.inputs.covariates import Covariates, Matrices
+from cpkit.inputs.encoding import Formula
+from cpkit.inputs.frames import as_names
+from cpkit.inputs.outcomes import UNKNOWN, cause_index
+from cpkit.inputs.sample import Sample
+from cpkit.missing.cause_model import CauseModel
+from cpkit.missing.design import FirstStageDesign
+from cpkit.missing.missingness_model import MissingnessModel
+from cpkit.missing.multinomial import Multinomial
+from cpkit.numerics.arrays import Array
+
+_EITHER_MODEL = {"auxiliary", "eligible_col"}
+OPTIONS_OF_METHOD = {
+    "mpple": _EITHER_MODEL | {"cause_formula", "cause_offset"},
+    "aipw": _EITHER_MODEL | {"cause_formula", "missingness_formula"},
+    "ipw": _EITHER_MODEL | {"missingness_formula"},
+    "imputation": _EITHER_MODEL | {"cause_formula", "cause_offset"},
+    "complete-case": set(),
+}
+LARGE_WEIGHT = 20  # a probability of a known cause below 5%
+
+
+class FirstStageFit:
+    """A fitted cause model or missingness model.
+
+    Attributes
+    ----------
+    summary : DataFrame
+        Log odds with sandwich errors, indexed by (outcome, covariate).
+    reference : label
+        The outcome that the odds are against: the last cause, or "unknown".
+    """
+
+    def __init__(
+        self, model: Multinomial, design: FirstStageDesign, outcomes: list[Any], level: str, alpha: float
+    ) -> None:
+        self._model, self._design, self._outcomes, self._level, self._alpha = (
+            model,
+            design,
+            outcomes,
+            level,
+            alpha,
+        )
+        self.reference = outcomes[-1]
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        to_raw = np.kron(np.eye(len(self._outcomes) - 1), self._design.to_raw)
+        index = pd.MultiIndex.from_product([self._outcomes[:-1], self._design.names], names=[self._level, "covariate"])
+        errors = self._model.influence.chain(to_raw).standard_errors()
+        return coefficient_table(index, to_raw @ self._model.coefficients.ravel(), errors, self._alpha)
+
+    @property
+    def params_(self) -> pd.Series:
+        """The coefficients."""
+        return self.summary["coef"]
+
+    def __repr__(self) -> str:
+        return f"<cpkit: log odds against {self.reference!r}, on {' + '.join(self._design.names)}>"
+
+    def _diverging_terms(self) -> str:
+        return listing(np.array(self._design.names)[self._model.diverging.any(axis=0) & self._slopes_if_any()])
+
+    def _slopes_if_any(self) -> Array:
+        """Centring drags the intercept along, so it is named only when it diverges alone."""
+        return np.arange(len(self._design.names)) >= self._model.diverging[:, 1:].any()
+
+
+class FirstStage:
+    """The models that a method needs, fitted, and the process that they give.
+
+    Parameters
+    ----------
+    sample : Sample
+    covariates, matrices
+        The regression's, which the default terms include; None and empty without one.
+    method : str
+        A key of `OPTIONS_OF_METHOD`.
+    options : mapping
+        The options of `fit`, of which this reads cause_formula, missingness_formula and cause_offset.
+    alpha : float
+    n_imputations, random_state
+        For improper imputation. With no number, "imputation" gives the limit of infinitely many.
+    offered : sequence of str
+        The methods that an error may suggest, if not all.
+
+    Attributes
+    ----------
+    process : CountingProcess
+        Its shares and weights carry the models' influence.
+    cause_model, missingness_model
+        On arrays, or None where not needed; `cause_fit` and `missingness_fit` are their public faces.
+    """
+
+    def __init__(
+        self,
+        sample: Sample,
+        covariates: Covariates | None,
+        matrices: Matrices,
+        method: str,
+        options: Mapping[str, Any],
+        alpha: float,
+        n_imputations: int | None = None,
+        random_state: Any = None,
+        offered: Sequence[str] = (),
+    ) -> None:
+        honoured = OPTIONS_OF_METHOD[method]
+        for option in sorted(OPTIONS_OF_METHOD["aipw"].union(["cause_offset"]) - honoured):
+            if options.get(option) is not None:
+                users = [name for name in offered or OPTIONS_OF_METHOD if option in OPTIONS_OF_METHOD[name]]
+                raise ValueError(
+                    f"method={method!r} cannot use {option}. Leave it out, or choose among {listing(users)}."
+                )
+        self.method, self._alpha, self._covariates = method, alpha, covariates
+        self._show_progress = bool(options.get("show_progress"))
+        self.cause_model: CauseModel | None = None
+        self.missingness_model: MissingnessModel | None = None
+        self.cause_fit: FirstStageFit | None = None
+        self.missingness_fit: FirstStageFit | None = None
+        self.process = sample.process()
+        offsets = _offsets(options.get("cause_offset"), sample.causes)
+        if not sample.has_unknown:
+            return
+        rows = np.flatnonzero(sample.eligible)
+        if method != "complete-case":
+            _require_known(sample, rows)
+        if "cause_formula" in honoured:
+            self._fit_cause_model(sample, matrices, rows, options.get("cause_formula"), offsets)
+        if "missingness_formula" in honoured:
+            self._fit_missingness_model(sample, matrices, rows, options.get("missingness_formula"))
+
+        self._question_auxiliaries(sample, options)
+
+        if self.missingness_model is not None:
+            model = self.missingness_model
+            self.process = model.weighted(sample.last_rows) if method == "ipw" else model.augmented(self.cause_model)
+        elif self.cause_model is not None:
+            self.process = self.cause_model.shared(n_imputations, np.random.default_rng(random_state))
+        elif method == "complete-case":
+            self.process = _weighted(sample, self.process, sample.codes != UNKNOWN)
+
+    @property
+    def terms(self) -> dict[str, list[str]]:
+        """The terms of each model that was fitted, short of the intercept."""
+        fits = {"cause": self.cause_fit, "missingness": self.missingness_fit}
+        return {name: fit._design.names[1:] for name, fit in fits.items() if fit}
+
+    @property
+    def columns(self) -> list[Hashable]:
+        """The raw columns that the models use, besides the regression's."""
+        fits = [fit for fit in (self.cause_fit, self.missingness_fit) if fit]
+        return [variable.name for fit in fits for variable in fit._design.encoder.variables]
+
+    def applied_to(self, sample: Sample, matrices: Matrices) -> CountingProcess:
+        """The process of new data under these models, for scoring; it carries no first-stage influence."""
+        process, rows = sample.process(), np.flatnonzero(sample.eligible)
+        unknown = rows[sample.codes[rows] == UNKNOWN]
+        if not len(unknown) or self.method == "complete-case":
+            return _weighted(sample, process, sample.codes != UNKNOWN)
+        if self.cause_model and self.cause_fit:
+            shares = process.shares.copy(order="F")
+            design = self.cause_fit._design.transform(sample, matrices, unknown)
+            shares[unknown] = self.cause_model.probabilities(design, unknown=True).T
+            return process.with_shares(shares)
+        if self.missingness_fit:
+            known = np.setdiff1d(rows, unknown)
+            factors = (sample.codes != UNKNOWN).astype(float)
+            if len(known):
+                design = self.missingness_fit._design.transform(sample, matrices, known)
+                factors[known] = 1 / np.maximum(self.missingness_fit._model.probabilities(design)[0], 1e-7)
+            return _weighted(sample, process, factors)
+        # No cause was unknown in training, so the causes' overall proportions are all there is.
+        shares, totals = process.shares.copy(order="F"), self.process.weights @ self.process.shares
+        shares[unknown] = totals / totals.sum()
+        return process.with_shares(shares)
+
+    def _question_auxiliaries(self, sample: Sample, options: Mapping[str, Any]) -> None:
+        unused = [name for name in as_names(sample.roles.auxiliary) if name not in self.columns]
+        # Without a formula, naming a column as auxiliary at least keeps it out of the covariates.
+        if self.terms and unused and (self._covariates is None or options.get("formula") is not None):
+            warn(f"The auxiliary {listing(unused)} is in no first-stage formula, so it has no effect. Add it to one.")
+
+    def _fit_cause_model(
+        self, sample: Sample, matrices: Matrices, rows: Array, formula: Formula | None, offsets: Array
+    ) -> None:
+        causes = sample.codes[rows]
+        seen = np.flatnonzero(np.bincount(causes[causes >= 0]))
+        if len(seen) < len(sample.causes):
+            absent = [label for index, label in enumerate(sample.causes) if index not in seen]
+            warn(f"No eligible failure is known to be of cause {listing(absent)}, so no unknown one is given to it.")
+        if len(seen) == 1:
+            shares = self.process.shares.copy(order="F")
+            shares[rows] = np.eye(len(sample.causes))[seen[0]]
+            self.process = self.process.with_shares(shares)
+            return
+        design = FirstStageDesign(formula, "cause_formula", sample, self._covariates)
+        matrix = design.learn(sample, matrices, rows, np.flatnonzero(causes >= 0), len(seen) - 1)
+        keys = [*sample.tie_breakers(), *(values for covariates in matrices.values() for values in covariates.T)]
+        self.cause_model = CauseModel(self.process, rows, causes, matrix, offsets, keys, self._show_progress)
+        labels = [sample.causes[index] for index in seen]
+        self.cause_fit = FirstStageFit(self.cause_model.model, design, labels, "cause", self._alpha)
+        if self.cause_model.model.diverging.any():
+            warn(
+                f"In the cause model, some cause never occurs for some values of {self.cause_fit._diverging_terms()}, "
+                "so the limiting probabilities, 0 and 1, are used there. Consider a simpler cause_formula.",
+                SeparationWarning,
+            )
+
+    def _fit_missingness_model(self, sample: Sample, matrices: Matrices, rows: Array, formula: Formula | None) -> None:
+        design = FirstStageDesign(formula, "missingness_formula", sample, self._covariates)
+        matrix = design.learn(sample, matrices, rows, np.arange(len(rows)), 1)
+        model = self.missingness_model = MissingnessModel(
+            self.process, rows, sample.codes[rows] >= 0, matrix, self._show_progress
+        )
+        self.missingness_fit = FirstStageFit(model.model, design, ["known", "unknown"], "outcome", self._alpha)
+        if (least := model.probabilities.min()) * LARGE_WEIGHT < 1:
+            terms = self.missingness_fit._diverging_terms()
+            warn(
+                f"Some failures have an estimated probability of a known cause as small as {least:.2g}"
+                f"{terms and f', because of {terms}'}; the largest weight is {model.inverse_weights.max():.3g}. "
+                "The estimates may be unstable: consider a simpler missingness_formula, or a method without weights."
+            )
+
+
+def _weighted(sample: Sample, process: CountingProcess, factors: Array) -> CountingProcess:
+    """Weight every row of a subject by the factor of its last."""
+    return process.with_weights(factors if sample.last_rows is None else factors[sample.last_rows])
+
+
+def _require_known(sample: Sample, rows: Array) -> None:
+    if (sample.codes[rows] == UNKNOWN).all():
+        name = sample.roles.eligible_col
+        among = "" if name is None else f" among the failures that column {name!r} marks as eligible"
+        raise ValueError(
+            f"Every cause in column {sample.roles.cause_col or sample.roles.event_col!r} is unknown{among}, "
+            "so there is nothing to learn the causes from. Some must be known; or analyse all causes together."
+        )
+
+
+def _offsets(cause_offset: Any, causes: list[Any]) -> Array:
+    offsets = np.zeros(len(causes))
+    if cause_offset is not None and not isinstance(cause_offset, Mapping):
+        raise TypeError(
+            f"cause_offset must be a dict from cause to log odds, such as {{1: 0.5}}, not {cause_offset!r}."
+        )
+    for cause, offset in (cause_offset or {}).items():
+        if not isinstance(offset, Real) or not np.isfinite(float(offset)):
+            raise ValueError(f"cause_offset for cause {cause!r} must be a finite number, not {offset!r}.")
+        offsets[cause_index(cause, causes)] = offset
+    return offsets

@@ -1,0 +1,1 @@
+"""Nonparametric cumulative incidence."""

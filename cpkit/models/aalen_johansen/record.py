@@ -1,0 +1,55 @@
+"""The record of a nonparametric fit."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from cpkit.core import AalenJohansen
+from cpkit.fitting.study import Study
+from cpkit.models.aalen_johansen.variances import StepVariance
+from cpkit.numerics.arrays import Array, last_index, lookup
+
+
+@dataclass(frozen=True)
+class Incidences:
+    """Every cause's incidence.
+
+    Attributes
+    ----------
+    rubin : list of StepVariance, or None
+        Each cause's variance, under proper imputation.
+    event_of_interest, interest
+        Its label, and its place among the causes if it occurs.
+    ci_labels : list
+        The names of the lower and upper limits.
+    made : dict
+        The tables and curves that have been asked for so far.
+    """
+
+    study: Study
+    estimator: AalenJohansen
+    rubin: list[StepVariance] | None
+    event_of_interest: Any
+    interest: int | None
+    alpha: float
+    ci_labels: list[str]
+    made: dict[Any, Any] = field(default_factory=dict)
+
+    @cached_property
+    def last_time(self) -> float:
+        return float(np.max(self.study.durations, where=self.study.weights > 0, initial=0.0))
+
+    def incidence_at(self, index: int | None, times: Array) -> Array:
+        if (key := ("estimate", index)) not in self.made:
+            self.made[key] = self.estimator.estimate(self.estimator.events(index))
+        return np.minimum(lookup(self.made[key], last_index(self.estimator.times, times)), 1.0)
+
+    def survival_at(self, times: Array) -> Array:
+        return np.append(self.estimator.survival, 1.0)[last_index(self.estimator.times, times)]
+
+    def survival_times(self, levels: Array) -> Array:
+        """When survival first falls to each level."""
+        reached = np.searchsorted(-self.estimator.survival, -levels * (1 + 1e-12))
+        return np.append(self.estimator.times, np.inf)[reached]

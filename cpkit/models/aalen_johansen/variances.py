@@ -1,0 +1,100 @@
+"""The variances that can stand in for the influence function's: Lee's and Rubin's."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cpkit.core import AalenJohansen, CountingProcess
+from cpkit.inference import rubin
+from cpkit.inputs.sample import Sample
+from cpkit.missing.cause_model import CauseModel
+from cpkit.numerics.arrays import Array, last_index, lookup, scale_rows, take_rows, tally
+
+VARIANCES = ("influence", "martingale")
+
+
+def has_plain_subjects(sample: Sample) -> bool:
+    """Whether the subjects are independent and count equally, as model-based variances assume."""
+    return sample.clusters is None and (sample.frequencies or bool((sample.weights == 1).all()))
+
+
+def require_plain_subjects(sample: Sample, option: str) -> None:
+    if not has_plain_subjects(sample):
+        raise ValueError(
+            f"{option} is not valid with {'sampling weights' if sample.clusters is None else 'clusters'}. "
+            "Leave it out: the default allows for them."
+        )
+
+
+def martingale_variance(
+    estimator: AalenJohansen, cause: int, model: CauseModel | None = None, areas: Array | None = None
+) -> Array:
+    """Lee, Dignam and Han's variance of an incidence at each time, or of its sum weighted by `areas`.
+
+    A failure with share D adds ``D·a² + (1 − D)·b² − D·(1 − D)·(a − b)² = (D·a + (1 − D)·b)²``,
+    where a and b are the coefficients of the two martingales.
+    """
+    process, stratum, span = estimator.process, estimator.stratum, estimator.span
+    estimate = estimator.estimate(estimator.events(cause))
+    gap = estimator.survival / estimator.at_risk  # a − b
+
+    def at_exit(values: Array) -> Array:
+        padded = np.zeros(len(process.times))
+        padded[span] = values
+        return process.at_exit(padded)
+
+    marks = process.share(cause) * at_exit(gap) + at_exit(estimate / estimator.at_risk)
+    jumps = process.event_influence(None, marks, stratum=stratum)
+    jumps -= process.event_influence(None, at_exit(1 / estimator.at_risk), stratum=stratum) * estimate
+    variance = (jumps if areas is None else jumps.chain(areas)).variance()
+    if model is None:
+        return variance
+
+    def slopes(places: Array, unknown: bool) -> Array:
+        rows, design = model.rows[places], take_rows(model.design, places)
+        dependence = model.dependence(rows, model.probabilities(design, unknown), design, 1.0)
+        sums = tally(
+            process.exit_index[rows], scale_rows(process.weights[rows], dependence.jacobian[cause]), len(process.times)
+        )
+        running = scale_rows(gap, sums[span]).cumsum(axis=0)
+        return running if areas is None else areas[None] @ running
+
+    imputed, known = slopes(model.unknown, True), slopes(model.known, False)
+    return np.maximum(variance + ((imputed @ model.model.covariance) * (imputed + 2 * known)).sum(axis=1), 0.0)
+
+
+@dataclass(frozen=True)
+class StepVariance:
+    """A variance at the failure times and any degrees of freedom, as a curve's `Setting.pointwise`."""
+
+    times: Array
+    variance: Array
+    degrees_of_freedom: Array | None = None
+
+    def __call__(self, times: Array) -> tuple[Array, Array | None]:
+        index, degrees = last_index(self.times, times), self.degrees_of_freedom
+        return lookup(self.variance, index), None if degrees is None else np.append(degrees, np.inf)[index]
+
+
+def impute_properly(
+    process: CountingProcess, model: CauseModel, n_imputations: int, variance: str, generator: np.random.Generator
+) -> tuple[CountingProcess, list[StepVariance]]:
+    """The process with the mean of the imputed shares, and each cause's variance by Rubin's rules."""
+    shares, causes = np.zeros_like(process.shares), range(process.shares.shape[1])
+    mean, squares, within = np.zeros((3, len(causes), len(process.times)))
+    for count in range(1, n_imputations + 1):
+        estimator = AalenJohansen(model.properly_imputed(generator))
+        shares += estimator.process.shares
+        for cause in causes:
+            if variance == "influence":
+                estimate, influence = estimator.incidence(cause)
+                within[cause] += influence.variance()
+            else:
+                estimate = estimator.estimate(estimator.events(cause))
+                within[cause] += martingale_variance(estimator, cause)
+            change = estimate - mean[cause]  # Welford's update, so that no imputation is kept
+            mean[cause] += change / count
+            squares[cause] += change * (estimate - mean[cause])
+    totals, degrees = rubin.pool(within / n_imputations, squares / (n_imputations - 1), n_imputations)
+    pooled = [StepVariance(process.times, *pair) for pair in zip(totals, degrees)]
+    return process.with_shares(shares / n_imputations, *process.share_dependences), pooled

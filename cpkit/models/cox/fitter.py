@@ -1,0 +1,172 @@
+"""Cause-specific Cox models when some causes are unknown."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any, Self
+
+from scipy.linalg import block_diag
+
+from cpkit.core import CountingProcess, InfluenceFunction, WeightedRiskSet
+from cpkit.exceptions import checked_options, one_of, whole_number
+from cpkit.fitting.estimating import Options
+from cpkit.fitting.study import options_among
+from cpkit.inputs.covariates import Covariates, Matrices
+from cpkit.inputs.encoding import Formula
+from cpkit.inputs.roles import Roles
+from cpkit.inputs.sample import Sample
+from cpkit.missing.first_stage import OPTIONS_OF_METHOD, FirstStage
+from cpkit.models.cox import incidence
+from cpkit.models.cox.predictor import CauseSpecificHazards
+from cpkit.models.hazards.fitter import ProportionalHazardsFitter
+from cpkit.models.hazards.model import HazardModel
+from cpkit.numerics.arrays import Array
+
+
+class MissingCauseCoxFitter(ProportionalHazardsFitter):
+    """Proportional cause-specific hazards for every cause, when some causes are missing at random.
+
+    Parameters
+    ----------
+    alpha : float
+        One less the confidence level.
+    method : {"mpple", "aipw", "ipw", "imputation", "complete-case"}
+        "mpple" shares each unknown failure among the causes by a model for the cause. "ipw" weights
+        by a model for whether the cause is known, and "aipw" uses both and needs only one to be
+        right. "imputation" draws the shares. "complete-case" drops the unknown, and is usually biased.
+    ties : {"efron", "breslow"}
+    cif_method : {"exponential", "product-limit", "plug-in"}
+        How hazards give incidence. "plug-in" is the paper's, and can sum above 1. Without covariates,
+        "product-limit" with Breslow's ties is the Aalen–Johansen estimate; under heavy ties the rest differ.
+    n_imputations : int
+    random_state : int, Generator or None
+        Both for ``method="imputation"``.
+    label : str, optional
+
+    References
+    ----------
+    Bakoyannis, Zhang and Yiannoutsos (2020). Lifetime Data Analysis, doi:10.1007/s10985-020-09494-1.
+
+    Examples
+    --------
+    >>> from cpkit import MissingCauseCoxFitter
+    >>> from cpkit.datasets import load_flchain
+    >>> model = MissingCauseCoxFitter().fit(load_flchain())
+    >>> model.summary.loc[1, ["coef", "se(coef)"]].round(3)
+                coef  se(coef)
+    covariate
+    age        0.128     0.004
+    sex[T.M]   0.393     0.074
+    kappa      0.242     0.032
+    >>> ax = model.plot_cif({"age": 70, "sex": "M", "kappa": 1.3})
+    """
+
+    @checked_options
+    def __init__(
+        self,
+        alpha: float = 0.05,
+        *,
+        method: str = "mpple",
+        ties: str = "efron",
+        cif_method: str = "exponential",
+        n_imputations: int = 10,
+        random_state: Any = 0,
+        label: str | None = None,
+    ) -> None:
+        super().__init__(alpha, label=label)
+        self.method = one_of("method", method, OPTIONS_OF_METHOD)
+        self.ties = one_of("ties", ties, ("efron", "breslow"))
+        self.cif_method = one_of("cif_method", cif_method, incidence.METHODS)
+        self.n_imputations, self.random_state = whole_number("n_imputations", n_imputations), random_state
+        if method != "imputation" and n_imputations != 10:
+            raise ValueError(f"method={method!r} cannot use n_imputations. Leave it out, or say method='imputation'.")
+
+    def fit(  # type: ignore[override]
+        self,
+        df: Any,
+        duration_col: Hashable = None,
+        event_col: Hashable = None,
+        *,
+        cause_col: Hashable = None,
+        censored: Any = None,
+        unknown: Any = None,
+        formula: Formula | Mapping[Any, Formula] | None = None,
+        auxiliary: Any = None,
+        cause_formula: Formula | None = None,
+        missingness_formula: Formula | None = None,
+        eligible_col: Hashable = None,
+        cause_offset: Mapping[Any, float] | None = None,
+        entry_col: Hashable = None,
+        id_col: Hashable = None,
+        strata: Any = None,
+        time_interactions: Mapping[str, str] | None = None,
+        weights_col: Hashable = None,
+        weight_type: str | None = None,
+        cluster_col: Hashable = None,
+        robust: bool = True,
+        show_progress: bool = False,
+    ) -> Self:
+        """Fit every cause.
+
+        Parameters
+        ----------
+        df : DataFrame
+            From pandas or polars. It is never changed.
+        duration_col, event_col : column, optional
+            By default, the column named time, duration or T, and that named event, status, cause
+            or E. An event is 0 if censored, missing if the cause is unknown, and otherwise the cause.
+        cause_col : column, optional
+            The causes, when `event_col` says only whether each row failed.
+        censored, unknown : label or list, optional
+            The labels for censoring, in place of 0, and those that also mean an unknown cause.
+        formula : str, list or dict by cause, optional
+            By default, every column that has no other role.
+        auxiliary : column or list, optional
+            For the first-stage models alone. They may be missing on rows that those never use.
+        cause_formula, missingness_formula : str, optional
+            The first-stage models; by default time + log(time) + covariates + strata + auxiliaries.
+        eligible_col : column, optional
+            Marks the failures whose cause could have been unknown, as in double sampling.
+        cause_offset : dict, optional
+            By cause, what to add to its log odds among unknown causes: missing not at random.
+        entry_col, id_col : column, optional
+            Delayed entry; and with the subject's identifier, start–stop rows.
+        strata : column or list, optional
+            Each stratum has its own baseline hazards.
+        time_interactions : dict, optional
+            From a term to a formula in ``t``, such as ``{"trt": "t + I(t**2)"}``. The cost grows
+            with failure times × distinct values of the term.
+        weights_col : column, optional
+        weight_type : {"frequency", "sampling"}, optional
+            By default, whole numbers are frequencies and other weights are sampling weights.
+        cluster_col : column, optional
+            The independent units.
+        robust : bool
+            False gives inverse-information errors, which need every cause known, and no clusters
+            or sampling weights.
+        show_progress : bool
+            For the fit, and for slow curves and predictions from it.
+
+        Returns
+        -------
+        self
+        """
+        return self._run(df, options_among(locals()))
+
+    def _read(self, df: Any, roles: Roles, causes: list[Any] | None = None) -> Sample:
+        sample = Sample(df, roles, causes)
+        return sample.expanded() if self.method == "imputation" else sample  # one row for each draw
+
+    def _share_causes(self, sample: Sample, covariates: Covariates, matrices: Matrices, options: Options) -> FirstStage:
+        draws = self.n_imputations if self.method == "imputation" else None
+        return FirstStage(sample, covariates, matrices, self.method, options, self.alpha, draws, self.random_state)
+
+    def _risk_sets(self, sample: Sample, process: CountingProcess, causes: list[int]) -> list[WeightedRiskSet]:
+        return [WeightedRiskSet(process)] * len(causes)
+
+    def _model_based(self, influence: InfluenceFunction, blocks: list[Array]) -> Array:
+        return block_diag(*blocks)  # the causes' martingales are orthogonal
+
+    def _predictor(self, models: dict[int, HazardModel], digest: Array, show_progress: bool) -> CauseSpecificHazards:
+        return CauseSpecificHazards(models, digest, show_progress, self.cif_method)
+
+    def _facts(self, sample: Sample) -> dict[str, Any]:
+        return super()._facts(sample) | ({"imputations": self.n_imputations} if self.method == "imputation" else {})

@@ -1,0 +1,1 @@
+"""Proportional subdistribution hazards."""

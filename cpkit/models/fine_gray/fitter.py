@@ -1,0 +1,168 @@
+"""Fine and Gray's proportional subdistribution hazards."""
+
+from collections.abc import Hashable, Mapping
+from itertools import pairwise
+from typing import Any, Self
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from cpkit.core import CountingProcess, InfluenceFunction, SubdistributionRiskSet
+from cpkit.exceptions import checked_options, warn
+from cpkit.fitting.estimating import Options
+from cpkit.fitting.study import Study, options_among
+from cpkit.inference.coefficients import Coefficients
+from cpkit.inputs.covariates import Covariates, Matrices
+from cpkit.inputs.encoding import Formula
+from cpkit.inputs.frames import offenders
+from cpkit.inputs.sample import Sample
+from cpkit.inputs.values import incomplete, to_numbers
+from cpkit.models.fine_gray.predictor import SubdistributionHazards
+from cpkit.models.hazards.fitter import ProportionalHazardsFitter
+from cpkit.models.hazards.model import HazardModel
+from cpkit.models.hazards.predictor import Hazards
+from cpkit.numerics.arrays import TIE_TOLERANCE, Array
+
+
+class FineGrayFitter(ProportionalHazardsFitter):
+    """Regression on each cause's cumulative incidence, by proportional subdistribution hazards.
+
+    Unknown causes are shared by a model for the cause. Ties are Breslow's.
+
+    Parameters
+    ----------
+    alpha : float
+        One less the confidence level.
+    label : str, optional
+
+    References
+    ----------
+    Fine and Gray (1999). Journal of the American Statistical Association 94, 496–509.
+
+    Examples
+    --------
+    >>> from cpkit import FineGrayFitter
+    >>> from cpkit.datasets import load_mgus2
+    >>> model = FineGrayFitter().fit(load_mgus2(), event_of_interest=1)
+    >>> model.cif({"age": 70, "sex": "M", "mspike": 1.2}).at(120).round(3)
+           estimate     se  lower  upper
+    time
+    120.0     0.052  0.008  0.038  0.069
+    """
+
+    ratio_name = "subdistribution hazard ratio"
+
+    @checked_options
+    def __init__(self, alpha: float = 0.05, *, label: str | None = None) -> None:
+        super().__init__(alpha, label=label)
+
+    def fit(  # type: ignore[override]
+        self,
+        df: Any,
+        duration_col: Hashable = None,
+        event_col: Hashable = None,
+        *,
+        event_of_interest: Any = None,
+        cause_col: Hashable = None,
+        censored: Any = None,
+        unknown: Any = None,
+        formula: Formula | Mapping[Any, Formula] | None = None,
+        auxiliary: Any = None,
+        cause_formula: Formula | None = None,
+        eligible_col: Hashable = None,
+        cause_offset: Mapping[Any, float] | None = None,
+        strata: Any = None,
+        censoring_strata: Any = None,
+        censoring_time_col: Hashable = None,
+        time_interactions: Mapping[str, str] | None = None,
+        weights_col: Hashable = None,
+        weight_type: str | None = None,
+        cluster_col: Hashable = None,
+        robust: bool = True,
+        show_progress: bool = False,
+        entry_col: Hashable = None,
+        id_col: Hashable = None,
+    ) -> Self:
+        """Fit one cause, or each. Options not listed are those of `MissingCauseCoxFitter.fit`.
+
+        Parameters
+        ----------
+        event_of_interest : label, optional
+            By default there is a model for every cause, with a joint covariance.
+        censoring_strata : column or list, optional
+            Groups with censoring distributions of their own. By default there is one for all rows,
+            whatever the `strata`.
+        censoring_time_col : column, optional
+            When each row would have been censored, had it not failed. The risk sets then need no weights.
+        robust : bool
+            False also needs `censoring_time_col`, or nobody censored.
+        entry_col, id_col
+            Refused: the model allows neither delayed entry nor start–stop rows.
+
+        Returns
+        -------
+        self
+        """
+        if entry_col is not None or id_col is not None:
+            raise ValueError(
+                "Fine–Gray regression allows neither delayed entry nor start–stop rows (entry_col, id_col). "
+                "Use the cause-specific model, MissingCauseCoxFitter, whose cif gives the incidence."
+            )
+        if censoring_strata is not None and censoring_time_col is not None:
+            raise ValueError(
+                "With censoring_time_col no censoring distribution is estimated. Leave out censoring_strata."
+            )
+        return self._run(df, options_among(locals()))
+
+    def _solve(
+        self, sample: Sample, study: Study, covariates: Covariates, matrices: Matrices, options: Options
+    ) -> tuple[Coefficients, Hazards]:
+        if not options["robust"] and self._facts(sample)["censoring"] == "inverse probability weights":
+            raise ValueError(
+                "robust=False gives invalid standard errors here, as the censoring distribution is estimated. "
+                "Leave it out, or give censoring_time_col."
+            )
+        return super()._solve(sample, study, covariates, matrices, options)
+
+    def _facts(self, sample: Sample) -> dict[str, Any]:
+        setting = "complete data" if sample.failed[sample.weights > 0].all() else "inverse probability weights"
+        is_complete = sample.roles.censoring_time_col is not None
+        return super()._facts(sample) | {"censoring": "censoring-complete data" if is_complete else setting}
+
+    def _risk_sets(self, sample: Sample, process: CountingProcess, causes: list[int]) -> list[SubdistributionRiskSet]:
+        times = None if sample.roles.censoring_time_col is None else _censoring_times(sample)
+        first = SubdistributionRiskSet(process, causes[0], censoring_times=times)
+        return [first, *map(first.for_cause, causes[1:])]
+
+    def _model_based(self, influence: InfluenceFunction, blocks: list[Array]) -> Array:
+        """The causes' estimates are correlated, so the sandwich is rescaled to the given blocks."""
+        sandwich, edges = influence.covariance(), np.cumsum([0, *map(len, blocks)])
+        own = [sandwich[start:stop, start:stop] for start, stop in pairwise(edges)]
+        rescale = block_diag(*(_power(block, 0.5) @ _power(its, -0.5) for block, its in zip(blocks, own)))
+        return blocks[0] if len(blocks) == 1 else rescale @ sandwich @ rescale.T
+
+    def _predictor(self, models: dict[int, HazardModel], digest: Array, show_progress: bool) -> SubdistributionHazards:
+        return SubdistributionHazards(models, digest, show_progress)
+
+
+def _censoring_times(sample: Sample) -> Array:
+    values = sample.frame[sample.roles.censoring_time_col]
+    times = to_numbers(values)
+    if (bad := np.isnan(times) & sample.failed).any():
+        raise incomplete(values, bad)
+    if (bad := times < sample.durations * (1 - TIE_TOLERANCE)).any():
+        raise ValueError(
+            f"Column {values.name!r} is before the observed time in {offenders(values, bad)}. It must hold when "
+            "each row would have been censored: correct it, or leave out censoring_time_col."
+        )
+    if (bad := ~sample.failed & (times > sample.durations * (1 + 1e-9))).any():
+        warn(
+            f"Column {values.name!r} is after the time of censoring in {offenders(values, bad)}. If subjects drop out "
+            "early, the data are not censoring-complete and the estimates are biased: leave out censoring_time_col."
+        )
+    return np.where(sample.failed, times, sample.durations)
+
+
+def _power(matrix: Array, exponent: float) -> Array:
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.maximum(values, 1e-14 * values.max(initial=1e-200)) ** exponent) @ vectors.T

@@ -1,0 +1,240 @@
+"""What the Cox and Fine–Gray fitters share: the fit, its scores and its diagnostics."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from lifelines.fitters import SemiParametricRegressionFitter
+
+from cpkit._lifelines import is_testing_proportional_hazards
+from cpkit.core import CountingProcess, InfluenceFunction, PartialLikelihood, WeightedRiskSet
+from cpkit.exceptions import checked_options, one_of
+from cpkit.fitting.estimating import Options
+from cpkit.fitting.incidence import IncidenceFitter
+from cpkit.fitting.regression import Regression
+from cpkit.fitting.study import Study
+from cpkit.inference.coefficients import Coefficients
+from cpkit.inference.results import Result, chi_squared_test
+from cpkit.inputs.covariates import Covariates, Matrices
+from cpkit.inputs.sample import Sample
+from cpkit.models.hazards import residuals
+from cpkit.models.hazards.assumptions import ProportionalHazardsCheck, advise
+from cpkit.models.hazards.model import HazardModel
+from cpkit.models.hazards.predictor import Hazards
+from cpkit.numerics.arrays import Array
+
+
+class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter):
+    """One partial likelihood for each cause. A subclass writes `_risk_sets`, `_model_based` and `_predictor`."""
+
+    ties = "breslow"
+    ratio_name = "hazard ratio"
+
+    _record: Regression[Hazards]
+
+    def _risk_sets(self, sample: Sample, process: CountingProcess, causes: list[int]) -> Iterable[WeightedRiskSet]:
+        """Who is at risk of each cause."""
+        raise NotImplementedError
+
+    def _model_based(self, influence: InfluenceFunction, blocks: list[Array]) -> Array:
+        """The joint covariance whose diagonal blocks, one a cause, are given."""
+        raise NotImplementedError
+
+    def _predictor(self, models: dict[int, HazardModel], digest: Array, show_progress: bool) -> Hazards:
+        """How the hazards give incidence."""
+        raise NotImplementedError
+
+    def _solve(
+        self, sample: Sample, study: Study, covariates: Covariates, matrices: Matrices, options: Options
+    ) -> tuple[Coefficients, Hazards]:
+        show_progress, robust = bool(options["show_progress"]), one_of("robust", options["robust"], (True, False))
+        if not robust:
+            _require_true_likelihood(sample)
+        models, process = {}, study.first_stage.process
+        for cause, likelihood in self._likelihoods(sample, process, covariates, matrices, show_progress):
+            names, scales = covariates.time_terms.names_and_scales(covariates.designs[cause])
+            models[cause] = HazardModel(likelihood, study.causes[cause], names, scales, show_progress)
+        hazards = self._predictor(models, residuals.row_digest(sample, study.first_stage.columns), show_progress)
+
+        terms = [(cause, name) for cause, model in models.items() for name in model.names]
+        scales = np.concatenate([model.scales for model in models.values()])
+        estimates = np.concatenate([model.coefficients for model in models.values()]) / scales
+        influence = InfluenceFunction.concatenate([model.influence for model in models.values()])
+        facts, covariance = self._facts(sample), None
+        if not robust:
+            blocks = [model.inverse_information for model in models.values()]
+            covariance = self._model_based(influence, blocks) / np.outer(scales, scales)
+            facts["standard errors"] = "inverse information"
+        facts["partial log-likelihood"] = f"{hazards.log_likelihood:.2f}"
+        return Coefficients(study.causes, terms, estimates, influence * (1 / scales), facts, covariance), hazards
+
+    def _facts(self, sample: Sample) -> dict[str, Any]:
+        """What the summary says of the method."""
+        return {"ties": self.ties}
+
+    def _likelihoods(
+        self,
+        sample: Sample,
+        process: CountingProcess,
+        covariates: Covariates,
+        matrices: Matrices,
+        show_progress: bool = False,
+    ) -> Iterator[tuple[int, PartialLikelihood]]:
+        for cause, risk_set in zip(matrices, self._risk_sets(sample, process, list(matrices))):
+            blocks = covariates.time_terms.blocks(covariates.designs[cause], process.times)
+            likelihood = PartialLikelihood(
+                risk_set, cause, matrices[cause], ties=self.ties, interactions=blocks, show_progress=show_progress
+            )
+            yield cause, likelihood
+
+    @property
+    def _models(self) -> dict[int, HazardModel]:
+        return self._record.model.models
+
+    @checked_options
+    def score_test(self, *, cause: Any = None) -> Result:
+        """Test that every coefficient of a cause, or by default of all causes, is zero.
+
+        The score's variance is the sandwich, or the information after a fit with ``robust=False``.
+
+        Returns
+        -------
+        lifelines.statistics.StatisticalResult
+        """
+        likelihoods = [self._models[index].likelihood for index in self._record.some_causes(cause)]
+        nulls = [likelihood(np.zeros(likelihood.size)) for likelihood in likelihoods]
+        influence = InfluenceFunction.concatenate([null.score_influence(null.likelihood.blocks) for null in nulls])
+        if not influence.size:
+            raise ValueError("The model has no covariates to test.")
+        scores, informations = zip(*(null.derivatives() for null in nulls))
+        robust = self._record.coefficients.other_covariance is None
+        covariance = influence.covariance() if robust else self._model_based(influence, list(informations))
+        return chi_squared_test("score test", np.concatenate(scores), covariance)
+
+    @checked_options
+    def score(self, df: Any, scoring_method: str = "log_likelihood", *, cause: Any = None) -> float:
+        """How well the model predicts other data; larger is better.
+
+        Unknown causes in `df` are shared out by the fitted first stage.
+
+        Parameters
+        ----------
+        df : DataFrame
+        scoring_method : {"log_likelihood", "concordance_index"}
+            The partial log-likelihood per subject, or the share of pairs (a failure, and someone
+            then in its risk set) in which the failure had the higher risk.
+        cause : label, optional
+            By default, all the causes are pooled.
+        """
+        one_of("scoring_method", scoring_method, ("log_likelihood", "concordance_index"))
+        if scoring_method == "concordance_index" and self._record.covariates.time_terms:
+            raise ValueError("With time_interactions the risks have no one order. Use scoring_method='log_likelihood'.")
+        sample, causes = self._read_again(df), self._record.some_causes(cause)
+        matrices = self._record.covariates.transform(sample.frame)
+        process = self._study.first_stage.applied_to(sample, matrices)
+        likelihoods = dict(self._likelihoods(sample, process, self._record.covariates, matrices))
+        if scoring_method == "log_likelihood":
+            with np.errstate(all="ignore"):
+                total = sum(likelihoods[c](self._models[c].coefficients).value for c in causes)
+            return float(total / sample.subject_weights.sum())
+        counts = [likelihoods[c].concordance(self._models[c].coefficients) for c in causes]
+        concordant, pairs = np.sum(counts, axis=0)
+        if pairs <= 0:
+            raise ValueError("These data have no pair of a failure and someone still at risk. Score more rows.")
+        return float(concordant / pairs)
+
+    @checked_options
+    def compute_residuals(
+        self, df: Any = None, kind: str | None = None, cause: Any = None, *, training_dataframe: Any = None
+    ) -> pd.DataFrame:
+        """Residuals of the training data, in the order of its rows.
+
+        Parameters
+        ----------
+        df : DataFrame
+            lifelines' name for it, `training_dataframe`, is accepted too.
+        kind : {"martingale", "schoenfeld", "scaled_schoenfeld", "score", "delta_beta"}
+            Schoenfeld residuals are given for failures alone, each times its share in the cause.
+            Score and delta-beta residuals are weighted and include the first stage's influence.
+        cause : label, optional
+            By default all, under a level for the cause on the columns.
+        """
+        one_of("kind", kind, residuals.KINDS)
+        if is_testing_proportional_hazards():
+            raise TypeError("lifelines' test is not valid for competing risks. Use this fit's check_assumptions.")
+        sample, order = self._training_rows(training_dataframe if df is None else df)
+        causes = self._record.some_causes(cause)
+        tables = [residuals.table(self._models[index], str(kind), sample, order, len(causes) == 1) for index in causes]
+        if len(causes) == 1:
+            return tables[0]
+        return pd.concat(tables, axis=1, keys=[self.causes_[index] for index in causes], names=["cause"])
+
+    @checked_options
+    def check_assumptions(
+        self,
+        training_df: Any,
+        advice: bool = True,
+        show_plots: bool = False,
+        p_value_threshold: float = 0.01,
+        plot_n_bootstraps: int = 0,
+        columns: Any = None,
+        raise_on_fail: bool = False,
+        *,
+        time_transform: str = "rank",
+    ) -> ProportionalHazardsCheck:
+        """Test, for each coefficient, that its effect does not change with time.
+
+        It is the score test for an interaction with time, under the sandwich variance, so it holds
+        with unknown causes, weights and clusters.
+
+        Parameters
+        ----------
+        training_df : DataFrame
+        advice : bool
+            Whether to print the table, and what to do about any term that fails.
+        show_plots : bool
+            Whether to draw the scaled Schoenfeld residuals, as the result's `plot` does.
+        p_value_threshold : float
+        plot_n_bootstraps : int
+            How many smooths of resampled residuals to draw behind the main one.
+        columns : optional
+            Covariates, causes or (cause, covariate) pairs; by default all.
+        raise_on_fail : bool
+            Whether a p-value below the threshold raises lifelines' `ProportionalHazardAssumptionError`.
+        time_transform : {"rank", "km", "identity", "log"}
+
+        Returns
+        -------
+        ProportionalHazardsCheck
+            A `StatisticalResult` with a `summary` by (cause, covariate) and a `plot`.
+        """
+        self._training_rows(training_df)
+        positions = range(len(self._record.coefficients.terms)) if columns is None else self._record.positions(columns)
+        terms = [self._record.coefficients.terms[position] for position in positions]
+        check = ProportionalHazardsCheck(self._models, self.causes_, terms, time_transform, self._study.time_label)
+        if show_plots:
+            check.plot(n_bootstraps=plot_n_bootstraps)
+        advise(check, p_value_threshold, advice, raise_on_fail)
+        return check
+
+    def _training_rows(self, df: Any) -> tuple[Sample, Array]:
+        """The frame as a sample, and where each of its rows stood in the fit."""
+        sample = self._read_again(df)
+        matrices = self._record.covariates.transform(sample.frame)
+        given = [matrices[cause] for cause in self._models]
+        fitted = [model.likelihood.covariates for model in self._models.values()]
+        return sample, residuals.match_rows(
+            np.column_stack([sample.durations, residuals.row_digest(sample, self._study.first_stage.columns), *given]),
+            np.column_stack([self.durations, self._record.model.digest, *fitted]),
+        )
+
+
+def _require_true_likelihood(sample: Sample) -> None:
+    faults = {
+        "some causes are unknown": sample.has_unknown,
+        "there are clusters": sample.clusters is not None,
+        "there are sampling weights": sample.roles.weights_col is not None and not sample.frequencies,
+    }
+    if found := [fault for fault, present in faults.items() if present]:
+        raise ValueError(f"robust=False gives invalid standard errors here, as {' and '.join(found)}. Leave it out.")

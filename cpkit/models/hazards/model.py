@@ -1,0 +1,83 @@
+"""One cause's proportional-hazards model, fitted."""
+
+import numpy as np
+from lifelines.exceptions import ConvergenceError, ConvergenceWarning
+
+from cpkit.core import InfluenceFunction, PartialLikelihood
+from cpkit.exceptions import listing, warn
+from cpkit.inference.curve import central_range
+from cpkit.numerics.arrays import Array, scale_rows
+from cpkit.numerics.newton import dependent_columns, inverse, maximise
+
+MAX_LOG_RISK = 100.0  # a hazard this large has long since made failure certain
+
+
+class HazardModel:
+    """The maximum of a partial likelihood. Coefficients are on the standardised covariates."""
+
+    def __init__(
+        self,
+        likelihood: PartialLikelihood,
+        cause: object,
+        names: list[str],
+        scales: Array,
+        show_progress: bool,
+    ) -> None:
+        self.likelihood, self.names, self.scales = likelihood, names, scales
+        self.process = likelihood.risk_set.process
+        mass, start = np.abs(likelihood.mass).sum(), np.zeros(likelihood.size)
+        null = likelihood(start)
+        if not np.isfinite(null.value):
+            raise ConvergenceError(
+                f"For cause {cause!r}, the AIPW shares of some tied failures outweigh their risk set, "
+                "where Efron's method is undefined. Use ties='breslow'."
+            )
+        if (flat := dependent_columns(null.derivatives()[1], mass)).any():
+            raise ValueError(
+                f"For cause {cause!r}, the effect of {listing(np.array(names)[flat])} cannot be estimated: among "
+                "those at risk at its failures, within strata, it is constant or collinear. Leave it out."
+            )
+        self.coefficients, self.point, information, diverging = maximise(likelihood, start, null, mass, show_progress)
+        del null  # its sums are as large as the design
+        if diverging.any():
+            warn(
+                f"For cause {cause!r}, the coefficient of {listing(np.array(names)[diverging])} does not converge, so "
+                "its estimate and standard error mean nothing. The cause may never, or always, occur at some of its "
+                "values: merge levels, or leave the term out for this cause with formula={cause: ...}.",
+                ConvergenceWarning,
+            )
+        self.inverse_information = inverse(information)
+        self.score_influence = self.point.score_influence(likelihood.blocks)
+        self.influence = self.score_influence.chain(self.inverse_information)
+
+    def log_risks(self, covariates: Array, span: slice) -> Array:
+        """Log relative risks, of shape (profiles, 1) or, with time interactions, (profiles, times)."""
+        log_risks = (covariates @ self.coefficients[: covariates.shape[1]])[:, None]
+        if self.likelihood.interactions:
+            return log_risks + covariates @ self.likelihood.slopes(self.coefficients)[span].T
+        return log_risks
+
+    def baseline_jumps(self, span: slice) -> Array:
+        return self.point.martingale.hazard[span]
+
+    def cumulative_hazard(self, covariates: Array, stratum: int, risks: Array) -> tuple[Array, InfluenceFunction]:
+        """One profile's hazard jumps, given its relative risks, and the influence of their running sum."""
+        martingale, span = self.point.martingale, self.span(stratum)
+        jumps = risks * martingale.hazard[span]
+        baseline = martingale.cumulative_hazard(stratum=self.process.strata[stratum])[1]
+        slopes = scale_rows(risks * martingale.events[span], self.point.score.mean_slope()[span])
+        slopes = self.likelihood.expand(np.outer(covariates, jumps).T - slopes, span)
+        direct = baseline.integrate(risks) if self.likelihood.interactions else baseline * risks[0]
+        return jumps, direct + self.influence.chain(slopes.cumsum(axis=0), baseline.times)
+
+    def span(self, stratum: int) -> slice:
+        return self.process.span(self.process.strata[stratum])
+
+    def band_range(self, stratum: int) -> tuple[float, float]:
+        span = self.span(stratum)
+        return central_range(self.process.times[span], self.point.martingale.events[span])
+
+
+def relative_risks(log_risks: Array) -> Array:
+    """Exponentiate (causes, ...) log risks without overflow, keeping the causes' proportions."""
+    return np.exp(log_risks - np.maximum(log_risks.max(axis=0) - MAX_LOG_RISK, 0))

@@ -1,0 +1,143 @@
+"""Regression of the risk, or of the mean time lost, at a fixed time."""
+
+from typing import Any, Self
+
+import autograd.numpy as anp
+import numpy as np
+import pandas as pd
+from autograd import elementwise_grad
+from numpy.typing import ArrayLike
+from scipy import special
+
+from cpkit.core import CountingProcess, InfluenceFunction
+from cpkit.fitting import EstimatingFitter
+
+# Each link's inverse, and the link itself.
+LINKS = {
+    "identity": (lambda eta: eta, lambda mean: mean),
+    "log": (anp.exp, np.log),
+    "logit": (lambda eta: anp.exp(-anp.logaddexp(0.0, -eta)), special.logit),
+}
+# Each outcome's links, the default first, and what exp(coef) is under each.
+RATIOS = {
+    "incidence": {"logit": "odds ratio", "identity": None, "log": "risk ratio"},
+    "time-lost": {"identity": None, "log": "ratio of mean time lost"},
+}
+
+
+class HorizonRegressionFitter(EstimatingFitter):
+    """Risk differences, risk ratios, odds ratios or mean time lost at a fixed time, when some causes are unknown.
+
+    Failures by the horizon are weighted by the inverse chance of being uncensored, as in ``mets::binreg``.
+    Hazards need not be proportional, but censoring must be independent of the covariates within
+    the ``censoring_strata``.
+
+    Parameters
+    ----------
+    alpha : float
+        Intervals have the confidence level 1 − alpha.
+    horizon : float
+        The time, in the unit of the durations.
+    outcome : {"incidence", "time-lost"}
+        Whether a subject has failed of the cause by the horizon, or for how long before it.
+    link : {"logit", "identity", "log"}, optional
+        For odds ratios, differences or ratios. By default the first for an incidence, and the second for time lost.
+    label : str, optional
+
+    Examples
+    --------
+    By how much do age and sex change the ten-year risk of each cause of death?
+
+    >>> from cpkit import HorizonRegressionFitter
+    >>> from cpkit.datasets import load_flchain
+    >>> model = HorizonRegressionFitter(horizon=3652).fit(load_flchain(), formula="age + sex")
+    >>> model.summary.loc[1, ["coef", "se(coef)"]].round(3)
+                 coef  se(coef)
+    covariate
+    Intercept -10.950     0.360
+    age         0.120     0.005
+    sex[T.M]    0.461     0.093
+    >>> model.predict_intervals({"age": 70, "sex": "M"}, cause=1).round(3)
+                estimate     se  lower  upper
+    row time
+    0   3652.0     0.108  0.007  0.095  0.122
+    """
+
+    def __init__(
+        self,
+        alpha: float = 0.05,
+        *,
+        horizon: float,
+        outcome: str = "incidence",
+        link: str | None = None,
+        label: str | None = None,
+    ) -> None:
+        super().__init__(alpha, label=label)
+        if not isinstance(horizon, int | float | np.number) or not 0 < horizon < np.inf:
+            raise ValueError(f"horizon must be a positive number, in days for timedeltas, not {horizon!r}.")
+        if outcome not in RATIOS:
+            raise ValueError(f"outcome must be one of {list(RATIOS)}, not {outcome!r}.")
+        if link not in (None, *RATIOS[outcome]):
+            raise ValueError(f"For outcome={outcome!r}, link must be one of {list(RATIOS[outcome])}, not {link!r}.")
+        self.horizon, self.outcome, self.link = horizon, outcome, link or next(iter(RATIOS[outcome]))
+        self.ratio_name = RATIOS[outcome][self.link]
+
+    def fit(self, df: Any, duration_col: Any = None, event_col: Any = None, **options: Any) -> Self:
+        """Fit one cause, or each, with the options of `EstimatingFitter.fit` short of strata and delayed entry."""
+        if options.get("strata") is not None:
+            raise ValueError("This model has no baseline to stratify. Put the strata in formula and censoring_strata.")
+        return super().fit(df, duration_col, event_col, **options)
+
+    def estimate(self, process: CountingProcess, X: pd.DataFrame, cause: int) -> tuple[pd.Series, InfluenceFunction]:
+        """Solve ``Σ w·x·(W·y − mean) = 0``, where W is the censoring weight and y the outcome."""
+        mean, link = LINKS[self.link]
+        weights, share = process.censoring_weights(self.horizon), process.estimated_share(cause)
+        lost = np.maximum(self.horizon - process.durations, 0)
+        reached = lost if self.outcome == "time-lost" else process.ends_by(self.horizon)
+        overall = np.average(weights.values * share.values * reached, weights=process.weights)
+        if overall <= 0:
+            raise ValueError(f"There is no failure before the horizon {self.horizon:g}. Choose a later one.")
+
+        # Newton's method works on standardised terms, and `to_raw` takes its root back to the user's.
+        centres, scales = X.mean().to_numpy(), X.std(ddof=0).to_numpy()
+        x = np.column_stack([np.ones(len(X)), (X - centres) / scales])
+        to_raw = np.diag(np.r_[1, 1 / scales])
+        to_raw[0, 1:] = -centres / scales
+
+        def equations(beta: Any, weight: Any, y: Any) -> Any:
+            return x * (weight * y * reached - mean(anp.dot(x, beta)))[:, None]
+
+        start = pd.Series(np.r_[link(overall), np.zeros(X.shape[1])], ["Intercept", *X.columns])
+        root, influence = process.solve(equations, start, given=(weights, share))
+        return pd.Series(to_raw @ root, start.index), influence.chain(to_raw)
+
+    def predict_intervals(self, X: Any, times: ArrayLike | None = None, *, cause: Any = None) -> pd.DataFrame:
+        """Each row's risk or mean time lost at the horizon, with an interval that is symmetric under the link.
+
+        The identity and log links can predict outside the outcome's range, and nothing is clipped.
+
+        Parameters
+        ----------
+        X : DataFrame, dict or Series
+        times : float, optional
+            Only the horizon is allowed.
+        cause : label
+            May be left out if only one cause was modelled.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by (row, time), with the columns estimate, se, lower and upper.
+        """
+        if times is not None and not np.allclose(times, self.horizon, rtol=1e-9, atol=0):
+            raise ValueError(f"This model predicts only at its horizon, {self.horizon:g}. Fit one for each time.")
+        causes, terms = self.params_.index.get_level_values("cause"), self.encode(X, cause)
+        if not (own := np.asarray(causes == (causes[0] if cause is None and causes.nunique() == 1 else cause))).any():
+            raise ValueError(f"Name one cause: the causes are {causes.unique().tolist()}.")
+        x = np.zeros((len(terms), len(own)))
+        x[:, own] = np.column_stack([np.ones(len(terms)), terms])
+        eta, errors, mean = x @ self.params_.to_numpy(), self.influence_.chain(x).standard_errors(), LINKS[self.link][0]
+        margin = special.ndtri(1 - self.alpha / 2) * errors
+        columns = {"estimate": mean(eta), "se": errors * elementwise_grad(mean)(eta)}
+        index = pd.MultiIndex.from_product([terms.index.to_flat_index(), [float(self.horizon)]], names=["row", "time"])
+        return pd.DataFrame(columns | {"lower": mean(eta - margin), "upper": mean(eta + margin)}, index)

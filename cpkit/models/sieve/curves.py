@@ -1,0 +1,70 @@
+"""The sieve's smooth curves, pooled over imputations where there are several."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cpkit.core import InfluenceFunction
+from cpkit.inference import rubin
+from cpkit.models.sieve.model import Model
+from cpkit.numerics.arrays import Array
+
+
+@dataclass(frozen=True)
+class Pooled:
+    """A fitted sieve.
+
+    Attributes
+    ----------
+    models : list of Model
+        One, or one for each imputation; curves are their mean.
+    covariances : list of ndarray
+        Of each imputation's coefficients; empty without imputations.
+    centre, influence
+        The model, and its coefficients' influence, with unknown causes shared in place of drawn.
+    """
+
+    models: list[Model]
+    covariances: list[Array]
+    centre: Model
+    influence: InfluenceFunction
+
+    def predict(self, times: Array, covariates: Array, causes: list[int], incidence: bool) -> Array:
+        """Incidences or cumulative hazards, as causes by times by covariate rows."""
+        total = sum(_values(model, times, covariates, causes, incidence) for model in self.models)
+        return np.asarray(total) / len(self.models)
+
+
+@dataclass(frozen=True)
+class SievePath:
+    """One profile's incidence of a cause, or its cumulative subdistribution hazard."""
+
+    fit: Pooled
+    covariates: Array
+    cause: int
+    incidence: bool
+    is_step = False
+
+    @property
+    def knots(self) -> Array:
+        return self.fit.centre.spline.grid()
+
+    def evaluate(self, times: Array) -> tuple[Array, InfluenceFunction]:
+        estimate = self.fit.predict(times, self.covariates, [self.cause], self.incidence)[0, :, 0]
+        return estimate, self.fit.influence.chain(self._linearise(self.fit.centre, times)[1], times)
+
+    def rubin(self, times: Array) -> tuple[Array, Array]:
+        """The pointwise variance and its degrees of freedom, by Rubin's rules."""
+        values, slopes = zip(*(self._linearise(model, times) for model in self.fit.models))
+        within = [(slope @ covariance * slope).sum(axis=1) for slope, covariance in zip(slopes, self.fit.covariances)]
+        return rubin.pool(np.maximum(np.mean(within, axis=0), 0), np.var(values, axis=0, ddof=1), len(values))
+
+    def _linearise(self, model: Model, times: Array) -> tuple[Array, Array]:
+        values = _values(model, times, self.covariates, [self.cause], self.incidence)[0]
+        slopes = model.hazard_gradient(times, self.covariates, self.cause)
+        return values[:, 0], slopes * (1 - values) if self.incidence else slopes
+
+
+def _values(model: Model, times: Array, covariates: Array, causes: list[int], incidence: bool) -> Array:
+    hazards = model.cumulative_hazards(times, covariates, causes)
+    return -np.expm1(-hazards) if incidence else hazards

@@ -1,0 +1,180 @@
+"""The sieve's spline, chosen from a sample, and one fit on it with its checks and influence."""
+
+from typing import Any
+
+import numpy as np
+from lifelines.exceptions import ConvergenceWarning
+
+from cpkit.core import CountingProcess, InfluenceFunction
+from cpkit.exceptions import listing, warn
+from cpkit.inputs.intervals import IntervalSample
+from cpkit.models.sieve.likelihood import Likelihood, Rows
+from cpkit.models.sieve.model import Model
+from cpkit.models.sieve.optimise import Optimum, maximise
+from cpkit.models.sieve.problem import Problem
+from cpkit.models.sieve.spline import Spline, quantile_knots
+from cpkit.numerics.arrays import Array, require_room
+
+MAX_COEFFICIENTS = 2_000
+
+
+def choose_spline(sample: IntervalSample, weights: Array, knots: int | Array | None) -> Spline:
+    """The spline over the times of the rows that have weight."""
+    counted = weights > 0
+    lower, upper, entry = sample.lower[counted], sample.upper[counted], sample.entered[counted]
+    counts = weights[counted] if sample.frequencies else np.ones(len(lower))
+    origin, failed = entry.min(), np.isfinite(upper)
+    bounds, bound_counts = np.r_[lower, upper[failed]], np.r_[counts, counts[failed]]
+    times, place = np.unique(bounds[bounds > origin], return_inverse=True)
+    tallies = np.bincount(place, bound_counts[bounds > origin])
+
+    same = np.ptp(lower[failed]) == np.ptp(upper[failed]) == 0
+    if same or len(times) < 2 or lower.max() < upper.min():
+        raise ValueError(
+            f"Columns {sample.roles.lower_bound_col!r} and {sample.roles.upper_bound_col!r} cannot identify the model: "
+            + ("every failure has the same interval" if same else "every subject could have failed at the same moment")
+            + ", so nothing shows how incidence grows with time. Use finer intervals, or a logistic regression."
+        )
+    if entry.max() > origin:
+        # A spline that began while only a few had entered could put nearly all the incidence before
+        # the rest, at no cost to the likelihood. Until a knot span's worth have, the ramp stands in.
+        order = np.argsort(entry)
+        enough = entry[order[np.searchsorted(np.cumsum(counts[order]), counts.sum() ** (2 / 3))]]
+        if isinstance(knots, np.ndarray):
+            enough = min(enough, (origin + knots.min(initial=np.inf)) / 2)
+        start = min(np.searchsorted(times, enough), len(times) - 2)
+        times, tallies = times[start:], tallies[start:]
+    if isinstance(knots, np.ndarray):
+        return _given_spline(times, origin, knots)
+    interior = quantile_knots(times, tallies, int(np.cbrt(bound_counts.sum()) + 1e-9) if knots is None else knots)
+    if knots is not None and len(interior) < knots:
+        warn(f"Only {len(interior)} of the {knots} knots are used, since the bounds have too few distinct values.")
+    return Spline.over(times, origin, interior)
+
+
+def _given_spline(times: Array, origin: float, knots: Array) -> Spline:
+    if (outside := (knots <= times[0]) | (knots >= times[-1])).any():
+        raise ValueError(
+            f"knots must lie strictly between the first and last observed times, {times[0]:g} and {times[-1]:g}. "
+            f"Leave out {listing(knots[outside])}."
+        )
+    spline = Spline.over(times, origin, knots)
+    if not spline.is_determined_by(times):
+        raise ValueError(
+            f"The data cannot identify a spline with these knots: too few of the {len(times)} distinct times lie "
+            "between them. Give fewer, or knots=None."
+        )
+    return spline
+
+
+class SieveFit:
+    """The maximum for one set of event shares. Coefficients are on the standardised covariates.
+
+    Parameters
+    ----------
+    likelihood : Likelihood
+    process : CountingProcess
+        The shares, with the first stage's influence on them.
+    causes, names : list
+        The labels of the causes and of the covariates.
+    used : ndarray of shape (causes, covariates)
+        Which covariates are in each cause's model.
+
+    Attributes
+    ----------
+    influence : InfluenceFunction
+        That of the model's flattened coefficients.
+    n_limited : int
+        The number of covariate rows at which the limit on the sum holds the fit back.
+    unbounded : list
+        The causes whose objective has no maximum but for the bounds on the spline.
+    """
+
+    def __init__(
+        self, likelihood: Likelihood, process: CountingProcess, causes: list[Any], names: list[str], used: Array
+    ) -> None:
+        self._causes, self._names = causes, names
+        self._problem = problem = Problem(likelihood, process.shares, used)
+        optimum = maximise(problem)
+        point = optimum.point
+        self.model = Model(likelihood.spline, likelihood.rates, point.coefficients)
+        self.value, self.n_parameters, self.n_limited = point.value, len(point.parameters), len(optimum.step.rows)
+        self.unbounded = [cause for cause, chosen in zip(causes, point.unbounded()) if chosen]
+
+        inverse, level = optimum.inverse_information()
+        if self._check_convergence(optimum, level) and self.n_limited:
+            self._check_limit(inverse, point.objective.hessian)
+        in_weights, in_shares = point.objective.scores()
+        scores = [process.influence(in_weights[j], {j: in_shares[j]}) for j in range(len(causes))]
+        basis = problem.to_coefficients
+        self.influence = InfluenceFunction.concatenate(scores).chain(basis @ inverse @ basis.T)
+
+    def _check_convergence(self, optimum: Optimum, level: Array) -> bool:
+        """Whether the coefficients settled; if not, say why."""
+        # A diverging coefficient still takes long steps for no gain, unless the spline's bounds stop it.
+        moving = optimum.converged & (np.abs(self._effects(optimum.step.change)) > 1e-2)
+        level_effects = self._effects(level) > 0
+        diverging = (moving & ~level_effects) | _too_strong(self.model, self._problem.likelihood.sample)
+        if diverging.any():
+            warn(
+                f"The coefficient of {self._listing(diverging)} does not converge, so its estimate and standard error "
+                "mean nothing. The cause may never, or always, occur at some of its values: merge levels, or leave "
+                "the term out for this cause with formula={cause: ...}.",
+                ConvergenceWarning,
+            )
+        elif level_effects.any():
+            raise ValueError(
+                f"The data cannot identify the effect of {self._listing(level_effects)}: among the rows that are "
+                "used, it is constant, collinear or confounded with time. Leave it out."
+            )
+        elif not optimum.converged:
+            place = np.flatnonzero(self._problem.estimated)[np.abs(optimum.step.change).argmax()]
+            cause, term = divmod(place, self._problem.estimated.shape[1])
+            warn(
+                f"The fit did not converge in {optimum.iterations} steps, so its results are unreliable. The "
+                f"{(['baseline'] * self.model.spline.size + self._names)[term]!r} term of cause "
+                f"{self._causes[cause]!r} was still moving. Try fewer knots or fewer covariates.",
+                ConvergenceWarning,
+            )
+        return optimum.converged and not diverging.any()
+
+    def _check_limit(self, inverse: Array, hessian: Array) -> None:
+        # Without the limit, no diagonal element of an inverse is below the reciprocal of the matrix's own.
+        ratios = np.abs(np.diag(inverse) * np.diag(hessian)[self._problem.estimated.ravel()])
+        if (pinned := self._effects(ratios < 0.1) > 0).any():
+            warn(
+                f"The limit that incidences sum to at most 1 all but fixes the coefficient of {self._listing(pinned)}, "
+                "so its standard error is too small. This happens when nearly everyone fails: try odds_rate=1, or "
+                "censor the follow-up at an earlier time."
+            )
+
+    def _effects(self, values: Array) -> Array:
+        """The covariates' part of a vector over the parameters, as causes by covariates."""
+        table = np.zeros(self._problem.estimated.shape)
+        table[self._problem.estimated] = values
+        return table[:, self.model.spline.size :]
+
+    def _listing(self, chosen: Array) -> str:
+        return "; ".join(
+            f"{listing(np.array(self._names)[row])} for cause {cause!r}"
+            for cause, row in zip(self._causes, chosen)
+            if row.any()
+        )
+
+
+def require_room_for(n_rows: int, n_coefficients: int) -> None:
+    remedy = "Use fewer knots, covariates or causes."
+    if n_coefficients > MAX_COEFFICIENTS:
+        raise ValueError(
+            f"The model is too large: {n_coefficients:,} coefficients, of {MAX_COEFFICIENTS:,} allowed. {remedy}"
+        )
+    require_room(n_rows, 3 * n_coefficients, "The influence function", remedy)
+
+
+def _too_strong(model: Model, rows: Rows) -> Array:
+    """The main effects of a cause whose predictor is so spread that only the spline's limits have stopped it."""
+    spread = np.sqrt(np.average((rows.covariates @ model.effects.T) ** 2, axis=0, weights=rows.weights))
+    sizes = np.abs(model.effects)
+    return (spread > 5 * np.maximum(model.rates, 1))[:, None] & (
+        3 * sizes > sizes.max(axis=1, initial=0, keepdims=True)
+    )

@@ -1,0 +1,386 @@
+"""Odds-rate regression of cumulative incidence, for interval-censored failures whose causes may be unknown."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NoReturn, Self
+
+import numpy as np
+import pandas as pd
+from lifelines.utils import CensoringType
+from numpy.typing import ArrayLike
+
+from cpkit._progress import progress
+from cpkit.exceptions import checked_options, collected_warnings, listing, one_of, warn, whole_number
+from cpkit.fitting.estimating import Options
+from cpkit.fitting.incidence import IncidenceFitter
+from cpkit.fitting.refit import Refit
+from cpkit.fitting.regression import Regression
+from cpkit.fitting.study import Study, options_among
+from cpkit.inference import rubin
+from cpkit.inference.coefficients import Coefficients
+from cpkit.inputs.covariates import Covariates, Matrices
+from cpkit.inputs.encoding import Formula
+from cpkit.inputs.intervals import IntervalSample
+from cpkit.inputs.outcomes import cause_index
+from cpkit.inputs.roles import Roles
+from cpkit.inputs.sample import Sample
+from cpkit.inputs.values import read_times
+from cpkit.missing.first_stage import FirstStage
+from cpkit.models.sieve.curves import Pooled
+from cpkit.models.sieve.fit import SieveFit, choose_spline, require_room_for
+from cpkit.models.sieve.likelihood import Likelihood, Rows
+from cpkit.models.sieve.predictor import Sieve, joined
+from cpkit.numerics.arrays import Array
+from cpkit.resampling import BootstrapResult, bootstrap
+
+MAX_ODDS_RATE = 20
+
+METHODS = ("aipw", "imputation", "complete-case")
+
+
+class IntervalCensoredSieveFitter(IncidenceFitter):
+    """Regression of every cause's cumulative incidence, when failures are seen only at visits.
+
+    The incidence of cause j is ``1 - (1 + r * exp(phi(t) + beta @ z)) ** (-1 / r)``, with an odds
+    rate r, an increasing cubic spline phi and coefficients beta of its own. The causes are fitted
+    together, and their incidences sum to at most 1.
+
+    Parameters
+    ----------
+    alpha : float
+        One less the confidence level.
+    odds_rate : float, list or dict
+        0 is Fine and Gray's model and 1 is proportional odds; up to 20 is allowed. A list follows the
+        order of `causes_`, and a dict is by cause.
+    knots : int or list of float, optional
+        The number of interior knots, or their positions. By default there are as many as the cube
+        root of the number of finite bounds, at their quantiles. Knots that coincide are merged.
+    method : {"aipw", "imputation", "complete-case"}
+        For unknown causes. "aipw" needs either the cause model or the missingness model to be right.
+        "imputation" needs the cause model, and uses Rubin's rules. "complete-case" is usually biased.
+    variance : {"sandwich", "bootstrap"}
+        For the coefficients. Curves and bands use the influence function with either.
+    n_bootstrap, n_imputations : int
+    n_jobs : int, optional
+        For the bootstrap, as in joblib.
+    random_state : int, Generator or None
+        For the bootstrap and the imputations.
+    label : str, optional
+
+    References
+    ----------
+    Park, Bakoyannis, Zhang and Yiannoutsos. Semiparametric regression on cumulative incidence function
+    with interval-censored competing risks data and missing event types. Biostatistics.
+
+    Examples
+    --------
+    >>> from cpkit import IntervalCensoredSieveFitter
+    >>> from cpkit.datasets import simulate_park
+    >>> df = simulate_park(2000)
+    >>> model = IntervalCensoredSieveFitter(odds_rate=1).fit(df, "lower", "upper", auxiliary="a")
+    >>> model.summary[["coef", "se(coef)"]].round(2)
+                     coef  se(coef)
+    cause covariate
+    1     z1         0.45      0.10
+          z2        -0.42      0.05
+    2     z1        -0.51      0.10
+          z2         0.38      0.05
+    >>> ax = model.plot_cif({"z1": 1, "z2": 0})
+    """
+
+    _CENSORING = CensoringType.INTERVAL
+
+    _record: Regression[Sieve]
+
+    @checked_options
+    def __init__(
+        self,
+        alpha: float = 0.05,
+        *,
+        odds_rate: float | Sequence[float] | Mapping[Any, float] = 0.0,
+        knots: int | ArrayLike | None = None,
+        method: str = "aipw",
+        variance: str = "sandwich",
+        n_bootstrap: int = 200,
+        n_imputations: int = 10,
+        n_jobs: int | None = None,
+        random_state: Any = 0,
+        label: str | None = None,
+    ) -> None:
+        super().__init__(alpha, label=label)
+        _read_rates(odds_rate)
+        _read_knots(knots)
+        self.odds_rate, self.knots, self.n_jobs, self.random_state = odds_rate, knots, n_jobs, random_state
+        self.method = one_of("method", method, METHODS)
+        self.variance = one_of("variance", variance, ("sandwich", "bootstrap"))
+        self.n_bootstrap = whole_number("n_bootstrap", n_bootstrap, least=2)
+        self.n_imputations = whole_number("n_imputations", n_imputations, least=2)
+        if method != "imputation" and n_imputations != 10:
+            raise ValueError(f"method={method!r} cannot use n_imputations. Leave it out, or say method='imputation'.")
+        if variance != "bootstrap" and n_bootstrap != 200:
+            raise ValueError("The sandwich cannot use n_bootstrap. Leave it out, or say variance='bootstrap'.")
+
+    def fit(  # type: ignore[override]
+        self,
+        df: Any,
+        lower_bound_col: Hashable,
+        upper_bound_col: Hashable,
+        event_col: Hashable = None,
+        *,
+        cause_col: Hashable = None,
+        censored: Any = None,
+        unknown: Any = None,
+        formula: Formula | Mapping[Any, Formula] | None = None,
+        auxiliary: Any = None,
+        cause_formula: Formula | None = None,
+        missingness_formula: Formula | None = None,
+        eligible_col: Hashable = None,
+        cause_offset: Mapping[Any, float] | None = None,
+        entry_col: Hashable = None,
+        weights_col: Hashable = None,
+        weight_type: str | None = None,
+        cluster_col: Hashable = None,
+        robust: bool = True,
+        show_progress: bool = False,
+    ) -> Self:
+        """Fit every cause.
+
+        Parameters
+        ----------
+        df : DataFrame
+            From pandas or polars, with one row a subject; see `cpkit.utils.intervals_from_visits`.
+        lower_bound_col, upper_bound_col : column
+            A failure lies in (lower, upper]. The lower bound is 0 before the first visit, and equals the
+            upper for an exact time. A censored row had not failed by its lower bound; its upper is
+            infinite, blank or the same.
+        event_col : column, optional
+            By default, the column named event, status, cause or E. An event is 0 if censored, missing if
+            the cause is unknown, and otherwise the cause.
+        cause_col : column, optional
+            The causes, when `event_col` says only whether each row failed.
+        censored, unknown : label or list, optional
+            The labels for censoring, in place of 0, and those that also mean an unknown cause.
+        formula : str, list or dict by cause, optional
+            By default, every column that has no other role.
+        auxiliary : column or list, optional
+            For the first-stage models alone. They may be missing on rows that those never use.
+        cause_formula, missingness_formula : str, optional
+            The first-stage models; by default upper + log(upper) + covariates + auxiliaries.
+        eligible_col : column, optional
+            Marks the failures whose cause could have been unknown, as in double sampling.
+        cause_offset : dict, optional
+            With imputation: by cause, what to add to its log odds among unknown causes.
+        entry_col : column, optional
+            Delayed entry. The model then describes those who had not failed by the earliest entry.
+        weights_col : column, optional
+        weight_type : {"frequency", "sampling"}, optional
+            By default, whole numbers are frequencies and other weights are sampling weights.
+        cluster_col : column, optional
+            The independent units.
+        robust : True
+            Accepted as in lifelines. There are no inverse-information errors.
+        show_progress : bool
+            For the bootstrap and the imputations.
+
+        Returns
+        -------
+        self
+        """
+        if not one_of("robust", robust, (True, False)):
+            raise ValueError("The sieve has no inverse-information errors. Leave out robust=False.")
+        if lower_bound_col is None or upper_bound_col is None:
+            raise ValueError("Name both lower_bound_col and upper_bound_col.")
+        return self._run(df, options_among(locals()))
+
+    fit_interval_censoring = fit
+
+    @property
+    def knots_(self) -> Array:
+        """The interior knots."""
+        return self._record.model.pooled.centre.spline.interior
+
+    @property
+    def AIC_(self) -> float:
+        """For comparing odds rates and knots on the same rows, with the same first-stage models; smaller is better.
+
+        Under AIPW the objective estimates the log-likelihood that known causes would have given, but is
+        noisier, so this penalises too little: let a close call go to the simpler model.
+        """
+        return self._record.model.aic
+
+    @property
+    def BIC_(self) -> float:
+        """As `AIC_`, with a penalty that grows with the logarithm of the number of subjects."""
+        return self._record.model.bic
+
+    @property
+    def bootstrap_(self) -> BootstrapResult | None:
+        """With ``variance="bootstrap"``: the replicates, and the reason for each that failed."""
+        return self._record.model.bootstrap
+
+    @property
+    def ratio_name(self) -> str:  # type: ignore[override]
+        """What ``exp(coef)`` is, at these odds rates."""
+        rates = tuple(np.unique(_read_rates(self.odds_rate)))
+        return {(0,): "subdistribution hazard ratio", (1,): "odds ratio"}.get(rates, "odds-rate ratio")
+
+    def _run(self, df: Any, options: Options) -> Self:
+        super()._run(df, options)
+        if self.variance == "bootstrap":
+            self._record.model.bootstrap = result = self._bootstrap(df, options)
+            coefficients = self._record.coefficients
+            errors = f"bootstrap, {self.n_bootstrap} replicates of which {result.n_failed} failed"
+            coefficients = replace(
+                coefficients,
+                facts={**coefficients.facts, "standard errors": errors},
+                other_covariance=result.replicates.cov().to_numpy(),
+                degrees_of_freedom=None,
+            )
+            self._record = replace(self._record, coefficients=coefficients)
+        return self
+
+    def _read(self, df: Any, roles: Roles, causes: list[Any] | None = None) -> Sample:
+        sample = IntervalSample(df, roles, causes)
+        return sample.expanded() if self.method == "imputation" and causes is None else sample
+
+    def _share_causes(self, sample: Sample, covariates: Covariates, matrices: Matrices, options: Options) -> FirstStage:
+        return FirstStage(sample, covariates, matrices, self.method, options, self.alpha, offered=METHODS)
+
+    def _solve(
+        self, sample: Sample, study: Study, covariates: Covariates, matrices: Matrices, options: Options
+    ) -> tuple[Coefficients, Sieve]:
+        """Fit the sieve, and once more for each imputation."""
+        assert isinstance(sample, IntervalSample)
+        process, cause_model = study.first_stage.process, study.first_stage.cause_model
+        names, rates = list(covariates.columns(matrices)), self._rates(study.causes)
+        spline = choose_spline(sample, process.weights, _read_knots(self.knots))
+        require_room_for(len(sample.codes), len(rates) * (spline.size + len(names)))
+        rows = Rows(sample.lower, sample.upper, sample.entered, joined(covariates, matrices), process.weights)
+        used = np.array([np.isin(names, design.names) for design in covariates.designs.values()])
+        fit_to = partial(SieveFit, Likelihood(rows, spline, rates), causes=study.causes, names=names, used=used)
+
+        centre = fit_to(process)
+        results, covariances = [(centre.model, centre.value)], []
+        if self.method == "imputation" and cause_model is not None:
+            results, generator = [], np.random.default_rng(self.random_state)
+            for _ in progress(range(self.n_imputations), "Imputations", options["show_progress"]):
+                imputed = fit_to(cause_model.properly_imputed(generator))
+                results.append((imputed.model, imputed.value))
+                covariances.append(imputed.influence.covariance())
+        pooled = Pooled([model for model, _ in results], covariances, centre.model, centre.influence)
+
+        value = float(np.mean([value for _, value in results]))
+        n_subjects = process.weights.sum() if sample.frequencies else np.count_nonzero(process.weights)
+        aic, bic = (float(penalty * centre.n_parameters - 2 * value) for penalty in (2, np.log(n_subjects)))
+        sieve = Sieve(pooled, process, covariates, (value, aic, bic))
+        return _coefficients(pooled, study, covariates, names, _describe(centre, sieve)), sieve
+
+    def _bootstrap(self, df: Any, options: Options) -> BootstrapResult:
+        blank = Refit.of(self, {}).fitter
+        blank.variance = "sandwich"
+        with collected_warnings() as caught:  # all but the count of failures were given by this fit
+            result = bootstrap(
+                blank,
+                df,
+                n_bootstrap=self.n_bootstrap,
+                n_jobs=self.n_jobs,
+                random_state=self.random_state,
+                show_progress=options["show_progress"],
+                fit_options={**options, "show_progress": False},
+            )
+        if result.n_failed:
+            warn(str(caught[-1]))
+        return result
+
+    def _rates(self, causes: list[Any]) -> Array:
+        rates = _read_rates(self.odds_rate)
+        if isinstance(self.odds_rate, Mapping | pd.Series):
+            order = [cause_index(cause, causes) for cause, _ in self.odds_rate.items()]
+            rates = rates[np.argsort(order)]
+        if rates.shape not in ((), (len(causes),)):
+            raise ValueError(f"odds_rate must be one number, or one for each of the causes {listing(causes)}.")
+        return np.full(len(causes), rates)
+
+    @checked_options
+    def score(self, df: Any, scoring_method: str = "log_likelihood") -> float:
+        """The log-likelihood per subject of other data, with unknown causes shared by the fitted first stage.
+
+        It is minus infinity if the model rules out what happened to some row.
+
+        Parameters
+        ----------
+        df : DataFrame
+        scoring_method : {"log_likelihood"}
+            Overlapping intervals have no order, so there is no concordance index.
+        """
+        one_of("scoring_method", scoring_method, ("log_likelihood",))
+        sample, covariates = self._read_again(df), self._record.covariates
+        assert isinstance(sample, IntervalSample)
+        matrices = covariates.transform(sample.frame)
+        process = self._study.first_stage.applied_to(sample, matrices)
+        rows = Rows(sample.lower, sample.upper, sample.entered, joined(covariates, matrices), process.weights)
+        values = [model.log_likelihood(rows, process.shares) for model in self._record.model.pooled.models]
+        return float(np.mean(values) / process.weights.sum())
+
+    def compute_residuals(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Not defined for interval-censored data."""
+        raise NotImplementedError("The sieve has no residuals. See check_cause_model, AIC_ and influence_.")
+
+
+def _describe(centre: SieveFit, sieve: Sieve) -> dict[str, Any]:
+    """What the summary says of the fit."""
+    spline, rates = centre.model.spline, centre.model.rates
+    facts: dict[str, Any] = {
+        "odds rate": ", ".join(f"{rate:g}" for rate in rates),
+        "interior knots": len(spline.interior),
+    }
+    if spline.origin > 0:
+        facts["conditional on no failure by"] = f"{spline.origin:g}"
+    if centre.n_limited:
+        facts["incidences sum to 1"] = f"at {centre.n_limited} of the covariate rows"
+    facts |= {"log-likelihood": f"{sieve.log_likelihood:.2f}", "AIC": f"{sieve.aic:.2f}", "BIC": f"{sieve.bic:.2f}"}
+    if centre.unbounded:
+        facts["log-likelihood"] += " (unbounded)"
+        warn(
+            f"Negative AIPW shares outweigh the others for cause {listing(centre.unbounded)} for a while, "
+            "so its curve is held flat there. The coefficients stand, but the objective is unbounded, so "
+            "log_likelihood_, AIC_ and BIC_ cannot compare models. Fewer knots usually avoid this."
+        )
+    return facts
+
+
+def _coefficients(
+    pooled: Pooled, study: Study, covariates: Covariates, names: list[str], facts: dict[str, Any]
+) -> Coefficients:
+    """The covariates' coefficients on the user's scale, pooled over any imputations."""
+    terms = [(cause, name) for cause, design in covariates.designs.items() for name in design.names]
+    size, width = pooled.centre.spline.size, pooled.centre.coefficients.shape[1]
+    places = [cause * width + size + names.index(name) for cause, name in terms]
+    scales = np.concatenate([design.scales for design in covariates.designs.values()])
+    to_raw = np.eye(pooled.influence.size)[places] / scales[:, None]
+    estimates = np.array([to_raw @ model.coefficients.ravel() for model in pooled.models])
+    coefficients = Coefficients(study.causes, terms, estimates.mean(axis=0), pooled.influence.chain(to_raw), facts)
+    if not pooled.covariances:
+        return coefficients
+    deviations, count = estimates - coefficients.estimates, len(estimates)
+    within = to_raw @ np.mean(pooled.covariances, axis=0) @ to_raw.T
+    covariance, freedoms = rubin.pool(within, deviations.T @ deviations / (count - 1), count)
+    facts = facts | {"imputations": count, "standard errors": "Rubin's rules"}
+    return replace(coefficients, facts=facts, other_covariance=covariance, degrees_of_freedom=np.diag(freedoms))
+
+
+def _read_rates(odds_rate: Any) -> Array:
+    rates = np.asarray(list(odds_rate.values()) if isinstance(odds_rate, Mapping) else odds_rate)
+    if rates.dtype.kind not in "fiu" or rates.ndim > 1 or not ((rates >= 0) & (rates <= MAX_ODDS_RATE)).all():
+        raise ValueError(
+            f"odds_rate must be a number from 0 to {MAX_ODDS_RATE}, or one for each cause, not {odds_rate!r}. "
+            "0 is Fine and Gray's model, and 1 is proportional odds."
+        )
+    return rates.astype(float)
+
+
+def _read_knots(knots: Any) -> int | Array | None:
+    if knots is None:
+        return None
+    return np.unique(read_times(knots, "knots")) if np.ndim(knots) else whole_number("knots", knots, least=0)

@@ -1,0 +1,85 @@
+"""A fitted sieve as a function of time and covariates."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cpkit.models.sieve.likelihood import Likelihood, Rows
+from cpkit.models.sieve.link import hazard
+from cpkit.models.sieve.spline import Spline
+
+
+@dataclass(frozen=True)
+class Model:
+    """`coefficients` has a row for each cause: the spline's coefficients, then the covariates'."""
+
+    spline: Spline
+    rates: np.ndarray
+    coefficients: np.ndarray
+
+    @property
+    def effects(self) -> np.ndarray:
+        return self.coefficients[:, self.spline.size :]
+
+    def baselines(self, times: np.ndarray) -> np.ndarray:
+        """Each cause's eta at the mean covariates, as causes by times."""
+        spline = self.spline
+        return (spline.basis(times) @ self.coefficients[:, : spline.size].T).T + spline.ramp(times)
+
+    def ceilings(self, covariates: np.ndarray) -> np.ndarray:
+        """Each cause's eta when a row's incidences come to a sum of 1; infinite if they never do.
+
+        The fit limits the sum at the observed covariates. Beyond them the formula can pass 1, and
+        since nobody is then left to fail, the curves stop there.
+        """
+        ceilings = np.full((len(self.rates), len(covariates)), np.inf)
+        if (rows := self.total(self.spline.last, covariates) > 1).any():
+            effects, spline = self.effects @ covariates[rows].T, self.spline
+            first = np.full(rows.sum(), spline.first)
+            eta = effects + self.baselines(
+                _last_true(lambda times: self._sum(effects + self.baselines(times)) <= 1, first, spline.last)
+            )
+            # The sum may pass 1 before the first knot, where time moves every cause's eta alike.
+            lowest = np.minimum(-eta.max(axis=0) - np.log(len(eta)), 0)
+            ceilings[:, rows] = eta + _last_true(lambda shift: self._sum(eta + shift) <= 1, lowest, 0.0)
+        return ceilings
+
+    def total(self, time: float, covariates: np.ndarray) -> np.ndarray:
+        """Each row's sum of incidences at one time, by the formula alone."""
+        return self._sum(self.baselines(np.array([time])) + self.effects @ covariates.T)
+
+    def log_likelihood(self, rows: Rows, shares: np.ndarray) -> float:
+        """That of new rows. A failure after the last knot counts only as survival to it."""
+        later = (rows.lower >= self.spline.last) & (rows.upper > self.spline.last)
+        rows = replace(rows, upper=np.where(later, np.inf, rows.upper))
+        with np.errstate(all="ignore"):
+            value = Likelihood(rows, self.spline, self.rates).at(self.coefficients, shares).value
+        return value if np.isfinite(value) else -np.inf
+
+    def cumulative_hazards(self, times: np.ndarray, covariates: np.ndarray, causes: list[int]) -> np.ndarray:
+        """-log(1 - F), as causes by times by covariate rows."""
+        return hazard(self._predictors(times, covariates, causes), self.rates[causes, None, None])[0]
+
+    def hazard_gradient(self, times: np.ndarray, covariates: np.ndarray, cause: int) -> np.ndarray:
+        """The derivative of -log(1 - F) for one row of covariates, as times by flattened coefficients."""
+        slope = hazard(self._predictors(times, covariates, [cause])[0], self.rates[cause])[1]
+        design = np.hstack([self.spline.basis(times).toarray(), np.tile(covariates, (len(times), 1))])
+        gradient = np.zeros((len(times), *self.coefficients.shape))
+        gradient[:, cause] = slope * design
+        return gradient.reshape(len(times), self.coefficients.size)
+
+    def _predictors(self, times: np.ndarray, covariates: np.ndarray, causes: list[int]) -> np.ndarray:
+        eta = self.baselines(times)[causes, :, None] + (self.effects[causes] @ covariates.T)[:, None]
+        return np.minimum(eta, self.ceilings(covariates)[causes, None], out=eta)
+
+    def _sum(self, eta: np.ndarray) -> np.ndarray:
+        return -np.expm1(-hazard(eta, self.rates[:, None])[0]).sum(axis=0)
+
+
+def _last_true(holds: Callable[[np.ndarray], np.ndarray], low: np.ndarray, high: float) -> np.ndarray:
+    """By bisection, the largest values up to `high` at which `holds`; or else `low`."""
+    width = high - low
+    for fraction in 0.5 ** np.arange(1, 53):
+        low = np.where(holds(trial := low + fraction * width), trial, low)
+    return low

@@ -1,0 +1,150 @@
+"""Newton's method under bounds and smooth constraints, by active sets (sequential quadratic programming)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import null_space
+from scipy.linalg.lapack import dpotrf, dtrtri
+from scipy.optimize import nnls
+
+from cpkit.models.sieve.problem import Point, Problem
+
+_MAX_ITERATIONS = 200
+_LONGEST_STEP = 3.0
+_FEASIBLE = 1e-10
+_STIFFNESS = 100.0
+
+
+@dataclass(frozen=True)
+class Step:
+    """The solution of one quadratic model, and the constraints that hold it back."""
+
+    change: np.ndarray
+    fixed: np.ndarray  # which parameters end on a bound
+    rows: np.ndarray  # whose incidences end with a sum of 1
+    multipliers: np.ndarray  # of those rows
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """Where the search ended, with the step that it would have taken next."""
+
+    point: Point
+    step: Step
+    iterations: int
+    converged: bool
+
+    def inverse_information(self) -> tuple[np.ndarray, np.ndarray]:
+        """The parameters' derivative in the gradient, along the active bounds and constraints.
+
+        Directions in which the objective is level are left out. The second result marks the
+        parameters that move along one, which the data do not determine.
+        """
+        point, step, free = self.point, self.step, ~self.step.fixed
+        information = point.information(step.rows, step.multipliers)
+        scale = _unit_scale(information, 1e-9 * np.median(np.abs(np.diag(information))))
+        tangent = np.eye(len(free))[:, free]
+        if len(step.rows):
+            tangent = tangent @ null_space((point.normals(step.rows) * scale)[:, free], rcond=1e-9)
+        values, vectors = np.linalg.eigh(tangent.T @ (information * scale * scale[:, None]) @ tangent)
+        vectors, level = tangent @ vectors, np.abs(values) < 1e-11
+        curved = scale[:, None] * vectors[:, ~level]
+        return curved / values[~level] @ curved.T, np.linalg.norm(vectors[:, level], axis=1) > 1e-3
+
+
+def maximise(problem: Problem) -> Optimum:
+    """Climb from the problem's starting values to a local maximum."""
+    start, total = problem.start(), problem.likelihood.sample.weights.sum()
+    # A trial point may lie outside the model, where the value is not a number and the search backs off.
+    with np.errstate(all="ignore"):
+        point = problem.at(start)
+        step = Step(np.zeros_like(start), np.zeros(len(start), bool), np.zeros(0, int), np.zeros(0))
+        recent = [(point.value, point.violation)]
+        for iteration in range(1, _MAX_ITERATIONS + 1):
+            try:
+                step = _newton_step(problem, point, step, total)
+            except (RuntimeError, np.linalg.LinAlgError):  # the quadratic model has no solution
+                break
+            penalty = 2 * step.multipliers.sum()
+            gain = point.gradient @ step.change + penalty * point.violation
+            if abs(gain) <= 1e-13 * total and point.violation <= _FEASIBLE:
+                return Optimum(point, step, iteration, converged=True)
+
+            # A step along a curved constraint loses a little before the next one repairs it, so a trial
+            # need only beat the worst of the last few points.
+            target = min(value - penalty * violation for value, violation in recent[-3 if penalty else -1 :])
+            for length in 0.5 ** np.arange(30):
+                trial = problem.at(np.clip(point.parameters + length * step.change, problem.lower, problem.upper))
+                merit = trial.value - penalty * trial.violation
+                if np.isfinite(merit) and merit >= target + 1e-4 * length * gain - 1e-14 * total:
+                    break
+            else:
+                break
+            point = trial
+            recent.append((point.value, point.violation))
+    return Optimum(point, step, iteration, converged=False)
+
+
+def _inverse_root(problem: Problem, point: Point, last: Step, total: float) -> np.ndarray:
+    """A square root of the inverse information, made positive definite where it is not."""
+    information = point.information(last.rows, last.multipliers)
+    scale = _unit_scale(information, 1e-9 * total)
+    information = information * scale * scale[:, None]
+    factor, not_concave = dpotrf(information)
+    if not not_concave and factor.diagonal().min() > 1e-4:
+        return scale[:, None] * dtrtri(factor)[0]
+
+    # The objective need only be concave along the active constraints. Stiffening it across them
+    # leaves the step as it is while they stay active, and so keeps convergence quadratic.
+    held = last.fixed & (np.minimum(point.parameters - problem.lower, problem.upper - point.parameters) < 1e-12)
+    information[held] = information[:, held] = 0
+    information[held, held] = 1
+    normals = point.normals(last.rows) * scale
+    stiff = _STIFFNESS * normals.T / (normals**2).sum(axis=1)
+    values, vectors = np.linalg.eigh(information + stiff @ normals)
+    # A higher floor would make a baseline crawl on its way to a bound, as where a cause starts late.
+    return scale[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 1e-12))
+
+
+def _newton_step(problem: Problem, point: Point, last: Step, total: float) -> Step:
+    """Maximise the quadratic model under the bounds and the linearised constraints."""
+    below, above = problem.lower - point.parameters, problem.upper - point.parameters
+    root = _inverse_root(problem, point, last, total)
+
+    # In the coordinates of `root` the step is the feasible point nearest to the unconstrained one. Few of the
+    # rows' constraints matter, so they join one at a time, the most violated first.
+    limits = np.minimum(np.append(-below, above), _LONGEST_STEP)
+    rows = last.rows
+    while True:
+        walls = np.vstack([-root, root, point.normals(rows) @ root])
+        nearest, multipliers = _project(point.gradient @ root, walls, np.append(limits, -point.excess[rows]))
+        change = root @ nearest
+        excess = point.excess_after(change)
+        if not excess.max(initial=0.0) > excess[rows].max(initial=0.0) + _FEASIBLE / 10:
+            break
+        rows = np.append(rows, excess.argmax())
+    at_lower, at_upper = multipliers[: len(limits)].reshape(2, -1) > 0
+    change = np.where(at_lower, -limits[: len(change)], np.where(at_upper, limits[len(change) :], change))
+    multipliers = multipliers[len(limits) :]
+    return Step(change, (change == below) | (change == above), rows[multipliers > 0], multipliers[multipliers > 0])
+
+
+def _unit_scale(information: np.ndarray, floor: float) -> np.ndarray:
+    return 1 / np.sqrt(np.abs(np.diag(information)) + floor)
+
+
+def _project(point: np.ndarray, walls: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The x nearest to `point` with `walls @ x <= limits`, and the multipliers, from the dual problem."""
+    lengths = np.linalg.norm(walls, axis=1)
+    walls = walls / lengths[:, None]
+    distances = walls @ point - limits / lengths
+    furthest = distances.max()
+    if not np.isfinite(distances).all():
+        raise RuntimeError("The derivatives have overflowed.")
+    if furthest <= 0:
+        return point, np.zeros(len(limits))
+    dual, residual = nnls(np.vstack([walls.T, distances / furthest]), np.append(np.zeros(len(point)), 1.0))
+    if not residual > 1e-12:
+        raise RuntimeError("No point lies within all the walls.")
+    multipliers = dual * furthest / residual**2
+    return point - multipliers @ walls, multipliers / lengths

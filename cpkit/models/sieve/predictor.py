@@ -1,0 +1,73 @@
+"""A fitted sieve's curves and predictions."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cpkit.core import CountingProcess
+from cpkit.exceptions import warn
+from cpkit.fitting.incidence_model import Estimate, IncidenceModel
+from cpkit.inference.curve import central_range
+from cpkit.inputs.covariates import Covariates, Matrices, Profiles
+from cpkit.models.sieve.curves import Pooled, SievePath
+from cpkit.numerics.arrays import Array, block_slices
+from cpkit.resampling import BootstrapResult
+
+
+class Sieve(IncidenceModel):
+    """The fitted splines and coefficients, with what the fitter reports of them."""
+
+    bootstrap: BootstrapResult | None = None
+
+    def __init__(
+        self, pooled: Pooled, process: CountingProcess, covariates: Covariates, fit: tuple[float, float, float]
+    ) -> None:
+        self.pooled, self._process, self._covariates = pooled, process, covariates
+        self.log_likelihood, self.aic, self.bic = fit
+        spline = pooled.centre.spline
+        self.timeline, self.last_times = np.union1d(0.0, spline.grid()), np.array([spline.last])
+
+    def incidence_curves(self, profile: Profiles, causes: list[int]) -> Iterator[Estimate]:
+        return self._curves(profile, causes, incidence=True)
+
+    def hazard_curve(self, profile: Profiles, cause: int) -> Estimate:
+        return next(self._curves(profile, [cause], incidence=False))
+
+    def incidences(self, profiles: Profiles, times: Array, causes: list[int], incidence: bool = True) -> Array:
+        covariates = self._profile_matrix(profiles, times.max(initial=0.0))
+        values = np.empty((len(causes), len(times), len(covariates)))
+        for rows in block_slices(len(covariates), len(causes) * len(times)):
+            values[:, :, rows] = self.pooled.predict(times, covariates[rows], causes, incidence)
+        return values
+
+    def hazards(self, profiles: Profiles, times: Array, causes: list[int]) -> Array:
+        return self.incidences(profiles, times, causes, incidence=False)
+
+    def log_partial_hazard(self, profiles: Profiles, cause: int) -> Array:
+        if self.pooled.centre.rates[cause]:
+            raise ValueError("Hazards are proportional only at an odds rate of 0. Use predict_cumulative_hazard.")
+        return joined(self._covariates, profiles.matrices) @ np.mean(
+            [model.effects[cause] for model in self.pooled.models], axis=0
+        )
+
+    def _curves(self, profile: Profiles, causes: list[int], incidence: bool) -> Iterator[Estimate]:
+        covariates = self._profile_matrix(profile)
+        for cause in causes:
+            path = SievePath(self.pooled, covariates, cause, incidence)
+            band_range = central_range(self._process.times, self._process.events(cause))
+            yield Estimate(path, band_range, path.rubin if self.pooled.covariances else None)
+
+    def _profile_matrix(self, profiles: Profiles, until: float = np.inf) -> Array:
+        covariates = joined(self._covariates, profiles.matrices)
+        if count := np.count_nonzero(self.pooled.centre.total(until, covariates) > 1 + 1e-8):
+            warn(
+                f"For {count} of {len(covariates)} profiles, which lie beyond the observed covariates, the model's "
+                "incidences would sum to more than 1. They are held flat from the time when they reach it."
+            )
+        return covariates
+
+
+def joined(covariates: Covariates, matrices: Matrices) -> Array:
+    """Every cause's covariates in one matrix, in the order of `Covariates.columns`."""
+    columns = [values for values, _, _ in covariates.columns(matrices).values()]
+    return np.reshape(columns, (len(columns), len(matrices[0]))).T

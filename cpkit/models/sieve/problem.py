@@ -1,0 +1,112 @@
+"""The sieve as a constrained problem: bounded increments, and incidences that sum to at most 1."""
+
+from functools import cached_property
+
+import numpy as np
+
+from cpkit.models.sieve import terms
+from cpkit.models.sieve.batches import Design
+from cpkit.models.sieve.likelihood import Likelihood, joint_hessian
+from cpkit.models.sieve.link import linear_predictor
+
+# Limits that make the parameter space compact. An objective that is bounded hardly feels them. With
+# negative shares it may not be, and the covariates' scores then have a limit that these values reach.
+LOWEST_START = -25.0
+SMALLEST_INCREMENT = 1e-5
+LARGEST_INCREMENT = 30.0
+
+
+class Problem:
+    """Parameters run cause by cause: the spline's first coefficient, its increments, the covariates'."""
+
+    def __init__(self, likelihood: Likelihood, shares: np.ndarray, used: np.ndarray | None = None) -> None:
+        """`used` marks the covariates in each cause's model; by default, all."""
+        self.likelihood, self.shares = likelihood, shares
+        size, rates, sample = likelihood.spline.size, likelihood.rates, likelihood.sample
+        self.estimated = np.ones(likelihood.shape, dtype=bool)
+        if used is not None:
+            self.estimated[:, size:] = used
+        accumulate = np.eye(likelihood.shape[1])
+        accumulate[:size, :size] = np.tri(size)
+        self.to_coefficients = np.kron(np.eye(len(rates)), accumulate)[:, self.estimated.ravel()]
+
+        lower, upper = np.full(likelihood.shape, -np.inf), np.full(likelihood.shape, np.inf)
+        lower[:, 0], lower[:, 1:size] = LOWEST_START, SMALLEST_INCREMENT
+        upper[:, :size] = LARGEST_INCREMENT * np.maximum(rates, 1)[:, None]
+        self.lower, self.upper = lower[self.estimated], upper[self.estimated]
+
+        # Incidences only rise, so the sum is limited at the last time alone. One cause needs no limit.
+        self.limited = sample.covariates[(sample.weights > 0) & (len(rates) > 1)]
+
+    def start(self) -> np.ndarray:
+        """A crude estimate that ignores the covariates and spreads each failure over its interval."""
+        sample, spline = self.likelihood.sample, self.likelihood.spline
+        failed = np.flatnonzero(np.isfinite(sample.upper))
+        lower, upper = sample.lower[failed, None], sample.upper[failed, None]
+        times = lower + np.linspace(0.05, 0.95, 4) * (upper - lower)
+        mass = np.bincount(
+            np.searchsorted(spline.centres[:-1], times.ravel()),
+            np.repeat(sample.weights[failed], 4),
+            spline.size,
+        )
+        shape = np.cumsum(0.9 * mass / mass.sum() + 0.1 / spline.size)
+        totals = sample.weights @ np.maximum(self.shares, 0)
+        finals = 0.98 * totals / totals.sum() * sample.weights[failed].sum() / sample.weights.sum()
+        start = np.zeros(self.likelihood.shape)
+        for row, final, rate in zip(start, finals, self.likelihood.rates):
+            row[: spline.size] = np.diff(linear_predictor(max(final, 1e-6) * shape, rate), prepend=0)
+        return np.clip(start[self.estimated], self.lower, self.upper)
+
+    def at(self, parameters: np.ndarray) -> "Point":
+        return Point(self, parameters)
+
+
+class Point:
+    """The objective and the constraints, `excess <= 0`, at one value of the parameters."""
+
+    def __init__(self, problem: Problem, parameters: np.ndarray) -> None:
+        self._problem, self.parameters = problem, parameters
+        self.coefficients = (problem.to_coefficients @ parameters).reshape(problem.likelihood.shape)
+        self.objective = problem.likelihood.at(self.coefficients, problem.shares)
+        rates = problem.likelihood.rates[:, None]
+        self._excess = terms.excess(self._final_predictors(self.coefficients), rates)
+        self.value, self.excess = self.objective.value, self._excess.value
+        self.violation = self.excess.max(initial=0.0)
+
+    @cached_property
+    def gradient(self) -> np.ndarray:
+        return self.objective.gradient @ self._problem.to_coefficients
+
+    def unbounded(self) -> np.ndarray:
+        """The causes whose objective is kept finite only by the limits on their spline."""
+        floor = np.broadcast_to(SMALLEST_INCREMENT * np.arange(self.coefficients.shape[1]), self.coefficients.shape)
+        return self.objective.unbounded(floor, self.coefficients[:, 0] <= LOWEST_START)
+
+    def information(self, rows: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
+        """Minus the Hessian of the Lagrangian that holds the constraints of `rows`."""
+        hessian, basis = self.objective.hessian, self._problem.to_coefficients
+        if len(rows):
+            held = terms.Joint(*(part[..., None, rows] for part in self._excess))
+            width = self.coefficients.shape[1]
+            design = Design(self._design(rows).T[None], np.arange(width)[None], width)
+            hessian = hessian - joint_hessian(design, multipliers, held).reshape(hessian.shape)
+        return -basis.T @ hessian @ basis
+
+    def normals(self, rows: np.ndarray) -> np.ndarray:
+        """The gradients of the constraints of `rows`."""
+        slopes = self._excess.gradient[:, rows].T[:, :, None] * self._design(rows)[:, None]
+        return slopes.reshape(len(rows), self.coefficients.size) @ self._problem.to_coefficients
+
+    def excess_after(self, step: np.ndarray) -> np.ndarray:
+        """Every constraint after a step, to first order."""
+        change = (self._problem.to_coefficients @ step).reshape(self.coefficients.shape)
+        return self.excess + (self._excess.gradient * self._final_predictors(change)).sum(axis=0)
+
+    def _final_predictors(self, coefficients: np.ndarray) -> np.ndarray:
+        size = self._problem.likelihood.spline.size
+        return coefficients[:, size - 1, None] + coefficients[:, size:] @ self._problem.limited.T
+
+    def _design(self, rows: np.ndarray) -> np.ndarray:
+        last = np.zeros((len(rows), self._problem.likelihood.spline.size))
+        last[:, -1] = 1
+        return np.hstack([last, self._problem.limited[rows]])

@@ -1,0 +1,1 @@
+"""Array operations, Newton's method and automatic derivatives, which know nothing of survival."""

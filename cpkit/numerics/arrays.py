@@ -1,0 +1,184 @@
+"""Array operations that the whole library shares."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array = NDArray[Any]
+
+TIE_TOLERANCE = 1e-12  # times this close, relatively, differ only by rounding
+CERTAIN = 1e-10  # a hazard this near 1 takes everyone, and differs from 1 only by the rounding of weights
+MAX_CELLS = 500_000_000  # 4 GB of floats
+
+
+def require_room(rows: int, columns: int, what: str, remedy: str) -> None:
+    """Refuse an oversized table before it is allocated."""
+    if int(rows) * int(columns) > MAX_CELLS:
+        raise ValueError(
+            f"{what} would be too large for memory: {rows:,} by {columns:,} numbers, "
+            f"where the limit is {MAX_CELLS:,}. {remedy}"
+        )
+
+
+def checked(values: ArrayLike, length: int, name: str, each: str = "row") -> Array:
+    """A vector or a matrix of floats with `length` rows. A number stands for a vector of it."""
+    array = np.asarray(values, dtype=float)
+    if array.ndim == 0:
+        return np.full(length, array)
+    if len(array) != length or array.ndim > 2:
+        raise ValueError(f"Expected {length} values of {name}, one for each {each}, but got shape {array.shape}.")
+    return array
+
+
+def as_vector(values: ArrayLike, length: int, name: str, each: str = "row") -> Array:
+    """As `checked`, where a matrix would be broadcast into nonsense."""
+    array = checked(values, length, name, each)
+    if array.ndim > 1:
+        raise ValueError(f"Expected a vector of {name}, with a value for each {each}, but got shape {array.shape}.")
+    return array
+
+
+def as_columns(values: ArrayLike, length: int, name: str) -> Array:
+    """As `checked`, with a vector as one column."""
+    array = checked(values, length, name)
+    return array[:, None] if array.ndim == 1 else array
+
+
+def last_index(sorted_times: Array, times: Array, strict: bool = False) -> Array:
+    """Index of the last sorted time at or, if `strict`, before each of `times`; -1 if there is none."""
+    nudged = np.copysign(TIE_TOLERANCE, -times if strict else times)
+    nudged += 1
+    nudged *= times
+    return np.searchsorted(sorted_times, nudged, side="left" if strict else "right") - 1
+
+
+def by_column(function: Callable[[Array], Array], values: Array, length: int) -> Array:
+    """Apply a vector function to a vector, or to each column of a matrix."""
+    if values.ndim == 1:
+        return function(values)
+    result = np.empty((length, values.shape[1]), order="F")
+    for column in range(values.shape[1]):
+        result[:, column] = function(values[:, column])
+    return result
+
+
+def tally(index: Array, values: Array, size: int) -> Array:
+    """Sum the values that share an index. The index `size` means nowhere."""
+    # NumPy counts in integers when there is nothing to count.
+    return by_column(lambda v: np.bincount(index, v, size + 1)[:size].astype(float, copy=False), values, size)
+
+
+def lookup(table: Array, index: Array) -> Array:
+    """Rows of `table`, or zero where the index is -1 or just past the end."""
+    return by_column(lambda column: np.concatenate((column, [0.0])).take(index), table, len(index))
+
+
+def take_rows(values: Array, rows: Array | slice) -> Array:
+    """``values[rows]`` with each column kept contiguous."""
+    return values[rows] if isinstance(rows, slice) else by_column(lambda v: v.take(rows), values, len(rows))
+
+
+def scale_rows(factor: Array, values: Array) -> Array:
+    """Multiply each element of a vector, or each row of a matrix, by its factor."""
+    return (values.T * factor).T
+
+
+def previous(values: Array, first: float = 0.0) -> Array:
+    """Shift down by one row: a step function's left limits."""
+    shifted = np.empty_like(values, dtype=float)
+    shifted[:1] = first
+    shifted[1:] = values[:-1]
+    return shifted
+
+
+def running_sum(values: Array, reverse: bool = False) -> Array:
+    """Cumulative sums down the rows, or up from the last."""
+    if not reverse:
+        return values.cumsum(axis=0)
+    sums = np.empty_like(values)  # in forward order, on which later arithmetic is faster
+    values[::-1].cumsum(axis=0, out=sums[::-1])
+    return sums
+
+
+def ratio(numerator: Array | float, denominator: Array) -> Array:
+    """Divide, giving zero where the denominator is zero."""
+    result = np.zeros(np.broadcast(numerator, denominator).shape)
+    return np.divide(numerator, denominator, out=result, where=denominator != 0)
+
+
+def surviving(hazard: Array) -> Array:
+    """One less each jump of a hazard, and exactly zero where everyone at risk fails."""
+    return np.where(hazard > 1 - CERTAIN, 0.0, 1 - hazard)
+
+
+def standardise(matrix: Array, weights: Array) -> tuple[Array, Array]:
+    """Centre and scale the columns in place. Returns the centres and scales; a constant column becomes zero."""
+    weights = weights / weights.sum()
+    centres, scales = weights @ matrix, np.ones(matrix.shape[1])
+    for place, values in enumerate(matrix.T):
+        values -= centres[place]
+        correction = values @ weights  # the rounding error of the first mean
+        centres[place] += correction
+        values -= correction
+        spread = np.sqrt((values * values) @ weights)
+        if spread > 1e-14 * abs(centres[place]):
+            scales[place] = spread
+            values /= spread
+        else:
+            values[:] = 0.0
+    return centres, scales
+
+
+def block_slices(length: int, width: int, cells: int = 1_000_000) -> list[slice]:
+    """Cut `length` items of `width` numbers each into blocks of bounded memory."""
+    step = max(1, cells // max(1, width))
+    return [slice(start, min(start + step, length)) for start in range(0, length, step)]
+
+
+def repeat_rows(counts: Array) -> tuple[Array, Array]:
+    """Each row `counts` times over, and the number of each copy from 0."""
+    rows = np.repeat(np.arange(len(counts)), counts)
+    return rows, np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
+
+
+def weighted_gram(values: Array, weights: Array) -> Array:
+    """``Σ weight·v·vᵀ`` over the rows v, in blocks that stay in the processor's cache."""
+    total = np.zeros((values.shape[1],) * 2)
+    for block in block_slices(len(values), min(values.shape[1], 32), cells=16_000):
+        total += (values[block].T * weights[block]) @ values[block]
+    return total
+
+
+class Segments:
+    """Runs of equal labels, within which sums restart.
+
+    Subtracting offsets from one long sum would let a large run's rounding swamp a small run,
+    so runs of similar length are padded into a table and summed along its rows.
+    """
+
+    def __init__(self, sorted_labels: Array) -> None:
+        size = len(sorted_labels)
+        self._tables: list[Array] = []
+        if size == 0 or sorted_labels[0] == sorted_labels[-1]:
+            return
+        starts = np.flatnonzero(np.diff(sorted_labels, prepend=sorted_labels[0] - 1))
+        lengths = np.diff(starts, append=size)
+        magnitudes = np.frexp(lengths)[1]
+        for magnitude in np.unique(magnitudes):
+            chosen = magnitudes == magnitude
+            offsets = np.arange(lengths[chosen].max())
+            inside = offsets < lengths[chosen, None]
+            self._tables.append(np.where(inside, starts[chosen, None] + offsets, size))
+
+    def running_sum(self, values: Array, reverse: bool = False) -> Array:
+        """Cumulative sums down the rows of each run, or up from its last."""
+        if not self._tables:
+            return running_sum(values, reverse)
+        padded = np.concatenate((values, np.zeros((1, *values.shape[1:]))))
+        sums = np.empty_like(padded)
+        for table in self._tables:
+            index = table[:, ::-1] if reverse else table
+            sums[index] = padded[index].cumsum(axis=1)
+        return sums[:-1]

@@ -1,0 +1,68 @@
+"""Derivatives of functions that users write, by autograd."""
+
+from collections.abc import Callable
+
+import numpy as np
+from autograd import make_vjp
+
+from cpkit.exceptions import listing
+from cpkit.numerics.arrays import Array, ratio
+
+
+def tall_jacobian(function: Callable[[Array], Array], parameters: Array) -> tuple[Array, Array]:
+    """A function's value, and its derivative with the parameters on the last axis.
+
+    Transposing the reverse mode takes one pass a parameter, not one an output.
+    """
+    backward, value = make_vjp(function)(parameters)
+    forward, _ = make_vjp(backward)(np.zeros_like(value))
+    return value, np.stack([forward(direction) for direction in np.eye(len(parameters))], axis=-1)
+
+
+def solve(
+    equations: Callable[[Array], Array], start: Array, weights: Array, names: Array
+) -> tuple[Array, Array, Array]:
+    """Solve ``weights @ equations(θ) = 0``: the root, the rows' terms there, and the sum's derivative."""
+    parameters, step = start, np.zeros(len(start))
+    for _ in range(100):
+        backward, terms = make_vjp(equations)(parameters)
+        slope = np.array(_summed_slopes(backward, weights, len(start)))
+        del backward  # it holds every intermediate array
+        # Each parameter and each equation has units of its own, which must not decide the rank.
+        scaled = ratio(slope, np.abs(slope).max(axis=1, keepdims=True))
+        if not np.isfinite(slope).all() or np.linalg.matrix_rank(ratio(scaled, np.abs(scaled).max(axis=0))) < len(
+            start
+        ):
+            break
+        total = weights @ terms
+        if (np.abs(total) <= 1e-12 * (weights @ np.abs(terms))).all():
+            return parameters, terms, slope
+        step = np.linalg.solve(slope, -total)
+        if (np.abs(step) <= 1e-14 * np.abs(parameters)).all():  # an exact fit, whose terms are only rounding
+            return parameters, terms, slope
+        distance = np.linalg.norm(step)
+        for _ in range(30):
+            with np.errstate(all="ignore"):
+                remaining = np.linalg.norm(np.linalg.solve(slope, weights @ equations(parameters + step)))
+            if remaining < distance:
+                break
+            step = step / 2
+        parameters = parameters + step
+    moving = names[np.abs(step) > 0.02 * np.abs(step).max()]
+    raise ValueError(
+        f"The estimating equations found no single root{f', as {listing(moving)} kept moving' * bool(len(moving))}. "
+        "The outcome may never, or always, occur at some values of a term: merge levels, or leave it out. "
+        "Otherwise check that the equations identify every parameter, or start closer."
+    )
+
+
+def slopes_of_sum(equations: Callable[[Array], Array], values: Array, weights: Array) -> Array:
+    """The derivative of ``weights @ equations(values)``, with the values down and the equations across."""
+    # Adding nothing spares autograd's warning, when the equations leave the values unused.
+    backward, terms = make_vjp(lambda v: equations(v) + 0 * v[0])(values)
+    return np.array(_summed_slopes(backward, weights, terms.shape[1])).T
+
+
+def _summed_slopes(backward: Callable[[Array], Array], weights: Array, size: int) -> list[Array]:
+    """The gradient of each equation's weighted sum. No table of rows by equations by parameters is made."""
+    return [backward(np.outer(weights, direction)) for direction in np.eye(size)]

@@ -1,0 +1,71 @@
+"""Newton's method with step halving, for concave objectives on standardised covariates."""
+
+from collections.abc import Callable
+from itertools import count
+from typing import Generic, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from cpkit._progress import progress
+from cpkit.numerics.arrays import Array
+
+MAX_ITERATIONS = 100
+
+
+class Objective(Protocol):
+    """An objective at one point. A value that is not finite marks a point to be avoided."""
+
+    value: float
+
+    def derivatives(self) -> tuple[Array, Array]:
+        """The gradient and minus the Hessian."""
+
+
+Point = TypeVar("Point", bound=Objective)
+
+
+class Maximum(NamedTuple, Generic[Point]):
+    parameters: Array
+    point: Point
+    information: Array
+    diverging: Array  # a mask of the parameters that were still moving
+
+
+def maximise(
+    evaluate: Callable[[Array], Point], start: Array, point: Point, mass: float, show_progress: bool = False
+) -> Maximum[Point]:
+    """Climb from `start`, where the objective is `point`. `mass` is the total weight of its events."""
+    parameters, flat_steps = start, 0
+    for iteration in progress(count(), "Newton steps", show_progress):
+        gradient, information = point.derivatives()
+        step = inverse(information) @ gradient
+        gain = gradient @ step / mass
+        flat_steps += gain < 1e-13
+        # Long steps that gain nothing are heading for a maximum at infinity.
+        if gain < 1e-18 or flat_steps == 3 or iteration == MAX_ITERATIONS:
+            break
+        for fraction in 0.5 ** np.arange(40):
+            with np.errstate(all="ignore"):
+                trial = evaluate(parameters + fraction * step)
+            if np.isfinite(trial.value) and trial.value >= point.value - 1e-12 * (mass + abs(point.value)):
+                break
+        else:
+            break
+        parameters, point = parameters + fraction * step, trial
+    longest = np.abs(step).max(initial=0.0)
+    return Maximum(parameters, point, information, np.abs(step) > max(1e-4, 0.02 * longest))
+
+
+def inverse(information: Array, floor: float = 1e-15) -> Array:
+    """Invert a symmetric matrix, leaving out directions whose curvature is lost to rounding."""
+    values, vectors = np.linalg.eigh(information)
+    values = np.abs(values)  # negative shares can bend an objective the wrong way far from its maximum
+    values[values <= max(floor * values.max(initial=0.0), 1e-150)] = np.inf
+    return (vectors / values) @ vectors.T
+
+
+def dependent_columns(gram: Array, scale: float | None = None) -> Array:
+    """A mask of the columns that take part in a linear dependence, given their inner products."""
+    values, vectors = np.linalg.eigh(gram)
+    flat = np.abs(values) <= 1e-12 * max(np.abs(values).max(initial=0.0), scale or 0.0)
+    return np.asarray((np.abs(vectors[:, flat]) > 1e-4).any(axis=1))

@@ -1,1 +1,0 @@
-"""Drawing, from tables that are already computed."""

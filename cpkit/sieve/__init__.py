@@ -1,4 +1,0 @@
-"""Odds-rate models for interval-censored cumulative incidences, fitted on a B-spline sieve.
-
-Arrays in, arrays out: `cpkit.IntervalCensoredSieveFitter` is the interface.
-"""
