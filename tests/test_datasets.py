@@ -10,6 +10,7 @@ from scipy.special import expit
 from cpkit.datasets import (
     load_flchain,
     load_mgus2,
+    load_prostate,
     simulate_bakoyannis,
     simulate_fine_gray,
     simulate_lee,
@@ -143,3 +144,11 @@ def test_a_seed_gives_the_same_subjects_whatever_the_missingness(simulate):
 def test_a_design_that_does_not_exist_is_refused(simulate, options, message):
     with pytest.raises(ValueError, match=message):
         simulate(10, **options)
+
+
+def test_prostate_is_the_trial_as_recorded():
+    df = load_prostate()
+    counts = df.status.value_counts()
+    assert df.shape == (502, 16) and (df.status != "alive").sum() == 354
+    assert counts["dead - unknown cause"] == counts["dead - unspecified non-ca"] == 7
+    assert df.isna().sum().loc[lambda gaps: gaps > 0].to_dict() == {"age": 1, "wt": 2, "ekg": 8, "sz": 5, "sg": 11}

@@ -97,7 +97,10 @@ class WeightedRiskSet:
         values = as_vector(values, len(process.weights), "values")
         code, span = process._stratum_code(stratum), process.span(stratum)
         times = process.times[span]
-        if self._effect is None and not self._spells[0].is_swamped(values):
+        swamped = self._spells[0].swamped(values)
+        if swamped.any():  # an empty risk set, as of a state that nobody has reached yet, has no digits to lose
+            swamped &= self._spells[0].count(values) > 0
+        if self._effect is None and not swamped.any():
             parts = [spell.influence(values, integrand, code) for spell in self._spells]
         else:
             show_progress = self._effect is not None and self._effect.show_progress
@@ -139,7 +142,7 @@ class WeightedRiskSet:
 
     def _suited_to(self, risks: Array) -> Self:
         """This risk set, in a form that sums `risks` accurately."""
-        if not self._spells[0].is_swamped(risks):
+        if not self._spells[0].swamped(risks).any():
             return self
         risk_set = copy.copy(self)
         risk_set._spells = [ExactSpell(**vars(self._spells[0])), *self._spells[1:]]

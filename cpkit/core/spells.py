@@ -94,14 +94,19 @@ class Spell:
         term = Jumps(self.process._units, np.tile(rows, len(ends))[reached], positions, (frozen, growing))
         return InfluenceFunction([term], len(times), times)
 
-    def is_swamped(self, values: Array) -> bool:
-        """Whether subtracting the rows yet to enter would leave too few digits of a variance."""
+    def swamped(self, values: Array) -> Array:
+        """The slots in which subtracting the rows yet to enter would leave too few digits of a variance."""
         grid = self.process._grid
         if self.start is None or self.stop is None:
-            return False
+            return np.zeros(grid.size, dtype=bool)
         squares = (self.process.weights * values)[self.rows] ** 2
         late, staying = (grid.segments.running_sum(tally(s, squares, grid.size), True) for s in (self.start, self.stop))
-        return bool((late > SWAMPED * (staying - late)).any())
+        return np.asarray(late > SWAMPED * (staying - late))
+
+    def count(self, values: Array) -> Array:
+        """In each slot, how many of the rows at risk have a weight and a value. Whole numbers subtract exactly."""
+        present = ((self.process.weights * values)[self.rows] != 0).astype(float)
+        return self._cover(partial(tally, values=present, size=self.process._grid.size))
 
     def in_slot(self, values: Array, slot: int) -> Array:
         """The derivative of ``sum(values)[slot]`` in every row's log weight."""

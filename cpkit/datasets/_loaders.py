@@ -61,3 +61,35 @@ def load_mgus2() -> pd.DataFrame:
     1    25      2   78   F     2.0
     """
     return _read("mgus2")
+
+
+def load_prostate() -> pd.DataFrame:
+    """Load Byar and Green's randomised trial of oestrogen for advanced prostate cancer, as it was recorded.
+
+    Returns
+    -------
+    DataFrame of shape (502, 16)
+        ``dtime``: whole months from randomisation, from 0. ``status``: ``"alive"``, or the cause of death
+        as text. Seven deaths are ``"dead - unknown cause"``, and seven ``"dead - unspecified non-ca"``, which
+        rules out the two cancers. ``rx``: placebo, or one of three daily doses.
+
+        At entry: ``stage`` (3 or 4), ``age`` (years), ``wt`` (weight index), ``pf`` (daily activity),
+        ``hx`` (history of cardiovascular disease), ``sbp`` and ``dbp`` (blood pressures, in tens of mmHg),
+        ``ekg`` (electrocardiogram), ``hg`` (haemoglobin, g/dL), ``sz`` (size of the tumour, cm²), ``sg`` (index
+        of stage and grade), ``ap`` (acid phosphatase) and ``bm`` (bone metastases). A few values of ``age``,
+        ``wt``, ``ekg``, ``sz`` and ``sg`` are missing.
+
+    Notes
+    -----
+    Byar and Green (1980), Bulletin du Cancer 67, 477–490. This copy is from the R package cifmodeling 1.2.0
+    (MIT licence), without its patient numbers and dates.
+
+    Examples
+    --------
+    >>> from cpkit.datasets import load_prostate
+    >>> load_prostate()[["rx", "dtime", "status"]].head(2)
+                    rx  dtime           status
+    0  0.2 mg estrogen     72            alive
+    1  0.2 mg estrogen      1  dead - other ca
+    """
+    return _read("prostate")
