@@ -6,17 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from cpkit.exceptions import checked_options, one_of
-from cpkit.inference.results import Result, chi_squared_test
+from cpkit.exceptions import checked_options
+from cpkit.inference.results import Result
 from cpkit.inputs.encoding import Formula
-from cpkit.models.aalen_johansen import variances
-from cpkit.models.aalen_johansen.follow_up import warn_if_exhausted
-from cpkit.numerics.arrays import ratio
-from cpkit.numerics.newton import dependent_columns
-from cpkit.statistics.gray_score import GrayScore
+from cpkit.models.groups.gray import choose_variance, gray
 from cpkit.statistics.groups import Groups
-
-_NAME = "Gray's test of equal cumulative incidence"
 
 
 @checked_options
@@ -77,32 +71,5 @@ def gray_test(
     data = Groups(dict(locals()))
     if not isinstance(rho, Real) or not np.isfinite(rho):
         raise ValueError(f"rho must be a finite number, such as 0 or 1, not {rho!r}.")
-    variance = _choose_variance(data, variance)
-    facts, size = {**data.facts, "rho": rho, "variance": variance}, len(data.labels)
-    process, _ = data.impute(data.sample.process())
-    if data.cause is None:
-        data.warn_no_events()
-        return chi_squared_test(_NAME, np.zeros(size - 1), np.eye(size - 1), **facts)
-    score = GrayScore(process, data.codes, data.cause, rho)
-    for code, at_risk in enumerate(score.failures.T > 0):
-        with data.naming(code):
-            warn_if_exhausted(process.times[at_risk], score.survival_before[at_risk, code])
-    covariance = score.martingale_covariance() if variance == "martingale" else score.influence().covariance()
-    spread = np.diag(covariance)
-    if (idle := spread <= 1e-12 * max(spread.max(), process.weights.max() ** 2 * 1e-6)).any():
-        raise data.no_variance([label for label, is_idle in zip(data.labels, idle) if is_idle])
-    # The scores sum to zero, so the last is left out.
-    if dependent_columns(ratio(covariance, np.sqrt(np.outer(spread, spread)))[:-1, :-1]).any():
-        raise data.no_variance(data.labels)
-    return chi_squared_test(_NAME, score.value[:-1], covariance[:-1, :-1], **facts)
-
-
-def _choose_variance(data: Groups, variance: str | None) -> str:
-    sample = data.sample
-    if one_of("variance", variance, (*variances.VARIANCES, None)) == "martingale":
-        variances.require_plain_subjects(sample, "variance='martingale'")
-        if sample.has_unknown:
-            raise ValueError("Gray's variance='martingale' needs every cause known. Leave it out.")
-    return variance or (
-        "martingale" if variances.has_plain_subjects(sample) and not sample.has_unknown else "influence"
-    )
+    variance = choose_variance(data.sample, variance)
+    return gray(data.impute(data.sample.process()).process, data, data.cause, rho, variance, data.facts)

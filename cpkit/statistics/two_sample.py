@@ -15,6 +15,7 @@ from cpkit.inputs.encoding import Formula
 from cpkit.inputs.values import read_times
 from cpkit.models.aalen_johansen import variances
 from cpkit.models.aalen_johansen.follow_up import check_follow_up
+from cpkit.models.groups.grouping import warn_no_events
 from cpkit.numerics.arrays import Array, last_index, lookup
 from cpkit.statistics.groups import Groups
 
@@ -110,7 +111,7 @@ def pepe_test(
         spread = (first_influence.chain(areas[0]) - second_influence.chain(areas[1])).variance()
     difference, error = totals[0] - totals[1], float(np.sqrt(spread).item())
     if not any(totals):
-        pair.warn_no_events()
+        warn_no_events(pair.interest)
     elif error <= 1e-8 * max(totals):
         raise pair.no_variance(pair.labels)
     z, margin = difference / (error or 1.0), float(critical_value(alpha)) * error
@@ -195,7 +196,7 @@ def lin_test(
     influence = (pair.curves[0][1].at(times) - pair.curves[1][1].at(times)) * factors
     statistic, variance = float(np.abs(first - second).max(initial=0.0)), influence.variance()
     if not (first + second).any():
-        pair.warn_no_events()
+        warn_no_events(pair.interest)
     elif variance.max() <= 1e-16 * (first + second).max() ** 2:
         raise pair.no_variance(pair.labels)
     suprema = draw_suprema(influence, variance, np.ones(len(times)), n_draws, random_state)
@@ -214,8 +215,9 @@ class _Pair(Groups):
                 "Choose two of them, or use gray_test."
             )
         self.tau = self._read_tau(arguments["tau"])
-        process, self.models = self.impute(self.sample.process(strata=self.codes), random_state)
-        self.estimators = [AalenJohansen(process, code) for code in range(2)]
+        imputed = self.impute(self.sample.process(strata=self.codes), random_state)
+        self.models = [stage.cause_model for stage in imputed.stages]
+        self.estimators = [AalenJohansen(imputed.process, code) for code in range(2)]
         self.curves = [estimator.incidence(self.cause) for estimator in self.estimators]
         for code, estimator in enumerate(self.estimators):
             with self.naming(code):

@@ -1,0 +1,1 @@
+"""Cumulative incidence compared among groups, crude or adjusted."""

@@ -1,0 +1,52 @@
+"""Gray's test, on a process whose unknown causes have been shared out."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from cpkit.core import CountingProcess
+from cpkit.exceptions import one_of
+from cpkit.inference.results import Result, chi_squared_test
+from cpkit.inputs.sample import Sample
+from cpkit.models.aalen_johansen import variances
+from cpkit.models.aalen_johansen.follow_up import warn_if_exhausted
+from cpkit.models.groups.gray_score import GrayScore
+from cpkit.models.groups.grouping import Grouping, warn_no_events
+from cpkit.numerics.arrays import ratio
+from cpkit.numerics.newton import dependent_columns
+
+_NAME = "Gray's test of equal cumulative incidence"
+
+
+def gray(
+    process: CountingProcess, groups: Grouping, cause: int | None, rho: float, variance: str, facts: Mapping[str, Any]
+) -> Result:
+    """The test of a column of the shares, or of a cause that never occurs. The `facts` name the event_of_interest."""
+    facts, size = {**facts, "rho": rho, "variance": variance}, len(groups.labels)
+    if cause is None:
+        warn_no_events(facts["event_of_interest"])
+        return chi_squared_test(_NAME, np.zeros(size - 1), np.eye(size - 1), **facts)
+    score = GrayScore(process, groups.codes, cause, rho)
+    for code, at_risk in enumerate(score.failures.T > 0):
+        with groups.naming(code):
+            warn_if_exhausted(process.times[at_risk], score.survival_before[at_risk, code])
+    covariance = score.martingale_covariance() if variance == "martingale" else score.influence().covariance()
+    spread = np.diag(covariance)
+    if (idle := spread <= 1e-12 * max(spread.max(), process.weights.max() ** 2 * 1e-6)).any():
+        raise groups.no_variance([label for label, is_idle in zip(groups.labels, idle) if is_idle])
+    # The scores sum to zero, so the last is left out.
+    if dependent_columns(ratio(covariance, np.sqrt(np.outer(spread, spread)))[:-1, :-1]).any():
+        raise groups.no_variance(groups.labels)
+    return chi_squared_test(_NAME, score.value[:-1], covariance[:-1, :-1], **facts)
+
+
+def choose_variance(sample: Sample, variance: str | None) -> str:
+    """The variance asked for if it is valid for this sample, or by default the best that is."""
+    if one_of("variance", variance, (*variances.VARIANCES, None)) == "martingale":
+        variances.require_plain_subjects(sample, "variance='martingale'")
+        if sample.has_unknown:
+            raise ValueError("Gray's variance='martingale' needs every cause known. Leave it out.")
+    return variance or (
+        "martingale" if variances.has_plain_subjects(sample) and not sample.has_unknown else "influence"
+    )

@@ -1,0 +1,59 @@
+"""The groups of a sample."""
+
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from cpkit.exceptions import collected_warnings, listing, warn
+from cpkit.inputs.sample import Sample
+from cpkit.inputs.values import complete_labels
+
+MAX_GROUPS = 100
+
+
+class Grouping:
+    """The groups that the column `name` forms. They all live in one process, so that a cluster may span them.
+
+    Attributes
+    ----------
+    labels : list
+        The groups that have any weight, sorted or in a categorical's order.
+    codes : ndarray
+        Each row's place among them.
+    """
+
+    def __init__(self, sample: Sample, name: Hashable, remedy: str) -> None:
+        self.name = name
+        codes, labels = complete_labels(sample.frame[name])
+        present = np.bincount(codes, sample.weights) > 0
+        self.codes = np.maximum(np.cumsum(present) - 1, 0)[codes]
+        self.labels = [label for label, kept in zip(labels, present) if kept]
+        if not 2 <= len(self.labels) <= MAX_GROUPS:
+            raise ValueError(
+                f"A comparison takes from 2 to {MAX_GROUPS} groups, but column {name!r} has {len(self.labels)}: "
+                f"{listing(self.labels, 4)}. {remedy}"
+            )
+
+    @contextmanager
+    def naming(self, code: int) -> Iterator[None]:
+        """Put a group's name before any error or warning."""
+        prefix = f"In group {self.labels[code]!r} of column {self.name!r}: "
+        try:
+            with collected_warnings() as caught:
+                yield
+        except ValueError as error:
+            raise ValueError(f"{prefix}{error}") from None
+        for warning in caught:
+            warn(f"{prefix}{warning}", type(warning))
+
+    def no_variance(self, labels: list[Any]) -> ValueError:
+        return ValueError(
+            f"The groups {listing(labels)} of column {self.name!r} cannot be compared, as the statistic has no "
+            "variance: too few subjects are at risk together when the failures occur. Merge or drop such groups."
+        )
+
+
+def warn_no_events(cause: Any) -> None:
+    warn(f"No failure of cause {cause!r} falls in the time that is compared, so the p-value is 1.")

@@ -1,0 +1,67 @@
+"""A cause model of its own for each group."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from cpkit.core import CountingProcess, ShareDependence
+from cpkit.exceptions import listing
+from cpkit.inputs.sample import Sample
+from cpkit.inputs.values import plain_label
+from cpkit.missing.first_stage import FirstStage
+from cpkit.models.groups.grouping import Grouping
+from cpkit.numerics.arrays import Array
+
+
+class SeparateStages:
+    """One `FirstStage` for each group, whose ``cause_formula`` may be a dict by group.
+
+    Attributes
+    ----------
+    stages : list of FirstStage
+    process : CountingProcess
+        The one given, with every group's unknown causes filled in.
+    """
+
+    def __init__(
+        self,
+        sample: Sample,
+        grouping: Grouping,
+        process: CountingProcess,
+        options: Mapping[str, Any],
+        alpha: float = 0.05,
+        n_imputations: int | None = None,
+        random_state: Any = None,
+    ) -> None:
+        generator = np.random.default_rng(random_state)
+        self.stages: list[FirstStage] = []
+        dependences: list[ShareDependence] = []
+        for code, formula in enumerate(_by_group(options.get("cause_formula"), grouping.labels)):
+            group, own = _Group(sample, grouping.codes == code, process), {**options, "cause_formula": formula}
+            with grouping.naming(code):
+                stage = FirstStage(group, None, {}, "imputation", own, alpha, n_imputations, generator)
+            self.stages.append(stage)
+            dependences += stage.process.share_dependences
+            process = process.with_shares(stage.process.shares)
+        self.process = process.with_shares(process.shares, *dependences)
+
+
+def _by_group(formula: Any, labels: list[Any]) -> list[Any]:
+    if not isinstance(formula, Mapping):
+        return [formula] * len(labels)
+    formulas = {plain_label(label): own for label, own in formula.items()}
+    if strangers := [label for label in formulas if label not in labels]:
+        raise ValueError(f"cause_formula names the group {listing(strangers)}. Use {listing(labels)}.")
+    return [formulas.get(label) for label in labels]
+
+
+class _Group(Sample):
+    """The whole sample as one group's cause model sees it: with that group's failures alone."""
+
+    def __init__(self, sample: Sample, members: Array, process: CountingProcess) -> None:
+        vars(self).update(vars(sample))
+        self.failed, self.eligible, self._process = sample.failed & members, sample.eligible & members, process
+
+    def process(self, strata: Array | None = None) -> CountingProcess:
+        return self._process
