@@ -11,6 +11,7 @@ from contextvars import ContextVar
 from types import FrameType
 from typing import Any, ParamSpec, TypeVar
 
+from lifelines.exceptions import ConvergenceError as ConvergenceError  # for the layers that know only arrays
 from lifelines.exceptions import ConvergenceWarning
 
 __all__ = ["CpkitWarning", "NotFittedError"]

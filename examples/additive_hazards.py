@@ -1,23 +1,15 @@
-"""A new estimator: Aalen's additive hazards model for cause 1 of two, when some causes are unknown."""
+"""A new estimator: Aalen's additive hazards model for the first cause, when some causes are unknown."""
 
-import autograd.numpy as np
+import numpy as np
 
-from cpkit import CountingProcess, Curve, WeightedRiskSet
+from cpkit import Curve, WeightedRiskSet, read_process
 from cpkit.datasets import simulate_bakoyannis
 
 
-def additive_hazards(df, covariate, until, weights=None):
+def additive_hazards(df, covariate, until, **options):
     """The cumulative effect of a covariate, B(t), where the hazard is b₀(t) + b₁(t)·z1 + b₂(t)·z2."""
-    first, unknown, known = (df.event == 1).to_numpy(), df.event.isna().to_numpy(), (df.event > 0).to_numpy()
+    process, _ = read_process(df, formula="z1 + z2", **options)
     x = np.column_stack([np.ones(len(df)), df.z1, df.z2])
-    terms = np.column_stack([x, df.time])
-    process = CountingProcess(df.time, known | unknown, weights=weights)
-
-    def chance(gamma):
-        return 1 / (1 + np.exp(-np.dot(terms, gamma)))
-
-    logistic = process.solve(lambda gamma: terms * (known * (first - chance(gamma)))[:, None], np.zeros(4))
-    process = process.with_estimated_shares(lambda gamma: first + unknown * chance(gamma), *logistic)
 
     # Least squares at each failure time: dB = (Σ Y·x·xᵀ)⁻¹ Σ x·dN.
     risk_set, inside = WeightedRiskSet(process), process.times <= until

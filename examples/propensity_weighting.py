@@ -3,33 +3,21 @@
 import autograd.numpy as np
 import pandas as pd
 
-from cpkit import CountingProcess, Curve, Martingale, WeightedRiskSet
+from cpkit import Curve, read_process
+from cpkit.core import AalenJohansen
 
 
-def weighted_incidence(df, weights=None):
+def weighted_incidence(df, **options):
     """The untreated and the treated curve. Their errors include the propensity model's influence."""
+    process, _ = read_process(df, strata="treated", formula="severity", **options)
     treated, x = df.treated.to_numpy(), np.column_stack([np.ones(len(df)), df.severity])
-    events = np.column_stack([df.event == 1, df.event == 2])
-    process = CountingProcess(df.time, events, strata=treated, weights=weights)
 
     def propensity(gamma):
         return 1 / (1 + np.exp(-np.dot(x, gamma)))
 
-    logistic = process.solve(lambda gamma: x * (treated - propensity(gamma))[:, None], np.zeros(2))
+    logistic = process.solve(lambda gamma: x * (treated - propensity(gamma))[:, None], np.zeros(2), given=[])
     process = process.with_estimated_weights(lambda gamma: 1 / np.abs(1 - treated - propensity(gamma)), *logistic)
-    cause, overall = Martingale(WeightedRiskSet(process), cause=0), Martingale(WeightedRiskSet(process))
-
-    curves = []
-    for arm in (0, 1):
-        # Aalen–Johansen: F = Σ S(t−)·dΛ₁, with its influence by the product rule.
-        survival, through_survival = overall.product_limit(stratum=arm)
-        before, jumps = np.append(1, survival[:-1]), cause.hazard[process.span(arm)]
-        influence = cause.cumulative_hazard(stratum=arm)[1].integrate(before) + through_survival.accumulate(
-            before=jumps
-        )
-        label = ("untreated", "treated")[arm]
-        curves.append(Curve(np.cumsum(before * jumps), influence, scale="log-log", label=label))
-    return curves
+    return [Curve(*AalenJohansen(process, arm).incidence(0), scale="log-log") for arm in (0, 1)]
 
 
 def simulate(n, seed=0):

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from autograd import make_vjp
 
-from cpkit.exceptions import listing
+from cpkit.exceptions import ConvergenceError, listing
 from cpkit.numerics.arrays import Array, ratio
 
 
@@ -23,7 +23,7 @@ def solve(
     equations: Callable[[Array], Array], start: Array, weights: Array, names: Array
 ) -> tuple[Array, Array, Array]:
     """Solve ``weights @ equations(θ) = 0``: the root, the rows' terms there, and the sum's derivative."""
-    parameters, step = start, np.zeros(len(start))
+    parameters, step, distance = start, np.zeros(len(start)), np.inf
     for _ in range(100):
         backward, terms = make_vjp(equations)(parameters)
         slope = np.array(_summed_slopes(backward, weights, len(start)))
@@ -34,13 +34,15 @@ def solve(
             start
         ):
             break
-        total = weights @ terms
-        if (np.abs(total) <= 1e-12 * (weights @ np.abs(terms))).all():
-            return parameters, terms, slope
+        total, last_distance = weights @ terms, distance
         step = np.linalg.solve(slope, -total)
+        distance = float(np.linalg.norm(step))
         if (np.abs(step) <= 1e-14 * np.abs(parameters)).all():  # an exact fit, whose terms are only rounding
             return parameters, terms, slope
-        distance = np.linalg.norm(step)
+        if (np.abs(total) <= 1e-12 * (weights @ np.abs(terms))).all():
+            if distance > 0.3 * last_distance:  # steps that do not shrink are heading for a root at infinity
+                break
+            return parameters, terms, slope
         for _ in range(30):
             with np.errstate(all="ignore"):
                 remaining = np.linalg.norm(np.linalg.solve(slope, weights @ equations(parameters + step)))
@@ -49,7 +51,7 @@ def solve(
             step = step / 2
         parameters = parameters + step
     moving = names[np.abs(step) > 0.02 * np.abs(step).max()]
-    raise ValueError(
+    raise ConvergenceError(
         f"The estimating equations found no single root{f', as {listing(moving)} kept moving' * bool(len(moving))}. "
         "The outcome may never, or always, occur at some values of a term: merge levels, or leave it out. "
         "Otherwise check that the equations identify every parameter, or start closer."
