@@ -10,7 +10,7 @@ from cpkit.statistics import gray_test, lin_test, pepe_test
 from tests.fitters import REGRESSIONS, fit
 from tests.samples import cohort
 
-DF = cohort(150)
+DF = cohort(150, unknown=0)
 COLUMNS = {"formula": "x", "weights_col": "count"}
 ANALYSES = {
     **{kind: lambda kind=kind, **given: fit(kind, DF, **COLUMNS, **given) for kind in REGRESSIONS},
