@@ -23,6 +23,11 @@ def is_testing_proportional_hazards() -> bool:
     return _is_called_from("proportional_hazard_test")
 
 
+def is_cross_validating() -> bool:
+    """Whether the caller was reached from lifelines' cross-validation, which without `event_col` makes one up."""
+    return _is_called_from("k_fold_cross_validation")
+
+
 def _is_called_from(function: str) -> bool:
     frame: FrameType | None = sys._getframe()
     while frame and not (

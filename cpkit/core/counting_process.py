@@ -17,17 +17,19 @@ from cpkit.core.units import Units
 from cpkit.exceptions import warn
 from cpkit.numerics import autodiff
 from cpkit.numerics.arrays import (
-    TIE_TOLERANCE,
     Array,
     as_columns,
+    as_floats,
     as_vector,
     checked,
+    compared,
     last_index,
     lookup,
     ratio,
     scale_rows,
     take_rows,
     tally,
+    tied_follow_up,
 )
 
 LARGE_WEIGHT = 20  # a chance below 5% of being uncensored
@@ -42,7 +44,7 @@ class CountingProcess:
     Parameters
     ----------
     durations : array_like of shape (rows,)
-        Exit times. Those within a relative 1e-12 are tied.
+        Exit times. Exits and entries that differ only by rounding, within 1e-10 of the data's scale, are made equal.
     events : array_like of shape (rows,) or (rows, causes)
         Whether each row failed, or its share in each cause: all zero for a censored row.
         Causes are then known by their column, from 0.
@@ -93,9 +95,10 @@ class CountingProcess:
         n_rows = len(self.durations)
         self.shares = _shares(events, n_rows)
         self.failed: Array = np.asarray((self.shares != 0).any(axis=1))
-        self.entry = None if entry is None else _numbers(entry, "entry", n_rows)
+        entry = None if entry is None else _numbers(entry, "entry", n_rows)
+        self.durations, self.entry = tied_follow_up(self.durations, entry)
         self.weights = np.ones(n_rows) if weights is None else _numbers(weights, "weights", n_rows)
-        if self.entry is not None and (self.durations - self.entry <= TIE_TOLERANCE * abs(self.entry)).any():
+        if self.entry is not None and (self.durations <= self.entry).any():
             raise ValueError("Every entry must be before its row's duration.")
         if (self.weights < 0).any() or (frequencies and (self.weights % 1).any()):
             raise ValueError("weights must not be negative, and frequencies must be whole numbers.")
@@ -135,7 +138,7 @@ class CountingProcess:
 
     def ends_by(self, time: float) -> Array:
         """Whether each row leaves at or before a time, with rounding error counted as a tie."""
-        return last_index(np.array([time], dtype=float), self.durations, strict=True) < 0
+        return compared(as_floats(time), self.durations) >= 0
 
     def sum_before(self, values: ArrayLike) -> Array:
         """At each time, the sum of `values` over the earlier times of the same stratum."""
@@ -231,7 +234,7 @@ class CountingProcess:
                 "they could enter were never seen. Leave out the delayed entry, or use a model of the hazards."
             )
         censorings = self._censorings(strata)
-        grid, cut = censorings._grid, np.array([horizon], dtype=float)
+        grid, cut = censorings._grid, as_floats([horizon])
         if cut.shape != (1,) or not np.isfinite(cut).all():
             raise ValueError(f"The horizon must be one finite time, not {horizon!r}.")
         past = ~self.ends_by(cut[0])
@@ -416,7 +419,7 @@ class CountingProcess:
 
 
 def _numbers(values: ArrayLike, name: str, n_rows: int) -> Array:
-    numbers = np.array(values, dtype=float)
+    numbers = as_floats(values)
     if numbers.shape != (n_rows,) or n_rows == 0 or not np.isfinite(numbers).all():
         raise ValueError(f"{name} must hold one finite number for each row.")
     return numbers

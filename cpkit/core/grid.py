@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from cpkit.numerics.arrays import TIE_TOLERANCE, Array, Segments, last_index, previous
+from cpkit.numerics.arrays import Array, Segments, last_index, previous
 
 
 class Grid:
     """Failure times, stratum after stratum. A *slot* indexes them; the slot `size` means none.
 
     A row is at risk in the slots after its `entry_slot`, up to and including its `exit_slot`.
+    The rows' own times are compared exactly, so any that rounding has parted must have been tied.
     """
 
     def __init__(self, durations: Array, failed: Array, entry: Array | None, strata: Array) -> None:
@@ -24,7 +25,7 @@ class Grid:
         failures = np.flatnonzero(failed[order])
         times, time_strata = exits[failures], exit_strata[failures]
         distinct = np.ones(len(times), dtype=bool)
-        distinct[1:] = (np.diff(times) > TIE_TOLERANCE * np.abs(times[:-1])) | (np.diff(time_strata) != 0)
+        distinct[1:] = (np.diff(times) > 0) | (np.diff(time_strata) != 0)
         self.times, self.strata = times[distinct], time_strata[distinct]
         self.size = len(self.times)
         self.segments = Segments(self.strata)
@@ -32,18 +33,24 @@ class Grid:
         self.last_exits = exits[self._first_row[1:] - 1]
 
         self.exit_slot = np.empty(len(order), dtype=np.intp)
-        self.exit_slot[order] = self.locate(exits, exit_strata)
-        self.entry_slot = None if entry is None else self.locate(entry, strata)
+        self.exit_slot[order] = self.locate(exits, exit_strata, exact=True)
+        self.entry_slot = None if entry is None else self.locate(entry, strata, exact=True)
 
-    def locate(self, times: Array, strata: Array, strict: bool = False) -> Array:
-        """The last slot of each stratum at or, if `strict`, before each time."""
+    def locate(self, times: Array, strata: Array, strict: bool = False, exact: bool = False) -> Array:
+        """The last slot of each stratum at or, if `strict`, before each time: to within rounding, unless `exact`."""
+
+        def index(among: Array) -> Array:
+            if exact:
+                return np.searchsorted(among, times, side="left" if strict else "right") - 1
+            return last_index(among, times, strict)
+
         if self.n_strata == 1:
-            slots = last_index(self.times, times, strict)
+            slots = index(self.times)
             slots[slots < 0] = self.size
             return slots
         distinct, ranks = np.unique(self.times, return_inverse=True)
         keys = self.strata * len(distinct) + ranks
-        wanted = strata * len(distinct) + last_index(distinct, times, strict)
+        wanted = strata * len(distinct) + index(distinct)
         slots = np.searchsorted(keys, wanted, side="right") - 1
         return np.where(slots >= self._first_slot[strata], slots, self.size)
 

@@ -15,7 +15,7 @@ from cpkit.core.martingale import Martingale
 from cpkit.core.risk_set import WeightedRiskSet
 from cpkit.core.spells import Departure, Spell
 from cpkit.core.time_effect import TimeEffect
-from cpkit.numerics.arrays import TIE_TOLERANCE, Array, as_vector, tally
+from cpkit.numerics.arrays import Array, as_floats, as_vector, compared, tally
 
 
 class SubdistributionRiskSet(WeightedRiskSet):
@@ -60,8 +60,8 @@ class SubdistributionRiskSet(WeightedRiskSet):
         super().__init__(process)
         self._censoring_times = None
         if censoring_times is not None:
-            self._censoring_times = as_vector(censoring_times, len(process.durations), "censoring_times")
-            if not (self._censoring_times >= process.durations - TIE_TOLERANCE * abs(process.durations)).all():
+            self._censoring_times = as_vector(as_floats(censoring_times), len(process.durations), "censoring_times")
+            if not (compared(self._censoring_times, process.durations) >= 0).all():
                 raise ValueError("censoring_times must be at or after the durations.")
         else:
             censorings = process._censorings(censoring_strata)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cpkit.exceptions import listing, suggestion, warn
+from cpkit.inputs.columns import plain_frame
 from cpkit.numerics.arrays import Array
 
 
@@ -35,7 +36,7 @@ def _empty_rows(frame: pd.DataFrame) -> Array:
     for _, values in frame.items():
         if not empty.any():
             break
-        if values.dtype == object or isinstance(values.dtype, pd.StringDtype):
+        if values.dtype == object:
             empty[empty] = values[empty].astype("string").str.strip().fillna("").eq("").to_numpy(bool)
         else:
             empty &= pd.isna(values.array)
@@ -45,11 +46,13 @@ def _empty_rows(frame: pd.DataFrame) -> Array:
 def read_profiles(data: Any) -> pd.DataFrame:
     """Covariate values for prediction: a frame, a Series, a dict or a list of dicts."""
     if isinstance(data, pd.Series):
-        return pd.DataFrame([data.to_dict()], index=[0 if data.name is None else data.name])
+        return _as_pandas(
+            pd.DataFrame([dict(zip(data.index, data.array))], index=[0 if data.name is None else data.name])
+        )
     if isinstance(data, Mapping):
         return _as_pandas(pd.DataFrame(dict(data), index=None if any(map(np.ndim, data.values())) else [0]))
     if isinstance(data, list | tuple) and all(isinstance(row, Mapping) for row in data):
-        return pd.DataFrame(list(data))
+        return _as_pandas(pd.DataFrame(list(data)))
     return _as_pandas(data)
 
 
@@ -61,7 +64,7 @@ def _as_pandas(data: Any) -> pd.DataFrame:
     if not data.columns.is_unique:
         repeated = data.columns[data.columns.duplicated()].unique()
         raise ValueError(f"The frame has more than one column named {listing(repeated)}. Rename or drop them.")
-    return data
+    return plain_frame(data)
 
 
 def from_polars(series: Any) -> Any:

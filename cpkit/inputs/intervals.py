@@ -5,7 +5,7 @@ import numpy as np
 from cpkit.inputs.frames import offenders
 from cpkit.inputs.sample import Sample
 from cpkit.inputs.values import non_negative, to_numbers
-from cpkit.numerics.arrays import TIE_TOLERANCE, Array
+from cpkit.numerics.arrays import Array, tied
 
 
 class IntervalSample(Sample):
@@ -22,7 +22,8 @@ class IntervalSample(Sample):
     def tie_breakers(self) -> list[Array]:
         return [*super().tie_breakers(), self.lower, self.entered]
 
-    def _read_durations(self) -> Array:
+    def _read_follow_up(self) -> tuple[Array, None]:
+        """The entries stay out of the process, as a subject may be seen on entry and never again."""
         roles = self.roles
         if len({roles.lower_bound_col, roles.upper_bound_col, roles.event_col}) < 3:
             raise ValueError("lower_bound_col, upper_bound_col and event_col must be three different columns.")
@@ -34,7 +35,7 @@ class IntervalSample(Sample):
             )
         entry = np.zeros(len(lowers)) if roles.entry_col is None else non_negative(self.frame[roles.entry_col])
         upper = to_numbers(uppers)
-        lower, upper, self.entered = _tie(
+        lower, upper, self.entered = tied(
             np.array([non_negative(lowers), np.where(np.isnan(upper), np.inf, upper), entry])
         )
 
@@ -53,10 +54,10 @@ class IntervalSample(Sample):
         # Nobody has failed on entry, so an interval cannot start earlier.
         self.lower = np.where(self.failed, np.maximum(lower, self.entered), lower)
         self.upper = np.where(self.failed, upper, np.inf)
-        return np.where(self.failed, upper, lower)
+        self._check_entry()
+        return np.where(self.failed, upper, lower), None
 
-    def _read_entry(self) -> None:
-        """Check `entered`. It stays out of the process, as a subject may be seen on entry and never again."""
+    def _check_entry(self) -> None:
         if (
             self.roles.entry_col is not None
             and (bad := (self.entered > self.lower) | (self.entered >= self.upper)).any()
@@ -74,12 +75,3 @@ class IntervalSample(Sample):
                 f"Column {uppers.name!r} {problem} in {offenders(uppers, bad)}, where column {lowers.name!r} is "
                 f"{lowers.iloc[int(bad.argmax())]}. {remedy}"
             )
-
-
-def _tie(times: Array) -> Array:
-    """Make times that differ only by rounding error equal."""
-    distinct = np.unique(times[np.isfinite(times)])
-    kept = distinct[np.diff(distinct, prepend=-np.inf) > TIE_TOLERANCE * distinct]
-    if len(kept) == len(distinct):
-        return times
-    return np.where(np.isfinite(times), kept[np.searchsorted(kept, times, side="right") - 1], times)

@@ -1,22 +1,21 @@
 """Who failed, and of what: the outcome codings that every fitter shares."""
 
-import re
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from cpkit._lifelines import is_cross_validating
 from cpkit.exceptions import listing, suggestion, warn
 from cpkit.inputs.frames import as_names, offenders
-from cpkit.inputs.values import MISSING_MARKS, factorise, incomplete, plain_label, require_distinct, spelling
+from cpkit.inputs.spelling import nearly_match, reads_as_censoring, reads_as_unknown, spelling
+from cpkit.inputs.values import factorise, incomplete, plain_label, require_distinct
 from cpkit.numerics.arrays import Array
 
 CENSORED, UNKNOWN = -2, -1  # the causes are coded from 0
 MAX_CAUSES = 100
-
-_LOOKS_UNKNOWN = re.compile(r"unknown.*|unk|notknown|undetermined|missing|none|inf")
-_LOOKS_UNKNOWN_NUMBERS = {9, 99, 999, 9999}
+RARE = 0.2  # a label with this share of the rows of a near match, or less, may be a slip for it
 
 
 def read_outcome(
@@ -38,13 +37,13 @@ def read_outcome(
     codes, levels = factorise(values)
     if len(levels) > MAX_CAUSES + len(censoring) + len(unknowns):
         raise _too_many(values)
-    require_distinct(values.name, levels)
+    require_distinct(values, levels)
     _require_same_spelling(values, levels, censoring, unknowns)
     is_censored, is_unknown = _among(codes, levels, censoring), _among(codes, levels, [*unknowns, None])
     if causes is None:
         failed = ~is_censored
-        if fitted is None and failed.all():
-            _question_no_censoring(events, [label for label in levels if label not in unknowns], censored, is_unknown)
+        if fitted is None and censored is None and failed.all():
+            _question_no_censoring(events, [label for label in levels if label not in unknowns])
     else:
         failed = _failures(events, [0, *censoring] if censored is None or None not in censoring else censoring)
         _require_agreement(
@@ -60,7 +59,11 @@ def read_outcome(
     if len(labels) > MAX_CAUSES:
         raise _too_many(values)
     if fitted is None:
+        _question_censoring(events, causes, censoring, labels)
         _question_labels(values, labels)
+        _question_rare_labels(values, labels, dict(zip(levels, np.bincount(codes + 1)[1:])))
+        if unknowns and None not in unknowns:
+            _question_blanks(values, failed & (codes < 0), unknowns)
     else:
         for code in np.unique(codes[known & counted]):
             cause_index(levels[code], fitted)
@@ -91,6 +94,9 @@ def _among(codes: Array, levels: list[Any], labels: list[Any]) -> Array:
 def _require_same_spelling(values: pd.Series, levels: list[Any], censoring: list[Any], unknowns: list[Any]) -> None:
     declared = {spelling(label): "censored" for label in censoring if label is not None}
     declared |= {spelling(label): "unknown" for label in unknowns if label is not None}
+    if isinstance(values.dtype, pd.CategoricalDtype):  # which may hold both spellings on purpose
+        for label in set(levels).intersection(censoring + unknowns):
+            declared.pop(spelling(label), None)
     for label in levels:
         if (option := declared.get(spelling(label))) and label not in censoring + unknowns:
             raise ValueError(
@@ -106,15 +112,9 @@ def _too_many(values: pd.Series) -> ValueError:
     )
 
 
-def _question_no_censoring(events: pd.Series, labels: list[Any], censored: Any, is_unknown: Array) -> None:
+def _question_no_censoring(events: pd.Series, labels: list[Any]) -> None:
     name = events.name
-    if censored is not None:
-        if words := [label for label in _labels(censored) if label not in (0, None)]:
-            warn(
-                f"No row of column {name!r} has the censoring label {listing(words)}, so each of "
-                f"{listing(labels)} counts as a cause. If nobody is censored, say censored=[]."
-            )
-    elif any(isinstance(label, str) for label in labels):
+    if any(isinstance(label, str) for label in labels):
         raise ValueError(
             f"Column {name!r} has the labels {listing(labels)}, and none is the censoring label 0. "
             "Give censored= the label that means censored, or censored=[] if nobody is."
@@ -128,6 +128,11 @@ def _question_no_censoring(events: pd.Series, labels: list[Any], censored: Any, 
         warn(
             f"Column {name!r} has the codes 1 and 2 but no 0, and is read as two causes with nobody censored. "
             "Say censored=1 if 1 means censored, as in R, or censored=0 to confirm."
+        )
+    elif name == "E" and labels == [1] and is_cross_validating():
+        warn(
+            "Without event_col, lifelines' k_fold_cross_validation makes every row a failure of one cause, and your "
+            "outcome becomes a covariate. Give it event_col."
         )
 
 
@@ -159,16 +164,45 @@ def _require_agreement(events: pd.Series, causes: pd.Series, failed: Array, unkn
         )
 
 
-def _question_labels(values: pd.Series, labels: list[Any]) -> None:
-    def suspect(label: Any) -> bool:
-        if isinstance(label, str):
-            return spelling(label) in MISSING_MARKS or bool(_LOOKS_UNKNOWN.fullmatch(spelling(label)))
-        is_code = label in _LOOKS_UNKNOWN_NUMBERS and label - 1 not in labels
-        return is_code or (isinstance(label, int | float) and not 0 <= label < np.inf)
+def _question_censoring(events: pd.Series, causes: pd.Series | None, censoring: list[Any], labels: list[Any]) -> None:
+    absent = [label for label in censoring if label != 0]
+    for values in (events, causes) if absent else ():
+        if values is not None:
+            codes, levels = factorise(values)
+            absent = [label for label in absent if not _among(codes, levels, [label]).any()]
+    if shown := listing(np.nan if label is None else label for label in absent):
+        warn(
+            f"No row of column {events.name!r} has the censoring label {shown}, and each of "
+            f"{listing(labels)} counts as a cause. Correct censored=, or say censored=[] if nobody is censored."
+        )
 
-    if "censored" in map(spelling, labels):
-        warn(f"Column {values.name!r} has a cause named censored. If it is none, add it to the list in censored=.")
-    if suspects := [label for label in labels if suspect(label)]:
+
+def _question_rare_labels(values: pd.Series, labels: list[Any], counts: dict[Any, int]) -> None:
+    for label in [label for label in labels if isinstance(label, str)]:
+        common = (other for other, count in counts.items() if counts[label] <= RARE * count)
+        if matches := [other for other in common if nearly_match(label, other)]:
+            warn(
+                f"Column {values.name!r} has the label {label!r} in {counts[label]} of its rows, which is taken as a "
+                f"cause of its own. If it is a slip for {matches[0]!r}, correct it."
+            )
+
+
+def _question_blanks(values: pd.Series, blank: Array, unknowns: list[Any]) -> None:
+    if blank.any():
+        warn(
+            f"Column {values.name!r} is blank in {offenders(values, blank)}. Blanks are taken as failures of unknown "
+            f"cause, like {listing(unknowns)}. To confirm it, add float('nan') to the list in unknown=; if they mean "
+            "alive, add it to the list in censored=."
+        )
+
+
+def _question_labels(values: pd.Series, labels: list[Any]) -> None:
+    if suspects := [label for label in labels if reads_as_censoring(label)]:
+        warn(
+            f"Column {values.name!r} has the label {listing(suspects)}, which is taken as a cause of failure. "
+            "If it means that follow-up ended without one, add it to the list in censored=."
+        )
+    if suspects := [label for label in labels if reads_as_unknown(label, labels)]:
         warn(
             f"Column {values.name!r} has the label {listing(suspects)}, which is taken as a cause of its own. "
             f"If it means that the cause is unknown, say unknown={suspects[0] if len(suspects) == 1 else suspects!r}."

@@ -13,7 +13,7 @@ from cpkit.inputs.outcomes import CENSORED, UNKNOWN, read_outcome
 from cpkit.inputs.roles import Roles
 from cpkit.inputs.strata import Strata
 from cpkit.inputs.values import flags, identifiers, is_timedelta, non_negative, to_numbers
-from cpkit.numerics.arrays import MAX_CELLS, TIE_TOLERANCE, Array, repeat_rows, require_room
+from cpkit.numerics.arrays import MAX_CELLS, Array, repeat_rows, require_room, tied_follow_up
 
 FEW_CLUSTERS = 10
 
@@ -47,9 +47,8 @@ class Sample:
             frame[roles.event_col], cause_values, roles.censored, roles.unknown, fitted_causes, counted
         )
         self.failed = self.codes != CENSORED
-        self.durations = self._read_durations()
         self.in_days = self._read_unit()
-        self.entry = self._read_entry()
+        self.durations, self.entry = self._read_follow_up()
         self.strata = Strata(frame, as_names(roles.strata), "strata")
         self.censoring_strata = Strata(frame, as_names(roles.censoring_strata), "censoring_strata")
         self.subjects = self.last_rows = None
@@ -126,9 +125,6 @@ class Sample:
         Sample.__init__(sample, frame, self.roles, self.causes)
         return sample
 
-    def _read_durations(self) -> Array:
-        return non_negative(self.frame[self.roles.duration_col])
-
     def _read_unit(self) -> bool:
         """Whether the times are timedeltas, as all of them or none must be."""
         roles = self.roles
@@ -144,17 +140,19 @@ class Sample:
             raise ValueError(f"Column {plain[0]!r} has plain numbers, where other times are timedeltas. Use one unit.")
         return any(in_days.values())
 
-    def _read_entry(self) -> Array | None:
+    def _read_follow_up(self) -> tuple[Array, Array | None]:
+        """The exits and any entries, with the ties that rounding has broken restored."""
+        exits = non_negative(self.frame[self.roles.duration_col])
         if self.roles.entry_col is None:
-            return None
+            return tied_follow_up(exits, None)
         values = self.frame[self.roles.entry_col]
-        entry = non_negative(values)
-        if (bad := self.durations - entry <= TIE_TOLERANCE * entry).any():
+        exits, entry = tied_follow_up(exits, non_negative(values))
+        if (bad := exits <= entry).any():
             raise ValueError(
                 f"Column {values.name!r} is not before column {self.roles.time_col!r} in {offenders(values, bad)}. "
                 "A row is at risk on (entry, exit]: correct or drop those rows."
             )
-        return entry
+        return exits, entry
 
     def _read_weights(self) -> tuple[Array, bool]:
         roles = self.roles

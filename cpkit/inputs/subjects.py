@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from cpkit.exceptions import listing
-from cpkit.numerics.arrays import TIE_TOLERANCE, Array
+from cpkit.numerics.arrays import Array
 
 
 def last_rows(ids: pd.Series, subjects: Array, entry: Array | None, durations: Array, failed: Array) -> Array:
@@ -13,7 +13,7 @@ def last_rows(ids: pd.Series, subjects: Array, entry: Array | None, durations: A
     earlier, later = order[:-1], order[1:]
     continues = subjects[earlier] == subjects[later]
     starts = np.full(len(later), -np.inf) if entry is None else entry[later]
-    if (bad := continues & (starts < durations[earlier] * (1 - TIE_TOLERANCE))).any():
+    if (bad := continues & (starts < durations[earlier])).any():
         raise ValueError(
             f"Rows overlap in time for {_name(ids, later[bad])}. Each row must start, in entry_col, at or after "
             "the end of the one before. For separate subjects who belong together, use cluster_col."

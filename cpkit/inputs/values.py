@@ -1,20 +1,21 @@
 """Columns as numbers or as labels."""
 
+import datetime
 import re
-import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cpkit.exceptions import listing, warn
+from cpkit.inputs.columns import decoded, plain_column
 from cpkit.inputs.frames import offenders
-from cpkit.numerics.arrays import Array
+from cpkit.inputs.spelling import MISSING_MARKS, spelling
+from cpkit.numerics.arrays import Array, as_floats
 
 _WHOLE_NUMBER = re.compile(r"[-+]?(0|[1-9]\d*)(\.0*|,00?)?")
-MISSING_MARKS = {"", "?", ".", "-", "--", "na", "n/a", "n.a", "#n/a", "<na>", "nan", "null"}
 _DATES = {"datetime64", "datetime", "date", "period", "time"}
 _DURATIONS = {"timedelta64", "timedelta"}
 
@@ -95,11 +96,17 @@ def incomplete(values: pd.Series, bad: Array, problem: str = "missing") -> Value
 
 
 def plain_label(label: Any) -> Any:
-    """One spelling for 1, 1.0, True and "1"; other labels stay as they are."""
+    """One spelling for 1, 1.0, True, "1" and b"1", and one type for dates; other labels stay as they are."""
+    if isinstance(label, datetime.date | np.datetime64):
+        return pd.Timestamp(label)
+    if isinstance(label, np.timedelta64):
+        return pd.Timedelta(label)
     if isinstance(label, np.generic):
-        label = label.item()
+        label = (as_floats(label) if isinstance(label, np.floating) else label).item()
+    if isinstance(label, bytes):
+        label = decoded(label)
     if isinstance(label, str):
-        return int(re.split("[.,]", label)[0]) if _WHOLE_NUMBER.fullmatch(label.strip()) else label
+        return int(label.replace(",", ".").partition(".")[0]) if _WHOLE_NUMBER.fullmatch(label.strip()) else label
     return int(label) if isinstance(label, bool) or (isinstance(label, float) and label.is_integer()) else label
 
 
@@ -111,31 +118,24 @@ def label_order(label: Any) -> tuple[bool, Any]:
 def factorise(values: pd.Series) -> tuple[Array, list[Any]]:
     """Codes, -1 where missing, and the plain labels that occur: sorted, or in a categorical's order."""
     categorical = isinstance(values.dtype, pd.CategoricalDtype)
-    codes, found = pd.factorize(values.values, sort=categorical)
+    codes, found = pd.factorize(values.array if values.dtype.kind in "mM" else values.values, sort=categorical)
     labels = [plain_label(label) for label in found.tolist()]
     levels = list(dict.fromkeys(labels)) if categorical else sorted(set(labels), key=label_order)
     place = {label: code for code, label in enumerate(levels)}
     return np.array([*(place[label] for label in labels), -1])[codes], levels
 
 
-def spelling(label: Any) -> str:
-    """What is left of a label without letter case, spaces, invisible marks, leading zeros or a final stop."""
-    if not isinstance(label, str):
-        return str(label)
-    text = "".join(unicodedata.normalize("NFKC", label).casefold().split())
-    text = text if text.isascii() else "".join(mark for mark in text if unicodedata.category(mark) != "Cf")
-    return re.sub(r"^0+(?=\d+$)|(?<=[^\W\d])\.$", "", text)
-
-
-def require_distinct(name: Any, labels: Iterable[Any]) -> None:
-    """Refuse labels that are one label typed in several ways."""
+def require_distinct(values: pd.Series, labels: Iterable[Any]) -> None:
+    """Refuse labels of a column that are one label typed in several ways. A categorical is taken at its word."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return
     spellings = defaultdict(list)
     for label in dict.fromkeys(labels):
         spellings[spelling(label)].append(label)
     if clashes := [label for group in spellings.values() if len(group) > 1 for label in group]:
         raise ValueError(
-            f"Column {name!r} has labels that differ only in letter case or spaces: {listing(clashes)}. "
-            "Spell each in one way, as with .str.strip().str.lower()."
+            f"Column {values.name!r} has labels that differ only in letter case or spaces: {listing(clashes)}. "
+            "Spell each in one way, as with .str.strip().str.lower(); if they are distinct, use .astype('category')."
         )
 
 
@@ -145,7 +145,7 @@ def complete_labels(values: pd.Series) -> tuple[Array, list[Any]]:
     blank = [code for code, label in enumerate(levels) if isinstance(label, str) and not label.strip()]
     if (bad := np.isin(codes, [-1, *blank])).any():
         raise incomplete(values, bad)
-    require_distinct(values.name, levels)
+    require_distinct(values, levels)
     if marks := [label for label in levels if isinstance(label, str) and spelling(label) in MISSING_MARKS]:
         warn(
             f"Column {values.name!r} has the label {listing(marks)}, which is taken as a level of its own. "
@@ -164,7 +164,7 @@ def identifiers(values: pd.Series) -> Array:
         if (bad := text.eq("").to_numpy()[codes]).any():
             raise incomplete(values, bad)
         if (clashes := text.str.casefold().duplicated(keep=False).to_numpy()).any():
-            require_distinct(values.name, found[clashes])
+            require_distinct(values, found[clashes])
             return pd.factorize(text)[0][codes]  # 1 and "1" are one identifier
     return codes
 
@@ -195,12 +195,12 @@ def flags(values: pd.Series, needed: Array) -> Array:
 
 def read_times(times: Any, name: str = "times") -> Array:
     """Times at which a curve is wanted, in any order."""
-    times = sorted(times) if isinstance(times, set) else times
+    times = sorted(times) if isinstance(times, set) else list(times) if isinstance(times, Iterator) else times
     if np.ndim(times) > 1:
         raise ValueError(f"{name} must be a number or a list of numbers, not a table.")
     numbers = np.asarray(times)
     if numbers.dtype.kind not in "fiu":
-        numbers = to_numbers(pd.Series(times, name=name))
+        numbers = to_numbers(plain_column(pd.Series(times, name=name)))
     if np.isnan(numbers).any():
         raise ValueError(f"{name} must not hold missing values.")
-    return np.atleast_1d(numbers).astype(float)
+    return np.atleast_1d(as_floats(numbers))

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[Any]
 
-TIE_TOLERANCE = 1e-12  # times this close, relatively, differ only by rounding
+TIE_TOLERANCE = 1e-10  # times this close, relative to the data's scale, differ only by rounding
 CERTAIN = 1e-10  # a hazard this near 1 takes everyone, and differs from 1 only by the rounding of weights
 MAX_CELLS = 500_000_000  # 4 GB of floats
 
@@ -46,12 +46,64 @@ def as_columns(values: ArrayLike, length: int, name: str) -> Array:
     return array[:, None] if array.ndim == 1 else array
 
 
+def as_floats(values: ArrayLike) -> Array:
+    """A copy in double precision. Single precision is read as its shortest decimal, so that 0.3 stays 0.3."""
+    stored = np.asarray(values)
+    if stored.dtype.kind != "f" or stored.dtype.itemsize >= 8:
+        return np.array(values, dtype=float)
+    numbers, narrow = stored.astype(float).ravel(), stored.ravel()
+    left, fewest = np.flatnonzero(np.isfinite(numbers) & (numbers != 0)), np.finfo(stored.dtype).precision
+    for digits in range(fewest, fewest + 4):
+        places = digits - 1 - np.floor(np.log10(np.abs(numbers[left])))
+        up, down = 10 ** np.maximum(places, 0), 10 ** np.maximum(-places, 0)  # exact, unlike negative powers
+        rounded = np.rint(numbers[left] * up / down) * down / up
+        with np.errstate(over="ignore"):
+            same = rounded.astype(stored.dtype) == narrow[left]
+        numbers[left[same]], left = rounded[same], left[~same]
+    return numbers.reshape(stored.shape)
+
+
+def _rounding(times: Array, distinct: Array) -> Array:
+    """How far rounding may have moved each of `times`, in data that have these sorted, `distinct` times.
+
+    A short time that is a difference of ages or years has their error, so it is judged on the scale of the data.
+    That is their upper quartile, which an outlier cannot move.
+    """
+    scale = abs(distinct[3 * (len(distinct) - 1) // 4]) if len(distinct) else 0.0
+    return TIE_TOLERANCE * np.minimum(np.maximum(np.abs(times), scale), np.finfo(float).max)
+
+
+def tied(times: Array) -> Array:
+    """The times, with those that differ only by rounding made equal to the earliest of them."""
+    distinct = np.unique(times)
+    distinct = distinct[np.isfinite(distinct)]
+    apart = np.diff(distinct, prepend=-np.inf) > _rounding(distinct, distinct)
+    if apart.all():
+        return times
+    moved, targets = distinct[~apart], distinct[apart][apart.cumsum()[~apart] - 1]
+    places = np.searchsorted(moved[:-1], times)
+    return np.where(moved[places] == times, targets[places], times)
+
+
+def tied_follow_up(exits: Array, entry: Array | None) -> tuple[Array, Array | None]:
+    """Exits and entries, `tied` together. An entry at 0 is exact, and stays before the earliest positive exit."""
+    if entry is None:
+        return tied(exits), None
+    times = tied(np.array([exits, np.where(entry == 0, np.nan, entry)]))
+    return times[0], np.where(entry == 0, 0.0, times[1])
+
+
+def compared(times: Array, data: Array) -> Array:
+    """-1 where a time is before its counterpart in the `data`, 1 where it is after, and 0 within rounding."""
+    return np.sign(times - data) * (np.abs(times - data) > _rounding(data, np.unique(data)))
+
+
 def last_index(sorted_times: Array, times: Array, strict: bool = False) -> Array:
     """Index of the last sorted time at or, if `strict`, before each of `times`; -1 if there is none."""
-    nudged = np.copysign(TIE_TOLERANCE, -times if strict else times)
-    nudged += 1
-    nudged *= times
-    return np.searchsorted(sorted_times, nudged, side="left" if strict else "right") - 1
+    margin = _rounding(times, sorted_times)
+    if strict:
+        return np.searchsorted(sorted_times, times - margin, side="left") - 1
+    return np.searchsorted(sorted_times, times + margin, side="right") - 1
 
 
 def by_column(function: Callable[[Array], Array], values: Array, length: int) -> Array:

@@ -28,7 +28,7 @@ class Groups(Grouping):
         self.sample = sample = sample if self._draws is None else sample.expanded()
         remedy = "Check that the arguments are in the order durations, groups, events."
         super().__init__(sample, names["groups"], remedy)
-        self.interest, self.cause = find_interest(arguments["event_of_interest"], sample)
+        self.interest, self.cause = find_interest(arguments["event_of_interest"], sample, is_tested=True)
 
     @property
     def facts(self) -> dict[str, Any]:

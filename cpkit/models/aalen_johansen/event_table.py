@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from cpkit.core import CountingProcess
-from cpkit.numerics.arrays import TIE_TOLERANCE, Array, last_index, running_sum
+from cpkit.numerics.arrays import Array, running_sum
 
 
 def event_table(process: CountingProcess, kinds: Mapping[str, Array]) -> pd.DataFrame:
@@ -18,8 +18,6 @@ def event_table(process: CountingProcess, kinds: Mapping[str, Array]) -> pd.Data
     exits, weights = process.durations[counted], process.weights[counted]
     entries = np.zeros(1) if process.entry is None else process.entry[counted]
     times, places = np.unique(np.r_[exits, entries], return_inverse=True)
-    times, untied = times[np.diff(times, prepend=-1.0) > TIE_TOLERANCE * times], times
-    places = last_index(times, untied)[places]
 
     def leaving(mask: Array) -> Array:
         return np.bincount(places[: len(exits)], weights * mask[counted], len(times))

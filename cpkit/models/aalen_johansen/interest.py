@@ -7,11 +7,15 @@ import pandas as pd
 from cpkit.exceptions import listing, suggestion, warn
 from cpkit.inputs.frames import as_names
 from cpkit.inputs.sample import Sample
+from cpkit.inputs.spelling import nearly_match
 from cpkit.inputs.values import plain_label
 
 
-def find_interest(event_of_interest: Any, sample: Sample) -> tuple[Any, int | None]:
-    """Its label, and its place among the sample's causes if it has one. By default it is the first."""
+def find_interest(event_of_interest: Any, sample: Sample, is_tested: bool = False) -> tuple[Any, int | None]:
+    """Its label, and its place among the sample's causes if it has one. By default it is the first.
+
+    If it `is_tested`, a likely slip is refused, since a p-value of 1 would look like a finding.
+    """
     causes, roles = sample.causes, sample.roles
     if event_of_interest is None:
         return (causes[0], 0) if causes else (1, None)
@@ -23,6 +27,8 @@ def find_interest(event_of_interest: Any, sample: Sample) -> tuple[Any, int | No
     for meaning, labels in ("censored", 0 if roles.censored is None else roles.censored), ("unknown", roles.unknown):
         if label in [plain_label(other) for other in as_names(labels) if not pd.isna(other)]:
             raise ValueError(f"event_of_interest cannot be {label!r}, which means {meaning}. {choices}")
+    if is_tested and (near := [cause for cause in causes if nearly_match(label, cause)]):
+        raise ValueError(f"No failure is of cause {label!r}. Did you mean {near[0]!r}? {choices}")
     hint = suggestion(label, causes) if isinstance(label, str) else ""
     if hint or (causes and all(isinstance(cause, str) != isinstance(label, str) for cause in causes)):
         warn(f"No failure is of cause {label!r}, so its curve is zero.{hint} {choices}")  # likely a slip

@@ -21,7 +21,7 @@ from cpkit.models.fine_gray.predictor import SubdistributionHazards
 from cpkit.models.hazards.fitter import ProportionalHazardsFitter
 from cpkit.models.hazards.model import HazardModel
 from cpkit.models.hazards.predictor import Hazards
-from cpkit.numerics.arrays import TIE_TOLERANCE, Array
+from cpkit.numerics.arrays import Array, compared
 
 
 class FineGrayFitter(ProportionalHazardsFitter):
@@ -150,12 +150,13 @@ def _censoring_times(sample: Sample) -> Array:
     times = to_numbers(values)
     if (bad := np.isnan(times) & sample.failed).any():
         raise incomplete(values, bad)
-    if (bad := times < sample.durations * (1 - TIE_TOLERANCE)).any():
+    order = compared(times, sample.durations)
+    if (bad := order < 0).any():
         raise ValueError(
             f"Column {values.name!r} is before the observed time in {offenders(values, bad)}. It must hold when "
             "each row would have been censored: correct it, or leave out censoring_time_col."
         )
-    if (bad := ~sample.failed & (times > sample.durations * (1 + 1e-9))).any():
+    if (bad := ~sample.failed & (order > 0)).any():
         warn(
             f"Column {values.name!r} is after the time of censoring in {offenders(values, bad)}. If subjects drop out "
             "early, the data are not censoring-complete and the estimates are biased: leave out censoring_time_col."
