@@ -186,7 +186,7 @@ def test_groups_share_axes_and_a_table():
 def test_all_causes_and_stacked():
     model = Fitter().fit(DF.time, DF.event)
     ax = model.plot_cif(lw=3)
-    assert legend(ax) == ["cause 1", "cause 2", "95% equal-precision band"] and ax.lines[0].get_linewidth() == 3
+    assert legend(ax)[:3] == ["cause 1", "cause 2", "95% equal-precision band"] and ax.lines[0].get_linewidth() == 3
     ax = model.plot_cif(stacked=True, ax=plt.subplots()[1], alpha=0.5)
     tops = [layer.get_paths()[0].vertices[:, 1].max() for layer in ax.collections]
     assert_allclose(tops, [model.cumulative_density_.iloc[-1, 0], 1 - model.survival_function_.iloc[-1, 0]])

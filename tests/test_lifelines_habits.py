@@ -84,7 +84,7 @@ def test_names_are_shown_as_typed(kind, capsys):
     figure, axes = plt.subplots(3)
     model.plot_cif(ax=axes[0]), model.plot(ax=axes[1]), model.check_cause_model().plot(ax=axes[2])
     figure.canvas.draw()  # mathematics that is not valid would raise here
-    assert len(axes[0].get_legend().get_texts()) == 3
+    assert len(axes[0].get_legend().get_texts()) == 4
 
 
 @each_fitter
@@ -113,7 +113,12 @@ def test_a_second_plot_keeps_each_line_with_its_profile():
     model = fit("cox", DF)
     model.plot_cif({"x": 0, "g": 0}, 1)
     legend = model.plot_cif({"x": 1, "g": 1}, 1, band=None).get_legend()
-    labels = ["cause 1, x = 0, g = 0", "cause 1, x = 1, g = 1", "95% equal-precision band"]
+    labels = [
+        "cause 1, x = 0, g = 0",
+        "cause 1, x = 1, g = 1",
+        "95% equal-precision band",
+        "pointwise limits outside it",
+    ]
     assert [text.get_text() for text in legend.get_texts()] == labels and not legend.get_title().get_text()
 
 

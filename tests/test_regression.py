@@ -121,6 +121,7 @@ def test_flchain_fits_as_it_comes():
         "cause 2",
         "cause 3",
         "95% equal-precision band",
+        "pointwise limits outside it",
     ]
     assert legend.get_title().get_text() == "age = 70, sex = M, kappa = 1.3"
     assert {line.get_drawstyle() for line in ax.lines} == {"steps-post"} and len(ax.collections) == 3

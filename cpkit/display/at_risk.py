@@ -1,35 +1,39 @@
 """The table of counts under a plot."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
-import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.layout_engine import PlaceHolderLayoutEngine
 from matplotlib.text import Annotation
 from matplotlib.transforms import Bbox
 
+from cpkit.display.layout import make_room, place_legend
 from cpkit.display.style import literal
-from cpkit.numerics.arrays import last_index, lookup
-
-Rows = Sequence[tuple[str, pd.Series]]
+from cpkit.numerics.arrays import Array
 
 LINE, TOP, GUTTER = 11.5, 40.0, 22.0  # in points
 
 
-def add_counts(ax: Axes, title: Any, rows: Rows) -> None:
-    """Add a block of named step functions to the axes' table, and make room for it."""
+class Row(NamedTuple):
+    """A name, a function from times to the counts there, and the colour of the curve that they belong to."""
+
+    name: Any
+    counts: Callable[[Array], Array]
+    colour: Any = None
+
+
+Block = tuple[Any, Sequence[Row]]  # under a title, or None
+
+
+def add_counts(ax: Axes, *blocks: Block) -> None:
+    """Add to the axes' table, and make room for it."""
     table = next((artist for artist in ax.artists if isinstance(artist, _Table)), None)
     if table is None:
         ax.add_artist(table := _Table(ax))
-    table.blocks.append((title, rows))
-    figure = ax.figure.figure
-    if len(figure.axes) == 1:  # a long table would squeeze the plot away
-        lines = sum(len(block) + 1.5 for _, block in table.blocks)
-        figure.set_figheight(max(figure.get_figheight(), 3.3 + (TOP + LINE * lines) / 72))
-    if isinstance(figure.get_layout_engine(), PlaceHolderLayoutEngine | None):
-        figure.set_layout_engine("tight")
+    table.blocks += blocks
+    make_room(ax)
+    place_legend(ax)
 
 
 class _Table(Artist):
@@ -38,7 +42,7 @@ class _Table(Artist):
     def __init__(self, ax: Axes) -> None:
         super().__init__()
         self._ax = ax
-        self.blocks: list[tuple[Any, Rows]] = []
+        self.blocks: list[Block] = []
         self.set_clip_on(False)
 
     def get_children(self) -> list[Artist]:
@@ -49,10 +53,10 @@ class _Table(Artist):
             if title is not None:
                 texts.append(self._text(literal(title), None, line, fontweight="bold"))
                 line += 1
-            for name, counts in rows:
-                values = lookup(counts.to_numpy(float), last_index(counts.index.to_numpy(), ticks))
-                digits = int(counts.dtype.kind == "f")
-                texts.append(self._text(literal(name), None, line))
+            for name, counts, colour in rows:
+                values = counts(ticks)
+                digits = int(values.dtype.kind == "f")
+                texts.append(self._text(literal(name), None, line, color=colour))
                 texts += [self._text(f"{value:z.{digits}f}", tick, line) for tick, value in zip(ticks, values)]
                 line += 1
             line += 0.4

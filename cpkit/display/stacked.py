@@ -8,6 +8,7 @@ from matplotlib import cbook, colors
 from matplotlib.axes import Axes
 from matplotlib.collections import Collection
 
+from cpkit.display.layout import place_legend
 from cpkit.display.style import COLOURS, literal
 from cpkit.numerics.arrays import Array
 
@@ -35,4 +36,5 @@ def draw_stacked(
     ax.margins(x=0)
     ax.set_ylim(bottom=0, auto=None)
     title = None if title is None else literal(title)
-    ax.legend(handles=layers[::-1], title=title, loc="upper left", frameon=False, alignment="left")
+    ax.legend(handles=layers[::-1], title=title, frameon=False, alignment="left")
+    place_legend(ax)

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from cpkit._storage import Versioned
 from cpkit.core import InfluenceFunction
 from cpkit.display import style
-from cpkit.display.curves import annotate, draw_curve
+from cpkit.display.curves import annotate, draw_curve, mark_no_effect, scale_as_ratios
 from cpkit.exceptions import checked_options, one_of, warn
 from cpkit.inference import scales
 from cpkit.inference.paths import Combination, Integral, Path, Steps, require_elementwise
@@ -35,7 +35,8 @@ class Setting:
 
     `pointwise`, if given, maps times to the variances and degrees of freedom that replace the
     influence function's in `Curve.at`. `keeps_sign` marks a plain-scale curve that by its
-    construction cannot be negative.
+    construction cannot be negative, and `strays` one that can leave its range in ordinary use, so
+    is clipped without a warning. A contrast has a value of `no_effect`, which its plot marks.
     """
 
     scale: str
@@ -47,6 +48,8 @@ class Setting:
     time_label: str = "time"
     pointwise: Pointwise | None = None
     keeps_sign: bool = False
+    strays: bool = False
+    no_effect: float | None = None
 
     @property
     def is_non_negative(self) -> bool:
@@ -160,10 +163,9 @@ class Curve(Versioned):
             distinct, place = np.unique(wanted, return_inverse=True)
             estimate = self._path.evaluate(distinct)[0][place]
             variance, degrees_of_freedom = setting.pointwise(wanted)
-        estimate = scales.within_range(estimate, setting.scale)
         errors = np.where(np.isnan(estimate), np.nan, np.sqrt(variance))
-        lower, upper = scales.bounds(
-            estimate, critical_value(setting.alpha, degrees_of_freedom) * errors, setting.scale
+        estimate, lower, upper = self._limits(
+            estimate, errors, critical_value(setting.alpha, degrees_of_freedom) * errors
         )
         return _table(wanted, estimate=estimate, se=errors, lower=lower, upper=upper)
 
@@ -201,8 +203,7 @@ class Curve(Versioned):
         margin = np.quantile(suprema, 1 - self._setting.alpha) * widths
         # Chance in the draws must not make a band narrower than the pointwise interval.
         margin = np.maximum(margin, critical_value(self._setting.alpha) * np.sqrt(variance))
-        estimate = scales.within_range(estimate, self._setting.scale)
-        lower, upper = scales.bounds(estimate, margin, self._setting.scale)
+        estimate, lower, upper = self._limits(estimate, np.sqrt(variance), margin)
         return _table(times, estimate=estimate, lower=lower, upper=upper)
 
     @checked_options
@@ -242,12 +243,13 @@ class Curve(Versioned):
         return Result(p_value(statistic, suprema), statistic, test_name="supremum test of a zero curve", **facts)
 
     def plot(self, ax: Axes | None = None, band: str | None = "equal-precision", **kwargs: Any) -> Axes:
-        """Draw the curve.
+        """Draw the curve. A difference or a ratio has a line at no effect, and a ratio of risks a log axis.
 
         Parameters
         ----------
         ax : Axes, optional
         band : {"equal-precision", "hall-wellner", "pointwise", None}
+            Outside the span of a band, the pointwise limits are shaded more lightly.
         **kwargs
             Styling for the line, such as ``color`` or ``label``.
         """
@@ -262,7 +264,10 @@ class Curve(Versioned):
         """The integral from time 0. Of a cumulative incidence, it is the restricted mean time lost."""
         is_incidence = self._setting.quantity == "Cumulative incidence"
         quantity = "Restricted mean time lost" if is_incidence else f"Integral of {self._setting.quantity.lower()}"
-        return self._derived(Integral(self._path), quantity=quantity, keeps_sign=self._setting.is_non_negative)
+        no_effect = 0.0 if self._setting.no_effect == 0 else None
+        return self._derived(
+            Integral(self._path), quantity=quantity, keeps_sign=self._setting.is_non_negative, no_effect=no_effect
+        )
 
     def apply(self, function: Callable[[Array], Array]) -> "Curve":
         """Transform the curve, by the delta method.
@@ -337,6 +342,13 @@ class Curve(Versioned):
         estimate, influence = self._path.evaluate(distinct)
         return estimate[place], influence.variance()[place]
 
+    def _limits(self, estimate: Array, errors: Array, margin: Array) -> tuple[Array, Array, Array]:
+        """The estimate as it is reported, and its lower and upper limits."""
+        scale, strays = self._setting.scale, self._setting.strays
+        estimate = scales.within_range(estimate, scale, quiet=strays)
+        # Landing near an end by chance would otherwise spread the interval over the whole range.
+        return estimate, *scales.bounds(estimate, margin, scale, near=errors / 2 if strays else 0.0)
+
     def _stretch(
         self, t_min: float | None, t_max: float | None
     ) -> tuple[Array, Array, Array, InfluenceFunction, Array]:
@@ -364,9 +376,8 @@ class Curve(Versioned):
         return np.where(variance > 0, (floor + variance) / np.sqrt(floor), 0.0)
 
     def _derived(self, path: Path, **changes: Any) -> "Curve":
-        return curve_of(
-            path, replace(self._setting, **{"scale": "plain", "pointwise": None, "keeps_sign": False, **changes})
-        )
+        plain: dict[str, Any] = {"scale": "plain", "pointwise": None, "keeps_sign": False, "no_effect": None}
+        return curve_of(path, replace(self._setting, **plain | changes))
 
     def _arithmetic(self, operation: Callable[..., Array], other: Any, samples: str | None = None) -> "Curve":
         keeps_sign = operation is not operator.sub and self._setting.is_non_negative
@@ -380,6 +391,11 @@ class Curve(Versioned):
         mine, theirs = self._setting, other._setting
         word = {operator.add: "sum", operator.sub: "difference", operator.mul: "product"}.get(operation, "ratio")
         keeps_sign &= theirs.is_non_negative
+        no_effect, label = {"difference": 0.0, "ratio": 1.0}.get(word), ""
+        if mine.label == theirs.label:
+            label = mine.label
+        elif no_effect is not None and mine.label and theirs.label:
+            label = f"{mine.label} vs {theirs.label}"
         return self._combined(
             operation,
             (self, other),
@@ -391,7 +407,9 @@ class Curve(Versioned):
                 min(mine.band_range[1], theirs.band_range[1]),
             ),
             last_time=min(mine.last_time, theirs.last_time),
-            label=mine.label if mine.label == theirs.label else "",
+            label=label,
+            strays=mine.strays or theirs.strays,
+            no_effect=no_effect,
             quantity=f"{mine.quantity} {word}" if mine.quantity == theirs.quantity else word.capitalize(),
         )
 
@@ -418,23 +436,41 @@ def curve_of(path: Path, setting: Setting) -> Curve:
     return curve
 
 
+def restyled(curve: Curve, **changes: Any) -> Curve:
+    """The same curve, with `changes` to its `Setting`."""
+    return curve_of(curve._path, replace(curve._setting, **changes))
+
+
 def draw(curve: Curve, ax: Axes, band: str | None, line: dict[str, Any]) -> None:
-    """Add the curve and its band to the axes, in the style `line`."""
-    times = curve.timeline
+    """Add the curve to the axes in the style `line`, with its band and, where that stops, its pointwise limits."""
+    setting, times = curve._setting, curve.timeline
     if not curve._path.is_step:
         times = np.union1d(times, np.linspace(times[0], times[-1], 200))
-    estimate = scales.within_range(curve._path.evaluate(times)[0], curve._setting.scale)
+    estimate = pd.Series(scales.within_range(curve._path.evaluate(times)[0], setting.scale, setting.strays), times)
     bounds = None if band is None else curve.at() if band == "pointwise" else curve.band(band)
-    draw_curve(ax, pd.Series(estimate, times), bounds, curve._path.is_step, {"label": curve._setting.label, **line})
+    outside = []
+    if bounds is not None and band in BANDS:
+        first, last = bounds.index[[0, -1]]
+        limits = curve.at(np.union1d(curve.timeline, np.minimum([first, last], times[-1])))
+        outside = [limits.loc[:first], limits.loc[last:]]
+    earlier = ax.dataLim.intervaly.copy()
+    draw_curve(ax, estimate, bounds, curve._path.is_step, {"label": setting.label, **line}, outside)
+    if setting.no_effect is not None:
+        mark_no_effect(ax, setting.no_effect)
+    if setting.no_effect == 1 and setting.scale == "log":
+        start, end = setting.band_range
+        steady = [estimate.loc[start:], *([] if bounds is None else [bounds.loc[start:end, ["lower", "upper"]]])]
+        scale_as_ratios(ax, np.concatenate([np.ravel(values) for values in steady]), earlier)
 
 
-def label_axes(curve: Curve, ax: Axes, band: str | None, title: str | None = None) -> None:
+def label_axes(curve: Curve, ax: Axes, band: str | None, title: str | None = None, note: str | None = None) -> None:
     """Name the axes after the curve, and make the legend."""
     setting = curve._setting
     name = band and f"{confidence_level(setting.alpha)} {BANDS.get(band, 'pointwise intervals')}"
-    annotate(ax, setting.time_label, setting.quantity, name, title)
     if setting.scale == "log-log":
         ax.set_ylim(bottom=0, auto=None)
+    outside = "pointwise limits outside it" if band in BANDS else None
+    annotate(ax, setting.time_label, setting.quantity, name, title, outside, note)
 
 
 def central_range(times: Array, events: Array) -> tuple[float, float]:

@@ -8,10 +8,10 @@ from cpkit.numerics.arrays import Array
 RANGES = {"plain": (-np.inf, np.inf), "log": (0.0, np.inf), "log-log": (0.0, 1.0)}
 
 
-def within_range(estimate: Array, scale: str) -> Array:
+def within_range(estimate: Array, scale: str, quiet: bool = False) -> Array:
     """The estimate as it is reported: clipped to its range, with a warning if that is more than rounding."""
     low, high = RANGES[scale]
-    if (outside := (estimate < low - 1e-9) | (estimate > high + 1e-9)).any():
+    if not quiet and (outside := (estimate < low - 1e-9) | (estimate > high + 1e-9)).any():
         warn(
             f"The estimate leaves its range [{low:g}, {high:g}], reaching {estimate[outside].flat[-1]:.4g}, and is "
             "clipped. Negative AIPW shares or cif_method='plug-in' can cause this; the defaults cannot."
@@ -19,8 +19,11 @@ def within_range(estimate: Array, scale: str) -> Array:
     return np.clip(estimate, low, high)
 
 
-def bounds(estimate: Array, margin: Array, scale: str) -> tuple[Array, Array]:
-    """The interval whose half-width, carried to the plain scale by the delta method, is `margin`."""
+def bounds(estimate: Array, margin: Array, scale: str, near: Array | float = 0.0) -> tuple[Array, Array]:
+    """The interval whose half-width, carried to the plain scale by the delta method, is `margin`.
+
+    At an end of the range, or within `near` of one, it is the plain interval cut to the range.
+    """
     low, high = RANGES[scale]
     with np.errstate(all="ignore"):  # the ends of the range are replaced below
         if scale == "plain":
@@ -32,7 +35,7 @@ def bounds(estimate: Array, margin: Array, scale: str) -> tuple[Array, Array]:
             logs = np.log(estimate)
             factor = np.exp(-margin / (estimate * logs))
             lower, upper = np.exp(logs * factor), np.exp(logs / factor)
-    if (at_end := (estimate <= low) | (estimate >= high - 1e-12)).any():
+    if (at_end := (estimate <= low + near) | (estimate >= high - 1e-12 - near)).any():
         lower[at_end] = np.maximum(estimate[at_end] - margin[at_end], low)
         upper[at_end] = np.minimum(estimate[at_end] + margin[at_end], high)
     return np.minimum(lower, estimate), np.maximum(upper, estimate)

@@ -220,11 +220,11 @@ class ImputedAalenJohansenFitter(UnivariateIncidenceFitter):
         *,
         stacked: bool = False,
         band: str | None = "equal-precision",
-        at_risk_counts: bool = False,
+        at_risk_counts: Any = False,
         ax: Axes | None = None,
         **kwargs: Any,
     ) -> Axes:
-        """Draw cumulative incidence. To compare groups, draw each group's fit on the same axes.
+        """Draw cumulative incidence. To compare groups, see `GroupIncidenceFitter`.
 
         Parameters
         ----------
@@ -233,9 +233,10 @@ class ImputedAalenJohansenFitter(UnivariateIncidenceFitter):
         stacked : bool
             Whether to pile the causes up, without bands.
         band : {"equal-precision", "hall-wellner", "pointwise", None}
-        at_risk_counts : bool
+        at_risk_counts : bool or list of str
             Whether to add this fit to a table under the axes: those still at risk after each tick,
-            and those censored, failed of each cause shown, or failed of an unknown cause by then.
+            and those censored, failed of each cause shown, or failed of an unknown cause by then. A list
+            chooses among the rows "at risk", "censored", "events", "other causes" and "unknown cause".
         ax : Axes, optional
         **kwargs
             Styling for the lines or, if `stacked`, the areas.
@@ -267,7 +268,7 @@ class ImputedAalenJohansenFitter(UnivariateIncidenceFitter):
                 draw(self.cif(cause), ax, band, line | {"label": name if label is None else f"{label}, {name}"})
             label_axes(self.cif(causes[0]), ax, band)
         if at_risk_counts:
-            self._add_at_risk_counts(ax, indexes, label)
+            self._add_at_risk_counts(ax, indexes, label, at_risk_counts)
         return ax
 
     def _index_of(self, cause: Any) -> int | None:

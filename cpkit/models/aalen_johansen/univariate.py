@@ -12,12 +12,13 @@ from numpy.typing import ArrayLike
 
 from cpkit import _lifelines
 from cpkit.display import style
-from cpkit.display.at_risk import add_counts
+from cpkit.display.at_risk import Row, add_counts
 from cpkit.fitting.base import CompetingRisksFitter
 from cpkit.fitting.refit import record_of
 from cpkit.inference.curve import Curve, warn_past_follow_up
 from cpkit.inputs.outcomes import UNKNOWN
 from cpkit.inputs.values import read_times
+from cpkit.models.aalen_johansen.counts import Counts
 from cpkit.models.aalen_johansen.event_table import event_table
 from cpkit.models.aalen_johansen.record import Incidences
 from cpkit.numerics.arrays import Array
@@ -159,13 +160,13 @@ class UnivariateIncidenceFitter(CompetingRisksFitter, NonParametricUnivariateFit
         mine, theirs = self._beside(other)
         return (mine / theirs).to_frame("ratio")
 
-    def plot_cumulative_density(self, *, ax: Axes | None = None, at_risk_counts: bool = False, **kwargs: Any) -> Axes:
+    def plot_cumulative_density(self, *, ax: Axes | None = None, at_risk_counts: Any = False, **kwargs: Any) -> Axes:
         """Draw the incidence of the event of interest with its pointwise intervals.
 
         Parameters
         ----------
         ax : Axes, optional
-        at_risk_counts : bool
+        at_risk_counts : bool or list of str
             As in `plot_cif`.
         **kwargs
             lifelines' options, such as ``ci_show``, ``show_censors`` and ``loc``, and styling for the line.
@@ -185,7 +186,9 @@ class UnivariateIncidenceFitter(CompetingRisksFitter, NonParametricUnivariateFit
             ylabel=kwargs.get("ylabel", style.literal(quantity)),
         )
         if at_risk_counts:
-            self._add_at_risk_counts(ax, [self._record.interest], None if label == DEFAULT_LABEL else label)
+            self._add_at_risk_counts(
+                ax, [self._record.interest], None if label == DEFAULT_LABEL else label, at_risk_counts
+            )
         return ax
 
     plot = plot_cumulative_density
@@ -233,12 +236,6 @@ class UnivariateIncidenceFitter(CompetingRisksFitter, NonParametricUnivariateFit
             values = other.cumulative_density_.iloc[:, 0].asof(times).fillna(0.0).to_numpy()
         return pd.Series(self._record.incidence_at(self._record.interest, times), times), pd.Series(values, times)
 
-    def _add_at_risk_counts(self, ax: Axes, shown: list[int | None], label: Any) -> None:
-        rows = [(self._cause_name(index), self._study.codes == index) for index in shown]
-        if (others := (self._study.codes >= 0) & ~np.any([mask for _, mask in rows], axis=0)).any():
-            rows.append(("other causes", others))
-        if self._study.counts[1]:
-            rows.append(("unknown cause", self._study.codes == UNKNOWN))
-        table = event_table(self._record.estimator.process, {str(place): mask for place, (_, mask) in enumerate(rows)})
-        counts = [("at risk", table["at_risk"] - table["removed"]), ("censored", table["censored"].cumsum())]
-        add_counts(ax, label, counts + [(name, table[str(place)].cumsum()) for place, (name, _) in enumerate(rows)])
+    def _add_at_risk_counts(self, ax: Axes, shown: list[int | None], label: Any, wanted: Any = True) -> None:
+        rows = Counts(self._study, after=True).rows(wanted, {self._cause_name(index): index for index in shown})
+        add_counts(ax, (label, [Row(*row) for row in rows.items()]))

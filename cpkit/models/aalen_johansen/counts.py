@@ -1,0 +1,88 @@
+"""The numbers at risk, censored and failed by any time, for tables and figures."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from cpkit.exceptions import listing, suggestion
+from cpkit.fitting.study import Study
+from cpkit.inputs.frames import as_names
+from cpkit.inputs.outcomes import CENSORED
+from cpkit.numerics.arrays import Array, last_index, lookup
+
+Count = Callable[[Array], Array]
+
+KINDS = ("at risk", "censored", "events", "other causes", "unknown cause")
+
+
+class Counts:
+    """Weighted counts of some rows of a study, as recorded: no unknown cause is shared out.
+
+    Those at risk at a time include those who leave then, unless counted `after` it. Failures and censorings
+    are counted from `start_time`.
+    """
+
+    def __init__(
+        self, study: Study, rows: Array | slice = slice(None), *, after: bool = False, start_time: float | None = None
+    ) -> None:
+        entry, exits = study.first_stage.process.entry, study.durations[rows]
+        self._exits, self._codes, self._after = exits, study.codes[rows], after
+        # Whoever enters at time 0 is counted then.
+        self._entries = np.full(len(exits), -1.0) if entry is None else np.where(entry[rows] > 0, entry[rows], -1.0)
+        weights = study.weights[rows]
+        self._weights = weights if (study.weights % 1).any() else weights.astype(np.int64)
+        self._counted = True if start_time is None else last_index(np.array([start_time]), exits, strict=True) == 0
+        self._has_unknown, self._n_causes = bool(study.counts[1]), len(study.causes)
+
+    def at_risk(self, times: Array) -> Array:
+        entered, left = (self._by(each, True, times, not self._after) for each in (self._entries, self._exits))
+        return np.maximum(entered - left, 0)
+
+    def censored(self, times: Array) -> Array:
+        return self._ended(self._codes == CENSORED, times)
+
+    def events(self, cause: int | None, times: Array) -> Array:
+        """The failures known to be of a cause, or of one that never occurs."""
+        return self._ended(self._codes == cause, times)
+
+    def unknown(self, times: Array) -> Array:
+        return self._ended((self._codes < 0) & (self._codes != CENSORED), times)
+
+    def rows(self, wanted: Any, shown: Mapping[str, int | None]) -> dict[str, Count]:
+        """The `wanted` kinds of count by name, or if True all that occur, for a plot of the `shown` causes."""
+        others = [cause for cause in range(self._n_causes) if cause not in shown.values()]
+        kinds: dict[str, dict[str, Count]] = {
+            "at risk": {"at risk": self.at_risk},
+            "censored": {"censored": self.censored},
+            "events": {name: partial(self.events, cause) for name, cause in shown.items()},
+            "other causes": {"other causes": partial(self._ended, np.isin(self._codes, others))},
+            "unknown cause": {"unknown cause": self.unknown},
+        }
+        occurs = {"other causes": bool(others), "unknown cause": self._has_unknown}
+        chosen = read_kinds(wanted, [kind for kind in KINDS if occurs.get(kind, True)])
+        return {name: count for kind in chosen for name, count in kinds[kind].items()}
+
+    def _ended(self, mask: Array, times: Array) -> Array:
+        return self._by(self._exits, mask & self._counted, times, strict=False)
+
+    def _by(self, when: Array, mask: Array | bool, times: Array, strict: bool) -> Array:
+        """The weight of the rows in the mask for which `when` is by, or if `strict` before, each time."""
+        distinct, place = np.unique(times, return_inverse=True)
+        first_counted = last_index(distinct, when, strict=not strict) + 1
+        totals = np.bincount(first_counted, self._weights * mask, len(distinct) + 1).cumsum()
+        return lookup(totals, place).astype(self._weights.dtype)
+
+
+def read_kinds(wanted: Any, default: list[str]) -> list[str]:
+    """The rows that the option ``at_risk_counts`` asks for."""
+    if not isinstance(wanted, str) and not np.iterable(wanted):
+        return default if wanted else []
+    kinds = [str(kind).casefold() for kind in as_names(wanted)]
+    if strangers := [kind for kind in kinds if kind not in KINDS]:
+        raise ValueError(
+            f"at_risk_counts has no row {listing(strangers)}.{suggestion(strangers[0], KINDS)} "
+            f"Give True, or some of {listing(KINDS)}."
+        )
+    return kinds
