@@ -19,14 +19,19 @@ from cpkit.core.subdistribution import _CensoredSpell
 from cpkit.fitting.regression import Regression
 from cpkit.fitting.study import Study
 from cpkit.inference.coefficients import Coefficients
+from cpkit.inputs.covariates import Covariates
+from cpkit.inputs.design import Design, plausible_limits
 from cpkit.models.aalen_johansen.fitter import ImputedAalenJohansenFitter
 from cpkit.models.aalen_johansen.record import Incidences
 from cpkit.models.cox.fitter import MissingCauseCoxFitter
 from cpkit.models.cox.predictor import CauseSpecificHazards
 from cpkit.models.fine_gray.fitter import FineGrayFitter
 from cpkit.models.fine_gray.predictor import SubdistributionHazards
+from cpkit.models.hazards.model import HazardModel
 from cpkit.models.sieve.fitter import IntervalCensoredSieveFitter
 from cpkit.models.sieve.predictor import Sieve
+from cpkit.numerics.arrays import Array
+from cpkit.numerics.newton import still_moving
 
 State = dict[str, Any]
 Upgrade = Callable[[State], None]
@@ -124,6 +129,45 @@ def _likelihood(state: State) -> None:
     state["_ties"] = "efron" if state["_latest"]._ties else "breslow"
 
 
+# What diverged, and how far the covariates reached, were not kept
+
+
+@_upgrade(HazardModel, "diverging")
+def _hazard_model(state: State) -> None:
+    state["diverging"] = still_moving(state["inverse_information"] @ state["point"].derivatives()[0])
+
+
+@_upgrade(Design, "limits")
+def _design(state: State) -> None:
+    """Only the moments are known. Cox and Fine–Gray fits kept their rows, and do better below."""
+    state["limits"] = np.outer(
+        [-1, 1], np.maximum(25, _is_indicator(state["centres"], state["scales"]) / state["scales"])
+    )
+
+
+def _is_indicator(centres: Array, scales: Array) -> Array:
+    return np.isclose(scales**2, centres * (1 - centres), rtol=1e-6, atol=0)
+
+
+def _hazards_diverging(models: dict[int, HazardModel], covariates: Covariates) -> Array:
+    for cause, model in models.items():
+        covariates.designs[cause].limits = plausible_limits(model.likelihood.covariates)
+    return np.concatenate([model.diverging for model in models.values()])
+
+
+def _sieve_diverging(state: State, sieve: Sieve) -> Array:
+    """As the fit judged it: by the next Newton step, which is the sum of the influence, or by sheer size."""
+    designs, rates = state["_covariates"].designs.values(), sieve.pooled.centre.rates
+    edges = np.cumsum([len(design.names) for design in designs])[:-1]
+    steps, masks = state["influence_"].to_array().sum(axis=0) if len(state["_estimates"]) else np.zeros(0), []
+    for design, rate, step, values in zip(designs, rates, np.split(steps, edges), np.split(state["_estimates"], edges)):
+        sizes = np.abs(values * design.scales)
+        # Correlated terms can be large and cancel, unless they are the levels of a category.
+        spread = np.where(_is_indicator(design.centres, design.scales), sizes, 2 * sizes - sizes.sum())
+        masks.append((np.abs(step * design.scales) > 1e-2) | (spread > 5 * max(rate, 1)))
+    return np.concatenate(masks)
+
+
 # The fitters, whose results were loose attributes and are now one record
 
 
@@ -138,6 +182,8 @@ def _study(state: State) -> Study:
 
 
 def _regression(state: State, model: Any) -> None:
+    is_sieve = isinstance(model, Sieve)
+    diverging = _sieve_diverging(state, model) if is_sieve else _hazards_diverging(model.models, state["_covariates"])
     study, covariates = _study(state), state.pop("_covariates")
     terms, estimates, influence = state.pop("_terms"), state.pop("_estimates"), state.pop("influence_")
     errors, covariance, degrees = (
@@ -146,7 +192,8 @@ def _regression(state: State, model: Any) -> None:
         state.pop("_degrees_of_freedom"),
     )
     other = None if errors == "sandwich" else covariance
-    coefficients = Coefficients(study.causes, terms, estimates, influence, {"standard errors": errors}, other, degrees)
+    facts = {"standard errors": errors}
+    coefficients = Coefficients(study.causes, terms, estimates, influence, facts, other, degrees, diverging)
     state["_record"] = Regression(study, covariates, coefficients, model)
     del state["timeline"], state["_last_times"], state["log_likelihood_"]
 

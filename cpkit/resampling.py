@@ -11,9 +11,11 @@ from joblib import Parallel, delayed
 from lifelines.exceptions import ConvergenceWarning
 
 from cpkit._progress import progress
+from cpkit.display.report import NOT_ESTIMABLE
 from cpkit.exceptions import SeparationWarning, collected_warnings, warn, whole_number
 from cpkit.fitting.refit import Refit, record_of
 from cpkit.fitting.regression import Regression
+from cpkit.inference.results import warn_not_estimable
 from cpkit.inputs.frames import as_names, column, read_frame
 from cpkit.inputs.roles import Roles
 from cpkit.inputs.values import factorise, identifiers, to_numbers
@@ -43,6 +45,8 @@ class BootstrapResult:
     alpha : float
     weight_type : str or None
         How any weights were read: a frequency is resampled as that many subjects.
+    diverging : ndarray or False
+        A mask of the coefficients that are not estimable, whose errors and limits are NaN.
     """
 
     estimate: pd.Series
@@ -50,6 +54,7 @@ class BootstrapResult:
     failures: pd.Series
     alpha: float
     weight_type: str | None = None
+    diverging: Array | bool = False
 
     @property
     def n_failed(self) -> int:
@@ -59,12 +64,14 @@ class BootstrapResult:
     def summary(self) -> pd.DataFrame:
         """The estimates, their standard errors and percentile intervals."""
         lower, upper = np.quantile(self.replicates.to_numpy(), [self.alpha / 2, 1 - self.alpha / 2], axis=0)
-        columns = {"estimate": self.estimate.to_numpy(), "se": self.replicates.std().to_numpy()}
-        return pd.DataFrame(columns | {"lower": lower, "upper": upper}, self.estimate.index)
+        spread = {"se": self.replicates.std().to_numpy(), "lower": lower, "upper": upper}
+        columns = {name: np.where(self.diverging, np.nan, values) for name, values in spread.items()}
+        return pd.DataFrame({"estimate": self.estimate.to_numpy(), **columns}, self.estimate.index)
 
     def __repr__(self) -> str:
         weights = f", {self.weight_type} weights" if self.weight_type else ""
-        return f"<cpkit bootstrap: {len(self.replicates)} replicates, {self.n_failed} failed{weights}>\n{self.summary}"
+        table = self.summary.to_string(na_rep=NOT_ESTIMABLE, max_rows=60)
+        return f"<cpkit bootstrap: {len(self.replicates)} replicates, {self.n_failed} failed{weights}>\n{table}"
 
 
 def bootstrap(
@@ -123,7 +130,12 @@ def bootstrap(
     estimate, record = _as_series(statistic(fitted)), record_of(fitted)
     weight_type, modelled = record.study.weight_type, record.modelled_columns if isinstance(record, Regression) else []
     resampler = _Resampler(frame, refit.roles, weight_type == "frequency", strata, modelled)
-    replicate = _Replicate(refit.settled_by(fitted).updated(resampler.redirected), resampler, statistic, estimate.index)
+    # Only among the coefficients themselves is it known which values rest on one that diverges.
+    diverging = _diverging(fitted) if statistic is _coefficients else set()
+    if diverging:
+        warn_not_estimable(estimate.index[estimate.index.isin(diverging)], "it has no bootstrap error or interval")
+    refit = refit.settled_by(fitted).updated(resampler.redirected)
+    replicate = _Replicate(refit, resampler, statistic, estimate.index, diverging)
     seeds = np.random.default_rng(random_state).integers(2**63, size=n_bootstrap)
     results = dict(enumerate(run_all(replicate, seeds.tolist(), "Bootstrap", n_jobs, show_progress)))
 
@@ -141,7 +153,13 @@ def bootstrap(
         failures,
         fitted.alpha,
         weight_type,
+        estimate.index.isin(diverging) if diverging else False,
     )
+
+
+def _diverging(model: Any) -> set[tuple[Any, str]]:
+    coefficients = record_of(model).coefficients
+    return set(coefficients.diverging_among(range(len(coefficients.terms))))
 
 
 def _coefficients(model: Any) -> pd.Series:
@@ -213,6 +231,7 @@ class _Replicate:
     resample: _Resampler
     statistic: Callable[[Any], Any]
     index: pd.Index
+    excused: set[tuple[Any, str]]  # the coefficients that diverge in the data themselves, and so in every resample
 
     def __call__(self, seed: int) -> Array | str:
         """The statistic of one resample, or why there is none."""
@@ -221,10 +240,11 @@ class _Replicate:
             settings["random_state"] = int(generator.integers(2**32))
         try:
             with collected_warnings() as caught:
-                values = _as_series(self.statistic(self.refit(self.resample(generator), **settings)))
+                fitted = self.refit(self.resample(generator), **settings)
+                values = _as_series(self.statistic(fitted))
         except (ValueError, KeyError) as error:
             return f"{type(error).__name__}: {error}"
-        for warning in caught:
+        for warning in () if self.excused and _diverging(fitted) == self.excused else caught:
             if isinstance(warning, ConvergenceWarning) and not isinstance(warning, SeparationWarning):
                 return str(warning)
         if not values.index.equals(self.index):

@@ -12,10 +12,11 @@ from numpy.typing import ArrayLike
 
 from cpkit.display import style
 from cpkit.display.curves import annotate, draw_curve
+from cpkit.display.report import NOT_ESTIMABLE
 from cpkit.exceptions import collected_warnings, listing, warn
 from cpkit.fitting.estimating import EstimatingFitter
 from cpkit.fitting.refit import Refit, record_of
-from cpkit.inference.results import confidence_level
+from cpkit.inference.results import confidence_level, warn_not_estimable
 from cpkit.inputs.frames import as_names
 from cpkit.inputs.values import finite_numbers, plain_label
 from cpkit.resampling import run_all
@@ -42,12 +43,18 @@ class SensitivityResult:
     def tipping_points(self) -> pd.DataFrame:
         """The nearest offsets below and above zero at which each coefficient's interval starts or stops holding 0.
 
-        They are interpolated between the offsets tried, and NaN where the conclusion never turns.
+        They are interpolated between the offsets tried, and NaN where the conclusion never turns. They are
+        NaN too, with a warning, for a coefficient that is not estimable at some offset.
         """
+        if diverging := [term for term, table in self._by_term().items() if _diverges(table)]:
+            warn_not_estimable(diverging, "its tipping points are unknown")
+        return self._tipping_points()
+
+    def _tipping_points(self) -> pd.DataFrame:
         points = {}
         for term, table in self._by_term().items():
             offsets, crossings = table.index.to_numpy(), []
-            for bound in (table["lower"].to_numpy(), table["upper"].to_numpy()):
+            for bound in () if _diverges(table) else (table["lower"].to_numpy(), table["upper"].to_numpy()):
                 at = np.flatnonzero((bound[:-1] > 0) != (bound[1:] > 0))
                 crossings += list(offsets[at] + np.diff(offsets)[at] * bound[at] / (bound[at] - bound[at + 1]))
             below, above = [c for c in crossings if c < 0], [c for c in crossings if c >= 0]
@@ -67,7 +74,7 @@ class SensitivityResult:
         **kwargs
             Styling for the lines.
         """
-        tables, tipping = self._by_term(), self.tipping_points
+        tables, tipping = self._by_term(), self._tipping_points()
         wanted = [terms] if isinstance(terms, tuple) else as_names(terms)
         chosen = [term for term in tables if term[0] == self.cause] or list(tables)
         if wanted:
@@ -85,7 +92,9 @@ class SensitivityResult:
             line = style.line_style(
                 place, place // len(axes), {"label": f"{style.cause_name(term[0])}: {term[1]}", **kwargs}
             )
-            draw_curve(panel, table["coef"], table, False, line)
+            if _diverges(table):
+                line["label"] += f" ({NOT_ESTIMABLE}{' at some offsets' * bool(table['lower'].notna().any())})"
+            draw_curve(panel, table["coef"].where(table["lower"].notna()), table, False, line)
             if len(turns := tipping.iloc[list(tables).index(term)].dropna()):
                 panel.plot(turns, 0 * turns, "ko", label="conclusion turns")
             panel.axhline(0, color="0.4", linewidth=0.8)
@@ -94,7 +103,11 @@ class SensitivityResult:
         return axes[0] if len(axes) == 1 else axes
 
     def __repr__(self) -> str:
-        return f"<cpkit: offsets for cause {self.cause!r} at which a conclusion turns>\n{self.tipping_points}"
+        points = self._tipping_points()
+        if any(diverging := [_diverges(table) for table in self._by_term().values()]):
+            points = points.round(6).astype(object)
+            points.loc[diverging] = NOT_ESTIMABLE
+        return f"<cpkit: offsets for cause {self.cause!r} at which a conclusion turns>\n{points}"
 
     def _by_term(self) -> dict[tuple[Any, str], pd.DataFrame]:
         table = self.summary.iloc[:, [0, 3, 4]].set_axis(["coef", "lower", "upper"], axis=1)
@@ -102,6 +115,10 @@ class SensitivityResult:
             (plain_label(cause), name): rows.droplevel([1, 2])
             for (cause, name), rows in table.groupby(level=[1, 2], sort=False)
         }
+
+
+def _diverges(table: pd.DataFrame) -> bool:
+    return bool(table["lower"].isna().any())
 
 
 def sensitivity_analysis(

@@ -94,6 +94,7 @@ def test_a_large_offset_gives_every_unknown_failure_to_one_cause():
     assert_allclose(extreme.summary, MissingCauseCoxFitter().fit(df.fillna(2)).summary, atol=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:.*far outside the data")
 @pytest.mark.parametrize("cif_method", ["exponential", "product-limit"])
 def test_causes_and_survival_sum_to_one(cif_method):
     df = cohort(200, n_causes=3)
@@ -159,6 +160,7 @@ def test_fine_gray_when_a_censoring_group_ends_early():
     assert_allclose(weighted.summary, FineGrayFitter().fit(df, censoring_time_col="closing", **options).summary)
 
 
+@pytest.mark.filterwarnings("ignore:.*far outside the data")
 def test_fine_gray_warns_when_incidences_sum_above_one():
     model = FineGrayFitter().fit(plain_cohort())
     for call in (model.predict_cumulative_incidence, model.predict_survival_function, partial(model.cif, cause=1)):

@@ -170,6 +170,7 @@ def test_small_samples_converge_and_incidences_are_coherent(seed, rate, extreme)
     assert np.isfinite(model.standard_errors_).all()
 
 
+@pytest.mark.filterwarnings("ignore:.*far outside the data")
 def test_the_sum_is_limited_at_observed_rows_and_curves_stop_beyond_them(capsys):
     df = KNOWN[FAILED | (KNOWN.lower < 2.6)]
     model = fit(df, odds_rate=0)

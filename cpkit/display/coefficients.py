@@ -9,24 +9,32 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from cpkit.display.style import COLOURS, cause_name, literal, require_line_options
+from cpkit.display.style import COLOURS, cause_name, literal, mark_not_estimable, require_line_options
 
 
 def draw_coefficients(ax: Axes, table: pd.DataFrame, label: str, as_ratios: bool, style: Mapping[str, Any]) -> None:
-    """A forest plot of a table of (estimate, lower, upper), indexed by (cause, covariate)."""
+    """A forest plot of a table of (estimate, lower, upper), indexed by (cause, covariate).
+
+    A row without limits is marked as not estimable, and has no say in the scale.
+    """
     require_line_options(name for name in style if name not in inspect.signature(Axes.errorbar).parameters)
-    values = np.exp(table.to_numpy()) if as_ratios else table.to_numpy()
+    estimable = table.notna().all(axis=1).to_numpy()
+    values = np.where(estimable[:, None], table.to_numpy(), np.nan)
+    values = np.exp(values) if as_ratios else values
     causes = table.index.get_level_values(0)
     for number, cause in enumerate(causes.unique()):
-        rows = np.flatnonzero(causes == cause)
+        rows = np.flatnonzero((causes == cause) & estimable)
         estimate, lower, upper = values[rows].T
         colour = {} if "c" in style else {"color": COLOURS[number % len(COLOURS)]}
         options = {"fmt": "osD^v"[number % 5], "capsize": 3, **colour, **style}
         ax.errorbar(estimate, rows, xerr=[estimate - lower, upper - estimate], **options)
+    for row in np.flatnonzero(~estimable):
+        mark_not_estimable(ax, 1 - (row + 0.5) / len(table))
     ax.axvline(float(as_ratios), color="0.4", linestyle="--", linewidth=1)
     ax.set_yticks(range(len(table)), [literal(f"{cause_name(cause)}: {term}") for cause, term in table.index])
     ax.set(xlabel=label, ylim=(len(table) - 0.5, -0.5))
-    if as_ratios and values.max() > 4 * values.min():
+    values = values[estimable]
+    if as_ratios and values.size and values.max() > 4 * values.min():
         ax.set_xscale("log")
         ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if values.max() < 1e3 * values.min() else (1,)))
         ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))

@@ -3,13 +3,15 @@
 import html
 import sys
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cpkit.exceptions import listing, one_of
+
+NOT_ESTIMABLE = "not estimable"
 
 _LATEX = str.maketrans(
     {character: "\\" + character for character in "&%$#_{}"}
@@ -20,12 +22,13 @@ _LATEX = str.maketrans(
 
 @dataclass
 class Report:
-    """A title, some labelled facts and a table."""
+    """A title, some labelled facts and a table. A row whose p-value is missing reads "not estimable"."""
 
     title: str
     header: Mapping[str, Any]
     table: pd.DataFrame
     decimals: int = 2
+    columns: Sequence[str] | None = None  # those shown, if not all
 
     def select(self, columns: Sequence[str] | None) -> "Report":
         if columns is None:
@@ -33,7 +36,7 @@ class Report:
         columns = [columns] if isinstance(columns, str) else columns
         if absent := [column for column in columns if column not in self.table]:
             raise ValueError(f"The summary has no column {listing(absent)}. It has {listing(self.table)}.")
-        return Report(self.title, self.header, self.table[list(columns)], self.decimals)
+        return replace(self, columns=list(columns))
 
     def show(self, style: str | None = None) -> None:
         """Print in a style; by default as HTML in a notebook, and as text elsewhere."""
@@ -73,7 +76,7 @@ class Report:
 
         names, rows, labels = self._rows()
         facts = tabular("ll", [("model", self.title), *self.header.items()])
-        return facts + "\n\n" + tabular("l" * labels + "r" * self.table.shape[1], [names], rows)
+        return facts + "\n\n" + tabular("l" * labels + "r" * (len(names) - labels), [names], rows)
 
     @property
     def _has_names(self) -> bool:
@@ -98,5 +101,9 @@ class Report:
             hidden = 0 < abs(value) < smallest and column in ("coef", "se(coef)", "se", "test_statistic")
             return f"{value:.{self.decimals}{'e' if hidden or abs(value) >= 1e6 else 'f'}}"
 
-        cells = {name: [cell(value, name) for value in values] for name, values in self.table.items()}
-        return pd.DataFrame(cells, index=self.table.index)
+        shown = self.table if self.columns is None else self.table[self.columns]
+        cells = {name: [cell(value, name) for value in values] for name, values in shown.items()}
+        table = pd.DataFrame(cells, index=self.table.index)
+        if "p" in self.table and (untested := self.table["p"].isna().to_numpy()).any():
+            table.loc[untested] = [NOT_ESTIMABLE if name in (table.columns[0], "p") else "-" for name in table]
+        return table

@@ -8,6 +8,8 @@ from matplotlib import cbook, colormaps
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from cpkit.display.report import NOT_ESTIMABLE
+
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")  # Okabe and Ito's
 DASHES = ("-", "--", "-.", ":", (0, (6, 1, 1, 1, 1, 1)), (0, (8, 3)))
 
@@ -60,6 +62,12 @@ def colours_of(colour_map: Any, count: int) -> list[dict[str, Any]]:
 def lines_drawn(ax: Axes) -> int:
     """How many labelled lines the axes hold, so that another can differ from them."""
     return sum(not str(line.get_label()).startswith("_") for line in ax.lines)
+
+
+def mark_not_estimable(ax: Axes, height: float = 0.5) -> None:
+    """Write that there is nothing to draw, at a fraction of the axes' height."""
+    backing = {"facecolor": ax.get_facecolor(), "edgecolor": "none", "pad": 1}
+    ax.text(0.5, height, NOT_ESTIMABLE, transform=ax.transAxes, ha="center", va="center", color="0.3", bbox=backing)
 
 
 def literal(text: Any) -> str:

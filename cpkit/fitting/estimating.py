@@ -251,7 +251,7 @@ class EstimatingFitter(CompetingRisksFitter, RegressionFitter):
         Parameters
         ----------
         X : DataFrame, dict or Series
-            Values of the raw columns.
+            Values of the raw columns. Any far outside the training data give a warning.
         cause : label, optional
             Needed only where the causes have different formulas.
         """
@@ -259,7 +259,9 @@ class EstimatingFitter(CompetingRisksFitter, RegressionFitter):
         first, *others = record.some_causes(cause)
         if any(record.covariates.designs[other] is not record.covariates.designs[first] for other in others):
             record.one_cause(cause)
-        return _terms(record.covariates, first, read_profiles(X))
+        design, terms = record.covariates.designs[first], _terms(record.covariates, first, read_profiles(X))
+        design.question_far_rows((terms.to_numpy() - design.centres) / design.scales)
+        return terms
 
     @property
     def influence_(self) -> InfluenceFunction:
@@ -297,7 +299,10 @@ class EstimatingFitter(CompetingRisksFitter, RegressionFitter):
 
     @property
     def summary(self) -> pd.DataFrame:
-        """Coefficients, ratios, intervals and p-values, under lifelines' column names."""
+        """Coefficients, ratios, intervals and p-values, under lifelines' column names.
+
+        A coefficient that diverges is not estimable: its limits and p-value are NaN, as are those of its tests.
+        """
         return self._record.coefficients.table(self.alpha)
 
     def print_summary(

@@ -10,11 +10,12 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from cpkit.display import style
-from cpkit.exceptions import checked_options, listing, one_of
+from cpkit.exceptions import checked_options, collected_warnings, listing, one_of
 from cpkit.fitting.estimating import EstimatingFitter
 from cpkit.fitting.incidence_model import Estimate, IncidenceModel
 from cpkit.fitting.regression import Regression
 from cpkit.inference.curve import BANDS, Curve, curve_of, draw, label_axes, warn_past_follow_up
+from cpkit.inference.results import warn_not_estimable
 from cpkit.inference.scales import within_range
 from cpkit.inputs.covariates import Profiles
 from cpkit.inputs.frames import as_names
@@ -23,6 +24,7 @@ from cpkit.numerics.arrays import Array, require_room
 
 MAX_PLOTTED_PROFILES = 12
 MAX_NAMED = 8  # covariates in a legend's title
+SETTLED_HAZARDS = 1e-6, 14.0  # outside them, a risk is within a millionth of 0 or 1
 
 Predictor = Callable[[Profiles, Array, list[int]], Array]
 
@@ -112,6 +114,8 @@ class IncidenceFitter(EstimatingFitter):
     def predict_log_partial_hazard(self, X: Any, *, cause: Any = None) -> pd.Series | pd.DataFrame:
         """``(x − mean)·β`` for each row, where hazards are proportional: a Series for one cause, or a column each."""
         profiles = self._record.covariates.profiles(X)
+        if diverging := [term for c in self._record.some_causes(cause) for term in self._record.diverging(c)]:
+            warn_not_estimable(diverging, "the sizes of these partial hazards mean nothing, though their order does")
         columns = {
             self.causes_[c]: self._record.model.log_partial_hazard(profiles, c) for c in self._record.some_causes(cause)
         }
@@ -218,9 +222,24 @@ class IncidenceFitter(EstimatingFitter):
         return [self._curve(each, "log-log", "Cumulative incidence", profile, cause) for each, cause in estimates]
 
     def _curve(self, estimate: Estimate, scale: str, quantity: str, profile: Profiles, cause: int) -> Curve:
+        self._question_limits(profile, [cause])
         label, last_time = style.cause_name(self.causes_[cause]), self._record.model.last_times[profile.strata[0]]
         setting = self._setting(scale, quantity, label, estimate.band_range, last_time)
         return curve_of(estimate.path, replace(setting, pointwise=estimate.pointwise))
+
+    def _question_limits(self, profiles: Profiles, causes: list[int]) -> None:
+        """Warn of profiles whose risk a diverging coefficient has taken to 0 or 1. The others' curves are sound."""
+        record = self._record
+        for cause in filter(record.diverging, causes):
+            with collected_warnings():
+                hazards = record.model.hazards(profiles, self.timeline[-1:], [cause])
+            of_time = any(name not in record.covariates.designs[cause].names for _, name in record.diverging(cause))
+            if of_time or hazards.min() < SETTLED_HAZARDS[0] or hazards.max() > SETTLED_HAZARDS[1]:
+                warn_not_estimable(
+                    record.diverging(cause),
+                    "where the cause never, or always, occurred, a predicted risk is only a limit, and its interval "
+                    "is too narrow",
+                )
 
     def _profile(self, z0: Any) -> Profiles:
         profiles = self._record.covariates.profiles(z0)
@@ -235,6 +254,7 @@ class IncidenceFitter(EstimatingFitter):
         require_room(len(wanted), 2 * columns, "The prediction", "Give fewer times, or fewer rows at a time.")
         if times is not None:
             warn_past_follow_up(wanted, self._record.model.last_times[profiles.strata].min())
+        self._question_limits(profiles, causes)
         distinct, place = np.unique(wanted, return_inverse=True)
         values = within_range(predictor(profiles, distinct, causes), scale)
         tables = [pd.DataFrame(table[place], wanted, profiles.frame.index) for table in values]

@@ -46,6 +46,11 @@ class Regression(Generic[Model]):
             raise ValueError(f"Name one cause: the causes are {listing(self.study.causes)}.")
         return first
 
+    def diverging(self, cause: int) -> list[tuple[Any, str]]:
+        """The labels of one cause's coefficients that are not estimable."""
+        terms = self.coefficients.terms
+        return self.coefficients.diverging_among(place for place, (own, _) in enumerate(terms) if own == cause)
+
     def positions(self, terms: Any) -> list[int]:
         """The coefficients that users mean by covariates, causes or pairs of them."""
         is_pair = isinstance(terms, tuple) and len(terms) == 2 and not any(isinstance(t, tuple) for t in terms)

@@ -1,6 +1,6 @@
 """A regression's coefficients, with their table and Wald tests."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -12,7 +12,7 @@ from scipy import special
 
 from cpkit.core import InfluenceFunction
 from cpkit.exceptions import listing, one_of
-from cpkit.inference.results import Result, chi_squared_test, coefficient_table, quadratic_form
+from cpkit.inference.results import Result, chi_squared_test, coefficient_table, quadratic_form, untestable
 from cpkit.numerics.arrays import Array
 
 
@@ -30,6 +30,8 @@ class Coefficients:
         What a summary says of the method. Under "standard errors", it names any `other_covariance`.
     other_covariance, degrees_of_freedom : ndarray, optional
         In place of the sandwich, and of the normal distribution.
+    diverging : ndarray or False
+        A mask of the coefficients that have no finite estimate. Nothing is inferred from them.
     """
 
     causes: list[Any]
@@ -39,6 +41,7 @@ class Coefficients:
     facts: Mapping[str, Any] = field(default_factory=dict)
     other_covariance: Array | None = None
     degrees_of_freedom: Array | None = None
+    diverging: Array | bool = False
 
     @cached_property
     def covariance(self) -> Array:
@@ -56,8 +59,15 @@ class Coefficients:
         codes = [[cause for cause, _ in self.terms], [place[name] for _, name in self.terms]]
         return pd.MultiIndex([self.causes, names], codes, names=["cause", "covariate"], verify_integrity=False)
 
+    def diverging_among(self, chosen: Iterable[int]) -> list[tuple[Any, str]]:
+        """The (cause, covariate) labels of those in the positions `chosen` that diverge."""
+        mask = np.broadcast_to(self.diverging, len(self.terms))
+        return [(self.causes[self.terms[place][0]], self.terms[place][1]) for place in chosen if mask[place]]
+
     def table(self, alpha: float) -> pd.DataFrame:
-        return coefficient_table(self.index, self.estimates, self.errors, alpha, self.degrees_of_freedom)
+        return coefficient_table(
+            self.index, self.estimates, self.errors, alpha, self.degrees_of_freedom, self.diverging
+        )
 
     def wald_test(self, chosen: list[int], null: ArrayLike, alternative: str) -> Result:
         """Test that the coefficients in the positions `chosen` equal `null`."""
@@ -69,6 +79,8 @@ class Coefficients:
         facts = {"terms": listing(self.index[chosen]), "null": values.tolist(), "alternative": alternative}
         if len(chosen) > 1 and alternative != "two-sided":
             raise ValueError(f"A one-sided test takes one (cause, covariate), but these are {facts['terms']}.")
+        if diverging := self.diverging_among(chosen):
+            return untestable("Wald test", diverging, **facts)
         if len(chosen) > 1 or (alternative == "two-sided" and self.degrees_of_freedom is None):
             return chi_squared_test("Wald test", distance, covariance, **facts)
         z = np.copysign(np.sqrt(quadratic_form(distance, covariance)), distance[0])
@@ -86,10 +98,8 @@ class Coefficients:
         contrasts = np.array([identity[other] - identity[first] for first, *rest in by_name.values() for other in rest])
         if not len(contrasts):
             raise ValueError(f"{covariate!r} is in the model of only one cause, so there is nothing to compare.")
+        test_name = "test of equal effects across causes"
+        if diverging := self.diverging_among(np.flatnonzero(contrasts.any(axis=0))):
+            return untestable(test_name, diverging, covariate=covariate)
         covariance = contrasts @ self.covariance @ contrasts.T
-        return chi_squared_test(
-            "test of equal effects across causes",
-            contrasts @ self.estimates,
-            covariance,
-            covariate=covariate,
-        )
+        return chi_squared_test(test_name, contrasts @ self.estimates, covariance, covariate=covariate)

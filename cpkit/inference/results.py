@@ -1,6 +1,6 @@
 """Tables of coefficients, and the results of tests."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,8 @@ import pandas as pd
 from lifelines.statistics import StatisticalResult
 from scipy import special
 
-from cpkit.display.report import Report
+from cpkit.display.report import NOT_ESTIMABLE, Report
+from cpkit.exceptions import listing, warn
 from cpkit.numerics.arrays import Array, ratio
 from cpkit.numerics.newton import dependent_columns
 
@@ -31,12 +32,18 @@ def confidence_level(alpha: float) -> str:
 
 
 def coefficient_table(
-    index: pd.Index, estimates: Array, errors: Array, alpha: float, degrees_of_freedom: Array | None = None
+    index: pd.Index,
+    estimates: Array,
+    errors: Array,
+    alpha: float,
+    degrees_of_freedom: Array | None = None,
+    diverging: Array | bool = False,
 ) -> pd.DataFrame:
-    """Wald inference under lifelines' column names."""
-    margin, level = critical_value(alpha, degrees_of_freedom) * errors, confidence_level(alpha)
+    """Wald inference under lifelines' column names. The `diverging` have NaN for their limits and p-values."""
+    usable = np.where(diverging, np.nan, errors)
+    margin, level = critical_value(alpha, degrees_of_freedom) * usable, confidence_level(alpha)
     with np.errstate(all="ignore"):  # extreme coefficients give infinite ratios
-        z = estimates / errors
+        z = estimates / usable
         dof = None if degrees_of_freedom is None else np.minimum(degrees_of_freedom, 1e10)
         p = 2 * (special.ndtr(-abs(z)) if dof is None else special.stdtr(dof, -abs(z)))
         columns = {
@@ -53,6 +60,17 @@ def coefficient_table(
             "-log2(p)": -np.log2(p),
         }
     return pd.DataFrame(np.column_stack(list(columns.values())), index=index, columns=list(columns))
+
+
+def warn_not_estimable(terms: Iterable[Any], consequence: str) -> None:
+    """Say that a result uses diverging coefficients, and what follows for it."""
+    warn(f"The coefficient of {listing(terms)} diverges and is {NOT_ESTIMABLE}, so {consequence}.")
+
+
+def untestable(test_name: str, diverging: Iterable[Any], **facts: Any) -> "Result":
+    """The result of a test that would use the coefficients labelled `diverging`."""
+    warn_not_estimable(diverging, f"the {test_name} has no p-value. Test the other terms, or merge levels")
+    return Result(np.nan, np.nan, test_name=test_name, **facts)
 
 
 def quadratic_form(estimates: Array, covariance: Array) -> float:

@@ -68,7 +68,10 @@ class Covariates:
         frame = read_profiles(self.typical() if data is None else data)
         if not len(frame):
             raise ValueError("There are no rows to predict for.")
-        return Profiles(frame, self.transform(frame), self.strata.encode(frame))
+        matrices = {design: design.transform(frame) for design in self._distinct()}
+        for design, matrix in matrices.items():
+            design.question_far_rows(matrix)
+        return Profiles(frame, self._by_cause(matrices), self.strata.encode(frame))
 
     def typical(self) -> dict[Hashable, Any]:
         """Medians and commonest levels, in the largest stratum."""

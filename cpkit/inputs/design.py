@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from cpkit.exceptions import listing
+from cpkit.exceptions import listing, warn
 from cpkit.inputs.encoding import Encoder, Formula
 from cpkit.inputs.sample import Sample
 from cpkit.numerics.arrays import Array, standardise
@@ -40,10 +40,30 @@ class Design:
             raise ValueError(
                 f"The covariates {self._listing(collinear)} are collinear. Drop one from the frame or the formula."
             )
+        self.limits = plausible_limits(matrix)
         return matrix
 
     def transform(self, frame: pd.DataFrame) -> Array:
         return (self.encoder.transform(frame) - self.centres) / self.scales
 
+    def question_far_rows(self, matrix: Array) -> None:
+        """Warn of any rows of a matrix from `transform` that lie far outside the training data."""
+        far = (matrix < self.limits[0]) | (matrix > self.limits[1])
+        for place in np.flatnonzero(far.any(axis=0))[:1]:
+            centre, scale = self.centres[place], self.scales[place]
+            value = centre + scale * matrix[far[:, place].argmax(), place]
+            warn(
+                f"In {far.any(axis=1).sum()} of {len(matrix)} profiles, {self._listing(far.any(axis=0))} is far "
+                f"outside the data: {self.names[place]!r} is {value:.6g}, where the data have a mean of {centre:.4g} "
+                f"and a standard deviation of {scale:.4g}. The prediction is an extrapolation, which its interval "
+                "does not allow for. Check the value and its unit."
+            )
+
     def _listing(self, mask: Array) -> str:
         return listing(name for name, chosen in zip(self.names, mask) if chosen)
+
+
+def plausible_limits(matrix: Array) -> Array:
+    """For centred columns: each end of the range, moved out by its whole width, or further along a long tail."""
+    low, high = matrix.min(axis=0), matrix.max(axis=0)
+    return np.array([low - np.maximum(high - low, -2 * low), high + np.maximum(high - low, 2 * high)]) * (1 + 1e-9)

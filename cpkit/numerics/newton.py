@@ -52,8 +52,12 @@ def maximise(
         else:
             break
         parameters, point = parameters + fraction * step, trial
-    longest = np.abs(step).max(initial=0.0)
-    return Maximum(parameters, point, information, np.abs(step) > max(1e-4, 0.02 * longest))
+    return Maximum(parameters, point, information, still_moving(step))
+
+
+def still_moving(step: Array) -> Array:
+    """A mask of the parameters that the next step would move, once the objective has stopped rising."""
+    return np.abs(step) > max(1e-4, 0.02 * np.abs(step).max(initial=0.0))
 
 
 def inverse(information: Array, floor: float = 1e-15) -> Array:

@@ -12,7 +12,7 @@ from cpkit.core import Martingale, WeightedRiskSet
 from cpkit.display import style
 from cpkit.display.residuals import draw_residuals
 from cpkit.exceptions import listing, one_of
-from cpkit.inference.results import Result
+from cpkit.inference.results import Result, warn_not_estimable
 from cpkit.models.hazards import residuals
 from cpkit.models.hazards.model import HazardModel
 from cpkit.numerics.arrays import Array, last_index, previous
@@ -25,6 +25,7 @@ class ProportionalHazardsCheck(Result):
     ----------
     summary : DataFrame
         Chi-squared statistics on one degree of freedom and their p-values, by (cause, covariate).
+        Both are NaN for a coefficient that is not estimable.
     """
 
     def __init__(
@@ -42,6 +43,8 @@ class ProportionalHazardsCheck(Result):
             raise ValueError("There is no covariate to test, among those whose effect is constant in time.")
         statistics = np.array([found[cause][name] for cause, name in terms])
         names = [(causes[cause], name) for cause, name in terms]
+        if untested := [name for name, statistic in zip(names, statistics) if np.isnan(statistic)]:
+            warn_not_estimable(untested, "it has no test of proportional hazards")
         facts: dict[str, Any] = {
             "time_transform": transform,
             "null_distribution": "chi squared",
@@ -69,6 +72,10 @@ class ProportionalHazardsCheck(Result):
                 f"There are {len(self.name)} terms to draw, but {len(axes)} axes. Choose terms with columns=."
             )
         for panel, model, (cause, name), p in zip(axes, self._models, self.name, self._columns["p"]):
+            if np.isnan(p):
+                panel.set(title=style.literal(f"{style.cause_name(cause)}: {name}"), xticks=[], yticks=[])
+                style.mark_not_estimable(panel)
+                continue
             rows, place = np.flatnonzero(model.likelihood.mass), model.names.index(name)
             coefficient = model.coefficients[place] / model.scales[place]
             values = coefficient + residuals.scaled(model, residuals.departures(model, rows))[:, place]
@@ -92,6 +99,8 @@ def advise(check: ProportionalHazardsCheck, threshold: float, advice: bool, rais
             f"The effect of {listing(failing)} seems to change with time (p < {threshold:g}). "
             "See the plot, then consider strata= for a category, or time_interactions=."
         )
+    if untested := [name for name, p in zip(check.name, check.summary["p"]) if np.isnan(p)]:
+        verdict += f" The effect of {listing(untested)} is not estimable, and was not tested."
     if advice:
         check.print_summary(decimals=3)
         print(f"\n{verdict}")
@@ -110,6 +119,7 @@ def _statistics(model: HazardModel, transform: str) -> dict[str, float]:
     variance = influence.variance()
     informative = variance > 1e-12 * np.abs(likelihood.mass).sum()  # not so with one failure time
     statistics = np.where(informative, score[size:] ** 2 / np.where(informative, variance, 1.0), 0.0)
+    statistics[model.diverging[columns]] = np.nan
     return {model.names[column]: statistic for column, statistic in zip(columns, statistics)}
 
 

@@ -67,7 +67,11 @@ class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter)
             covariance = self._model_based(influence, blocks) / np.outer(scales, scales)
             facts["standard errors"] = "inverse information"
         facts["partial log-likelihood"] = f"{hazards.log_likelihood:.2f}"
-        return Coefficients(study.causes, terms, estimates, influence * (1 / scales), facts, covariance), hazards
+        diverging = np.concatenate([model.diverging for model in models.values()])
+        coefficients = Coefficients(
+            study.causes, terms, estimates, influence * (1 / scales), facts, covariance, diverging=diverging
+        )
+        return coefficients, hazards
 
     def _facts(self, sample: Sample) -> dict[str, Any]:
         """What the summary says of the method."""

@@ -38,12 +38,13 @@ class HazardModel:
                 "those at risk at its failures, within strata, it is constant or collinear. Leave it out."
             )
         self.coefficients, self.point, information, diverging = maximise(likelihood, start, null, mass, show_progress)
+        self.diverging = diverging
         del null  # its sums are as large as the design
         if diverging.any():
             warn(
                 f"For cause {cause!r}, the coefficient of {listing(np.array(names)[diverging])} does not converge, so "
-                "its estimate and standard error mean nothing. The cause may never, or always, occur at some of its "
-                "values: merge levels, or leave the term out for this cause with formula={cause: ...}.",
+                "it is not estimable, and has no interval or p-value. The cause may never, or always, occur at some "
+                "of its values: merge levels, or leave the term out for this cause with formula={cause: ...}.",
                 ConvergenceWarning,
             )
         self.inverse_information = inverse(information)

@@ -84,6 +84,8 @@ class SieveFit:
     ----------
     influence : InfluenceFunction
         That of the model's flattened coefficients.
+    diverging : ndarray of shape (causes, covariates)
+        The coefficients that have no finite estimate.
     n_limited : int
         The number of covariate rows at which the limit on the sum holds the fit back.
     unbounded : list
@@ -115,11 +117,12 @@ class SieveFit:
         moving = optimum.converged & (np.abs(self._effects(optimum.step.change)) > 1e-2)
         level_effects = self._effects(level) > 0
         diverging = (moving & ~level_effects) | _too_strong(self.model, self._problem.likelihood.sample)
+        self.diverging = diverging | level_effects
         if diverging.any():
             warn(
-                f"The coefficient of {self._listing(diverging)} does not converge, so its estimate and standard error "
-                "mean nothing. The cause may never, or always, occur at some of its values: merge levels, or leave "
-                "the term out for this cause with formula={cause: ...}.",
+                f"The coefficient of {self._listing(self.diverging)} does not converge, so it is not estimable, and "
+                "has no interval or p-value. The cause may never, or always, occur at some of its values: merge "
+                "levels, or leave the term out for this cause with formula={cause: ...}.",
                 ConvergenceWarning,
             )
         elif level_effects.any():

@@ -261,20 +261,23 @@ class IntervalCensoredSieveFitter(IncidenceFitter):
         fit_to = partial(SieveFit, Likelihood(rows, spline, rates), causes=study.causes, names=names, used=used)
 
         centre = fit_to(process)
-        results, covariances = [(centre.model, centre.value)], []
+        results, covariances, diverging = [(centre.model, centre.value)], [], centre.diverging
         if self.method == "imputation" and cause_model is not None:
             results, generator = [], np.random.default_rng(self.random_state)
             for _ in progress(range(self.n_imputations), "Imputations", options["show_progress"]):
                 imputed = fit_to(cause_model.properly_imputed(generator))
                 results.append((imputed.model, imputed.value))
                 covariances.append(imputed.influence.covariance())
+                diverging = diverging | imputed.diverging
         pooled = Pooled([model for model, _ in results], covariances, centre.model, centre.influence)
 
         value = float(np.mean([value for _, value in results]))
         n_subjects = process.weights.sum() if sample.frequencies else np.count_nonzero(process.weights)
         aic, bic = (float(penalty * centre.n_parameters - 2 * value) for penalty in (2, np.log(n_subjects)))
         sieve = Sieve(pooled, process, covariates, (value, aic, bic))
-        return _coefficients(pooled, study, covariates, names, _describe(centre, sieve)), sieve
+        coefficients = _coefficients(pooled, study, covariates, names, _describe(centre, sieve))
+        mask = np.array([diverging[cause, names.index(name)] for cause, name in coefficients.terms], dtype=bool)
+        return replace(coefficients, diverging=mask), sieve
 
     def _bootstrap(self, df: Any, options: Options) -> BootstrapResult:
         blank = Refit.of(self, {}).fitter
