@@ -12,6 +12,7 @@ from cpkit.models.horizon.fitter import HorizonRegressionFitter
 from cpkit.models.sieve.fitter import IntervalCensoredSieveFitter
 from cpkit.resampling import bootstrap
 from cpkit.sensitivity import sensitivity_analysis
+from cpkit.validation import validate
 
 __version__ = "0.1.0"
 
@@ -33,4 +34,5 @@ __all__ = [
     "sensitivity_analysis",
     "statistics",
     "utils",
+    "validate",
 ]

@@ -1,0 +1,204 @@
+"""From a frame and some models to their scores."""
+
+from collections.abc import Hashable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cpkit.exceptions import checked_options, collected_warnings, listing, warn
+from cpkit.inference.results import checked_alpha
+from cpkit.inputs.encoding import Formula
+from cpkit.inputs.frames import offenders, read_frame
+from cpkit.inputs.outcomes import cause_index
+from cpkit.inputs.roles import Roles
+from cpkit.inputs.sample import Sample
+from cpkit.inputs.values import read_times
+from cpkit.numerics.arrays import Array, last_index, require_room
+from cpkit.validation.cohort import Cohort
+from cpkit.validation.folds import deal, out_of_fold
+from cpkit.validation.intervals import Intervals
+from cpkit.validation.measures import MEASURES
+from cpkit.validation.options import default_cause, with_defaults
+from cpkit.validation.overlap import basis_of
+from cpkit.validation.result import Validation
+from cpkit.validation.risks import is_fitted, is_fitter, named_models, predict, read_risks
+
+SCORES = ("brier", "auc")
+
+
+@checked_options
+def validate(
+    models: Any,
+    df: Any,
+    duration_col: Hashable = None,
+    event_col: Hashable = None,
+    *,
+    times: ArrayLike,
+    cause: Any = None,
+    cause_col: Hashable = None,
+    censored: Any = None,
+    unknown: Any = None,
+    auxiliary: Any = None,
+    cause_formula: Formula | None = None,
+    eligible_col: Hashable = None,
+    cause_offset: Mapping[Any, float] | None = None,
+    entry_col: Hashable = None,
+    censoring_strata: Any = None,
+    weights_col: Hashable = None,
+    weight_type: str | None = None,
+    cluster_col: Hashable = None,
+    cv: int | None = None,
+    alpha: float = 0.05,
+    n_jobs: int | None = None,
+    random_state: Any = 0,
+    show_progress: bool = False,
+) -> Validation:
+    """Measure how well predicted risks of one cause discriminate and are calibrated, when some causes are unknown.
+
+    The measures are the Brier score, the scaled Brier score, the AUC, observed over expected, and the calibration
+    intercept and slope. Their errors include the estimation of the censoring distribution and of the cause model,
+    and take the risks as fixed. A failure of another cause is a control.
+
+    The options from `duration_col` to `cluster_col` mean what they do in a ``fit``. Those left out are taken from
+    the fitted models, where `df` has the columns. Only `cause_formula` is never taken.
+
+    Parameters
+    ----------
+    models : fitter, or dict
+        From names to cpkit's fitters, or to risks from anywhere: a vector or a column's name for one time, or a
+        table of rows by times. A Series or a DataFrame must have the index of `df`.
+    df : DataFrame
+        Right-censored data, followed from the time of the prediction. It is never changed.
+    duration_col, event_col : column, optional
+    times : float or list
+        The risks are of failing by these times.
+    cause : label
+        May be left out if the fitters model only one.
+    cause_col, censored, unknown : optional
+    auxiliary : column or list, optional
+        More terms for the cause model. Name whatever else predicts both the cause and whether it is known.
+    cause_formula : str, optional
+        The cause model, which is fitted to `df`. By default time + log(time) + auxiliaries + the logit of each
+        model's risk. A formula of your own should hold the risks or their covariates, or the AUC will be too low.
+    eligible_col, cause_offset : optional
+    entry_col : column, optional
+        Delayed entry is refused.
+    censoring_strata : column or list, optional
+        Groups within which censoring is independent of the outcome and of the risks.
+    weights_col, weight_type, cluster_col : optional
+    cv : int, optional
+        A number of folds, of whole rows or clusters. Each fitter is refitted without each fold, with the options of
+        its last fit if it has had one, and is not changed. The intervals hold those fits fixed, so they leave out the
+        variation of refitting.
+    alpha : float
+        Intervals have the confidence level 1 − alpha.
+    n_jobs : int, optional
+        For the folds, as in joblib, whose ``parallel_config`` chooses the backend.
+    random_state : int, Generator or None
+        For dealing the folds.
+    show_progress : bool
+
+    Returns
+    -------
+    Validation
+        With `summary`, `contrasts`, `plot_calibration`, `plot_roc`, `plot_net_benefit` and `plot`.
+
+    Examples
+    --------
+    >>> import cpkit
+    >>> df = cpkit.datasets.load_flchain()
+    >>> train = df.sample(frac=0.5, random_state=0)
+    >>> model = cpkit.MissingCauseCoxFitter().fit(train)
+    >>> result = cpkit.validate(model, df.drop(train.index), times=3652, cause=1)
+    >>> result.summary.loc["model", 3652].round(3)
+                           estimate     se  lower  upper
+    measure
+    brier                     0.064  0.003  0.058  0.070
+    scaled brier              0.169  0.014  0.141  0.197
+    auc                       0.835  0.012  0.809  0.857
+    observed/expected         1.048  0.052  0.951  1.155
+    calibration intercept     0.059  0.062 -0.063  0.181
+    calibration slope         1.140  0.065  1.012  1.267
+    """
+    options = {name: value for name, value in locals().items() if name not in ("models", "df")}
+    intervals = Intervals(checked_alpha(alpha))
+    with _each_warning_once():
+        return Validation(*_gather(named_models(models), df, options), intervals)
+
+
+def score_at(fitter: Any, df: Any, measure: str, time: Any, cause: Any) -> float:
+    """One of the `SCORES` of a fitted model, as `validate` gives it."""
+    if time is None or len(read_times(time, "time")) != 1:
+        raise ValueError(
+            f"The score {measure!r} is at one time: give time=. For several, or for cross-validation, use "
+            "cpkit.validate(model, df, times=..., cause=..., cv=5)."
+        )
+    with _each_warning_once():
+        cohort, _ = _gather({"model": fitter}, df, {"times": time, "cause": cause, "cv": None})
+        return float(MEASURES[measure].compute(cohort.outcome(0), cohort.risks_at(0)["model"]).estimate)
+
+
+def _gather(models: dict[Hashable, Any], df: Any, options: dict[str, Any]) -> tuple[Cohort, dict[Hashable, str]]:
+    """The data with every model's risks, and what those rest on."""
+    frame, fitted = read_frame(df), [model for model in models.values() if is_fitted(model)]
+    options = with_defaults(options, fitted, frame)
+    sample = _read_sample(frame, options, fitted)
+    label = default_cause(fitted, sample.causes) if options["cause"] is None else options["cause"]
+    cause, times = cause_index(label, sample.causes), _read_times(options["times"], sample)
+    require_room(len(frame), len(times) * len(models), "The risks", "Give fewer times, or fewer models.")
+    fitters = {name: model for name, model in models.items() if is_fitter(model)}
+    risks = {name: read_risks(name, model, df, frame, times) for name, model in models.items() if name not in fitters}
+    basis = dict.fromkeys(risks, "given")
+    if options["cv"] is None:
+        risks |= {name: predict(name, fitter, frame, times, label) for name, fitter in fitters.items()}
+        basis |= {name: basis_of(fitter, sample) for name, fitter in fitters.items()}
+    elif fitters:
+        folds = deal(sample, cause, options["cv"], options["random_state"])
+        risks |= out_of_fold(fitters, frame, folds, times, label, options | vars(sample.roles))
+        basis |= dict.fromkeys(fitters, "cross-validated")
+    else:
+        raise ValueError(
+            "cv refits cpkit's fitters, and plain risks cannot be refitted. Give fitters, or leave it out."
+        )
+    return Cohort(sample, cause, times, {name: risks[name] for name in models}, options), basis
+
+
+def _read_sample(frame: Any, options: Mapping[str, Any], fitted: list[Any]) -> Sample:
+    sample = Sample(frame, Roles.among(options))
+    name = sample.roles.cause_col or sample.roles.event_col
+    if sample.entry is not None and (late := sample.entry > 0).any():
+        raise ValueError(
+            f"Validation cannot allow for delayed entry or start–stop rows, which column {sample.roles.entry_col!r} "
+            f"has in {offenders(frame[sample.roles.entry_col], late)}. Those who failed before they could enter were "
+            "never seen: keep the subjects who were followed from time 0, in one row each."
+        )
+    if not sample.causes:
+        raise ValueError(f"Column {name!r} has no failure of known cause, so there is no case to validate against.")
+    if fitted and (new := [c for c in sample.causes if not any(c in fitter.causes_ for fitter in fitted)]):
+        warn(
+            f"Column {name!r} has the label {listing(new)}, which the models never saw, and it is taken as a "
+            "competing cause. If it is none, name it in censored= or unknown=."
+        )
+    return sample
+
+
+def _read_times(times: Any, sample: Sample) -> Array:
+    numbers, end = read_times(times), sample.durations[sample.weights > 0].max(keepdims=True)
+    if not len(numbers) or len(np.unique(numbers)) < len(numbers):
+        raise ValueError(f"times must hold one time or several distinct ones, not {times!r}.")
+    if (past := last_index(end, numbers, strict=True) >= 0).any():
+        raise ValueError(
+            f"The time {numbers[past][0]:g} is past the end of follow-up, which is {end[0]:g}. Choose an earlier one."
+        )
+    return numbers
+
+
+@contextmanager
+def _each_warning_once() -> Iterator[None]:
+    """Not once for each time, model and fold."""
+    with collected_warnings() as caught:
+        yield
+    for message, category in {str(warning): type(warning) for warning in caught}.items():
+        warn(message, category)

@@ -1,0 +1,91 @@
+"""Cross-validation: each row's risk from a fit that did not see it."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cpkit.exceptions import collected_warnings, warn, whole_number
+from cpkit.fitting.refit import Refit, record_of
+from cpkit.fitting.regression import Regression
+from cpkit.inputs.frames import as_names
+from cpkit.inputs.sample import Sample
+from cpkit.numerics.arrays import Array
+from cpkit.resampling import run_all
+from cpkit.validation.options import SHARED_WITH_FITS, covariates_of
+from cpkit.validation.risks import is_fitted, predict
+
+
+def deal(sample: Sample, cause: int, n_folds: int, random_state: Any) -> Array:
+    """Each row's fold. Clusters stay whole, and units with like outcomes are spread evenly."""
+    units = np.arange(len(sample.codes)) if sample.clusters is None else sample.clusters
+    weights = np.bincount(units, sample.weights)
+    if whole_number("cv", n_folds, least=2) > (count := np.count_nonzero(weights)):
+        kind = "rows" if sample.clusters is None else "clusters"
+        raise ValueError(f"cv={n_folds} asks for more folds than the {count} {kind}. Give fewer.")
+    # Unbalanced folds would give the lowest risks to the fold with the most cases, which reads as poor ranking.
+    outcomes = (sample.durations, sample.codes, sample.failed, sample.codes == cause)
+    order = np.lexsort([*(np.bincount(units, sample.weights * values) for values in outcomes), weights == 0])
+    rounds = np.tile(np.arange(n_folds), (-(-len(order) // n_folds), 1))
+    folds = np.empty(len(order), dtype=np.intp)
+    folds[order] = np.random.default_rng(random_state).permuted(rounds, axis=1).ravel()[: len(order)]
+    return folds[units]
+
+
+def out_of_fold(
+    fitters: Mapping[Hashable, Any],
+    frame: pd.DataFrame,
+    folds: Array,
+    times: Array,
+    cause: Any,
+    options: Mapping[str, Any],
+) -> dict[Hashable, Array]:
+    """Each fitter's risks, rows by times, with every fold predicted from the others."""
+    refits = {name: _refit(fitter, frame, options) for name, fitter in fitters.items()}
+    tasks = [(name, fold) for name in refits for fold in range(folds.max() + 1)]
+    task = _HeldOut(refits, frame, folds, times, cause)
+    results = run_all(task, tasks, "Cross-validation", options["n_jobs"], options["show_progress"])
+    risks = {name: np.empty((len(frame), len(times)), order="F") for name in refits}
+    for (name, fold), (predicted, _, caught) in zip(tasks, results):
+        risks[name][folds == fold] = predicted
+        for warning in caught:
+            warn(f"In a fold of {name!r}: {warning}", type(warning))
+    # With no covariates, only the folds' noise would rank the rows.
+    for name in {name for (name, _), (_, has_covariates, _) in zip(tasks, results) if not has_covariates}:
+        risks[name][:] = risks[name].mean(axis=0)
+    return risks
+
+
+def _refit(fitter: Any, frame: pd.DataFrame, options: Mapping[str, Any]) -> Refit:
+    """A fitted model is specified as it was. An unfitted one reads the frame as the validation does."""
+    if not is_fitted(fitter):
+        return Refit.of(fitter, {name: options[name] for name in SHARED_WITH_FITS if options[name] is not None})
+    refit, record = Refit.of(fitter, {}).settled_by(fitter), record_of(fitter)
+    if isinstance(record, Regression) and refit.options.get("formula") is None:  # the frame may have gained columns
+        refit = refit.updated({"formula": covariates_of(fitter)})
+    own = {option: getattr(record.study.roles, option) for option in ("duration_col", "event_col")}
+    named = {option: name for option, name in own.items() if name is not None}
+    return refit.updated({option: name if name in frame.columns else options[option] for option, name in named.items()})
+
+
+@dataclass(eq=False)  # Dask hashes what it calls
+class _HeldOut:
+    refits: Mapping[Hashable, Refit]
+    frame: pd.DataFrame
+    folds: Array
+    times: Array
+    cause: Any
+
+    def __call__(self, task: tuple[Hashable, int]) -> tuple[Array, bool, list[Warning]]:
+        """One model's risks for one fold, whether they depend on covariates, and the warnings given."""
+        name, fold = task
+        try:
+            with collected_warnings() as caught:
+                fitted = self.refits[name](self.frame[self.folds != fold])
+                risks = predict(name, fitted, self.frame[self.folds == fold], self.times, self.cause)
+        except ValueError as error:
+            error.args = (f"Cross-validation of {name!r} failed with fold {fold + 1} held out: {error}",)
+            raise
+        return risks, bool(covariates_of(fitted) or as_names(self.refits[name].roles.strata)), caught

@@ -1,0 +1,37 @@
+"""Whether a model is being scored on rows that it was fitted to."""
+
+from typing import Any
+
+import numpy as np
+
+from cpkit.inputs.sample import Sample
+from cpkit.numerics.arrays import Array
+
+COINCIDENCE = 1e-9  # a smaller chance than this is not put down to tied times
+
+
+def basis_of(fitter: Any, sample: Sample) -> str:
+    """Compare the rows' times and whether they failed, in any order. Causes may have been hidden or traced since."""
+    scored = _keys(sample.durations, sample.failed, sample.weights)
+    fitted = _keys(fitter.durations, fitter.event_observed, fitter.weights)
+    if np.array_equal(scored, fitted) or _lies_within(scored, fitted):
+        return "apparent"
+    return "partly apparent" if _lies_within(fitted, scored) else "new data"
+
+
+def _keys(durations: Array, failed: Array, weights: Array) -> Array:
+    """Sorted numbers that differ with the time and with failure. Single precision forgives a trip through a file."""
+    times = (durations + 0.0).astype(np.float32).view(np.int32).astype(np.int64)
+    return np.sort((2 * times + failed)[weights > 0])
+
+
+def _lies_within(part: Array, whole: Array) -> bool:
+    """Whether every key of `part` is one of `whole`, and that is no coincidence."""
+    keys, counts = np.unique(whole, return_counts=True)
+    own, own_counts = np.unique(part, return_counts=True)
+    places = np.minimum(np.searchsorted(keys, own), len(keys) - 1)
+    if (keys[places] != own).any() or (counts[places] < own_counts).any():
+        return False
+    # Good and Turing: a new row has an unseen key about as often as an old one has a key to itself.
+    counts = counts[places[0] : places[-1] + 1]
+    return bool((1 - (counts == 1).sum() / counts.sum()) ** len(own) < COINCIDENCE)

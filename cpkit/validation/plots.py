@@ -1,0 +1,109 @@
+"""The plots of a validation. Each takes tables by model, and gives a model the same colour and dash."""
+
+import textwrap
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from cpkit.display import style
+from cpkit.display.curves import draw_curve
+from cpkit.numerics.arrays import Array
+
+Styles = Mapping[Hashable, dict[str, Any]]
+
+GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.9, "zorder": 1}
+MARKERS = "osD^vP"
+
+
+class Calibration(NamedTuple):
+    """One model's part of the plot. The tables are indexed by the predicted risk."""
+
+    smooth: pd.DataFrame | None
+    groups: pd.DataFrame
+    risks: Array
+    weights: Array
+
+
+def free_axes(ax: Axes | None) -> Axes:
+    """The axes given, or the current ones if they are empty, or those of a new figure with room for a legend."""
+    from matplotlib import pyplot  # on demand, since importing it is slow
+
+    if ax is None and (not pyplot.get_fignums() or pyplot.gca().has_data()):
+        pyplot.figure(figsize=(7.2, 4.6), layout="constrained")
+    return style.axes(ax)
+
+
+def draw_calibration(ax: Axes, models: Mapping[Hashable, Calibration], styles: Styles, level: str) -> None:
+    """Observed against predicted, above a histogram of each model's risks."""
+    tables = [table for own in models.values() for table in (own.smooth, own.groups) if table is not None]
+    top = min(1.0, 1.05 * max(max(table.index.max(), table["upper"].max()) for table in tables))
+    edges, depth = np.linspace(0, top, 61), 0.07 * top
+    ax.plot([0, top], [0, top], label="ideal", **GUIDE)
+    for place, (name, (smooth, groups, risks, weights)) in enumerate(models.items()):
+        colour = styles[name]["color"]
+        line = pd.DataFrame(columns=groups.columns, dtype=float) if smooth is None else smooth
+        draw_curve(ax, line["estimate"], line, False, styles[name])
+        _draw_points(ax, groups, {"color": colour, "marker": MARKERS[place % len(MARKERS)], "linestyle": "none"})
+        # The few risks past the edge join the last bar.
+        counts, floor = np.histogram(np.minimum(risks, top), edges, weights=weights)[0], -depth * (place + 1.3)
+        ax.stairs(floor + 0.9 * depth * counts / counts.max(), edges, baseline=floor, fill=True, color=colour)
+    ticks = [tick for tick in ax.xaxis.get_major_locator().tick_values(0, top) if 0 <= tick <= top]
+    ax.set(xticks=ticks, yticks=ticks, xlim=(0, top), ylim=(-depth * (len(models) + 1.3 - 0.9), top))
+    ax.set(xlabel="Predicted risk, with its spread", ylabel="Observed risk")
+    ax.axhline(0, color="black", linewidth=0.6)
+    groups_key = Line2D([], [], color="0.3", marker="o", markersize=4, linestyle="none", label="groups by risk")
+    _legend(ax, groups_key, Patch(color="0.3", alpha=0.25, linewidth=0, label=f"{level} pointwise interval"))
+
+
+def draw_roc(ax: Axes, curves: Mapping[Hashable, pd.Series], styles: Styles) -> None:
+    for name, curve in curves.items():
+        draw_curve(ax, curve, None, False, styles[name])
+    ax.plot([0, 1], [0, 1], label="chance", **GUIDE)
+    ax.set(xlabel="1 − specificity", ylabel="Sensitivity", xlim=(-0.01, 1.01), ylim=(-0.01, 1.01))
+    _legend(ax)
+
+
+def draw_net_benefit(ax: Axes, curves: Mapping[Hashable, pd.Series], of_all: pd.Series, styles: Styles) -> None:
+    for name, curve in curves.items():
+        draw_curve(ax, curve, None, False, styles[name])
+    ax.plot(of_all.index.to_numpy(), of_all.to_numpy(), label="treat all", **GUIDE)
+    ax.plot(of_all.index.to_numpy(), np.zeros(len(of_all)), label="treat none", color="black", linewidth=0.9)
+    if (top := max(curve.max() for curve in (of_all, *curves.values()))) > 0:
+        ax.set_ylim(-0.2 * top, 1.05 * top)  # treating all soon does so much harm as to flatten the rest
+    ax.set(xlabel="Risk at which one treats", ylabel="Net benefit")
+    ax.margins(x=0)
+    _legend(ax)
+
+
+def draw_measure(
+    ax: Axes, tables: Mapping[Hashable, pd.DataFrame], landmark: tuple[float, str] | None, styles: Styles
+) -> None:
+    """Each model's estimates by time, moved a little apart so that their intervals can be seen."""
+    for place, (name, table) in enumerate(tables.items()):
+        times = table.index.to_numpy()
+        shift = 0.008 * (np.ptp(times) or times[0]) * (place - (len(tables) - 1) / 2)
+        line = {"marker": MARKERS[place % len(MARKERS)], **styles[name], "label": style.literal(styles[name]["label"])}
+        _draw_points(ax, table, line, shift)
+        if len(times) == 1:
+            ax.set(xticks=times, xlim=(0.9 * times[0], 1.1 * times[0] or 1))
+    if landmark:
+        ax.axhline(landmark[0], label=landmark[1], **GUIDE)
+    _legend(ax)
+
+
+def _draw_points(ax: Axes, table: pd.DataFrame, line: Mapping[str, Any], shift: float = 0.0) -> None:
+    places = table.index.to_numpy() + shift
+    ax.plot(places, table["estimate"].to_numpy(), **{"markersize": 4, **line})
+    ax.vlines(places, table["lower"].to_numpy(), table["upper"].to_numpy(), color=line["color"], linewidth=0.9)
+
+
+def _legend(ax: Axes, *keys: Any) -> None:
+    """Beside the axes, since the curves may go anywhere within them."""
+    handles = [*ax.get_legend_handles_labels()[0], *keys]
+    labels = [textwrap.fill(str(handle.get_label()), 30) for handle in handles]
+    ax.legend(handles, labels, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
