@@ -210,9 +210,9 @@ def test_cause_model_check_finds_a_missing_term():
 
 
 def test_survival_that_ends_before_others_enter_is_warned_of():
-    with pytest.warns(CpkitWarning, match="from time 3 on"):
-        model = Fitter().fit([1, 3, 4], [1, 2, 0], entry=[0, 2, 2], weights=[0.1, 0.7, 0.2])
-    assert_allclose(table(model, [4])[["estimate", "se"]], [[1, 0], [0, 0]], atol=1e-7)
+    model = Fitter().fit([1, 3, 4], [1, 2, 0], entry=[0, 2, 2], weights=[0.1, 0.7, 0.2])
+    with pytest.warns(CpkitWarning, match="start_time after 1,"):
+        assert_allclose(table(model, [4])[["estimate", "se"]], [[1, 0], [0, 0]], atol=1e-7)
 
 
 def test_bootstrap_reuses_the_columns_of_a_fit():

@@ -306,7 +306,8 @@ def test_product_limit_errors_survive_an_emptied_risk_set():
     model = MissingCauseCoxFitter(ties="breslow", cif_method="product-limit").fit(
         df, entry_col="entry", weights_col="w"
     )
-    assert_allclose(model.cif(cause=1).at([3, 7]).se, np.sqrt(2 / 3 * 1 / 3 / 3))
+    with pytest.warns(CpkitWarning, match="start_time"):
+        assert_allclose(model.cif(cause=1).at([3, 7]).se, np.sqrt(2 / 3 * 1 / 3 / 3))
 
 
 @pytest.mark.parametrize(

@@ -193,7 +193,8 @@ def test_late_entry_for_everyone_does_not_pile_incidence_before_it():
     visited = df[df.lower > 0]
     late = visited.assign(entry=np.linspace(1e-3, 0.5, len(visited))).query("entry <= lower")
     late = pd.concat([late, df[df.event > 0][:1].assign(entry=0.0, lower=0.0, upper=5e-4)])
-    assert fit(late, {"entry_col": "entry"}).predict_survival_function(Z0, 5e-4).iloc[0, 0] > 0.99
+    with pytest.warns(CpkitWarning, match="start_time"):
+        assert fit(late, {"entry_col": "entry"}).predict_survival_function(Z0, 5e-4).iloc[0, 0] > 0.99
 
 
 @pytest.mark.parametrize(("start", "end"), [(1.2, 1.9), (0.0, 0.7)])

@@ -22,7 +22,7 @@ from cpkit.numerics.arrays import (
     as_floats,
     as_vector,
     checked,
-    compared,
+    is_after,
     last_index,
     lookup,
     ratio,
@@ -132,13 +132,28 @@ class CountingProcess:
         return self._grid.last_exits
 
     @property
+    def counts(self) -> Array:
+        """How many subjects each row stands for: its frequency, or else 1; and none if it has no weight."""
+        return (self.weights > 0) * (1.0 if self._counts is None else self._counts)
+
+    @property
+    def row_strata(self) -> Array:
+        """For each row, the position of its stratum in `strata`."""
+        return self._grid.row_strata
+
+    @property
+    def time_strata(self) -> Array:
+        """For each of `times`, the position of its stratum in `strata`."""
+        return self._grid.strata
+
+    @property
     def exit_index(self) -> Array:
         """For each row, the position in `times` of the last one at or before its exit; ``len(times)`` if none is."""
         return self._grid.exit_slot
 
     def ends_by(self, time: float) -> Array:
         """Whether each row leaves at or before a time, with rounding error counted as a tie."""
-        return compared(as_floats(time), self.durations) >= 0
+        return ~is_after(self.durations, time)
 
     def sum_before(self, values: ArrayLike) -> Array:
         """At each time, the sum of `values` over the earlier times of the same stratum."""
@@ -358,6 +373,18 @@ class CountingProcess:
         process = self.with_shares(_shares(events, len(self.durations)))
         process.failed = np.asarray((process.shares != 0).any(axis=1))
         process._stratify(strata)
+        return process
+
+    def starting_at(self, time: float | None) -> Self:
+        """The process of those free of failure by a time: no earlier failure counts, nor is among its `times`.
+
+        The rows, and any models behind their shares and weights, stay as they are. None changes nothing.
+        """
+        if time is None:
+            return self
+        process, later = copy.copy(self), is_after(self.durations, time)
+        process.failed, process.shares = self.failed & later, scale_rows(later, self.shares)
+        process._grid = Grid(self.durations, process.failed & (self.weights > 0), self.entry, self._grid.row_strata)
         return process
 
     def _censorings(self, strata: ArrayLike | None) -> Self:

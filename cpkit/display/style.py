@@ -80,6 +80,11 @@ def wrapped(text: str, width: int = 60) -> str:
     return literal("\n".join(textwrap.wrap(text, width)))
 
 
+def given(quantity: str, start_time: float | None) -> str:
+    """The name of a quantity, with any time from which it starts."""
+    return quantity if start_time is None else f"{quantity}, given no failure by {start_time:g}"
+
+
 def cause_name(cause: Any) -> str:
     return cause if isinstance(cause, str) else f"cause {cause}"
 

@@ -1,6 +1,6 @@
 """Regressions that predict incidence over time."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -11,22 +11,22 @@ from numpy.typing import ArrayLike
 
 from cpkit.display import style
 from cpkit.exceptions import checked_options, collected_warnings, listing, one_of
+from cpkit.fitting.conditional import Conditional
 from cpkit.fitting.estimating import EstimatingFitter
 from cpkit.fitting.incidence_model import Estimate, IncidenceModel
+from cpkit.fitting.late_entry import read_start_time
 from cpkit.fitting.regression import Regression
-from cpkit.inference.curve import BANDS, Curve, curve_of, draw, label_axes, warn_past_follow_up
+from cpkit.inference.curve import BANDS, Curve, central_range, curve_of, draw, label_axes, warn_past_follow_up
 from cpkit.inference.results import warn_not_estimable
 from cpkit.inference.scales import within_range
 from cpkit.inputs.covariates import Profiles
 from cpkit.inputs.frames import as_names
 from cpkit.inputs.values import read_times
-from cpkit.numerics.arrays import Array, require_room
+from cpkit.numerics.arrays import Array, is_after, require_room
 
 MAX_PLOTTED_PROFILES = 12
 MAX_NAMED = 8  # covariates in a legend's title
 SETTLED_HAZARDS = 1e-6, 14.0  # outside them, a risk is within a millionth of 0 or 1
-
-Predictor = Callable[[Profiles, Array, list[int]], Array]
 
 
 class IncidenceFitter(EstimatingFitter):
@@ -54,7 +54,7 @@ class IncidenceFitter(EstimatingFitter):
         return self._record.model.log_likelihood
 
     @checked_options
-    def cif(self, z0: Any = None, cause: Any = None) -> Curve:
+    def cif(self, z0: Any = None, cause: Any = None, *, start_time: float | None = None) -> Curve:
         """The cumulative incidence of one cause, for one profile of covariates.
 
         Parameters
@@ -63,12 +63,15 @@ class IncidenceFitter(EstimatingFitter):
             Values of the raw columns; by default, medians and commonest levels.
         cause : label
             May be left out if only one cause was modelled.
+        start_time : float, optional
+            Gives the risk of those with no failure of any cause by then, on the same time axis: with age as
+            time, the risk from that age on. Fine–Gray regression needs a model of every cause for it.
         """
-        return self._incidence_curves(self._profile(z0), [self._record.one_cause(cause)])[0]
+        return self._incidence_curves(self._profile(z0), [self._record.one_cause(cause)], start_time)[0]
 
     @checked_options
     def predict_cumulative_incidence(
-        self, X: Any, times: ArrayLike | None = None, *, cause: Any = None
+        self, X: Any, times: ArrayLike | None = None, *, cause: Any = None, start_time: float | None = None
     ) -> pd.DataFrame:
         """Each row's probability of having failed of a cause.
 
@@ -78,37 +81,44 @@ class IncidenceFitter(EstimatingFitter):
         times : array_like, optional
             By default, the `timeline`.
         cause : label, optional
+        start_time : float, optional
+            As in `cif`.
 
         Returns
         -------
         DataFrame
             Times down and the rows of `X` across, under a level for the cause if none is named.
         """
-        return self._predict(self._record.model.incidences, "log-log", X, times, cause)
+        return self._predict("incidences", X, times, cause, start_time)
 
     @checked_options
-    def predict_survival_function(self, X: Any, times: ArrayLike | None = None) -> pd.DataFrame:
-        """Each row's probability of not having failed of any cause: times down, rows of `X` across."""
+    def predict_survival_function(
+        self, X: Any, times: ArrayLike | None = None, *, start_time: float | None = None
+    ) -> pd.DataFrame:
+        """Each row's probability of no failure of any cause, given none by `start_time`: times down, rows across."""
         if len(self._record.covariates.designs) < len(self.causes_):
             raise ValueError(
                 "Survival needs a model of every cause. Fit without event_of_interest, "
                 "or use predict_cumulative_incidence."
             )
-        return self._predict(self._record.model.survival, "log-log", X, times, self.causes_[0])
+        return self._predict("survival", X, times, self.causes_[0], start_time)
 
     @checked_options
-    def cumulative_hazard(self, z0: Any = None, cause: Any = None) -> Curve:
+    def cumulative_hazard(self, z0: Any = None, cause: Any = None, *, start_time: float | None = None) -> Curve:
         """The cumulative hazard: cause-specific for Cox, and otherwise of the subdistribution.
 
         The arguments are those of `cif`.
         """
-        model, profile, index = self._record.model, self._profile(z0), self._record.one_cause(cause)
-        return self._curve(model.hazard_curve(profile, index), "log", model.hazard_name, profile, index)
+        profile, index = self._profile(z0), self._record.one_cause(cause)
+        model, start = self._model_from(start_time, profile, hazards_of=[index])
+        return self._curve(model.hazard_curve(profile, index), "log", model.hazard_name, profile, index, start)
 
     @checked_options
-    def predict_cumulative_hazard(self, X: Any, times: ArrayLike | None = None, *, cause: Any = None) -> pd.DataFrame:
+    def predict_cumulative_hazard(
+        self, X: Any, times: ArrayLike | None = None, *, cause: Any = None, start_time: float | None = None
+    ) -> pd.DataFrame:
         """Each row's `cumulative_hazard`, laid out as in `predict_cumulative_incidence`."""
-        return self._predict(self._record.model.hazards, "log", X, times, cause)
+        return self._predict("hazards", X, times, cause, start_time)
 
     @checked_options
     def predict_log_partial_hazard(self, X: Any, *, cause: Any = None) -> pd.Series | pd.DataFrame:
@@ -133,6 +143,7 @@ class IncidenceFitter(EstimatingFitter):
         z0: Any = None,
         cause: Any = None,
         *,
+        start_time: float | None = None,
         band: str | None = "equal-precision",
         ax: Axes | None = None,
         **kwargs: Any,
@@ -145,6 +156,8 @@ class IncidenceFitter(EstimatingFitter):
             One profile, or several to overlay; by default, medians and commonest levels.
         cause : label or list, optional
             By default, all.
+        start_time : float, optional
+            As in `cif`.
         band : {"equal-precision", "hall-wellner", "pointwise", None}
         ax : Axes, optional
         **kwargs
@@ -155,7 +168,7 @@ class IncidenceFitter(EstimatingFitter):
         if (count := len(profiles.frame)) > MAX_PLOTTED_PROFILES:
             raise ValueError(f"z0 has {count} rows, but a plot takes {MAX_PLOTTED_PROFILES}. Choose a few profiles.")
         values = profiles.frame[list(self._record.covariates.typical())]
-        curves = [self._incidence_curves(profiles.row(row), causes) for row in range(count)]
+        curves = [self._incidence_curves(profiles.row(row), causes, start_time) for row in range(count)]
         ax = style.axes(ax, kwargs.pop("figsize", None))
         drawn = style.lines_drawn(ax)
         # What all the lines share goes in the legend's title.
@@ -217,15 +230,43 @@ class IncidenceFitter(EstimatingFitter):
         """lifelines' older name for `plot_partial_effects_on_outcome`."""
         return self.plot_partial_effects_on_outcome(*args, **kwargs)
 
-    def _incidence_curves(self, profile: Profiles, causes: list[int]) -> list[Curve]:
-        estimates = zip(self._record.model.incidence_curves(profile, causes), causes)
-        return [self._curve(each, "log-log", "Cumulative incidence", profile, cause) for each, cause in estimates]
+    def _model_from(
+        self, start_time: Any, profiles: Profiles, until: float = np.inf, hazards_of: list[int] | None = None
+    ) -> tuple[IncidenceModel, float | None]:
+        """The model given no failure by `start_time`, and that time as read.
 
-    def _curve(self, estimate: Estimate, scale: str, quantity: str, profile: Profiles, cause: int) -> Curve:
+        It warns of what would spoil the profiles' estimates `until` a time: their risks, or some causes' hazards.
+        """
+        model = self._record.model
+        start = read_start_time(start_time, model.last_times[profiles.strata].max())
+        self._study.tiny_risk_sets.question(start, until, profiles.strata, hazards_of)
+        if start is None:
+            return model, None
+        if (later := model.starting_at(start)) is not None:
+            return later, start
+        if len(profiles.matrices) < len(self.causes_):
+            raise ValueError(
+                "start_time needs the chance of no failure of any cause by then, and so a model of every cause. "
+                "Fit without event_of_interest, or use MissingCauseCoxFitter."
+            )
+        return Conditional(model, start), start
+
+    def _incidence_curves(self, profile: Profiles, causes: list[int], start_time: Any = None) -> list[Curve]:
+        model, start = self._model_from(start_time, profile)
+        estimates = zip(model.incidence_curves(profile, causes), causes)
+        return [self._curve(each, "log-log", "Cumulative incidence", profile, c, start) for each, c in estimates]
+
+    def _curve(
+        self, estimate: Estimate, scale: str, quantity: str, profile: Profiles, cause: int, start: float | None = None
+    ) -> Curve:
         self._question_limits(profile, [cause])
-        label, last_time = style.cause_name(self.causes_[cause]), self._record.model.last_times[profile.strata[0]]
-        setting = self._setting(scale, quantity, label, estimate.band_range, last_time)
-        return curve_of(estimate.path, replace(setting, pointwise=estimate.pointwise))
+        process, stratum, band_range = self.process_, profile.strata[0], estimate.band_range
+        if start is not None:
+            later = (process.time_strata == stratum) & is_after(process.times, start)
+            band_range = central_range(process.times[later], process.events(cause)[later])
+        label, last_time = style.cause_name(self.causes_[cause]), self._record.model.last_times[stratum]
+        setting = self._setting(scale, quantity, label, band_range, last_time)
+        return curve_of(estimate.path, replace(setting, pointwise=estimate.pointwise, start_time=start))
 
     def _question_limits(self, profiles: Profiles, causes: list[int]) -> None:
         """Warn of profiles whose risk a diverging coefficient has taken to 0 or 1. The others' curves are sound."""
@@ -247,16 +288,21 @@ class IncidenceFitter(EstimatingFitter):
             raise ValueError(f"z0 must be one profile, not {len(profiles.frame)}. For many, use the predict methods.")
         return profiles
 
-    def _predict(self, predictor: Predictor, scale: str, X: Any, times: ArrayLike | None, cause: Any) -> pd.DataFrame:
+    def _predict(self, quantity: str, X: Any, times: ArrayLike | None, cause: Any, start_time: Any) -> pd.DataFrame:
+        """The table that the model's method called `quantity` gives."""
         profiles, causes = self._record.covariates.profiles(X), self._record.some_causes(cause)
         wanted = self.timeline if times is None else read_times(times)
+        hazards_of, scale = (causes, "log") if quantity == "hazards" else (None, "log-log")
+        model, start = self._model_from(start_time, profiles, wanted.max(initial=0.0), hazards_of)
+        if times is None and start is not None:
+            wanted = np.r_[start, wanted[is_after(wanted, start)]]
         columns = len(profiles.frame) * len(self._record.covariates.designs)
         require_room(len(wanted), 2 * columns, "The prediction", "Give fewer times, or fewer rows at a time.")
         if times is not None:
             warn_past_follow_up(wanted, self._record.model.last_times[profiles.strata].min())
         self._question_limits(profiles, causes)
         distinct, place = np.unique(wanted, return_inverse=True)
-        values = within_range(predictor(profiles, distinct, causes), scale)
+        values = within_range(getattr(model, quantity)(profiles, distinct, causes), scale)
         tables = [pd.DataFrame(table[place], wanted, profiles.frame.index) for table in values]
         if cause is not None and not pd.api.types.is_list_like(cause):
             return tables[0]

@@ -58,6 +58,10 @@ class IncidenceModel(ABC):
     def log_partial_hazard(self, profiles: Profiles, cause: int) -> Array:
         """Each profile's log hazard ratio against the mean covariates."""
 
+    def starting_at(self, start_time: float) -> "IncidenceModel | None":
+        """The model given no failure by a time; None if that must be worked out from every cause's incidence."""
+        return None
+
     def survival(self, profiles: Profiles, times: Array, causes: list[int]) -> Array:
         """The probability of no failure, of shape (1, times, profiles), whatever the `causes`."""
         incidences = self.incidences(profiles, times, list(profiles.matrices))

@@ -1,15 +1,20 @@
 """What a fit keeps of its data."""
 
 from collections.abc import Hashable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from cpkit.core import CountingProcess
 from cpkit.exceptions import listing
+from cpkit.fitting.late_entry import TinyRiskSets
 from cpkit.inputs.frames import as_names
+from cpkit.inputs.intervals import IntervalSample
 from cpkit.inputs.outcomes import UNKNOWN
 from cpkit.inputs.sample import Sample
 from cpkit.missing.first_stage import FirstStage
+from cpkit.numerics.arrays import Array
 
 MAX_NAMED = 12  # terms of a first-stage model, in a summary
 
@@ -30,6 +35,8 @@ class Study:
         What a summary says of the data.
     """
 
+    _entered: Array | None = None  # between visits, entry is not in the process
+
     def __init__(self, sample: Sample, first_stage: FirstStage, options: Mapping[str, Any]) -> None:
         self.roles, self.causes, self.first_stage = sample.roles, sample.causes, first_stage
         self.durations, self.weights, self.codes = first_stage.process.durations, sample.weights, sample.codes
@@ -38,6 +45,18 @@ class Study:
         name = "time" if sample.roles.duration_col is None else sample.roles.duration_col
         self.time_label = f"{name}{' (days)' * sample.in_days}"
         self.facts = self._describe(sample, options.get("cause_offset"))
+        if isinstance(sample, IntervalSample) and sample.entered.any():
+            self._entered = sample.entered
+
+    @cached_property
+    def tiny_risk_sets(self) -> TinyRiskSets:
+        """The failures that occurred before most subjects had entered."""
+        process = self.first_stage.process
+        if self._entered is not None:
+            seen = self._entered < process.durations
+            durations, shares, counts = process.durations[seen], process.shares[seen], process.counts[seen]
+            process = CountingProcess(durations, shares, entry=self._entered[seen], weights=counts, frequencies=True)
+        return TinyRiskSets(process)
 
     def _describe(self, sample: Sample, offsets: Mapping[Hashable, float] | None) -> dict[str, Any]:
         roles, counts = self.roles, [f"{count:.10g}" for count in self.counts]

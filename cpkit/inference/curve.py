@@ -37,6 +37,7 @@ class Setting:
     influence function's in `Curve.at`. `keeps_sign` marks a plain-scale curve that by its
     construction cannot be negative, and `strays` one that can leave its range in ordinary use, so
     is clipped without a warning. A contrast has a value of `no_effect`, which its plot marks.
+    With `start_time`, the curve is of those with no failure by then.
     """
 
     scale: str
@@ -50,6 +51,7 @@ class Setting:
     keeps_sign: bool = False
     strays: bool = False
     no_effect: float | None = None
+    start_time: float | None = None
 
     @property
     def is_non_negative(self) -> bool:
@@ -121,10 +123,11 @@ class Curve(Versioned):
 
     @cached_property
     def timeline(self) -> Array:
-        """Time 0, the times at which the curve changes, and the end of follow-up."""
-        knots, last = self._path.knots, self._setting.last_time
-        start = [0.0] if not len(knots) or knots[0] > 0 else []
-        end = [last] if np.isfinite(last) and last > knots.max(initial=0.0) * (1 + TIE_TOLERANCE) else []
+        """Time 0 or the ``start_time``, the times at which the curve changes, and the end of follow-up."""
+        first, last = self._setting.start_time or 0.0, self._setting.last_time
+        knots = self._path.knots[self._path.knots >= first] if first else self._path.knots
+        start = [first] if not len(knots) or knots[0] > first else []
+        end = [last] if np.isfinite(last) and last > knots.max(initial=first) * (1 + TIE_TOLERANCE) else []
         return np.concatenate([start, knots, end])
 
     @property
@@ -407,6 +410,7 @@ class Curve(Versioned):
                 min(mine.band_range[1], theirs.band_range[1]),
             ),
             last_time=min(mine.last_time, theirs.last_time),
+            start_time=mine.start_time if mine.start_time == theirs.start_time else None,
             label=label,
             strays=mine.strays or theirs.strays,
             no_effect=no_effect,
@@ -470,7 +474,7 @@ def label_axes(curve: Curve, ax: Axes, band: str | None, title: str | None = Non
     if setting.scale == "log-log":
         ax.set_ylim(bottom=0, auto=None)
     outside = "pointwise limits outside it" if band in BANDS else None
-    annotate(ax, setting.time_label, setting.quantity, name, title, outside, note)
+    annotate(ax, setting.time_label, style.given(setting.quantity, setting.start_time), name, title, outside, note)
 
 
 def central_range(times: Array, events: Array) -> tuple[float, float]:

@@ -106,6 +106,11 @@ def last_index(sorted_times: Array, times: Array, strict: bool = False) -> Array
     return np.searchsorted(sorted_times, times + margin, side="right") - 1
 
 
+def is_after(times: Array, time: float | None) -> Array:
+    """Whether each of `times` is later than `time` by more than rounding. All are later than None."""
+    return np.ones(len(times), dtype=bool) if time is None else compared(as_floats(time), times) < 0
+
+
 def by_column(function: Callable[[Array], Array], values: Array, length: int) -> Array:
     """Apply a vector function to a vector, or to each column of a matrix."""
     if values.ndim == 1:

@@ -23,6 +23,7 @@ def gray_test(
     strata: Any = None,
     rho: float = 0.0,
     variance: str | None = None,
+    start_time: float | None = None,
     entry: Any = None,
     weights: Any = None,
     weight_type: str | None = None,
@@ -49,6 +50,9 @@ def gray_test(
     variance : {"martingale", "influence"}, optional
         By default Gray's own martingale variance, as in R's ``cuminc``, where it is valid: with every
         cause known, and no clusters or sampling weights. Elsewhere, the influence variance.
+    start_time : float, optional
+        Compares those with no failure of any cause by then. Under delayed entry, it leaves out the early
+        times at which few are at risk.
     entry, weights, weight_type, cause_observed, censored, unknown, auxiliary, eligible, clusters
         As in `ImputedAalenJohansenFitter.fit`. A cluster may span the groups.
     cause_formula : str or dict by group, optional

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from cpkit.core import CountingProcess
+from cpkit.fitting.late_entry import read_start_time
 from cpkit.inputs.roles import Roles
 from cpkit.inputs.sample import Sample
 from cpkit.inputs.vectors import as_roles, frame_of
@@ -19,6 +20,8 @@ class Groups(Grouping):
     ----------
     cause : int or None
         The place of the event of interest among the causes, if it occurs.
+    ends : list of float
+        The end of each group's follow-up.
     """
 
     def __init__(self, arguments: Mapping[str, Any]) -> None:
@@ -29,13 +32,18 @@ class Groups(Grouping):
         remedy = "Check that the arguments are in the order durations, groups, events."
         super().__init__(sample, names["groups"], remedy)
         self.interest, self.cause = find_interest(arguments["event_of_interest"], sample, is_tested=True)
+        self.ends = [sample.durations[(self.codes == k) & (sample.weights > 0)].max() for k in range(len(self.labels))]
+        self.start_time = read_start_time(arguments.get("start_time"), min(self.ends))
 
     @property
     def facts(self) -> dict[str, Any]:
         """What every result says of its data."""
         weights = {"weight_type": self.sample.weight_type} if self.sample.weight_type else {}
-        return {"event_of_interest": self.interest, "groups": self.labels, **weights}
+        start = {} if self.start_time is None else {"start_time": self.start_time}
+        return {"event_of_interest": self.interest, "groups": self.labels, **weights, **start}
 
     def impute(self, process: CountingProcess, random_state: Any = None) -> SeparateStages:
-        """The groups' cause models, and the sample's `process` with the unknown causes filled in by them."""
-        return SeparateStages(self.sample, self, process, self._arguments, 0.05, self._draws, random_state)
+        """The groups' cause models, and the sample's `process` from the start time, with the causes filled in."""
+        stages = SeparateStages(self.sample, self, process, self._arguments, 0.05, self._draws, random_state)
+        stages.process = stages.process.starting_at(self.start_time)
+        return stages

@@ -14,7 +14,6 @@ from cpkit.inference.supremum import draw_suprema, p_value
 from cpkit.inputs.encoding import Formula
 from cpkit.inputs.values import read_times
 from cpkit.models.aalen_johansen import variances
-from cpkit.models.aalen_johansen.follow_up import check_follow_up
 from cpkit.models.groups.grouping import warn_no_events
 from cpkit.numerics.arrays import Array, last_index, lookup
 from cpkit.statistics.groups import Groups
@@ -37,6 +36,7 @@ def pepe_test(
     variance: str = "influence",
     alpha: float = 0.05,
     random_state: Any = 0,
+    start_time: float | None = None,
     entry: Any = None,
     weights: Any = None,
     weight_type: str | None = None,
@@ -69,6 +69,9 @@ def pepe_test(
         One less the confidence level of the area's interval.
     random_state : int, Generator or None
         For the imputations.
+    start_time : float, optional
+        Compares those with no failure of any cause by then. Under delayed entry, it leaves out the early
+        times at which few are at risk.
     entry, weights, weight_type, cause_observed, censored, unknown, auxiliary, eligible, clusters
         As in `ImputedAalenJohansenFitter.fit`. A cluster may span the groups.
     cause_formula : str or dict by group, optional
@@ -143,6 +146,7 @@ def lin_test(
     weight_function: WeightFunction | None = None,
     n_draws: int = 1000,
     random_state: Any = 0,
+    start_time: float | None = None,
     entry: Any = None,
     weights: Any = None,
     weight_type: str | None = None,
@@ -170,6 +174,9 @@ def lin_test(
     n_draws : int
         The number of multiplier draws from the null distribution.
     random_state : int, Generator or None
+    start_time : float, optional
+        Compares those with no failure of any cause by then. Under delayed entry, it leaves out the early
+        times at which few are at risk.
     entry, weights, weight_type, cause_observed, censored, unknown, auxiliary, cause_formula, eligible, clusters
         As in `pepe_test`.
 
@@ -219,19 +226,16 @@ class _Pair(Groups):
         self.models = [stage.cause_model for stage in imputed.stages]
         self.estimators = [AalenJohansen(imputed.process, code) for code in range(2)]
         self.curves = [estimator.incidence(self.cause) for estimator in self.estimators]
-        for code, estimator in enumerate(self.estimators):
-            with self.naming(code):
-                check_follow_up(estimator)
+        self.question_risk_sets(imputed.process)
 
     def _read_tau(self, tau: Any) -> float:
-        ends = [self.sample.durations[(self.codes == code) & (self.sample.weights > 0)].max() for code in range(2)]
         if tau is None:
-            return float(min(ends))
+            return float(min(self.ends))
         times = read_times(tau, "tau")
-        if len(times) != 1 or not 0 < times[0] < np.inf:
-            raise ValueError(f"tau must be one positive, finite time, not {tau!r}.")
-        with self.naming(int(np.argmin(ends))):
-            warn_past_follow_up(times, min(ends))
+        if len(times) != 1 or not (self.start_time or 0) < times[0] < np.inf:
+            raise ValueError(f"tau must be one positive, finite time, after any start_time, not {tau!r}.")
+        with self.naming(int(np.argmin(self.ends))):
+            warn_past_follow_up(times, min(self.ends))
         return float(times[0])
 
 

@@ -13,6 +13,7 @@ from cpkit.core import AalenJohansen
 from cpkit.display import style
 from cpkit.display.stacked import draw_stacked
 from cpkit.exceptions import checked_options, listing, one_of, whole_number
+from cpkit.fitting.late_entry import read_start_time
 from cpkit.fitting.study import Study, options_among
 from cpkit.inference.curve import BANDS, Curve, central_range, curve_of, draw, label_axes, warn_past_follow_up
 from cpkit.inference.paths import Steps
@@ -25,7 +26,6 @@ from cpkit.inputs.values import plain_label, read_times
 from cpkit.inputs.vectors import ROLE_OF_VECTOR, as_roles, frame_of
 from cpkit.missing.first_stage import FirstStage
 from cpkit.models.aalen_johansen import variances
-from cpkit.models.aalen_johansen.follow_up import check_follow_up
 from cpkit.models.aalen_johansen.interest import find_interest
 from cpkit.models.aalen_johansen.record import Incidences
 from cpkit.models.aalen_johansen.univariate import DEFAULT_LABEL, UnivariateIncidenceFitter
@@ -196,28 +196,43 @@ class ImputedAalenJohansenFitter(UnivariateIncidenceFitter):
             stage.process, rubin = variances.impute_properly(
                 stage.process, stage.cause_model, draws, self.variance, generator
             )
-        estimator = AalenJohansen(stage.process)
-        check_follow_up(estimator)
-        return Study(sample, stage, options), estimator, rubin
+        return Study(sample, stage, options), AalenJohansen(stage.process), rubin
+
+    def _record_from(self, start_time: Any) -> Incidences:
+        record, stage = self._record, self._study.first_stage
+        if (start := read_start_time(start_time, record.last_time)) is None:
+            return record
+        process, rubin = stage.process.starting_at(start), None
+        if record.rubin and stage.cause_model and self.n_imputations:  # a seed draws the same imputations again
+            generator = np.random.default_rng(self.random_state)
+            process, rubin = variances.impute_properly(
+                stage.process, stage.cause_model, self.n_imputations, self.variance, generator, start
+            )
+        return replace(record, estimator=AalenJohansen(process), rubin=rubin, made={}, start_time=start)
 
     @checked_options
-    def cif(self, cause: Any = None) -> Curve:
+    def cif(self, cause: Any = None, *, start_time: float | None = None) -> Curve:
         """The cumulative incidence of one cause, by default the `event_of_interest`.
+
+        Parameters
+        ----------
+        cause : label, optional
+        start_time : float, optional
+            Gives the risk of those with no failure of any cause by then, on the same time axis: with age as
+            time, the risk from that age on.
 
         Returns
         -------
         Curve
             With standard errors, intervals, bands and arithmetic.
         """
-        index = self._index_of(cause)
-        if index not in self._record.made:
-            self._record.made[index] = self._curve(index)
-        return self._record.made[index]
+        return self._cif(self._record_from(start_time), self._index_of(cause))
 
     def plot_cif(
         self,
         cause: Any = None,
         *,
+        start_time: float | None = None,
         stacked: bool = False,
         band: str | None = "equal-precision",
         at_risk_counts: Any = False,
@@ -230,6 +245,8 @@ class ImputedAalenJohansenFitter(UnivariateIncidenceFitter):
         ----------
         cause : label or list, optional
             By default, all.
+        start_time : float, optional
+            As in `cif`.
         stacked : bool
             Whether to pile the causes up, without bands.
         band : {"equal-precision", "hall-wellner", "pointwise", None}
@@ -255,20 +272,21 @@ class ImputedAalenJohansenFitter(UnivariateIncidenceFitter):
         causes = as_names(cause) or self.causes_ or [self.event_of_interest]
         indexes, label = [self._index_of(cause) for cause in causes], kwargs.pop("label", self._given_label)
         names = [self._cause_name(index) for index in indexes]
-        ax = style.axes(ax)
+        record, ax = self._record_from(start_time), style.axes(ax)
         if stacked:
-            times = np.r_[0.0, self._record.estimator.times, self._record.last_time]
-            heights = [self._record.incidence_at(index, times) for index in indexes]
+            times = np.r_[record.start_time or 0.0, record.estimator.times, record.last_time]
+            heights = [record.incidence_at(index, times) for index in indexes]
             draw_stacked(ax, times, heights, names, self._study.time_label, label, kwargs)
+            ax.set_ylabel(style.given(ax.get_ylabel(), record.start_time))
         else:
-            drawn = style.lines_drawn(ax)
-            for place, (cause, name) in enumerate(zip(causes, names)):
+            drawn, curves = style.lines_drawn(ax), [self._cif(record, index) for index in indexes]
+            for place, (curve, name) in enumerate(zip(curves, names)):
                 # With several groups and causes, the colour tells the cause and the dash tells both apart.
                 line = style.line_style(place if len(causes) > 1 else drawn, drawn + place, kwargs)
-                draw(self.cif(cause), ax, band, line | {"label": name if label is None else f"{label}, {name}"})
-            label_axes(self.cif(causes[0]), ax, band)
+                draw(curve, ax, band, line | {"label": name if label is None else f"{label}, {name}"})
+            label_axes(curves[0], ax, band)
         if at_risk_counts:
-            self._add_at_risk_counts(ax, indexes, label, at_risk_counts)
+            self._add_at_risk_counts(ax, indexes, label, at_risk_counts, record.start_time)
         return ax
 
     def _index_of(self, cause: Any) -> int | None:
@@ -278,11 +296,17 @@ class ImputedAalenJohansenFitter(UnivariateIncidenceFitter):
         is_interest = cause is None or plain_label(cause) == self.event_of_interest
         return self._record.interest if is_interest else self._cause_index(cause)
 
-    def _curve(self, index: int | None) -> Curve:
-        estimator, pointwise = self._record.estimator, None
+    def _cif(self, record: Incidences, index: int | None) -> Curve:
+        record.question()
+        if index not in record.made:
+            record.made[index] = self._curve(record, index)
+        return record.made[index]
+
+    def _curve(self, record: Incidences, index: int | None) -> Curve:
+        estimator, pointwise = record.estimator, None
         estimate, influence = estimator.incidence(index)
-        if index is not None and self._record.rubin:
-            pointwise = self._record.rubin[index]
+        if index is not None and record.rubin:
+            pointwise = record.rubin[index]
         elif index is not None and self.variance == "martingale":
             variance = variances.martingale_variance(estimator, index, self._study.first_stage.cause_model)
             pointwise = variances.StepVariance(estimator.times, variance)
@@ -290,7 +314,7 @@ class ImputedAalenJohansenFitter(UnivariateIncidenceFitter):
         label = ", ".join(str(part) for part in (self._given_label, self._cause_name(index)) if part is not None)
         setting = self._setting("log-log", "Cumulative incidence", label, band_range, self._record.last_time)
         path = Steps(estimator.times, estimate, influence)
-        return curve_of(path, replace(setting, alpha=self._record.alpha, pointwise=pointwise))
+        return curve_of(path, replace(setting, alpha=record.alpha, pointwise=pointwise, start_time=record.start_time))
 
     def _options_to_keep(self, options: dict[str, Any]) -> dict[str, Any]:
         """The data give way to their names, by which a refit looks for them in its frame."""

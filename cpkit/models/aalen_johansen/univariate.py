@@ -60,6 +60,10 @@ class UnivariateIncidenceFitter(CompetingRisksFitter, NonParametricUnivariateFit
     def cif(self, cause: Any = None) -> Curve:
         raise NotImplementedError
 
+    def _record_from(self, start_time: Any) -> Incidences:
+        """The record of those with no failure by `start_time`."""
+        raise NotImplementedError
+
     @property
     def event_of_interest(self) -> Any:
         """The cause that lifelines' attributes and methods are about."""
@@ -108,7 +112,7 @@ class UnivariateIncidenceFitter(CompetingRisksFitter, NonParametricUnivariateFit
         table = self.cif().at(np.minimum(self.timeline, self._record.last_time))  # fit has warned of later times
         return table.set_axis(self.cumulative_density_.index)
 
-    def predict(self, times: ArrayLike, interpolate: bool = False) -> Any:
+    def predict(self, times: ArrayLike, interpolate: bool = False, *, start_time: float | None = None) -> Any:
         """The cumulative incidence of the event of interest: a number for one time, or else a Series.
 
         Parameters
@@ -116,26 +120,34 @@ class UnivariateIncidenceFitter(CompetingRisksFitter, NonParametricUnivariateFit
         times : number or array_like
         interpolate : bool
             Whether to join the points of `cumulative_density_` by straight lines.
+        start_time : float, optional
+            As in `cif`.
         """
         if _lifelines.is_integrating_survival():
             raise ValueError(
                 "lifelines' restricted mean takes an incidence for a survival curve. Use cif(cause).integrate() for "
                 "the mean time lost to a cause, or a KaplanMeierFitter of all failures for the mean time free of them."
             )
-        predicted = self.cumulative_density_at_times(times)
+        predicted = self.cumulative_density_at_times(times, start_time=start_time)
         if interpolate:
-            predicted[:] = np.interp(predicted.index, self.timeline, self.cumulative_density_.iloc[:, 0])
+            record = self._record_from(start_time)
+            points = self.timeline if record.start_time is None else np.union1d(self.timeline, record.start_time)
+            predicted[:] = np.interp(predicted.index, points, record.incidence_at(record.interest, points))
         return predicted.rename(self._column).squeeze()
 
-    def cumulative_density_at_times(self, times: ArrayLike, label: str | None = None) -> pd.Series:
-        """The cumulative incidence of the event of interest."""
-        times = self._read_times(times)
-        return pd.Series(self._record.incidence_at(self._record.interest, times), times, name=label or self._label)
+    def cumulative_density_at_times(
+        self, times: ArrayLike, label: str | None = None, *, start_time: float | None = None
+    ) -> pd.Series:
+        """The cumulative incidence of the event of interest, given no failure by any `start_time`."""
+        times, record = self._read_times(times), self._record_from(start_time)
+        return pd.Series(record.incidence_at(record.interest, times), times, name=label or self._label)
 
-    def survival_function_at_times(self, times: ArrayLike, label: str | None = None) -> pd.Series:
-        """The probability of no failure of any cause."""
+    def survival_function_at_times(
+        self, times: ArrayLike, label: str | None = None, *, start_time: float | None = None
+    ) -> pd.Series:
+        """The probability of no failure of any cause, given none by any `start_time`."""
         times = self._read_times(times)
-        return pd.Series(self._record.survival_at(times), times, name=label or self._label)
+        return pd.Series(self._record_from(start_time).survival_at(times), times, name=label or self._label)
 
     def percentile(self, p: float) -> float:
         """The first time at which survival from all causes is `p` or less; infinite if it never is."""
@@ -236,6 +248,9 @@ class UnivariateIncidenceFitter(CompetingRisksFitter, NonParametricUnivariateFit
             values = other.cumulative_density_.iloc[:, 0].asof(times).fillna(0.0).to_numpy()
         return pd.Series(self._record.incidence_at(self._record.interest, times), times), pd.Series(values, times)
 
-    def _add_at_risk_counts(self, ax: Axes, shown: list[int | None], label: Any, wanted: Any = True) -> None:
-        rows = Counts(self._study, after=True).rows(wanted, {self._cause_name(index): index for index in shown})
+    def _add_at_risk_counts(
+        self, ax: Axes, shown: list[int | None], label: Any, wanted: Any = True, start_time: float | None = None
+    ) -> None:
+        counts = Counts(self._study, after=True, start_time=start_time)
+        rows = counts.rows(wanted, {self._cause_name(index): index for index in shown})
         add_counts(ax, (label, [Row(*row) for row in rows.items()]))

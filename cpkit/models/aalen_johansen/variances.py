@@ -77,13 +77,19 @@ class StepVariance:
 
 
 def impute_properly(
-    process: CountingProcess, model: CauseModel, n_imputations: int, variance: str, generator: np.random.Generator
+    process: CountingProcess,
+    model: CauseModel,
+    n_imputations: int,
+    variance: str,
+    generator: np.random.Generator,
+    start_time: float | None = None,
 ) -> tuple[CountingProcess, list[StepVariance]]:
     """The process with the mean of the imputed shares, and each cause's variance by Rubin's rules."""
+    process = process.starting_at(start_time)
     shares, causes = np.zeros_like(process.shares), range(process.shares.shape[1])
     mean, squares, within = np.zeros((3, len(causes), len(process.times)))
     for count in range(1, n_imputations + 1):
-        estimator = AalenJohansen(model.properly_imputed(generator))
+        estimator = AalenJohansen(model.properly_imputed(generator).starting_at(start_time))
         shares += estimator.process.shares
         for cause in causes:
             if variance == "influence":

@@ -9,7 +9,7 @@ from cpkit.inputs.covariates import Profiles
 from cpkit.models.cox import incidence, incidence_series
 from cpkit.models.hazards.model import HazardModel
 from cpkit.models.hazards.predictor import Hazards
-from cpkit.numerics.arrays import Array
+from cpkit.numerics.arrays import Array, is_after
 
 
 class CauseSpecificHazards(Hazards):
@@ -20,6 +20,9 @@ class CauseSpecificHazards(Hazards):
     def __init__(self, models: dict[int, HazardModel], digest: Array, show_progress: bool, cif_method: str) -> None:
         super().__init__(models, digest, show_progress)
         self.cif_method = cif_method
+
+    def starting_at(self, start_time: float) -> "CauseSpecificHazards":
+        return self._counting(is_after(self.process.times, start_time))
 
     def incidence_curves(self, profile: Profiles, causes: list[int]) -> Iterator[Estimate]:
         hazards = self._jumps_of(profile, list(self.models))

@@ -10,7 +10,6 @@ from cpkit.exceptions import one_of
 from cpkit.inference.results import Result, chi_squared_test
 from cpkit.inputs.sample import Sample
 from cpkit.models.aalen_johansen import variances
-from cpkit.models.aalen_johansen.follow_up import warn_if_exhausted
 from cpkit.models.groups.gray_score import GrayScore
 from cpkit.models.groups.grouping import Grouping, warn_no_events
 from cpkit.numerics.arrays import ratio
@@ -28,9 +27,7 @@ def gray(
         warn_no_events(facts["event_of_interest"])
         return chi_squared_test(_NAME, np.zeros(size - 1), np.eye(size - 1), **facts)
     score = GrayScore(process, groups.codes, cause, rho)
-    for code, at_risk in enumerate(score.failures.T > 0):
-        with groups.naming(code):
-            warn_if_exhausted(process.times[at_risk], score.survival_before[at_risk, code])
+    groups.question_risk_sets(process)
     covariance = score.martingale_covariance() if variance == "martingale" else score.influence().covariance()
     spread = np.diag(covariance)
     if (idle := spread <= 1e-12 * max(spread.max(), process.weights.max() ** 2 * 1e-6)).any():

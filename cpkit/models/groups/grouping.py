@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from cpkit.core import CountingProcess
 from cpkit.exceptions import collected_warnings, listing, warn
+from cpkit.fitting.late_entry import TinyRiskSets
 from cpkit.inputs.sample import Sample
 from cpkit.inputs.values import complete_labels
 
@@ -47,6 +49,16 @@ class Grouping:
             raise ValueError(f"{prefix}{error}") from None
         for warning in caught:
             warn(f"{prefix}{warning}", type(warning))
+
+    def question_risk_sets(self, process: CountingProcess) -> None:
+        """Warn of each group in which, in some stratum, a failure came before all but a few had entered."""
+        if process.entry is None:
+            return
+        cells = process.with_events(process.failed, self.codes * len(process.strata) + process.row_strata)
+        tiny, group_of_cell = TinyRiskSets(cells), np.array(cells.strata) // len(process.strata)
+        for code in range(len(self.labels)):
+            with self.naming(code):
+                tiny.question(strata=np.flatnonzero(group_of_cell == code))
 
     def no_variance(self, labels: list[Any]) -> ValueError:
         return ValueError(

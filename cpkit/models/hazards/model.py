@@ -15,6 +15,8 @@ MAX_LOG_RISK = 100.0  # a hazard this large has long since made failure certain
 class HazardModel:
     """The maximum of a partial likelihood. Coefficients are on the standardised covariates."""
 
+    counted: Array | None = None  # for a later start: at which of the process's times the hazard is not taken as zero
+
     def __init__(
         self,
         likelihood: PartialLikelihood,
@@ -59,16 +61,19 @@ class HazardModel:
         return log_risks
 
     def baseline_jumps(self, span: slice) -> Array:
-        return self.point.martingale.hazard[span]
+        jumps = self.point.martingale.hazard[span]
+        return jumps if self.counted is None else jumps * self.counted[span]
 
     def cumulative_hazard(self, covariates: Array, stratum: int, risks: Array) -> tuple[Array, InfluenceFunction]:
         """One profile's hazard jumps, given its relative risks, and the influence of their running sum."""
         martingale, span = self.point.martingale, self.span(stratum)
+        if self.counted is not None:
+            risks = risks * self.counted[span]
         jumps = risks * martingale.hazard[span]
         baseline = martingale.cumulative_hazard(stratum=self.process.strata[stratum])[1]
         slopes = scale_rows(risks * martingale.events[span], self.point.score.mean_slope()[span])
         slopes = self.likelihood.expand(np.outer(covariates, jumps).T - slopes, span)
-        direct = baseline.integrate(risks) if self.likelihood.interactions else baseline * risks[0]
+        direct = baseline * risks[0] if len(risks) == 1 else baseline.integrate(risks)
         return jumps, direct + self.influence.chain(slopes.cumsum(axis=0), baseline.times)
 
     def span(self, stratum: int) -> slice:

@@ -1,7 +1,9 @@
 """The fitted hazards of all the modelled causes, for any profile of covariates."""
 
+import copy
 from collections.abc import Iterable, Iterator
 from itertools import product
+from typing import Self
 
 import numpy as np
 
@@ -52,6 +54,14 @@ class Hazards(IncidenceModel):
                 risks = self._risks(profiles.matrices, block, span, [cause])[0]
                 table[:, block] = lookup((risks * jumps).cumsum(axis=1).T, index)
         return hazards
+
+    def _counting(self, counted: Array) -> Self:
+        """A copy in which every hazard is zero, except at the process's times that are `counted`."""
+        later = copy.copy(self)
+        later.models = {cause: copy.copy(model) for cause, model in self.models.items()}
+        for model in later.models.values():
+            model.counted = counted
+        return later
 
     def _jumps_of(self, profile: Profiles, causes: list[int]) -> Iterator[tuple[Array, InfluenceFunction]]:
         """One profile's hazard jumps for each cause, and the influence of their running sum."""

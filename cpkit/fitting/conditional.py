@@ -1,0 +1,96 @@
+"""Incidence given no failure by some time, from a model of each cause's incidence since the origin."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from cpkit.core import InfluenceFunction
+from cpkit.exceptions import warn
+from cpkit.fitting.incidence_model import Estimate, IncidenceModel
+from cpkit.inference.paths import Path, Steps
+from cpkit.inputs.covariates import Profiles
+from cpkit.numerics.arrays import Array, is_after
+
+NOBODY = 1e-8  # a chance of no failure that is zero but for rounding
+
+
+class Conditional(IncidenceModel):
+    """``(F(t) − F(s))/S(s)`` after the start s, where S is one less the sum of every cause's F."""
+
+    def __init__(self, model: IncidenceModel, start_time: float) -> None:
+        self._model, self._start = model, start_time
+        self.timeline, self.last_times, self.log_likelihood = model.timeline, model.last_times, model.log_likelihood
+
+    def incidence_curves(self, profile: Profiles, causes: list[int]) -> Iterator[Estimate]:
+        return self._curves(profile, causes, as_hazard=False)
+
+    def hazard_curve(self, profile: Profiles, cause: int) -> Estimate:
+        return next(self._curves(profile, [cause], as_hazard=True))
+
+    def incidences(self, profiles: Profiles, times: Array, causes: list[int]) -> Array:
+        later = is_after(times, self._start)
+        values = self._model.incidences(profiles, np.r_[self._start, times[later]], list(profiles.matrices))
+        free = 1 - values[:, 0].sum(axis=0)
+        if (nobody := free < NOBODY).any():
+            warn(f"{self._nobody_left(f'{nobody.sum()} of the rows')} Their predictions are NaN.")
+        incidences = np.zeros((len(causes), len(times), len(free)))
+        incidences[:, later] = (values[causes, 1:] - values[causes, :1]) / np.where(nobody, np.nan, free)
+        return incidences
+
+    def hazards(self, profiles: Profiles, times: Array, causes: list[int]) -> Array:
+        return _hazard(self.incidences(profiles, times, causes))
+
+    def log_partial_hazard(self, profiles: Profiles, cause: int) -> Array:
+        raise ValueError("Subdistribution hazards are proportional only from the origin. Leave out start_time.")
+
+    def _curves(self, profile: Profiles, causes: list[int], as_hazard: bool) -> Iterator[Estimate]:
+        curves = list(self._model.incidence_curves(profile, list(profile.matrices)))
+        at_start = [curve.path.evaluate(np.array([self._start])) for curve in curves]
+        before = np.concatenate([value for value, _ in at_start])
+        if 1 - before.sum() < NOBODY:
+            raise ValueError(f"{self._nobody_left('this profile')} Choose an earlier start_time.")
+        influence = InfluenceFunction.concatenate([each.chain([[1.0]]) for _, each in at_start])
+        for cause in causes:
+            path: Path = ConditionalPath(curves[cause].path, cause, self._start, before, influence, as_hazard)
+            if path.is_step:
+                path = Steps(path.knots, *path.evaluate(path.knots))
+            yield Estimate(path, curves[cause].band_range)
+
+    def _nobody_left(self, whom: str) -> str:
+        return f"For {whom}, the model's incidences sum to 1 or more by time {self._start:g}, which leaves nobody."
+
+
+@dataclass(frozen=True)
+class ConditionalPath:
+    """One cause's conditional incidence F, or ``−log(1 − F)``. `before` is every cause's incidence at the start."""
+
+    incidence: Path
+    cause: int
+    start: float
+    before: Array
+    before_influence: InfluenceFunction
+    as_hazard: bool
+
+    @property
+    def knots(self) -> Array:
+        knots = self.incidence.knots
+        return np.r_[self.start, knots[is_after(knots, self.start)]]
+
+    @property
+    def is_step(self) -> bool:
+        return self.incidence.is_step
+
+    def evaluate(self, times: Array) -> tuple[Array, InfluenceFunction]:
+        values, influence = self.incidence.evaluate(times)
+        scale = is_after(times, self.start) / (1 - self.before.sum())
+        values = (values - self.before[self.cause]) * scale
+        by_before = values[:, None] - (np.arange(len(self.before)) == self.cause)
+        influence = (influence + self.before_influence.chain(by_before, times)) * scale
+        if self.as_hazard:
+            return _hazard(values), influence * np.exp(_hazard(values))
+        return values, influence
+
+
+def _hazard(incidence: Array) -> Array:
+    return -np.log1p(-np.minimum(incidence, 1 - NOBODY))

@@ -1,0 +1,76 @@
+"""Where delayed entry leaves too few at risk for a curve to mean much, and the later start that avoids it."""
+
+from typing import Any
+
+import numpy as np
+
+from cpkit.core import CountingProcess, WeightedRiskSet
+from cpkit.exceptions import warn
+from cpkit.inputs.values import read_times
+from cpkit.numerics.arrays import Array, is_after, ratio
+
+FEW = 10  # among fewer subjects, one failure takes over a tenth of those left
+GROWTH = 5  # a risk set is small for want of entrants if a later one is this many times its size
+
+
+class TinyRiskSets:
+    """The failures that occurred among very few, before others had entered.
+
+    Attributes
+    ----------
+    times, sizes, strata : ndarray
+        For each such time: the number at risk, and the position of its stratum.
+    causes : ndarray of shape (times, causes)
+        Which causes have a share in its failures.
+    """
+
+    def __init__(self, process: CountingProcess) -> None:
+        slots, sizes = np.empty(0, dtype=np.intp), np.empty(0)
+        self.causes = np.empty((0, process.shares.shape[1]), dtype=bool)
+        if process.entry is not None:
+            subjects = ratio(process.counts, process.weights)
+            sizes, failing = WeightedRiskSet(process).sum(subjects).round(), process.events(None, subjects).round()
+            dwarfed = (sizes < FEW) & (_largest_to_come(sizes, process.time_strata) >= GROWTH * sizes)
+            slots = np.flatnonzero(dwarfed | ((failing == sizes) & (process.sum_after(failing) > 0)))
+            self.causes = process.events(None, np.abs(process.shares))[slots] > 0
+        self.times, self.sizes, self.strata = process.times[slots], sizes[slots], process.time_strata[slots]
+
+    def question(
+        self,
+        start_time: float | None = None,
+        until: float = np.inf,
+        strata: Array | None = None,
+        causes: list[int] | None = None,
+    ) -> None:
+        """Warn if an estimate rests on any: one from `start_time` `until` a time, in some strata, of some causes."""
+        used = is_after(self.times, start_time) & ~is_after(self.times, until)
+        used &= True if strata is None else np.isin(self.strata, strata)
+        used &= True if causes is None else self.causes[:, causes].any(axis=1)
+        if used.any():
+            worst = np.flatnonzero(used)[self.sizes[used].argmin()]
+            warn(
+                f"At time {self.times[worst]:g} a failure occurred among only {self.sizes[worst]:g} at risk, before "
+                "others had entered. Every later estimate rests on that jump, and its interval can be far too narrow. "
+                f"Give a start_time after {self.times[used].max():g}, for the risks of those free of failure by then."
+            )
+
+
+def read_start_time(start_time: Any, last_time: float) -> float | None:
+    """The time by which no failure is given to have occurred, if there is one."""
+    if start_time is None:
+        return None
+    times = read_times(start_time, "start_time")
+    if len(times) != 1 or times[0] < 0:
+        raise ValueError(f"start_time must be one time, and not negative, but is {start_time!r}.")
+    if not is_after(np.array([last_time]), times[0]):
+        raise ValueError(
+            f"start_time is {times[0]:g}, but follow-up ends at {last_time:g}. Choose an earlier one, on the same "
+            "axis as the durations."
+        )
+    return float(times[0])
+
+
+def _largest_to_come(values: Array, strata: Array) -> Array:
+    """At each time, the largest of the values from then on in its stratum."""
+    offsets = strata * (values.max(initial=0.0) + 1)
+    return np.maximum.accumulate((values - offsets)[::-1])[::-1] + offsets
