@@ -77,11 +77,14 @@ class PartialLikelihood:
         self._idle = np.flatnonzero(process.weights * risk_set.exposure(1.0) == 0)
         self._latest = Martingale(risk_set, cause, ties=ties)  # lends the next point its events and ties
         if interactions:
-            self._varying = np.unique(np.concatenate([block.columns for block in self.interactions]))
-            varying = covariates[:, self._varying]
+            varying = covariates[:, self.varying]
             varying[self._idle] = 0
-            patterns, pattern_of = np.unique(varying, axis=0, return_inverse=True)
-            self._patterns = patterns, pattern_of.ravel()
+            self._patterns = _distinct_rows(varying)
+
+    @property
+    def varying(self) -> Array:
+        """The columns of the covariates that interact with time."""
+        return np.unique([column for block in self.interactions for column in block.columns]).astype(np.intp)
 
     def solve(self) -> tuple[Array, InfluenceFunction]:
         """The coefficients, and their influence with that of any estimated shares, weights or censoring."""
@@ -116,7 +119,7 @@ class PartialLikelihood:
         log_risks[self._idle] = 0
         risks = np.exp(log_risks)
         if self.interactions:
-            slopes = self.slopes(coefficients)[:, self._varying]
+            slopes = self.slopes(coefficients)[:, self.varying]
             risk_set = risk_set._varying(TimeEffect(*self._patterns, slopes, self._show_progress))
             log_risks += np.log(risk_set._exit_factor())
         self._latest = self._latest._with_risks(risk_set, risks)
@@ -135,6 +138,17 @@ class PartialLikelihood:
         """Turn one column a covariate into one column a coefficient, for rows that belong to `slots`."""
         varying = (scale_rows(np.asarray(f)[slots], values[:, columns]) for columns, f in self.interactions)
         return np.hstack([values, *varying]) if self.interactions else values
+
+
+def _distinct_rows(matrix: Array) -> tuple[Array, Array]:
+    """The distinct rows, and the place of each row among them. NumPy's own way sorts them ten times as slowly."""
+    codes = np.zeros(len(matrix), dtype=np.intp)
+    for column in matrix.T:
+        places = np.unique(column, return_inverse=True)[1]
+        codes = np.unique(codes * len(matrix) + places, return_inverse=True)[1] if codes.any() else places
+    distinct = np.empty((codes.max() + 1, matrix.shape[1]), order="F")
+    distinct[codes] = matrix
+    return distinct, codes
 
 
 class Point:

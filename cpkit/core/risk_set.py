@@ -59,9 +59,9 @@ class WeightedRiskSet:
 
     def _sum(self, matrix: Array, risks: Array | None = None) -> Array:
         total = np.zeros((len(self.process.times), matrix.shape[1]), order="F")
-        for spell in self._spells:
+        for spell in self._in_effect(self._spells):
             factor = spell.row_weight if risks is None else spell.row_weight * risks[spell.rows]
-            spell.add_sum(total, matrix, factor, self._effect)
+            spell.add_sum(total, matrix, factor)
         return total
 
     def exposure(self, integrand: ArrayLike) -> Array:
@@ -77,9 +77,9 @@ class WeightedRiskSet:
         return by_column(self._exposure, integrand, len(self.process.weights))
 
     def _exposure(self, integrand: Array) -> Array:
-        total = self._spells[0].exposure(integrand, self._effect)
-        for spell in self._spells[1:]:
-            total[spell.rows] += spell.exposure(integrand, self._effect) * spell.row_weight
+        total = np.zeros(len(self.process.weights))
+        for spell in self._in_effect(self._spells):
+            total[spell.rows] += spell.exposure(integrand) * spell.row_weight
         return total
 
     def influence(self, integrand: ArrayLike, values: ArrayLike = 1.0, *, stratum: Any = None) -> InfluenceFunction:
@@ -97,11 +97,11 @@ class WeightedRiskSet:
         values = as_vector(values, len(process.weights), "values")
         code, span = process._stratum_code(stratum), process.span(stratum)
         times = process.times[span]
-        swamped = self._spells[0].swamped(values)
+        swamped = self._swamped(values)
         if swamped.any():  # an empty risk set, as of a state that nobody has reached yet, has no digits to lose
             swamped &= self._spells[0].count(values) > 0
-        if self._effect is None and not swamped.any():
-            parts = [spell.influence(values, integrand, code) for spell in self._spells]
+        if (self._effect is None or self._effect.has_short_form) and not swamped.any():
+            parts = [spell.influence(values, integrand, code) for spell in self._in_effect(self._spells)]
         else:
             show_progress = self._effect is not None and self._effect.show_progress
             stream = Stream(process._units, partial(self._stream, values, integrand, span), show_progress)
@@ -118,18 +118,20 @@ class WeightedRiskSet:
                 np.zeros((len(integrand), influence.size), order="F"),
             )
             slopes[rows] = by_cause[self._cause]
-            for spell in self._spells[1:]:
-                spell.add_sum(sums, slopes, np.asarray(spell.share_slope) * values[spell.rows], self._effect)
+            for spell in self._in_effect(self._spells[1:]):
+                spell.add_sum(sums, slopes, np.asarray(spell.share_slope) * values[spell.rows])
             through(influence, sums)
         return sum(parts[1:], parts[0])
 
     def _differentiate(self, departure: Departure, by_weight: Array, by_share: dict[int, Array]) -> None:
         """Add the departure's derivatives in the log weights and in the shares."""
-        for spell in self._spells:
-            slopes = spell.differentiate(departure, self._effect, by_weight)
+        for spell in self._in_effect(self._spells):
+            slopes = spell.differentiate(departure, by_weight)
             if spell.share_slope is not None and self.process.share_dependences:
-                total = by_share.setdefault(self._cause, np.zeros_like(by_weight))
-                total[spell.rows] += scale_rows(spell.share_slope, slopes)
+                if self._cause not in by_share:
+                    by_share[self._cause] = np.zeros_like(by_weight)
+                for total, slope in zip(by_share[self._cause].T, slopes.T):
+                    total[spell.rows] += spell.share_slope * slope
 
     def _cause_for(self, cause: int | None) -> int | None:
         """The cause whose failures are set against this risk set, when `cause` is asked for."""
@@ -140,9 +142,17 @@ class WeightedRiskSet:
         risk_set._effect = effect
         return risk_set
 
+    def _in_effect(self, spells: list[Spell]) -> Iterator[Spell]:
+        for spell in spells:
+            yield from [spell] if self._effect is None else self._effect.split(spell)
+
+    def _swamped(self, values: Array) -> Array:
+        spell = self._spells[0]
+        return spell.swamped(values) if self._effect is None else self._effect.swamped(spell, values)
+
     def _suited_to(self, risks: Array) -> Self:
         """This risk set, in a form that sums `risks` accurately."""
-        if not self._spells[0].swamped(risks).any():
+        if not self._swamped(risks).any():
             return self
         risk_set = copy.copy(self)
         risk_set._spells = [ExactSpell(**vars(self._spells[0])), *self._spells[1:]]

@@ -1,17 +1,15 @@
 """Spells at risk: the pieces of which every risk set is a sum."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from cpkit.core.counting_process import CountingProcess
 from cpkit.core.influence import InfluenceFunction
 from cpkit.core.terms import Column, Jumps
-from cpkit.core.time_effect import TimeEffect
-from cpkit.numerics.arrays import Array, lookup, scale_rows, take_rows, tally
+from cpkit.numerics.arrays import Array, lookup, scale_rows, tally
 
 SWAMPED = 1e10  # so that about six digits are left
 
@@ -42,38 +40,37 @@ class Spell:
     time_weight: Array | None = None
     share_slope: Array | None = None
 
-    def add_sum(self, total: Array, values: Array, factor: Array | float, effect: TimeEffect | None) -> None:
+    def among(self, members: Array | slice) -> Self:
+        """The spell of those at some positions of `rows`."""
+        if isinstance(members, slice):
+            return self
+        about_rows = {name: getattr(self, name) for name in ("start", "stop", "row_weight", "share_slope")}
+        chosen = {name: values[members] for name, values in about_rows.items() if np.ndim(values)}
+        return replace(self, rows=members if isinstance(self.rows, slice) else self.rows[members], **chosen)
+
+    def times(self, by_row: Array, by_slot: Array) -> Self:
+        """The spell with each of its two weights multiplied."""
+        slope = None if self.share_slope is None else self.share_slope * by_row
+        return replace(self, row_weight=self.row_weight * by_row, time_weight=self._in_time(by_slot), share_slope=slope)
+
+    def add_sum(self, total: Array, values: Array, factor: Array | float) -> None:
         """Add, in each slot, the sum of case weight × `factor` × `values` (a matrix about all rows)."""
-        size, weights = len(total), self.process.weights[self.rows] * factor
-        if effect is None:
-            scratch = np.empty(len(weights))
-            for sums, column in zip(total.T, values.T):
-                np.multiply(weights, column[self.rows], out=scratch)
-                sums += self._in_time(self._cover(partial(tally, values=scratch, size=size)))
-            return
-        values = scale_rows(weights, take_rows(values, self.rows))
-        for members, patterns, factors in effect.blocks(self.rows):
-            for sums, column in zip(total.T, values[members].T):
-                covered = self._cover(_tally_by_pattern(members, patterns, column, factors.shape))
-                sums += self._in_time(np.einsum("tp,tp->t", covered, factors))
+        weights = self.process.weights[self.rows] * factor
+        scratch = np.empty(len(weights))
+        for sums, column in zip(total.T, values.T):
+            sums += self._in_time(self._cover(np.multiply(weights, column[self.rows], out=scratch)))
 
-    def exposure(self, integrand: Array, effect: TimeEffect | None) -> Array:
+    def exposure(self, integrand: Array) -> Array:
         """For each of `rows`, the sum of `integrand` over its spell, short of its own weight."""
-        integrand = self._in_time(integrand)
-        if effect is None:
-            return self._expose(integrand, lookup)
-        sums = np.zeros(len(self.process.weights[self.rows]))
-        for members, patterns, factors in effect.blocks(self.rows):
-            sums[members] = self._expose(scale_rows(integrand, factors), _read_by_pattern(members, patterns))
-        return sums
+        return self._expose(self._in_time(integrand))
 
-    def differentiate(self, departure: Departure, effect: TimeEffect | None, by_weight: Array) -> Array:
+    def differentiate(self, departure: Departure, by_weight: Array) -> Array:
         """Add the departure's derivative in each log weight to `by_weight`, and return that in `row_weight`."""
-        risks = (self.process.weights * departure.risks)[self.rows]
-        hazard = self.exposure(departure.hazard, effect)
+        risks = self.process.weights[self.rows] * departure.risks[self.rows]
+        hazard = self.exposure(departure.hazard)
         slopes = np.empty((len(risks), by_weight.shape[1]), order="F")
         for total, slope, values, expected in zip(by_weight.T, slopes.T, departure.covariates.T, departure.expected.T):
-            np.multiply(risks, self.exposure(expected, effect) - values[self.rows] * hazard, out=slope)
+            np.multiply(risks, self.exposure(expected) - values[self.rows] * hazard, out=slope)
             total[self.rows] += slope * self.row_weight
         return slopes
 
@@ -105,8 +102,7 @@ class Spell:
 
     def count(self, values: Array) -> Array:
         """In each slot, how many of the rows at risk have a weight and a value. Whole numbers subtract exactly."""
-        present = ((self.process.weights * values)[self.rows] != 0).astype(float)
-        return self._cover(partial(tally, values=present, size=self.process._grid.size))
+        return self._cover(((self.process.weights * values)[self.rows] != 0).astype(float))
 
     def in_slot(self, values: Array, slot: int) -> Array:
         """The derivative of ``sum(values)[slot]`` in every row's log weight."""
@@ -119,22 +115,24 @@ class Spell:
         weight = self.row_weight * (1.0 if self.time_weight is None else self.time_weight[slot])
         return self._spread(np.where(present, (self.process.weights * values)[self.rows] * weight, 0.0), 0.0)
 
-    def _cover(self, tally_at: Callable[[Array], Array]) -> Array:
+    def _cover(self, values: Array) -> Array:
         grid = self.process._grid
         if self.stop is None:
             assert self.start is not None
-            return grid.sum_before(tally_at(self.start))
-        changes = tally_at(self.stop) if self.start is None else tally_at(self.stop) - tally_at(self.start)
+            return grid.sum_before(tally(self.start, values, grid.size))
+        changes = tally(self.stop, values, grid.size)
+        if self.start is not None:
+            changes -= tally(self.start, values, grid.size)
         return grid.segments.running_sum(changes, reverse=True)
 
-    def _expose(self, integrand: Array, read: Callable[[Array, Array], Array]) -> Array:
+    def _expose(self, integrand: Array) -> Array:
         grid = self.process._grid
         if self.stop is None:
             assert self.start is not None
-            return read(grid.sum_after(integrand), self.start)
+            return lookup(grid.sum_after(integrand), self.start)
         running = grid.segments.running_sum(integrand)
-        total = read(running, self.stop)
-        return total if self.start is None else total - read(running, self.start)
+        total = lookup(running, self.stop)
+        return total if self.start is None else total - lookup(running, self.start)
 
     def _in_time(self, values: Array) -> Array:
         return values if self.time_weight is None else scale_rows(self.time_weight, values)
@@ -154,16 +152,17 @@ class ExactSpell(Spell):
     are then the end of one block and the start of the next.
     """
 
-    def _cover(self, tally_at: Callable[[Array], Array]) -> Array:
+    def _cover(self, values: Array) -> Array:
+        size = self.process._grid.size
         parts = (
-            _block_sums(tally_at(first), width, False) + _block_sums(tally_at(last), width, True)
+            _block_sums(tally(first, values, size), width, False) + _block_sums(tally(last, values, size), width, True)
             for width, first, last in self._straddles()
         )
         return sum(parts, next(parts))
 
-    def _expose(self, integrand: Array, read: Callable[[Array, Array], Array]) -> Array:
+    def _expose(self, integrand: Array) -> Array:
         parts = (
-            read(_block_sums(integrand, width, True), first) + read(_block_sums(integrand, width, False), last)
+            lookup(_block_sums(integrand, width, True), first) + lookup(_block_sums(integrand, width, False), last)
             for width, first, last in self._straddles()
         )
         return sum(parts, next(parts))
@@ -184,23 +183,3 @@ def _block_sums(values: Array, width: int, reverse: bool) -> Array:
     blocks = padded.reshape(-1, width, *values.shape[1:])
     sums = blocks[:, ::-1].cumsum(axis=1)[:, ::-1] if reverse else blocks.cumsum(axis=1)
     return sums.reshape(padded.shape)[: len(values)]
-
-
-def _tally_by_pattern(
-    members: Array, patterns: Array, values: Array, shape: tuple[int, ...]
-) -> Callable[[Array], Array]:
-    size, width = shape
-
-    def tally_at(slots: Array) -> Array:
-        cells = patterns * (size + 1) + slots[members]
-        return tally(cells, values, width * (size + 1)).reshape(width, size + 1).T[:size]
-
-    return tally_at
-
-
-def _read_by_pattern(members: Array, patterns: Array) -> Callable[[Array, Array], Array]:
-    def read(table: Array, slots: Array) -> Array:
-        chosen = slots[members]
-        return np.where(chosen < len(table), table[np.minimum(chosen, len(table) - 1), patterns], 0.0)
-
-    return read

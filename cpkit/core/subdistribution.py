@@ -14,7 +14,6 @@ from cpkit.core.influence import InfluenceFunction
 from cpkit.core.martingale import Martingale
 from cpkit.core.risk_set import WeightedRiskSet
 from cpkit.core.spells import Departure, Spell
-from cpkit.core.time_effect import TimeEffect
 from cpkit.numerics.arrays import Array, as_floats, as_vector, compared, tally
 
 
@@ -128,12 +127,12 @@ class _CensoredSpell(Spell):
     group_of: Array  # each stratum's censoring group
     before: Array  # for each failure slot, the last censoring slot before it
 
-    def differentiate(self, departure: Departure, effect: TimeEffect | None, by_weight: Array) -> Array:
-        slopes = super().differentiate(departure, effect, by_weight)
+    def differentiate(self, departure: Departure, by_weight: Array) -> Array:
+        slopes = super().differentiate(departure, by_weight)
         risks, size = self.row_weight * departure.risks[self.rows], len(departure.hazard)
         at_risk, sums = np.zeros((size, 1)), np.zeros((size, by_weight.shape[1]), order="F")
-        self.add_sum(at_risk, np.ones((len(by_weight), 1)), risks, effect)
-        self.add_sum(sums, departure.covariates, risks, effect)
+        self.add_sum(at_risk, np.ones((len(by_weight), 1)), risks)
+        self.add_sum(sums, departure.covariates, risks)
         for total, slope, its_sums, expected in zip(by_weight.T, slopes.T, sums.T, departure.expected.T):
             in_numerator = expected * at_risk[:, 0] - departure.hazard * its_sums
             total += self._through_survival(in_numerator - self._by_exit(self.row_weight * slope))

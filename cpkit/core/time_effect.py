@@ -2,17 +2,26 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from cpkit.numerics.arrays import Array, block_slices
+from cpkit._progress import progress
+from cpkit.core.spells import Spell
+from cpkit.numerics.arrays import Array, repeat_rows
+from cpkit.numerics.low_rank import HighRank, Index, Piece, exponential_pieces
 
-BLOCK_CELLS = 250_000
+MAX_RANK = 600  # beyond it, every pattern has a spell of its own
+PROBES = 5  # times at which late entrants are weighed against those at risk
 
 
 @dataclass(frozen=True)
 class TimeEffect:
-    """Multiplies a row's risk in each slot by ``exp(slopes[slot] · patterns[pattern_of[row]])``."""
+    """Multiplies a row's risk in each slot by ``exp(slopes[slot] · patterns[pattern_of[row]])``.
+
+    That table has low rank, so under it a spell becomes a sum of a few spells of the ordinary kind.
+    """
 
     patterns: Array
     pattern_of: Array
@@ -23,12 +32,44 @@ class TimeEffect:
         """Every row's factor in one slot."""
         return np.exp(self.patterns @ self.slopes[slot])[self.pattern_of]
 
-    def blocks(self, rows: Array | slice) -> Iterator[tuple[Array, Array, Array]]:
-        """By blocks of patterns: which of `rows` have them, their column, and the slots × patterns factors."""
-        pattern_of = self.pattern_of[rows]
-        blocks = block_slices(len(self.patterns), len(self.slopes), BLOCK_CELLS)
-        order = np.argsort(pattern_of) if len(blocks) > 1 else np.arange(len(pattern_of))
-        edges = np.r_[0, np.cumsum(np.bincount(pattern_of, minlength=len(self.patterns)))]
-        for block in blocks:
-            members = order[edges[block.start] : edges[block.stop]]
-            yield members, pattern_of[members] - block.start, np.exp(self.patterns[block] @ self.slopes.T).T
+    @property
+    def has_short_form(self) -> bool:
+        """Whether a variance is quicker from the spells, at the square of their number, than slot by slot."""
+        pieces = self._pieces or ()
+        return 0 < sum(len(piece.chosen) for piece in pieces) ** 2 < 2_000 + 4 * len(self.slopes)
+
+    def split(self, spell: Spell) -> Iterator[Spell]:
+        """The spells whose sum is `spell` under this effect."""
+        pattern_of = self.pattern_of[spell.rows]
+        pieces = self._pieces or [Piece(own, np.ones((1, 1)), own) for own in np.arange(len(self.patterns))[:, None]]
+        groups: list[Index] = [slice(None)]
+        if len(pieces) > 1:
+            rows, sizes = np.concatenate([piece.rows for piece in pieces]), [len(piece.rows) for piece in pieces]
+            piece_of, place = np.empty((2, len(rows)), dtype=np.intp)
+            piece_of[rows], place[rows] = repeat_rows(np.array(sizes))
+            piece_of, pattern_of = piece_of[pattern_of], place[pattern_of]
+            order = np.argsort(piece_of.astype(np.min_scalar_type(len(pieces))), kind="stable")
+            groups = [*np.split(order, np.bincount(piece_of, minlength=len(pieces)).cumsum()[:-1])]
+        slow = self.show_progress and self._pieces is None
+        for piece, members in progress(zip(pieces, groups), "Covariate patterns", slow, len(pieces)):
+            own, places = spell.among(members), pattern_of[members]
+            for mixture, pattern in zip(piece.mixtures.T, self.patterns[piece.chosen]) if len(places) else ():
+                yield own.times(mixture.take(places), np.exp(self.slopes.dot(pattern)))
+
+    def swamped(self, spell: Spell, values: Array) -> Array:
+        """As `Spell.swamped`, with the factors of a nearby time."""
+        swamped = np.zeros(len(self.slopes), dtype=bool)
+        if spell.start is not None:
+            for slots in filter(len, np.array_split(np.argsort(spell.process.times, kind="stable"), PROBES)):
+                swamped[slots] = spell.swamped(values * self.in_slot(slots[len(slots) // 2]))[slots]
+        return swamped
+
+    @cached_property
+    def _pieces(self) -> list[Piece] | None:
+        try:
+            return exponential_pieces(self.patterns, self.slopes, MAX_RANK)
+        except HighRank:
+            return None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_pieces"}

@@ -1,0 +1,231 @@
+"""Large tables in which every row is, but for a checked error, a mixture of a few of the rows.
+
+Tables such as ``exp(−r·Λ(t))`` and ``exp(z·g(t))`` are smooth in the row's r or z, and so of this kind.
+Only some of their rows and columns are ever computed.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lu_factor, lu_solve
+
+from cpkit.numerics.arrays import Array, block_slices, scale_rows
+
+Index = Array | slice
+Entries = Callable[[Index, Index], Array]  # some rows by some columns of a table
+
+FIRST_SAMPLE, LAST_SAMPLE = 128, 4096  # rows, and as many columns
+CHECKED = 12  # rows at every column, and columns at every row, besides the extremes
+MARGIN = 50  # the sample is fitted this much more closely than the rest must be
+REACH = 4.0  # in a piece of an exponential table, entries lie within e⁴ of a rank-one table, so little cancels
+FEW_PATTERNS = 8  # which cost no more than a mixture would
+
+
+class HighRank(ValueError):
+    """A table has no short form, so the caller must compute it exactly or give up."""
+
+
+class LowRank(NamedTuple):
+    """The table ``left @ right.T``."""
+
+    left: Array
+    right: Array
+
+    def entries(self, rows: Index, columns: Index) -> Array:
+        left, right = self.left[rows], self.right[columns]
+        return left * right.T if left.shape[1] == 1 else left @ right.T
+
+    def total(self, weights: Array) -> Array:
+        """The weighted sum of the rows, for a vector of weights or for each column of a matrix of them."""
+        return self.right @ (self.left.T @ weights)
+
+
+def added(tables: Sequence[LowRank]) -> LowRank:
+    """The sum of tables of one shape."""
+    return (
+        tables[0] if len(tables) == 1 else LowRank(*(np.vstack([half.T for half in side]).T for side in zip(*tables)))
+    )
+
+
+def stacked(parts: Sequence[tuple[Array, LowRank]], n_rows: int) -> LowRank:
+    """One table, from tables of some of its rows each."""
+    edges = np.cumsum([0, *(table.left.shape[1] for _, table in parts)])
+    left = np.zeros((n_rows, edges[-1]), order="F")
+    for (rows, table), start, stop in zip(parts, edges, edges[1:]):
+        left[rows, start:stop] = table.left
+    return LowRank(left, np.vstack([table.right.T for _, table in parts]).T)
+
+
+def factorise(
+    entries: Entries, row_keys: Array, column_keys: Array, tolerance: float, max_rank: float = np.inf
+) -> tuple[LowRank, Array]:
+    """A table in low rank, and the rows of which the others are mixtures.
+
+    The mixtures are fitted to a sample of the table, and checked on other whole rows and whole columns. Those
+    that fail join the sample.
+
+    Parameters
+    ----------
+    entries : callable
+    row_keys, column_keys : ndarray of shape (rows, keys) and (columns, keys)
+        What the entries depend on. The sample and the check cover the range of each key, and both its ends.
+    tolerance : float
+        On the error of each entry, relative to the largest in its row.
+    max_rank : float
+        Past it, or if an entry is not finite, `HighRank` is raised.
+    """
+    generator, size = np.random.default_rng(0), FIRST_SAMPLE
+    n_rows, n_columns = len(row_keys), len(column_keys)
+    rows = columns = np.empty(0, dtype=np.intp)
+    if not n_columns:
+        return LowRank(np.empty((n_rows, 0)), np.empty((0, 0))), rows
+    while size <= LAST_SAMPLE:
+        rows = np.union1d(rows, _spread(row_keys, size, generator))
+        columns = np.union1d(columns, _spread(column_keys, size, generator))
+        sample = entries(rows, columns)
+        if not np.isfinite(sample).all():
+            break
+        chosen, crossing = _pivots(scale_rows(1 / _sizes(sample), sample), tolerance / MARGIN, max_rank)
+        if len(chosen) > max_rank:
+            break
+        size *= 2
+        if any(0.7 * len(some) < len(chosen) and len(some) < of for some, of in [(rows, n_rows), (columns, n_columns)]):
+            continue  # so small a sample is fitted whatever the rest may be
+        checked = np.r_[columns[crossing], _spread(column_keys, CHECKED, generator)]
+        table, row_errors = _mix(entries, rows[chosen], checked, n_rows, n_columns)
+        checked = np.r_[_spread(row_keys, CHECKED, generator), _worst(row_errors, 0.0, 4)]
+        column_errors = _column_errors(entries, table, checked)
+        if (largest := np.max([row_errors.max(), column_errors.max()])) <= tolerance:
+            return table, rows[chosen]
+        if not np.isfinite(largest):
+            break
+        rows = np.r_[rows, _worst(row_errors, tolerance / MARGIN, size // 4)]
+        columns = np.r_[columns, _worst(column_errors, tolerance / MARGIN, size // 4)]
+    raise HighRank
+
+
+def places(count: int) -> Array:
+    """Keys for columns in order of time, which favour both ends: there, risk sets are new or small."""
+    ranks = np.arange(1.0, count + 1)
+    return np.log(ranks / ranks[::-1])[:, None]
+
+
+def _spread(keys: Array, count: int, generator: np.random.Generator) -> Array:
+    """About `count` positions: half at random, and half evenly over the values of the keys."""
+    if len(keys) <= count:
+        return np.arange(len(keys))
+    chosen, bins = [generator.integers(len(keys), size=count // 2)], max(count // 2 // max(keys.shape[1], 1), 1)
+    for key in keys.T:
+        ends = np.array([key.argmin(), key.argmax()])
+        low, high = key[ends]
+        in_bin = np.full(bins + 2, ends[0])
+        if high > low:
+            in_bin[((key - low) / (high - low) * bins + generator.random()).astype(np.intp)] = np.arange(len(key))
+        chosen += [ends, in_bin]
+    return np.unique(np.concatenate(chosen))
+
+
+def _sizes(rows: Array) -> Array:
+    return np.maximum(np.abs(rows).max(axis=1, initial=0.0), 1e-200)
+
+
+def _pivots(residual: Array, tolerance: float, max_rank: float) -> tuple[Array, Array]:
+    """The rows and columns of Gaussian elimination with complete pivoting, until little is left."""
+    pivots: list[tuple[int, int]] = []
+    while len(pivots) <= max_rank:
+        row, column = divmod(int(np.abs(residual).argmax()), residual.shape[1])
+        if abs(residual[row, column]) <= tolerance:
+            break
+        residual -= np.outer(residual[:, column] / residual[row, column], residual[row])
+        residual[:, column] = 0.0
+        pivots.append((row, column))
+    chosen, crossing = np.array(pivots, dtype=np.intp).reshape(-1, 2).T
+    return chosen, crossing
+
+
+def _mix(entries: Entries, chosen: Array, columns: Array, n_rows: int, n_columns: int) -> tuple[LowRank, Array]:
+    """The mixtures that match the first of `columns`, one for each chosen row, and each row's error in all."""
+    rank = len(chosen)
+    left, right = np.empty((n_rows, rank), order="F"), np.empty((n_columns, rank), order="F")
+    for block in block_slices(n_columns, rank, cells=50_000):
+        right[block] = entries(chosen, block).T
+    sizes, errors = _sizes(right.T), np.empty(n_rows)
+    known = right[columns] / sizes
+    factors = lu_factor(known[:rank], check_finite=False) if rank else None
+    for block in block_slices(n_rows, min(len(columns), 200), cells=50_000):
+        values = entries(block, columns).T
+        mixtures = lu_solve(factors, values[:rank], check_finite=False) if rank else values[:0]
+        errors[block] = np.abs(known[rank:] @ mixtures - values[rank:]).max(axis=0) / _sizes(values.T)
+        left[block] = mixtures.T / sizes
+    left[chosen], errors[chosen] = np.eye(rank), 0.0
+    return LowRank(left, right), errors
+
+
+def _column_errors(entries: Entries, table: LowRank, rows: Array) -> Array:
+    errors = np.zeros(len(table.right))
+    for block in block_slices(len(rows), len(errors), cells=500_000):
+        values = entries(rows[block], slice(None))
+        wrong = np.abs(table.entries(rows[block], slice(None)) - values)
+        errors = np.maximum(errors, scale_rows(1 / _sizes(values), wrong).max(axis=0))
+    return errors
+
+
+def _worst(errors: Array, tolerance: float, count: int) -> Array:
+    wrong = np.flatnonzero(errors > tolerance)
+    return wrong if len(wrong) <= count else wrong[np.argpartition(-errors[wrong], count)[:count]]
+
+
+class Piece(NamedTuple):
+    """Some `rows` of a table, each the mixture of the rows `chosen` that its row of `mixtures` gives."""
+
+    rows: Array
+    mixtures: Array
+    chosen: Array
+
+
+def exponential_pieces(patterns: Array, slopes: Array, max_rank: int) -> list[Piece]:
+    """``exp(patterns @ slopes.T)``, with every entry right to a relative 1e-8, or else `HighRank`."""
+    if not (np.isfinite(slopes).all() and np.isfinite(patterns).all()):
+        raise HighRank
+    centred = slopes - slopes.mean(axis=0)
+    directions = np.linalg.eigh(centred.T @ centred)[1]  # several terms may share one function of time
+    keys, turned = patterns @ directions, slopes @ directions
+    middle, reach = _middle(turned)
+    levels, turned = keys @ middle, turned - middle
+    pieces: list[Piece] = []
+    for rows in _groups(keys * reach, np.arange(len(keys))):
+        mixtures, chosen = np.eye(min(len(rows), FEW_PATTERNS)), np.arange(len(rows))
+        if len(rows) > FEW_PATTERNS:
+            own = keys[rows] - _middle(keys[rows])[0]
+            tolerance = 1e-8 * np.exp(-2 * np.abs(own).max(axis=0) @ reach)
+            (mixtures, _), chosen = factorise(_exponential(own, turned), own, turned, min(tolerance, 1e-10), max_rank)
+            level = levels[rows] - levels[rows].mean()
+            mixtures *= np.exp(level)[:, None]
+            mixtures *= np.exp(-level[chosen])
+        pieces.append(Piece(rows, mixtures, rows[chosen]))
+        if (max_rank := max_rank - len(chosen)) < 0:
+            raise HighRank
+    return pieces
+
+
+def _exponential(patterns: Array, slopes: Array) -> Entries:
+    exponents = LowRank(patterns, slopes)
+    return lambda rows, columns: np.exp(exponents.entries(rows, columns))
+
+
+def _middle(values: Array) -> tuple[Array, Array]:
+    """The middle of each column's range, and half its width."""
+    low, high = np.array([(column.min(), column.max()) for column in values.T]).T
+    return (low + high) / 2, (high - low) / 2
+
+
+def _groups(keys: Array, rows: Array) -> Iterator[Array]:
+    """Halve the rows along their widest key, until the keys' half-widths add to at most `REACH`."""
+    middle, reach = _middle(keys[rows])
+    low = keys[rows, reach.argmax()] <= middle[reach.argmax()]
+    if len(rows) <= FEW_PATTERNS or reach.sum() <= REACH or low.all():
+        yield rows
+    else:
+        yield from _groups(keys, rows[low])
+        yield from _groups(keys, rows[~low])
