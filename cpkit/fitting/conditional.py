@@ -7,10 +7,12 @@ import numpy as np
 
 from cpkit.core import InfluenceFunction
 from cpkit.exceptions import warn
+from cpkit.fitting.average import Linear, Total
 from cpkit.fitting.incidence_model import Estimate, IncidenceModel
 from cpkit.inference.paths import Path, Steps
 from cpkit.inputs.covariates import Profiles
-from cpkit.numerics.arrays import Array, is_after
+from cpkit.numerics.arrays import Array, is_after, scale_rows
+from cpkit.numerics.low_rank import LowRank
 
 NOBODY = 1e-8  # a chance of no failure that is zero but for rounding
 
@@ -19,7 +21,7 @@ class Conditional(IncidenceModel):
     """``(F(t) − F(s))/S(s)`` after the start s, where S is one less the sum of every cause's F."""
 
     def __init__(self, model: IncidenceModel, start_time: float) -> None:
-        self._model, self._start = model, start_time
+        self._model, self._start, self.is_step = model, start_time, model.is_step
         self.timeline, self.last_times, self.log_likelihood = model.timeline, model.last_times, model.log_likelihood
 
     def incidence_curves(self, profile: Profiles, causes: list[int]) -> Iterator[Estimate]:
@@ -43,6 +45,39 @@ class Conditional(IncidenceModel):
 
     def log_partial_hazard(self, profiles: Profiles, cause: int) -> Array:
         raise ValueError("Subdistribution hazards are proportional only from the origin. Leave out start_time.")
+
+    def total_incidence(self, profiles: Profiles, cause: int, weights: Array, times: Array) -> Total:
+        own, free = self._at_start(profiles, cause)
+        if (nobody := np.isnan(free.values)).any():
+            raise ValueError(f"{self._nobody_left(f'{nobody.sum()} of the rows')} Choose an earlier start_time.")
+        weights, later = weights / free.values, is_after(times, self._start)
+        estimate, influence, (left, right) = self._model.total_incidence(profiles, cause, weights, times)
+        table = LowRank(
+            scale_rows(1 / free.values, np.column_stack([left, own.values])),
+            scale_rows(later, np.column_stack([right, -np.ones(len(times))])),
+        )
+        slopes = table.total(scale_rows(weights, free.jacobian)) + np.outer(later, weights @ own.jacobian)
+        influence = influence * later + free.influence.chain(-slopes, times)
+        return Total((estimate - weights @ own.values) * later, influence, table)
+
+    def linearised(self, profiles: Profiles, cause: int, times: Array) -> Iterator[Linear]:
+        own, free = self._at_start(profiles, cause)
+        for later, now in zip(is_after(times, self._start), self._model.linearised(profiles, cause, times)):
+            scale = later / free.values
+            values = (now.values - own.values) * scale
+            jacobian = scale_rows(scale, np.hstack([now.jacobian, -own.jacobian - scale_rows(values, free.jacobian)]))
+            yield Linear(values, jacobian, InfluenceFunction.concatenate([now.influence, free.influence]))
+
+    def _at_start(self, profiles: Profiles, cause: int) -> tuple[Linear, Linear]:
+        """A cause's incidence, and the chance of no failure or else NaN, in terms of one influence."""
+        parts = {c: next(self._model.linearised(profiles, c, np.array([self._start]))) for c in profiles.matrices}
+        influence = InfluenceFunction.concatenate([part.influence for part in parts.values()])
+        own = np.hstack([part.jacobian * (c == cause) for c, part in parts.items()])
+        free = 1 - np.sum([part.values for part in parts.values()], axis=0)
+        slopes = -np.hstack([part.jacobian for part in parts.values()])
+        return Linear(parts[cause].values, own, influence), Linear(
+            np.where(free < NOBODY, np.nan, free), slopes, influence
+        )
 
     def _curves(self, profile: Profiles, causes: list[int], as_hazard: bool) -> Iterator[Estimate]:
         curves = list(self._model.incidence_curves(profile, list(profile.matrices)))

@@ -2,12 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from cpkit.fitting.average import Average, Linear, Population, Total, by_stratum
 from cpkit.inference.curve import Pointwise
-from cpkit.inference.paths import Path
+from cpkit.inference.paths import Path, Steps
 from cpkit.inputs.covariates import Profiles
 from cpkit.numerics.arrays import Array
 
@@ -33,6 +35,7 @@ class IncidenceModel(ABC):
     """
 
     hazard_name = "Cumulative subdistribution hazard"
+    is_step = True  # whether incidence changes only on the timeline
 
     timeline: Array
     last_times: Array
@@ -57,6 +60,23 @@ class IncidenceModel(ABC):
     @abstractmethod
     def log_partial_hazard(self, profiles: Profiles, cause: int) -> Array:
         """Each profile's log hazard ratio against the mean covariates."""
+
+    def total_incidence(self, profiles: Profiles, cause: int, weights: Array, times: Array) -> Total:
+        """The weighted sum of the incidences of some profiles of one stratum."""
+        raise NotImplementedError
+
+    def linearised(self, profiles: Profiles, cause: int, times: Array) -> Iterator[Linear]:
+        """The incidences of some profiles of one stratum, and their influence, at each time in turn."""
+        raise NotImplementedError
+
+    def average_incidence(
+        self, profiles: Profiles, cause: int, population: Population, less: Population | None = None
+    ) -> Path:
+        """The mean incidence under the weights of a `population` of these profiles, `less` that under another's."""
+        strata = tuple((rows, partial(self.total_incidence, own, cause)) for rows, own in by_stratum(profiles))
+        populations = ((1.0, population),) if less is None else ((1.0, population), (-1.0, less))
+        path = Average(strata, populations, self.timeline)
+        return Steps(path.knots, *path.evaluate(path.knots)) if self.is_step else path
 
     def starting_at(self, start_time: float) -> "IncidenceModel | None":
         """The model given no failure by a time; None if that must be worked out from every cause's incidence."""

@@ -25,6 +25,12 @@ FEW_PATTERNS = 8  # which cost no more than a mixture would
 class HighRank(ValueError):
     """A table has no short form, so the caller must compute it exactly or give up."""
 
+    def __str__(self) -> str:
+        return (
+            "These rows' risks differ too wildly, or in too many ways, to be worked out together. Check for impossible "
+            "values; or use fewer rows, fewer time interactions, or cif_method='exponential'."
+        )
+
 
 class LowRank(NamedTuple):
     """The table ``left @ right.T``."""
@@ -50,6 +56,8 @@ def added(tables: Sequence[LowRank]) -> LowRank:
 
 def stacked(parts: Sequence[tuple[Array, LowRank]], n_rows: int) -> LowRank:
     """One table, from tables of some of its rows each."""
+    if len(parts) == 1 and np.array_equal(parts[0][0], np.arange(n_rows)):
+        return parts[0][1]
     edges = np.cumsum([0, *(table.left.shape[1] for _, table in parts)])
     left = np.zeros((n_rows, edges[-1]), order="F")
     for (rows, table), start, stop in zip(parts, edges, edges[1:]):
@@ -184,7 +192,7 @@ class Piece(NamedTuple):
     chosen: Array
 
 
-def exponential_pieces(patterns: Array, slopes: Array, max_rank: int) -> list[Piece]:
+def exponential_pieces(patterns: Array, slopes: Array, max_rank: float) -> list[Piece]:
     """``exp(patterns @ slopes.T)``, with every entry right to a relative 1e-8, or else `HighRank`."""
     if not (np.isfinite(slopes).all() and np.isfinite(patterns).all()):
         raise HighRank

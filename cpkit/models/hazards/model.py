@@ -7,6 +7,7 @@ from cpkit.core import InfluenceFunction, PartialLikelihood
 from cpkit.exceptions import listing, warn
 from cpkit.inference.curve import central_range
 from cpkit.numerics.arrays import Array, scale_rows
+from cpkit.numerics.low_rank import HighRank, LowRank, exponential_pieces, stacked
 from cpkit.numerics.newton import dependent_columns, inverse, maximise
 
 MAX_LOG_RISK = 100.0  # a hazard this large has long since made failure certain
@@ -59,6 +60,24 @@ class HazardModel:
         if self.likelihood.interactions:
             return log_risks + covariates @ self.likelihood.slopes(self.coefficients)[span].T
         return log_risks
+
+    def risk_table(self, covariates: Array, span: slice, max_rank: float) -> LowRank:
+        """The relative risks in low rank, as profiles by times."""
+        varying, fixed = self.likelihood.varying, covariates @ self.coefficients[: covariates.shape[1]]
+        patterns, slopes = covariates[:, varying], self.likelihood.slopes(self.coefficients)[span, varying]
+        if not (np.abs(fixed) + np.abs(patterns) @ np.abs(slopes).max(axis=0, initial=0.0) < 3 * MAX_LOG_RISK).all():
+            raise HighRank
+        if not slopes.size:
+            return LowRank(np.exp(fixed)[:, None], np.ones((len(slopes), 1)))
+        parts = [
+            (rows, LowRank(scale_rows(np.exp(fixed[rows]), mixtures), np.exp(patterns[chosen] @ slopes.T).T))
+            for rows, mixtures, chosen in exponential_pieces(patterns, slopes, max_rank)
+        ]
+        return stacked(parts, len(fixed))
+
+    def baseline_influence(self, stratum: int) -> InfluenceFunction:
+        """That of the cumulative hazard at the mean covariates."""
+        return self.cumulative_hazard(np.zeros(self.likelihood.covariates.shape[1]), stratum, np.ones(1))[1]
 
     def baseline_jumps(self, span: slice) -> Array:
         jumps = self.point.martingale.hazard[span]

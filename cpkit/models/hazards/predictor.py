@@ -1,7 +1,7 @@
 """The fitted hazards of all the modelled causes, for any profile of covariates."""
 
 import copy
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from itertools import product
 from typing import Self
 
@@ -9,11 +9,16 @@ import numpy as np
 
 from cpkit._progress import progress
 from cpkit.core import InfluenceFunction
+from cpkit.fitting.average import Linear, Total
 from cpkit.fitting.incidence_model import Estimate, IncidenceModel
 from cpkit.inference.paths import Steps
 from cpkit.inputs.covariates import Matrices, Profiles
 from cpkit.models.hazards.model import HazardModel, relative_risks
-from cpkit.numerics.arrays import Array, block_slices, last_index, lookup
+from cpkit.models.hazards.tables import IncidenceTables
+from cpkit.numerics.arrays import Array, block_slices, last_index, lookup, running_sum, scale_rows
+from cpkit.numerics.low_rank import HighRank, Index, LowRank
+
+MIN_RANK, MAX_RANK = 40, 1500  # what the tables of incidence commonly need, and the most that they may take
 
 
 class Hazards(IncidenceModel):
@@ -24,6 +29,8 @@ class Hazards(IncidenceModel):
     digest : ndarray
         By which the training rows are known again.
     """
+
+    cif_method = "exponential"
 
     def __init__(self, models: dict[int, HazardModel], digest: Array, show_progress: bool) -> None:
         self.models, self.digest, self.show_progress = models, digest, show_progress
@@ -46,14 +53,57 @@ class Hazards(IncidenceModel):
         hazards = np.empty((len(causes), len(times), len(profiles.frame)))
         for (rows, span, index), (table, cause) in product(self._strata_of(profiles, times), zip(hazards, causes)):
             jumps = self.models[cause].baseline_jumps(span)
-            if not self.changes_with_time:
-                risks = self._risks(profiles.matrices, rows, span, [cause])
-                table[:, rows] = np.outer(lookup(jumps.cumsum(), index), risks)
-                continue
-            for block in self._blocks(rows, len(jumps)):
-                risks = self._risks(profiles.matrices, block, span, [cause])[0]
-                table[:, block] = lookup((risks * jumps).cumsum(axis=1).T, index)
+            try:
+                max_rank = _worthwhile_rank(len(rows), span) if self.changes_with_time else 1
+                left, right = self._risk_tables(profiles.matrices, rows, span, [cause], max_rank)[cause]
+                table[:, rows] = lookup(running_sum(scale_rows(jumps, right)), index) @ left.T
+            except HighRank:
+                for block, its_jumps in self._jumps(profiles, rows, span, [cause]):
+                    table[:, block] = lookup(its_jumps[0].cumsum(axis=1).T, index)
         return hazards
+
+    def total_incidence(self, profiles: Profiles, cause: int, weights: Array, times: Array) -> Total:
+        stratum = int(profiles.strata[0])
+        span = self.models[cause].span(stratum)
+        tables = self._tables(profiles, slice(None), span, self._competing(cause), MAX_RANK)
+        incidences, index = tables.incidences(cause), last_index(self.process.times[span], times)
+        estimate, (left, right) = lookup(incidences.total(weights), index), tables.shortened(incidences)
+        del incidences  # it is many times the size of the design
+        influence = tables.total_influence(cause, weights, stratum).at(times)
+        return Total(estimate, influence, LowRank(left, lookup(right, index)))
+
+    def linearised(self, profiles: Profiles, cause: int, times: Array) -> Iterator[Linear]:
+        ((rows, span, index),) = self._strata_of(profiles, times)
+        tables = self._tables(profiles, rows, span, self._competing(cause), MAX_RANK)
+        return tables.linearised(cause, index, int(profiles.strata[0]))
+
+    def _competing(self, cause: int) -> list[int]:
+        """The causes whose hazards enter one's incidence."""
+        return [cause]
+
+    def _tables(
+        self, profiles: Profiles, rows: Index, span: slice, causes: list[int], max_rank: float | None = None
+    ) -> IncidenceTables:
+        """By default, they raise `HighRank` unless they are quicker than a pass over the times for each profile."""
+        covariates = {cause: profiles.matrices[cause][rows] for cause in causes}
+        max_rank = max_rank or _worthwhile_rank(len(covariates[causes[0]]), span)
+        risks = self._risk_tables(covariates, slice(None), span, causes, max_rank)
+        return IncidenceTables({c: self.models[c] for c in causes}, covariates, risks, span, self.cif_method, max_rank)
+
+    def _risk_tables(
+        self, matrices: Matrices, rows: Index, span: slice, causes: list[int], max_rank: float
+    ) -> dict[int, LowRank]:
+        if self.changes_with_time:
+            return {cause: self.models[cause].risk_table(matrices[cause][rows], span, max_rank) for cause in causes}
+        constant = np.ones((span.stop - span.start, 1))
+        return {c: LowRank(risks, constant) for c, risks in zip(causes, self._risks(matrices, rows, span, causes))}
+
+    def _jumps(self, profiles: Profiles, rows: Array, span: slice, causes: list[int]) -> Iterator[tuple[Array, Array]]:
+        """The exact path. By blocks of one stratum's profiles: their rows, and the (causes, profiles, slots) jumps."""
+        baselines = np.array([self.models[cause].baseline_jumps(span) for cause in causes])[:, None]
+        blocks = [rows[block] for block in block_slices(len(rows), span.stop - span.start, cells=50_000)]
+        for block in progress(blocks, "Predictions", self.show_progress and len(blocks) > 100):
+            yield block, self._risks(profiles.matrices, block, span, causes) * baselines
 
     def _counting(self, counted: Array) -> Self:
         """A copy in which every hazard is zero, except at the process's times that are `counted`."""
@@ -88,6 +138,10 @@ class Hazards(IncidenceModel):
             index = last_index(process.times[span], times)
             yield rows, slice(span.start, span.start + index.max(initial=-1) + 1), index
 
-    def _blocks(self, rows: Array, width: int) -> Iterable[Array]:
-        blocks = [rows[block] for block in block_slices(len(rows), width, cells=50_000)]
-        return progress(blocks, "Predictions", self.show_progress and len(blocks) > 100)
+
+def _worthwhile_rank(n_profiles: int, span: slice) -> float:
+    """The rank up to which a table is quicker to factorise than to compute."""
+    n_slots = span.stop - span.start
+    if (rank := n_profiles * n_slots / (n_profiles + n_slots) / 5) < MIN_RANK:
+        raise HighRank
+    return min(rank, MAX_RANK)

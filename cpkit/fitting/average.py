@@ -1,0 +1,88 @@
+"""Incidence averaged over the rows of a population."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cpkit.core import CountingProcess, InfluenceFunction
+from cpkit.inputs.covariates import Profiles
+from cpkit.numerics.arrays import Array, require_room, take_rows
+from cpkit.numerics.low_rank import LowRank, stacked
+
+Population = CountingProcess | Array  # sampled rows, whose weights may be estimated; or fixed weights
+
+
+class Total(NamedTuple):
+    """A weighted sum of incidences at some times, and its influence with the weights held fixed.
+
+    `table` holds the incidences, as profiles by times, closely enough for a variance.
+    """
+
+    estimate: Array
+    influence: InfluenceFunction
+    table: LowRank
+
+
+class Linear(NamedTuple):
+    """Many profiles' incidences at one time, whose influence is ``influence.chain(jacobian)``."""
+
+    values: Array
+    jacobian: Array
+    influence: InfluenceFunction
+
+
+@dataclass(frozen=True)
+class Average:
+    """The path of ``Σ sign·(weighted mean of the incidences)`` over populations of the same rows.
+
+    `strata` holds each stratum's rows, with what maps their weights, and times, to their `Total`.
+    """
+
+    strata: tuple[tuple[Array, Callable[[Array, Array], Total]], ...]
+    populations: tuple[tuple[float, Population], ...]
+    knots: Array
+    is_step = False
+
+    def evaluate(self, times: Array) -> tuple[Array, InfluenceFunction]:
+        shares = [_shares(population) for _, population in self.populations]
+        weights = np.sum([sign * share for (sign, _), share in zip(self.populations, shares)], axis=0)
+        estimate, influences, tables, width = np.zeros(len(times)), [], [], 0
+        for rows, total_of in self.strata:
+            total = total_of(weights[rows], times)
+            estimate += total.estimate
+            influences.append(total.influence)
+            tables.append((rows, total.table))
+            width += total.table.left.shape[1]
+            require_room(len(weights) + len(times), 2 * width, "The average's influence", "Use fewer strata.")
+        left, right = stacked(tables, len(weights))
+        for (sign, population), share in zip(self.populations, shares):
+            if isinstance(population, CountingProcess):
+                # A row pulls the mean towards its own incidence, in proportion to its share of the weight.
+                pulls = left - share @ left
+                pulls *= sign * share[:, None]
+                influences.append(population.influence(pulls).chain(right, times))
+        return estimate, _added(influences)
+
+
+def _added(influences: Sequence[InfluenceFunction]) -> InfluenceFunction:
+    """The sum, by halves, since each addition compares all the terms so far."""
+    half = len(influences) // 2
+    return _added(influences[:half]) + _added(influences[half:]) if half else influences[0]
+
+
+def by_stratum(profiles: Profiles) -> Iterator[tuple[Array, Profiles]]:
+    """The rows of each stratum, and their profiles without the raw columns."""
+    order = np.argsort(profiles.strata, kind="stable")
+    for rows in np.split(order, np.flatnonzero(np.diff(profiles.strata[order])) + 1):
+        shared = {id(matrix): matrix for matrix in profiles.matrices.values()}
+        taken = {key: take_rows(matrix, rows) if len(rows) < len(order) else matrix for key, matrix in shared.items()}
+        matrices = {cause: taken[id(matrix)] for cause, matrix in profiles.matrices.items()}
+        yield rows, Profiles(pd.DataFrame(index=range(len(rows))), matrices, profiles.strata[rows])
+
+
+def _shares(population: Population) -> Array:
+    weights = population.weights if isinstance(population, CountingProcess) else population
+    return weights / weights.sum()

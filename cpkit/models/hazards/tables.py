@@ -1,0 +1,201 @@
+"""The incidences of many profiles at every failure time, and their derivatives, as tables of low rank.
+
+A profile's hazard of cause k jumps by ``xₖ(s) = rₖ(s)·aₖ(s)``, where a is the baseline's jump, and h is the sum
+over causes. Its incidence of cause j then steps by ``f(s) = S(s−)·c(h(s))·xⱼ(s)``, where c is the `conversion`.
+A change in ``aₖ(s)`` moves the step at s itself, which is its *direct* effect, and *thins* every later one.
+"""
+
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+
+import numpy as np
+
+from cpkit.core import InfluenceFunction
+from cpkit.fitting.average import Linear
+from cpkit.models.hazards import forms
+from cpkit.models.hazards.model import HazardModel
+from cpkit.numerics.arrays import Array, lookup, previous, running_sum, scale_rows, surviving
+from cpkit.numerics.low_rank import Entries, Index, LowRank, added, factorise, places
+
+FOR_ESTIMATES, FOR_ERRORS = 1e-9, 1e-7  # tolerances, on the largest error of one entry
+EARLY = 0.03  # within this part of a cause's jumps, accuracy is relative to the incidence so far
+
+
+class IncidenceTables:
+    """Some profiles of one stratum, under the causes that compete with one another.
+
+    Parameters
+    ----------
+    models : mapping from cause to HazardModel
+    covariates : mapping from cause to ndarray of shape (profiles, terms)
+    risks : mapping from cause to LowRank
+        The relative risks, as profiles by the slots of `span`.
+    span : slice
+        The stratum's slots, from its first.
+    method : str
+    max_rank : float
+        Past it, a table raises `HighRank`.
+    """
+
+    def __init__(
+        self,
+        models: Mapping[int, HazardModel],
+        covariates: Mapping[int, Array],
+        risks: Mapping[int, LowRank],
+        span: slice,
+        method: str,
+        max_rank: float = np.inf,
+    ) -> None:
+        self._models, self._covariates, self._risks = models, covariates, risks
+        self._span, self._method, self._max_rank = span, method, max_rank
+        self._jumps = {cause: model.baseline_jumps(span) for cause, model in models.items()}
+        self._total = added([LowRank(r.left, scale_rows(self._jumps[k], r.right)) for k, r in risks.items()])
+
+        row_keys = [np.log(abs(r.left @ (abs(self._jumps[k]) @ r.right)) + 1e-300) for k, r in risks.items()]
+        sizes = sum(map(np.abs, self._jumps.values()), np.zeros(span.stop - span.start))
+        slot_keys = [places(len(sizes)), np.log(sizes + 1e-300)]
+        for cause, model in models.items():
+            if len(varying := model.likelihood.varying):
+                row_keys.append(covariates[cause][:, varying])
+                slot_keys.append(model.likelihood.slopes(model.coefficients)[span, varying])
+        self._row_keys, self._slot_keys = (np.asfortranarray(np.column_stack(k)) for k in (row_keys, slot_keys))
+
+    def incidences(self, cause: int) -> LowRank:
+        """Each profile's incidence just after each slot."""
+        steps = self._steps(cause, self._elapsed(cause, EARLY), FOR_ESTIMATES)
+        return LowRank(steps.left, running_sum(steps.right))
+
+    def shortened(self, incidences: LowRank) -> LowRank:
+        """The `incidences` in the lower rank that is enough for their spread among the profiles."""
+        return self._table(incidences.entries, np.ones(len(incidences.right)), FOR_ERRORS)
+
+    def total_influence(self, cause: int, weights: Array, stratum: int) -> InfluenceFunction:
+        """That of the weighted sum of the `incidences`, with the weights held fixed."""
+        parts = []
+        for other, model in self._models.items():
+            # A risk's derivative in a coefficient is the risk times a covariate, which joins the weight.
+            marks = scale_rows(weights, np.column_stack([np.ones(len(weights)), self._covariates[other]]))
+            baseline, slopes = model.baseline_influence(stratum), self._log_risk_slopes(other)
+            columns = 1 + np.concatenate([block.columns for block in model.likelihood.blocks])
+            sums = self._direct(cause, other).total(marks)
+            influence, jacobian = baseline.integrate(sums[:, 0]), sums[:, columns] * slopes
+            steps, thinning = self._thinned(cause, other), self._thinning(other)
+            for by_row, by_slot in zip(thinning.left.T, thinning.right.T):
+                sums = steps.total(scale_rows(by_row, marks))
+                influence -= baseline.integrate(by_slot).accumulate(before=sums[:, 0])
+                jacobian -= sums[:, columns] * previous(running_sum(scale_rows(by_slot, slopes)))
+            parts.append(influence + model.influence.chain(running_sum(jacobian), baseline.times))
+        return sum(parts[1:], parts[0])
+
+    def linearised(self, cause: int, index: Array, stratum: int) -> Iterator[Linear]:
+        """The profiles' incidences just after each slot of `index`."""
+        incidences = self.incidences(cause)
+        tables = {k: (self._direct(cause, k), self._thinned(cause, k), self._thinning(k)) for k in self._models}
+        baselines = {k: model.baseline_influence(stratum) for k, model in self._models.items()}
+        for last in index:
+            jacobians, influences = [], []
+            for other, model in self._models.items():
+                derivative = self._derivative(*tables[other], other, last)
+                columns = np.concatenate([block.columns for block in model.likelihood.blocks])
+                by_log_risk = derivative.left @ (derivative.right.T @ self._log_risk_slopes(other))
+                jacobians += [derivative.left, by_log_risk * self._covariates[other][:, columns]]
+                by_running_sum = -np.diff(derivative.right, axis=0, append=0.0)
+                up_to_span = baselines[other].take(np.arange(len(by_running_sum)))
+                influences += [up_to_span.chain(by_running_sum.T), model.influence]
+            values = incidences.left @ lookup(incidences.right, np.array([last]))[0]
+            yield Linear(values, np.hstack(jacobians), InfluenceFunction.concatenate(influences))
+
+    def _derivative(self, direct: LowRank, steps: LowRank, thinning: LowRank, other: int, last: int) -> LowRank:
+        """That of the incidence after the slot `last`, in each of a baseline's jumps."""
+        reached = np.arange(len(steps.right)) <= last
+        later = LowRank(steps.left, previous(scale_rows(reached, steps.right)[::-1].cumsum(axis=0))[::-1])
+
+        def entries(rows: Index, slots: Index) -> Array:
+            return direct.entries(rows, slots) - thinning.entries(rows, slots) * later.entries(rows, slots)
+
+        return self._table(entries, self._elapsed(other, EARLY) * reached, 10 * FOR_ERRORS)
+
+    def _steps(self, cause: int, scale: Array, tolerance: float) -> LowRank:
+        def per_jump(rows: Index, slots: Index) -> Array:
+            factor = forms.conversion(self._total.entries(rows, slots), self._method)
+            return factor * self._survival(rows, slots) * self._risks[cause].entries(rows, slots)
+
+        left, right = self._table(per_jump, scale, tolerance)
+        return LowRank(left, scale_rows(self._jumps[cause], right))
+
+    def _thinned(self, cause: int, other: int) -> LowRank:
+        """The steps again, now accurate where they are multiplied by the other cause's hazard so far."""
+        return self._steps(cause, self._elapsed(cause, EARLY) * previous(abs(self._jumps[other]).cumsum()), FOR_ERRORS)
+
+    def _thinning(self, other: int) -> LowRank:
+        """The derivative of ``−log S`` in a baseline's jump."""
+        risks = self._risks[other]
+        if self._method != "product-limit":
+            return risks
+
+        def excess(rows: Index, slots: Index) -> Array:
+            total = self._total.entries(rows, slots)
+            left = surviving(total)  # if nobody is, there are no later steps to thin
+            return risks.entries(rows, slots) * total / np.where(left > 0, left, np.inf)
+
+        return added([risks, self._table(excess, 1.0 * (self._jumps[other] != 0), 10 * FOR_ERRORS)])
+
+    def _direct(self, cause: int, other: int) -> LowRank:
+        """The derivative of a step in a baseline's jump at the same time."""
+
+        def entries(rows: Index, slots: Index) -> Array:
+            total, risks = self._total.entries(rows, slots), self._risks[cause].entries(rows, slots)
+            factor = forms.conversion(total, self._method)
+            slope = forms.conversion_slope(total, factor, self._method) * self._risks[other].entries(rows, slots)
+            return risks * self._survival(rows, slots) * (slope if other != cause else factor + slope * jumps[slots])
+
+        jumps, scale = self._jumps[cause], self._elapsed(cause, EARLY)
+        if other == cause:
+            return self._table(entries, scale, FOR_ERRORS)
+        left, right = self._table(entries, scale * self._elapsed(other), FOR_ERRORS)
+        return LowRank(left, scale_rows(jumps, right))
+
+    def _survival(self, rows: Index, slots: Index) -> Array:
+        """Just before the slots."""
+        return np.exp(self.log_survival.entries(rows, slots))
+
+    @cached_property
+    def log_survival(self) -> LowRank:
+        """Just before each slot, and then after the last."""
+
+        def minus_log_remaining(rows: Index, slots: Index) -> Array:
+            return -np.log1p(-np.minimum(self._total.entries(rows, slots), 1 - 1e-16)) / sizes[slots]
+
+        steps = self._total
+        if self._method == "product-limit":
+            sizes = sum(map(np.abs, self._jumps.values()), np.zeros(len(steps.right)))
+            left, right = self._table(minus_log_remaining, (sizes != 0) * sizes.cumsum(), FOR_ESTIMATES / 100)
+            steps = LowRank(left, scale_rows(sizes, right))
+        return LowRank(steps.left, -running_sum(np.pad(steps.right, ((1, 0), (0, 0)))))
+
+    def _log_risk_slopes(self, cause: int) -> Array:
+        """For each coefficient, the baseline's jump times the function of time that multiplies its covariate."""
+        jumps = np.repeat(self._jumps[cause][:, None], self._covariates[cause].shape[1], axis=1)
+        return self._models[cause].likelihood.expand(jumps, self._span)
+
+    def _elapsed(self, cause: int, early: float = 0.0) -> Array:
+        """The baseline's cumulative hazard where it jumps, plus that at an `early` part of its jumps."""
+        jumping, hazard = self._jumps[cause] != 0, np.abs(self._jumps[cause]).cumsum()
+        return jumping * (hazard + np.r_[0.0, hazard[jumping]][int(early * jumping.sum())])
+
+    def _table(self, entries: Entries, scale: Array, tolerance: float) -> LowRank:
+        """A table, left at zero in the slots where `scale` is.
+
+        Its error is judged after multiplying by `scale`. Since ``rΛ·exp(−rΛ)`` peaks at one height whatever the
+        risk r, scaling by the hazard Λ makes the tolerance mean the same for those who fail at once as for the rest.
+        """
+        slots = np.flatnonzero(scale)
+
+        def scaled(rows: Index, some: Index) -> Array:
+            return entries(rows, slots[some]) * scale[slots[some]]
+
+        with np.errstate(over="ignore", invalid="ignore"):  # an entry that is not finite raises HighRank
+            left, right = factorise(scaled, self._row_keys, self._slot_keys[slots], tolerance, self._max_rank)[0]
+        spread = np.zeros((len(scale), right.shape[1]), order="F")
+        spread[slots] = scale_rows(1 / scale[slots], right)
+        return LowRank(left, spread)
