@@ -6,12 +6,14 @@ attributes as it is read; the objects that it holds have been read, and upgraded
 """
 
 import importlib
+import re
 import sys
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from cpkit.core import CountingProcess, PartialLikelihood, SubdistributionRiskSet
 from cpkit.core.censoring import Censoring
@@ -21,6 +23,11 @@ from cpkit.fitting.study import Study
 from cpkit.inference.coefficients import Coefficients
 from cpkit.inputs.covariates import Covariates
 from cpkit.inputs.design import Design, plausible_limits
+from cpkit.inputs.encoding import Encoder
+from cpkit.inputs.evaluation import Evaluator
+from cpkit.inputs.formula import ParsedFormula
+from cpkit.inputs.values import plain_label
+from cpkit.inputs.variables import Variable
 from cpkit.models.aalen_johansen.fitter import ImputedAalenJohansenFitter
 from cpkit.models.aalen_johansen.record import Incidences
 from cpkit.models.cox.fitter import MissingCauseCoxFitter
@@ -30,7 +37,7 @@ from cpkit.models.fine_gray.predictor import SubdistributionHazards
 from cpkit.models.hazards.model import HazardModel
 from cpkit.models.sieve.fitter import IntervalCensoredSieveFitter
 from cpkit.models.sieve.predictor import Sieve
-from cpkit.numerics.arrays import Array
+from cpkit.numerics.arrays import Array, tied_follow_up
 from cpkit.numerics.newton import still_moving
 
 State = dict[str, Any]
@@ -100,6 +107,7 @@ _moved("sieve.spline", "models.sieve.spline", "Spline")
 @_upgrade(CountingProcess, "strata")
 def _process(state: State) -> None:
     state.update(strata=state.pop("_strata"), share_dependences=state.pop("_share_dependences"), _censoring_strata=None)
+    state["durations"], state["entry"] = tied_follow_up(state["durations"], state["entry"])
 
 
 @_upgrade(Censoring, "log_slope")
@@ -127,6 +135,41 @@ def _subdistribution(state: State) -> None:
 @_upgrade(PartialLikelihood, "_ties")
 def _likelihood(state: State) -> None:
     state["_ties"] = "efron" if state["_latest"]._ties else "breslow"
+
+
+# Formulas, which formulaic saw under the columns' own names
+
+
+@_upgrade(Variable, "originals")
+def _variable(state: State) -> None:
+    kind = bool if state.pop("is_boolean") else float
+    state["originals"] = np.empty(0, kind) if state["levels"] is None else np.array(state["levels"], dtype=object)
+    state["levels"] = state["levels"] and _with_dates(state["levels"])
+
+
+@_upgrade(Encoder, "_evaluator")
+def _encoder(state: State) -> None:
+    spec, names = state.pop("_spec"), [str(variable.name) for variable in state["variables"]]
+    state.update(_evaluator=None, dependent_term=None, _inputs={name: (at, False) for at, name in enumerate(names)})
+    if spec is not None:
+        evaluator = state["_evaluator"] = Evaluator(ParsedFormula("1", state["_option"], []), [], {})
+        evaluator.spec, evaluator._kept = spec, list(range(1, len(spec.column_names)))
+        evaluator.columns_of_terms = {
+            term: [name for name in names if re.search(rf"(?<![\w.]){re.escape(name)}(?![\w(])", term)]
+            for term in state["terms"]
+        }
+
+
+@_upgrade(Covariates, "_largest_stratum")
+def _covariates(state: State) -> None:
+    state["_largest_stratum"] = int(np.bincount(state["strata"].codes).argmax())
+    state["strata"]._levels = list(map(_with_dates, state["strata"]._levels))
+
+
+def _with_dates(levels: list[Any]) -> list[Any]:
+    """Dates were kept as they came, or as nanoseconds, which whole seconds mark out from other numbers."""
+    are_dates = all(isinstance(level, int) and level % 10**9 == 0 for level in levels) and abs(levels[-1]) > 10**16
+    return list(map(pd.Timestamp if are_dates else plain_label, levels))
 
 
 # What diverged, and how far the covariates reached, were not kept

@@ -8,9 +8,11 @@ import pandas as pd
 
 from cpkit.exceptions import listing
 from cpkit.inputs.design import Design
-from cpkit.inputs.encoding import Formula
+from cpkit.inputs.encoding import Encoder, Formula
+from cpkit.inputs.faults import naming_all_faults
 from cpkit.inputs.frames import read_profiles
 from cpkit.inputs.outcomes import cause_index
+from cpkit.inputs.roles import Roles
 from cpkit.inputs.sample import Sample
 from cpkit.inputs.time_terms import TimeTerms
 from cpkit.inputs.variables import question_identifier
@@ -42,6 +44,7 @@ class Covariates:
             range(len(sample.causes)) if event_of_interest is None else [cause_index(event_of_interest, sample.causes)]
         )
         self.strata = sample.strata
+        self._largest_stratum = int(np.bincount(self.strata.codes, sample.counts).argmax())
         if formula is None:
             formula = sample.roles.free_columns(sample.frame)
             for name in formula:
@@ -60,6 +63,12 @@ class Covariates:
         self.time_terms = TimeTerms(time_interactions, self._distinct(), sample)
         return matrices
 
+    def settled_options(self, causes: list[Any]) -> dict[str, Any]:
+        """The formulas for a resample, with what their transforms have learnt."""
+        formulas = {causes[cause]: design.encoder.settled for cause, design in self.designs.items()}
+        options = {"formula": formulas if len(self._distinct()) > 1 else next(iter(formulas.values()))}
+        return options | ({"time_interactions": self.time_terms.settled} if self.time_terms else {})
+
     def transform(self, frame: pd.DataFrame) -> Matrices:
         return self._by_cause({design: design.transform(frame) for design in self._distinct()})
 
@@ -68,15 +77,17 @@ class Covariates:
         frame = read_profiles(self.typical() if data is None else data)
         if not len(frame):
             raise ValueError("There are no rows to predict for.")
-        matrices = {design: design.transform(frame) for design in self._distinct()}
+        with naming_all_faults(frame, lambda _: dict.fromkeys(self.typical(), True)):
+            matrices = {design: design.transform(frame) for design in self._distinct()}
+            strata = self.strata.encode(frame)
         for design, matrix in matrices.items():
             design.question_far_rows(matrix)
-        return Profiles(frame, self._by_cause(matrices), self.strata.encode(frame))
+        return Profiles(frame, self._by_cause(matrices), strata)
 
     def typical(self) -> dict[Hashable, Any]:
         """Medians and commonest levels, in the largest stratum."""
         values = {name: value for design in self._distinct() for name, value in design.typical.items()}
-        return values | self.strata.values(int(np.bincount(self.strata.codes).argmax()))
+        return values | self.strata.values(self._largest_stratum)
 
     def columns(self, matrices: Matrices) -> dict[str, tuple[Array, float, float]]:
         """Every distinct column of the designs by name, with its centre and scale."""
@@ -90,6 +101,14 @@ class Covariates:
 
     def _by_cause(self, matrices: dict[Design, Array]) -> Matrices:
         return {cause: matrices[design] for cause, design in self.designs.items()}
+
+
+def needs(roles: Roles, formula: Formula | Mapping[Any, Formula] | None, frame: pd.DataFrame) -> dict[Hashable, bool]:
+    """Each column that a regression reads, and whether it must have a value in every row."""
+    if formula is None:
+        return dict.fromkeys(frame.columns, True) | roles.with_outcome(frame).needs(frame)
+    formulas = formula.values() if isinstance(formula, Mapping) else [formula]
+    return roles.needs(frame) | {name: True for each in formulas for name in Encoder(each, "formula").columns_of(frame)}
 
 
 def _require_causes(sample: Sample) -> None:

@@ -23,10 +23,10 @@ class Design:
                 f"formula uses {listing(outcomes)}, which is part of the outcome. Leave it out; "
                 "for effects that change with time, use time_interactions."
             )
-        matrix, values = self.encoder.learn(sample.frame)
-        self.encoder.require_row_wise(sample.frame, values, matrix)
+        matrix, values = self.encoder.learn(sample.frame, sample.counts, sample.strata.columns)
+        self.encoder.require_row_wise()
         self.names = self.encoder.names
-        self.typical = {v.name: v.typical(read) for v, read in zip(self.encoder.variables, values)}
+        self.typical = {v.name: v.typical(read, sample.counts) for v, read in zip(self.encoder.variables, values)}
         self.centres, self.scales = standardise(matrix, sample.weights)
         if sample.last_rows is not None:  # splitting follow-up into rows must not move the centre
             shift = np.average(matrix, axis=0, weights=sample.subject_weights)

@@ -1,18 +1,16 @@
 """Formulas and lists of columns, as matrices that are built the same way at prediction."""
 
-import re
-import warnings
-from collections import Counter
-from collections.abc import Hashable, Sequence
-from typing import Any
+import math
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from typing import Any, Self
 
-import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import DataMismatchWarning
 
-from cpkit.exceptions import suggestion
-from cpkit.inputs.frames import column, describe_columns, offenders
+from cpkit.inputs.evaluation import Evaluator
+from cpkit.inputs.faults import naming_all_faults
+from cpkit.inputs.formula import ParsedFormula, Place, Use
+from cpkit.inputs.frames import column, offenders
 from cpkit.inputs.variables import Variable
 from cpkit.numerics.arrays import Array, require_room
 
@@ -20,12 +18,15 @@ MAX_TERMS = 2_000
 
 Formula = str | Sequence[Hashable]
 
-_FUNCTIONS = {"sqrt": np.sqrt, "log1p": np.log1p}  # beside formulaic's own, such as log, bs and np
-_NAME = re.compile(
-    r"`([^`]+)`|Q\(\s*['\"](.+?)['\"]\s*\)|'[^']*'|\"[^\"]*\"|(?<![\w.])([^\W\d][\w.]*+)(?!\s*(?:\(|=[^=]))"
-)
-_VANISHING = re.compile(r"(?<![\w.])\.(?![\w.])|\w\s*(\^|\*\*)")
-_AS_CATEGORY = re.compile(r"\bC\(\s*(?:`([^`]+)`|([\w.]+))\s*[,)]")
+
+class SettledFormula(str):
+    """A formula with what its transforms have learnt, such as knots, which a fit to other rows then keeps."""
+
+    state: dict[str, Any]
+
+    def having(self, state: dict[str, Any]) -> Self:
+        self.state = state
+        return self
 
 
 class Encoder:
@@ -39,68 +40,58 @@ class Encoder:
         The matrix's columns.
     terms : dict
         The names that belong to each term of the formula.
+    variables : list of Variable
+        The raw columns. One that is used both as text and as a number is there twice.
+    dependent_term : str or None
+        A column of the matrix that depends on other rows, as ``I(x - x.mean())`` does.
     """
 
     def __init__(self, formula: Formula, option: str) -> None:
         if not isinstance(formula, str) and not pd.api.types.is_list_like(formula):
             raise TypeError(f"{option} must be a string such as 'age + sex' or a list of columns, not {formula!r}.")
-        if isinstance(formula, str) and "~" in re.sub(r"`[^`]*`|\(.*\)", "", formula.strip()[1:]):
-            raise ValueError(f"{option} takes only a right-hand side, such as 'age + sex', not {formula!r}.")
-        if isinstance(formula, str) and _VANISHING.search(_outside_calls(formula)):
-            raise ValueError(
-                f"In {option} {formula!r}, a dot or a power would not mean what it seems to. "
-                "Name each column, and write a power as I(x**2)."
-            )
-        self._formula = formula.strip().removeprefix("~") if isinstance(formula, str) else list(formula)
-        self._option, self._spec = option, None
+        self._formula = formula if isinstance(formula, str) else list(formula)
+        self._option = option
+        self._evaluator: Evaluator | None = None
+        self._inputs: dict[str, tuple[int, bool]] = {}  # by alias: the variable, and whether in the user's own type
         self.variables: list[Variable] = []
         self.names: list[str] = []
         self.terms: dict[str, list[str]] = {}
+        self.dependent_term: str | None = None
+
+    @property
+    def settled(self) -> Formula:
+        """The formula for a resample, whose columns must mean what these do."""
+        if self._evaluator is None:
+            return self._formula
+        return SettledFormula(self._formula).having(self._evaluator.spec.transform_state)
+
+    @property
+    def columns_of_terms(self) -> dict[str, list[str]]:
+        """The raw columns that each term uses."""
+        return {term: [term] for term in self.terms} if self._evaluator is None else self._evaluator.columns_of_terms
 
     def columns_of(self, frame: pd.DataFrame) -> list[Hashable]:
-        """The raw columns that the formula uses."""
+        """The raw columns that the formula uses, whether or not the frame has them."""
         if (plain := self._plain_columns(frame)) is not None:
             return plain
-        used = {"".join(groups) for groups in _NAME.findall(str(self._formula))}
-        used |= {name.partition(".")[0] for name in re.findall(r"([^\W\d]\w*)\.\w+\(", str(self._formula))}  # x.clip(…)
-        return [name for name in frame.columns if str(name) in used]
+        parsed, by_text = self._parsed(frame), _by_text(frame)
+        return [by_text.get(name, name) for name in parsed.columns(parsed.terms)]
 
-    def learn(self, frame: pd.DataFrame) -> tuple[Array, list[Array]]:
-        """Fix the encoding by the training data. Returns their matrix, and each variable's values."""
-        wrapped, used = (
-            Counter(map("".join, pattern.findall(str(self._formula)))) for pattern in (_AS_CATEGORY, _NAME)
-        )
-        categories = {name for name, count in wrapped.items() if count == used[name]}  # those only ever inside C()
-        learnt = [
-            Variable.learn(column(frame, name, self._option), str(name) in categories)
-            for name in self.columns_of(frame)
-        ]
-        self.variables, values = [variable for variable, _ in learnt], [read for _, read in learnt]
-        widths = [len(variable.levels or [0]) for variable in self.variables]
-        if self._plain_columns(frame) is None:
-            crossed = bool(re.search(r"[:/]|(?<!\*)\*(?!\*)", str(self._formula)))
-            self._require_room(len(frame), int(np.prod(sorted(widths)[-2:])) if crossed else sum(widths))
-            return self._evaluate(frame, values), values
-        self._require_room(len(frame), sum(widths))
-        for variable in self.variables:
-            name, levels = str(variable.name), variable.levels
-            # A lone level keeps a column, so that it is reported as constant.
-            self.terms[name] = [f"{name}[T.{level}]" for level in levels[1:]] if levels and levels[1:] else [name]
-        self.names = [name for names in self.terms.values() for name in names]
-        return self._assemble(len(frame), values), values
+    def learn(
+        self, frame: pd.DataFrame, counts: Array | None = None, strata: Collection[Hashable] = ()
+    ) -> tuple[Array, list[Array]]:
+        """Fix the encoding by training data, whose rows may have `counts`. Returns the matrix and variables' values."""
+        with naming_all_faults(frame, lambda frame: dict.fromkeys(self.columns_of(frame), True)):
+            if (plain := self._plain_columns(frame)) is not None:
+                return self._learn_plain(frame, plain)
+            return self._learn_formula(frame, counts, strata)
 
-    def require_row_wise(self, frame: pd.DataFrame, values: list[Array], matrix: Array) -> None:
-        """Refuse a term such as ``I(x - x.mean())``, which new rows would compute from themselves."""
-        if self._spec is None:
-            return
-        rows = np.unique([0, *(read.argmax() for read in values)][-max(len(values), 1) :])
-        differs = ~np.isclose(
-            self.transform(frame.iloc[rows]), matrix[rows], rtol=1e-9, atol=1e-12 * np.abs(matrix).max(axis=0)
-        ).all(axis=0)
-        if differs.any():
+    def require_row_wise(self) -> None:
+        """Refuse a term that new rows would compute from themselves."""
+        if self.dependent_term is not None:
             raise ValueError(
-                f"The term {self.names[differs.argmax()]!r} of {self._option} depends on the other rows, so "
-                "predictions would be wrong. Use center() or scale(), which remember the data, or make it a column."
+                f"The term {self.dependent_term!r} of {self._option} depends on the other rows, so it would be wrong "
+                "for new ones. Use center() or scale(), which remember the data, or make it a column."
             )
 
     def names_of(self, term: Any) -> list[str]:
@@ -109,24 +100,89 @@ class Encoder:
         for candidates in ({name: [name] for name in self.names}, self.terms):
             if found := [names for name, names in candidates.items() if "".join(name.split()) == text]:
                 return found[0]
-        using = [names for name, names in self.terms.items() if text in map("".join, _NAME.findall(name))]
-        return using[0] if len(using) == 1 and self._spec is not None else []
+        using = [name for name, columns in self.columns_of_terms.items() if str(term).strip() in columns]
+        return self.terms[using[0]] if len(using) == 1 else []
 
     def transform(self, frame: pd.DataFrame) -> Array:
         """The matrix of new data."""
         require_room(len(frame), len(self.names), "The design", "Use fewer rows at a time.")
-        values = [variable.read(column(frame, variable.name, "The model")) for variable in self.variables]
-        return self._assemble(len(frame), values) if self._spec is None else self._evaluate(frame, values)
+        with naming_all_faults(frame, lambda _: {variable.name: True for variable in self.variables}):
+            values = [variable.read(column(frame, variable.name, "The model")) for variable in self.variables]
+        if self._evaluator is None:
+            return self._assemble(len(frame), values)
+        try:
+            matrix = self._evaluator(self._columns(values), len(frame))
+        except ValueError as error:
+            raise ValueError(
+                f"{self._option} {self._formula!r} cannot encode these values: use levels and ranges that the "
+                f"training data had. {error}"
+            ) from None
+        return self._finite(matrix, frame.index)
 
     def _plain_columns(self, frame: pd.DataFrame) -> list[Hashable] | None:
         if not isinstance(self._formula, str):
             return list(dict.fromkeys(self._formula))
-        by_text = {str(name): name for name in frame.columns}
-        parts = [part.strip() for part in self._formula.split("+") if part.strip() not in ("", "1")]
-        parts = [part[1:-1] if re.fullmatch("`[^`]*`", part) else part for part in parts]
+        by_text = _by_text(frame)
+        parts = [part.strip() for part in self._formula.strip().removeprefix("~").split("+")]
+        parts = [part[1:-1] if part[0] + part[-1] == "``" else part for part in parts if part not in ("", "1")]
         if all(part in by_text or part.isidentifier() for part in parts):
             return list(dict.fromkeys(by_text.get(part, part) for part in parts))
         return None
+
+    def _parsed(self, frame: pd.DataFrame) -> ParsedFormula:
+        return ParsedFormula(str(self._formula), self._option, _by_text(frame))
+
+    def _learn_plain(self, frame: pd.DataFrame, names: list[Hashable]) -> tuple[Array, list[Array]]:
+        learnt = [Variable.learn(column(frame, name, self._option)) for name in names]
+        self.variables, values = [variable for variable, _ in learnt], [read for _, read in learnt]
+        for variable in self.variables:
+            name, levels = str(variable.name), variable.levels
+            # A lone level keeps a column, so that it is reported as constant.
+            self.terms[name] = [f"{name}[T.{level}]" for level in levels[1:]] if levels and levels[1:] else [name]
+        self.names = [name for names in self.terms.values() for name in names]
+        self._require_room(len(frame), len(self.names))
+        return self._assemble(len(frame), values), values
+
+    def _learn_formula(
+        self, frame: pd.DataFrame, counts: Array | None, strata: Collection[Hashable]
+    ) -> tuple[Array, list[Array]]:
+        parsed = self._parsed(frame)
+        uses = parsed.uses(parsed.terms)
+        values = self._learn_variables(frame, uses)
+        widths = {
+            alias: max(len(self.variables[self._inputs[alias][0]].levels or []) - 1, 1)
+            for alias, use in uses.items()
+            if use.place in (Place.ALONE, Place.CATEGORY)
+        }
+        self._require_room(len(frame), sum(math.prod(widths.get(a, 1) for a in parsed.uses(t)) for t in parsed.terms))
+        evaluator = Evaluator(parsed, list(map(str, strata)), getattr(self._formula, "state", {}))
+        columns = self._columns(values)
+        try:
+            matrix = evaluator.learn(columns, len(frame), counts)
+        except ValueError as error:
+            raise ValueError(f"{self._option} {self._formula!r} cannot be evaluated. {error}") from None
+        self._evaluator, self.terms = evaluator, evaluator.terms
+        self.names = [name for names in self.terms.values() for name in names]
+        by_alias = {alias: values[place] for alias, (place, _) in self._inputs.items()}
+        if (dependent := evaluator.uses_other_rows(columns, by_alias, self._finite(matrix, frame.index))).any():
+            self.dependent_term = self.names[dependent.argmax()]
+        return matrix, values
+
+    def _learn_variables(self, frame: pd.DataFrame, uses: Mapping[str, Use]) -> list[Array]:
+        by_text, values = _by_text(frame), []
+        for alias, (name, place) in uses.items():
+            raw = column(frame, by_text.get(name, name), self._option)
+            is_only_in_c = all(use.place is Place.CATEGORY for use in uses.values() if use.column == name)
+            variable, read = Variable.learn(raw, is_only_in_c or (place is Place.OWN_TYPE and raw.dtype.kind in "OM"))
+            if variable not in self.variables:
+                self.variables.append(variable)
+                values.append(read)
+            in_own_type = place is Place.OWN_TYPE or (place is Place.OTHER and variable.levels is not None)
+            self._inputs[alias] = self.variables.index(variable), in_own_type
+        return values
+
+    def _columns(self, values: list[Array]) -> dict[str, Any]:
+        return {alias: self.variables[at].column(values[at], own) for alias, (at, own) in self._inputs.items()}
 
     def _require_room(self, n_rows: int, n_terms: int) -> None:
         remedy = "Group the levels of its categories, or use strata."
@@ -144,57 +200,15 @@ class Encoder:
                 next(columns)[:] = read if variable.levels is None else read == code
         return matrix
 
-    def _evaluate(self, frame: pd.DataFrame, values: list[Array]) -> Array:
-        data = pd.DataFrame(
-            {str(variable.name): _as_typed(variable, read) for variable, read in zip(self.variables, values)},
-            index=pd.RangeIndex(len(frame)),
-        )
-        try:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.simplefilter("error", DataMismatchWarning)  # it would use the reference level
-                # The baseline stands for an intercept, so a category always leaves out a level.
-                spec = self._spec or f"{self._formula} + 1"
-                options = {} if self._spec else {"na_action": "ignore", "output": "numpy"}
-                built = formulaic.model_matrix(spec, data, context=_FUNCTIONS, **options)
-                matrix = np.array(np.asarray(built)[:, 1:], dtype=float, order="F")
-        except Exception as error:
-            raise self._unreadable(frame, error) from error
-        if self._spec is None:
-            self._spec = spec = built.model_spec
-            self.names = list(spec.column_names[1:])
-            self.terms = {str(t): [self.names[i - 1] for i in at] for t, at in spec.term_indices.items() if t != "1"}
+    def _finite(self, matrix: Array, index: pd.Index) -> Array:
         for name, term in zip(self.names, matrix.T):
             if (bad := ~np.isfinite(term)).any():
                 raise ValueError(
                     f"The term {name!r} of {self._option} is missing or infinite in "
-                    f"{offenders(pd.Series(term, frame.index), bad)}. Change the term or drop those rows."
+                    f"{offenders(pd.Series(term, index), bad)}. Change the term or drop those rows."
                 )
         return matrix
 
-    def _unreadable(self, frame: pd.DataFrame, error: Exception) -> ValueError:
-        reason = re.sub(r"\x1b\[[\d;]*m", "", str(error))
-        if self._spec is not None:
-            return ValueError(
-                f"{self._option} {self._formula!r} cannot encode these values: use levels and ranges "
-                f"that the training data had. {reason.partition(' They are being')[0]}"
-            )
-        absent = re.search(r"`([^`]+)` is not present|name '(\w+)' is not defined", reason)
-        hint = suggestion(absent[1] or absent[2], frame.columns) if absent else ""
-        return ValueError(
-            f"{self._option} {self._formula!r} cannot be evaluated: {reason}{hint} "
-            f"Put unusual names in `backticks`. {describe_columns(frame)}"
-        )
 
-
-def _as_typed(variable: Variable, read: Array) -> Any:
-    if variable.levels is not None:
-        return pd.Categorical.from_codes(read, variable.levels)
-    return read.astype(bool) if variable.is_boolean and np.isin(read, (0, 1)).all() else read
-
-
-def _outside_calls(formula: str) -> str:
-    """The formula with its quoted names and its functions' arguments taken out."""
-    text, count = re.sub(r"`[^`]*`|\{[^}]*\}", "x", formula), 1
-    while count:
-        text, count = re.subn(r"(\w?)\(([^()]*)\)", lambda call: call[1] or f"[{call[2]}]", text)
-    return text
+def _by_text(frame: pd.DataFrame) -> dict[str, Hashable]:
+    return {str(name): name for name in frame.columns}

@@ -114,7 +114,9 @@ def describe_columns(frame: pd.DataFrame) -> str:
         return f"{text} The file seems to have been read in the wrong encoding: pass encoding= to read_csv."
     if len(names) == 1 and any(separator in names[0] for separator in ";\t|,") and names[0][:4] != "sep=":
         return f"{text} The file seems to use another separator: pass sep= to read_csv."
-    if len(names) == 1 or 2 * sum(name.startswith("Unnamed: ") for name in names) >= len(names) > 0:
+    # Under a title, pandas makes an index of all the columns but the last.
+    is_shifted = len(names) == 1 and len(frame) > 1 and frame.index.dtype == object
+    if is_shifted or 2 * sum(name.startswith("Unnamed: ") for name in names) >= len(names) > 0:
         return f"{text} The file may have a title above its header: pass skiprows= when reading it."
     return text
 

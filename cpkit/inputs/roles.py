@@ -1,12 +1,24 @@
 """What each column is for."""
 
 from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import pandas as pd
 
 from cpkit.inputs.frames import as_names, column, find_column
+
+_COMPLETE = (
+    "duration_col",
+    "lower_bound_col",
+    "entry_col",
+    "weights_col",
+    "cluster_col",
+    "id_col",
+    "strata",
+    "censoring_strata",
+)
 
 
 @dataclass(frozen=True)
@@ -43,9 +55,13 @@ class Roles:
         return single + [(option, name) for option in several for name in as_names(getattr(self, option))]
 
     def resolved(self, frame: pd.DataFrame) -> "Roles":
-        """Check that the named columns exist, and find the duration and the event if they are not named."""
+        """Check that the named columns exist, and find the duration and the event."""
         for option, name in self.named():
             column(frame, name, option)
+        return self.with_outcome(frame)
+
+    def with_outcome(self, frame: pd.DataFrame) -> "Roles":
+        """With the duration and the event named, if need be by their usual names."""
         roles, taken = self, {name for _, name in self.named()}
         if self.duration_col is None and self.upper_bound_col is None:
             roles = replace(roles, duration_col=find_column(frame, "duration_col", ("time", "duration", "T"), taken))
@@ -54,6 +70,13 @@ class Roles:
         if roles.duration_col == roles.event_col:
             raise ValueError(f"Column {roles.event_col!r} cannot be both duration_col and event_col.")
         return roles
+
+    def needs(self, frame: pd.DataFrame) -> dict[Hashable, bool]:
+        """Each column that has a role, and whether it must have a value in every row."""
+        roles = self
+        with suppress(ValueError):
+            roles = self.with_outcome(frame)
+        return {name: option in _COMPLETE for option, name in roles.named()}
 
     @property
     def time_col(self) -> Hashable:

@@ -8,6 +8,7 @@ import numpy as np
 from cpkit.core import CountingProcess
 from cpkit.exceptions import one_of, warn
 from cpkit.inputs import subjects
+from cpkit.inputs.faults import naming_all_faults
 from cpkit.inputs.frames import as_names, offenders, read_frame
 from cpkit.inputs.outcomes import CENSORED, UNKNOWN, read_outcome
 from cpkit.inputs.roles import Roles
@@ -39,7 +40,11 @@ class Sample:
     """
 
     def __init__(self, data: Any, roles: Roles, fitted_causes: list[Any] | None = None) -> None:
-        self.frame = frame = read_frame(data)
+        self.frame = read_frame(data)
+        with naming_all_faults(self.frame, roles.needs):
+            self._read(self.frame, roles, fitted_causes)
+
+    def _read(self, frame: Any, roles: Roles, fitted_causes: list[Any] | None) -> None:
         self.roles = roles = roles.resolved(frame)
         counted = roles.weights_col is None or to_numbers(frame[roles.weights_col]) != 0
         cause_values = None if roles.cause_col is None else frame[roles.cause_col]
@@ -70,6 +75,11 @@ class Sample:
     @property
     def weight_type(self) -> str | None:
         return None if self.roles.weights_col is None else "frequency" if self.frequencies else "sampling"
+
+    @property
+    def counts(self) -> Array | None:
+        """The weights, if they count identical rows."""
+        return self.weights if self.frequencies else None
 
     @property
     def failure_times(self) -> Array:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from cpkit.exceptions import listing, suggestion
 from cpkit.inputs.design import Design
-from cpkit.inputs.encoding import Encoder
+from cpkit.inputs.encoding import Encoder, Formula
 from cpkit.inputs.sample import Sample
 from cpkit.numerics.arrays import Array
 
@@ -36,6 +36,16 @@ class TimeTerms:
 
     def __bool__(self) -> bool:
         return bool(self._functions)
+
+    @property
+    def settled(self) -> dict[str, Formula]:
+        """The option `time_interactions` for a resample."""
+        return {term: encoder.settled for term, (encoder, _) in self._functions.items()}
+
+    def require_row_wise(self) -> None:
+        """Refuse a function that other failure times would compute from themselves."""
+        for encoder, _ in self._functions.values():
+            encoder.require_row_wise()
 
     def blocks(self, design: Design, times: Array) -> list[tuple[Array, Array]]:
         """The interactions that apply to a design, at the failure times."""

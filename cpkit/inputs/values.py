@@ -33,6 +33,7 @@ def to_numbers(values: pd.Series) -> Array:
     """Floats, with NaN where a value is missing. Timedeltas become days, and unambiguous text is parsed."""
     if values.dtype.kind in "fiub":
         return values.to_numpy(dtype=float, na_value=np.nan, copy=True)
+    given = values
     if isinstance(values.dtype, pd.CategoricalDtype):
         values = values.astype(object)
     kind = kind_of(values)
@@ -41,14 +42,14 @@ def to_numbers(values: pd.Series) -> Array:
     if kind in _DATES:
         raise ValueError(
             f"Column {values.name!r} holds dates, such as {values.dropna().iloc[:1].tolist()}. "
-            "Subtract each subject's start date to get a duration."
+            "Subtract each subject's start date to get a duration; or if they are levels, write it in C()."
         )
     if kind == "boolean":
         return values.astype("boolean").to_numpy(dtype=float, na_value=np.nan)
     text = values.astype("string").str.strip().fillna("")
     numbers = parse(text)
     if (bad := np.isnan(numbers) & text.ne("").to_numpy(bool)).any():
-        raise not_numbers(values, bad)
+        raise not_numbers(given, bad)
     return numbers
 
 
@@ -64,7 +65,9 @@ def not_numbers(values: pd.Series, bad: Array, more: str = "") -> ValueError:
     example = str(values.iloc[int(np.argmax(bad))])
     remedy = "Remove any units and marks, so that only numbers are left."
     if re.fullmatch(r"[-+\d.,\s]*,\d+\s*", example):
-        remedy = "Read the file with decimal=',' or thousands=',', whichever the comma is."
+        remedy = "Take out the comma, as read_csv does with decimal=',' or thousands=',', whichever it is."
+    elif isinstance(values.dtype, pd.CategoricalDtype):
+        remedy = "If these are Stata's value labels, give read_stata convert_categoricals=False."
     elif example.strip() == str(values.name).strip():
         remedy = "The header seems to be repeated among the rows: drop that row."
     return ValueError(f"Column {values.name!r} is not a number in {offenders(values, bad)}. {remedy}{more}")

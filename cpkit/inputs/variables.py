@@ -2,58 +2,111 @@
 
 import re
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cpkit.exceptions import listing, warn
+from cpkit.inputs.transforms import repeated_order_statistics
 from cpkit.inputs.values import complete_labels, finite_numbers, kind_of, known_levels, not_numbers, parse
 from cpkit.numerics.arrays import Array
 
 # Decimal commas, thousands marks, currencies and units; but not "1st" or "50-59", which are levels.
 _QUANTITY = r"[$€£]?[-+−]?\d[\d.,'\s]*(?!st$|nd$|rd$|th$)(?:[^\W\d]|[%°$€£/^])*(?:/\w+)?"
 _IF_CATEGORIES = " If they are categories, say so with .astype('category')."
-MANY_LEVELS = 20  # that differ only in their digits
+MANY_LEVELS = 20  # that are numbers, or differ only in their digits
 _IDENTIFIER = re.compile(r"unnamed: \d+|index|level_0|(.*[_. ]|pat|patient|subj|subject)?id", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class Variable:
-    """A column as the training data showed it. `levels` is None for a number."""
+    """A column as the training data showed it.
+
+    Attributes
+    ----------
+    levels : list or None
+        Plain labels, the first of them the reference. None for a number.
+    originals : array
+        The levels in the column's own type. For a number it is empty, and has only that type.
+    """
 
     name: Hashable
     levels: list[Any] | None
-    is_boolean: bool = False
+    originals: Any = field(compare=False)
 
     @classmethod
     def learn(cls, values: pd.Series, as_category: bool = False) -> tuple["Variable", Array]:
         """The variable, and its numbers or level codes."""
-        categorical = isinstance(values.dtype, pd.CategoricalDtype)
-        is_text = not categorical and kind_of(values) in ("string", "mixed", "mixed-integer")
-        if not (categorical or as_category or (is_text and _is_category(values))):
-            return cls(values.name, None, kind_of(values) == "boolean"), finite_numbers(values)
+        if not (as_category or _is_category(values)):
+            kind = bool if kind_of(values) == "boolean" else np.int64 if values.dtype.kind in "iu" else float
+            return cls(values.name, None, np.empty(0, kind)), finite_numbers(values)
         codes, levels = complete_labels(values)
-        return cls(values.name, levels), codes
+        examples = np.empty(len(levels), dtype=np.intp)
+        examples[codes] = np.arange(len(codes))
+        originals = values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
+        return cls(values.name, levels, originals.take(examples)), codes
+
+    def column(self, read: Array, in_own_type: bool) -> Any:
+        """For a formula: in the type that the training data had, or else as plain levels, Booleans or floats."""
+        if self.levels is not None:
+            if in_own_type:
+                return self.originals.take(read)
+            return pd.Categorical.from_codes(read, self.levels, getattr(self.originals, "ordered", False))
+        if in_own_type or self.originals.dtype == bool:  # whole numbers stay floats in sums, where they could overflow
+            return own if ((own := read.astype(self.originals.dtype)) == read).all() else read
+        return read
 
     def read(self, values: pd.Series) -> Array:
         return finite_numbers(values) if self.levels is None else known_levels(values, self.levels)
 
-    def typical(self, read: Array) -> Any:
+    def typical(self, read: Array, counts: Array | None) -> Any:
         """The commonest level, or a median that is one of the values."""
         if self.levels is not None:
-            return self.levels[np.bincount(read).argmax()]
+            return self.levels[np.bincount(read, counts).argmax()]
+        if counts is not None:
+            return float(repeated_order_statistics(read, counts, (counts.sum() - 1) // 2))
         middle = (len(read) - 1) // 2
         return float(np.partition(read, middle)[middle])
 
 
 def _is_category(values: pd.Series) -> bool:
-    text = pd.Series(values.dropna().unique()).astype(str).str.strip()
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return _holds_levels(values)
+    return kind_of(values) in ("string", "mixed", "mixed-integer") and _is_words(values)
+
+
+def _holds_levels(values: pd.Series) -> bool:
+    """A categorical does, unless it has the marks of a number to which Stata gave value labels."""
+    categories = values.cat.categories
+    words = [label for label in categories if not isinstance(label, Real)]
+    n_numbers, remedy = len(categories) - len(words), "Read the file with convert_categoricals=False"
+    if words and n_numbers > max(len(words), MANY_LEVELS / 2):
+        warn(
+            f"Column {values.name!r} is categorical, with {n_numbers} numbers beside {listing(words)}, as Stata's "
+            f"value labels make it, so each number gets a coefficient of its own. {remedy}, and recode the labelled "
+            "values; or if they are all levels, write it in C()."
+        )
+    elif not words and n_numbers > MANY_LEVELS and values.cat.ordered:
+        warn(
+            f"Column {values.name!r} is an ordered categorical of {n_numbers} numbers, as Stata's value labels make "
+            f"it, and is used as a number. {remedy}; or for a coefficient for each level, write it in C()."
+        )
+        return False
+    return True
+
+
+def _is_words(values: pd.Series) -> bool:
+    """Whether text holds levels. If it holds numbers, they must be plain ones."""
+    text = pd.Series([str(label).strip() for label in values.dropna().unique()], dtype=object)
     text = text[text.ne("")]
     is_number = ~np.isnan(parse(text))
     if is_number.all():
         return False
+    if text.str.fullmatch(r"\d[a-c]?", case=False).all():  # stages, such as 2, 3a and 3b
+        return True
     if (is_number | text.str.fullmatch(_QUANTITY).to_numpy()).mean() >= 0.5:
         bad = values.astype(str).str.strip().isin(text[~is_number]).to_numpy()
         raise not_numbers(values, bad, _IF_CATEGORIES)
@@ -62,9 +115,11 @@ def _is_category(values: pd.Series) -> bool:
             f"Column {values.name!r} is text with mostly unique values, such as {listing(text[:3])}, so it looks "
             "like an identifier and cannot be a covariate. Drop it, or name the covariates in formula=."
         )
-    templates = text.str.replace(r"\d+", "0", regex=True)
-    if templates.value_counts().iloc[0] > MANY_LEVELS:  # as with units of several words, or dates
-        bad = values.astype(str).str.strip().isin(text[templates == templates.mode()[0]]).to_numpy()
+    templates = text.str.replace(r"\d+(\.\d+)?", "0", regex=True)
+    commonest = templates.mode()[0]
+    is_code = commonest[0].isalpha() and commonest.count("0") < 2  # as "C50.9" and "Site 12" are
+    if not is_code and (templates == commonest).sum() > MANY_LEVELS:  # as with units of several words, or dates
+        bad = values.astype(str).str.strip().isin(text[templates == commonest]).to_numpy()
         raise not_numbers(values, bad, _IF_CATEGORIES)
     return True
 

@@ -1,0 +1,124 @@
+"""The matrix of a parsed formula, which formulaic computes."""
+
+import copy
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.materializers import PandasMaterializer
+from formulaic.parser.types import Factor, Term
+
+from cpkit.exceptions import listing
+from cpkit.inputs.formula import ParsedFormula
+from cpkit.inputs.transforms import COUNTS, NAMESPACE
+from cpkit.numerics.arrays import Array
+
+PROBED_ROWS = 300
+
+Columns = Mapping[str, Any]  # by alias
+
+
+class Evaluator:
+    """A formula's terms, with what their transforms learn from the first data that they are given.
+
+    Parameters
+    ----------
+    formula : ParsedFormula
+    strata : collection of str
+        Columns that have a baseline for each level.
+    state : dict
+        What the transforms learnt in an earlier fit.
+
+    Attributes
+    ----------
+    terms : dict
+        The names of each term's columns.
+    columns_of_terms : dict
+        The raw columns that each term uses.
+    """
+
+    def __init__(self, formula: ParsedFormula, strata: Collection[str], state: dict[str, Any]) -> None:
+        self.formula = formula
+        self._absorbed = [Term([Factor("1", eval_method="literal")]), *_held_by_baselines(formula, strata)]
+        terms = formulaic.Formula(list(dict.fromkeys([*self._absorbed, *formula.terms])))
+        self.spec = formulaic.ModelSpec(terms, na_action="ignore", output="numpy", transform_state=copy.deepcopy(state))
+
+    def learn(self, columns: Columns, n_rows: int, counts: Array | None) -> Array:
+        built = self._build(columns if counts is None else {**columns, COUNTS: counts}, n_rows)
+        self.spec, typed = built.model_spec, self.formula.as_typed
+        kept = {term: list(places) for term, places in self.spec.term_indices.items() if term not in self._absorbed}
+        self._kept = [place for places in kept.values() for place in places]
+        self.terms = {typed(str(term)): [typed(self.spec.column_names[at]) for at in kept[term]] for term in kept}
+        self.columns_of_terms = {typed(str(term)): self.formula.columns(term) for term in kept}
+        return self._floats(built)
+
+    def __call__(self, columns: Columns, n_rows: int) -> Array:
+        return self._floats(self._build(columns, n_rows))
+
+    def uses_other_rows(self, columns: Columns, values: Mapping[str, Array], matrix: Array) -> Array:
+        """A mask of the matrix's columns that change when rows are taken out of their frame."""
+        suspects = {alias for factor in self.formula.opaque for alias in self.formula.uses(factor)}
+        tolerance = 1e-12 * np.abs(matrix).max(axis=0)
+        for rows in _probes([values[alias] for alias in sorted(suspects)]):
+            try:
+                apart = self({alias: column[rows] for alias, column in columns.items()}, len(rows))
+            except ValueError:
+                names = [self.spec.column_names[place] for place in self._kept]
+                return np.array([any(factor in name for factor in self.formula.opaque) for name in names])
+            if (differs := ~np.isclose(apart, matrix[rows], rtol=1e-9, atol=tolerance).all(axis=0)).any():
+                return np.asarray(differs)
+        return np.zeros(matrix.shape[1], dtype=bool)
+
+    def _build(self, columns: Columns, n_rows: int) -> Any:
+        index = pd.RangeIndex(n_rows)
+        data = pd.DataFrame({alias: pd.Series(c, index, c.dtype) for alias, c in columns.items()}, index)
+        materializer = PandasMaterializer(data, context=NAMESPACE)
+        try:
+            with np.errstate(all="ignore"):
+                built = materializer.get_model_matrix(self.spec)
+        except Exception as error:
+            raise ValueError(self.formula.as_typed(_reason(error))) from None
+        for code, (_, state) in built.model_spec.encoder_state.items():
+            if "categories" in state:  # formulaic would take any other value for the reference level
+                found = pd.Series(materializer.factor_cache[code].values.__wrapped__)
+                if len(unseen := found[~found.isin(state["categories"])].unique()):
+                    raise ValueError(
+                        f"The term {self.formula.as_typed(code)} has the value {listing(unseen)}, which is not among "
+                        f"its levels, {listing(state['categories'])}."
+                    )
+        return built
+
+    def _floats(self, built: Any) -> Array:
+        try:
+            return np.array(np.asarray(built)[:, self._kept], dtype=float, order="F")
+        except (TypeError, ValueError):
+            raise ValueError("A term gives values that are not numbers. If they are levels, put it in C().") from None
+
+
+def _reason(error: Exception) -> str:
+    """formulaic's message, without the name of any class."""
+    where = str(error).partition(" [")[0] if error.__cause__ else ""
+    return f"{where} {str(error.__cause__ or error).partition(' They are being')[0]}".strip().rstrip(".") + "."
+
+
+def _held_by_baselines(formula: ParsedFormula, strata: Collection[str]) -> list[Term]:
+    """The terms in the strata alone that an interaction with them brings in, as ``arm * sex`` does ``sex``.
+
+    Like the intercept, they are there to make each category leave out a level, and are then dropped.
+    """
+    held: list[Term] = []
+    for term in formula.terms:
+        factors = [f for f in term.factors if (columns := formula.columns(f)) and set(columns) <= set(strata)]
+        if 0 < len(factors) < term.degree:
+            held += [*(Term([factor]) for factor in factors), Term(factors)]
+    return held
+
+
+def _probes(variables: list[Array]) -> Iterator[Array]:
+    """Sets of rows whose summaries are unlike the whole's: for each variable, its extremes alone and its halves."""
+    for values in variables:
+        order = np.argsort(values, kind="stable")
+        order = order[np.linspace(0, len(order) - 1, min(len(order), PROBED_ROWS)).astype(int)]
+        yield from (rows for rows in (order[:1], order[-1:], *np.array_split(order[::-1], 2)) if len(rows))
