@@ -21,6 +21,7 @@ from cpkit.numerics.arrays import (
     as_columns,
     as_floats,
     as_vector,
+    by_column,
     checked,
     is_after,
     last_index,
@@ -305,7 +306,8 @@ class CountingProcess:
             return terms.reshape(shape)
 
         root, terms, slope = autodiff.solve(terms_at, start, self.weights, names)
-        total = self.influence(scale_rows(self.weights, terms))
+        total = self.influence(np.multiply(terms, self.weights[:, None], order="F"))
+        del terms
         for place, each in enumerate(estimated):
             total += each.influence(autodiff.slopes_of_sum(partial(terms_at, root, place), each.values, self.weights))
         return root, total.chain(-np.linalg.inv(slope))
@@ -428,7 +430,9 @@ class CountingProcess:
         return total
 
     def _through_censoring(self, censoring: Censoring, slots: Array, values: Array, slopes: Array) -> InfluenceFunction:
-        return self.influence(censoring.differentiate(slots, scale_rows(-values, slopes)))
+        return self.influence(
+            by_column(lambda slope: censoring.differentiate(slots, -values * slope), slopes, len(slots))
+        )
 
     def _cause_code(self, cause: Any) -> int:
         if not isinstance(cause, int | np.integer) or not 0 <= cause < self.shares.shape[1]:

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 
+import autograd.numpy as anp
 import numpy as np
 from autograd import make_vjp
 
 from cpkit.exceptions import ConvergenceError, listing
-from cpkit.numerics.arrays import Array, ratio
+from cpkit.numerics.arrays import Array, by_column, ratio
 
 
 def tall_jacobian(function: Callable[[Array], Array], parameters: Array) -> tuple[Array, Array]:
@@ -26,13 +27,10 @@ def solve(
     parameters, step, distance = start, np.zeros(len(start)), np.inf
     for _ in range(100):
         backward, terms = make_vjp(equations)(parameters)
-        slope = np.array(_summed_slopes(backward, weights, len(start)))
+        # One pass for each equation's sum, so that no table of rows by equations by parameters is made.
+        slope = np.array([backward(np.outer(weights, direction)) for direction in np.eye(len(start))])
         del backward  # it holds every intermediate array
-        # Each parameter and each equation has units of its own, which must not decide the rank.
-        scaled = ratio(slope, np.abs(slope).max(axis=1, keepdims=True))
-        if not np.isfinite(slope).all() or np.linalg.matrix_rank(ratio(scaled, np.abs(scaled).max(axis=0))) < len(
-            start
-        ):
+        if not _is_invertible(slope):
             break
         total, last_distance = weights @ terms, distance
         step = np.linalg.solve(slope, -total)
@@ -61,10 +59,13 @@ def solve(
 def slopes_of_sum(equations: Callable[[Array], Array], values: Array, weights: Array) -> Array:
     """The derivative of ``weights @ equations(values)``, with the values down and the equations across."""
     # Adding nothing spares autograd's warning, when the equations leave the values unused.
-    backward, terms = make_vjp(lambda v: equations(v) + 0 * v[0])(values)
-    return np.array(_summed_slopes(backward, weights, terms.shape[1])).T
+    backward, total = make_vjp(lambda v: anp.dot(weights, equations(v)) + 0 * v[0])(values)
+    return by_column(backward, np.eye(len(total)), len(values))
 
 
-def _summed_slopes(backward: Callable[[Array], Array], weights: Array, size: int) -> list[Array]:
-    """The gradient of each equation's weighted sum. No table of rows by equations by parameters is made."""
-    return [backward(np.outer(weights, direction)) for direction in np.eye(size)]
+def _is_invertible(slope: Array) -> bool:
+    """Each parameter and each equation has units of its own, which must not decide the rank."""
+    if not np.isfinite(slope).all():
+        return False
+    scaled = ratio(slope, np.abs(slope).max(axis=1, keepdims=True))
+    return bool(np.linalg.matrix_rank(ratio(scaled, np.abs(scaled).max(axis=0))) == len(slope))
