@@ -133,4 +133,7 @@ def test_weights_that_blow_up_warn_once():
 def test_it_needs_only_public_names():
     text = Path(source.__file__).read_text(encoding="utf-8")
     imports = [line.split()[1] for line in text.splitlines() if line.startswith("from cpkit")]
-    assert "._" not in text.replace(".__init__", "") and set(imports) <= {"cpkit.core", "cpkit.fitting"}
+    assert "._" not in text.replace(".__init__", "")
+    assert (
+        set(imports) <= {"cpkit.core", "cpkit.fitting", "cpkit.validation"} and "validation import validate\n" in text
+    )

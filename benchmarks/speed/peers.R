@@ -2,7 +2,7 @@
 # Prints the best time in seconds and then the answers, or exits with status 3 if the package is absent.
 arguments <- commandArgs(trailingOnly = TRUE)
 work <- arguments[1]
-package <- c(recipe = "survival", bare = "survival", band = "riskRegression", cuminc = "cmprsk", crr = "cmprsk", cifreg = "mets")[[work]]
+package <- c(recipe = "survival", bare = "survival", band = "riskRegression", score = "riskRegression", cuminc = "cmprsk", crr = "cmprsk", cifreg = "mets")[[work]]
 if (!requireNamespace(package, quietly = TRUE)) quit(status = 3)
 suppressMessages({
   library(survival)
@@ -39,6 +39,11 @@ works <- list(
     profile <- as.data.frame(setNames(as.list(rep(0.5, length(covariates))), covariates))
     risk <- predict(fit, profile, times = times, cause = 1, se = TRUE, band = TRUE, n.sim = 1000, seed = 1)
     risk$absRisk[1, c(1, length(times))]
+  },
+  score = function() {
+    outcome <- local({ Hist <- prodlim::Hist; Hist(time, event) ~ 1 })
+    result <- Score(list(risk = data$risk), outcome, data, times = 1, cause = 1, summary = "ipa", se.fit = TRUE)
+    c(result$Brier$score$Brier[2], result$Brier$score$IPA[2], result$AUC$score$AUC)
   },
   cuminc = function() sapply(cuminc(data$time, data$event), function(curve) max(curve$est)),
   crr = function() crr(data$time, data$event, as.matrix(data[covariates]))$coef,

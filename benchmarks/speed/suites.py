@@ -11,6 +11,7 @@ from lifelines import AalenJohansenFitter, CoxPHFitter
 from benchmarks.speed.data import PROFILE, cohort
 from benchmarks.speed.measure import Row, Timing, allocated, costlier, faster, in_comprisk, in_r, process_memory, timed
 from benchmarks.speed.sieve_baseline import aipw_shares, fit_slsqp
+from benchmarks.speed.validation import validation_suite
 from cpkit import FineGrayFitter, ImputedAalenJohansenFitter, IntervalCensoredSieveFitter, MissingCauseCoxFitter
 from cpkit.datasets import simulate_park
 from cpkit.exceptions import CpkitWarning
@@ -194,6 +195,7 @@ SUITES = {
     "fine-gray": fine_gray_suite,
     "aalen-johansen": aalen_johansen_suite,
     "sieve": sieve_suite,
+    "validation": validation_suite,
     "scaling": scaling_suite,
     "shapes": shapes_suite,
 }

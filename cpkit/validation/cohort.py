@@ -37,7 +37,7 @@ class Cohort:
         would be as much a case at a low risk as at a high one, and every model would seem worse than it is.
         """
         sample = copy.copy(self.sample)
-        if self.options.get("cause_formula") is None:
+        if self.options["cause_formula"] is None:
             sample.frame, terms = sample.frame.copy(deep=False), as_names(sample.roles.auxiliary)
             for name, risks in self.risks_at(place).items():
                 term = f"logit({name})"
@@ -46,7 +46,7 @@ class Cohort:
                 sample.frame[term] = clipped_logit(risks)
                 terms.append(term)
             sample.roles = replace(sample.roles, auxiliary=terms)
-        stage = FirstStage(sample, None, {}, "mpple", self.options, 0.05)
+        stage = FirstStage(sample, None, {}, "mpple", self.options, self.options["alpha"])
         return Study(self.sample, stage, self.options)
 
     def outcome(self, place: int, study: Study | None = None) -> Outcome:

@@ -5,6 +5,7 @@ import pandas as pd
 from scipy import special
 from scipy.interpolate import CubicSpline
 
+from cpkit.core import InfluenceFunction
 from cpkit.numerics.arrays import Array, running_sum
 from cpkit.validation.intervals import Intervals
 from cpkit.validation.logistic import clipped_logit, fit_logistic
@@ -38,8 +39,9 @@ def smooth_calibration(outcome: Outcome, risks: Array, intervals: Intervals) -> 
             grid = np.linspace(lowest, highest, 100)
             x = _spline(knots, grid)
             observed = special.expit(x @ fit.coefficients)
-            influence = outcome.influence([Statistic(b, case + total, total) for b, case, total in zip(*fit)])
-            return intervals.table(observed, influence.chain(x) * (observed * (1 - observed)), "logit").set_axis(grid)
+            parts = [outcome.influence(Statistic(b, case + total, total)) for b, case, total in zip(*fit)]
+            influence = InfluenceFunction.concatenate(parts).chain(x) * (observed * (1 - observed))
+            return intervals.table(observed, influence, "logit").set_axis(grid)
     return None
 
 
@@ -59,7 +61,7 @@ def grouped_calibration(outcome: Outcome, risks: Array, n_groups: int, intervals
     for group in np.flatnonzero(totals):
         inside = groups == group
         observed, slope = outcome.cases[inside].sum() / totals[group], inside / totals[group]
-        influence = outcome.influence([Statistic(observed, slope * (1 - observed), -slope * observed)])
+        influence = outcome.influence(Statistic(observed, slope * (1 - observed), -slope * observed))
         tables.append(intervals.table(np.array([observed]), influence, "logit"))
         predicted.append(np.average(risks[inside], weights=outcome.members[inside]))
     return pd.concat(tables).set_axis(predicted)

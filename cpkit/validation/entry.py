@@ -1,13 +1,13 @@
 """From a frame and some models to their scores."""
 
-from collections.abc import Hashable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cpkit.exceptions import checked_options, collected_warnings, listing, warn
+from cpkit.fitting.refit import record_of
 from cpkit.inference.results import checked_alpha
 from cpkit.inputs.encoding import Formula
 from cpkit.inputs.frames import offenders, read_frame
@@ -15,11 +15,10 @@ from cpkit.inputs.outcomes import cause_index
 from cpkit.inputs.roles import Roles
 from cpkit.inputs.sample import Sample
 from cpkit.inputs.values import read_times
-from cpkit.numerics.arrays import Array, last_index, require_room
+from cpkit.numerics.arrays import Array, compared, require_room
 from cpkit.validation.cohort import Cohort
 from cpkit.validation.folds import deal, out_of_fold
 from cpkit.validation.intervals import Intervals
-from cpkit.validation.measures import MEASURES
 from cpkit.validation.options import default_cause, with_defaults
 from cpkit.validation.overlap import basis_of
 from cpkit.validation.result import Validation
@@ -124,20 +123,23 @@ def validate(
     """
     options = {name: value for name, value in locals().items() if name not in ("models", "df")}
     intervals = Intervals(checked_alpha(alpha))
-    with _each_warning_once():
-        return Validation(*_gather(named_models(models), df, options), intervals)
+    with collected_warnings() as caught:
+        result = Validation(*_gather(named_models(models), df, options), intervals)
+    for message, category in {str(warning): type(warning) for warning in caught}.items():
+        warn(message, category)  # once, not once for each time and fold
+    return result
 
 
 def score_at(fitter: Any, df: Any, measure: str, time: Any, cause: Any) -> float:
     """One of the `SCORES` of a fitted model, as `validate` gives it."""
+    if measure not in SCORES:
+        raise ValueError(f"The score {measure!r} is over all of follow-up. Leave out time, or use {listing(SCORES)}.")
     if time is None or len(read_times(time, "time")) != 1:
         raise ValueError(
             f"The score {measure!r} is at one time: give time=. For several, or for cross-validation, use "
             "cpkit.validate(model, df, times=..., cause=..., cv=5)."
         )
-    with _each_warning_once():
-        cohort, _ = _gather({"model": fitter}, df, {"times": time, "cause": cause, "cv": None})
-        return float(MEASURES[measure].compute(cohort.outcome(0), cohort.risks_at(0)["model"]).estimate)
+    return float(validate(fitter, df, times=time, cause=cause).summary.xs(measure, level="measure")["estimate"].item())
 
 
 def _gather(models: dict[Hashable, Any], df: Any, options: dict[str, Any]) -> tuple[Cohort, dict[Hashable, str]]:
@@ -166,7 +168,13 @@ def _gather(models: dict[Hashable, Any], df: Any, options: dict[str, Any]) -> tu
 
 
 def _read_sample(frame: Any, options: Mapping[str, Any], fitted: list[Any]) -> Sample:
-    sample = Sample(frame, Roles.among(options))
+    try:
+        roles = Roles.among(options).resolved(frame)
+    except ValueError as error:
+        if options["duration_col"] is None and any(record_of(fitter).study.roles.upper_bound_col for fitter in fitted):
+            error.args = (f"Validation needs exact or right-censored times, and cannot use intervals. {error}",)
+        raise
+    sample = Sample(frame, roles)
     name = sample.roles.cause_col or sample.roles.event_col
     if sample.entry is not None and (late := sample.entry > 0).any():
         raise ValueError(
@@ -188,17 +196,8 @@ def _read_times(times: Any, sample: Sample) -> Array:
     numbers, end = read_times(times), sample.durations[sample.weights > 0].max(keepdims=True)
     if not len(numbers) or len(np.unique(numbers)) < len(numbers):
         raise ValueError(f"times must hold one time or several distinct ones, not {times!r}.")
-    if (past := last_index(end, numbers, strict=True) >= 0).any():
+    if (past := compared(numbers, end) > 0).any():
         raise ValueError(
             f"The time {numbers[past][0]:g} is past the end of follow-up, which is {end[0]:g}. Choose an earlier one."
         )
     return numbers
-
-
-@contextmanager
-def _each_warning_once() -> Iterator[None]:
-    """Not once for each time, model and fold."""
-    with collected_warnings() as caught:
-        yield
-    for message, category in {str(warning): type(warning) for warning in caught}.items():
-        warn(message, category)

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from cpkit.numerics.arrays import Array, weighted_gram
 from cpkit.numerics.newton import dependent_columns, maximise
@@ -12,7 +11,8 @@ SMALLEST_RISK = 1e-8  # inside a logit, and nowhere else
 
 
 def clipped_logit(risks: Array) -> Array:
-    return special.logit(np.clip(risks, SMALLEST_RISK, 1 - SMALLEST_RISK))
+    inside = np.clip(risks, SMALLEST_RISK, 1 - SMALLEST_RISK)
+    return np.log(inside / (1 - inside))
 
 
 class Logistic(NamedTuple):
@@ -27,23 +27,25 @@ def fit_logistic(x: Array, cases: Array, totals: Array, start: Array, offset: Ar
     """Solve ``Σ x·{cases − totals·expit(offset + x·β)} = 0``. None says that there is no finite root."""
 
     def evaluate(coefficients: Array) -> _Point:
-        return _Point(x, cases, totals, offset + x @ coefficients)
+        return _Point(x, cases, totals, offset + x.dot(coefficients))
 
     coefficients, point, information, diverging = maximise(evaluate, start, evaluate(start), cases.sum())
     # A case can weigh more than its total, so the climb may run off to where there is no curvature left.
-    stranded = np.abs(point.residuals @ x).max() > 1e-6 * cases.sum() or dependent_columns(information).any()
+    stranded = np.abs(point.gradient).max() > 1e-6 * cases.sum() or dependent_columns(information).any()
     if diverging.any() or stranded:
         return None
-    by_case = np.linalg.inv(information) @ x.T
+    by_case = np.linalg.inv(information).dot(x.T)
     return Logistic(coefficients, by_case, -by_case * point.means)
 
 
 class _Point:
     def __init__(self, x: Array, cases: Array, totals: Array, log_odds: Array) -> None:
-        self._x, self._totals, self.means = x, totals, special.expit(log_odds)
-        self.residuals = cases - totals * self.means
-        log_normaliser = np.maximum(log_odds, 0) - np.log(np.maximum(self.means, 1 - self.means))  # log(1 + odds)
-        self.value = float(cases @ log_odds - totals @ log_normaliser)
+        odds = np.exp(log_odds)  # if it overflows, the value says to avoid this point
+        self._x, self._cases, self._totals, self._normaliser = x, cases, totals, 1 + odds
+        self.means = np.divide(odds, self._normaliser, out=odds)
+        self.value = float(cases @ log_odds - totals @ np.log(self._normaliser))
 
     def derivatives(self) -> tuple[Array, Array]:
-        return self.residuals @ self._x, weighted_gram(self._x, self._totals * self.means * (1 - self.means))
+        expected = self._totals * self.means
+        self.gradient = self._cases @ self._x - expected @ self._x
+        return self.gradient, weighted_gram(self._x, expected / self._normaliser)

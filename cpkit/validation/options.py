@@ -22,7 +22,7 @@ def with_defaults(options: Mapping[str, Any], fitted: list[Any], frame: pd.DataF
     offers, chosen = [_offered(fitter, options, frame) for fitter in fitted], dict(options)
     for option in (*_COLUMNS, *_LISTS, *_VALUES):
         values = [offer[option] for offer in offers if offer.get(option) is not None]
-        if chosen.get(option) is not None or not values:
+        if chosen[option] is not None or not values:
             continue
         if option in _LISTS:
             chosen[option] = list(dict.fromkeys(name for names in values for name in names)) or None
@@ -39,11 +39,11 @@ def _offered(fitter: Any, given: Mapping[str, Any], frame: pd.DataFrame) -> dict
     offer |= {option: own[option] for option in _COLUMNS if own[option] in frame.columns}
     offer |= {option: [name for name in as_names(own[option]) if name in frame.columns] for option in _LISTS}
     # Some options only qualify another.
-    if given.get("event_col") not in (None, own["event_col"]):
+    if given["event_col"] not in (None, own["event_col"]):
         offer["cause_col"] = None
-    if "weights_col" not in offer or given.get("weights_col") not in (None, own["weights_col"]):
+    if "weights_col" not in offer or given["weights_col"] not in (None, own["weights_col"]):
         offer["weight_type"] = None
-    if given.get("cause_formula") is not None:
+    if given["cause_formula"] is not None:
         offer["auxiliary"] = None
     return offer
 

@@ -1,12 +1,11 @@
 """Who is a case at one time, and who a control, allowing for censoring and for unknown causes."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from cpkit.core import CountingProcess, EstimatedValues, InfluenceFunction
-from cpkit.numerics.arrays import TIE_TOLERANCE, Array
+from cpkit.numerics.arrays import Array, compared
 
 
 class Statistic(NamedTuple):
@@ -30,10 +29,10 @@ class Outcome:
     """
 
     def __init__(self, process: CountingProcess, cause: int, time: float) -> None:
-        self._process, self._failed = process, process.failed & process.ends_by(time)
+        self._process, failed = process, process.failed & process.ends_by(time)
         self._share, self._censoring = process.estimated_share(cause), _censoring_weights(process, time)
-        self._y = self._share.values * self._failed
         self.members, observed = process.weights, process.weights * self._censoring.values
+        self._y, self._failed_weights = self._share.values * failed, observed * failed
         self.cases, self.controls = observed * self._y, observed * (1 - self._y)
 
     @property
@@ -41,15 +40,13 @@ class Outcome:
         """The observed risk, which is the Aalen–Johansen estimate."""
         return self.cases.sum() / self.members.sum()
 
-    def influence(self, statistics: Sequence[Statistic]) -> InfluenceFunction:
-        """The statistics' joint influence, with that of the censoring distribution and of the cause model."""
-        by_weight, by_censoring, by_share = (np.empty((len(statistics), len(self.members))) for _ in range(3))
-        for place, (_, by_case, by_control, by_member) in enumerate(statistics):
-            by_censoring[place] = self.members * (self._y * by_case + (1 - self._y) * by_control)
-            by_weight[place] = self._censoring.values * by_censoring[place] + self.members * by_member
-            by_share[place] = self._failed * (self.cases + self.controls) * (by_case - by_control)
-        estimated = self._censoring.influence(by_censoring.T) + self._share.influence(by_share.T)
-        return self._process.influence(by_weight.T) + estimated
+    def influence(self, statistic: Statistic) -> InfluenceFunction:
+        """A statistic's influence, with that of the censoring distribution and of the cause model."""
+        by_y = statistic.by_case - statistic.by_control
+        by_censoring = self.members * (statistic.by_control + self._y * by_y)
+        by_weight = self._censoring.values * by_censoring + self.members * statistic.by_member
+        through_share = self._share.influence(self._failed_weights * by_y)
+        return self._process.influence(by_weight) + self._censoring.influence(by_censoring) + through_share
 
 
 def _censoring_weights(process: CountingProcess, time: float) -> EstimatedValues:
@@ -57,4 +54,5 @@ def _censoring_weights(process: CountingProcess, time: float) -> EstimatedValues
     if np.isclose(weights.values @ process.weights, process.weights.sum(), rtol=1e-9, atol=0):
         return weights
     # Follow-up closes at this very time, so those censored then are the only survivors seen, and must stand for all.
-    return process.censoring_weights(time * (1 - 10 * TIE_TOLERANCE))
+    earlier = process.durations[compared(np.array(time), process.durations) > 0]
+    return process.censoring_weights(earlier.max(initial=-1.0))

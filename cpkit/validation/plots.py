@@ -12,6 +12,7 @@ from matplotlib.patches import Patch
 
 from cpkit.display import style
 from cpkit.display.curves import draw_curve
+from cpkit.display.layout import place_legend
 from cpkit.numerics.arrays import Array
 
 Styles = Mapping[Hashable, dict[str, Any]]
@@ -30,11 +31,11 @@ class Calibration(NamedTuple):
 
 
 def free_axes(ax: Axes | None) -> Axes:
-    """The axes given, or the current ones if they are empty, or those of a new figure with room for a legend."""
+    """The axes given, or the current ones if they are empty, or those of a new figure."""
     from matplotlib import pyplot  # on demand, since importing it is slow
 
-    if ax is None and (not pyplot.get_fignums() or pyplot.gca().has_data()):
-        pyplot.figure(figsize=(7.2, 4.6), layout="constrained")
+    if ax is None and pyplot.get_fignums() and pyplot.gca().has_data():
+        pyplot.figure(layout="constrained")
     return style.axes(ax)
 
 
@@ -51,7 +52,8 @@ def draw_calibration(ax: Axes, models: Mapping[Hashable, Calibration], styles: S
         _draw_points(ax, groups, {"color": colour, "marker": MARKERS[place % len(MARKERS)], "linestyle": "none"})
         # The few risks past the edge join the last bar.
         counts, floor = np.histogram(np.minimum(risks, top), edges, weights=weights)[0], -depth * (place + 1.3)
-        ax.stairs(floor + 0.9 * depth * counts / counts.max(), edges, baseline=floor, fill=True, color=colour)
+        heights = np.where(counts > 0, np.maximum(0.9 * counts / counts.max(), 0.06), 0)  # no bar is too low to see
+        ax.stairs(floor + depth * heights, edges, baseline=floor, fill=True, color=colour)
     ticks = [tick for tick in ax.xaxis.get_major_locator().tick_values(0, top) if 0 <= tick <= top]
     ax.set(xticks=ticks, yticks=ticks, xlim=(0, top), ylim=(-depth * (len(models) + 1.3 - 0.9), top))
     ax.set(xlabel="Predicted risk, with its spread", ylabel="Observed risk")
@@ -103,7 +105,7 @@ def _draw_points(ax: Axes, table: pd.DataFrame, line: Mapping[str, Any], shift: 
 
 
 def _legend(ax: Axes, *keys: Any) -> None:
-    """Beside the axes, since the curves may go anywhere within them."""
     handles = [*ax.get_legend_handles_labels()[0], *keys]
     labels = [textwrap.fill(str(handle.get_label()), 30) for handle in handles]
-    ax.legend(handles, labels, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    ax.legend(handles, labels, frameon=False, labelspacing=0.3)
+    place_legend(ax)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from cpkit._storage import Versioned
 from cpkit.display import style
-from cpkit.display.report import Report
+from cpkit.display.report import NOT_ESTIMABLE, Report
 from cpkit.exceptions import collected_warnings, listing, one_of, warn, whole_number
 from cpkit.inference.results import confidence_level
 from cpkit.inputs.values import read_times
@@ -189,7 +189,9 @@ class Validation(Versioned):
         if folds := self._cohort.options["cv"]:
             facts["folds"] = folds
             facts["intervals"] += ", with the folds' fits held fixed: they leave out the variation of refitting"
-        return Report(f"cpkit.validate: {self._subject}", facts, self.summary, decimals)
+        table = self.summary.astype(object)
+        table.loc[self.summary["estimate"].isna()] = [NOT_ESTIMABLE, "-", "-", "-"]
+        return Report(f"cpkit.validate: {self._subject}", facts, table, decimals)
 
     @property
     def _subject(self) -> str:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cpkit.core import InfluenceFunction
 from cpkit.exceptions import listing, warn
 from cpkit.numerics.arrays import Array
 from cpkit.validation.intervals import Intervals
@@ -20,9 +21,10 @@ def measure_all(outcome: Outcome, risks: Mapping[Hashable, Array], intervals: In
     """Each model's measures at one time, and its paired differences from each model before it."""
     estimates, influences = [], []
     for name, own in risks.items():
-        statistics = [measure.compute(outcome, own) for measure in MEASURES.values()]
-        estimates.append(np.array([statistic.estimate for statistic in statistics]))
-        influences.append(outcome.influence(statistics))
+        statistics = (measure.compute(outcome, own) for measure in MEASURES.values())  # one in memory at a time
+        values, parts = zip(*((statistic.estimate, outcome.influence(statistic)) for statistic in statistics))
+        estimates.append(np.array(values))
+        influences.append(InfluenceFunction.concatenate(parts))
         _question_gaps(name, estimates[-1], is_constant(outcome, own))
     scales, places = [measure.scale for measure in MEASURES.values()], range(len(risks))
     summary: Tables = {(m,): intervals.table(estimates[m], influences[m], scales) for m in places}

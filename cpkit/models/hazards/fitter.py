@@ -23,6 +23,7 @@ from cpkit.models.hazards.assumptions import ProportionalHazardsCheck, advise
 from cpkit.models.hazards.model import HazardModel
 from cpkit.models.hazards.predictor import Hazards
 from cpkit.numerics.arrays import Array
+from cpkit.validation import SCORES, score_at
 
 
 class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter):
@@ -117,21 +118,24 @@ class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter)
         return chi_squared_test("score test", np.concatenate(scores), covariance)
 
     @checked_options
-    def score(self, df: Any, scoring_method: str = "log_likelihood", *, cause: Any = None) -> float:
-        """How well the model predicts other data; larger is better.
-
-        Unknown causes in `df` are shared out by the fitted first stage.
+    def score(self, df: Any, scoring_method: str = "log_likelihood", *, cause: Any = None, time: Any = None) -> float:
+        """How well the model predicts other data. Larger is better, **except for the Brier score**.
 
         Parameters
         ----------
         df : DataFrame
-        scoring_method : {"log_likelihood", "concordance_index"}
+        scoring_method : {"log_likelihood", "concordance_index", "brier", "auc"}
             The partial log-likelihood per subject, or the share of pairs (a failure, and someone
-            then in its risk set) in which the failure had the higher risk.
+            then in its risk set) in which the failure had the higher risk. For these two, the fitted first stage
+            shares out the unknown causes. The others are as in `cpkit.validate`, which also gives their errors.
         cause : label, optional
-            By default, all the causes are pooled.
+            By default the first two pool all the causes. The others need one.
+        time : float, optional
+            For "brier" and "auc" alone, which need it.
         """
-        one_of("scoring_method", scoring_method, ("log_likelihood", "concordance_index"))
+        one_of("scoring_method", scoring_method, ("log_likelihood", "concordance_index", *SCORES))
+        if scoring_method in SCORES or time is not None:
+            return score_at(self, df, scoring_method, time, cause)
         if scoring_method == "concordance_index" and self._record.covariates.time_terms:
             raise ValueError("With time_interactions the risks have no one order. Use scoring_method='log_likelihood'.")
         sample, causes = self._read_again(df), self._record.some_causes(cause)

@@ -11,6 +11,7 @@ from scipy import special
 
 from cpkit.core import CountingProcess, InfluenceFunction
 from cpkit.fitting import EstimatingFitter
+from cpkit.validation import validate
 
 # Each link's inverse, and the link itself.
 LINKS = {
@@ -141,3 +142,30 @@ class HorizonRegressionFitter(EstimatingFitter):
         columns = {"estimate": mean(eta), "se": errors * elementwise_grad(mean)(eta)}
         index = pd.MultiIndex.from_product([terms.index.to_flat_index(), [float(self.horizon)]], names=["row", "time"])
         return pd.DataFrame(columns | {"lower": mean(eta - margin), "upper": mean(eta + margin)}, index)
+
+    def predict_cumulative_incidence(
+        self, X: Any, times: ArrayLike | None = None, *, cause: Any = None
+    ) -> pd.DataFrame:
+        """The risks of `predict_intervals` as the other fitters lay them out: the horizon down, rows of `X` across."""
+        if self.outcome != "incidence":
+            raise ValueError("This model predicts the time lost, and not a risk. Fit one with outcome='incidence'.")
+        risks = self.predict_intervals(X, times, cause=cause)["estimate"].droplevel("time").rename_axis(None)
+        return risks.to_frame(float(self.horizon)).T
+
+    def score(self, df: Any, scoring_method: str = "auc", *, cause: Any = None, time: Any = None) -> float:
+        """How well the risks predict other data, as in `cpkit.validate`, which also gives errors.
+
+        Parameters
+        ----------
+        df : DataFrame
+        scoring_method : {"auc", "brier"}
+            A larger AUC is better, but a **smaller Brier score**.
+        cause : label
+            May be left out if only one cause was modelled.
+        time : float, optional
+            Only the horizon is allowed.
+        """
+        if scoring_method not in ("auc", "brier"):
+            raise ValueError(f"This model's scoring_method must be 'auc' or 'brier', not {scoring_method!r}.")
+        summary = validate(self, df, times=self.horizon if time is None else time, cause=cause).summary
+        return float(summary.xs(scoring_method, level="measure")["estimate"].item())
