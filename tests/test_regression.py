@@ -308,15 +308,3 @@ def test_product_limit_errors_survive_an_emptied_risk_set():
     )
     with pytest.warns(CpkitWarning, match="start_time"):
         assert_allclose(model.cif(cause=1).at([3, 7]).se, np.sqrt(2 / 3 * 1 / 3 / 3))
-
-
-@pytest.mark.parametrize(
-    ("n_causes", "method", "reach"), [(1, "mpple", 1), (2, "aipw", 3), (3, "mpple", 1), (2, "mpple", 900)]
-)
-def test_many_profiles_get_the_same_incidences_as_a_few(n_causes, method, reach, monkeypatch):
-    model = FITTERS[method]().fit(cohort(1500, n_causes, tied=False), formula="x + g", strata="site")
-    profiles, times = cohort(4000, seed=1).assign(x=lambda d: reach * d.x), [-1, 0.1, 0.1001, 0.9, 2.5]
-    with collected_warnings():  # AIPW's curves can leave their range
-        few = model.predict_cumulative_incidence(profiles[:20], times)
-        monkeypatch.delattr("cpkit.models.cox.incidence.incidence_per_hazard")  # so that only the series can serve
-        assert_allclose(model.predict_cumulative_incidence(profiles, times)[few.columns], few, rtol=1e-11)

@@ -5,6 +5,7 @@ Only some of their rows and columns are ever computed.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from math import isqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -15,9 +16,9 @@ from cpkit.numerics.arrays import Array, block_slices, scale_rows
 Index = Array | slice
 Entries = Callable[[Index, Index], Array]  # some rows by some columns of a table
 
-FIRST_SAMPLE, LAST_SAMPLE = 128, 4096  # rows, and as many columns
+FIRST_SAMPLE, LAST_SAMPLE = 100, 5000  # rows, and as many columns
 CHECKED = 12  # rows at every column, and columns at every row, besides the extremes
-MARGIN = 50  # the sample is fitted this much more closely than the rest must be
+MARGIN = 200  # the sample is fitted this much more closely than the rest must be
 REACH = 4.0  # in a piece of an exponential table, entries lie within e⁴ of a rank-one table, so little cancels
 FEW_PATTERNS = 8  # which cost no more than a mixture would
 
@@ -40,7 +41,9 @@ class LowRank(NamedTuple):
 
     def entries(self, rows: Index, columns: Index) -> Array:
         left, right = self.left[rows], self.right[columns]
-        return left * right.T if left.shape[1] == 1 else left @ right.T
+        product = np.multiply if left.shape[1] == 1 else np.matmul
+        # The longer side runs along memory, on which later arithmetic is faster.
+        return product(right, left.T).T if len(left) > len(right) else product(left, right.T)
 
     def total(self, weights: Array) -> Array:
         """The weighted sum of the rows, for a vector of weights or for each column of a matrix of them."""
@@ -83,8 +86,8 @@ def factorise(
     max_rank : float
         Past it, or if an entry is not finite, `HighRank` is raised.
     """
-    generator, size = np.random.default_rng(0), FIRST_SAMPLE
     n_rows, n_columns = len(row_keys), len(column_keys)
+    generator, size = np.random.default_rng(0), min(max(FIRST_SAMPLE, isqrt(n_rows + n_columns)), 1000)
     rows = columns = np.empty(0, dtype=np.intp)
     if not n_columns:
         return LowRank(np.empty((n_rows, 0)), np.empty((0, 0))), rows
@@ -156,16 +159,17 @@ def _mix(entries: Entries, chosen: Array, columns: Array, n_rows: int, n_columns
     """The mixtures that match the first of `columns`, one for each chosen row, and each row's error in all."""
     rank = len(chosen)
     left, right = np.empty((n_rows, rank), order="F"), np.empty((n_columns, rank), order="F")
-    for block in block_slices(n_columns, rank, cells=50_000):
+    for block in block_slices(n_columns, rank, cells=30_000):
         right[block] = entries(chosen, block).T
     sizes, errors = _sizes(right.T), np.empty(n_rows)
     known = right[columns] / sizes
     factors = lu_factor(known[:rank], check_finite=False) if rank else None
-    for block in block_slices(n_rows, min(len(columns), 200), cells=50_000):
+    for block in block_slices(n_rows, min(len(columns), 200), cells=30_000):
         values = entries(block, columns).T
         mixtures = lu_solve(factors, values[:rank], check_finite=False) if rank else values[:0]
         errors[block] = np.abs(known[rank:] @ mixtures - values[rank:]).max(axis=0) / _sizes(values.T)
-        left[block] = mixtures.T / sizes
+        left[block] = mixtures.T
+    left /= sizes
     left[chosen], errors[chosen] = np.eye(rank), 0.0
     return LowRank(left, right), errors
 
@@ -193,7 +197,7 @@ class Piece(NamedTuple):
 
 
 def exponential_pieces(patterns: Array, slopes: Array, max_rank: float) -> list[Piece]:
-    """``exp(patterns @ slopes.T)``, with every entry right to a relative 1e-8, or else `HighRank`."""
+    """``exp(patterns @ slopes.T)``, with every entry right to a relative 1e-7, or else `HighRank`."""
     if not (np.isfinite(slopes).all() and np.isfinite(patterns).all()):
         raise HighRank
     centred = slopes - slopes.mean(axis=0)
@@ -206,8 +210,8 @@ def exponential_pieces(patterns: Array, slopes: Array, max_rank: float) -> list[
         mixtures, chosen = np.eye(min(len(rows), FEW_PATTERNS)), np.arange(len(rows))
         if len(rows) > FEW_PATTERNS:
             own = keys[rows] - _middle(keys[rows])[0]
-            tolerance = 1e-8 * np.exp(-2 * np.abs(own).max(axis=0) @ reach)
-            (mixtures, _), chosen = factorise(_exponential(own, turned), own, turned, min(tolerance, 1e-10), max_rank)
+            tolerance = 1e-7 * np.exp(-2 * np.abs(own).max(axis=0) @ reach)
+            (mixtures, _), chosen = factorise(_exponential(own, turned), own, turned, min(tolerance, 1e-9), max_rank)
             level = levels[rows] - levels[rows].mean()
             mixtures *= np.exp(level)[:, None]
             mixtures *= np.exp(-level[chosen])

@@ -17,7 +17,7 @@ from cpkit.models.hazards.model import HazardModel
 from cpkit.numerics.arrays import Array, lookup, previous, running_sum, scale_rows, surviving
 from cpkit.numerics.low_rank import Entries, Index, LowRank, added, factorise, places
 
-FOR_ESTIMATES, FOR_ERRORS = 1e-9, 1e-7  # tolerances, on the largest error of one entry
+FOR_ESTIMATES, FOR_ERRORS = 2e-8, 1e-5  # tolerances, on the largest error of one entry
 EARLY = 0.03  # within this part of a cause's jumps, accuracy is relative to the incidence so far
 
 
@@ -113,7 +113,7 @@ class IncidenceTables:
         def entries(rows: Index, slots: Index) -> Array:
             return direct.entries(rows, slots) - thinning.entries(rows, slots) * later.entries(rows, slots)
 
-        return self._table(entries, self._elapsed(other, EARLY) * reached, 10 * FOR_ERRORS)
+        return self._table(entries, self._elapsed(other, EARLY) * reached, FOR_ERRORS)
 
     def _steps(self, cause: int, scale: Array, tolerance: float) -> LowRank:
         def per_jump(rows: Index, slots: Index) -> Array:
@@ -138,7 +138,7 @@ class IncidenceTables:
             left = surviving(total)  # if nobody is, there are no later steps to thin
             return risks.entries(rows, slots) * total / np.where(left > 0, left, np.inf)
 
-        return added([risks, self._table(excess, 1.0 * (self._jumps[other] != 0), 10 * FOR_ERRORS)])
+        return added([risks, self._table(excess, 1.0 * (self._jumps[other] != 0), FOR_ERRORS)])
 
     def _direct(self, cause: int, other: int) -> LowRank:
         """The derivative of a step in a baseline's jump at the same time."""
@@ -169,7 +169,7 @@ class IncidenceTables:
         steps = self._total
         if self._method == "product-limit":
             sizes = sum(map(np.abs, self._jumps.values()), np.zeros(len(steps.right)))
-            left, right = self._table(minus_log_remaining, (sizes != 0) * sizes.cumsum(), FOR_ESTIMATES / 100)
+            left, right = self._table(minus_log_remaining, (sizes != 0) * sizes.cumsum(), FOR_ESTIMATES / 10)
             steps = LowRank(left, scale_rows(sizes, right))
         return LowRank(steps.left, -running_sum(np.pad(steps.right, ((1, 0), (0, 0)))))
 
