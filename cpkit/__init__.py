@@ -8,6 +8,7 @@ from cpkit.inference.curve import Curve
 from cpkit.models.aalen_johansen.fitter import ImputedAalenJohansenFitter
 from cpkit.models.cox.fitter import MissingCauseCoxFitter
 from cpkit.models.fine_gray.fitter import FineGrayFitter
+from cpkit.models.groups.fitter import GroupIncidenceFitter
 from cpkit.models.horizon.fitter import HorizonRegressionFitter
 from cpkit.models.sieve.fitter import IntervalCensoredSieveFitter
 from cpkit.resampling import bootstrap
@@ -21,6 +22,7 @@ __all__ = [
     "Curve",
     "EstimatingFitter",
     "FineGrayFitter",
+    "GroupIncidenceFitter",
     "HorizonRegressionFitter",
     "ImputedAalenJohansenFitter",
     "InfluenceFunction",

@@ -72,6 +72,20 @@ def collected_warnings() -> Iterator[list[Warning]]:
         _collected.reset(token)
 
 
+def warn_once_each(caught: Iterable[Warning]) -> None:
+    """Issue gathered warnings, without their repeats."""
+    for message, category in {str(warning): type(warning) for warning in caught}.items():
+        warn(message, category)
+
+
+@contextmanager
+def each_warning_once() -> Iterator[None]:
+    """For a loop over causes, times or groups that would repeat a warning."""
+    with collected_warnings() as caught:
+        yield
+    warn_once_each(caught)
+
+
 def listing(values: Iterable[Any], most: int = 12) -> str:
     """Values as they would be typed, cut short if there are many."""
     shown = [repr(value.item() if hasattr(value, "item") else value) for value in values]

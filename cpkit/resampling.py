@@ -13,8 +13,7 @@ from lifelines.exceptions import ConvergenceWarning
 from cpkit._progress import progress
 from cpkit.display.report import NOT_ESTIMABLE
 from cpkit.exceptions import SeparationWarning, collected_warnings, warn, whole_number
-from cpkit.fitting.refit import Refit, record_of
-from cpkit.fitting.regression import Regression
+from cpkit.fitting.refit import Refit, default_statistic, record_of
 from cpkit.inference.results import warn_not_estimable
 from cpkit.inputs.frames import as_names, column, read_frame
 from cpkit.inputs.roles import Roles
@@ -98,7 +97,8 @@ def bootstrap(
         It is not changed. If it is fitted, the options of that fit are used again.
     df : DataFrame
     statistic : callable, optional
-        From a fitted model to a number, an array or a Series. By default, its `params_`.
+        From a fitted model to a number, an array or a Series. By default, its `params_`; for
+        `GroupIncidenceFitter`, the incidences and their differences at the times of its `summary`.
     n_bootstrap : int
     strata : column or list, optional
         Groups that keep their sizes, which is right only if the design fixed those sizes. By default, none.
@@ -126,9 +126,10 @@ def bootstrap(
     """
     whole_number("n_bootstrap", n_bootstrap, least=2)
     refit, frame = Refit.of(fitter, {**(fit_options or {}), **options}), read_frame(df)
-    fitted, statistic = refit(frame), statistic or _coefficients
+    fitted = refit(frame)
+    statistic = statistic or default_statistic(fitted) or _coefficients
     estimate, record = _as_series(statistic(fitted)), record_of(fitted)
-    weight_type, modelled = record.study.weight_type, record.modelled_columns if isinstance(record, Regression) else []
+    weight_type, modelled = record.study.weight_type, getattr(record, "modelled_columns", [])
     resampler = _Resampler(frame, refit.roles, weight_type == "frequency", strata, modelled)
     # Only among the coefficients themselves is it known which values rest on one that diverges.
     diverging = _diverging(fitted) if statistic is _coefficients else set()

@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 from cpkit.display import style
 from cpkit.display.curves import annotate, draw_curve
 from cpkit.display.report import NOT_ESTIMABLE
-from cpkit.exceptions import collected_warnings, listing, warn
-from cpkit.fitting.estimating import EstimatingFitter
-from cpkit.fitting.refit import Refit, record_of
+from cpkit.exceptions import collected_warnings, listing, warn, warn_once_each
+from cpkit.fitting.base import Findings
+from cpkit.fitting.refit import Refit, findings_of, has_findings
 from cpkit.inference.results import confidence_level, warn_not_estimable
 from cpkit.inputs.frames import as_names
 from cpkit.inputs.values import finite_numbers, plain_label
@@ -29,15 +29,17 @@ class SensitivityResult:
     Attributes
     ----------
     summary : DataFrame
-        The fits' summaries, indexed by (offset, cause, covariate).
+        The fits' summaries, indexed by (offset, cause, covariate). For groups, the differences from the
+        reference take the place of the coefficients, here and in every method.
     incidence : DataFrame or None
-        With `times`: the cumulative incidences, indexed by (offset, cause, time).
+        With `times`: the cumulative incidences, indexed by (offset, cause, time), and any group.
     """
 
     summary: pd.DataFrame
     incidence: pd.DataFrame | None
     cause: Any
     alpha: float
+    quantity: str = "Coefficient"
 
     @property
     def tipping_points(self) -> pd.DataFrame:
@@ -59,7 +61,7 @@ class SensitivityResult:
                 crossings += list(offsets[at] + np.diff(offsets)[at] * bound[at] / (bound[at] - bound[at + 1]))
             below, above = [c for c in crossings if c < 0], [c for c in crossings if c >= 0]
             points[term] = max(below, default=np.nan), min(above, default=np.nan)
-        index = pd.MultiIndex.from_tuples(points, names=["cause", "covariate"])
+        index = pd.MultiIndex.from_tuples(points, names=self.summary.index.names[1:])
         return pd.DataFrame(list(points.values()), index, ["below", "above"])
 
     def plot(self, terms: Any = None, ax: Any = None, **kwargs: Any) -> Axes | list[Axes]:
@@ -99,7 +101,7 @@ class SensitivityResult:
                 panel.plot(turns, 0 * turns, "ko", label="conclusion turns")
             panel.axhline(0, color="0.4", linewidth=0.8)
             offset_name = textwrap.fill(f"Added to the log odds of {style.cause_name(self.cause)}", 45)
-            annotate(panel, offset_name, "Coefficient", f"{confidence_level(self.alpha)} interval")
+            annotate(panel, offset_name, self.quantity, f"{confidence_level(self.alpha)} interval")
         return axes[0] if len(axes) == 1 else axes
 
     def __repr__(self) -> str:
@@ -110,7 +112,8 @@ class SensitivityResult:
         return f"<cpkit: offsets for cause {self.cause!r} at which a conclusion turns>\n{points}"
 
     def _by_term(self) -> dict[tuple[Any, str], pd.DataFrame]:
-        table = self.summary.iloc[:, [0, 3, 4]].set_axis(["coef", "lower", "upper"], axis=1)
+        limits = [next(name for name in self.summary if end in name) for end in ("lower", "upper")]
+        table = self.summary[[self.summary.columns[0], *limits]].set_axis(["coef", "lower", "upper"], axis=1)
         return {
             (plain_label(cause), name): rows.droplevel([1, 2])
             for (cause, name), rows in table.groupby(level=[1, 2], sort=False)
@@ -122,7 +125,7 @@ def _diverges(table: pd.DataFrame) -> bool:
 
 
 def sensitivity_analysis(
-    fitter: EstimatingFitter,
+    fitter: Any,
     df: Any,
     cause: Any,
     offsets: ArrayLike = (-2, -1.5, -1, -0.5, 0, 0.5, 1, 1.5, 2),
@@ -137,14 +140,15 @@ def sensitivity_analysis(
 
     Parameters
     ----------
-    fitter : a regression fitter
+    fitter : a regression fitter or GroupIncidenceFitter
         It is not changed. If it is fitted, the options of that fit are used again.
     df : DataFrame
     cause : label
     offsets : array_like
         What to add to the log odds of `cause` among unknown causes. Zero is missing at random.
     z0, times : optional
-        With `times`, the cumulative incidences at this profile are reported too.
+        With `times`, the cumulative incidences at this profile are reported too. Groups have no profile,
+        and are compared at `times`: by default the last of their `summary`.
     n_jobs : int, optional
         As in joblib, whose ``parallel_config`` chooses the backend.
     show_progress : bool
@@ -166,25 +170,23 @@ def sensitivity_analysis(
     >>> ax = result.plot((2, "z2"))
     """
     refit = Refit.of(fitter, options)
-    if not isinstance(fitter, EstimatingFitter):
+    if not has_findings(fitter):
         raise TypeError(
-            "sensitivity_analysis takes a regression fitter. For Aalen–Johansen, fit with cause_offset= in a loop."
+            "sensitivity_analysis takes a regression fitter or GroupIncidenceFitter. For one Aalen–Johansen curve, "
+            "fit with cause_offset= in a loop."
         )
     if pd.api.types.is_list_like(cause):
         raise TypeError(f"cause must be one label, not {cause!r}.")
-    if times is not None and not hasattr(type(fitter), "cif"):
-        raise ValueError(f"{type(fitter).__name__} has no curves. Leave out z0 and times.")
-    if z0 is not None and times is None:
-        raise ValueError("z0 needs times, at which to report its cumulative incidence.")
     values = np.unique(finite_numbers(pd.Series(as_names(offsets), name="offsets", dtype=object))).tolist()
     if not values:
         raise ValueError("offsets must hold at least one number.")
     at_offset = _AtOffset(refit, df, cause, z0, times)
-    summaries, incidences, caught = zip(*run_all(at_offset, values, "Offsets", n_jobs, show_progress))
-    for message, category in {str(w): type(w) for warnings in caught for w in warnings}.items():
-        warn(message, category)
-    incidence = None if times is None else pd.concat(incidences, keys=values, names=["offset"])
-    return SensitivityResult(pd.concat(summaries, keys=values, names=["offset"]), incidence, cause, fitter.alpha)
+    findings, caught = zip(*run_all(at_offset, values, "Offsets", n_jobs, show_progress))
+    warn_once_each(warning for warnings in caught for warning in warnings)
+    effects, incidences, quantities = zip(*findings)
+    summary = pd.concat(effects, keys=values, names=["offset"])
+    incidence = None if incidences[0] is None else pd.concat(incidences, keys=values, names=["offset"])
+    return SensitivityResult(summary, incidence, cause, fitter.alpha, quantities[0])
 
 
 @dataclass(eq=False)  # Dask hashes what it calls
@@ -195,14 +197,10 @@ class _AtOffset:
     z0: Any
     times: ArrayLike | None
 
-    def __call__(self, offset: float) -> tuple[pd.DataFrame, pd.DataFrame | None, Sequence[Warning]]:
+    def __call__(self, offset: float) -> tuple[Findings, Sequence[Warning]]:
         offsets = {**(self.refit.options.get("cause_offset") or {}), self.cause: offset}
         with collected_warnings() as caught:
             model = self.refit.updated({"cause_offset": offsets})(self.df)
             if model.cause_model_ is None:
                 warn("No unknown failure could be of more than one cause, so the offsets change nothing.")
-            incidence = None
-            if self.times is not None:
-                causes = [model.causes_[index] for index in record_of(model).some_causes(None)]
-                incidence = pd.concat({c: model.cif(self.z0, c).at(self.times) for c in causes}, names=["cause"])
-        return model.summary, incidence, caught
+            return findings_of(model, self.z0, self.times), caught

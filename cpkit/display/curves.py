@@ -94,15 +94,15 @@ def annotate(
     band: str | None,
     title: str | None = None,
     outside: str | None = None,
-    note: str | None = None,
+    notes: Sequence[str] = (),
 ) -> None:
-    """Label the axes, and give the legend a title, the lines, the names of the shadings and a note."""
+    """Label the axes, and give the legend a title, the lines, the names of the shadings and any notes."""
     ax.set(xlabel=literal(time_label), ylabel=wrapped(value_label, 48))
     ax.margins(x=0)
     handles, _ = ax.get_legend_handles_labels()
     earlier = ax.get_legend()
     keys = {patch.get_label(): patch.get_alpha() for patch in ([] if earlier is None else earlier.get_patches())}
-    for name, opacity in (keys | {band: 0.25, outside: 0.25 * LIGHTER, note: 0.0}).items():
+    for name, opacity in (keys | {band: 0.25, outside: 0.25 * LIGHTER} | dict.fromkeys(notes, 0.0)).items():
         if name and name not in [handle.get_label() for handle in handles]:
             handles.append(Patch(color="0.3", alpha=opacity, linewidth=0, label=name))
     if handles:

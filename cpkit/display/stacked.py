@@ -38,3 +38,12 @@ def draw_stacked(
     title = None if title is None else literal(title)
     ax.legend(handles=layers[::-1], title=title, frameon=False, alignment="left")
     place_legend(ax)
+
+
+def share_legend(axes: Sequence[Axes], top: float) -> None:
+    """Put stacked panels of the same causes on one scale, under the first one's legend."""
+    for ax in axes:
+        ax.set_ylim(0, top)
+    for ax in axes[1:]:
+        ax.legend_ = None
+    place_legend(axes[0])

@@ -4,6 +4,7 @@ import textwrap
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
+import numpy as np
 from matplotlib import cbook, colormaps
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
@@ -23,13 +24,17 @@ def axes(ax: Axes | None, figsize: tuple[float, float] | None = None) -> Axes:
     return pyplot.gca() if ax is None else ax
 
 
-def panels(count: int) -> list[Axes]:
-    """A new figure with `count` axes, up to three across."""
+def panels(count: int, ax: Any = None, size: tuple[float, float] = (4.2, 3.3)) -> list[Axes]:
+    """The `count` axes given, or else a new figure of so many, up to three across and each of `size` inches."""
     from matplotlib import pyplot
 
+    if ax is not None:
+        if np.size(ax) != count:
+            raise ValueError(f"This plot has {count} panels, but ax holds {np.size(ax)}. Give one Axes for each.")
+        return list(np.ravel(ax))
     across = min(count, 3)
     down = -(-count // across)
-    figure = pyplot.figure(figsize=(4.2 * across, 3.3 * down), layout="constrained")
+    figure = pyplot.figure(figsize=(size[0] * across, size[1] * down), layout="constrained")
     return [figure.add_subplot(down, across, place + 1) for place in range(count)]
 
 

@@ -3,8 +3,9 @@
 import functools
 import inspect
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, Protocol, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
+import pandas as pd
 from lifelines.fitters import BaseFitter
 from lifelines.utils import CensoringType
 
@@ -25,6 +26,18 @@ class Record(Protocol):
 
     @property
     def study(self) -> Study: ...
+
+
+class Findings(NamedTuple):
+    """What a sensitivity analysis follows.
+
+    `effects` is indexed by (cause, name). Its first column is an estimate of `quantity`, for which 0 is no effect,
+    and its limits are the first columns with "lower" and "upper" in their names.
+    """
+
+    effects: pd.DataFrame
+    incidence: pd.DataFrame | None
+    quantity: str
 
 
 def _guarded(method: Callable[..., Any]) -> Callable[..., Any]:
@@ -63,6 +76,8 @@ class CompetingRisksFitter(Versioned, BaseFitter):
     """A fitter is its settings, and once ``fit`` has set it, one record. All else is read from those.
 
     Three hooks let a fitter be refitted to other rows: `_options_to_keep`, `_fit_frame` and `_settled_options`.
+    Two say what to keep of each refit: `_default_statistic` for the bootstrap and, in a fitter that estimates
+    effects, ``_findings(z0, times)`` for a sensitivity analysis.
     """
 
     _CENSORING = CensoringType.RIGHT
@@ -180,3 +195,7 @@ class CompetingRisksFitter(Versioned, BaseFitter):
     def _settled_options(self) -> dict[str, Any]:
         """What this fit decided from its data, and a refit to a resample must not decide again."""
         return {}
+
+    def _default_statistic(self) -> Callable[[Any], Any] | None:
+        """What to take from each resample's fit, if not its coefficients."""
+        return None

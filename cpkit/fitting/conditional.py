@@ -81,11 +81,9 @@ class Conditional(IncidenceModel):
 
     def _curves(self, profile: Profiles, causes: list[int], as_hazard: bool) -> Iterator[Estimate]:
         curves = list(self._model.incidence_curves(profile, list(profile.matrices)))
-        at_start = [curve.path.evaluate(np.array([self._start])) for curve in curves]
-        before = np.concatenate([value for value, _ in at_start])
+        before, influence = at_start([curve.path for curve in curves], self._start)
         if 1 - before.sum() < NOBODY:
             raise ValueError(f"{self._nobody_left('this profile')} Choose an earlier start_time.")
-        influence = InfluenceFunction.concatenate([each.chain([[1.0]]) for _, each in at_start])
         for cause in causes:
             path: Path = ConditionalPath(curves[cause].path, cause, self._start, before, influence, as_hazard)
             if path.is_step:
@@ -125,6 +123,12 @@ class ConditionalPath:
         if self.as_hazard:
             return _hazard(values), influence * np.exp(_hazard(values))
         return values, influence
+
+
+def at_start(incidences: list[Path], start: float) -> tuple[Array, InfluenceFunction]:
+    """Every cause's incidence at one time, as a vector with its influence."""
+    values, influences = zip(*(path.evaluate(np.array([start])) for path in incidences))
+    return np.concatenate(values), InfluenceFunction.concatenate([each.chain([[1.0]]) for each in influences])
 
 
 def _hazard(incidence: Array) -> Array:

@@ -14,8 +14,8 @@ from cpkit.core import CountingProcess, InfluenceFunction
 from cpkit.display import style
 from cpkit.display.coefficients import draw_coefficients
 from cpkit.display.report import Report
-from cpkit.exceptions import checked_options, collected_warnings, listing, one_of, warn
-from cpkit.fitting.base import CompetingRisksFitter
+from cpkit.exceptions import checked_options, collected_warnings, each_warning_once, listing, one_of
+from cpkit.fitting.base import CompetingRisksFitter, Findings
 from cpkit.fitting.regression import Regression
 from cpkit.fitting.study import Study, options_among
 from cpkit.inference.coefficients import Coefficients
@@ -192,15 +192,13 @@ class EstimatingFitter(CompetingRisksFitter, RegressionFitter):
     ) -> tuple[Coefficients, Any]:
         """The coefficients of all the modelled causes, and any model to predict from."""
         process, terms, estimates, influences = study.first_stage.process, [], [], []
-        with collected_warnings() as caught:
+        with each_warning_once():
             for cause in covariates.designs:
                 X = _terms(covariates, cause, sample.frame)
                 coefficients, influence = self._checked_estimate(process, X, cause, study.causes[cause])
                 terms += [(cause, str(name)) for name in coefficients.index]
                 estimates.append(coefficients.to_numpy(dtype=float))
                 influences.append(influence)
-        for message, category in {str(warning): type(warning) for warning in caught}.items():
-            warn(message, category)  # once, not once a cause
         names = [name for name in inspect.signature(type(self)).parameters if name not in ("alpha", "label")]
         facts = {name.replace("_", " "): vars(self)[name] for name in names if vars(self).get(name) is not None}
         joint = InfluenceFunction.concatenate(influences)
@@ -384,6 +382,17 @@ class EstimatingFitter(CompetingRisksFitter, RegressionFitter):
         lifelines.statistics.StatisticalResult
         """
         return self._record.coefficients.equal_effects_test(self._record.positions(covariate), covariate)
+
+    def _findings(self, z0: Any, times: ArrayLike | None) -> Findings:
+        if times is None:
+            if z0 is not None:
+                raise ValueError("z0 needs times, at which to report its cumulative incidence.")
+            return Findings(self.summary, None, "Coefficient")
+        if not hasattr(type(self), "cif"):
+            raise ValueError(f"{type(self).__name__} has no curves. Leave out z0 and times.")
+        causes = [self.causes_[index] for index in self._record.some_causes(None)]
+        incidence = pd.concat({cause: self.cif(z0, cause).at(times) for cause in causes}, names=["cause"])
+        return Findings(self.summary, incidence, "Coefficient")
 
     def _read_again(self, df: Any) -> Sample:
         """New data, or the training data again, read as the training data were."""

@@ -1,11 +1,11 @@
 """What tools that work on any fitter need of one: its record, and a way to fit it again."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-from cpkit.fitting.base import CompetingRisksFitter
+from cpkit.fitting.base import CompetingRisksFitter, Findings
 from cpkit.inputs.roles import Roles
 from cpkit.inputs.vectors import as_roles
 
@@ -13,6 +13,20 @@ from cpkit.inputs.vectors import as_roles
 def record_of(fitter: Any) -> Any:
     """The record of a fitted model."""
     return _checked(fitter)._record
+
+
+def default_statistic(fitted: Any) -> Callable[[Any], Any] | None:
+    """What the bootstrap takes from each fit, if not its coefficients."""
+    return _checked(fitted)._default_statistic()
+
+
+def has_findings(fitter: Any) -> bool:
+    return hasattr(type(fitter), "_findings")
+
+
+def findings_of(fitted: Any, z0: Any, times: Any) -> Findings:
+    """The effects that a model estimates, and with `times` its incidences."""
+    return fitted._findings(z0, times)
 
 
 @dataclass(frozen=True, eq=False)  # Dask hashes what it calls

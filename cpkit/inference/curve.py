@@ -1,7 +1,7 @@
 """An estimate over time that travels with its influence function."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from numbers import Real
@@ -445,12 +445,17 @@ def restyled(curve: Curve, **changes: Any) -> Curve:
     return curve_of(curve._path, replace(curve._setting, **changes))
 
 
+def estimate_at(curve: Curve, times: Array) -> Array:
+    """The raw estimate at sorted, distinct times, without the cost of its variance."""
+    return curve._path.evaluate(times)[0]
+
+
 def draw(curve: Curve, ax: Axes, band: str | None, line: dict[str, Any]) -> None:
     """Add the curve to the axes in the style `line`, with its band and, where that stops, its pointwise limits."""
     setting, times = curve._setting, curve.timeline
     if not curve._path.is_step:
         times = np.union1d(times, np.linspace(times[0], times[-1], 200))
-    estimate = pd.Series(scales.within_range(curve._path.evaluate(times)[0], setting.scale, setting.strays), times)
+    estimate = pd.Series(scales.within_range(estimate_at(curve, times), setting.scale, setting.strays), times)
     bounds = None if band is None else curve.at() if band == "pointwise" else curve.band(band)
     outside = []
     if bounds is not None and band in BANDS:
@@ -467,14 +472,14 @@ def draw(curve: Curve, ax: Axes, band: str | None, line: dict[str, Any]) -> None
         scale_as_ratios(ax, np.concatenate([np.ravel(values) for values in steady]), earlier)
 
 
-def label_axes(curve: Curve, ax: Axes, band: str | None, title: str | None = None, note: str | None = None) -> None:
+def label_axes(curve: Curve, ax: Axes, band: str | None, title: str | None = None, notes: Sequence[str] = ()) -> None:
     """Name the axes after the curve, and make the legend."""
     setting = curve._setting
     name = band and f"{confidence_level(setting.alpha)} {BANDS.get(band, 'pointwise intervals')}"
     if setting.scale == "log-log":
         ax.set_ylim(bottom=0, auto=None)
     outside = "pointwise limits outside it" if band in BANDS else None
-    annotate(ax, setting.time_label, style.given(setting.quantity, setting.start_time), name, title, outside, note)
+    annotate(ax, setting.time_label, style.given(setting.quantity, setting.start_time), name, title, outside, notes)
 
 
 def central_range(times: Array, events: Array) -> tuple[float, float]:

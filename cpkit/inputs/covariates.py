@@ -39,7 +39,7 @@ class Covariates:
     def __init__(
         self, sample: Sample, formula: Formula | Mapping[Any, Formula] | None, event_of_interest: Any = None
     ) -> None:
-        _require_causes(sample)
+        require_causes(sample)
         causes = (
             range(len(sample.causes)) if event_of_interest is None else [cause_index(event_of_interest, sample.causes)]
         )
@@ -111,7 +111,7 @@ def needs(roles: Roles, formula: Formula | Mapping[Any, Formula] | None, frame: 
     return roles.needs(frame) | {name: True for each in formulas for name in Encoder(each, "formula").columns_of(frame)}
 
 
-def _require_causes(sample: Sample) -> None:
+def require_causes(sample: Sample) -> None:
     name = sample.roles.cause_col or sample.roles.event_col
     if not sample.eligible.any() and not (sample.codes >= 0).any():
         raise ValueError(

@@ -13,8 +13,8 @@ from cpkit.numerics.newton import dependent_columns
 class Design:
     """One formula's columns, centred and scaled. A coefficient on them is `scales` times the user's."""
 
-    def __init__(self, formula: Formula) -> None:
-        self.encoder = Encoder(formula, "formula")
+    def __init__(self, formula: Formula, option: str = "formula") -> None:
+        self.encoder = Encoder(formula, option)
 
     def learn(self, sample: Sample) -> Array:
         used = self.encoder.columns_of(sample.frame)

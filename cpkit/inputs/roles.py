@@ -30,6 +30,7 @@ class Roles:
     upper_bound_col: Hashable = None
     event_col: Hashable = None
     cause_col: Hashable = None
+    group_col: Hashable = None
     entry_col: Hashable = None
     censoring_time_col: Hashable = None
     weights_col: Hashable = None

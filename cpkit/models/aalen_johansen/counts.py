@@ -10,7 +10,7 @@ from cpkit.exceptions import listing, suggestion
 from cpkit.fitting.study import Study
 from cpkit.inputs.frames import as_names
 from cpkit.inputs.outcomes import CENSORED
-from cpkit.numerics.arrays import Array, last_index, lookup
+from cpkit.numerics.arrays import Array, is_after, last_index
 
 Count = Callable[[Array], Array]
 
@@ -33,7 +33,7 @@ class Counts:
         self._entries = np.full(len(exits), -1.0) if entry is None else np.where(entry[rows] > 0, entry[rows], -1.0)
         weights = study.weights[rows]
         self._weights = weights if (study.weights % 1).any() else weights.astype(np.int64)
-        self._counted = True if start_time is None else last_index(np.array([start_time]), exits, strict=True) == 0
+        self._counted = is_after(exits, start_time)
         self._has_unknown, self._n_causes = bool(study.counts[1]), len(study.causes)
 
     def at_risk(self, times: Array) -> Array:
@@ -72,7 +72,7 @@ class Counts:
         distinct, place = np.unique(times, return_inverse=True)
         first_counted = last_index(distinct, when, strict=not strict) + 1
         totals = np.bincount(first_counted, self._weights * mask, len(distinct) + 1).cumsum()
-        return lookup(totals, place).astype(self._weights.dtype)
+        return totals[place].astype(self._weights.dtype)
 
 
 def read_kinds(wanted: Any, default: list[str]) -> list[str]:

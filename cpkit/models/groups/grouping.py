@@ -5,12 +5,14 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from cpkit.core import CountingProcess
-from cpkit.exceptions import collected_warnings, listing, warn
+from cpkit.exceptions import collected_warnings, listing, suggestion, warn
 from cpkit.fitting.late_entry import TinyRiskSets
 from cpkit.inputs.sample import Sample
-from cpkit.inputs.values import complete_labels
+from cpkit.inputs.values import complete_labels, plain_label
+from cpkit.numerics.arrays import Array
 
 MAX_GROUPS = 100
 
@@ -24,6 +26,8 @@ class Grouping:
         The groups that have any weight, sorted or in a categorical's order.
     codes : ndarray
         Each row's place among them.
+    sizes : ndarray
+        The number of subjects in each.
     """
 
     def __init__(self, sample: Sample, name: Hashable, remedy: str) -> None:
@@ -37,6 +41,29 @@ class Grouping:
                 f"A comparison takes from 2 to {MAX_GROUPS} groups, but column {name!r} has {len(self.labels)}: "
                 f"{listing(self.labels, 4)}. {remedy}"
             )
+        self.sizes = self.totals(sample.weights if sample.frequencies else sample.weights > 0)
+
+    @property
+    def strata(self) -> Any:
+        """Each row's label, for a process whose strata follow `labels`."""
+        return pd.Categorical.from_codes(self.codes, pd.Index(self.labels, dtype=object, tupleize_cols=False))
+
+    def index(self, label: Any, rule: str = "Name a group") -> int:
+        """The place of a group that the user names."""
+        if pd.api.types.is_list_like(label) or plain_label(label) not in self.labels:
+            raise ValueError(
+                f"{rule} of column {self.name!r}, not {label!r}.{suggestion(label, self.labels)} "
+                f"The groups are {listing(self.labels)}."
+            )
+        return self.labels.index(plain_label(label))
+
+    def name_of(self, code: int) -> str:
+        """As a legend shows it: a bare number would say nothing."""
+        label = self.labels[code]
+        return label if isinstance(label, str) else f"{self.name} = {label}"
+
+    def totals(self, values: Array) -> Array:
+        return np.bincount(self.codes, values, len(self.labels))
 
     @contextmanager
     def naming(self, code: int) -> Iterator[None]:
@@ -65,6 +92,11 @@ class Grouping:
             f"The groups {listing(labels)} of column {self.name!r} cannot be compared, as the statistic has no "
             "variance: too few subjects are at risk together when the failures occur. Merge or drop such groups."
         )
+
+
+def with_strata(process: CountingProcess, strata: Any) -> CountingProcess:
+    """The same process in other strata, or with None in one."""
+    return process.with_events(process.shares, strata).with_shares(process.shares, *process.share_dependences)
 
 
 def warn_no_events(cause: Any) -> None:

@@ -14,7 +14,7 @@ from cpkit.models.groups.grouping import Grouping
 from cpkit.numerics.arrays import Array
 
 
-class SeparateStages:
+class SeparateStages(FirstStage):
     """One `FirstStage` for each group, whose ``cause_formula`` may be a dict by group.
 
     Attributes
@@ -45,6 +45,13 @@ class SeparateStages:
             dependences += stage.process.share_dependences
             process = process.with_shares(stage.process.shares)
         self.process = process.with_shares(process.shares, *dependences)
+        self.method, self.cause_model, self.cause_fit = "imputation", None, None
+
+    @property
+    def terms(self) -> dict[str, list[str]]:
+        """Those of any group's model."""
+        fitted = [stage.terms["cause"] for stage in self.stages if stage.terms]
+        return {"each group's cause": list(dict.fromkeys(name for names in fitted for name in names))} if fitted else {}
 
 
 def _by_group(formula: Any, labels: list[Any]) -> list[Any]:

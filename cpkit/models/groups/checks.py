@@ -1,0 +1,51 @@
+"""The goodness of fit of the groups' separate cause models."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from cpkit.display import style
+from cpkit.inference.results import Result
+from cpkit.missing.check import CauseModelCheck
+
+
+class GroupChecks(Result):
+    """The check of each group's cause model.
+
+    Attributes
+    ----------
+    p_value : float
+        For all the models: the smallest of the groups', under Bonferroni's correction.
+    summary : DataFrame
+        The largest absolute residual and its p-value, by (group, cause).
+    checks : dict
+        The `CauseModelCheck` of each group that has a model.
+    """
+
+    def __init__(self, checks: Mapping[Any, CauseModelCheck], n_draws: int) -> None:
+        self.checks = dict(checks)
+        names = [(group, cause) for group, check in checks.items() for cause in check.name]
+        statistics, p_values = np.vstack([check.summary[["test_statistic", "p"]] for check in checks.values()]).T
+        worst = min(checks.values(), key=lambda check: check.p_value)
+        overall = min(1.0, len(checks) * worst.p_value)
+        super().__init__(p_values, statistics, names, worst.test_name, n_draws=n_draws, overall_p=overall)
+        self.p_value, self.test_statistic, self._index_names = overall, worst.test_statistic, ["group", "cause"]
+
+    def plot(self, cause: Any = None, ax: Any = None, **kwargs: Any) -> list[Axes]:
+        """Draw each group's residuals in a panel of its own.
+
+        Parameters
+        ----------
+        cause : label, optional
+            By default the first of two causes, or all of more.
+        ax : list of Axes, optional
+            One for each of `checks`.
+        **kwargs
+            Styling for the lines.
+        """
+        axes = style.panels(len(self.checks), ax)
+        for panel, (group, check) in zip(axes, self.checks.items()):
+            check.plot(cause, panel, **kwargs).set_title(style.wrapped(str(group), 40))
+        return axes

@@ -1,0 +1,106 @@
+"""One group's incidence of one cause, by each method. Groups and causes are indexes."""
+
+import operator
+from typing import Protocol
+
+import numpy as np
+import pandas as pd
+
+from cpkit.core import AalenJohansen, CountingProcess, InfluenceFunction, PartialLikelihood, WeightedRiskSet
+from cpkit.exceptions import collected_warnings, warn_once_each
+from cpkit.fitting.conditional import ConditionalPath, at_start
+from cpkit.inference.paths import Combination, Path, Steps
+from cpkit.inputs.covariates import Covariates, Matrices, Profiles
+from cpkit.models.cox.predictor import CauseSpecificHazards
+from cpkit.models.groups.grouping import Grouping
+from cpkit.models.hazards.model import HazardModel
+from cpkit.numerics.arrays import Array
+
+
+class Estimator(Protocol):
+    def incidence(self, group: int, cause: int, start: float | None) -> Steps:
+        """The curve, given no failure by `start`."""
+
+
+class Nonparametric:
+    """Aalen–Johansen within each stratum of a process, whose weights may be estimated."""
+
+    def __init__(self, process: CountingProcess) -> None:
+        self.process = process
+
+    def incidence(self, group: int, cause: int, start: float | None) -> Steps:
+        estimator = AalenJohansen(self.process.starting_at(start), self.process.strata[group])
+        return Steps(estimator.times, *estimator.incidence(cause))
+
+
+class Standardised:
+    """The mean over a `population` of the incidence that cause-specific Cox models predict in a group.
+
+    Each cause's model has the groups, and the covariates in its one of `matrices`.
+    """
+
+    def __init__(
+        self,
+        process: CountingProcess,
+        groups: Grouping,
+        causes: list[object],
+        covariates: Covariates,
+        matrices: Matrices,
+        population: CountingProcess,
+    ) -> None:
+        self.population, self._matrices = population, {cause: matrices[cause] for cause in covariates.designs}
+        self._indicators: dict[int, Array] = {}
+        self._lacking: dict[int, Array] = {}
+        models = {}
+        for cause, design in covariates.designs.items():
+            events = groups.totals(process.weights * process.share(cause))
+            # Against the group with most events, one that has none takes only its own coefficient to −∞.
+            others = np.delete(np.arange(len(events)), events.argmax())
+            self._indicators[cause], self._lacking[cause] = np.eye(len(events))[:, others], events == 0
+            matrix = np.asfortranarray(np.hstack([self._indicators[cause][groups.codes], matrices[cause]]))
+            names = [*(f"{groups.name}[T.{groups.labels[code]}]" for code in others), *design.names]
+            likelihood = PartialLikelihood(WeightedRiskSet(process), cause, matrix, ties="efron")
+            with collected_warnings() as caught:
+                model = HazardModel(likelihood, causes[cause], names, np.r_[np.ones(len(others)), design.scales], False)
+            if (model.diverging & np.r_[events[others] > 0, np.ones(len(design.names), dtype=bool)]).any():
+                warn_once_each(caught)
+            models[cause] = model
+        self._hazards = CauseSpecificHazards(models, np.empty(0), False, "exponential")
+
+    def incidence(self, group: int, cause: int, start: float | None, less: CountingProcess | None = None) -> Steps:
+        """The mean over the population, `less` that over another."""
+        if self._lacking[cause][group]:  # the limit, which the coefficient only approaches
+            return Steps(np.empty(0), np.empty(0), InfluenceFunction([], 0, np.empty(0)))
+        size = len(self.population.weights)
+        matrices = {
+            each: np.hstack([np.tile(self._indicators[each][group], (size, 1)), matrix])
+            for each, matrix in self._matrices.items()
+        }
+        profiles = Profiles(pd.DataFrame(index=pd.RangeIndex(size)), matrices, np.zeros(size, dtype=np.intp))
+        hazards = self._hazards if start is None else self._hazards.starting_at(start)
+        return _as_steps(hazards.average_incidence(profiles, cause, self.population, less))
+
+
+class DoublyRobust:
+    """The weighted curve, plus the regression's over the target, less the regression's over the weighted group."""
+
+    def __init__(self, weighted: Nonparametric, regression: Standardised, groups: Grouping) -> None:
+        self._weighted, self._regression, self._codes = weighted, regression, groups.codes
+
+    def incidence(self, group: int, cause: int, start: float | None) -> Steps:
+        if start is None:
+            members = self._weighted.process.with_weights(self._codes == group)
+            parts = (
+                self._weighted.incidence(group, cause, None),
+                self._regression.incidence(group, cause, None, members),
+            )
+            return _as_steps(Combination(operator.add, parts))
+        paths: list[Path] = [
+            self.incidence(group, each, None) for each in range(self._weighted.process.shares.shape[1])
+        ]
+        return _as_steps(ConditionalPath(paths[cause], cause, start, *at_start(paths, start), as_hazard=False))
+
+
+def _as_steps(path: Path) -> Steps:
+    knots = path.knots
+    return Steps(knots, *path.evaluate(knots))

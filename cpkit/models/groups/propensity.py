@@ -1,0 +1,110 @@
+"""The chance of each group given the covariates, and the weights that follow from it."""
+
+import numpy as np
+
+from cpkit.core import CountingProcess, WeightDependence
+from cpkit.exceptions import listing, warn
+from cpkit.missing.multinomial import Multinomial
+from cpkit.models.groups.grouping import Grouping
+from cpkit.numerics.arrays import Array, ratio
+
+Target = int | str  # a group's place, "all" or "overlap"
+
+LARGE_WEIGHT = 20  # times the group's mean
+SCARCE = 0.02  # the part of the target that may need such weights
+DOMINANT = 0.05  # the part of its group that one such weight may hold
+
+
+class Propensity:
+    """A multinomial model for the group, and the population to which it carries every group.
+
+    With p the chances of the groups, that population has the density of the sample times a tilt h: 1 for
+    everyone, one group's p for that group, and 1/Σ(1/p) for the overlap. A row's weight is h/p of its own group.
+
+    Attributes
+    ----------
+    chances : ndarray of shape (groups, rows)
+    factors : ndarray of shape (rows,)
+        What each row's case weight is multiplied by.
+    """
+
+    def __init__(self, process: CountingProcess, groups: Grouping, terms: dict[str, Array], target: Target) -> None:
+        self._groups, self._target, self._weights, self._names = groups, target, process.weights, list(terms)
+        rows = np.arange(len(groups.codes))
+        self._design = np.array([np.ones(len(rows)), *terms.values()]).T
+        self._model = Multinomial(process, rows, self._design, groups.codes, False)
+        self.chances = self._model.probabilities(self._design)
+        self._tilt, self._pull = self._tilted()
+        self.factors = ratio(self._tilt, self.chances[groups.codes, rows])
+
+    def weighted(self, process: CountingProcess) -> CountingProcess:
+        """The process in which each group stands for the target."""
+        members = self._groups.codes == np.arange(len(self.chances))[:, None]
+        return process.with_weights(self.factors, self._dependence(members))
+
+    def population(self, process: CountingProcess) -> CountingProcess:
+        """The process whose rows, of all groups together, are the target."""
+        if self._target == "overlap":
+            return process.with_weights(self._tilt, self._dependence(self.chances))
+        return process if self._target == "all" else process.with_weights(self._groups.codes == self._target)
+
+    def check_overlap(self, weighs: bool) -> None:
+        """Refuse groups that cannot be compared, and warn of those that barely can."""
+        self._require_counterparts(weighs)
+        population = self._weights * self._tilt
+        remedy = "Restrict the sample to those who could be in any group, or use target='overlap'."
+        for code, chances in enumerate(self.chances):
+            members = (self._groups.codes == code) & (self._weights > 0)
+            large = LARGE_WEIGHT * population.sum() / self._weights[members].sum()
+            scarce = population[self._tilt > large * chances].sum() / population.sum()
+            largest, size = self.factors[members].max(), self._groups.sizes[code]
+            times_mean = LARGE_WEIGHT * largest / large
+            with self._groups.naming(code):
+                if scarce > SCARCE:
+                    effect = "is unstable, and its intervals too narrow" if weighs else "extrapolates the regression"
+                    warn(
+                        f"The overlap is poor: {scarce:.0%} of the target population is of a kind that this group "
+                        f"hardly has, so its curve {effect}. {remedy}"
+                    )
+                elif weighs and times_mean > max(LARGE_WEIGHT, DOMINANT * size):
+                    warn(
+                        f"The overlap is poor: one subject has {times_mean:.0f} times the mean weight, so the curve "
+                        f"is unstable. Look for outlying covariates. {remedy}"
+                    )
+
+    def _require_counterparts(self, weighs: bool) -> None:
+        """A regression can extrapolate to rows that some group lacks, so long as others are in common."""
+        counted, absent = self._weights > 0, self.chances == 0
+        lacking = absent & counted & (self._tilt > 0)
+        none_in_common = absent.any(axis=0)[counted].all()
+        if not none_in_common and not (weighs and lacking.any()):
+            return
+        terms = listing(np.array(self._names)[self._model.diverging[:, 1:].any(axis=0)]) or listing(self._names)
+        if none_in_common:
+            raise ValueError(
+                f"The covariate {terms} fixes the group in column {self._groups.name!r}, so no subjects are alike "
+                "across the groups, and its effect cannot be told from theirs. Leave it out, or do not adjust."
+            )
+        code = int(lacking.sum(axis=1).argmax())
+        raise ValueError(
+            f"The covariate {terms} rules out group {self._groups.labels[code]!r} of column {self._groups.name!r} "
+            f"for {lacking[code].sum()} of the rows, so no weights can make that group stand for them. Merge its "
+            "levels, drop those rows, or use target='overlap'."
+        )
+
+    def _tilted(self) -> tuple[Array, Array]:
+        """The tilt h, and the q by group for which log h has the slopes q − p in the log odds."""
+        chances = self.chances
+        if self._target == "all":
+            return np.ones(chances.shape[1]), chances
+        if isinstance(self._target, int):
+            return chances[self._target], np.eye(len(chances))[:, [self._target]]
+        least = chances.min(axis=0)
+        relative = ratio(least, chances)  # 1/p, short of a factor that could overflow
+        total = relative.sum(axis=0)
+        return ratio(least, total), ratio(relative, total)
+
+    def _dependence(self, less: Array) -> WeightDependence:
+        """That of log weights whose slopes in the log odds are q − `less`."""
+        slopes = (self._pull - less)[:-1]
+        return WeightDependence(self._model.influence, (slopes[:, None] * self._design.T).reshape(-1, less.shape[1]).T)
