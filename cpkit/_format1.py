@@ -9,6 +9,7 @@ import importlib
 import re
 import sys
 from collections.abc import Callable
+from functools import partial
 from types import ModuleType
 from typing import Any
 
@@ -21,13 +22,21 @@ from cpkit.core.subdistribution import _CensoredSpell
 from cpkit.fitting.regression import Regression
 from cpkit.fitting.study import Study
 from cpkit.inference.coefficients import Coefficients
-from cpkit.inputs.covariates import Covariates
+from cpkit.inputs.covariates import Covariates, Matrices
 from cpkit.inputs.design import Design, plausible_limits
 from cpkit.inputs.encoding import Encoder
 from cpkit.inputs.evaluation import Evaluator
 from cpkit.inputs.formula import ParsedFormula
+from cpkit.inputs.sample import Sample
+from cpkit.inputs.strata import Strata
 from cpkit.inputs.values import plain_label
 from cpkit.inputs.variables import Variable
+from cpkit.missing.cause_model import CauseModel
+from cpkit.missing.design import FirstStageDesign
+from cpkit.missing.first_stage import FirstStage
+from cpkit.missing.missingness_model import MissingnessModel, _WeightSlopes
+from cpkit.missing.multinomial import Multinomial, ProbabilitySlopes
+from cpkit.missing.terms import Terms, outer
 from cpkit.models.aalen_johansen.fitter import ImputedAalenJohansenFitter
 from cpkit.models.aalen_johansen.record import Incidences
 from cpkit.models.cox.fitter import MissingCauseCoxFitter
@@ -209,6 +218,57 @@ def _sieve_diverging(state: State, sieve: Sieve) -> Array:
         spread = np.where(_is_indicator(design.centres, design.scales), sizes, 2 * sizes - sizes.sum())
         masks.append((np.abs(step * design.scales) > 1e-2) | (spread > 5 * max(rate, 1)))
     return np.concatenate(masks)
+
+
+# The first stage, whose strata were terms like any other
+
+
+@_upgrade(ProbabilitySlopes, "chain")
+@_upgrade(_WeightSlopes, "chain")
+def _slopes(state: State) -> None:
+    state["chain"] = partial(outer, state.pop("design"))
+
+
+@_upgrade(Multinomial, "departures")
+def _multinomial(state: State) -> None:
+    state.update(departures=np.empty((0, 0, 0)), drift=state["coefficients"] * state["diverging"])
+
+
+@_upgrade(MissingnessModel, "terms")
+@_upgrade(CauseModel, "terms")
+def _first_stage_model(state: State) -> None:
+    state["terms"] = Terms(state.pop("rows"), state.pop("design"))
+
+
+@_upgrade(FirstStageDesign, "strata")
+def _first_stage_design(state: State) -> None:
+    state.update(strata=None, _has_companions=False)
+
+
+@_upgrade(FirstStage, "_designs")
+def _first_stage(state: State) -> None:
+    fits = {"cause": state["cause_fit"], "missingness": state["missingness_fit"]}
+    state["_designs"] = {name: fit._design for name, fit in fits.items() if fit}
+    if model := state["cause_model"]:
+        model.process = model.__dict__.pop("_process")
+        model.strata = Strata(pd.DataFrame(), [], "strata")  # so that its check gives the p-value that it gave
+        counts = model.process._counts
+        model.counts = np.ones(len(model.terms.rows)) if counts is None else counts[model.terms.rows]
+    for design in state["_designs"].values():
+        if design._is_default and len(design._strata) > 1:
+            design.__class__ = _DesignWithIndicators
+
+
+class _DesignWithIndicators(FirstStageDesign):
+    """The default terms as they were, with an indicator for each stratum but the first."""
+
+    _strata: Strata
+
+    def _terms(self, sample: Sample, matrices: Matrices, rows: Array, encoded: Array) -> dict[str, Any]:
+        codes = self._strata.encode(sample.frame)[rows]
+        indicators = {self._strata.name(s): (codes == s, 0.0, 1.0) for s in range(1, len(self._strata))}
+        terms = partial(super()._terms, sample, matrices, rows)
+        return terms(encoded[:, :0]) | indicators | terms(encoded)  # the auxiliaries came last
 
 
 # The fitters, whose results were loose attributes and are now one record

@@ -72,7 +72,7 @@ def test_gray_against_the_derivative(weights, clustered, rho):
         clustered,
         plain.default_design(df, df.stratum),
     )
-    result = run(gray_test, df, strata=df.stratum, rho=rho, **options)
+    result = run(gray_test, df, strata=df.stratum, rho=rho, cause_formula="time + log(time) + stratum", **options)
     statistic = value[1:] @ np.linalg.solve(covariance[1:, 1:], value[1:])
     assert_allclose(outcome(result), [statistic, stats.chi2.sf(statistic, 2)], rtol=1e-7)
     assert (result.degrees_of_freedom, result.variance) == (2, "influence")

@@ -191,9 +191,9 @@ def test_proportional_hazards_test(case):
     assert_allclose(result.summary.test_statistic, score(plain.weights) ** 2 / variance, rtol=1e-6)
 
 
-@pytest.mark.parametrize("n_causes", [2, 3])
-def test_cause_model_residuals_and_their_null_distribution(n_causes):
-    model, plain = fitted(Cox(), EVERYTHING | {"eligible_col": "traced"}, n_causes=n_causes)
+@pytest.mark.parametrize(("n_causes", "strata"), [(2, None), (3, None), (3, "site")])
+def test_cause_model_residuals_and_their_null_distribution(n_causes, strata):
+    model, plain = fitted(Cox(), EVERYTHING | {"eligible_col": "traced", "strata": strata}, n_causes=n_causes)
     df = plain.df
     known = (df.event.to_numpy()[:, None] == np.arange(1, n_causes + 1)) * df.traced.to_numpy()[:, None] * 1.0
     times = np.unique(df.time[known.any(axis=1)])
@@ -206,8 +206,11 @@ def test_cause_model_residuals_and_their_null_distribution(n_causes):
     assert_allclose(check.residuals[1], process(plain.weights) / df.w.sum(), atol=1e-10)
     derivative = log_weight_derivative(process, plain.weights)
     multipliers = np.random.default_rng(1).normal(size=(20_000, 15))[:, df.clinic]
-    expected = np.mean(np.abs(multipliers @ derivative).max(axis=1) >= np.abs(process(plain.weights)).max())
-    assert check.summary.p[1] == pytest.approx(expected, abs=0.02)  # four Monte Carlo errors
+    suprema = np.abs(multipliers @ derivative).max(axis=1)
+    assert check._limits[0] == pytest.approx(np.quantile(suprema, 0.95) / df.w.sum(), rel=0.025)
+    if strata is None:
+        expected = np.mean(suprema >= np.abs(process(plain.weights)).max())
+        assert check.summary.p[1] == pytest.approx(expected, abs=0.02)  # four Monte Carlo errors
 
 
 def test_first_stage_summary():

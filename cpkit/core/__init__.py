@@ -1,6 +1,7 @@
 """Counting processes, risk sets, martingales and their influence functions, on plain arrays."""
 
 from cpkit.core.aalen_johansen import AalenJohansen
+from cpkit.core.blocks import BlockInfluence
 from cpkit.core.counting_process import CountingProcess
 from cpkit.core.dependence import EstimatedValues, ShareDependence, WeightDependence
 from cpkit.core.influence import InfluenceFunction
@@ -11,6 +12,7 @@ from cpkit.core.subdistribution import SubdistributionRiskSet
 
 __all__ = [
     "AalenJohansen",
+    "BlockInfluence",
     "CountingProcess",
     "EstimatedValues",
     "InfluenceFunction",

@@ -1,7 +1,7 @@
 """Rows at risk on (entry, exit], and what counts as an event."""
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, Self
 
@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cpkit.core.censoring import Censoring
-from cpkit.core.dependence import EstimatedValues, ShareDependence, WeightDependence
+from cpkit.core.dependence import ByCause, EstimatedValues, ShareDependence, WeightDependence
 from cpkit.core.grid import Grid
 from cpkit.core.influence import InfluenceFunction
 from cpkit.core.terms import Column, Jumps, Static
@@ -21,6 +21,7 @@ from cpkit.numerics.arrays import (
     as_columns,
     as_floats,
     as_vector,
+    block_slices,
     by_column,
     checked,
     is_after,
@@ -28,7 +29,6 @@ from cpkit.numerics.arrays import (
     lookup,
     ratio,
     scale_rows,
-    take_rows,
     tally,
     tied_follow_up,
 )
@@ -194,10 +194,10 @@ class CountingProcess:
         reached = slice(np.searchsorted(positions, 0), None)
         column = Column(by_weight[rows[reached]], np.ones(len(times)), True)
         total = InfluenceFunction([Jumps(self._units, rows[reached], positions[reached], (column,))], len(times), times)
-        for influence, jacobian in self._weight_dependences:
+        for influence, jacobian in self._weight_parts(code):
             slopes = tally(grid.exit_slot, scale_rows(by_weight, jacobian), grid.size)
             total += influence.chain(slopes[span].cumsum(axis=0), times)
-        for influence, moved, by_cause in self.share_dependences if cause is not None else ():
+        for influence, moved, by_cause in self._share_parts(code) if cause is not None else ():
             slopes = tally(grid.exit_slot[moved], scale_rows(by_share[moved], by_cause[cause or 0]), grid.size)
             total += influence.chain(slopes[span].cumsum(axis=0), times)
         return total
@@ -215,11 +215,23 @@ class CountingProcess:
         values = np.asfortranarray(as_columns(by_weight, len(self.durations), "by_weight"))
         size = values.shape[1]
         total = InfluenceFunction([Static(self._units, values, np.eye(size))], size)
-        for influence, jacobian in self._weight_dependences:
-            total += influence.chain(values.T @ jacobian)
+        for dependence in self._weight_dependences:
+            total += dependence._through(values)
         for cause, slopes in (by_share or {}).items():
             total += self._through_share(self._cause_code(cause), as_columns(slopes, len(values), "by_share"))
         return total
+
+    def multipliers(self, rows: Array, n_draws: int, generator: np.random.Generator) -> Iterator[Array]:
+        """Standard normal draws for some rows, equal within an independent unit, in batches of bounded memory.
+
+        Each batch has one row for each of `rows`, and one column a draw. Summed with the rows' influences as
+        weights, a column has the estimate's variance.
+        """
+        units = self._units.of(rows)
+        first, codes = np.unique(units, return_index=True, return_inverse=True)[1:]
+        codes, scales = np.argsort(np.argsort(first))[codes], self._units.scaled(np.ones(len(rows)), units)
+        for batch in block_slices(n_draws, len(rows)):
+            yield scale_rows(scales, generator.standard_normal((len(first), batch.stop - batch.start))[codes])
 
     def estimated_share(self, cause: int | None = None) -> EstimatedValues:
         """Each row's `share`, with the influence of the model that gave it."""
@@ -425,9 +437,17 @@ class CountingProcess:
 
     def _through_share(self, cause: int | None, slopes: Array) -> InfluenceFunction:
         total = InfluenceFunction([], slopes.shape[1])
-        for influence, rows, by_cause in self.share_dependences if cause is not None else ():
-            total += influence.chain(take_rows(slopes, rows).T @ by_cause[cause or 0])
+        for dependence in self.share_dependences if cause is not None else ():
+            total += dependence._through(cause or 0, slopes)
         return total
+
+    def _share_parts(self, stratum: int) -> list[tuple[InfluenceFunction, Array, ByCause]]:
+        """The dependences of the shares that reach one stratum's curves."""
+        return [part for each in self.share_dependences for part in each._parts(self._grid.rows(stratum))]
+
+    def _weight_parts(self, stratum: int) -> list[tuple[InfluenceFunction, Array]]:
+        """The dependences of the weights that reach one stratum's curves."""
+        return [part for each in self._weight_dependences for part in each._parts(self._grid.rows(stratum))]
 
     def _through_censoring(self, censoring: Censoring, slots: Array, values: Array, slopes: Array) -> InfluenceFunction:
         return self.influence(

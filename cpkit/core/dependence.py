@@ -1,13 +1,15 @@
 """How shares, weights and other values of the rows depend on what was estimated beforehand."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cpkit.core.blocks import BlockInfluence
 from cpkit.core.influence import InfluenceFunction
-from cpkit.numerics.arrays import Array, as_columns
+from cpkit.numerics.arrays import Array, as_columns, scale_rows, take_rows
 
 
 class ByCause(Protocol):
@@ -21,7 +23,7 @@ class ShareDependence(NamedTuple):
 
     Attributes
     ----------
-    influence : InfluenceFunction
+    influence : InfluenceFunction or BlockInfluence
         That of the parameters.
     rows : ndarray
         The positions of the rows whose shares move.
@@ -40,9 +42,34 @@ class ShareDependence(NamedTuple):
     array([1.  , 0.  , 0.  , 0.33])
     """
 
-    influence: InfluenceFunction
+    influence: InfluenceFunction | BlockInfluence
     rows: Array
     jacobian: ByCause
+
+    def _through(self, cause: int, slopes: Array) -> InfluenceFunction:
+        """What estimates take from the parameters, given their `slopes` in every row's share of a cause."""
+        jacobian, slopes = self.jacobian[cause], take_rows(slopes, self.rows)
+        if isinstance(self.influence, BlockInfluence):
+            return self.influence._through(self.rows, jacobian, slopes)
+        return self.influence.chain(slopes.T @ jacobian)
+
+    def _parts(self, rows: Array) -> Iterator[tuple[InfluenceFunction, Array, ByCause]]:
+        """The same fields without blocks, for a curve that `rows` alone make."""
+        if not isinstance(self.influence, BlockInfluence):
+            yield self.influence, self.rows, self.jacobian
+            return
+        for influence, members in self.influence._among(rows):
+            if len(places := np.flatnonzero(members[self.rows])):
+                yield influence, self.rows[places], _SomeRows(self.jacobian, places)
+
+
+@dataclass(frozen=True)
+class _SomeRows:
+    jacobian: ByCause
+    places: Array
+
+    def __getitem__(self, cause: int) -> Array:
+        return take_rows(self.jacobian[cause], self.places)
 
 
 class WeightDependence(NamedTuple):
@@ -50,7 +77,7 @@ class WeightDependence(NamedTuple):
 
     Attributes
     ----------
-    influence : InfluenceFunction
+    influence : InfluenceFunction or BlockInfluence
         That of the parameters.
     jacobian : ndarray of shape (rows, parameters)
 
@@ -64,8 +91,22 @@ class WeightDependence(NamedTuple):
     array([3., 3., 3.])
     """
 
-    influence: InfluenceFunction
+    influence: InfluenceFunction | BlockInfluence
     jacobian: Array
+
+    def _through(self, slopes: Array) -> InfluenceFunction:
+        """What estimates take from the parameters, given their `slopes` in every row's log weight."""
+        if isinstance(self.influence, BlockInfluence):
+            return self.influence._through(slice(None), self.jacobian, slopes)
+        return self.influence.chain(slopes.T @ self.jacobian)
+
+    def _parts(self, rows: Array) -> Iterator[tuple[InfluenceFunction, Array]]:
+        """The same fields without blocks, for a curve that `rows` alone make."""
+        if not isinstance(self.influence, BlockInfluence):
+            yield self.influence, self.jacobian
+            return
+        for influence, members in self.influence._among(rows):
+            yield influence, scale_rows(members, self.jacobian)
 
 
 class EstimatedValues:

@@ -110,9 +110,9 @@ class WeightedRiskSet:
         def through(influence: InfluenceFunction, sums: Array) -> None:
             parts.append(influence.chain(scale_rows(integrand, sums)[span].cumsum(axis=0), times))
 
-        for influence, jacobian in process._weight_dependences:
+        for influence, jacobian in process._weight_parts(code):
             through(influence, self._sum(jacobian, values))
-        for influence, rows, by_cause in process.share_dependences if self._spells[1:] else ():
+        for influence, rows, by_cause in process._share_parts(code) if self._spells[1:] else ():
             slopes, sums = (
                 np.zeros((len(values), influence.size), order="F"),
                 np.zeros((len(integrand), influence.size), order="F"),

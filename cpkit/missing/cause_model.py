@@ -4,9 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cpkit.core import CountingProcess, InfluenceFunction, ShareDependence
+from cpkit.core import CountingProcess, ShareDependence
+from cpkit.inputs.sample import Sample
 from cpkit.missing.multinomial import Multinomial, ProbabilitySlopes
-from cpkit.numerics.arrays import Array, take_rows
+from cpkit.missing.strata import subject_counts
+from cpkit.missing.terms import Terms
+from cpkit.numerics.arrays import Array
 
 
 class CauseModel:
@@ -14,14 +17,11 @@ class CauseModel:
 
     Parameters
     ----------
+    sample : Sample
     process : CountingProcess
         With the shares of the known causes.
-    rows : ndarray
-        The eligible failures.
-    causes : ndarray
-        Their causes from 0, or a negative number if unknown.
-    design : ndarray
-        Their standardised terms, the intercept first.
+    terms : Terms
+        Of the eligible failures.
     offsets : ndarray
         What is added to each cause's log odds where the cause is unknown.
     keys : sequence of ndarray
@@ -31,72 +31,68 @@ class CauseModel:
 
     def __init__(
         self,
+        sample: Sample,
         process: CountingProcess,
-        rows: Array,
-        causes: Array,
-        design: Array,
+        terms: Terms,
         offsets: Array,
         keys: Sequence[Array],
         show_progress: bool,
     ) -> None:
-        self._process, self.rows, self.design, self._offsets = process, rows, design, offsets
-        self._keys = keys
+        self.process, self.terms, self._offsets, self._keys = process, terms, offsets, keys
+        self.strata, self.counts, causes = sample.strata, subject_counts(sample)[terms.rows], sample.codes[terms.rows]
         self.known, self.unknown = np.flatnonzero(causes >= 0), np.flatnonzero(causes < 0)
         seen = np.bincount(causes[self.known]) > 0
         self.classes = np.flatnonzero(seen)  # the other causes have probability zero
-        classes = (np.cumsum(seen) - 1)[causes[self.known]]
-        self.model = Multinomial(process, rows[self.known], take_rows(design, self.known), classes, show_progress)
+        self.model = Multinomial(process, terms, self.known, causes[self.known] == self.classes[:, None], show_progress)
 
-    def probabilities(self, design: Array, unknown: bool, coefficients: Array | None = None) -> Array:
-        """One row a cause, one column a row of the design."""
-        probabilities = np.zeros((len(self._offsets), len(design)))
-        offsets = self._offsets[self.classes] if unknown else 0.0
-        probabilities[self.classes] = self.model.probabilities(design, offsets, coefficients)
+    def probabilities(self, terms: Terms, unknown: bool = False, coefficients: Array | None = None) -> Array:
+        """One row a cause, one column a row of the terms."""
+        probabilities = np.zeros((len(self._offsets), len(terms.rows)))
+        offsets = self._offsets[self.classes, None] if unknown else 0.0
+        probabilities[self.classes] = self.model.probabilities(terms, offsets, coefficients)
         return probabilities
 
-    def dependence(self, rows: Array, probabilities: Array, design: Array, factor: Array | float) -> ShareDependence:
-        """That of shares which hold ``factor × probabilities``."""
-        slopes = ProbabilitySlopes(probabilities, self.classes[:-1], design, factor)
-        return ShareDependence(self.model.influence, rows, slopes)
+    def dependences(self, terms: Terms, probabilities: Array, factor: Array | float = 1.0) -> list[ShareDependence]:
+        """Those of shares which hold ``factor × probabilities``."""
+        return [
+            ShareDependence(influence, terms.rows, ProbabilitySlopes(probabilities, self.classes[:-1], chain, factor))
+            for influence, chain in self.model.channels(terms)
+        ]
 
     def shared(self, n_draws: int | None = None, generator: np.random.Generator | None = None) -> CountingProcess:
         """Unknown causes shared by their probabilities, or by the mean of `n_draws` improper imputations."""
-        rows, design = self.rows[self.unknown], take_rows(self.design, self.unknown)
-        shares = probabilities = self.probabilities(design, unknown=True)
+        terms = self.terms.take(self.unknown)
+        shares = probabilities = self.probabilities(terms, unknown=True)
         if n_draws and generator:
-            shares = self._draw(probabilities, n_draws, generator)
-        return self._filled(shares, self.dependence(rows, probabilities, design, 1.0))
+            shares = self._draw(terms, probabilities, n_draws, generator)
+        return self._filled(terms.rows, shares, *self.dependences(terms, probabilities))
 
     def properly_imputed(self, generator: np.random.Generator) -> CountingProcess:
         """One proper imputation, as complete data: the coefficients are drawn too, as Rubin's rules need."""
         values, vectors = np.linalg.eigh(self.model.covariance)
         noise = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T @ generator.standard_normal(len(values))
         coefficients = self.model.coefficients + noise.reshape(self.model.coefficients.shape)
-        probabilities = self.probabilities(take_rows(self.design, self.unknown), True, coefficients)
-        return self._filled(self._draw(probabilities, 1, generator))
+        terms = self.terms.take(self.unknown)
+        return self._filled(terms.rows, self._draw(terms, self.probabilities(terms, True, coefficients), 1, generator))
 
-    def residual_process(self, cause: int) -> tuple[Array, InfluenceFunction]:
-        """The running sum in time of observed less expected failures, among those of known cause."""
-        rows, design = self.rows[self.known], take_rows(self.design, self.known)
-        probabilities = self.probabilities(design, unknown=False)
-        residuals = np.zeros_like(self._process.shares)
-        residuals[rows] = self._process.shares[rows] - probabilities.T
+    def residuals(self) -> CountingProcess:
+        """The failures of known cause, without strata, whose shares are the observed less the expected."""
+        terms = self.terms.take(self.known)
+        probabilities, residuals = self.probabilities(terms), np.zeros_like(self.process.shares)
+        residuals[terms.rows] = self.process.shares[terms.rows] - probabilities.T
         counted = np.zeros(len(residuals), dtype=bool)
-        counted[rows] = True
-        process = self._process.with_events(counted)
-        process = process.with_shares(residuals, self.dependence(rows, probabilities, design, -1.0))
-        return process.events(cause).cumsum(), process.event_influence(cause)
+        counted[terms.rows] = True
+        return self.process.with_events(counted).with_shares(residuals, *self.dependences(terms, probabilities, -1.0))
 
-    def _draw(self, probabilities: Array, n_draws: int, generator: np.random.Generator) -> Array:
-        rows = self.rows[self.unknown]
-        keys = [*(key[rows] for key in self._keys), *take_rows(self.design, self.unknown).T[1:]]
+    def _draw(self, terms: Terms, probabilities: Array, n_draws: int, generator: np.random.Generator) -> Array:
+        keys = [*(key[terms.rows] for key in self._keys), *terms.shared.T[1:]]
         # Single precision hides the rounding that standardising in another order leaves.
-        order = np.lexsort([*(key.astype(np.float32) for key in keys), self._process.exit_index[rows]])
+        order = np.lexsort([*(key.astype(np.float32) for key in keys), self.process.exit_index[terms.rows]])
         shares = np.empty_like(probabilities)
         shares[:, order] = generator.multinomial(n_draws, probabilities.T[order]).T / n_draws
         return shares
 
-    def _filled(self, unknown_shares: Array, *dependences: ShareDependence) -> CountingProcess:
-        shares = self._process.shares.copy(order="F")
-        shares[self.rows[self.unknown]] = unknown_shares.T
-        return self._process.with_shares(shares, *dependences)
+    def _filled(self, rows: Array, their_shares: Array, *dependences: ShareDependence) -> CountingProcess:
+        shares = self.process.shares.copy(order="F")
+        shares[rows] = their_shares.T
+        return self.process.with_shares(shares, *dependences)

@@ -6,12 +6,15 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from cpkit.core import CountingProcess
 from cpkit.display import style
 from cpkit.display.curves import annotate, draw_curve
 from cpkit.inference.results import Result, confidence_level
 from cpkit.inference.supremum import draw_suprema, p_value
 from cpkit.inputs.outcomes import cause_index
 from cpkit.missing.cause_model import CauseModel
+from cpkit.missing.within import StratifiedResiduals
+from cpkit.numerics.arrays import Array
 
 
 class CauseModelCheck(Result):
@@ -20,12 +23,17 @@ class CauseModelCheck(Result):
     Attributes
     ----------
     p_value : float
-        For the whole model. With more than two causes it is the smallest, under Bonferroni's correction.
+        For the whole model. It allows for looking at every cause, and within every stratum.
     summary : DataFrame
         Each cause's largest absolute residual and its p-value.
     residuals : DataFrame
         The processes, divided by the number of subjects: times down, causes across.
+    by_stratum : DataFrame or None
+        With strata, each one's largest residual in units of its binomial spread, and a p-value that allows for the
+        number of strata, by (cause, stratum). The `summary`'s p-values take these in, though the plot does not.
     """
+
+    by_stratum: pd.DataFrame | None = None
 
     def __init__(
         self,
@@ -36,26 +44,28 @@ class CauseModelCheck(Result):
         n_draws: int,
         random_state: Any,
     ) -> None:
-        labels, size = [causes[index] for index in model.classes], model._process.weights.sum()
-        processes, p_values, self._limits = [], [], []
-        for cause in model.classes[: 1 if len(labels) == 2 else None]:
-            residuals, influence = model.residual_process(cause)
-            variance = influence.variance()
-            # Where the model fits by construction, only rounding is left of both.
-            variance[variance < 1e-14 * size] = 0.0
+        labels, size = [causes[index] for index in model.classes], model.process.weights.sum()
+        process, tested = model.residuals(), model.classes[: 1 if len(labels) == 2 else None].tolist()
+        processes = [process.events(cause).cumsum() for cause in tested]
+        for residuals in processes:  # where the model fits by construction, only rounding is left
             residuals[np.abs(residuals) < 1e-8 * np.sqrt(size)] = 0.0
-            suprema = draw_suprema(influence, variance, np.ones(len(variance)), n_draws, random_state)
-            processes.append(residuals / size)
-            p_values.append(p_value(np.abs(residuals[variance > 0]).max(initial=0.0), suprema))
-            self._limits.append(np.quantile(suprema, 1 - alpha) / size)
-        overall = min(1.0, len(p_values) * min(p_values))
+        if len(model.strata) > 1:
+            found = StratifiedResiduals(model, process, tested, n_draws, random_state)
+            suprema, self.by_stratum = found.overall[:, 1:], _by_stratum(found, labels)
+            p_values, overall = [p_value(row[0], row[1:]) for row in found.scores], found.scores.max(axis=0)
+            overall_p = p_value(overall[0], overall[1:])
+        else:
+            pairs = [_test(process, *each, size, n_draws, random_state) for each in zip(tested, processes)]
+            p_values, suprema = [p for p, _ in pairs], np.array([draws for _, draws in pairs])
+            overall_p = min(1.0, len(p_values) * min(p_values))
+        processes, self._limits = [each / size for each in processes], list(np.quantile(suprema, 1 - alpha, 1) / size)
         if len(labels) == 2:  # the second cause mirrors the first
             processes, p_values, self._limits = [processes[0], -processes[0]], 2 * p_values, 2 * self._limits
-        self.residuals = pd.DataFrame(dict(zip(labels, processes)), index=pd.Index(influence.times, name="time"))
+        self.residuals = pd.DataFrame(dict(zip(labels, processes)), index=pd.Index(process.times, name="time"))
         statistics = self.residuals.abs().max().to_numpy()
         name = "cumulative-residual test of the cause model"
-        super().__init__(p_values, statistics, labels, name, n_draws=n_draws, overall_p=overall)
-        self.p_value, self.test_statistic = overall, float(statistics[np.argmin(p_values)])
+        super().__init__(p_values, statistics, labels, name, n_draws=n_draws, overall_p=overall_p)
+        self.p_value, self.test_statistic = overall_p, float(statistics[np.argmin(p_values)])
         self._index_names, self._alpha, self._time_label = ["cause"], alpha, time_label
 
     def plot(self, cause: Any = None, ax: Axes | None = None, **kwargs: Any) -> Axes:
@@ -86,3 +96,24 @@ class CauseModelCheck(Result):
         shading, title = (band, None) if len(places) == 1 else (None, f"Level lines: {band}")
         annotate(ax, self._time_label, "Cumulative residual", shading, title)
         return ax
+
+
+def _test(
+    process: CountingProcess, cause: int, residuals: Array, size: float, n_draws: int, random_state: Any
+) -> tuple[float, Array]:
+    """One cause's p-value without strata, and the draws of its largest residual."""
+    influence = process.event_influence(cause)
+    variance = influence.variance()
+    variance[variance < 1e-14 * size] = 0.0
+    suprema = draw_suprema(influence, variance, np.ones(len(variance)), n_draws, random_state)
+    return p_value(np.abs(residuals[variance > 0]).max(initial=0.0), suprema), suprema
+
+
+def _by_stratum(found: StratifiedResiduals, causes: list[Any]) -> pd.DataFrame:
+    rows = [
+        (statistic, p_value(statistic, draws[1:]))
+        for statistics, draws in zip(found.by_stratum, found.within)
+        for statistic in statistics
+    ]
+    levels = [causes[: len(found.within)], pd.Index(found.strata, tupleize_cols=False)]
+    return pd.DataFrame(rows, pd.MultiIndex.from_product(levels, names=["cause", "stratum"]), ["test_statistic", "p"])

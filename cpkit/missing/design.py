@@ -8,30 +8,46 @@ from cpkit.inputs.covariates import Covariates, Matrices
 from cpkit.inputs.encoding import MAX_TERMS, Encoder, Formula
 from cpkit.inputs.frames import as_names
 from cpkit.inputs.sample import Sample
+from cpkit.missing.strata import FOR_TIME, StratumTerms
+from cpkit.missing.terms import Terms
 from cpkit.numerics.arrays import Array, require_room, standardise, take_rows
+
+FOR_COMPANIONS = 15  # fitted failures in the small strata, for each coefficient that their risk sets add
+_COMPANION = "small stratum's "
 
 
 class FirstStageDesign:
     """A formula, or by default time + log(time) + covariates + strata + auxiliaries, on eligible failures.
 
-    Its matrix is standardised and starts with an intercept.
+    Attributes
+    ----------
+    names : list of str
+        Those of the terms that all strata share, the intercept first.
+    strata : StratumTerms or None
+        Under the default terms, what the strata have to themselves.
     """
 
     def __init__(self, formula: Formula | None, option: str, sample: Sample, covariates: Covariates | None) -> None:
         self._option, self._is_default, self._covariates = option, formula is None, covariates
-        self._strata = sample.strata
+        self.strata: StratumTerms | None = None
+        self._has_companions, self._time_name = False, str(sample.roles.time_col)
         self.encoder = Encoder(as_names(sample.roles.auxiliary) if formula is None else formula, option)
         self._has_terms = formula is not None or bool(as_names(sample.roles.auxiliary))
         failure_times = sample.failure_times
         self._least_time = np.min(failure_times[failure_times > 0], initial=np.inf) / 2
 
-    def learn(self, sample: Sample, matrices: Matrices, rows: Array, fitted: Array, n_equations: int) -> Array:
-        """The matrix of `rows`, of which those at the positions `fitted` will estimate the model."""
+    def learn(self, sample: Sample, matrices: Matrices, rows: Array, fitted: Array, n_equations: int) -> Terms:
+        """The terms of `rows`, of which those at the positions `fitted` will estimate the model."""
         outcomes = (sample.roles.event_col, sample.roles.cause_col)
         if used := [name for name in self.encoder.columns_of(sample.frame) if name in outcomes]:
             raise ValueError(f"{self._option} uses {listing(used)}, which is what it predicts. Leave it out.")
         encoded = self.encoder.learn(self._frame(sample, rows))[0] if self._has_terms else np.empty((len(rows), 0))
-        self._require_room(sample, matrices, n_equations)
+        n_covariates = len(self._covariates.columns(matrices)) if self._covariates and self._is_default else 0
+        if self._is_default and len(sample.strata) > 1:
+            self.strata = strata = StratumTerms(sample, rows, fitted, FOR_TIME[self._option] * (n_equations + 1))
+            needed = FOR_COMPANIONS * (n_covariates + 1) * n_equations
+            self._has_companions = n_covariates > 0 and strata.n_fitted[strata.is_small].sum() >= needed
+        self._require_room(sample, n_covariates * (1 + self._has_companions), n_equations)
         terms = self._terms(sample, matrices, rows, encoded)
         matrix = _stack([values for values, _, _ in terms.values()], len(rows))
         self._centres, self._scales = standardise(matrix[:, 1:], sample.weights[rows])
@@ -42,14 +58,36 @@ class FirstStageDesign:
         # From coefficients on the standardised matrix to the user's.
         self.to_raw = np.diag(np.r_[1, 1 / (scales * self._scales)[kept]])
         self.to_raw[0, 1:] = -((centres + scales * self._centres) / (scales * self._scales))[kept]
-        return matrix if kept.all() else np.asfortranarray(matrix[:, self._kept])
+        if self.strata is not None and self.strata.widths.any():
+            self.strata.learn(sample, rows, matrix[:, :3])
+        return self._with_strata(sample, rows, matrix)
 
-    def transform(self, sample: Sample, matrices: Matrices, rows: Array) -> Array:
-        """The matrix of some rows of new data."""
+    def transform(self, sample: Sample, matrices: Matrices, rows: Array) -> Terms:
+        """The terms of some rows of new data."""
         terms = self._terms(sample, matrices, rows, self.encoder.transform(self._frame(sample, rows)))
         matrix = _stack([values for values, _, _ in terms.values()], len(rows))
         matrix[:, 1:] = (matrix[:, 1:] - self._centres) / self._scales
-        return matrix[:, self._kept]
+        return self._with_strata(sample, rows, matrix)
+
+    @property
+    def described(self) -> list[str]:
+        """The terms short of the intercept, with those of the strata in a few words."""
+        if self.strata is None or not self.strata.widths.any():
+            return self.names[1:]
+        widths = self.strata.widths[self.strata.block_of[~self.strata.is_small]]
+        return [f"strata ({len(widths):,} with an intercept, {np.sum(widths > 1):,} with time terms)", *self.names[1:]]
+
+    def time_coefficients(self, standardised: Array) -> pd.DataFrame:
+        """From coefficients of the default intercept, time and log(time), one set a row, to the user's."""
+        slopes = standardised[:, 1:] / self._scales[:2]
+        values = np.column_stack([standardised[:, 0] - slopes @ self._centres[:2], slopes])
+        return pd.DataFrame(values, columns=["Intercept", self._time_name, f"log({self._time_name})"])
+
+    def _with_strata(self, sample: Sample, rows: Array, matrix: Array) -> Terms:
+        shared = matrix if self._kept.all() else np.asfortranarray(matrix[:, self._kept])
+        if self.strata is None or not self.strata.widths.any():
+            return Terms(rows, shared)
+        return Terms(rows, shared, *self.strata.transform(sample, rows, matrix[:, :3]))
 
     def _frame(self, sample: Sample, rows: Array) -> pd.DataFrame:
         frame = sample.frame.iloc[rows]
@@ -66,22 +104,22 @@ class FirstStageDesign:
         logs = np.log(np.maximum(times, self._least_time)) if np.isfinite(self._least_time) else times
         terms = {f"{name}": (times, 0.0, 1.0), f"log({name})": (logs, 0.0, 1.0)}
         if self._covariates is not None:
-            for term, (values, centre, scale) in self._covariates.columns(matrices).items():
+            columns = self._covariates.columns(matrices)
+            for term, (values, centre, scale) in columns.items():
                 terms.setdefault(term, (values[rows], centre, scale))
             # An effect on a hazard that changes with time changes the odds of the cause with time too.
             for cause, design in self._covariates.designs.items() if self._covariates.time_terms else ():
                 varying = self._covariates.time_terms.at_failures(design, matrices[cause][rows], times)
                 terms |= {term: (values, 0.0, 1.0) for term, values in varying.items()}
-        if len(self._strata) > 1:
-            codes = (sample.strata.codes if sample.strata is self._strata else self._strata.encode(sample.frame))[rows]
-            terms |= {self._strata.name(s): (codes == s, 0.0, 1.0) for s in range(1, len(self._strata))}
+            if self.strata is not None and self._has_companions:
+                means = self.strata.companions(sample, rows, np.array([values for values, _, _ in columns.values()]).T)
+                terms |= {f"{_COMPANION}mean {term}": (m, 0.0, columns[term][2]) for term, m in zip(columns, means.T)}
+                terms[f"{_COMPANION}1 / at risk"] = means[:, -1], 0.0, 1.0
         return terms | own
 
-    def _require_room(self, sample: Sample, matrices: Matrices, n_equations: int) -> None:
-        size = 1 + len(self.encoder.names)
-        if self._is_default:
-            size += 1 + len(self._strata) + (len(self._covariates.columns(matrices)) if self._covariates else 0)
-        remedy = f"Give a {self._option} with fewer terms; by default it has one for each stratum."
+    def _require_room(self, sample: Sample, n_covariates: int, n_equations: int) -> None:
+        size = 1 + len(self.encoder.names) + 2 * self._is_default + n_covariates
+        remedy = f"Give a {self._option} with fewer terms."
         if size * n_equations > MAX_TERMS:
             raise ValueError(
                 f"{self._option} is too large: {size * n_equations:,} coefficients, of {MAX_TERMS:,} allowed. {remedy}"
@@ -99,6 +137,7 @@ class FirstStageDesign:
             )
         lost = _independent(applied) & ~kept
         lost[:3] = False  # with few distinct times, their terms go quietly
+        lost &= ~np.char.startswith(names, _COMPANION)
         if lost.any():
             warn(
                 f"The failures of known cause cannot estimate the term {listing(np.array(names)[lost])}, so the "

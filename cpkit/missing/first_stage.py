@@ -5,11 +5,9 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from cpkit.core import CountingProcess
 from cpkit.exceptions import SeparationWarning, listing, warn
-from cpkit.inference.results import coefficient_table
 from cpkit.inputs.covariates import Covariates, Matrices
 from cpkit.inputs.encoding import Formula
 from cpkit.inputs.frames import as_names
@@ -19,6 +17,7 @@ from cpkit.missing.cause_model import CauseModel
 from cpkit.missing.design import FirstStageDesign
 from cpkit.missing.missingness_model import MissingnessModel
 from cpkit.missing.multinomial import Multinomial
+from cpkit.missing.summary import FirstStageFit
 from cpkit.numerics.arrays import Array
 
 _EITHER_MODEL = {"auxiliary", "eligible_col"}
@@ -30,52 +29,6 @@ OPTIONS_OF_METHOD = {
     "complete-case": set(),
 }
 LARGE_WEIGHT = 20  # a probability of a known cause below 5%
-
-
-class FirstStageFit:
-    """A fitted cause model or missingness model.
-
-    Attributes
-    ----------
-    summary : DataFrame
-        Log odds with sandwich errors, indexed by (outcome, covariate).
-    reference : label
-        The outcome that the odds are against: the last cause, or "unknown".
-    """
-
-    def __init__(
-        self, model: Multinomial, design: FirstStageDesign, outcomes: list[Any], level: str, alpha: float
-    ) -> None:
-        self._model, self._design, self._outcomes, self._level, self._alpha = (
-            model,
-            design,
-            outcomes,
-            level,
-            alpha,
-        )
-        self.reference = outcomes[-1]
-
-    @property
-    def summary(self) -> pd.DataFrame:
-        to_raw = np.kron(np.eye(len(self._outcomes) - 1), self._design.to_raw)
-        index = pd.MultiIndex.from_product([self._outcomes[:-1], self._design.names], names=[self._level, "covariate"])
-        errors = self._model.influence.chain(to_raw).standard_errors()
-        return coefficient_table(index, to_raw @ self._model.coefficients.ravel(), errors, self._alpha)
-
-    @property
-    def params_(self) -> pd.Series:
-        """The coefficients."""
-        return self.summary["coef"]
-
-    def __repr__(self) -> str:
-        return f"<cpkit: log odds against {self.reference!r}, on {' + '.join(self._design.names)}>"
-
-    def _diverging_terms(self) -> str:
-        return listing(np.array(self._design.names)[self._model.diverging.any(axis=0) & self._slopes_if_any()])
-
-    def _slopes_if_any(self) -> Array:
-        """Centring drags the intercept along, so it is named only when it diverges alone."""
-        return np.arange(len(self._design.names)) >= self._model.diverging[:, 1:].any()
 
 
 class FirstStage:
@@ -129,6 +82,7 @@ class FirstStage:
         self.missingness_model: MissingnessModel | None = None
         self.cause_fit: FirstStageFit | None = None
         self.missingness_fit: FirstStageFit | None = None
+        self._designs: dict[str, FirstStageDesign] = {}
         self.process = sample.process()
         offsets = _offsets(options.get("cause_offset"), sample.causes)
         if not sample.has_unknown:
@@ -154,14 +108,12 @@ class FirstStage:
     @property
     def terms(self) -> dict[str, list[str]]:
         """The terms of each model that was fitted, short of the intercept."""
-        fits = {"cause": self.cause_fit, "missingness": self.missingness_fit}
-        return {name: fit._design.names[1:] for name, fit in fits.items() if fit}
+        return {name: design.described for name, design in self._designs.items()}
 
     @property
     def columns(self) -> list[Hashable]:
         """The raw columns that the models use, besides the regression's."""
-        fits = [fit for fit in (self.cause_fit, self.missingness_fit) if fit]
-        return [variable.name for fit in fits for variable in fit._design.encoder.variables]
+        return [variable.name for design in self._designs.values() for variable in design.encoder.variables]
 
     def applied_to(self, sample: Sample, matrices: Matrices) -> CountingProcess:
         """The process of new data under these models, for scoring; it carries no first-stage influence."""
@@ -169,17 +121,17 @@ class FirstStage:
         unknown = rows[sample.codes[rows] == UNKNOWN]
         if not len(unknown) or self.method == "complete-case":
             return _weighted(sample, process, sample.codes != UNKNOWN)
-        if self.cause_model and self.cause_fit:
+        if self.cause_model:
             shares = process.shares.copy(order="F")
-            design = self.cause_fit._design.transform(sample, matrices, unknown)
-            shares[unknown] = self.cause_model.probabilities(design, unknown=True).T
+            terms = self._designs["cause"].transform(sample, matrices, unknown)
+            shares[unknown] = self.cause_model.probabilities(terms, unknown=True).T
             return process.with_shares(shares)
-        if self.missingness_fit:
+        if self.missingness_model:
             known = np.setdiff1d(rows, unknown)
             factors = (sample.codes != UNKNOWN).astype(float)
             if len(known):
-                design = self.missingness_fit._design.transform(sample, matrices, known)
-                factors[known] = 1 / np.maximum(self.missingness_fit._model.probabilities(design)[0], 1e-7)
+                terms = self._designs["missingness"].transform(sample, matrices, known)
+                factors[known] = 1 / np.maximum(self.missingness_model.model.probabilities(terms)[0], 1e-7)
             return _weighted(sample, process, factors)
         # No cause was unknown in training, so the causes' overall proportions are all there is.
         shares, totals = process.shares.copy(order="F"), self.process.weights @ self.process.shares
@@ -205,33 +157,47 @@ class FirstStage:
             shares[rows] = np.eye(len(sample.causes))[seen[0]]
             self.process = self.process.with_shares(shares)
             return
-        design = FirstStageDesign(formula, "cause_formula", sample, self._covariates)
-        matrix = design.learn(sample, matrices, rows, np.flatnonzero(causes >= 0), len(seen) - 1)
+        design = self._designs["cause"] = FirstStageDesign(formula, "cause_formula", sample, self._covariates)
+        terms = design.learn(sample, matrices, rows, np.flatnonzero(causes >= 0), len(seen) - 1)
+        if design.strata is not None:
+            design.strata.question()
         keys = [*sample.tie_breakers(), *(values for covariates in matrices.values() for values in covariates.T)]
-        self.cause_model = CauseModel(self.process, rows, causes, matrix, offsets, keys, self._show_progress)
+        self.cause_model = CauseModel(sample, self.process, terms, offsets, keys, self._show_progress)
         labels = [sample.causes[index] for index in seen]
         self.cause_fit = FirstStageFit(self.cause_model.model, design, labels, "cause", self._alpha)
-        if self.cause_model.model.diverging.any():
+        if diverging := _diverging_terms(self.cause_model.model, design):
             warn(
-                f"In the cause model, some cause never occurs for some values of {self.cause_fit._diverging_terms()}, "
+                f"In the cause model, some cause never occurs for some values of {diverging}, "
                 "so the limiting probabilities, 0 and 1, are used there. Consider a simpler cause_formula.",
                 SeparationWarning,
             )
 
     def _fit_missingness_model(self, sample: Sample, matrices: Matrices, rows: Array, formula: Formula | None) -> None:
         design = FirstStageDesign(formula, "missingness_formula", sample, self._covariates)
-        matrix = design.learn(sample, matrices, rows, np.arange(len(rows)), 1)
+        self._designs["missingness"] = design
+        terms = design.learn(sample, matrices, rows, np.arange(len(rows)), 1)
         model = self.missingness_model = MissingnessModel(
-            self.process, rows, sample.codes[rows] >= 0, matrix, self._show_progress
+            self.process, terms, sample.codes[rows] >= 0, self._show_progress
         )
         self.missingness_fit = FirstStageFit(model.model, design, ["known", "unknown"], "outcome", self._alpha)
-        if (least := model.probabilities.min()) * LARGE_WEIGHT < 1:
-            terms = self.missingness_fit._diverging_terms()
+        low = model.probabilities * LARGE_WEIGHT < 1
+        if terms.blocks and not model.model.diverging.any():  # of many strata, some have an extreme time by chance
+            low &= (model.inverse_weights > 0) | (np.bincount(terms.codes, low)[terms.codes] >= 5)
+        if low.any():
+            least, largest = model.probabilities.min(), model.inverse_weights.max()
+            diverging = _diverging_terms(model.model, design)
             warn(
                 f"Some failures have an estimated probability of a known cause as small as {least:.2g}"
-                f"{terms and f', because of {terms}'}; the largest weight is {model.inverse_weights.max():.3g}. "
+                f"{diverging and f', because of {diverging}'}; the largest weight is {largest:.3g}. "
                 "The estimates may be unstable: consider a simpler missingness_formula, or a method without weights."
             )
+
+
+def _diverging_terms(model: Multinomial, design: FirstStageDesign) -> str:
+    """Centring drags the intercept along, so it is named only when it diverges alone."""
+    diverging = np.array(model.diverging.any(axis=0))
+    diverging[0] &= not diverging[1:].any()
+    return listing(np.array(design.names)[diverging])
 
 
 def _weighted(sample: Sample, process: CountingProcess, factors: Array) -> CountingProcess:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from itertools import count
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -17,8 +17,8 @@ class Objective(Protocol):
 
     value: float
 
-    def derivatives(self) -> tuple[Array, Array]:
-        """The gradient and minus the Hessian."""
+    def derivatives(self) -> tuple[Array, Any]:
+        """The gradient, and minus the Hessian: an array, or a structured matrix that can ``solve(gradient)``."""
 
 
 Point = TypeVar("Point", bound=Objective)
@@ -27,7 +27,7 @@ Point = TypeVar("Point", bound=Objective)
 class Maximum(NamedTuple, Generic[Point]):
     parameters: Array
     point: Point
-    information: Array
+    information: Any
     diverging: Array  # a mask of the parameters that were still moving
 
 
@@ -38,7 +38,7 @@ def maximise(
     parameters, flat_steps = start, 0
     for iteration in progress(count(), "Newton steps", show_progress):
         gradient, information = point.derivatives()
-        step = inverse(information) @ gradient
+        step = inverse(information) @ gradient if isinstance(information, np.ndarray) else information.solve(gradient)
         gain = gradient @ step / mass
         flat_steps += gain < 1e-13
         # Long steps that gain nothing are heading for a maximum at infinity.
@@ -61,11 +61,11 @@ def still_moving(step: Array) -> Array:
 
 
 def inverse(information: Array, floor: float = 1e-15) -> Array:
-    """Invert a symmetric matrix, leaving out directions whose curvature is lost to rounding."""
+    """Invert a symmetric matrix, or each of a stack, leaving out directions whose curvature is lost to rounding."""
     values, vectors = np.linalg.eigh(information)
     values = np.abs(values)  # negative shares can bend an objective the wrong way far from its maximum
-    values[values <= max(floor * values.max(initial=0.0), 1e-150)] = np.inf
-    return (vectors / values) @ vectors.T
+    values[values <= np.maximum(floor * values.max(axis=-1, initial=0.0, keepdims=True), 1e-150)] = np.inf
+    return (vectors / values[..., None, :]) @ np.swapaxes(vectors, -1, -2)
 
 
 def dependent_columns(gram: Array, scale: float | None = None) -> Array:

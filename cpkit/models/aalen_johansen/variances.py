@@ -8,7 +8,7 @@ from cpkit.core import AalenJohansen, CountingProcess
 from cpkit.inference import rubin
 from cpkit.inputs.sample import Sample
 from cpkit.missing.cause_model import CauseModel
-from cpkit.numerics.arrays import Array, last_index, lookup, scale_rows, take_rows, tally
+from cpkit.numerics.arrays import Array, last_index, lookup, scale_rows, tally
 
 VARIANCES = ("influence", "martingale")
 
@@ -51,11 +51,9 @@ def martingale_variance(
         return variance
 
     def slopes(places: Array, unknown: bool) -> Array:
-        rows, design = model.rows[places], take_rows(model.design, places)
-        dependence = model.dependence(rows, model.probabilities(design, unknown), design, 1.0)
-        sums = tally(
-            process.exit_index[rows], scale_rows(process.weights[rows], dependence.jacobian[cause]), len(process.times)
-        )
+        terms = model.terms.take(places)
+        ((_, rows, jacobian),) = model.dependences(terms, model.probabilities(terms, unknown))
+        sums = tally(process.exit_index[rows], scale_rows(process.weights[rows], jacobian[cause]), len(process.times))
         running = scale_rows(gap, sums[span]).cumsum(axis=0)
         return running if areas is None else areas[None] @ running
 

@@ -1,0 +1,60 @@
+"""A fitted first-stage model, as users see it."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cpkit.inference.results import coefficient_table
+from cpkit.missing.design import FirstStageDesign
+from cpkit.missing.multinomial import Multinomial
+from cpkit.missing.strata import labels_of
+
+
+class FirstStageFit:
+    """A fitted cause model or missingness model.
+
+    Attributes
+    ----------
+    summary : DataFrame
+        Log odds with sandwich errors, indexed by (outcome, covariate). A coefficient that diverges has no limits
+        and no p-value. Where strata depart from them, the intercept and time terms are an average stratum's.
+    reference : label
+        The outcome that the odds are against: the last cause, or "unknown".
+    """
+
+    def __init__(
+        self, model: Multinomial, design: FirstStageDesign, outcomes: list[Any], level: str, alpha: float
+    ) -> None:
+        self._model, self._design, self._outcomes, self._level, self._alpha = model, design, outcomes, level, alpha
+        self.reference = outcomes[-1]
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        model, design = self._model, self._design
+        to_raw = np.kron(np.eye(len(self._outcomes) - 1), design.to_raw)
+        index = pd.MultiIndex.from_product([self._outcomes[:-1], design.names], names=[self._level, "covariate"])
+        errors, diverging = model.influence.chain(to_raw).standard_errors(), model.diverging.copy()
+        # The user's intercept is not the centred one, which any diverging term drags along.
+        diverging[:, 0] = np.abs(model.drift @ design.to_raw[0]) > 0.02 * np.abs(model.drift).max()
+        estimates = to_raw @ model.coefficients.ravel()
+        return coefficient_table(index, estimates, errors, self._alpha, diverging=diverging.ravel())
+
+    @property
+    def params_(self) -> pd.Series:
+        """The coefficients."""
+        return self.summary["coef"]
+
+    @property
+    def departures_(self) -> pd.DataFrame | None:
+        """What each stratum adds to the intercept and time terms, by (outcome, stratum); None if none does."""
+        strata = self._design.strata
+        if strata is None or not strata.widths.any():
+            return None
+        departures = np.einsum("sab,sjb->jsa", strata.bases, self._model.departures)[:, strata.block_of]
+        labels = pd.Index(labels_of(strata.strata), tupleize_cols=False)
+        index = pd.MultiIndex.from_product([self._outcomes[:-1], labels], names=[self._level, "stratum"])
+        return self._design.time_coefficients(departures.reshape(-1, 3)).set_axis(index)
+
+    def __repr__(self) -> str:
+        return f"<cpkit: log odds against {self.reference!r}, on {' + '.join(['Intercept', *self._design.described])}>"
