@@ -5,6 +5,7 @@ import numpy as np
 from cpkit.core import CountingProcess, WeightDependence
 from cpkit.exceptions import listing, warn
 from cpkit.missing.multinomial import Multinomial
+from cpkit.missing.terms import Terms, outer
 from cpkit.models.groups.grouping import Grouping
 from cpkit.numerics.arrays import Array, ratio
 
@@ -32,8 +33,9 @@ class Propensity:
         self._groups, self._target, self._weights, self._names = groups, target, process.weights, list(terms)
         rows = np.arange(len(groups.codes))
         self._design = np.array([np.ones(len(rows)), *terms.values()]).T
-        self._model = Multinomial(process, rows, self._design, groups.codes, False)
-        self.chances = self._model.probabilities(self._design)
+        design, members = Terms(rows, self._design), groups.codes == np.arange(len(groups.labels))[:, None]
+        self._model = Multinomial(process, design, rows, members, False)
+        self.chances = self._model.probabilities(design)
         self._tilt, self._pull = self._tilted()
         self.factors = ratio(self._tilt, self.chances[groups.codes, rows])
 
@@ -107,4 +109,4 @@ class Propensity:
     def _dependence(self, less: Array) -> WeightDependence:
         """That of log weights whose slopes in the log odds are q − `less`."""
         slopes = (self._pull - less)[:-1]
-        return WeightDependence(self._model.influence, (slopes[:, None] * self._design.T).reshape(-1, less.shape[1]).T)
+        return WeightDependence(self._model.influence, outer(self._design, slopes))
