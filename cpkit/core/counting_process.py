@@ -58,6 +58,8 @@ class CountingProcess:
         Labels. The independent units are the clusters, or else the subjects, or else the rows.
     censoring_strata : array_like of shape (rows,), optional
         Groups with censoring distributions of their own, where one is estimated. By default there is one for all.
+    name : str, optional
+        Processes of one name are taken to hold the same rows, so their influence functions combine.
 
     Attributes
     ----------
@@ -91,6 +93,7 @@ class CountingProcess:
         subjects: ArrayLike | None = None,
         clusters: ArrayLike | None = None,
         censoring_strata: ArrayLike | None = None,
+        name: str | None = None,
     ) -> None:
         self.durations = _numbers(durations, "durations", np.size(durations))
         n_rows = len(self.durations)
@@ -105,10 +108,10 @@ class CountingProcess:
             raise ValueError("weights must not be negative, and frequencies must be whole numbers.")
         self._counts = self.weights if frequencies else None
         if clusters is not None:  # the copies of a row stay in its cluster
-            self._units = Units(self.durations, _codes(clusters, "clusters", n_rows)[1])
+            self._units = Units(self.durations, _codes(clusters, "clusters", n_rows)[1], name=name)
         else:
             codes = None if subjects is None else _codes(subjects, "subjects", n_rows)[1]
-            self._units = Units(self.durations, codes, self._counts)
+            self._units = Units(self.durations, codes, self._counts, name)
         self.share_dependences: tuple[ShareDependence, ...] = ()
         self._weight_dependences: tuple[WeightDependence, ...] = ()
         self._censoring_strata = None
@@ -376,6 +379,14 @@ class CountingProcess:
         process.weights = self.weights * factors
         process._weight_dependences += dependences
         if not factors.all():  # some times may have lost their only failure
+            process._grid = Grid(self.durations, self.failed & (process.weights > 0), self.entry, self._grid.row_strata)
+        return process
+
+    def with_fixed_weights(self, weights: ArrayLike) -> Self:
+        """A copy with other weights, in place of its own and of any model behind them."""
+        process = copy.copy(self)
+        process.weights, process._weight_dependences = as_vector(weights, len(self.durations), "weights"), ()
+        if not np.array_equal(process.weights > 0, self.weights > 0):
             process._grid = Grid(self.durations, self.failed & (process.weights > 0), self.entry, self._grid.row_strata)
         return process
 

@@ -175,11 +175,12 @@ class InfluenceFunction:
             raise ValueError(f"samples must be 'same' or 'independent', not {samples!r}.")
         if not mine or not theirs:
             return self
-        if samples == "independent":
-            if mine.keys() & theirs.keys():
+        nested = mine.keys() <= theirs.keys() or theirs.keys() <= mine.keys()
+        if samples == "independent":  # but for any sample that they are known to share
+            if nested:
                 raise ValueError("These estimates come from one fit, so they are not independent. Omit samples.")
             return self
-        if mine.keys() <= theirs.keys() or theirs.keys() <= mine.keys():
+        if nested:
             return self
         if samples is None:
             raise ValueError(

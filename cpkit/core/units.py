@@ -18,12 +18,16 @@ class Units:
         Each row's unit, from 0. By default every row is its own.
     counts : ndarray of shape (rows,), optional
         Frequencies, equal within a unit.
+    name : str, optional
+        Shared by every `Units` of the same sample. By default this is the only one.
     """
 
-    def __init__(self, durations: Array, codes: Array | None = None, counts: Array | None = None) -> None:
+    def __init__(
+        self, durations: Array, codes: Array | None = None, counts: Array | None = None, name: str | None = None
+    ) -> None:
         self.n_rows = len(durations)
         self.size = self.n_rows if codes is None else int(codes.max()) + 1
-        self.token = uuid.uuid4()  # an identity that survives pickling
+        self.token = name or uuid.uuid4()  # an identity that survives pickling
         self.count = float(self.size)
         self._durations, self._codes = durations, codes
         self._scale = None

@@ -11,21 +11,25 @@ from numpy.typing import ArrayLike
 
 from cpkit.display import style
 from cpkit.exceptions import checked_options, collected_warnings, listing, one_of
+from cpkit.fitting.average import Population
 from cpkit.fitting.conditional import Conditional
 from cpkit.fitting.estimating import EstimatingFitter
 from cpkit.fitting.incidence_model import Estimate, IncidenceModel
 from cpkit.fitting.late_entry import read_start_time
+from cpkit.fitting.population import NOT_TRAINING, POPULATIONS, other_population, require_one_row_each, with_values
 from cpkit.fitting.regression import Regression
 from cpkit.inference.curve import BANDS, Curve, central_range, curve_of, draw, label_axes, warn_past_follow_up
 from cpkit.inference.results import warn_not_estimable
 from cpkit.inference.scales import within_range
 from cpkit.inputs.covariates import Profiles
-from cpkit.inputs.frames import as_names
+from cpkit.inputs.frames import as_names, read_profiles
+from cpkit.inputs.sample import Sample
 from cpkit.inputs.values import read_times
 from cpkit.numerics.arrays import Array, is_after, require_room
 
 MAX_PLOTTED_PROFILES = 12
 MAX_NAMED = 8  # covariates in a legend's title
+ENDED = 0.05  # an average's follow-up ends when that of the strata of this part of its rows has
 SETTLED_HAZARDS = 1e-6, 14.0  # outside them, a risk is within a millionth of 0 or 1
 
 
@@ -68,6 +72,61 @@ class IncidenceFitter(EstimatingFitter):
             time, the risk from that age on. Fine–Gray regression needs a model of every cause for it.
         """
         return self._incidence_curves(self._profile(z0), [self._record.one_cause(cause)], start_time)[0]
+
+    @checked_options
+    def marginal_cif(
+        self,
+        df: Any,
+        cause: Any = None,
+        *,
+        at: Mapping[Any, Any] | None = None,
+        population: str = "training",
+        start_time: float | None = None,
+    ) -> Curve:
+        """The mean of every row's cumulative incidence: the adjusted, or standardised, curve.
+
+        Its errors include those of the fit, of the model for unknown causes, and of the sampling of the rows.
+        Curves from one fit combine, so the effect of a treatment is the difference of two.
+
+        Parameters
+        ----------
+        df : DataFrame
+            The rows to average over, under the fit's weights and clusters if it has those columns.
+        cause : label
+            May be left out if only one cause was modelled.
+        at : dict, optional
+            Columns to set to one value in every row, such as ``{"arm": 1}``.
+        population : {"training", "independent", "fixed"}
+            Whether `df` holds the rows of the fit, in any order; another sample; or a whole population,
+            which has no sampling error.
+        start_time : float, optional
+            The mean is then of each row's risk given no failure by that time, as in `cif`.
+
+        Examples
+        --------
+        >>> from cpkit import MissingCauseCoxFitter
+        >>> from cpkit.datasets import load_mgus2
+        >>> df = load_mgus2()
+        >>> model = MissingCauseCoxFitter().fit(df)
+        >>> women, men = (model.marginal_cif(df, 2, at={"sex": sex}) for sex in "FM")
+        >>> (men - women).at(120)[["estimate", "se"]].round(3)
+               estimate     se
+        time
+        120.0     0.112  0.019
+        """
+        index = self._record.one_cause(cause)
+        profiles, rows = self._population(df, at, one_of("population", population, POPULATIONS))
+        model, start = self._model_from(start_time, profiles)
+        self._question_limits(profiles, [index])
+        # Past the end of a stratum its rows' risks are held flat, which matters once they are many.
+        last_time = np.quantile(model.last_times[profiles.strata], ENDED, method="lower")
+        first, last = self._band_range(index, profiles.strata, start)
+        band_range = first, min(last, last_time) if first < last_time else last
+        label = ", ".join(
+            filter(None, [style.cause_name(self.causes_[index]), style.profile_name({} if at is None else dict(at))])
+        )
+        setting = self._setting("log-log", "Cumulative incidence", label, band_range, last_time)
+        return curve_of(model.average_incidence(profiles, index, rows), replace(setting, start_time=start))
 
     @checked_options
     def predict_cumulative_incidence(
@@ -260,13 +319,34 @@ class IncidenceFitter(EstimatingFitter):
         self, estimate: Estimate, scale: str, quantity: str, profile: Profiles, cause: int, start: float | None = None
     ) -> Curve:
         self._question_limits(profile, [cause])
-        process, stratum, band_range = self.process_, profile.strata[0], estimate.band_range
-        if start is not None:
-            later = (process.time_strata == stratum) & is_after(process.times, start)
-            band_range = central_range(process.times[later], process.events(cause)[later])
-        label, last_time = style.cause_name(self.causes_[cause]), self._record.model.last_times[stratum]
+        band_range = estimate.band_range if start is None else self._band_range(cause, profile.strata, start)
+        label, last_time = style.cause_name(self.causes_[cause]), self._record.model.last_times[profile.strata[0]]
         setting = self._setting(scale, quantity, label, band_range, last_time)
         return curve_of(estimate.path, replace(setting, pointwise=estimate.pointwise, start_time=start))
+
+    def _band_range(self, cause: int, strata: Array, start: float | None) -> tuple[float, float]:
+        process = self.process_
+        slots = np.flatnonzero(np.isin(process.time_strata, strata) & is_after(process.times, start))
+        slots = slots[np.argsort(process.times[slots], kind="stable")]
+        return central_range(process.times[slots], process.events(cause)[slots])
+
+    def _training_rows(self, df: Any) -> tuple[Sample, Array]:
+        """The frame as a sample, and where each of its rows stood in the fit."""
+        raise NotImplementedError
+
+    def _population(self, df: Any, at: Mapping[Any, Any] | None, kind: str) -> tuple[Profiles, Population]:
+        require_one_row_each(self._study)
+        frame, covariates = read_profiles(df), self._record.covariates
+        columns = list(covariates.typical())
+        if kind != "training":
+            profiles = covariates.profiles(with_values(frame, at, columns))
+            return profiles, other_population(frame, self._study, columns, sampled=kind == "independent")
+        try:
+            sample, places = self._training_rows(frame)
+        except (ValueError, KeyError) as error:
+            raise ValueError(NOT_TRAINING) from error
+        profiles = covariates.profiles(with_values(sample.frame, at, columns).iloc[np.argsort(places)])
+        return profiles, self.process_.with_fixed_weights(self._study.weights)  # not those of method="ipw"
 
     def _question_limits(self, profiles: Profiles, causes: list[int]) -> None:
         """Warn of profiles whose risk a diverging coefficient has taken to 0 or 1. The others' curves are sound."""
