@@ -321,6 +321,11 @@ def _sieve(state: State) -> None:
     del state["knots_"], state["_names"], state["_RATIO"]
 
 
+@_upgrade(IntervalCensoredSieveFitter, "sum_limit")
+def _sum_limit(state: State) -> None:
+    state["sum_limit"] = "everywhere"
+
+
 @_upgrade(ImputedAalenJohansenFitter, "_record", having="causes_")
 def _aalen_johansen(state: State) -> None:
     names = ("_estimator", "_rubin", "event_of_interest", "_interest", "_fit_alpha", "_ci_labels")

@@ -126,6 +126,7 @@ def test_one_cause_is_a_survival_model():
     )
 
 
+@pytest.mark.filterwarnings("ignore:The limit that incidences sum")  # rounding the bounds outwards strains it
 @pytest.mark.parametrize("step", [0.5, 1, 1.5])
 def test_visits_on_a_coarse_grid(step):
     lower, upper = np.floor(KNOWN.lower / step) * step, np.ceil(KNOWN.upper / step) * step
@@ -173,7 +174,8 @@ def test_small_samples_converge_and_incidences_are_coherent(seed, rate, extreme)
 @pytest.mark.filterwarnings("ignore:.*far outside the data")
 def test_the_sum_is_limited_at_observed_rows_and_curves_stop_beyond_them(capsys):
     df = KNOWN[FAILED | (KNOWN.lower < 2.6)]
-    model = fit(df, odds_rate=0)
+    with pytest.warns(CpkitWarning, match="moves the coefficient"):
+        model = fit(df, odds_rate=0, sum_limit="everywhere")
     assert_allclose(model.predict_survival_function(df).iloc[-1].min(), 0, atol=1e-9)
     model.print_summary()
     assert "incidences sum to 1" in capsys.readouterr().out
@@ -184,7 +186,7 @@ def test_the_sum_is_limited_at_observed_rows_and_curves_stop_beyond_them(capsys)
 
 def test_a_coefficient_that_the_limit_fixes_is_named():
     with pytest.warns(CpkitWarning, match="all but fixes the coefficient of 'z2' for cause 1; 'z2' for cause 2"):
-        fit(KNOWN[FAILED], {"censored": 0}, odds_rate=0)
+        fit(KNOWN[FAILED], {"censored": 0}, odds_rate=0, sum_limit="everywhere")
 
 
 def test_late_entry_for_everyone_does_not_pile_incidence_before_it():
@@ -354,6 +356,7 @@ GRIDDED = KNOWN.assign(lower=np.floor(KNOWN.lower * 2) / 2, upper=np.ceil(KNOWN.
 
 
 @pytest.mark.parametrize("rate", [0, 1])
+@pytest.mark.filterwarnings("ignore:The limit that incidences sum")
 def test_a_cause_that_starts_late(rate):
     # Its baseline heads for minus infinity before then, along a direction with almost no curvature.
     df = GRIDDED.assign(event=GRIDDED.event.mask(FAILED & (GRIDDED.lower == 0), 1))

@@ -35,7 +35,7 @@ def both(rates, *, n=90, mixed=True, negative=True):
     times = times[times > 0.25 * mixed]  # some rows then lie on the ramp
     sample = Rows(lower, upper, entry, z, weights)
     likelihood = Likelihood(sample, Spline.over(times, 0.0, KNOTS), np.array(rates, float))
-    return Problem(likelihood, shares), PlainSieve(lower, upper, z, KNOTS, rates, entry, first=times[0])
+    return Problem(likelihood, shares, "everywhere"), PlainSieve(lower, upper, z, KNOTS, rates, entry, first=times[0])
 
 
 def somewhere(problem):
@@ -71,7 +71,7 @@ def test_a_vanishing_interval_is_an_exact_time():
     sample = fitted.sample
     exact = sample.lower == sample.upper
     nearly = Rows(sample.lower - width * exact, sample.upper, sample.entry, sample.covariates, sample.weights)
-    near = Problem(Likelihood(nearly, fitted.spline, fitted.rates), problem.shares).at(theta)
+    near = Problem(Likelihood(nearly, fitted.spline, fitted.rates), problem.shares, None).at(theta)
     assert_allclose(near.value - np.log(width) * sample.weights[exact].sum(), problem.at(theta).value)
     assert_allclose(near.objective.hessian, problem.at(theta).objective.hessian, atol=1e-8)
 

@@ -34,6 +34,7 @@ CASES = {
     "known, by cause": (visits(unknown=False), [1, 1], "aipw", {"formula": {1: "z1 + z2", 2: "z1"}}),
     "aipw": (visits(), [0, 0], "aipw", {}),
     "limit on the sum": (visits(all_fail=True), [0, 0.5], "aipw", {"censored": 0}),
+    "limit everywhere": (visits(all_fail=True), [0, 0.5], "aipw", {"censored": 0}),
     "three causes in clusters": (
         visits(causes=3),
         [1, 0, 2],
@@ -51,11 +52,13 @@ CASES = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:The limit that incidences sum")
 @pytest.mark.parametrize("case", CASES)
 def test_influence_is_the_derivative_in_log_weight(case):
     df, rates, method, options = CASES[case]
     options = {"formula": "z1 + z2"} | options | ({} if method == "complete-case" else {"auxiliary": "a"})
-    fitter = IntervalCensoredSieveFitter(odds_rate=rates, knots=KNOTS, method=method)
+    limit = "everywhere" if "everywhere" in case else "observed"
+    fitter = IntervalCensoredSieveFitter(odds_rate=rates, knots=KNOTS, method=method, sum_limit=limit)
     model = fitter.fit(df, "lower", "upper", "event", entry_col="entry", **options)
 
     weights = df[options["weights_col"]].to_numpy(float) if "weights_col" in options else np.ones(N)
@@ -65,7 +68,15 @@ def test_influence_is_the_derivative_in_log_weight(case):
     rows = df[used]
     absent = [-1] if isinstance(options["formula"], dict) else []
     plain = PlainSieve(
-        rows.lower.values, rows.upper.values, rows[["z1", "z2"]].values, KNOTS, rates, rows.entry.values, absent
+        rows.lower.values,
+        rows.upper.values,
+        rows[["z1", "z2"]].values,
+        KNOTS,
+        rates,
+        rows.entry.values,
+        absent,
+        None,
+        limit,
     )
 
     def first_stage(weights):
@@ -80,11 +91,11 @@ def test_influence_is_the_derivative_in_log_weight(case):
         return weights[used], shares[used]
 
     def outputs(theta):
-        curves = [plain.incidence(theta, j, TIMES, np.tile(list(Z0.values()), (3, 1))) for j in range(len(rates))]
+        curves = [plain.stopped_incidence(theta, j, TIMES, np.array([*Z0.values()])) for j in range(len(rates))]
         return np.r_[plain.effects(theta), *curves, -np.log(1 - curves[0]), curves[0] - curves[1]]
 
     theta, refit = plain.fit(*first_stage(weights))
-    assert plain.n_active or case != "limit on the sum"
+    assert plain.n_active or "limit" not in case
     moved = [outputs(refit(*first_stage(weights * np.exp(h)))) for h in 1e-6 * np.eye(N)]
     derivative = (moved - outputs(refit(*first_stage(weights)))) / 1e-6
 

@@ -17,6 +17,7 @@ from cpkit.datasets import simulate_park
 BETA = {(1, "z1"): 0.5, (1, "z2"): -0.3, (2, "z1"): -0.5, (2, "z2"): 0.3}
 INTERCEPTS = {30: 0.6, 50: -0.35}  # Of the missingness model, by percent unknown.
 LINEAR = "upper + z1 + z2 + a"
+PAPER = {"sum_limit": "everywhere"}
 
 
 def analyse(df: pd.DataFrame, seed: int, *, options: dict[str, Any] | None = None, **first_stage: Any) -> Outcomes:
@@ -25,11 +26,11 @@ def analyse(df: pd.DataFrame, seed: int, *, options: dict[str, Any] | None = Non
 
 
 METHODS = {
-    "AIPW": partial(analyse, auxiliary="a", cause_formula=LINEAR, missingness_formula=LINEAR),
+    "AIPW": partial(analyse, options=PAPER, auxiliary="a", cause_formula=LINEAR, missingness_formula=LINEAR),
     "MI(5)": partial(
-        analyse, options={"method": "imputation", "n_imputations": 5}, auxiliary="a", cause_formula=LINEAR
+        analyse, options=PAPER | {"method": "imputation", "n_imputations": 5}, auxiliary="a", cause_formula=LINEAR
     ),
-    "complete cases": partial(analyse, options={"method": "complete-case"}),
+    "complete cases": partial(analyse, options=PAPER | {"method": "complete-case"}),
     "defaults": partial(analyse, auxiliary="a"),
 }
 
@@ -75,5 +76,5 @@ def calibration() -> list[Cell]:
 
 def bootstrapped() -> list[Cell]:
     """The paper's errors for AIPW, where the sandwich is furthest from them. A run is 100 fits."""
-    resampled = partial(METHODS["AIPW"], options={"variance": "bootstrap", "n_bootstrap": 100})
+    resampled = partial(METHODS["AIPW"], options=PAPER | {"variance": "bootstrap", "n_bootstrap": 100})
     return [replace(cell(200, 50, "AIPW"), method="AIPW; bootstrap", analyse=resampled, runs=50)]

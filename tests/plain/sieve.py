@@ -3,7 +3,7 @@
 import autograd.numpy as anp
 import numpy as np
 from scipy.interpolate import BSpline
-from scipy.optimize import minimize
+from scipy.optimize import brentq, minimize
 
 FLOOR, LOWEST = 1e-5, -25.0
 
@@ -11,9 +11,10 @@ FLOOR, LOWEST = 1e-5, -25.0
 class PlainSieve:
     """Parameters run cause by cause: the first spline coefficient, the increments, the effects."""
 
-    def __init__(self, lower, upper, z, knots, rates, entry=None, absent=(), first=None):
+    def __init__(self, lower, upper, z, knots, rates, entry=None, absent=(), first=None, sum_limit="everywhere"):
         """`absent` are the positions of effects that are held at 0."""
         self.lower, self.upper, self.z, self.rates = lower, upper, z, rates
+        self.sum_limit = sum_limit
         self.entry = np.zeros(len(lower)) if entry is None else entry
         self.origin = self.entry.min()
         times = np.r_[lower, upper]
@@ -45,6 +46,15 @@ class PlainSieve:
     def survival(self, theta, t, z):
         return 1 - sum(self.incidence(theta, j, t, z) for j in range(len(self.rates)))
 
+    def stopped_incidence(self, theta, j, t, z):
+        """For one row of covariates, held flat from the time when the causes' incidences sum to 1."""
+
+        def left(time):
+            return self.survival(theta, np.array([time]), z[None])[0]
+
+        stop = self.last if left(self.last) >= 0 else brentq(left, self.origin + 1e-12, self.last, xtol=1e-15)
+        return self.incidence(theta, j, np.minimum(t, stop), np.tile(z, (len(t), 1)))
+
     def density(self, theta, j, t, z):
         odds = self.odds(theta, j, t, z)
         slope = anp.dot(self.block(theta, j)[..., : self.size], self.spline(t, 1).T)
@@ -66,7 +76,10 @@ class PlainSieve:
         return total
 
     def room(self, theta):
-        """1 - the sum of the final incidences, at each distinct covariate row."""
+        """1 - the sum of the incidences: at each failure's upper bound, or for each covariate row at the end."""
+        if self.sum_limit == "observed":
+            pairs = np.unique(np.column_stack([self.upper, self.z])[np.isfinite(self.upper)], axis=0)
+            return self.survival(theta, pairs[:, 0], pairs[:, 1:])
         z = np.unique(self.z, axis=0)
         return self.survival(theta, np.full(len(z), self.last), z)
 

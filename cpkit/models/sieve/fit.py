@@ -13,7 +13,7 @@ from cpkit.models.sieve.model import Model
 from cpkit.models.sieve.optimise import Optimum, maximise
 from cpkit.models.sieve.problem import Problem
 from cpkit.models.sieve.spline import Spline, quantile_knots
-from cpkit.numerics.arrays import Array, require_room
+from cpkit.numerics.arrays import Array, ratio, require_room
 
 MAX_COEFFICIENTS = 2_000
 
@@ -79,6 +79,7 @@ class SieveFit:
         The labels of the causes and of the covariates.
     used : ndarray of shape (causes, covariates)
         Which covariates are in each cause's model.
+    sum_limit : {"observed", "everywhere"}
 
     Attributes
     ----------
@@ -93,23 +94,54 @@ class SieveFit:
     """
 
     def __init__(
-        self, likelihood: Likelihood, process: CountingProcess, causes: list[Any], names: list[str], used: Array
+        self,
+        likelihood: Likelihood,
+        process: CountingProcess,
+        causes: list[Any],
+        names: list[str],
+        used: Array,
+        sum_limit: str,
     ) -> None:
-        self._causes, self._names = causes, names
-        self._problem = problem = Problem(likelihood, process.shares, used)
+        self._causes, self._names, self.sum_limit = causes, names, sum_limit
+        self._problem = problem = Problem(likelihood, process.shares, sum_limit, used)
         optimum = maximise(problem)
-        point = optimum.point
+        point, self._parameters = optimum.point, optimum.point.parameters
         self.model = Model(likelihood.spline, likelihood.rates, point.coefficients)
         self.value, self.n_parameters, self.n_limited = point.value, len(point.parameters), len(optimum.step.rows)
         self.unbounded = [cause for cause, chosen in zip(causes, point.unbounded()) if chosen]
 
         inverse, level = optimum.inverse_information()
-        if self._check_convergence(optimum, level) and self.n_limited:
-            self._check_limit(inverse, point.objective.hessian)
+        self._is_held = self._check_convergence(optimum, level) and self.n_limited > 0
+        # Without the limit, no diagonal element of an inverse is below the reciprocal of the matrix's own.
+        ratios = np.abs(np.diag(inverse) * np.diag(point.objective.hessian)[problem.estimated.ravel()])
+        self._pinned = self._effects(ratios < 0.1) > 0
         in_weights, in_shares = point.objective.scores()
         scores = [process.influence(in_weights[j], {j: in_shares[j]}) for j in range(len(causes))]
         basis = problem.to_coefficients
         self.influence = InfluenceFunction.concatenate(scores).chain(basis @ inverse @ basis.T)
+
+    def question_limit(self) -> None:
+        """Warn if the limit on the sum has moved a coefficient by more than half its standard error, or fixed one."""
+        if not self._is_held:
+            return
+        problem, size, findings = self._problem, self.model.spline.size, []
+        unlimited = Problem(problem.likelihood, problem.shares, None, problem.estimated[:, size:])
+        shifts = np.abs(maximise(unlimited, self._parameters).point.coefficients[:, size:] - self.model.effects)
+        errors = self.influence.standard_errors().reshape(problem.estimated.shape)[:, size:]
+        if (moved := shifts > np.maximum(errors / 2, 1e-6)).any():
+            findings.append(
+                f"moves the coefficient of {self._listing(moved)} by more than half a standard error "
+                f"(up to {ratio(shifts, errors).max():.2g})"
+            )
+        if self._pinned.any():
+            findings.append(f"all but fixes the coefficient of {self._listing(self._pinned)}")
+        if findings:
+            remedy = "sum_limit='observed', or " * (self.sum_limit == "everywhere")
+            warn(
+                f"The limit that incidences sum to at most 1 binds at {self.n_limited} of the rows. It "
+                f"{', and '.join(findings)}. So those rows sway the fit, and its errors may be too small. This happens "
+                f"where nearly everyone fails: try {remedy}a larger odds_rate, or censor the follow-up earlier."
+            )
 
     def _check_convergence(self, optimum: Optimum, level: Array) -> bool:
         """Whether the coefficients settled; if not, say why."""
@@ -140,16 +172,6 @@ class SieveFit:
                 ConvergenceWarning,
             )
         return optimum.converged and not diverging.any()
-
-    def _check_limit(self, inverse: Array, hessian: Array) -> None:
-        # Without the limit, no diagonal element of an inverse is below the reciprocal of the matrix's own.
-        ratios = np.abs(np.diag(inverse) * np.diag(hessian)[self._problem.estimated.ravel()])
-        if (pinned := self._effects(ratios < 0.1) > 0).any():
-            warn(
-                f"The limit that incidences sum to at most 1 all but fixes the coefficient of {self._listing(pinned)}, "
-                "so its standard error is too small. This happens when nearly everyone fails: try odds_rate=1, or "
-                "censor the follow-up at an earlier time."
-            )
 
     def _effects(self, values: Array) -> Array:
         """The covariates' part of a vector over the parameters, as causes by covariates."""

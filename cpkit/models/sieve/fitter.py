@@ -31,6 +31,7 @@ from cpkit.models.sieve.curves import Pooled
 from cpkit.models.sieve.fit import SieveFit, choose_spline, require_room_for
 from cpkit.models.sieve.likelihood import Likelihood, Rows
 from cpkit.models.sieve.predictor import Sieve, joined
+from cpkit.models.sieve.problem import SUM_LIMITS
 from cpkit.numerics.arrays import Array
 from cpkit.resampling import BootstrapResult, bootstrap
 
@@ -44,7 +45,7 @@ class IntervalCensoredSieveFitter(IncidenceFitter):
 
     The incidence of cause j is ``1 - (1 + r * exp(phi(t) + beta @ z)) ** (-1 / r)``, with an odds
     rate r, an increasing cubic spline phi and coefficients beta of its own. The causes are fitted
-    together, and their incidences sum to at most 1.
+    together, under a limit that keeps the sum of their incidences to at most 1.
 
     Parameters
     ----------
@@ -56,6 +57,10 @@ class IntervalCensoredSieveFitter(IncidenceFitter):
     knots : int or list of float, optional
         The number of interior knots, or their positions. By default there are as many as the cube
         root of the number of finite bounds, at their quantiles. Knots that coincide are merged.
+    sum_limit : {"observed", "everywhere"}
+        Where the sum is limited: for each row, for as long as it was observed; or, as in the paper, until
+        the study's last time, which lets a few extreme rows decide the fit. A limit that moves a
+        coefficient by more than half a standard error gives a warning.
     method : {"aipw", "imputation", "complete-case"}
         For unknown causes. "aipw" needs either the cause model or the missingness model to be right.
         "imputation" needs the cause model, and uses Rubin's rules. "complete-case" is usually biased.
@@ -100,6 +105,7 @@ class IntervalCensoredSieveFitter(IncidenceFitter):
         *,
         odds_rate: float | Sequence[float] | Mapping[Any, float] = 0.0,
         knots: int | ArrayLike | None = None,
+        sum_limit: str = "observed",
         method: str = "aipw",
         variance: str = "sandwich",
         n_bootstrap: int = 200,
@@ -112,6 +118,7 @@ class IntervalCensoredSieveFitter(IncidenceFitter):
         _read_rates(odds_rate)
         _read_knots(knots)
         self.odds_rate, self.knots, self.n_jobs, self.random_state = odds_rate, knots, n_jobs, random_state
+        self.sum_limit = one_of("sum_limit", sum_limit, SUM_LIMITS)
         self.method = one_of("method", method, METHODS)
         self.variance = one_of("variance", variance, ("sandwich", "bootstrap"))
         self.n_bootstrap = whole_number("n_bootstrap", n_bootstrap, least=2)
@@ -258,9 +265,11 @@ class IntervalCensoredSieveFitter(IncidenceFitter):
         require_room_for(len(sample.codes), len(rates) * (spline.size + len(names)))
         rows = Rows(sample.lower, sample.upper, sample.entered, joined(covariates, matrices), process.weights)
         used = np.array([np.isin(names, design.names) for design in covariates.designs.values()])
-        fit_to = partial(SieveFit, Likelihood(rows, spline, rates), causes=study.causes, names=names, used=used)
+        likelihood = Likelihood(rows, spline, rates)
+        fit_to = partial(SieveFit, likelihood, causes=study.causes, names=names, used=used, sum_limit=self.sum_limit)
 
         centre = fit_to(process)
+        centre.question_limit()
         results, covariances, diverging = [(centre.model, centre.value)], [], centre.diverging
         if self.method == "imputation" and cause_model is not None:
             results, generator = [], np.random.default_rng(self.random_state)
@@ -337,6 +346,7 @@ def _describe(centre: SieveFit, sieve: Sieve) -> dict[str, Any]:
     facts: dict[str, Any] = {
         "odds rate": ", ".join(f"{rate:g}" for rate in rates),
         "interior knots": len(spline.interior),
+        "sum limit": centre.sum_limit,
     }
     if spline.origin > 0:
         facts["conditional on no failure by"] = f"{spline.origin:g}"

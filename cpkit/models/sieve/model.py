@@ -8,6 +8,7 @@ import numpy as np
 from cpkit.models.sieve.likelihood import Likelihood, Rows
 from cpkit.models.sieve.link import hazard
 from cpkit.models.sieve.spline import Spline
+from cpkit.numerics.arrays import ratio
 
 
 @dataclass(frozen=True)
@@ -27,23 +28,22 @@ class Model:
         spline = self.spline
         return (spline.basis(times) @ self.coefficients[:, : spline.size].T).T + spline.ramp(times)
 
-    def ceilings(self, covariates: np.ndarray) -> np.ndarray:
-        """Each cause's eta when a row's incidences come to a sum of 1; infinite if they never do.
+    def ceilings(self, covariates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """When each row's incidences come to a sum of 1, and each cause's eta then; infinite if they never do.
 
-        The fit limits the sum at the observed covariates. Beyond them the formula can pass 1, and
-        since nobody is then left to fail, the curves stop there.
+        The fit limits the sum only where there are data. Elsewhere the formula can pass 1, and since
+        nobody is then left to fail, the curves stop there. A time before the first knot is given as that knot.
         """
-        ceilings = np.full((len(self.rates), len(covariates)), np.inf)
+        stops, ceilings = np.full(len(covariates), np.inf), np.full((len(self.rates), len(covariates)), np.inf)
         if (rows := self.total(self.spline.last, covariates) > 1).any():
             effects, spline = self.effects @ covariates[rows].T, self.spline
             first = np.full(rows.sum(), spline.first)
-            eta = effects + self.baselines(
-                _last_true(lambda times: self._sum(effects + self.baselines(times)) <= 1, first, spline.last)
-            )
-            # The sum may pass 1 before the first knot, where time moves every cause's eta alike.
+            stops[rows] = _last_true(lambda times: self._sum(effects + self.baselines(times)) <= 1, first, spline.last)
+            eta = effects + self.baselines(stops[rows])
+            # Before the first knot, time moves every cause's eta alike.
             lowest = np.minimum(-eta.max(axis=0) - np.log(len(eta)), 0)
             ceilings[:, rows] = eta + _last_true(lambda shift: self._sum(eta + shift) <= 1, lowest, 0.0)
-        return ceilings
+        return stops, ceilings
 
     def total(self, time: float, covariates: np.ndarray) -> np.ndarray:
         """Each row's sum of incidences at one time, by the formula alone."""
@@ -63,15 +63,31 @@ class Model:
 
     def hazard_gradient(self, times: np.ndarray, covariates: np.ndarray, cause: int) -> np.ndarray:
         """The derivative of -log(1 - F) for one row of covariates, as times by flattened coefficients."""
-        slope = hazard(self._predictors(times, covariates, [cause])[0], self.rates[cause])[1]
-        design = np.hstack([self.spline.basis(times).toarray(), np.tile(covariates, (len(times), 1))])
+        stop, ceilings = self.ceilings(covariates)
+        eta = self.baselines(times)[cause] + self.effects[cause] @ covariates[0]
         gradient = np.zeros((len(times), *self.coefficients.shape))
-        gradient[:, cause] = slope * design
-        return gradient.reshape(len(times), self.coefficients.size)
+        gradient[:, cause] = self._design(times, covariates)
+        if (stopped := eta > ceilings[cause]).any():
+            gradient[stopped] = np.outer(
+                self._ceiling_slopes(stop, ceilings[:, 0], cause), self._design(stop, covariates)
+            )
+        slope = hazard(np.minimum(eta, ceilings[cause]), self.rates[cause])[1]
+        return slope[:, None] * gradient.reshape(len(times), self.coefficients.size)
+
+    def _ceiling_slopes(self, stop: np.ndarray, ceilings: np.ndarray, cause: int) -> np.ndarray:
+        """The derivative of one cause's ceiling in each cause's eta at the `stop`, which moves to keep the sum at 1."""
+        cumulative, slope, _ = hazard(ceilings, self.rates)
+        densities, speeds = np.exp(-cumulative) * slope, np.ones(len(ceilings))
+        if stop[0] > self.spline.first:
+            speeds = (self.spline.slopes(stop) @ self.coefficients[:, : self.spline.size].T)[0]
+        return np.eye(len(ceilings))[cause] - ratio(speeds[cause] * densities, densities @ speeds)
+
+    def _design(self, times: np.ndarray, covariates: np.ndarray) -> np.ndarray:
+        return np.hstack([self.spline.basis(times).toarray(), np.tile(covariates, (len(times), 1))])
 
     def _predictors(self, times: np.ndarray, covariates: np.ndarray, causes: list[int]) -> np.ndarray:
         eta = self.baselines(times)[causes, :, None] + (self.effects[causes] @ covariates.T)[:, None]
-        return np.minimum(eta, self.ceilings(covariates)[causes, None], out=eta)
+        return np.minimum(eta, self.ceilings(covariates)[1][causes, None], out=eta)
 
     def _sum(self, eta: np.ndarray) -> np.ndarray:
         return -np.expm1(-hazard(eta, self.rates[:, None])[0]).sum(axis=0)

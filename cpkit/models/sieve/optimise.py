@@ -52,9 +52,9 @@ class Optimum:
         return curved / values[~level] @ curved.T, np.linalg.norm(vectors[:, level], axis=1) > 1e-3
 
 
-def maximise(problem: Problem) -> Optimum:
-    """Climb from the problem's starting values to a local maximum."""
-    start, total = problem.start(), problem.likelihood.sample.weights.sum()
+def maximise(problem: Problem, start: np.ndarray | None = None) -> Optimum:
+    """Climb to a local maximum, by default from the problem's own starting values."""
+    start, total = problem.start() if start is None else start, problem.likelihood.sample.weights.sum()
     # A trial point may lie outside the model, where the value is not a number and the search backs off.
     with np.errstate(all="ignore"):
         point = problem.at(start)

@@ -61,8 +61,9 @@ class Sieve(IncidenceModel):
         covariates = joined(self._covariates, profiles.matrices)
         if count := np.count_nonzero(self.pooled.centre.total(until, covariates) > 1 + 1e-8):
             warn(
-                f"For {count} of {len(covariates)} profiles, which lie beyond the observed covariates, the model's "
-                "incidences would sum to more than 1. They are held flat from the time when they reach it."
+                f"For {count} of {len(covariates)} profiles, the model's incidences would sum to more than 1, as they "
+                "can beyond the observed covariates or long after the like of them were last seen. They are held "
+                "flat from the time when they reach it."
             )
         return covariates
 

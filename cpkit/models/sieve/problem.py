@@ -15,14 +15,45 @@ LOWEST_START = -25.0
 SMALLEST_INCREMENT = 1e-5
 LARGEST_INCREMENT = 30.0
 
+SUM_LIMITS = ("observed", "everywhere")
+
+
+class Limited:
+    """The pairs of a time and a row's covariates at which the incidences must sum to at most 1.
+
+    Incidences only rise, so one time serves a row: under "everywhere" the study's last, and under "observed" the
+    upper bound of its failure. A censored row then needs none, as its likelihood keeps its survival above zero.
+    """
+
+    def __init__(self, likelihood: Likelihood, sum_limit: str | None) -> None:
+        sample, spline = likelihood.sample, likelihood.spline
+        rows = (sample.weights > 0) & (sum_limit is not None)
+        if sum_limit == "observed":
+            rows &= np.isfinite(sample.upper)
+            times = np.where(sample.upper > spline.origin, sample.upper, spline.first)[rows]
+        else:
+            times = np.full(rows.sum(), spline.last)
+        self._basis, self._covariates, self.offset = spline.basis(times), sample.covariates[rows], spline.ramp(times)
+
+    def times(self, coefficients: np.ndarray) -> np.ndarray:
+        """Each cause's eta at each pair, short of the `offset`."""
+        size = self._basis.shape[1]
+        return coefficients[:, size:] @ self._covariates.T + (self._basis @ coefficients[:, :size].T).T
+
+    def design(self, rows: np.ndarray) -> np.ndarray:
+        basis = self._basis[rows].toarray() if len(rows) else np.zeros((0, self._basis.shape[1]))
+        return np.hstack([basis, self._covariates[rows]])
+
 
 class Problem:
     """Parameters run cause by cause: the spline's first coefficient, its increments, the covariates'."""
 
-    def __init__(self, likelihood: Likelihood, shares: np.ndarray, used: np.ndarray | None = None) -> None:
-        """`used` marks the covariates in each cause's model; by default, all."""
+    def __init__(
+        self, likelihood: Likelihood, shares: np.ndarray, sum_limit: str | None, used: np.ndarray | None = None
+    ) -> None:
+        """`sum_limit` is one of `SUM_LIMITS`, or None. `used` marks each cause's covariates; by default, all."""
         self.likelihood, self.shares = likelihood, shares
-        size, rates, sample = likelihood.spline.size, likelihood.rates, likelihood.sample
+        size, rates = likelihood.spline.size, likelihood.rates
         self.estimated = np.ones(likelihood.shape, dtype=bool)
         if used is not None:
             self.estimated[:, size:] = used
@@ -35,8 +66,7 @@ class Problem:
         upper[:, :size] = LARGEST_INCREMENT * np.maximum(rates, 1)[:, None]
         self.lower, self.upper = lower[self.estimated], upper[self.estimated]
 
-        # Incidences only rise, so the sum is limited at the last time alone. One cause needs no limit.
-        self.limited = sample.covariates[(sample.weights > 0) & (len(rates) > 1)]
+        self.limited = Limited(likelihood, sum_limit if len(rates) > 1 else None)  # one cause needs no limit
 
     def start(self) -> np.ndarray:
         """A crude estimate that ignores the covariates and spreads each failure over its interval."""
@@ -69,7 +99,7 @@ class Point:
         self.coefficients = (problem.to_coefficients @ parameters).reshape(problem.likelihood.shape)
         self.objective = problem.likelihood.at(self.coefficients, problem.shares)
         rates = problem.likelihood.rates[:, None]
-        self._excess = terms.excess(self._final_predictors(self.coefficients), rates)
+        self._excess = terms.excess(problem.limited.times(self.coefficients) + problem.limited.offset, rates)
         self.value, self.excess = self.objective.value, self._excess.value
         self.violation = self.excess.max(initial=0.0)
 
@@ -88,25 +118,16 @@ class Point:
         if len(rows):
             held = terms.Joint(*(part[..., None, rows] for part in self._excess))
             width = self.coefficients.shape[1]
-            design = Design(self._design(rows).T[None], np.arange(width)[None], width)
+            design = Design(self._problem.limited.design(rows).T[None], np.arange(width)[None], width)
             hessian = hessian - joint_hessian(design, multipliers, held).reshape(hessian.shape)
         return -basis.T @ hessian @ basis
 
     def normals(self, rows: np.ndarray) -> np.ndarray:
         """The gradients of the constraints of `rows`."""
-        slopes = self._excess.gradient[:, rows].T[:, :, None] * self._design(rows)[:, None]
+        slopes = self._excess.gradient[:, rows].T[:, :, None] * self._problem.limited.design(rows)[:, None]
         return slopes.reshape(len(rows), self.coefficients.size) @ self._problem.to_coefficients
 
     def excess_after(self, step: np.ndarray) -> np.ndarray:
         """Every constraint after a step, to first order."""
         change = (self._problem.to_coefficients @ step).reshape(self.coefficients.shape)
-        return self.excess + (self._excess.gradient * self._final_predictors(change)).sum(axis=0)
-
-    def _final_predictors(self, coefficients: np.ndarray) -> np.ndarray:
-        size = self._problem.likelihood.spline.size
-        return coefficients[:, size - 1, None] + coefficients[:, size:] @ self._problem.limited.T
-
-    def _design(self, rows: np.ndarray) -> np.ndarray:
-        last = np.zeros((len(rows), self._problem.likelihood.spline.size))
-        last[:, -1] = 1
-        return np.hstack([last, self._problem.limited[rows]])
+        return self.excess + (self._excess.gradient * self._problem.limited.times(change)).sum(axis=0)
