@@ -5,7 +5,7 @@ import functools
 import inspect
 import sys
 import warnings
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, KeysView, ValuesView
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
@@ -18,6 +18,19 @@ __all__ = ["CpkitWarning", "NotFittedError"]
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+
+# What to use in place of lifelines' options, by whether they are given to a constructor.
+_FROM_LIFELINES = {
+    **dict.fromkeys(
+        [(True, "penalizer"), (True, "l1_ratio")],
+        " No fit here is penalised, as its standard errors would not hold. Leave it out; if the fit does not "
+        "converge, merge rare levels or use fewer terms in formula=.",
+    ),
+    (True, "strata"): " Give strata= to fit, where the model has strata.",
+    (False, "conditional_after"): " Use start_time=, with one time for all rows. Times still count from the origin.",
+}
+
+_FLEETING = (Iterator, KeysView, ValuesView)  # which can be read only once, or cannot be pickled
 
 _collected: ContextVar[list[Warning] | None] = ContextVar("collected", default=None)
 
@@ -114,19 +127,34 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
 
 
 def checked_options(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Answer a misspelt keyword with the list of the right ones."""
-    parameters = inspect.signature(function).parameters
-    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+    """Answer a wrong call with the right options, under the name of the user's class. Iterators become lists."""
+    if getattr(function, "has_checked_options", False):
         return function
+    parameters = inspect.signature(function).parameters
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
     options = [name for name in parameters if name != "self"]
 
     @functools.wraps(function)
-    def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        for name in kwargs.keys() - options:
-            raise TypeError(
-                f"{function.__qualname__} has no option {name!r}.{suggestion(name, options)} "
-                f"Its options are {', '.join(options)}."
-            )
-        return function(*args, **kwargs)
+    def checked(*args: Any, **kwargs: Any) -> Result:
+        owner = f"{type(args[0]).__name__}." if "self" in parameters and args else ""
+        called = f"{owner}{function.__name__}".removesuffix(".__init__")
+        for name in () if takes_any else kwargs.keys() - options:
+            hint = _FROM_LIFELINES.get((function.__name__ == "__init__", name)) or suggestion(name, options)
+            raise TypeError(f"{called} has no option {name!r}.{hint} Its options are {', '.join(options) or 'none'}.")
+        args, kwargs = tuple(map(_reusable, args)), {name: _reusable(value) for name, value in kwargs.items()}
+        try:
+            return function(*args, **kwargs)
+        except TypeError as error:  # Python names the class that defines a method, which may be an internal one
+            if str(error).startswith(f"{function.__qualname__}()"):
+                error.args = (str(error).replace(function.__qualname__, called, 1),)
+            raise
 
+    checked.has_checked_options = True  # type: ignore[attr-defined]
     return checked
+
+
+def _reusable(value: Any) -> Any:
+    """An option that can be read again, and stored."""
+    if isinstance(value, dict) and any(isinstance(item, _FLEETING) for item in value.values()):
+        return {key: _reusable(item) for key, item in value.items()}
+    return list(value) if isinstance(value, _FLEETING) else value

@@ -1,5 +1,6 @@
 """The bootstrap, and running many fits through joblib."""
 
+import warnings
 from collections import Counter
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ from lifelines.exceptions import ConvergenceWarning
 
 from cpkit._progress import progress
 from cpkit.display.report import NOT_ESTIMABLE
-from cpkit.exceptions import SeparationWarning, collected_warnings, warn, whole_number
+from cpkit.exceptions import SeparationWarning, checked_options, collected_warnings, warn, whole_number
 from cpkit.fitting.refit import Refit, default_statistic, record_of
 from cpkit.inference.results import warn_not_estimable
 from cpkit.inputs.frames import as_names, column, read_frame
@@ -25,8 +26,14 @@ def run_all(
     task: Callable[..., Any], arguments: Sequence[Any], label: str, n_jobs: int | None, show_progress: bool
 ) -> list[Any]:
     """`task` of each argument in order, on whichever joblib backend is configured."""
-    results = Parallel(n_jobs=n_jobs, return_as="generator")(delayed(task)(argument) for argument in arguments)
-    return list(progress(results, label, show_progress, len(arguments)))
+    try:
+        parallel = Parallel(n_jobs=n_jobs, return_as="generator")
+    except ValueError:  # the multiprocessing backend gives its results only at the end
+        parallel = Parallel(n_jobs=n_jobs)
+    # pandas sets and restores warnings filters, and threads that do so in turn can leave one set.
+    with warnings.catch_warnings():
+        results = parallel(delayed(task)(argument) for argument in arguments)
+        return list(progress(results, label, show_progress, len(arguments)))
 
 
 @dataclass(frozen=True)
@@ -73,6 +80,7 @@ class BootstrapResult:
         return f"<cpkit bootstrap: {len(self.replicates)} replicates, {self.n_failed} failed{weights}>\n{table}"
 
 
+@checked_options
 def bootstrap(
     fitter: Any,
     df: Any,

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from cpkit.display import style
 from cpkit.display.curves import annotate, draw_curve
 from cpkit.display.report import NOT_ESTIMABLE
-from cpkit.exceptions import collected_warnings, listing, warn, warn_once_each
+from cpkit.exceptions import checked_options, collected_warnings, listing, warn, warn_once_each
 from cpkit.fitting.base import Findings
 from cpkit.fitting.refit import Refit, findings_of, has_findings
 from cpkit.inference.results import confidence_level, warn_not_estimable
@@ -124,6 +124,7 @@ def _diverges(table: pd.DataFrame) -> bool:
     return bool(table["lower"].isna().any())
 
 
+@checked_options
 def sensitivity_analysis(
     fitter: Any,
     df: Any,

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from cpkit import CountingProcess, HorizonRegressionFitter, ImputedAalenJohansenFitter, MissingCauseCoxFitter
 from cpkit.exceptions import CpkitWarning, collected_warnings
+from cpkit.inputs.spelling import nearly_match
 from cpkit.numerics.arrays import as_floats
 from cpkit.statistics import gray_test
 from tests.fitters import REGRESSIONS, fit, numbers
@@ -117,6 +118,12 @@ def test_labels_that_are_no_cause(label):
 @pytest.mark.parametrize("label", ["Colostomy", "Renal/liver", "Non-myeloma", "Myeloma 2", "Stroke, unspecified"])
 def test_real_causes_pass_quietly(label):
     assert not said("aalen-johansen", with_label(label, 50))
+
+
+def test_near_matches():
+    assert nearly_match("**Other**", "other") and nearly_match("Lung cacner", "Lung cancer")
+    pairs = ("Oral cancer", "Anal cancer"), ("HER2+", "HER2-"), ("Type II", "Type III"), ("C501", "C502"), (11, 12)
+    assert not any(nearly_match(*pair) for pair in pairs)
 
 
 def test_blanks_declared_as_censoring_must_occur():

@@ -2,16 +2,17 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import pandas as pd
 from lifelines.fitters import BaseFitter
 from lifelines.utils import CensoringType
 
+from cpkit import _lifelines
 from cpkit._storage import Versioned
 from cpkit.core import CountingProcess
-from cpkit.exceptions import NotFittedError, checked_options
+from cpkit.exceptions import NotFittedError, checked_options, listing
 from cpkit.fitting.study import Study
 from cpkit.inference.curve import Setting
 from cpkit.inference.results import checked_alpha
@@ -46,11 +47,14 @@ def _guarded(method: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(method)
     def fit(self: "CompetingRisksFitter", /, *args: Any, **kwargs: Any) -> Any:
+        for name in ("censored", "unknown"):  # the options are kept, and a Series would bring the frame's index
+            if isinstance(kwargs.get(name), pd.Series):
+                kwargs[name] = kwargs[name].tolist()
         try:
-            call = signature.bind(self, *map(_reusable, args), **{k: _reusable(v) for k, v in kwargs.items()})
+            call = signature.bind(self, *args, **kwargs)
         except TypeError as error:
             raise TypeError(
-                f"{method.__qualname__}: {error}. It takes {', '.join(list(signature.parameters)[1:])}."
+                f"{type(self).__name__}.fit: {error}. It takes {', '.join(list(signature.parameters)[1:])}."
             ) from None
         earlier = dict(self.__dict__)
         try:
@@ -68,8 +72,15 @@ def _guarded(method: Callable[..., Any]) -> Callable[..., Any]:
     return checked_options(fit)
 
 
-def _reusable(value: Any) -> Any:
-    return list(value) if isinstance(value, Iterator) else value
+def _settings(kind: type) -> list[str]:
+    """The names that a class's constructor takes, with those that it passes up in ``**kwargs``."""
+    names: list[str] = []
+    for constructor in [vars(base)["__init__"] for base in kind.__mro__ if "__init__" in vars(base)]:
+        parameters = list(inspect.signature(constructor).parameters.values())[1:]
+        names += [each.name for each in parameters if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)]
+        if not any(each.kind is each.VAR_KEYWORD for each in parameters):
+            break
+    return list(dict.fromkeys(names))
 
 
 class CompetingRisksFitter(Versioned, BaseFitter):
@@ -91,6 +102,10 @@ class CompetingRisksFitter(Versioned, BaseFitter):
         fit = vars(cls).get("fit")
         for name in [name for name, value in vars(cls).items() if fit and value is fit]:  # and lifelines' aliases
             setattr(cls, name, _guarded(vars(cls)[name]))
+        if cls.__module__.startswith("cpkit."):
+            for name, value in list(vars(cls).items()):
+                if inspect.isfunction(value) and not name.startswith("_"):
+                    setattr(cls, name, checked_options(value))
 
     def __init__(self, alpha: float = 0.05, label: str | None = None) -> None:
         super().__init__(alpha=checked_alpha(alpha), label=label)
@@ -99,6 +114,8 @@ class CompetingRisksFitter(Versioned, BaseFitter):
         if not name.startswith("__") and not self._is_fitted:
             needs = "This needs" if name.startswith("_") else f"{name!r} is not there; results need"
             raise NotFittedError(f"{needs} a fitted model. Call {type(self).__name__}.fit first.")
+        if not name.startswith("__") and (replacement := _lifelines.replacement()):
+            raise AttributeError(replacement)
         if name in self._INSTEAD:
             raise AttributeError(f"{type(self).__name__} has no {name}. Use {self._INSTEAD[name]}.")
         return object.__getattribute__(self, name)
@@ -113,6 +130,19 @@ class CompetingRisksFitter(Versioned, BaseFitter):
             f"{counts[0]:.10g} censored, {counts[2:].sum():.10g} failures of known cause and {counts[1]:.10g} of "
             "unknown cause>"
         )
+
+    @checked_options
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The constructor's arguments by name, as scikit-learn's ``clone`` wants them. `deep` changes nothing."""
+        names = _settings(type(self))
+        if absent := [name for name in names if not hasattr(self, name)]:
+            raise AttributeError(f"{type(self).__name__} must keep {listing(absent)} in an attribute of that name.")
+        return {name: getattr(self, name) for name in names}
+
+    def set_params(self, **params: Any) -> Self:
+        """Change some of the constructor's arguments, which are checked as it checks them. Any fit is discarded."""
+        self.__dict__ = type(self)(**self.get_params() | params).__dict__
+        return self
 
     @property
     def causes_(self) -> list[Any]:

@@ -18,7 +18,7 @@ from cpkit.display import style
 from cpkit.display.curves import annotate, draw_curve, mark_no_effect, scale_as_ratios
 from cpkit.exceptions import checked_options, one_of, warn
 from cpkit.inference import scales
-from cpkit.inference.paths import Combination, Integral, Path, Steps, require_elementwise
+from cpkit.inference.paths import Combination, Integral, Path, Steps, require_elementwise, storable
 from cpkit.inference.results import Result, checked_alpha, confidence_level, critical_value
 from cpkit.inference.supremum import draw_suprema, p_value
 from cpkit.inputs.values import read_times
@@ -282,7 +282,7 @@ class Curve(Versioned):
         """
         try:
             require_elementwise(function, self._path)
-            return self._combined(function, (self,), quantity="Estimate")
+            return self._combined(storable(function), (self,), quantity="Estimate")
         except (TypeError, AttributeError, NotImplementedError) as error:
             raise TypeError(
                 "apply needs a function that autograd can differentiate: write it with operators and "

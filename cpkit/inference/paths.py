@@ -1,5 +1,7 @@
 """Estimates as functions of time, with their influence at whichever times are asked for."""
 
+import importlib
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
@@ -97,6 +99,26 @@ class Combination:
         parts = [f * np.where(defined & np.isfinite(slope), slope, 0.0) for f, slope in zip(influences, slopes)]
         total = parts[0] if len(parts) == 1 else parts[0].add(parts[1], samples=self.samples)
         return np.where(defined, estimate, np.nan), total
+
+
+@dataclass(frozen=True)
+class _Primitive:
+    """One of autograd's functions, by name. They are closures, which pickle cannot store."""
+
+    module: str
+    name: str
+
+    def __call__(self, values: Array) -> Array:
+        return getattr(importlib.import_module(self.module), self.name)(values)
+
+
+def storable(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """The function, in a form that can be pickled if it is autograd's."""
+    name = getattr(function, "__name__", "")
+    for module in [module for module in list(sys.modules) if module.startswith("autograd.")]:
+        if vars(sys.modules[module]).get(name) is function:
+            return _Primitive(module, name)
+    return function
 
 
 def require_elementwise(function: Callable[[Array], Array], path: Path) -> None:

@@ -37,7 +37,9 @@ def nearly_match(label: Any, other: Any) -> bool:
         return first == second
     if _codes(label) != _codes(other):
         return False
-    matcher = difflib.SequenceMatcher(None, first, second)
+    shared = set(_words(label)) & set(_words(other))  # "oral cancer" is no nearer "anal cancer" for its last word
+    own, others = ("".join(word for word in _words(text) if word not in shared) for text in (label, other))
+    matcher = difflib.SequenceMatcher(None, own, others)
     slips = sum(max(b - a, d - c) for change, a, b, c, d in matcher.get_opcodes() if change != "equal")
     return slips <= 2 and matcher.ratio() >= 0.75
 
@@ -61,8 +63,9 @@ def _words(text: str) -> list[str]:
 
 
 def _codes(text: str) -> list[str]:
-    """The numbers and the short words, in which one letter makes all the difference."""
-    return [word for word in _words(text) if word.isdigit() or len(word) <= 3]
+    """The numbers, short words and signs, in which one mark makes all the difference."""
+    signs = [mark for mark in text if mark in "+<>≤≥"]
+    return [word for word in _words(text) if word.isdigit() or len(word) <= 3] + signs
 
 
 def _mentions(text: str, starts: tuple[str, ...]) -> bool:

@@ -46,6 +46,16 @@ def _refusal(name: str, remedy: str) -> Callable[..., NoReturn]:
     return refuse
 
 
+def _show_as_typed(ax: Axes, labels: Any) -> None:
+    """Escape the labels that lifelines has given to lines and to the legend, as it does with ``ci_legend``."""
+    for line in ax.lines:
+        if line.get_label() in labels:
+            line.set_label(style.literal(line.get_label()))
+    for text in getattr(ax.get_legend(), "texts", []):
+        if text.get_text() in labels:
+            text.set_text(style.literal(text.get_text()))
+
+
 _FOR_HAZARDS = "Use cif(cause) for risks, or cumulative_hazard of a MissingCauseCoxFitter with formula='1'."
 
 
@@ -128,6 +138,8 @@ class UnivariateIncidenceFitter(CompetingRisksFitter, NonParametricUnivariateFit
                 "lifelines' restricted mean takes an incidence for a survival curve. Use cif(cause).integrate() for "
                 "the mean time lost to a cause, or a KaplanMeierFitter of all failures for the mean time free of them."
             )
+        if _lifelines.is_drawing_survival():
+            return self.survival_function_at_times(times)
         predicted = self.cumulative_density_at_times(times, start_time=start_time)
         if interpolate:
             record = self._record_from(start_time)
@@ -190,6 +202,7 @@ class UnivariateIncidenceFitter(CompetingRisksFitter, NonParametricUnivariateFit
         drawn = style.lines_drawn(ax)
         line = style.line_style(drawn, drawn, {"label": style.literal(label), **kwargs})
         _lifelines.plot_cumulative_density(self, ax=ax, **{"ci_no_lines": True, **line})
+        _show_as_typed(ax, self._record.ci_labels)
         if marked is not None:
             ax.scatter(marked, self.cumulative_density_at_times(marked), color=line["color"])
         quantity = f"Cumulative incidence of {self._cause_name(self._record.interest)}"

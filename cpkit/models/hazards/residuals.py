@@ -4,13 +4,14 @@ from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from cpkit.inputs.sample import Sample
 from cpkit.models.hazards.model import HazardModel
 from cpkit.numerics.arrays import Array, scale_rows
 
 DISTINGUISHING = ("entry_col", "weights_col", "eligible_col", "strata", "censoring_strata", "censoring_time_col")
-KINDS = ("martingale", "schoenfeld", "scaled_schoenfeld", "score", "delta_beta")
+KINDS = ("martingale", "deviance", "schoenfeld", "scaled_schoenfeld", "score", "delta_beta")
 
 
 def table(model: HazardModel, kind: str, sample: Sample, order: Array, alone: bool) -> pd.DataFrame:
@@ -18,6 +19,8 @@ def table(model: HazardModel, kind: str, sample: Sample, order: Array, alone: bo
     index, martingale = sample.frame.index, model.point.martingale
     if kind == "martingale":
         return pd.DataFrame({"martingale": martingale.residuals()[order]}, index)
+    if kind == "deviance":
+        return pd.DataFrame({"deviance": _deviance(model)[order]}, index)
     if kind in ("score", "delta_beta"):
         influence = model.score_influence * model.scales if kind == "score" else model.influence * (1 / model.scales)
         values = influence.to_array()[order] if influence.size else np.empty((len(order), 0))
@@ -28,6 +31,16 @@ def table(model: HazardModel, kind: str, sample: Sample, order: Array, alone: bo
     values = scale_rows(share[rows], departures(model, rows))
     values = values * model.scales if kind == "schoenfeld" else scaled(model, values)
     return pd.DataFrame(values, index[shown[order]], model.names)
+
+
+def _deviance(model: HazardModel) -> Array:
+    """The signed root of each row's Poisson deviance, of its share in the cause from what was expected of it."""
+    martingale = model.point.martingale
+    observed, residuals = model.process.share(martingale.cause), martingale.residuals()
+    if (observed < 0).any():
+        raise ValueError("Negative AIPW shares have no deviance. Use kind='martingale', or fit with method='mpple'.")
+    deviance = 2 * special.kl_div(observed, np.maximum(observed - residuals, 0))
+    return np.sign(residuals) * np.sqrt(np.maximum(deviance, 0))
 
 
 def departures(model: HazardModel, rows: Array) -> Array:
