@@ -1,6 +1,5 @@
 """Curves with their bands."""
 
-import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -14,11 +13,11 @@ from matplotlib.patches import Patch, Polygon
 from matplotlib.ticker import AutoLocator, FuncFormatter, LogLocator, NullFormatter
 
 from cpkit.display.layout import place_legend
-from cpkit.display.style import literal, require_line_options, wrapped
+from cpkit.display.style import filled, literal, require_line_options, wrapped
 from cpkit.numerics.arrays import Array
 
 SHADE, LIGHTER = 0.2, 0.4  # a band's opacity, and the fraction of it that the limits outside a band have
-_NO_EFFECT = "_no effect"
+_BAND, _OUTSIDE, _NO_EFFECT = "_band", "_outside", "_no effect"  # labels that no legend shows
 
 
 def draw_curve(
@@ -37,12 +36,12 @@ def draw_curve(
     (line,) = ax.plot(estimate.index.to_numpy(), estimate.to_numpy(), **options)
     look: dict[str, Any] = {"color": line.get_color(), "linewidth": 0}
     if bounds is not None:
-        ax.fill_between(*_edges(bounds), step="post" if step else None, alpha=SHADE, **look)
+        ax.fill_between(*_edges(bounds), step="post" if step else None, alpha=SHADE, label=_BAND, **look)
     for limits in outside:
         if len(limits := limits.dropna()) > 1:
             times, lower, upper = cbook.pts_to_poststep(*_edges(limits)) if step else _edges(limits)
             outline = np.column_stack([np.r_[times, times[::-1]], np.r_[lower, upper[::-1]]])
-            ax.add_artist(Polygon(outline, alpha=SHADE * LIGHTER, **look))
+            ax.add_artist(Polygon(outline, alpha=SHADE * LIGHTER, label=_OUTSIDE, **look))
             # Limits from the last few at risk may stretch the scale a little, but must not set it.
             values = pd.concat([estimate, *([] if bounds is None else [bounds["lower"], bounds["upper"]])])
             low, high = values.min(), values.max()
@@ -51,11 +50,11 @@ def draw_curve(
 
 def thin_shading(ax: Axes) -> None:
     """Lighten the bands where more than two would pile up and hide the lines."""
-    opacity = SHADE * min(1.0, (2 / max(len(ax.collections), 1)) ** 0.75)
-    for band in ax.collections:
-        band.set_alpha(opacity)
-    for limits in ax.patches:
-        limits.set_alpha(opacity * LIGHTER)
+    labels = [(artist, artist.get_label()) for artist in ax.get_children()]
+    opacity = SHADE * (2 / max(sum(label == _BAND for _, label in labels), 2)) ** 0.75
+    for artist, label in labels:
+        if label in (_BAND, _OUTSIDE):
+            artist.set_alpha(opacity if label == _BAND else opacity * LIGHTER)
 
 
 def mark_censored(ax: Axes, times: Array, values: Array, colour: Any, style: Mapping[str, Any]) -> None:
@@ -97,7 +96,7 @@ def annotate(
     notes: Sequence[str] = (),
 ) -> None:
     """Label the axes, and give the legend a title, the lines, the names of the shadings and any notes."""
-    ax.set(xlabel=literal(time_label), ylabel=wrapped(value_label, 48))
+    ax.set(xlabel=literal(time_label), ylabel=wrapped(value_label, 42))
     ax.margins(x=0)
     handles, _ = ax.get_legend_handles_labels()
     earlier = ax.get_legend()
@@ -106,7 +105,7 @@ def annotate(
         if name and name not in [handle.get_label() for handle in handles]:
             handles.append(Patch(color="0.3", alpha=opacity, linewidth=0, label=name))
     if handles:
-        labels = [textwrap.fill(str(handle.get_label()), 44) for handle in handles]
+        labels = [filled(str(handle.get_label()), 44) for handle in handles]
         look: dict[str, Any] = {"frameon": False, "alignment": "left", "labelspacing": 0.3}
         if "\n".join(labels).count("\n") > 3 or len(ax.figure.axes) > 1:
             look |= {"fontsize": "small", "title_fontsize": "small"}

@@ -1,6 +1,6 @@
 """Room for legends and tables, so that they neither cover the data nor squeeze the axes."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -51,6 +51,15 @@ def place_legend(ax: Axes) -> None:
     legend.set_bbox_to_anchor((1, 1))
     if _can_widen(ax):
         make_room(ax)
+
+
+def settle(axes: Sequence[Axes]) -> None:
+    """Lay out a figure of panels, and place their legends again now that the panels have their sizes."""
+    figure: Any = axes[0].figure.figure
+    if (engine := figure.get_layout_engine()) is not None:
+        engine.execute(figure)
+    for ax in axes:
+        place_legend(ax)
 
 
 def _can_widen(ax: Axes) -> bool:

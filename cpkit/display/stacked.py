@@ -41,9 +41,10 @@ def draw_stacked(
 
 
 def share_legend(axes: Sequence[Axes], top: float) -> None:
-    """Put stacked panels of the same causes on one scale, under the first one's legend."""
+    """Put stacked panels of the same causes on one scale, and keep the legend of the upper right one."""
+    keeper = max(axes, key=lambda ax: (round(ax.get_position().x1, 3), ax.get_position().y1))
     for ax in axes:
         ax.set_ylim(0, top)
-    for ax in axes[1:]:
-        ax.legend_ = None
-    place_legend(axes[0])
+        if ax is not keeper:
+            ax.legend_ = None
+    place_legend(keeper)

@@ -1,5 +1,6 @@
 """Colours, dashes and labels that read well in print, in greyscale and to colour-blind readers."""
 
+import re
 import textwrap
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
@@ -32,7 +33,7 @@ def panels(count: int, ax: Any = None, size: tuple[float, float] = (4.2, 3.3)) -
         if np.size(ax) != count:
             raise ValueError(f"This plot has {count} panels, but ax holds {np.size(ax)}. Give one Axes for each.")
         return list(np.ravel(ax))
-    across = min(count, 3)
+    across = 2 if count == 4 else min(count, 3)
     down = -(-count // across)
     figure = pyplot.figure(figsize=(size[0] * across, size[1] * down), layout="constrained")
     return [figure.add_subplot(down, across, place + 1) for place in range(count)]
@@ -82,7 +83,18 @@ def literal(text: Any) -> str:
 
 
 def wrapped(text: str, width: int = 60) -> str:
-    return literal("\n".join(textwrap.wrap(text, width)))
+    return literal(filled(text, width))
+
+
+def filled(text: str, width: int) -> str:
+    """Broken into lines, after a comma or a colon where it can be."""
+    lines: list[str] = []
+    for phrase in re.split("(?<=[,:]) ", text):
+        if lines and len(lines[-1]) + len(phrase) < width:
+            lines[-1] += f" {phrase}"
+        else:
+            lines += textwrap.wrap(phrase, width)
+    return "\n".join(lines)
 
 
 def given(quantity: str, start_time: float | None) -> str:

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from cpkit.display import style
 from cpkit.display.at_risk import LINE, Row, add_counts
 from cpkit.display.curves import mark_censored, thin_shading
+from cpkit.display.layout import settle
 from cpkit.display.stacked import draw_stacked, share_legend
 from cpkit.inference.curve import draw, estimate_at, label_axes, restyled
 from cpkit.inference.results import Result
@@ -47,6 +48,7 @@ class Figure:
         axes = self._panels(len(causes), ax, figsize, len(self.rows) * (len(self.record.groups.labels) + 1.4))
         for panel, cause in zip(axes, causes):
             self._compare(panel, [cause], tests)
+        settle(axes)
         return axes
 
     def stack(self, causes: list[int], ax: Any, figsize: Any) -> list[Axes]:
