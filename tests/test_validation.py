@@ -109,7 +109,7 @@ def test_agrees_with_risk_regression():
         brier, auc = (table.xs(measure, level="measure") for measure in ("brier", "auc"))
         assert_allclose(brier.estimate, theirs[f"brier{suffix}"], rtol=1e-8)
         assert_allclose(auc.estimate, theirs[f"auc{suffix}"], rtol=1e-8)
-        assert_allclose(brier.se, theirs[f"brier{suffix}_se"], rtol=1e-3)  # R divides by n − 1
+        assert_allclose(brier.se, theirs[f"brier{suffix}_se"], rtol=1e-3)
         assert_allclose(auc.se, theirs[f"auc{suffix}_bootstrap_se"], rtol=3 / np.sqrt(2 * 400))  # Monte Carlo errors
 
 

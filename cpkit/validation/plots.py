@@ -44,7 +44,6 @@ def draw_calibration(ax: Axes, models: Mapping[Hashable, Calibration], styles: S
     tables = [table for own in models.values() for table in (own.smooth, own.groups) if table is not None]
     top = min(1.0, 1.05 * max(max(table.index.max(), table["upper"].max()) for table in tables))
     edges, depth = np.linspace(0, top, 61), 0.07 * top
-    ax.plot([0, top], [0, top], label="ideal", **GUIDE)
     for place, (name, (smooth, groups, risks, weights)) in enumerate(models.items()):
         colour = styles[name]["color"]
         line = pd.DataFrame(columns=groups.columns, dtype=float) if smooth is None else smooth
@@ -54,12 +53,13 @@ def draw_calibration(ax: Axes, models: Mapping[Hashable, Calibration], styles: S
         counts, floor = np.histogram(np.minimum(risks, top), edges, weights=weights)[0], -depth * (place + 1.3)
         heights = np.where(counts > 0, np.maximum(0.9 * counts / counts.max(), 0.06), 0)  # no bar is too low to see
         ax.stairs(floor + depth * heights, edges, baseline=floor, fill=True, color=colour)
+    ax.plot([0, top], [0, top], label="ideal", **GUIDE)
     ticks = [tick for tick in ax.xaxis.get_major_locator().tick_values(0, top) if 0 <= tick <= top]
-    ax.set(xticks=ticks, yticks=ticks, xlim=(0, top), ylim=(-depth * (len(models) + 1.3 - 0.9), top))
+    ax.set(xticks=ticks, yticks=ticks, xlim=(0, top), ylim=(-depth * (len(models) + 0.4), top))
     ax.set(xlabel="Predicted risk, with its spread", ylabel="Observed risk")
     ax.axhline(0, color="black", linewidth=0.6)
     groups_key = Line2D([], [], color="0.3", marker="o", markersize=4, linestyle="none", label="groups by risk")
-    _legend(ax, groups_key, Patch(color="0.3", alpha=0.25, linewidth=0, label=f"{level} pointwise interval"))
+    _legend(ax, groups_key, Patch(color="0.3", alpha=0.25, linewidth=0, label=f"{level} interval"))
 
 
 def draw_roc(ax: Axes, curves: Mapping[Hashable, pd.Series], styles: Styles) -> None:
@@ -107,5 +107,5 @@ def _draw_points(ax: Axes, table: pd.DataFrame, line: Mapping[str, Any], shift: 
 def _legend(ax: Axes, *keys: Any) -> None:
     handles = [*ax.get_legend_handles_labels()[0], *keys]
     labels = [textwrap.fill(str(handle.get_label()), 30) for handle in handles]
-    ax.legend(handles, labels, frameon=False, labelspacing=0.3)
+    ax.legend(handles, labels, frameon=False, labelspacing=0.3, fontsize="small")
     place_legend(ax)

@@ -205,7 +205,7 @@ class Validation(Versioned):
             raise ValueError(f"time must be one of the times that were scored, {listing(times)}, not {time!r}.")
         with collected_warnings():  # they were given with the measures
             outcome = self._cohort.outcome(place := int(same.argmax()))
-        title = f"{self._subject} by {self._time_label} = {times[place]:g}"
+        title = f"{self._subject} by time {times[place]:g}"
         return outcome, self._cohort.risks_at(place), style.wrapped(title)
 
     def _styles(self, overrides: Mapping[str, Any]) -> plots.Styles:
