@@ -123,19 +123,14 @@ def _process(state: State) -> None:
 def _censoring(state: State) -> None:
     process = state.pop("_process")
     state.update(_weights=process.weights, _censored=process.failed, _last_slots=process.exit_index)
-    state.update(log_slope=state.pop("_log_slope"), _hazard=state["_martingale"].hazard)
-
-
-@_upgrade(_CensoredSpell, "martingale")
-def _censored_spell(state: State) -> None:
-    state["martingale"] = state["censoring"]._martingale
+    state.update(log_slope=state.pop("_log_slope"), _hazard=state.pop("_martingale").hazard)
 
 
 @_upgrade(SubdistributionRiskSet, "_censoring_times")
 def _subdistribution(state: State) -> None:
     process, spell = state["process"], state["_spells"][-1]
     if isinstance(spell, _CensoredSpell):
-        state.update(_censoring_times=None, _censoring=spell.censoring, _censorings=spell.martingale)
+        state.update(_censoring_times=None, _censoring=spell.censoring)
     else:  # only the failure time before each row's censoring was kept
         state["_censoring_times"] = np.array(process.durations)
         state["_censoring_times"][spell.rows] = np.append(process.times, np.inf)[spell.stop]

@@ -264,7 +264,7 @@ def test_tiny_probabilities_of_a_known_cause_warn(method):
         ("mpple", {"time_interactions": {"a": "t"}}, "not a term"),
         ("mpple", {"time_interactions": {"x": "1"}}, "formula in t"),
         ("mpple", {"cause_offset": {7: 1}}, "no cause 7"),
-        ("fine-gray", {"entry_col": "entry"}, "MissingCauseCoxFitter"),
+        ("fine-gray", {"entry_col": "entry", "id_col": "clinic"}, "MissingCauseCoxFitter"),
         ("fine-gray", {"robust": False}, "censoring distribution"),
         ("fine-gray", {"censoring_time_col": "entry"}, "'entry' is before the observed time"),
         ("fine-gray", {"censoring_time_col": "closing", "censoring_strata": "site"}, "Leave out censoring_strata"),

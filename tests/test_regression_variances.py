@@ -27,7 +27,7 @@ class Plain:
             event=df.event.to_numpy(),
             entry=self.column("entry_col", -1.0),
             stratum=self.column("strata", 1),
-            censoring_group=self.column("censoring_strata", 0),
+            censoring_group=self.column("censoring_strata" if "censoring_strata" in options else "strata", 0),
         )
         self.weights = self.column("weights_col", 1.0).astype(float)
         self.counts = df["count"].to_numpy() if options.get("weights_col") == "count" else None
@@ -127,6 +127,9 @@ CASES = {
     "cox interactions": (Cox(), EVERYTHING | INTERACTIONS | {"entry_col": "entry"}, {}),
     "ipw interactions": (Cox(method="ipw"), {"time_interactions": {"x": "t"}}, {}),
     "fine-gray": (FineGrayFitter(), {}, {}),
+    "fine-gray late": (FineGrayFitter(), {"entry_col": "entry"}, {}),
+    "fine-gray late untied": (FineGrayFitter(), {"entry_col": "entry", "censoring_strata": "g"}, {"tied": False}),
+    "fine-gray late everything": (FineGrayFitter(), EVERYTHING | INTERACTIONS | {"entry_col": "entry"}, {}),
     "fine-gray untied": (FineGrayFitter(), {}, {"tied": False, "n": 50}),
     "fine-gray complete": (FineGrayFitter(), {"weights_col": "count", "weight_type": "frequency"}, {"unknown": 0}),
     "fine-gray three causes": (FineGrayFitter(), {"cause_offset": {1: -0.5}}, {"n_causes": 3}),

@@ -3,6 +3,9 @@
 import numpy as np
 
 from cpkit.core.grid import Grid
+from cpkit.core.influence import InfluenceFunction
+from cpkit.core.terms import Column, Jumps
+from cpkit.core.units import Units
 from cpkit.numerics.arrays import Array, lookup, ratio, scale_rows, surviving, tally
 
 
@@ -10,14 +13,17 @@ class Censoring:
     """The probability G of being uncensored, within the strata of a grid whose slots are the censoring times.
 
     `last_slots` holds the last slot in which each row could have been censored, which settles whether
-    a failure comes before a censoring tied with it.
+    a failure comes before a censoring tied with it. Either way, G is zero once a stratum's last rows include a
+    censored one.
     """
 
-    def __init__(self, grid: Grid, weights: Array, censored: Array, last_slots: Array) -> None:
+    def __init__(self, grid: Grid, durations: Array, weights: Array, censored: Array, last_slots: Array) -> None:
         self.grid, self._weights, self._censored, self._last_slots = grid, weights, censored, last_slots
         at_risk = grid.segments.running_sum(tally(last_slots, weights, grid.size), reverse=True)
         self._hazard = tally(last_slots, weights * censored, grid.size) / at_risk
-        uncensored = surviving(self._hazard)  # where G reaches zero, it stays there whatever the weights
+        outlasting = weights * (durations > lookup(grid.times, grid.exit_slot))
+        goes_on = (tally(grid.exit_slot, outlasting, grid.size) > 0) | (np.diff(grid.strata, append=-1) == 0)
+        uncensored = surviving(self._hazard) * goes_on  # where G reaches zero, it stays there whatever the weights
         logs = np.log(uncensored, out=np.full(len(uncensored), -np.inf), where=uncensored > 0)
         self._log_survival = grid.segments.running_sum(logs)
         self.log_slope = -ratio(1.0, at_risk * uncensored)  # of log G in the censoring martingale
@@ -33,3 +39,14 @@ class Censoring:
         observed = scale_rows(self._censored, lookup(integrand, self._last_slots))
         observed -= lookup(running_sum(scale_rows(self._hazard, integrand)), self._last_slots)
         return scale_rows(self._weights, observed)
+
+    def integrate(self, integrand: Array, group: int, units: Units) -> InfluenceFunction:
+        """In one stratum, the direct influence of the running sum of `integrand` times the jumps of log G."""
+        span, rows = self.grid.span(group), self.grid.rows(group)
+        rows = rows[self._last_slots[rows] < self.grid.size]
+        last, weights = self._last_slots[rows] - span.start, self._weights[rows]
+        marks = (integrand * self.log_slope)[span]
+        expected = (marks * self._hazard[span]).cumsum()
+        settled = weights * (self._censored[rows] * marks[last] - expected[last])
+        columns = Column(settled, np.ones(len(marks)), True), Column(weights, -expected, False)
+        return InfluenceFunction([Jumps(units, rows, last, columns)], len(marks), self.grid.times[span])

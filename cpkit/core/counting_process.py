@@ -108,22 +108,22 @@ class CountingProcess:
             raise ValueError("weights must not be negative, and frequencies must be whole numbers.")
         self._counts = self.weights if frequencies else None
         if clusters is not None:  # the copies of a row stay in its cluster
-            self._units = Units(self.durations, _codes(clusters, "clusters", n_rows)[1], name=name)
+            self._units = Units(self.durations, as_codes(clusters, "clusters", n_rows)[1], name=name)
         else:
-            codes = None if subjects is None else _codes(subjects, "subjects", n_rows)[1]
+            codes = None if subjects is None else as_codes(subjects, "subjects", n_rows)[1]
             self._units = Units(self.durations, codes, self._counts, name)
         self.share_dependences: tuple[ShareDependence, ...] = ()
         self._weight_dependences: tuple[WeightDependence, ...] = ()
         self._censoring_strata = None
         if censoring_strata is not None:
-            self._censoring_strata = _codes(censoring_strata, "censoring_strata", n_rows)[1]
+            self._censoring_strata = as_codes(censoring_strata, "censoring_strata", n_rows)[1]
         self._stratify(strata)
 
     def _stratify(self, strata: ArrayLike | None) -> None:
         n_rows = len(self.durations)
         self.strata, codes = [None], np.zeros(n_rows, dtype=np.intp)
         if strata is not None:
-            self.strata, codes = _codes(strata, "strata", n_rows)
+            self.strata, codes = as_codes(strata, "strata", n_rows)
         self._grid = Grid(self.durations, self.failed & (self.weights > 0), self.entry, codes)
 
     @property
@@ -134,6 +134,11 @@ class CountingProcess:
     def last_times(self) -> Array:
         """The end of follow-up in each of `strata`."""
         return self._grid.last_exits
+
+    @property
+    def has_late_entry(self) -> bool:
+        """Whether some rows enter after others."""
+        return self.entry is not None and bool(np.ptp(self.entry[self.weights > 0]) > 0)
 
     @property
     def counts(self) -> Array:
@@ -271,7 +276,7 @@ class CountingProcess:
         past = ~self.ends_by(cut[0])
         observed = past | self.failed
         last_slots = np.where(self.failed, grid.locate(self.durations, grid.row_strata, strict=True), grid.exit_slot)
-        censoring = Censoring(grid, self.weights, censorings.failed, last_slots)
+        censoring = Censoring(grid, self.durations, self.weights, censorings.failed, last_slots)
         at_horizon = grid.locate(np.full(grid.n_strata, cut[0]), np.arange(grid.n_strata))
         slots = np.where(past, at_horizon[grid.row_strata], last_slots)
         values = ratio(observed, censoring.survival(slots))
@@ -460,6 +465,17 @@ class CountingProcess:
         """The dependences of the weights that reach one stratum's curves."""
         return [part for each in self._weight_dependences for part in each._parts(self._grid.rows(stratum))]
 
+    def _through_weights(self, direct: InfluenceFunction) -> InfluenceFunction:
+        """Some jumps' direct influence, with what passes through any estimated weights."""
+        parts = (
+            influence.chain(term.project(jacobian), direct.times)
+            for term in direct._terms
+            if isinstance(term, Jumps)
+            for dependence in self._weight_dependences
+            for influence, jacobian in dependence._parts(term.rows)
+        )
+        return sum(parts, direct)
+
     def _through_censoring(self, censoring: Censoring, slots: Array, values: Array, slopes: Array) -> InfluenceFunction:
         return self.influence(
             by_column(lambda slope: censoring.differentiate(slots, -values * slope), slopes, len(slots))
@@ -496,10 +512,10 @@ def _shares(events: ArrayLike, n_rows: int) -> Array:
     return shares[:, None] if shares.ndim == 1 else shares
 
 
-def _codes(labels: Any, name: str, n_rows: int) -> tuple[list[Any], Array]:
+def as_codes(labels: Any, name: str, n_rows: int) -> tuple[list[Any], Array]:
     categories: Any = getattr(labels, "categories", None)
     if categories is not None:  # a pandas Categorical, whose order is kept
-        present, codes = _codes(np.where(labels.codes < 0, np.nan, labels.codes), name, n_rows)
+        present, codes = as_codes(np.where(labels.codes < 0, np.nan, labels.codes), name, n_rows)
         return categories[np.array(present, dtype=np.intp)].tolist(), codes
     labels = np.asarray(labels)
     if labels.shape != (n_rows,) or (labels != labels).any():

@@ -9,31 +9,40 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cpkit.core.censoring import Censoring
-from cpkit.core.counting_process import CountingProcess
+from cpkit.core.counting_process import CountingProcess, as_codes
+from cpkit.core.grid import Grid
 from cpkit.core.influence import InfluenceFunction
-from cpkit.core.martingale import Martingale
+from cpkit.core.observation import Observation
 from cpkit.core.risk_set import WeightedRiskSet
 from cpkit.core.spells import Departure, Spell
 from cpkit.numerics.arrays import Array, as_floats, as_vector, compared, tally
+
+OWN_CENSORING = 20  # a stratum with more subjects estimates G well enough by itself
 
 
 class SubdistributionRiskSet(WeightedRiskSet):
     """The risk set of one cause's subdistribution hazard.
 
     A failed row stays at risk with weight ``(1 − share)·G(t−)/G(exit−)``, where G is the
-    Kaplan–Meier estimate of remaining uncensored. Its influence functions include G's.
+    Kaplan–Meier estimate of remaining uncensored. Under delayed entry, G is that times the distribution of
+    the entry times. Its influence functions include G's.
 
     Parameters
     ----------
     process : CountingProcess
-        Without delayed entry.
     cause : int
         A column of the process's shares.
     censoring_strata : array_like of shape (rows,), optional
-        Groups within which G is estimated; by default, the process's own.
+        Groups within which G is estimated; by default, the process's own. If it has none, each of its strata
+        with over 20 subjects is a group, and the smaller ones together are another.
     censoring_times : array_like of shape (rows,), optional
         When each row was or would have been censored. A failed row then stays until that time
-        with weight ``1 − share``, and G is not needed.
+        with weight ``1 − share``, and G is not needed. There must then be no delayed entry.
+
+    Attributes
+    ----------
+    censoring_groups : ndarray of shape (rows,), or None
+        Each row's group from 0, where G is estimated.
 
     Examples
     --------
@@ -44,6 +53,8 @@ class SubdistributionRiskSet(WeightedRiskSet):
     array([3. , 1.5])
     """
 
+    censoring_groups: Array | None = None
+
     def __init__(
         self,
         process: CountingProcess,
@@ -52,8 +63,8 @@ class SubdistributionRiskSet(WeightedRiskSet):
         censoring_strata: ArrayLike | None = None,
         censoring_times: ArrayLike | None = None,
     ) -> None:
-        if process.entry is not None:
-            raise ValueError("The subdistribution risk set does not allow delayed entry.")
+        if process.has_late_entry and censoring_times is not None:
+            raise ValueError("Under delayed entry the risk set needs weights. Leave out censoring_times.")
         if censoring_strata is not None and censoring_times is not None:
             raise ValueError("Give censoring_strata or censoring_times, not both.")
         super().__init__(process)
@@ -63,10 +74,8 @@ class SubdistributionRiskSet(WeightedRiskSet):
             if not (compared(self._censoring_times, process.durations) >= 0).all():
                 raise ValueError("censoring_times must be at or after the durations.")
         else:
-            censorings = process._censorings(censoring_strata)
-            grid = censorings._grid  # as in crr, a failure is at risk of a censoring tied with it
-            self._censoring = Censoring(grid, process.weights, censorings.failed, grid.exit_slot)
-            self._censorings = Martingale(WeightedRiskSet(censorings))
+            self.censoring_groups = _censoring_groups(process, censoring_strata)
+            self._censoring = _under_observation(process, self.censoring_groups)
         self._keep_competing_failures(cause)
 
     def for_cause(self, cause: int) -> Self:
@@ -80,11 +89,13 @@ class SubdistributionRiskSet(WeightedRiskSet):
         staying = process.failed & (process.weights > 0) & (process.share(cause) != 1)
         for dependence in process.share_dependences:
             staying[dependence.rows] = process.weights[dependence.rows] > 0
+        if self._censoring_times is None and isinstance(self._censoring, Observation):
+            staying &= ~self._censoring.ended
         rows, self._spells = np.flatnonzero(staying), self._spells[:1]
         if self._censoring_times is not None:
             self._spells.append(self._until(rows, self._censoring_times))
         elif len(rows):
-            self._spells.extend(self._weighted(rows, self._censoring, self._censorings))
+            self._spells.extend(self._weighted(rows, self._censoring))
 
     def _cause_for(self, cause: int | None) -> int | None:
         if cause not in (None, self._cause):
@@ -97,7 +108,7 @@ class SubdistributionRiskSet(WeightedRiskSet):
         remaining = 1 - process.share(self._cause)[rows]
         return Spell(process, rows, grid.exit_slot[rows], stop, remaining, None, -np.ones(len(rows)))
 
-    def _weighted(self, rows: Array, censoring: Censoring, martingale: Martingale) -> Iterator[Spell]:
+    def _weighted(self, rows: Array, censoring: Censoring | Observation) -> Iterator[Spell]:
         """One spell for the first censoring group of every stratum, one for the second, and so on."""
         process, grid, n_groups = self.process, self.process._grid, censoring.grid.n_strata
         keys = grid.row_strata[rows] * n_groups + censoring.grid.row_strata[rows]
@@ -114,16 +125,33 @@ class SubdistributionRiskSet(WeightedRiskSet):
             weight = (process.share(self._cause)[members] - 1) * slope
             yield _CensoredSpell(
                 process, members, start, None, weight, survival, slope,
-                censoring=censoring, martingale=martingale, group_of=group_of, before=before,
+                censoring=censoring, group_of=group_of, before=before,
             )  # fmt: skip
+
+
+def _censoring_groups(process: CountingProcess, given: ArrayLike | None) -> Array:
+    if given is not None:
+        return as_codes(given, "censoring_strata", len(process.weights))[1]
+    if process._censoring_strata is not None:
+        return process._censoring_strata
+    is_large = np.bincount(process.row_strata, process.counts) > OWN_CENSORING
+    return (is_large.cumsum() * is_large - is_large.all())[process.row_strata]
+
+
+def _under_observation(process: CountingProcess, groups: Array) -> Censoring | Observation:
+    durations, weights, failed = process.durations, process.weights, process.failed
+    if process.entry is not None and process.has_late_entry:
+        return Observation(durations, process.entry, failed, weights, groups)
+    grid = Grid(durations, ~failed & (weights > 0), None, groups)
+    # As in crr, a failure is at risk of a censoring tied with it.
+    return Censoring(grid, durations, weights, ~failed, grid.exit_slot)
 
 
 @dataclass(frozen=True, kw_only=True)
 class _CensoredSpell(Spell):
     """A spell weighted by ``G(t−)/G(exit−)``, whose derivatives also pass through G."""
 
-    censoring: Censoring
-    martingale: Martingale  # of the censorings
+    censoring: Censoring | Observation
     group_of: Array  # each stratum's censoring group
     before: Array  # for each failure slot, the last censoring slot before it
 
@@ -149,8 +177,8 @@ class _CensoredSpell(Spell):
             grid.locate(censoring_grid.times[inside], np.full(len(thinned[inside]), stratum)), stratum
         )
         thinned[inside] = np.r_[0.0, staying.cumsum()][passed + 1]
-        label = self.martingale.process.strata[group]
-        through_survival = self.martingale.integrate(thinned * self.censoring.log_slope, stratum=label)
+        through_survival = self.censoring.integrate(thinned, group, self.process._units)
+        through_survival = self.process._through_weights(through_survival)
         through_survival = through_survival.at(grid.times[span], before=True)
         direct = super().influence(values, integrand, stratum)
         return direct + through_survival.accumulate(self._in_time(integrand)[span])

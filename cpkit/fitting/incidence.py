@@ -308,7 +308,7 @@ class IncidenceFitter(EstimatingFitter):
                 "start_time needs the chance of no failure of any cause by then, and so a model of every cause. "
                 "Fit without event_of_interest, or use MissingCauseCoxFitter."
             )
-        return Conditional(model, start), start
+        return Conditional(model.restarted_by(start), start), start
 
     def _incidence_curves(self, profile: Profiles, causes: list[int], start_time: Any = None) -> list[Curve]:
         model, start = self._model_from(start_time, profile)

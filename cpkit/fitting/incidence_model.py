@@ -82,6 +82,10 @@ class IncidenceModel(ABC):
         """The model given no failure by a time; None if that must be worked out from every cause's incidence."""
         return None
 
+    def restarted_by(self, start_time: float) -> "IncidenceModel":
+        """The model from which to work that out: this one, unless it has a later origin by then."""
+        return self
+
     def survival(self, profiles: Profiles, times: Array, causes: list[int]) -> Array:
         """The probability of no failure, of shape (1, times, profiles), whatever the `causes`."""
         incidences = self.incidences(profiles, times, list(profiles.matrices))

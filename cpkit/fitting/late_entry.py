@@ -20,12 +20,14 @@ class TinyRiskSets:
     ----------
     times, sizes, strata : ndarray
         For each such time: the number at risk, and the position of its stratum.
+    takes_all : ndarray
+        Whether all of those failed.
     causes : ndarray of shape (times, causes)
         Which causes have a share in its failures.
     """
 
     def __init__(self, process: CountingProcess) -> None:
-        slots, sizes = np.empty(0, dtype=np.intp), np.empty(0)
+        slots, sizes, failing = np.empty(0, dtype=np.intp), np.empty(0), np.empty(0)
         self.causes = np.empty((0, process.shares.shape[1]), dtype=bool)
         if process.entry is not None:
             subjects = ratio(process.counts, process.weights)
@@ -34,6 +36,7 @@ class TinyRiskSets:
             slots = np.flatnonzero(dwarfed | ((failing == sizes) & (process.sum_after(failing) > 0)))
             self.causes = process.events(None, np.abs(process.shares))[slots] > 0
         self.times, self.sizes, self.strata = process.times[slots], sizes[slots], process.time_strata[slots]
+        self.takes_all = failing[slots] == self.sizes
 
     def question(
         self,

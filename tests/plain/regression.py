@@ -36,16 +36,24 @@ def ordinary_risk_set(times, strata_of_times, data):
 
 
 def uncensored_before(times, data, weights):
-    """Times by rows: the Kaplan–Meier G(t−) of each row's censoring group. Failures outlast tied censorings."""
+    """Times by rows: the Kaplan–Meier G(t−) of each row's censoring group, times its distribution of entry H(t−).
+
+    Failures outlast tied censorings, unless nobody is left after them.
+    """
     survival = np.ones((len(times), len(weights)), weights.dtype)
     for group in np.unique(data.censoring_group):
         members = data.censoring_group == group
         for u in np.unique(data.time[members & (data.event == 0)]):
             hazard = (
                 weights[members & (data.event == 0) & (data.time == u)].sum()
-                / weights[members & (data.time >= u)].sum()
+                / weights[members & (data.entry < u) & (data.time >= u)].sum()
             )
-            survival[np.ix_(times > u, members)] *= 1 - hazard
+            survival[np.ix_(times > u, members)] *= (1 - hazard) * (u < data.time[members].max())
+        for u in np.unique(data.entry[members])[1:]:
+            entering = weights[members & (data.entry == u)].sum()
+            survival[np.ix_(times <= u, members)] *= (
+                1 - entering / weights[members & (data.entry <= u) & (data.time > u)].sum()
+            )
     return survival
 
 

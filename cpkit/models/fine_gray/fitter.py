@@ -1,6 +1,7 @@
 """Fine and Gray's proportional subdistribution hazards."""
 
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any, Self
 
@@ -10,6 +11,7 @@ from scipy.linalg import block_diag
 from cpkit.core import CountingProcess, InfluenceFunction, SubdistributionRiskSet
 from cpkit.exceptions import checked_options, warn
 from cpkit.fitting.estimating import Options
+from cpkit.fitting.late_entry import TinyRiskSets
 from cpkit.fitting.study import Study, options_among
 from cpkit.inference.coefficients import Coefficients
 from cpkit.inputs.covariates import Covariates, Matrices
@@ -90,23 +92,25 @@ class FineGrayFitter(ProportionalHazardsFitter):
         event_of_interest : label, optional
             By default there is a model for every cause, with a joint covariance.
         censoring_strata : column or list, optional
-            Groups with censoring distributions of their own. By default there is one for all rows,
-            whatever the `strata`.
+            Groups with censoring distributions of their own. By default, each of the `strata` with over 20
+            subjects has one, and the smaller ones share another. ``[]`` gives one for all rows.
         censoring_time_col : column, optional
             When each row would have been censored, had it not failed. The risk sets then need no weights.
         robust : bool
             False also needs `censoring_time_col`, or nobody censored.
-        entry_col, id_col
-            Refused: the model allows neither delayed entry nor start–stop rows.
+        entry_col : column, optional
+            Delayed entry, which like censoring must be independent of the covariates within `censoring_strata`.
+        id_col
+            Refused: with covariates that change, the model no longer describes a cumulative incidence.
 
         Returns
         -------
         self
         """
-        if entry_col is not None or id_col is not None:
+        if id_col is not None:
             raise ValueError(
-                "Fine–Gray regression allows neither delayed entry nor start–stop rows (entry_col, id_col). "
-                "Use the cause-specific model, MissingCauseCoxFitter, whose cif gives the incidence."
+                "Fine–Gray regression does not allow start–stop rows (id_col). Give one row for each subject, or "
+                "use the cause-specific model, MissingCauseCoxFitter, whose cif gives the incidence."
             )
         if censoring_strata is not None and censoring_time_col is not None:
             raise ValueError(
@@ -117,21 +121,40 @@ class FineGrayFitter(ProportionalHazardsFitter):
     def _solve(
         self, sample: Sample, study: Study, covariates: Covariates, matrices: Matrices, options: Options
     ) -> tuple[Coefficients, Hazards]:
-        if not options["robust"] and self._facts(sample)["censoring"] == "inverse probability weights":
+        process = study.first_stage.process
+        if process.has_late_entry and (sample.roles.censoring_time_col is not None or not options["robust"]):
+            raise ValueError(
+                "Under delayed entry the risk sets need estimated weights, for those who failed before they could "
+                f"enter. Leave out {'censoring_time_col' if options['robust'] else 'robust=False'}."
+            )
+        if not options["robust"] and sample.roles.censoring_time_col is None and _is_censored(sample):
             raise ValueError(
                 "robust=False gives invalid standard errors here, as the censoring distribution is estimated. "
                 "Leave it out, or give censoring_time_col."
             )
-        return super()._solve(sample, study, covariates, matrices, options)
+        coefficients, hazards = super()._solve(sample, study, covariates, matrices, options)
+        if (groups := _censoring_groups(hazards)) is not None and groups.any():
+            facts = {**coefficients.facts, "censoring distributions": groups.max() + 1}
+            coefficients = replace(coefficients, facts=facts)
+        if process.has_late_entry:
+            _question_weights(process.with_events(process.shares, groups), list(matrices))
+        return coefficients, hazards
+
+    def _settled_columns(self) -> dict[str, Array]:
+        groups = _censoring_groups(self._record.model)
+        is_decided = groups is not None and self._study.roles.censoring_strata is None and len(self.process_.strata) > 1
+        return {"censoring_strata": groups} if is_decided else {}
 
     def _facts(self, sample: Sample) -> dict[str, Any]:
-        setting = "complete data" if sample.failed[sample.weights > 0].all() else "inverse probability weights"
+        is_weighted = _is_censored(sample) or (sample.entry is not None and np.ptp(sample.entry) > 0)
+        setting = "inverse probability weights" if is_weighted else "complete data"
         is_complete = sample.roles.censoring_time_col is not None
         return super()._facts(sample) | {"censoring": "censoring-complete data" if is_complete else setting}
 
     def _risk_sets(self, sample: Sample, process: CountingProcess, causes: list[int]) -> list[SubdistributionRiskSet]:
         times = None if sample.roles.censoring_time_col is None else _censoring_times(sample)
-        first = SubdistributionRiskSet(process, causes[0], censoring_times=times)
+        groups = None if sample.roles.censoring_strata is None else sample.censoring_strata.codes
+        first = SubdistributionRiskSet(process, causes[0], censoring_strata=groups, censoring_times=times)
         return [first, *map(first.for_cause, causes[1:])]
 
     def _model_based(self, influence: InfluenceFunction, blocks: list[Array]) -> Array:
@@ -143,6 +166,29 @@ class FineGrayFitter(ProportionalHazardsFitter):
 
     def _predictor(self, models: dict[int, HazardModel], digest: Array, show_progress: bool) -> SubdistributionHazards:
         return SubdistributionHazards(models, digest, show_progress)
+
+
+def _is_censored(sample: Sample) -> bool:
+    return not sample.failed[sample.weights > 0].all()
+
+
+def _censoring_groups(hazards: Hazards) -> Array | None:
+    risk_set = next(iter(hazards.models.values())).likelihood.risk_set
+    assert isinstance(risk_set, SubdistributionRiskSet)
+    return risk_set.censoring_groups
+
+
+def _question_weights(by_group: CountingProcess, causes: list[int]) -> None:
+    """Warn of a competing failure that must stand for a large part of its censoring group ever after."""
+    tiny = TinyRiskSets(by_group)
+    competing = tiny.causes.sum(axis=1, keepdims=True) > tiny.causes[:, causes]
+    if (heavy := np.flatnonzero(competing.any(axis=1) & ~tiny.takes_all)).size:
+        warn(
+            f"At time {tiny.times[heavy[0]]:g} a competing failure occurred among only {tiny.sizes[heavy[0]]:g} at "
+            "risk, before others had entered. It stays at risk with a weight so large that it can decide the "
+            f"coefficients, which start_time cannot undo. Raise the entry times to after {tiny.times[heavy].max():g}, "
+            "and drop the rows that end by then; or use MissingCauseCoxFitter."
+        )
 
 
 def _censoring_times(sample: Sample) -> Array:

@@ -4,15 +4,25 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from cpkit.core import WeightedRiskSet
 from cpkit.exceptions import warn
 from cpkit.fitting.incidence_model import Estimate
 from cpkit.inputs.covariates import Profiles
 from cpkit.models.hazards.predictor import Hazards
-from cpkit.numerics.arrays import Array
+from cpkit.numerics.arrays import Array, is_after, ratio, surviving
 
 
 class SubdistributionHazards(Hazards):
     """Each incidence is ``1 − exp(−hazard)``, whatever the other causes do."""
+
+    def restarted_by(self, start_time: float) -> "SubdistributionHazards":
+        """Where all at risk failed before others had entered, the later hazards describe those who came later."""
+        process = self.process
+        if not process.has_late_entry:
+            return self
+        takes_all = surviving(ratio(process.events(), WeightedRiskSet(process).sum())) == 0
+        breaks = takes_all & ~is_after(process.times, start_time)
+        return self._counting(breaks + process.sum_after(breaks) == 0)
 
     def incidence_curves(self, profile: Profiles, causes: list[int]) -> Iterator[Estimate]:
         if len(self.models) > 1:
