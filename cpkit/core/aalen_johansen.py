@@ -73,11 +73,8 @@ class AalenJohansen:
             Column(weights, -expected, False),
         )
         direct, grid = Jumps(process._units, rows, positions, columns), process._grid
-        influence = InfluenceFunction([direct], size, self.times)
-        code = process._stratum_code(self.stratum)
-        for model, jacobian in process._weight_parts(code):
-            influence += model.chain(direct.project(jacobian), self.times)
-        for model, moved, slopes in process._share_parts(code):
+        influence = process._through_weights(InfluenceFunction([direct], size, self.times))
+        for model, moved, slopes in process._share_parts(process._stratum_code(self.stratum)):
             sums = tally(grid.exit_slot[moved], scale_rows(process.weights[moved], slopes[cause]), grid.size)
             influence += model.chain(scale_rows(self._mass, sums[self.span]).cumsum(axis=0), self.times)
         return estimate, influence

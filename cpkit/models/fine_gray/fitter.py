@@ -142,8 +142,8 @@ class FineGrayFitter(ProportionalHazardsFitter):
 
     def _settled_columns(self) -> dict[str, Array]:
         groups = _censoring_groups(self._record.model)
-        is_decided = groups is not None and self._study.roles.censoring_strata is None and len(self.process_.strata) > 1
-        return {"censoring_strata": groups} if is_decided else {}
+        is_decided = self._study.roles.censoring_strata is None and len(self.process_.strata) > 1
+        return {"censoring_strata": groups} if is_decided and groups is not None else {}
 
     def _facts(self, sample: Sample) -> dict[str, Any]:
         is_weighted = _is_censored(sample) or (sample.entry is not None and np.ptp(sample.entry) > 0)
