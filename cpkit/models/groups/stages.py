@@ -45,7 +45,7 @@ class SeparateStages(FirstStage):
             dependences += stage.process.share_dependences
             process = process.with_shares(stage.process.shares)
         self.process = process.with_shares(process.shares, *dependences)
-        self.method, self.cause_model, self.cause_fit = "imputation", None, None
+        self.method, self.cause_model, self.cause_fit, self._designs = "imputation", None, None, {}
 
     @property
     def terms(self) -> dict[str, list[str]]:
