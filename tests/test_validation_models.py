@@ -55,7 +55,7 @@ def test_the_sieve_needs_exact_times_to_be_scored():
     df = DF[["time", "event"]].assign(z1=DF.g, z2=DF.x)
     same(validate(fitter, df, **AT), validate(fitter.predict_cumulative_incidence(df, 1, cause=1), df, **AT))
     with pytest.raises(ValueError, match="cannot use intervals"):
-        validate(fitter, visits, **AT)
+        fitter.score(visits, "auc", time=1, cause=1)
 
 
 def test_score_says_what_it_needs():

@@ -275,7 +275,7 @@ class CountingProcess:
             raise ValueError(f"The horizon must be one finite time, not {horizon!r}.")
         past = ~self.ends_by(cut[0])
         observed = past | self.failed
-        last_slots = np.where(self.failed, grid.locate(self.durations, grid.row_strata, strict=True), grid.exit_slot)
+        last_slots = np.where(self.failed, grid.before_exits(self.durations), grid.exit_slot)
         censoring = Censoring(grid, self.durations, self.weights, censorings.failed, last_slots)
         at_horizon = grid.locate(np.full(grid.n_strata, cut[0]), np.arange(grid.n_strata))
         slots = np.where(past, at_horizon[grid.row_strata], last_slots)

@@ -54,6 +54,12 @@ class Grid:
         slots = np.searchsorted(keys, wanted, side="right") - 1
         return np.where(slots >= self._first_slot[strata], slots, self.size)
 
+    def before_exits(self, durations: Array) -> Array:
+        """The last slot before each row's exit. Searching in order of exit is several times faster."""
+        slots = np.empty_like(self.exit_slot)
+        slots[self._order] = self.locate(durations[self._order], self.row_strata[self._order], strict=True)
+        return slots
+
     def span(self, stratum: int) -> slice:
         """The slots of one stratum."""
         return slice(self._first_slot[stratum], self._first_slot[stratum + 1])

@@ -30,13 +30,13 @@ class Calibration(NamedTuple):
     weights: Array
 
 
-def free_axes(ax: Axes | None) -> Axes:
+def free_axes(ax: Axes | None, figsize: tuple[float, float] | None) -> Axes:
     """The axes given, or the current ones if they are empty, or those of a new figure."""
     from matplotlib import pyplot  # on demand, since importing it is slow
 
     if ax is None and pyplot.get_fignums() and pyplot.gca().has_data():
-        pyplot.figure(layout="constrained")
-    return style.axes(ax)
+        pyplot.figure(figsize=figsize, layout="constrained")
+    return style.axes(ax, figsize)
 
 
 def draw_calibration(ax: Axes, models: Mapping[Hashable, Calibration], styles: Styles, level: str) -> None:

@@ -100,12 +100,12 @@ class Validation(Versioned):
             One of those in `summary`.
         ax : Axes, optional
         **kwargs
-            Styling for the lines.
+            Styling for the lines, and ``figsize``.
         """
         chosen, styles = MEASURES[one_of("measure", measure, MEASURES)], self._styles(kwargs)
         table = self.summary.xs(measure, level="measure")
         tables = {name: own.droplevel("model") for name, own in table.groupby(level="model", sort=False)}
-        plots.draw_measure(ax := plots.free_axes(ax), tables, chosen.landmark, styles)
+        plots.draw_measure(ax := plots.free_axes(ax, kwargs.get("figsize")), tables, chosen.landmark, styles)
         ylabel = f"{chosen.title} ({confidence_level(self._intervals.alpha)} interval)"
         ax.set(xlabel=style.literal(self._time_label), ylabel=ylabel, title=style.wrapped(self._subject))
         return ax
@@ -121,7 +121,7 @@ class Validation(Versioned):
             How many groups of about equal size, by predicted risk.
         ax : Axes, optional
         **kwargs
-            Styling for the lines.
+            Styling for the lines, and ``figsize``.
         """
         whole_number("groups", groups)
         styles, (outcome, risks, title) = self._styles(kwargs), self._at(time)
@@ -134,7 +134,9 @@ class Validation(Versioned):
             )
             for name, own in risks.items()
         }
-        plots.draw_calibration(ax := plots.free_axes(ax), models, styles, confidence_level(self._intervals.alpha))
+        plots.draw_calibration(
+            ax := plots.free_axes(ax, kwargs.get("figsize")), models, styles, confidence_level(self._intervals.alpha)
+        )
         ax.set_title(title)
         return ax
 
@@ -145,7 +147,7 @@ class Validation(Versioned):
         """
         styles, (outcome, risks, title) = self._styles(kwargs), self._at(time)
         lines = {name: curves.roc(outcome, own) for name, own in risks.items()}
-        plots.draw_roc(ax := plots.free_axes(ax), lines, styles)
+        plots.draw_roc(ax := plots.free_axes(ax, kwargs.get("figsize")), lines, styles)
         ax.set_title(title)
         return ax
 
@@ -162,7 +164,7 @@ class Validation(Versioned):
             At least 0 and below 1. By default they span all but the highest 1% of the risks.
         ax : Axes, optional
         **kwargs
-            Styling for the lines.
+            Styling for the lines, and ``figsize``.
         """
         styles, (outcome, risks, title) = self._styles(kwargs), self._at(time)
         if thresholds is None:
@@ -173,7 +175,7 @@ class Validation(Versioned):
             raise ValueError(f"thresholds must be risks, at least 0 and below 1, not {listing(grid)}.")
         lines = {name: curves.net_benefit(outcome, own, grid) for name, own in risks.items()}
         of_all = curves.net_benefit(outcome, np.ones(len(outcome.members)), grid)
-        plots.draw_net_benefit(ax := plots.free_axes(ax), lines, of_all, styles)
+        plots.draw_net_benefit(ax := plots.free_axes(ax, kwargs.get("figsize")), lines, of_all, styles)
         ax.set_title(title)
         return ax
 
@@ -208,7 +210,8 @@ class Validation(Versioned):
         title = f"{self._subject} by time {times[place]:g}"
         return outcome, self._cohort.risks_at(place), style.wrapped(title)
 
-    def _styles(self, overrides: Mapping[str, Any]) -> plots.Styles:
+    def _styles(self, options: Mapping[str, Any]) -> plots.Styles:
+        overrides = {name: value for name, value in options.items() if name != "figsize"}
         style.require_line_options(overrides)
         return {
             name: style.line_style(place, place, {"label": _label(name, basis), **overrides})

@@ -34,6 +34,7 @@ from cpkit.models.sieve.predictor import Sieve, joined
 from cpkit.models.sieve.problem import SUM_LIMITS
 from cpkit.numerics.arrays import Array
 from cpkit.resampling import BootstrapResult, bootstrap
+from cpkit.validation import SCORES, score_at
 
 MAX_ODDS_RATE = 20
 
@@ -315,7 +316,7 @@ class IntervalCensoredSieveFitter(IncidenceFitter):
         return np.full(len(causes), rates)
 
     @checked_options
-    def score(self, df: Any, scoring_method: str = "log_likelihood") -> float:
+    def score(self, df: Any, scoring_method: str = "log_likelihood", *, cause: Any = None, time: Any = None) -> float:
         """The log-likelihood per subject of other data, with unknown causes shared by the fitted first stage.
 
         It is minus infinity if the model rules out what happened to some row.
@@ -323,10 +324,17 @@ class IntervalCensoredSieveFitter(IncidenceFitter):
         Parameters
         ----------
         df : DataFrame
-        scoring_method : {"log_likelihood"}
-            Overlapping intervals have no order, so there is no concordance index.
+        scoring_method : {"log_likelihood", "brier", "auc"}
+            The last two are as in `cpkit.validate`, and need a column of exact or right-censored times. **A smaller
+            Brier score is better.** Overlapping intervals have no order, so there is no concordance index.
+        cause, time : optional
+            For "brier" and "auc" alone, which need both.
         """
-        one_of("scoring_method", scoring_method, ("log_likelihood",))
+        one_of("scoring_method", scoring_method, ("log_likelihood", *SCORES))
+        if scoring_method in SCORES or time is not None:
+            return score_at(self, df, scoring_method, time, cause)
+        if cause is not None:
+            raise ValueError("The log-likelihood is of all the causes together. Leave out cause.")
         sample, covariates = self._read_again(df), self._record.covariates
         assert isinstance(sample, IntervalSample)
         matrices = covariates.transform(sample.frame)
