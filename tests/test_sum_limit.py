@@ -3,6 +3,7 @@
 import gzip
 import pickle
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -83,6 +84,17 @@ def test_the_influence_of_a_stopped_curve_follows_its_stop(z2):
     assert_allclose(np.hstack([curve.influence_at(times).to_array()[:30] for curve in ours]), derivative, atol=2e-6)
     total = (ours[0] + ours[1]).at(2.9)
     assert_allclose(total[["estimate", "se"]], [[1, 0]], atol=1e-6)
+
+
+def test_a_curve_warns_only_where_it_has_stopped(default):
+    curve = default.cif({"age": 80, "sex": "M", "mspike": 1.2}, 2)
+    difference = curve - default.cif({"age": 50, "sex": "M", "mspike": 1.2}, 2)
+    for each in (curve, curve.integrate(), difference):
+        each.at(120)
+        each.band(t_max=120)
+        for late in (each.at, partial(each.band, t_max=400), partial(each.plot, band=None)):
+            with pytest.warns(CpkitWarning, match=r"By time \d+.*sum to more than 1"):
+                late()
 
 
 def test_a_sieve_of_format_1_has_the_papers_limit():

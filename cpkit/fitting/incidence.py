@@ -18,7 +18,16 @@ from cpkit.fitting.incidence_model import Estimate, IncidenceModel
 from cpkit.fitting.late_entry import read_start_time
 from cpkit.fitting.population import NOT_TRAINING, POPULATIONS, other_population, require_one_row_each, with_values
 from cpkit.fitting.regression import Regression
-from cpkit.inference.curve import BANDS, Curve, central_range, curve_of, draw, label_axes, warn_past_follow_up
+from cpkit.inference.curve import (
+    BANDS,
+    Curve,
+    central_range,
+    curve_of,
+    draw,
+    label_axes,
+    question_fall,
+    warn_past_follow_up,
+)
 from cpkit.inference.results import warn_not_estimable
 from cpkit.inference.scales import within_range
 from cpkit.inputs.covariates import Profiles
@@ -126,7 +135,9 @@ class IncidenceFitter(EstimatingFitter):
             filter(None, [style.cause_name(self.causes_[index]), style.profile_name({} if at is None else dict(at))])
         )
         setting = self._setting("log-log", "Cumulative incidence", label, band_range, last_time)
-        return curve_of(model.average_incidence(profiles, index, rows), replace(setting, start_time=start))
+        curve = curve_of(model.average_incidence(profiles, index, rows), replace(setting, start_time=start))
+        question_fall(curve)
+        return curve
 
     @checked_options
     def predict_cumulative_incidence(
@@ -322,7 +333,9 @@ class IncidenceFitter(EstimatingFitter):
         band_range = estimate.band_range if start is None else self._band_range(cause, profile.strata, start)
         label, last_time = style.cause_name(self.causes_[cause]), self._record.model.last_times[profile.strata[0]]
         setting = self._setting(scale, quantity, label, band_range, last_time)
-        return curve_of(estimate.path, replace(setting, pointwise=estimate.pointwise, start_time=start))
+        setting = replace(setting, pointwise=estimate.pointwise, cautions=self._record.model.cautions(profile))
+        question_fall(curve := curve_of(estimate.path, replace(setting, start_time=start)))
+        return curve
 
     def _band_range(self, cause: int, strata: Array, start: float | None) -> tuple[float, float]:
         process = self.process_

@@ -78,6 +78,10 @@ class IncidenceModel(ABC):
         path = Average(strata, populations, self.timeline)
         return Steps(path.knots, *path.evaluate(path.knots)) if self.is_step else path
 
+    def cautions(self, profile: Profiles) -> tuple[tuple[float, str], ...]:
+        """Times after which one profile's curves deserve a warning, each with its text."""
+        return ()
+
     def starting_at(self, start_time: float) -> "IncidenceModel | None":
         """The model given no failure by a time; None if that must be worked out from every cause's incidence."""
         return None

@@ -25,6 +25,10 @@ from cpkit.inputs.values import read_times
 from cpkit.numerics.arrays import TIE_TOLERANCE, Array, last_index, lookup
 
 BANDS = {"equal-precision": "equal-precision band", "hall-wellner": "Hall–Wellner band"}
+NO_RATIO = (
+    "One of the curves has no events, so their ratio is 0 or undefined, and has no valid interval or test. "
+    "Take their difference."
+)
 
 Pointwise = Callable[[Array], tuple[Array, Array | None]]
 
@@ -37,7 +41,8 @@ class Setting:
     influence function's in `Curve.at`. `keeps_sign` marks a plain-scale curve that by its
     construction cannot be negative, and `strays` one that can leave its range in ordinary use, so
     is clipped without a warning. A contrast has a value of `no_effect`, which its plot marks.
-    With `start_time`, the curve is of those with no failure by then.
+    With `start_time`, the curve is of those with no failure by then. Each of the `cautions` is a time,
+    and a warning for whoever reads the curve after it.
     """
 
     scale: str
@@ -52,10 +57,17 @@ class Setting:
     strays: bool = False
     no_effect: float | None = None
     start_time: float | None = None
+    cautions: tuple[tuple[float, str], ...] = ()
 
     @property
     def is_non_negative(self) -> bool:
         return self.scale != "plain" or self.keeps_sign
+
+    def caution(self, times: Array) -> None:
+        """Give the warnings that reading the curve at these times calls for."""
+        for after, message in self.cautions:
+            if (times > after).any():
+                warn(message)
 
 
 class Curve(Versioned):
@@ -160,6 +172,7 @@ class Curve(Versioned):
         wanted = self.timeline if times is None else read_times(times)
         if times is not None:
             warn_past_follow_up(wanted, setting.last_time)
+        setting.caution(wanted)
         if setting.pointwise is None:
             (estimate, variance), degrees_of_freedom = self._moments(wanted), None
         else:
@@ -336,6 +349,11 @@ class Curve(Versioned):
     def _variance_at_knots(self) -> Array:
         return self._path.evaluate(self._path.knots)[1].variance()
 
+    @cached_property
+    def _has_no_events(self) -> bool:
+        starts_at_once = self._setting.band_range[0] == 0  # as the span of such a curve does
+        return starts_at_once and not self._path.evaluate(self.timeline)[0].any()
+
     def _moments(self, times: Array) -> tuple[Array, Array]:
         """The estimate and its variance by the influence function."""
         if isinstance(self._path, Steps):
@@ -360,6 +378,7 @@ class Curve(Versioned):
         start = start if t_min is None else float(read_times(t_min, "t_min")[0])
         end = end if t_max is None else float(read_times(t_max, "t_max")[0])
         warn_past_follow_up(np.array([end]), self._setting.last_time)
+        self._setting.caution(np.array([end]))
         if start > end:
             raise ValueError(f"The span is empty, as it runs from {start:g} to {end:g}. Give t_min and t_max.")
         knots = self._path.knots
@@ -399,17 +418,18 @@ class Curve(Versioned):
             label = mine.label
         elif no_effect is not None and mine.label and theirs.label:
             label = f"{mine.label} vs {theirs.label}"
+        changing = [curve for curve in (self, other) if not curve._has_no_events]
+        cautions = ((-np.inf, NO_RATIO),) if word == "ratio" and len(changing) < 2 else ()
+        last_time = min(mine.last_time, theirs.last_time)
         return self._combined(
             operation,
             (self, other),
             samples,
             scale="log" if keeps_sign and word == "ratio" else "plain",
             keeps_sign=keeps_sign,
-            band_range=(
-                max(mine.band_range[0], theirs.band_range[0]),
-                min(mine.band_range[1], theirs.band_range[1]),
-            ),
-            last_time=min(mine.last_time, theirs.last_time),
+            band_range=_common_span([curve._setting.band_range for curve in changing] or [mine.band_range], last_time),
+            cautions=tuple(dict.fromkeys(mine.cautions + theirs.cautions + cautions)),
+            last_time=last_time,
             start_time=mine.start_time if mine.start_time == theirs.start_time else None,
             label=label,
             strays=mine.strays or theirs.strays,
@@ -456,6 +476,8 @@ def draw(curve: Curve, ax: Axes, band: str | None, line: dict[str, Any]) -> None
     if not curve._path.is_step:
         times = np.union1d(times, np.linspace(times[0], times[-1], 200))
     estimate = pd.Series(scales.within_range(estimate_at(curve, times), setting.scale, setting.strays), times)
+    if band is None:
+        setting.caution(times)
     bounds = None if band is None else curve.at() if band == "pointwise" else curve.band(band)
     outside = []
     if bounds is not None and band in BANDS:
@@ -489,6 +511,32 @@ def central_range(times: Array, events: Array) -> tuple[float, float]:
         return 0.0, float(times.max(initial=0.0))
     first, last = np.searchsorted(running, np.array([0.05, 0.95]) * running[-1] * (1 - 1e-12))
     return float(times[first]), float(times[last])
+
+
+def _common_span(spans: list[tuple[float, float]], last_time: float) -> tuple[float, float]:
+    """The overlap of some spans or, if they share at most an instant, all that they cover within follow-up."""
+    starts, ends = np.transpose(spans)
+    start, end = (starts.max(), ends.min()) if starts.max() < ends.min() else (starts.min(), ends.max())
+    return float(min(start, last_time)), float(min(end, last_time))
+
+
+def question_fall(curve: Curve) -> None:
+    """Warn if a step curve that ought only to rise, such as an incidence, falls by more than its standard error."""
+    path, setting = curve._path, curve._setting
+    if not isinstance(path, Steps):
+        return
+    estimate = scales.within_range(path.estimate, setting.scale, quiet=True)
+    falls = np.maximum.accumulate(estimate) - estimate
+    if not (falls > 1e-9).any():
+        return
+    # Among the first few failures the error is as small as one step, so that at the start of the band stands in.
+    errors = np.sqrt(np.maximum(curve._variance_at_knots, curve._moments(np.array(setting.band_range[:1]))[1]))
+    if falls[worst := np.argmax(falls - errors)] > errors[worst] + 1e-9:
+        warn(
+            f"The {setting.quantity.lower()} of {setting.label} falls by {falls[worst]:.3g} by time "
+            f"{path.knots[worst]:g}, which is more than its standard error of {errors[worst]:.3g}. Large weights or "
+            "a wrong model can cause this, as AIPW's shares may be negative. Check the models, or use method='mpple'."
+        )
 
 
 def warn_past_follow_up(times: Array, last_time: float) -> None:

@@ -48,7 +48,8 @@ class CauseSpecificHazards(Hazards):
 
     def survival(self, profiles: Profiles, times: Array, causes: list[int]) -> Array:
         if self.cif_method != "product-limit":
-            return np.exp(-self.hazards(profiles, times, list(self.models)).sum(axis=0, keepdims=True))
+            total = self.hazards(profiles, times, list(self.models)).sum(axis=0, keepdims=True)
+            return np.exp(-np.maximum(total, forms.LOWEST_JUMP))
         survival = np.empty((1, len(times), len(profiles.frame)))
         for rows, span, index in self._strata_of(profiles, times):
             try:

@@ -5,10 +5,12 @@ import numpy as np
 from cpkit.numerics.arrays import Array, ratio
 
 METHODS = ("exponential", "product-limit", "plug-in")
+LOWEST_JUMP = -5.0  # AIPW's negative jumps, times a risk far beyond the data, would make survival overflow
 
 
 def survival(total: Array, method: str) -> Array:
     """Survival after each jump of the all-cause hazard, with time on the last axis."""
+    total = np.maximum(total, LOWEST_JUMP)
     if method == "product-limit":
         return np.cumprod(np.maximum(1 - total, 0), axis=-1)
     return np.exp(-total.cumsum(axis=-1))
@@ -17,7 +19,7 @@ def survival(total: Array, method: str) -> Array:
 def conversion(total: Array, method: str) -> Array:
     """The chance of failing at a time, for someone at risk, per unit of the hazard's jump."""
     if method == "exponential":
-        negated = np.where(total == 0, -1e-300, -total)
+        negated = np.where(total == 0, -1e-300, -np.maximum(total, LOWEST_JUMP))
         return np.expm1(negated) / negated
     # A product-limit jump above 1 takes everyone who is left, and no more.
     return 1 / np.maximum(total, 1) if method == "product-limit" else np.ones_like(total)
@@ -33,6 +35,7 @@ def incidence_per_hazard(total: Array, method: str) -> Array:
 def conversion_slope(total: Array, factor: Array, method: str) -> Array:
     """The derivative of the `conversion`, which is `factor`, in the all-cause jump."""
     if method == "exponential":
+        total = np.maximum(total, LOWEST_JUMP)
         small = np.where(np.abs(total) < 1e-4, total, 0.0)  # the closed form cancels there
         return np.where(np.abs(total) < 1e-4, -1 / 2 + small / 3 - small**2 / 8, ratio(np.exp(-total) - factor, total))
     return np.where(total > 1, -(factor**2), 0.0) if method == "product-limit" else np.zeros_like(total)

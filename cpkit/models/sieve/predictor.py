@@ -13,6 +13,12 @@ from cpkit.models.sieve.curves import Pooled, SievePath
 from cpkit.numerics.arrays import Array, block_slices
 from cpkit.resampling import BootstrapResult
 
+FULL = 1 + 1e-8  # the sum of a row at which the limit binds, with its rounding error
+STOPPED = (
+    "the model's incidences would sum to more than 1, as they can beyond the observed covariates, or after such "
+    "subjects were last seen. They are held flat from the time when they reach it."
+)
+
 
 class Sieve(IncidenceModel):
     """The fitted splines and coefficients, with what the fitter reports of them."""
@@ -34,7 +40,9 @@ class Sieve(IncidenceModel):
         return next(self._curves(profile, [cause], incidence=False))
 
     def incidences(self, profiles: Profiles, times: Array, causes: list[int], incidence: bool = True) -> Array:
-        covariates = self._profile_matrix(profiles, times.max(initial=0.0))
+        covariates = joined(self._covariates, profiles.matrices)
+        if count := np.count_nonzero(self.pooled.centre.total(times.max(initial=0.0), covariates) > FULL):
+            warn(f"For {count} of {len(covariates)} profiles, {STOPPED}")
         values = np.empty((len(causes), len(times), len(covariates)))
         for rows in block_slices(len(covariates), len(causes) * len(times)):
             values[:, :, rows] = self.pooled.predict(times, covariates[rows], causes, incidence)
@@ -50,22 +58,19 @@ class Sieve(IncidenceModel):
             [model.effects[cause] for model in self.pooled.models], axis=0
         )
 
+    def cautions(self, profile: Profiles) -> tuple[tuple[float, str], ...]:
+        model, covariates = self.pooled.centre, joined(self._covariates, profile.matrices)
+        if model.total(np.inf, covariates)[0] <= FULL:
+            return ()
+        stop = model.ceilings(covariates)[0][0]
+        return ((stop if stop > model.spline.first else model.spline.origin, f"By time {stop:.4g}, {STOPPED}"),)
+
     def _curves(self, profile: Profiles, causes: list[int], incidence: bool) -> Iterator[Estimate]:
-        covariates = self._profile_matrix(profile)
+        covariates = joined(self._covariates, profile.matrices)
         for cause in causes:
             path = SievePath(self.pooled, covariates, cause, incidence)
             band_range = central_range(self._process.times, self._process.events(cause))
             yield Estimate(path, band_range, path.rubin if self.pooled.covariances else None)
-
-    def _profile_matrix(self, profiles: Profiles, until: float = np.inf) -> Array:
-        covariates = joined(self._covariates, profiles.matrices)
-        if count := np.count_nonzero(self.pooled.centre.total(until, covariates) > 1 + 1e-8):
-            warn(
-                f"For {count} of {len(covariates)} profiles, the model's incidences would sum to more than 1, as they "
-                "can beyond the observed covariates or long after the like of them were last seen. They are held "
-                "flat from the time when they reach it."
-            )
-        return covariates
 
 
 def joined(covariates: Covariates, matrices: Matrices) -> Array:
