@@ -164,6 +164,11 @@ def _encoder(state: State) -> None:
         }
 
 
+@_upgrade(Design, "mixing")
+def _unmixed(state: State) -> None:
+    state["mixing"] = None
+
+
 @_upgrade(Covariates, "_largest_stratum")
 def _covariates(state: State) -> None:
     state["_largest_stratum"] = int(np.bincount(state["strata"].codes).argmax())

@@ -2,10 +2,13 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 
 from cpkit import FineGrayFitter, IntervalCensoredSieveFitter, MissingCauseCoxFitter
 
 REGRESSIONS = ("cox", "fine-gray", "sieve")
+# For tests of how data are read, whose small cohorts rightly draw these warnings about the model.
+SMALL_SAMPLE = pytest.mark.filterwarnings("ignore:.*incidences (would )?sum", "ignore:Negative AIPW")
 
 
 def make(kind, **settings):

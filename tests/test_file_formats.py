@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 from cpkit import ImputedAalenJohansenFitter
 from cpkit.statistics import gray_test
-from tests.fitters import REGRESSIONS, fit, numbers
+from tests.fitters import REGRESSIONS, SMALL_SAMPLE, fit, numbers
 from tests.samples import cohort
 
 RAW = cohort(200)
@@ -28,7 +28,7 @@ COHORT = pd.DataFrame(
 )
 LABELS = {"censored": "alive", "unknown": "no record"}
 
-pytestmark = pytest.mark.filterwarnings("ignore:The predicted incidences sum", "ignore:Negative AIPW")
+pytestmark = SMALL_SAMPLE
 
 
 def through(writer, reader, df=COHORT, written=None, **options):

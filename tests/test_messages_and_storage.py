@@ -20,13 +20,13 @@ from cpkit import HorizonRegressionFitter, ImputedAalenJohansenFitter, MissingCa
 from cpkit.exceptions import NotFittedError
 from cpkit.resampling import run_all
 from cpkit.statistics import gray_test
-from tests.fitters import REGRESSIONS, fit, make, numbers
+from tests.fitters import REGRESSIONS, SMALL_SAMPLE, fit, make, numbers
 from tests.samples import cohort, plain_cohort
 
 DF = plain_cohort(120)
 CURVES = ImputedAalenJohansenFitter().fit(DF.time, DF.event)
 
-pytestmark = pytest.mark.filterwarnings("ignore:The predicted incidences sum", "ignore:Negative AIPW")
+pytestmark = SMALL_SAMPLE
 
 
 @pytest.mark.parametrize("kind", REGRESSIONS)
@@ -113,6 +113,10 @@ def test_setting_parameters_checks_them_and_discards_the_fit():
     with pytest.raises(NotFittedError):
         model.set_params(ties="breslow").cif()
     assert_allclose(numbers(model.fit(DF)), numbers(MissingCauseCoxFitter(ties="breslow").fit(DF)))
+
+
+def test_a_new_outcome_at_a_horizon_has_its_own_link():
+    assert HorizonRegressionFitter(horizon=1).set_params(outcome="time-lost").link == "identity"
 
 
 def test_iterators_serve_as_options():

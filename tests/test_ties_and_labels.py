@@ -11,13 +11,12 @@ from cpkit.exceptions import CpkitWarning, collected_warnings
 from cpkit.inputs.spelling import nearly_match
 from cpkit.numerics.arrays import as_floats
 from cpkit.statistics import gray_test
-from tests.fitters import REGRESSIONS, fit, numbers
+from tests.fitters import REGRESSIONS, SMALL_SAMPLE, fit, numbers
 from tests.samples import cohort
 
 COHORT = cohort(150).assign(**{name: lambda d, n=name: (5 * d[n]).round() for name in ("time", "entry", "closing")})
 TIMES = ["time", "entry", "closing"]
 OPTIONS = {"cox": {"entry_col": "entry"}, "fine-gray": {"censoring_time_col": "closing"}, "sieve": {}}
-small_cohort = pytest.mark.filterwarnings("ignore:The predicted incidences sum", "ignore:Negative AIPW")
 
 
 def from_calendar_years(days, seed=0):
@@ -26,7 +25,7 @@ def from_calendar_years(days, seed=0):
 
 
 @pytest.mark.parametrize("kind", REGRESSIONS)
-@small_cohort
+@SMALL_SAMPLE
 @pytest.mark.parametrize("unit", [1e-8, 1, 1e8])
 def test_differences_of_years_give_the_fit_in_days(kind, unit):
     years = COHORT.assign(**{name: from_calendar_years(COHORT[name], i) * unit for i, name in enumerate(TIMES)})
@@ -36,7 +35,7 @@ def test_differences_of_years_give_the_fit_in_days(kind, unit):
 
 
 @pytest.mark.parametrize("kind", REGRESSIONS)
-@small_cohort
+@SMALL_SAMPLE
 def test_single_precision_is_read_as_it_prints(kind):
     df = COHORT.assign(**COHORT[TIMES] / 10)
     single, double = (fit(kind, d, formula="x", **OPTIONS[kind]) for d in (df.astype({"time": "float32"}), df))

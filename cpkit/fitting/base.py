@@ -224,7 +224,7 @@ class CompetingRisksFitter(Versioned, BaseFitter):
 
     def _settled_options(self) -> dict[str, Any]:
         """What this fit decided from its data, and a refit to a resample must not decide again."""
-        return {}
+        return self._study.first_stage.settled_options
 
     def _default_statistic(self) -> Callable[[Any], Any] | None:
         """What to take from each resample's fit, if not its coefficients."""

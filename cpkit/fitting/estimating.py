@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -20,9 +21,11 @@ from cpkit.fitting.regression import Regression
 from cpkit.fitting.study import Study, options_among
 from cpkit.inference.coefficients import Coefficients
 from cpkit.inference.results import Result, confidence_level
-from cpkit.inputs.covariates import Covariates, Matrices
+from cpkit.inputs.covariates import Covariates, Matrices, needs
 from cpkit.inputs.encoding import Formula
+from cpkit.inputs.faults import naming_all_faults
 from cpkit.inputs.frames import read_profiles
+from cpkit.inputs.powers import mixed
 from cpkit.inputs.roles import Roles
 from cpkit.inputs.sample import Sample
 from cpkit.missing.first_stage import OPTIONS_OF_METHOD, FirstStage, FirstStageFit
@@ -172,11 +175,15 @@ class EstimatingFitter(CompetingRisksFitter, RegressionFitter):
     # A fit has three steps, each a hook. The library's own fitters replace those in which they differ.
 
     def _run(self, df: Any, options: Options) -> Self:
-        sample = self._read(df, Roles.among(options))
-        covariates = Covariates(sample, options.get("formula"), options.get("event_of_interest"))
-        matrices = covariates.learn(sample, options.get("time_interactions"))
+        roles, formula = Roles.among(options), options.get("formula")
+        with naming_all_faults(df, partial(needs, roles, formula)):
+            sample = self._read(df, roles)
+            covariates = Covariates(sample, formula, options.get("event_of_interest"))
+            matrices = covariates.learn(sample, options.get("time_interactions"))
         study = Study(sample, self._share_causes(sample, covariates, matrices, options), options)
-        self._record = Regression(study, covariates, *self._solve(sample, study, covariates, matrices, options))
+        coefficients, model = self._solve(sample, study, covariates, matrices, options)
+        coefficients = coefficients.mapped(covariates.to_formula(coefficients.terms))
+        self._record = Regression(study, covariates, coefficients, model)
         return self
 
     def _read(self, df: Any, roles: Roles, causes: list[Any] | None = None) -> Sample:
@@ -193,8 +200,8 @@ class EstimatingFitter(CompetingRisksFitter, RegressionFitter):
         """The coefficients of all the modelled causes, and any model to predict from."""
         process, terms, estimates, influences = study.first_stage.process, [], [], []
         with each_warning_once():
-            for cause in covariates.designs:
-                X = _terms(covariates, cause, sample.frame)
+            for cause, design in covariates.designs.items():
+                X = pd.DataFrame(design.unscaled(sample.frame), sample.frame.index, design.names, copy=False)
                 coefficients, influence = self._checked_estimate(process, X, cause, study.causes[cause])
                 terms += [(cause, str(name)) for name in coefficients.index]
                 estimates.append(coefficients.to_numpy(dtype=float))
@@ -257,9 +264,10 @@ class EstimatingFitter(CompetingRisksFitter, RegressionFitter):
         first, *others = record.some_causes(cause)
         if any(record.covariates.designs[other] is not record.covariates.designs[first] for other in others):
             record.one_cause(cause)
-        design, terms = record.covariates.designs[first], _terms(record.covariates, first, read_profiles(X))
-        design.question_far_rows((terms.to_numpy() - design.centres) / design.scales)
-        return terms
+        design, frame = record.covariates.designs[first], read_profiles(X)
+        terms = design.encoder.transform(frame)
+        design.question_far_rows((mixed(terms, design.mixing) - design.centres) / design.scales)
+        return pd.DataFrame(terms, frame.index, design.names, copy=False)
 
     @property
     def influence_(self) -> InfluenceFunction:
@@ -394,12 +402,10 @@ class EstimatingFitter(CompetingRisksFitter, RegressionFitter):
         incidence = pd.concat({cause: self.cif(z0, cause).at(times) for cause in causes}, names=["cause"])
         return Findings(self.summary, incidence, "Coefficient")
 
+    def _settled_options(self) -> dict[str, Any]:
+        return super()._settled_options() | self._record.covariates.settled_options(self.causes_)
+
     def _read_again(self, df: Any) -> Sample:
         """New data, or the training data again, read as the training data were."""
         with collected_warnings():  # they were given at the fit
             return self._read(df, self._study.roles, self.causes_)
-
-
-def _terms(covariates: Covariates, cause: int, frame: pd.DataFrame) -> pd.DataFrame:
-    design = covariates.designs[cause]
-    return pd.DataFrame(design.encoder.transform(frame), frame.index, design.names, copy=False)

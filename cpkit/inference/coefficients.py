@@ -1,7 +1,7 @@
 """A regression's coefficients, with their table and Wald tests."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -58,6 +58,14 @@ class Coefficients:
         place = {name: code for code, name in enumerate(names)}
         codes = [[cause for cause, _ in self.terms], [place[name] for _, name in self.terms]]
         return pd.MultiIndex([self.causes, names], codes, names=["cause", "covariate"], verify_integrity=False)
+
+    def mapped(self, matrix: Array | None) -> "Coefficients":
+        """The coefficients ``matrix @ estimates``, under the same names."""
+        if matrix is None:
+            return self
+        other = None if self.other_covariance is None else matrix @ self.other_covariance @ matrix.T
+        estimates, influence = matrix @ self.estimates, self.influence.chain(matrix)
+        return replace(self, estimates=estimates, influence=influence, other_covariance=other)
 
     def diverging_among(self, chosen: Iterable[int]) -> list[tuple[Any, str]]:
         """The (cause, covariate) labels of those in the positions `chosen` that diverge."""

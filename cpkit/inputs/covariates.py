@@ -8,10 +8,11 @@ import pandas as pd
 
 from cpkit.exceptions import listing
 from cpkit.inputs.design import Design
-from cpkit.inputs.encoding import Encoder, Formula
+from cpkit.inputs.encoding import Encoder, Formula, SettledFormula
 from cpkit.inputs.faults import naming_all_faults
 from cpkit.inputs.frames import read_profiles
 from cpkit.inputs.outcomes import cause_index
+from cpkit.inputs.powers import netted
 from cpkit.inputs.roles import Roles
 from cpkit.inputs.sample import Sample
 from cpkit.inputs.time_terms import TimeTerms
@@ -61,12 +62,29 @@ class Covariates:
         """Fix the encoding by the training data, and return their matrices."""
         matrices = self._by_cause({design: design.learn(sample) for design in self._distinct()})
         self.time_terms = TimeTerms(time_interactions, self._distinct(), sample)
+        self._require_one_meaning(matrices)
         return matrices
+
+    def to_formula(self, terms: list[tuple[int, str]]) -> Array | None:
+        """The matrix that takes the coefficients of net powers, by (cause, name), to the formula's. Usually None."""
+        mixings = {cause: design.mixing for cause, design in self.designs.items() if design.mixing is not None}
+        if not (causes := [cause for cause in mixings if cause in dict(terms)]):
+            return None
+        matrix = np.eye(len(terms))
+        for cause in causes:
+            names = self.designs[cause].names
+            if not {(cause, name) for name in names} <= set(terms):
+                raise _needs_centring(self.designs[cause])
+            places = [terms.index((cause, name)) for name in names]
+            matrix[np.ix_(places, places)] = mixings[cause]
+        return matrix
 
     def settled_options(self, causes: list[Any]) -> dict[str, Any]:
         """The formulas for a resample, with what their transforms have learnt."""
         formulas = {causes[cause]: design.encoder.settled for cause, design in self.designs.items()}
-        options = {"formula": formulas if len(self._distinct()) > 1 else next(iter(formulas.values()))}
+        options: dict[str, Any] = {}
+        if any(isinstance(formula, SettledFormula) for formula in formulas.values()):
+            options["formula"] = formulas if len(self._distinct()) > 1 else next(iter(formulas.values()))
         return options | ({"time_interactions": self.time_terms.settled} if self.time_terms else {})
 
     def transform(self, frame: pd.DataFrame) -> Matrices:
@@ -96,11 +114,31 @@ class Covariates:
             columns |= zip(design.names, zip(matrices[cause].T, design.centres, design.scales))
         return columns
 
+    def _require_one_meaning(self, matrices: Matrices) -> None:
+        """A net power cannot stand for the raw one in a time interaction, or in another formula."""
+        for cause, design in self.designs.items():
+            for place in [] if design.mixing is None else np.flatnonzero(netted(design.mixing)):
+                name = design.names[place]
+                alike = [matrices[c][:, d.names.index(name)] for c, d in self.designs.items() if name in d.names]
+                if place in self.time_terms.columns(design) or not np.allclose(
+                    alike, matrices[cause][:, place], 0, 1e-6
+                ):
+                    raise _needs_centring(design)
+
     def _distinct(self) -> list[Design]:
         return list(dict.fromkeys(self.designs.values()))
 
     def _by_cause(self, matrices: dict[Design, Array]) -> Matrices:
         return {cause: matrices[design] for cause, design in self.designs.items()}
+
+
+def _needs_centring(design: Design) -> ValueError:
+    assert design.mixing is not None
+    names = np.array(design.names)[netted(design.mixing)]
+    return ValueError(
+        f"The terms {listing(names)} are too nearly collinear with those before them for this model. "
+        "Centre the column first, as in I((year - 2000)**2), or use poly(year, 3)."
+    )
 
 
 def needs(roles: Roles, formula: Formula | Mapping[Any, Formula] | None, frame: pd.DataFrame) -> dict[Hashable, bool]:

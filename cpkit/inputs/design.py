@@ -5,16 +5,24 @@ import pandas as pd
 
 from cpkit.exceptions import listing, warn
 from cpkit.inputs.encoding import Encoder, Formula
+from cpkit.inputs.powers import mixed, netting
 from cpkit.inputs.sample import Sample
 from cpkit.numerics.arrays import Array, standardise
 from cpkit.numerics.newton import dependent_columns
 
 
 class Design:
-    """One formula's columns, centred and scaled. A coefficient on them is `scales` times the user's."""
+    """One formula's columns, centred and scaled. A coefficient on them is `scales` times the user's.
+
+    Attributes
+    ----------
+    mixing : ndarray or None
+        Where powers are nearly collinear, the matrix that takes the formula's columns to those that are fitted.
+    """
 
     def __init__(self, formula: Formula, option: str = "formula") -> None:
         self.encoder = Encoder(formula, option)
+        self.mixing: Array | None = None
 
     def learn(self, sample: Sample) -> Array:
         used = self.encoder.columns_of(sample.frame)
@@ -27,24 +35,27 @@ class Design:
         self.encoder.require_row_wise()
         self.names = self.encoder.names
         self.typical = {v.name: v.typical(read, sample.counts) for v, read in zip(self.encoder.variables, values)}
-        self.centres, self.scales = standardise(matrix, sample.weights)
-        if sample.last_rows is not None:  # splitting follow-up into rows must not move the centre
-            shift = np.average(matrix, axis=0, weights=sample.subject_weights)
-            self.centres, matrix = self.centres + shift * self.scales, matrix - shift
-        if (constant := ~np.asarray(matrix.any(axis=0))).any():
-            raise ValueError(
-                f"The covariate {self._listing(constant)} is constant. Drop it from the frame or the formula."
-            )
-        rows = matrix if sample.weights.all() else matrix[sample.weights > 0]
-        if (collinear := dependent_columns(rows.T @ rows)).any():
+        rows = self._standardise(matrix, sample)
+        gram, encoder = rows.T @ rows, self.encoder
+        sources = [set(encoder.columns_of_terms[term]) for term, names in encoder.terms.items() for _ in names]
+        if (mixing := netting(rows, gram, self.centres, self.scales, sources)) is not None:
+            self.mixing = mixing
+            matrix = self.unscaled(sample.frame)
+            rows = self._standardise(matrix, sample)
+            gram, matrix = rows.T @ rows, self.transform(sample.frame)  # rounded as new rows will be
+        if (collinear := dependent_columns(gram)).any():
             raise ValueError(
                 f"The covariates {self._listing(collinear)} are collinear. Drop one from the frame or the formula."
             )
         self.limits = plausible_limits(matrix)
         return matrix
 
+    def unscaled(self, frame: pd.DataFrame) -> Array:
+        """The columns that are fitted, before they are centred and scaled."""
+        return mixed(self.encoder.transform(frame), self.mixing)
+
     def transform(self, frame: pd.DataFrame) -> Array:
-        return (self.encoder.transform(frame) - self.centres) / self.scales
+        return (self.unscaled(frame) - self.centres) / self.scales
 
     def question_far_rows(self, matrix: Array) -> None:
         """Warn of any rows of a matrix from `transform` that lie far outside the training data."""
@@ -58,6 +69,19 @@ class Design:
                 f"and a standard deviation of {scale:.4g}. The prediction is an extrapolation, which its interval "
                 "does not allow for. Check the value and its unit."
             )
+
+    def _standardise(self, matrix: Array, sample: Sample) -> Array:
+        """Centre and scale in place. Returns the rows that have weight."""
+        self.centres, self.scales = standardise(matrix, sample.weights)
+        if sample.last_rows is not None:  # splitting follow-up into rows must not move the centre
+            shift = np.average(matrix, axis=0, weights=sample.subject_weights)
+            self.centres = self.centres + shift * self.scales
+            matrix -= shift
+        if (constant := ~np.asarray(matrix.any(axis=0))).any():
+            raise ValueError(
+                f"The covariate {self._listing(constant)} is constant. Drop it from the frame or the formula."
+            )
+        return matrix if sample.weights.all() else matrix[sample.weights > 0]
 
     def _listing(self, mask: Array) -> str:
         return listing(name for name, chosen in zip(self.names, mask) if chosen)

@@ -12,25 +12,28 @@ from scipy import linalg
 from cpkit.numerics.arrays import Array
 
 # For what is left of a standardised column, net of those before it:
-NEARLY_COLLINEAR = 1e-4  # less than this costs the standard errors some digits
-COLLINEAR = 1e-11  # less than this is rounding
+NEARLY_COLLINEAR = 1e-4  # less than this would cost the standard errors some digits
+ROUNDING = 1e-12  # less than this, relative to the size of the raw values, is collinearity
 
 
-def netting(rows: Array, gram: Array, sources: Sequence[frozenset[str]]) -> Array | None:
-    """The matrix that takes standardised columns to their net versions, or None if none needs one.
+def netting(rows: Array, gram: Array, centres: Array, scales: Array, sources: Sequence[set[str]]) -> Array | None:
+    """The matrix that takes raw columns to their net versions, or None if none needs one.
 
-    Only a column made from the same raw columns as an earlier one does. Between others, so close a
-    relation is collinearity that rounding has blurred.
+    `rows` are standardised, and `sources` are the columns of the frame that each is made from. A column is netted
+    only of others made from its own sources, since elsewhere so close a relation is a mistake in the model.
     """
-    repeats = np.array([source in sources[:place] for place, source in enumerate(sources)], dtype=bool)
-    if not repeats.any() or len(rows) < len(gram) or np.linalg.eigvalsh(gram)[0] > len(rows) * NEARLY_COLLINEAR**2:
+    repeated = {frozenset(source) for place, source in enumerate(sources) if source in sources[:place]}
+    if not repeated or len(rows) < len(gram) or np.linalg.eigvalsh(gram)[0] > len(rows) * NEARLY_COLLINEAR**2:
         return None
-    factor = np.linalg.qr(rows, mode="r")
-    left = np.abs(np.diag(factor)) / np.sqrt(len(rows))
-    if not (repeats & (left < NEARLY_COLLINEAR)).any() or (left < np.where(repeats, COLLINEAR, 1e-6)).any():
-        return None
-    chosen = repeats & (left < np.sqrt(NEARLY_COLLINEAR))  # with the cube goes the square
-    return np.where(chosen, linalg.solve_triangular(factor, np.diag(np.diag(factor))), np.eye(len(gram)))
+    mixing = np.eye(len(gram))
+    for shared in repeated:
+        family = np.flatnonzero([source <= shared for source in sources])
+        factor = np.linalg.qr(rows[:, family], mode="r")
+        left = np.abs(np.diag(factor)) / np.sqrt(len(rows))
+        if ROUNDING * (1 + np.abs(centres / scales)[family].max()) < left.min() < NEARLY_COLLINEAR:
+            own = np.array([sources[place] == shared for place in family.tolist()])
+            mixing[np.ix_(family, family[own])] = linalg.solve_triangular(factor, np.diag(np.diag(factor)))[:, own]
+    return mixing * scales / scales[:, None] if netted(mixing).any() else None
 
 
 def netted(mixing: Array) -> Array:

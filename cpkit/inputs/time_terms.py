@@ -47,6 +47,10 @@ class TimeTerms:
         for encoder, _ in self._functions.values():
             encoder.require_row_wise()
 
+    def columns(self, design: Design) -> list[int]:
+        """Those of a design that interact with time."""
+        return [column for term in self._functions for column in _columns(design, term)]
+
     def blocks(self, design: Design, times: Array) -> list[tuple[Array, Array]]:
         """The interactions that apply to a design, at the failure times."""
         blocks = []

@@ -41,7 +41,9 @@ class FirstStageDesign:
         outcomes = (sample.roles.event_col, sample.roles.cause_col)
         if used := [name for name in self.encoder.columns_of(sample.frame) if name in outcomes]:
             raise ValueError(f"{self._option} uses {listing(used)}, which is what it predicts. Leave it out.")
-        encoded = self.encoder.learn(self._frame(sample, rows))[0] if self._has_terms else np.empty((len(rows), 0))
+        counts, encoded = None if sample.counts is None else sample.counts[rows], np.empty((len(rows), 0))
+        if self._has_terms:
+            encoded = self.encoder.learn(self._frame(sample, rows), counts)[0]
         n_covariates = len(self._covariates.columns(matrices)) if self._covariates and self._is_default else 0
         if self._is_default and len(sample.strata) > 1:
             self.strata = strata = StratumTerms(sample, rows, fitted, FOR_TIME[self._option] * (n_equations + 1))
@@ -64,6 +66,9 @@ class FirstStageDesign:
 
     def transform(self, sample: Sample, matrices: Matrices, rows: Array) -> Terms:
         """The terms of some rows of new data."""
+        self.encoder.require_row_wise()
+        if self._is_default and self._covariates is not None:
+            self._covariates.time_terms.require_row_wise()
         terms = self._terms(sample, matrices, rows, self.encoder.transform(self._frame(sample, rows)))
         matrix = _stack([values for values, _, _ in terms.values()], len(rows))
         matrix[:, 1:] = (matrix[:, 1:] - self._centres) / self._scales
@@ -90,8 +95,13 @@ class FirstStageDesign:
         return Terms(rows, shared, *self.strata.transform(sample, rows, matrix[:, :3]))
 
     def _frame(self, sample: Sample, rows: Array) -> pd.DataFrame:
-        frame = sample.frame.iloc[rows]
-        return frame if "time" in frame.columns else frame.assign(time=sample.durations[rows])
+        """Some rows, whose durations are tied as the sample's are, and also called time if that name is free."""
+        frame, name = sample.frame.iloc[rows].copy(deep=False), sample.roles.duration_col
+        if name is not None and frame[name].dtype == float:
+            frame[name] = sample.durations[rows]
+        if "time" not in frame.columns:
+            frame["time"] = sample.durations[rows]
+        return frame
 
     def _terms(
         self, sample: Sample, matrices: Matrices, rows: Array, encoded: Array

@@ -9,7 +9,7 @@ import numpy as np
 from cpkit.core import CountingProcess
 from cpkit.exceptions import SeparationWarning, listing, warn
 from cpkit.inputs.covariates import Covariates, Matrices
-from cpkit.inputs.encoding import Formula
+from cpkit.inputs.encoding import Formula, SettledFormula
 from cpkit.inputs.frames import as_names
 from cpkit.inputs.outcomes import UNKNOWN, cause_index
 from cpkit.inputs.sample import Sample
@@ -114,6 +114,12 @@ class FirstStage:
     def columns(self) -> list[Hashable]:
         """The raw columns that the models use, besides the regression's."""
         return [variable.name for design in self._designs.values() for variable in design.encoder.variables]
+
+    @property
+    def settled_options(self) -> dict[str, Any]:
+        """The formulas for a resample, with what their transforms have learnt."""
+        formulas = {f"{name}_formula": design.encoder.settled for name, design in self._designs.items()}
+        return {option: formula for option, formula in formulas.items() if isinstance(formula, SettledFormula)}
 
     def applied_to(self, sample: Sample, matrices: Matrices) -> CountingProcess:
         """The process of new data under these models, for scoring; it carries no first-stage influence."""

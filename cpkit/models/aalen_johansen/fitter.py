@@ -338,4 +338,4 @@ class ImputedAalenJohansenFitter(UnivariateIncidenceFitter):
         return self.fit(**vectors, **others | {"auxiliary": df[auxiliary] if auxiliary else None})
 
     def _settled_options(self) -> dict[str, Any]:
-        return {"event_of_interest": self.event_of_interest}
+        return super()._settled_options() | {"event_of_interest": self.event_of_interest}

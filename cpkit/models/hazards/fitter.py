@@ -139,6 +139,8 @@ class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter)
         if scoring_method == "concordance_index" and self._record.covariates.time_terms:
             raise ValueError("With time_interactions the risks have no one order. Use scoring_method='log_likelihood'.")
         sample, causes = self._read_again(df), self._record.some_causes(cause)
+        if not np.array_equal(np.sort(sample.durations), np.sort(self.durations)):
+            self._record.covariates.time_terms.require_row_wise()
         matrices = self._record.covariates.transform(sample.frame)
         process = self._study.first_stage.applied_to(sample, matrices)
         likelihoods = dict(self._likelihoods(sample, process, self._record.covariates, matrices))
@@ -162,7 +164,8 @@ class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter)
         ----------
         df : DataFrame
             lifelines' name for it, `training_dataframe`, is accepted too.
-        kind : {"martingale", "schoenfeld", "scaled_schoenfeld", "score", "delta_beta"}
+        kind : {"martingale", "deviance", "schoenfeld", "scaled_schoenfeld", "score", "delta_beta"}
+            A deviance residual compares a row's share in the cause with what was expected of it.
             Schoenfeld residuals are given for failures alone, each times its share in the cause.
             Score and delta-beta residuals are weighted and include the first stage's influence.
         cause : label, optional
@@ -173,7 +176,12 @@ class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter)
             raise TypeError("lifelines' test is not valid for competing risks. Use this fit's check_assumptions.")
         sample, order = self._training_rows(training_dataframe if df is None else df)
         causes = self._record.some_causes(cause)
-        tables = [residuals.table(self._models[index], str(kind), sample, order, len(causes) == 1) for index in causes]
+        tables = []
+        for index in causes:
+            model = self._models[index]
+            table = residuals.table(model, str(kind), sample, order, len(causes) == 1)
+            mixing = self._record.covariates.to_formula([(index, name) for name in model.names])
+            tables.append(residuals.of_formula(table, str(kind), mixing))
         if len(causes) == 1:
             return tables[0]
         return pd.concat(tables, axis=1, keys=[self.causes_[index] for index in causes], names=["cause"])

@@ -33,6 +33,14 @@ def table(model: HazardModel, kind: str, sample: Sample, order: Array, alone: bo
     return pd.DataFrame(values, index[shown[order]], model.names)
 
 
+def of_formula(residuals: pd.DataFrame, kind: str, mixing: Array | None) -> pd.DataFrame:
+    """Residuals of net powers as those of the formula's terms. Some change as coefficients do, some as covariates."""
+    if mixing is None or kind in ("martingale", "deviance"):
+        return residuals
+    matrix = mixing.T if kind in ("delta_beta", "scaled_schoenfeld") else np.linalg.inv(mixing)
+    return pd.DataFrame(residuals.to_numpy() @ matrix, residuals.index, residuals.columns)
+
+
 def _deviance(model: HazardModel) -> Array:
     """The signed root of each row's Poisson deviance, of its share in the cause from what was expected of it."""
     martingale = model.point.martingale

@@ -83,6 +83,11 @@ class HorizonRegressionFitter(EstimatingFitter):
         self.horizon, self.outcome, self.link = horizon, outcome, link or next(iter(RATIOS[outcome]))
         self.ratio_name = RATIOS[outcome][self.link]
 
+    def set_params(self, **params: Any) -> Self:
+        """Change some of the constructor's arguments, and discard any fit. A new outcome has its default link."""
+        changes_outcome = params.get("outcome", self.outcome) != self.outcome
+        return super().set_params(**({"link": None} if changes_outcome else {}) | params)
+
     def fit(self, df: Any, duration_col: Any = None, event_col: Any = None, **options: Any) -> Self:
         """Fit one cause, or each, with the options of `EstimatingFitter.fit` short of strata and delayed entry."""
         if options.get("strata") is not None:
