@@ -126,3 +126,10 @@ def test_the_summary_shows_labels_as_typed(capsys):
         printed = capsys.readouterr().out
         assert shown in printed and f"{row.estimate:.3f} ({row.lower:.3f}, {row.upper:.3f})" in printed
     assert model.reference_ == "z<b>" and "Supremum test, p " in printed
+
+
+def test_curves_end_with_their_groups_follow_up():
+    df = DF[(DF.group == 0) | (DF.time < 1.5)]
+    model = fit(df, "doubly-robust")
+    assert model.plot_cif(1).lines[1].get_xdata()[-1] == df.time[df.group == 1].max()
+    assert model.contrast(1, 1).plot().patches[-1].get_xy()[:, 0].max() == df.time[df.group == 1].max()

@@ -271,10 +271,10 @@ def test_requests_that_cannot_be_met_list_the_choices():
 def test_a_tiny_early_risk_set_is_warned_of_until_a_later_start():
     df = DF.assign(time=DF.time + 50, entry=50.0)
     df = pd.concat([df, df.head(1).assign(group=1, entry=40, time=41, event=2)])
-    for model, where in ((fit(df, entry_col="entry"), "In group 1.*"), (fit(df.iloc[:-1], "weighting"), None)):
-        if where:
-            with pytest.warns(CpkitWarning, match=f"{where}Give a start_time after 41"):
-                model.table(51)
+    for adjustment, where in ((None, "In group 1.*"), ("regression", "^At time 41.*")):
+        model = fit(df, adjustment, entry_col="entry")
+        with pytest.warns(CpkitWarning, match=f"{where}Give a start_time after 41"):
+            model.table(51)
         assert model.table(51, start_time=50).estimate.gt(0).all()
 
 

@@ -482,7 +482,8 @@ def draw(curve: Curve, ax: Axes, band: str | None, line: dict[str, Any]) -> None
     outside = []
     if bounds is not None and band in BANDS:
         first, last = bounds.index[[0, -1]]
-        limits = curve.at(np.union1d(curve.timeline, np.minimum([first, last], times[-1])))
+        known = curve.timeline[curve.timeline <= setting.last_time]
+        limits = curve.at(np.union1d(known, np.minimum([first, last], setting.last_time)))
         outside = [limits.loc[:first], limits.loc[last:]]
     earlier = ax.dataLim.intervaly.copy()
     draw_curve(ax, estimate, bounds, curve._path.is_step, {"label": setting.label, **line}, outside)

@@ -80,7 +80,7 @@ def adjusted(
     names = both.designs[_PROPENSITY].names if _PROPENSITY in matrices else list(columns)
     propensity = Propensity(stage.process, groups, {name: columns[name] for name in names}, target)
     propensity.check_overlap(weighs)
-    facts = {"adjustment": method, "target": groups.name_of(target) if isinstance(target, int) else target}
+    facts = {"adjustment": method, "target": f"group {groups.labels[target]}" if isinstance(target, int) else target}
     if weighs or target == "overlap":
         facts["propensity model"] = " + ".join(names) or "1"
 
@@ -156,11 +156,16 @@ def _covariates(sample: Sample, groups: Grouping, options: Options) -> tuple[Cov
     if propensity_formula is not None:
         both.designs = {_PROPENSITY: Design(propensity_formula, "propensity_formula")} | outcome.designs
     for key, design in both.designs.items():
-        if groups.name in design.encoder.columns_of(sample.frame):
+        option, used = (
+            "propensity_formula" if key == _PROPENSITY else "formula",
+            design.encoder.columns_of(sample.frame),
+        )
+        if groups.name in used:
             raise ValueError(
-                f"{'propensity_formula' if key == _PROPENSITY else 'formula'} names {groups.name!r}, which is the "
-                "group_col. Leave it out: the models hold the group already."
+                f"{option} names {groups.name!r}, which is the group_col. Leave it out: the models hold the group."
             )
+        if outcomes := [name for name in used if name in sample.roles.outcome_columns()]:
+            raise ValueError(f"{option} uses {listing(outcomes)}, which is part of the outcome. Leave it out.")
     return outcome, both, both.learn(sample)
 
 

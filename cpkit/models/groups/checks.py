@@ -47,5 +47,7 @@ class GroupChecks(Result):
         """
         axes = style.panels(len(self.checks), ax)
         for panel, (group, check) in zip(axes, self.checks.items()):
-            check.plot(cause, panel, **kwargs).set_title(style.wrapped(str(group), 40))
+            check.plot(cause, panel, **kwargs).set_title(
+                style.wrapped(group if isinstance(group, str) else f"group {group}", 40)
+            )
         return axes

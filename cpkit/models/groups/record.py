@@ -70,11 +70,13 @@ class Comparison:
 
     @cached_property
     def usual_times(self) -> Array:
-        """A few round times that every group reaches, for a summary that names none."""
+        """A few round times that every group, and a twentieth of the sample, reach, for a summary that names none."""
         process = self.study.first_stage.process
         counted = process.weights > 0
         start = self.start_time or (0.0 if process.entry is None else process.entry[counted].min())
-        end = self.last_times.min()
+        order = np.argsort(process.durations)
+        end = min(self.last_times.min(), central_range(process.durations[order], process.weights[order])[1])
+        end = end if end > start else self.last_times.min()
         ticks = np.array([float(f"{t:.12g}") for t in MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(start, end)])
         times = ticks[is_after(ticks, start) & (ticks < end)]
         return times if len(times) else np.array([end])
@@ -112,6 +114,7 @@ class Comparison:
         self.question_risk_sets(group)
         if (key := (group, cause)) not in self.made:
             path = self.adjustment.estimator.incidence(group, cause, self.start_time)
+            path = _until(path, self.last_times[group])
             setting = Setting(
                 "log-log",
                 self.alpha,
@@ -193,7 +196,7 @@ class Comparison:
 
     def _question_straying(self, group: int, cause: int, path: Steps) -> None:
         """Warn if a curve leaves [0, 1], or falls, by more than its standard error and than one subject's worth."""
-        values = path.estimate[path.knots <= self.last_times[group]]
+        values = path.estimate
         strayed = np.maximum(np.maximum.accumulate(np.maximum(values, 0)) - values, values - 1)
         if (far := np.flatnonzero(strayed * self.adjustment.effective_sizes[group] > 1)).size:
             far = far[strayed[far] > path.influence.take(far).standard_errors()]
@@ -205,6 +208,12 @@ class Comparison:
                     f"{strayed[worst]:.2g} at time {path.knots[worst]:g}, which is more than its standard error. The "
                     "weights balance the covariates badly: look at plot_balance(), and revise propensity_formula."
                 )
+
+
+def _until(path: Steps, end: float) -> Steps:
+    """Held flat after `end`, where a doubly robust curve would go on moving with the other groups' failures."""
+    knots = path.knots[~is_after(path.knots, end)]
+    return path if len(knots) == len(path.knots) else Steps(knots, *path.evaluate(knots))
 
 
 def _if_positive(values: Array) -> Array:

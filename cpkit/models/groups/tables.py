@@ -71,7 +71,7 @@ def as_text(record: Comparison, numbers: pd.DataFrame, decimals: int) -> pd.Data
 def facts(record: Comparison, causes: list[int]) -> dict[str, Any]:
     """The header of a summary: the data, the method, the groups and each cause's test."""
     groups, adjustment = record.groups, record.adjustment
-    header = {**record.study.facts, **adjustment.facts, "reference": groups.name_of(record.reference)}
+    header = {**record.study.facts, **adjustment.facts, "reference": groups.labels[record.reference]}
     del header["method"]  # of sharing unknown causes, of which there is no choice
     if record.start_time is not None:
         header["start time"] = f"{record.start_time:g}"
