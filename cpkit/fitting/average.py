@@ -38,12 +38,14 @@ class Linear(NamedTuple):
 class Average:
     """The path of ``Σ sign·(weighted mean of the incidences)`` over populations of the same rows.
 
-    `strata` holds each stratum's rows, with what maps their weights, and times, to their `Total`.
+    `strata` holds each stratum's rows, with what maps their weights, and times, to their `Total`. `samples` is
+    "independent" if the populations were sampled apart from the rows of the fit.
     """
 
     strata: tuple[tuple[Array, Callable[[Array, Array], Total]], ...]
     populations: tuple[tuple[float, Population], ...]
     knots: Array
+    samples: str | None
     is_step = False
 
     def evaluate(self, times: Array) -> tuple[Array, InfluenceFunction]:
@@ -57,14 +59,14 @@ class Average:
             tables.append((rows, total.table))
             width += total.table.left.shape[1]
             require_room(len(weights) + len(times), 2 * width, "The average's influence", "Use fewer strata.")
-        left, right = stacked(tables, len(weights))
+        influence, (left, right) = _added(influences), stacked(tables, len(weights))
         for (sign, population), share in zip(self.populations, shares):
             if isinstance(population, CountingProcess):
                 # A row pulls the mean towards its own incidence, in proportion to its share of the weight.
                 pulls = left - share @ left
                 pulls *= sign * share[:, None]
-                influences.append(population.influence(pulls).chain(right, times))
-        return estimate, _added(influences)
+                influence = influence.add(population.influence(pulls).chain(right, times), samples=self.samples)
+        return estimate, influence
 
 
 def _added(influences: Sequence[InfluenceFunction]) -> InfluenceFunction:

@@ -135,7 +135,10 @@ class IncidenceFitter(EstimatingFitter):
             filter(None, [style.cause_name(self.causes_[index]), style.profile_name({} if at is None else dict(at))])
         )
         setting = self._setting("log-log", "Cumulative incidence", label, band_range, last_time)
-        curve = curve_of(model.average_incidence(profiles, index, rows), replace(setting, start_time=start))
+        samples = "independent" if population == "independent" else None
+        curve = curve_of(
+            model.average_incidence(profiles, index, rows, samples=samples), replace(setting, start_time=start)
+        )
         question_fall(curve)
         return curve
 

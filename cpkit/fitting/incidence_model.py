@@ -70,12 +70,17 @@ class IncidenceModel(ABC):
         raise NotImplementedError
 
     def average_incidence(
-        self, profiles: Profiles, cause: int, population: Population, less: Population | None = None
+        self,
+        profiles: Profiles,
+        cause: int,
+        population: Population,
+        less: Population | None = None,
+        samples: str | None = None,
     ) -> Path:
         """The mean incidence under the weights of a `population` of these profiles, `less` that under another's."""
         strata = tuple((rows, partial(self.total_incidence, own, cause)) for rows, own in by_stratum(profiles))
         populations = ((1.0, population),) if less is None else ((1.0, population), (-1.0, less))
-        path = Average(strata, populations, self.timeline)
+        path = Average(strata, populations, self.timeline, samples)
         return Steps(path.knots, *path.evaluate(path.knots)) if self.is_step else path
 
     def cautions(self, profile: Profiles) -> tuple[tuple[float, str], ...]:

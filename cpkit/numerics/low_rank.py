@@ -9,16 +9,16 @@ from math import isqrt
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lu_factor, lu_solve
+from scipy.linalg import lu_factor, lu_solve, qr
 
 from cpkit.numerics.arrays import Array, block_slices, scale_rows
 
 Index = Array | slice
 Entries = Callable[[Index, Index], Array]  # some rows by some columns of a table
 
-FIRST_SAMPLE, LAST_SAMPLE = 100, 5000  # rows, and as many columns
+FIRST_SAMPLE, LAST_SAMPLE = 100, 3200  # rows, and as many columns
 CHECKED = 12  # rows at every column, and columns at every row, besides the extremes
-MARGIN = 200  # the sample is fitted this much more closely than the rest must be
+MARGIN = 300  # the sample is fitted this much more closely than the rest must be
 REACH = 4.0  # in a piece of an exponential table, entries lie within e⁴ of a rank-one table, so little cancels
 FEW_PATTERNS = 8  # which cost no more than a mixture would
 
@@ -87,17 +87,18 @@ def factorise(
         Past it, or if an entry is not finite, `HighRank` is raised.
     """
     n_rows, n_columns = len(row_keys), len(column_keys)
-    generator, size = np.random.default_rng(0), min(max(FIRST_SAMPLE, isqrt(n_rows + n_columns)), 1000)
+    generator = np.random.default_rng(0)
+    size = first = min(max(FIRST_SAMPLE, isqrt(n_rows + n_columns)), 1000)
     rows = columns = np.empty(0, dtype=np.intp)
     if not n_columns:
         return LowRank(np.empty((n_rows, 0)), np.empty((0, 0))), rows
-    while size <= LAST_SAMPLE:
+    while size <= min(2 * max(first, max_rank), LAST_SAMPLE):
         rows = np.union1d(rows, _spread(row_keys, size, generator))
         columns = np.union1d(columns, _spread(column_keys, size, generator))
         sample = entries(rows, columns)
         if not np.isfinite(sample).all():
             break
-        chosen, crossing = _pivots(scale_rows(1 / _sizes(sample), sample), tolerance / MARGIN, max_rank)
+        chosen, crossing = _pivots(scale_rows(1 / _sizes(sample), sample), tolerance / MARGIN)
         if len(chosen) > max_rank:
             break
         size *= 2
@@ -141,18 +142,12 @@ def _sizes(rows: Array) -> Array:
     return np.maximum(np.abs(rows).max(axis=1, initial=0.0), 1e-200)
 
 
-def _pivots(residual: Array, tolerance: float, max_rank: float) -> tuple[Array, Array]:
-    """The rows and columns of Gaussian elimination with complete pivoting, until little is left."""
-    pivots: list[tuple[int, int]] = []
-    while len(pivots) <= max_rank:
-        row, column = divmod(int(np.abs(residual).argmax()), residual.shape[1])
-        if abs(residual[row, column]) <= tolerance:
-            break
-        residual -= np.outer(residual[:, column] / residual[row, column], residual[row])
-        residual[:, column] = 0.0
-        pivots.append((row, column))
-    chosen, crossing = np.array(pivots, dtype=np.intp).reshape(-1, 2).T
-    return chosen, crossing
+def _pivots(sample: Array, tolerance: float) -> tuple[Array, Array]:
+    """Rows that span the others but for a root mean square of `tolerance`, and as many columns that tell them apart."""
+    basis, triangle, rows = qr(sample.T, mode="economic", pivoting=True, check_finite=False)
+    rank = np.count_nonzero(np.abs(np.diag(triangle)) > tolerance * np.sqrt(sample.shape[1]))
+    columns = qr(basis[:, :rank].T, mode="r", pivoting=True, check_finite=False)[1] if rank else rows
+    return rows[:rank], columns[:rank]
 
 
 def _mix(entries: Entries, chosen: Array, columns: Array, n_rows: int, n_columns: int) -> tuple[LowRank, Array]:

@@ -14,10 +14,11 @@ from cpkit.core import InfluenceFunction
 from cpkit.fitting.average import Linear
 from cpkit.models.hazards import forms
 from cpkit.models.hazards.model import HazardModel
-from cpkit.numerics.arrays import Array, lookup, previous, running_sum, scale_rows, surviving
-from cpkit.numerics.low_rank import Entries, Index, LowRank, added, factorise, places
+from cpkit.numerics.arrays import Array, lookup, previous, running_sum, scale_rows, surviving, take_rows
+from cpkit.numerics.low_rank import Entries, Index, LowRank, added, factorise, places, stacked
 
 FOR_ESTIMATES, FOR_ERRORS = 2e-8, 1e-5  # tolerances, on the largest error of one entry
+CERTAIN = 40.0  # a cumulative hazard that leaves no survivors
 EARLY = 0.03  # within this part of a cause's jumps, accuracy is relative to the incidence so far
 
 
@@ -50,10 +51,13 @@ class IncidenceTables:
         self._span, self._method, self._max_rank = span, method, max_rank
         self._jumps = {cause: model.baseline_jumps(span) for cause, model in models.items()}
         self._total = added([LowRank(r.left, scale_rows(self._jumps[k], r.right)) for k, r in risks.items()])
+        self._sizes = np.abs(list(self._jumps.values())).sum(axis=0)
+        self._accurate: dict[int, LowRank] = {}  # the steps of the latest cause asked for
 
-        row_keys = [np.log(abs(r.left @ (abs(self._jumps[k]) @ r.right)) + 1e-300) for k, r in risks.items()]
-        sizes = sum(map(np.abs, self._jumps.values()), np.zeros(span.stop - span.start))
-        slot_keys = [places(len(sizes)), np.log(sizes + 1e-300)]
+        hazards = {k: np.abs(r.left @ (np.abs(self._jumps[k]) @ r.right)) for k, r in risks.items()}
+        self._largest = {cause: hazard.max() for cause, hazard in hazards.items()}
+        row_keys = [np.log(hazard + 1e-300) for hazard in hazards.values()]
+        slot_keys = [places(len(self._sizes)), np.log(self._sizes + 1e-300)]
         for cause, model in models.items():
             if len(varying := model.likelihood.varying):
                 row_keys.append(covariates[cause][:, varying])
@@ -62,12 +66,15 @@ class IncidenceTables:
 
     def incidences(self, cause: int) -> LowRank:
         """Each profile's incidence just after each slot."""
-        steps = self._steps(cause, self._elapsed(cause, EARLY), FOR_ESTIMATES)
+        if cause not in self._accurate:
+            self._accurate = {cause: self._steps(cause, self._elapsed(cause, EARLY), FOR_ESTIMATES)}
+        steps = self._accurate[cause]
         return LowRank(steps.left, running_sum(steps.right))
 
     def shortened(self, incidences: LowRank) -> LowRank:
         """The `incidences` in the lower rank that is enough for their spread among the profiles."""
-        return self._table(incidences.entries, np.ones(len(incidences.right)), FOR_ERRORS)
+        n_rows, n_slots = map(len, incidences)
+        return self._part(incidences.entries, np.arange(n_rows), np.ones(n_slots), n_slots, FOR_ERRORS)
 
     def total_influence(self, cause: int, weights: Array, stratum: int) -> InfluenceFunction:
         """That of the weighted sum of the `incidences`, with the weights held fixed."""
@@ -125,6 +132,8 @@ class IncidenceTables:
 
     def _thinned(self, cause: int, other: int) -> LowRank:
         """The steps again, now accurate where they are multiplied by the other cause's hazard so far."""
+        if cause in self._accurate and self._largest[other] * FOR_ESTIMATES < FOR_ERRORS:
+            return self._accurate[cause]
         return self._steps(cause, self._elapsed(cause, EARLY) * previous(abs(self._jumps[other]).cumsum()), FOR_ERRORS)
 
     def _thinning(self, other: int) -> LowRank:
@@ -166,9 +175,8 @@ class IncidenceTables:
         def minus_log_remaining(rows: Index, slots: Index) -> Array:
             return -np.log1p(-np.minimum(self._total.entries(rows, slots), 1 - 1e-16)) / sizes[slots]
 
-        steps = self._total
+        steps, sizes = self._total, self._sizes
         if self._method == "product-limit":
-            sizes = sum(map(np.abs, self._jumps.values()), np.zeros(len(steps.right)))
             left, right = self._table(minus_log_remaining, (sizes != 0) * sizes.cumsum(), FOR_ESTIMATES / 10)
             steps = LowRank(left, scale_rows(sizes, right))
         return LowRank(steps.left, -running_sum(np.pad(steps.right, ((1, 0), (0, 0)))))
@@ -183,19 +191,40 @@ class IncidenceTables:
         jumping, hazard = self._jumps[cause] != 0, np.abs(self._jumps[cause]).cumsum()
         return jumping * (hazard + np.r_[0.0, hazard[jumping]][int(early * jumping.sum())])
 
+    @cached_property
+    def _lifespans(self) -> list[tuple[Array, int]]:
+        """Groups of profiles, each with a slot by which all its members have failed.
+
+        The product limit has a kink wherever a jump reaches 1, which would raise the rank long after it mattered.
+        """
+        n_rows, n_slots = map(len, self._total)
+        if self._method != "product-limit" or not n_slots:
+            return [(np.arange(n_rows), n_slots)]
+        elapsed = self._sizes.cumsum()
+        ends = np.unique(np.searchsorted(elapsed, elapsed[-1] / 6.0 ** np.arange(1, 20)))
+        ended = np.column_stack([self._total.left @ running_sum(self._total.right)[ends].T > CERTAIN, np.ones(n_rows)])
+        stops = np.r_[ends + 1, n_slots][ended.argmax(axis=1)]
+        return [(np.flatnonzero(stops == stop), stop) for stop in np.unique(stops)]
+
     def _table(self, entries: Entries, scale: Array, tolerance: float) -> LowRank:
-        """A table, left at zero in the slots where `scale` is.
+        """A table, left at zero in the slots where `scale` is, and where failure has long been certain.
 
         Its error is judged after multiplying by `scale`. Since ``rΛ·exp(−rΛ)`` peaks at one height whatever the
         risk r, scaling by the hazard Λ makes the tolerance mean the same for those who fail at once as for the rest.
         """
-        slots = np.flatnonzero(scale)
+        parts = [(rows, self._part(entries, rows, scale, stop, tolerance)) for rows, stop in self._lifespans]
+        return stacked(parts, len(self._row_keys))
 
-        def scaled(rows: Index, some: Index) -> Array:
-            return entries(rows, slots[some]) * scale[slots[some]]
+    def _part(self, entries: Entries, rows: Array, scale: Array, stop: int, tolerance: float) -> LowRank:
+        slots, everyone = np.flatnonzero(scale[:stop]), len(rows) == len(self._row_keys)
 
+        def scaled(some_rows: Index, some_slots: Index) -> Array:
+            return entries(some_rows if everyone else rows[some_rows], slots[some_slots]) * scale[slots[some_slots]]
+
+        keys = take_rows(self._row_keys, rows), take_rows(self._slot_keys, slots)
         with np.errstate(over="ignore", invalid="ignore"):  # an entry that is not finite raises HighRank
-            left, right = factorise(scaled, self._row_keys, self._slot_keys[slots], tolerance, self._max_rank)[0]
+            left, right = factorise(scaled, *keys, tolerance, self._max_rank)[0]
+        right /= scale[slots, None]
         spread = np.zeros((len(scale), right.shape[1]), order="F")
-        spread[slots] = scale_rows(1 / scale[slots], right)
+        spread[slots] = right
         return LowRank(left, spread)
