@@ -136,7 +136,16 @@ def test_as_a_function_of_time_it_fits_but_meets_no_new_rows(kind):
 @pytest.mark.parametrize(
     ("kind", "formula"),
     [(kind, "bs(age, df=4)") for kind in KINDS]
-    + [("cox", f) for f in ("poly(x, 3)", "scale(x):center(a)", "standardize(x)", "cr(x, df=3, constraints='center')")],
+    + [
+        ("cox", f)
+        for f in (
+            "poly(x, 3)",
+            "scale(bs(x, df=4))",
+            "scale(x):center(a)",
+            "standardize(x)",
+            "cr(x, df=3, constraints='center')",
+        )
+    ],
 )
 def test_transforms_learn_from_frequencies_as_from_repeated_rows(kind, formula):
     df = DF.assign(count=np.where(DF.age > 70, 5, 1) * (DF.age > 41))

@@ -187,7 +187,7 @@ class ParsedFormula:
 
 
 def _place(node: ast.AST, outer: list[Any]) -> Place:
-    if not outer:
+    if all(_is_call(around, "I") for around in outer):
         return Place.ALONE
     parent, beside = outer[0], []
     if _is_call(parent, "C") and parent.args[:1] == [node]:

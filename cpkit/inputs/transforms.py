@@ -84,7 +84,7 @@ def _wrapped(name: str, count: Callable[[Array, Array, Options, State], None]) -
         call.apply_defaults()
         options = {key: value for key, value in list(call.arguments.items())[1:] if key != "_state"}
         x = np.asarray(x, dtype=float)
-        if not _state and COUNTS in _context:
+        if not _state and COUNTS in (_context or ()):  # formulaic makes trial calls without one
             counts = np.asarray(_context[COUNTS])
             original(x[counts > 0], **options, _state=_state)
             count(x[counts > 0], counts[counts > 0], options, _state)
