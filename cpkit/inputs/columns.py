@@ -15,8 +15,7 @@ from cpkit.numerics.arrays import as_floats
 def plain_frame(frame: pd.DataFrame) -> pd.DataFrame:
     """The frame itself if its columns are plain, and otherwise a new one."""
     changed = {}
-    for place in [place for place, dtype in enumerate(frame.dtypes) if not _is_plain(dtype)]:
-        values = frame.iloc[:, place]
+    for place, (_, values) in enumerate(frame.items()):
         if (plain := plain_column(values)) is not values:
             changed[place] = plain
     if changed:

@@ -61,7 +61,7 @@ def read_outcome(
     if fitted is None:
         _question_censoring(events, causes, censoring, labels)
         _question_labels(values, labels)
-        _question_rare_labels(values, labels, dict(zip(levels, np.bincount(codes + 1)[1:])))
+        _question_rare_labels(values, labels, codes, levels)
         if unknowns and None not in unknowns:
             _question_blanks(values, failed & (codes < 0), unknowns)
     else:
@@ -177,8 +177,10 @@ def _question_censoring(events: pd.Series, causes: pd.Series | None, censoring: 
         )
 
 
-def _question_rare_labels(values: pd.Series, labels: list[Any], counts: dict[Any, int]) -> None:
-    for label in [label for label in labels if isinstance(label, str)]:
+def _question_rare_labels(values: pd.Series, labels: list[Any], codes: Array, levels: list[Any]) -> None:
+    words = [label for label in labels if isinstance(label, str)]
+    counts = dict(zip(levels, np.bincount(codes + 1)[1:])) if words else {}
+    for label in words:
         common = (other for other, count in counts.items() if counts[label] <= RARE * count)
         if matches := [other for other in common if nearly_match(label, other)]:
             warn(

@@ -17,6 +17,7 @@ from cpkit.numerics.arrays import Array
 # Decimal commas, thousands marks, currencies and units; but not "1st" or "50-59", which are levels.
 _QUANTITY = r"[$€£]?[-+−]?\d[\d.,'\s]*(?!st$|nd$|rd$|th$)(?:[^\W\d]|[%°$€£/^])*(?:/\w+)?"
 _IF_CATEGORIES = " If they are categories, say so with .astype('category')."
+FEW_LEVELS = 10
 MANY_LEVELS = 20  # that are numbers, or differ only in their digits
 _IDENTIFIER = re.compile(r"unnamed: \d+|index|level_0|(.*[_. ]|pat|patient|subj|subject)?id", re.IGNORECASE)
 
@@ -83,7 +84,7 @@ def _holds_levels(values: pd.Series) -> bool:
     categories = values.cat.categories
     words = [label for label in categories if not isinstance(label, Real)]
     n_numbers, remedy = len(categories) - len(words), "Read the file with convert_categoricals=False"
-    if words and n_numbers > max(len(words), MANY_LEVELS / 2):
+    if words and n_numbers > max(len(words), FEW_LEVELS):
         warn(
             f"Column {values.name!r} is categorical, with {n_numbers} numbers beside {listing(words)}, as Stata's "
             f"value labels make it, so each number gets a coefficient of its own. {remedy}, and recode the labelled "
@@ -100,8 +101,10 @@ def _holds_levels(values: pd.Series) -> bool:
 
 def _is_words(values: pd.Series) -> bool:
     """Whether text holds levels. If it holds numbers, they must be plain ones."""
-    text = pd.Series([str(label).strip() for label in values.dropna().unique()], dtype=object)
-    text = text[text.ne("")]
+    labels = [word for label in values.unique() if not pd.isna(label) and (word := str(label).strip())]
+    if 0 < len(labels) <= FEW_LEVELS and not any(mark.isdigit() for mark in "".join(labels)):
+        return True
+    text = pd.Series(labels, dtype=object)
     is_number = ~np.isnan(parse(text))
     if is_number.all():
         return False
@@ -110,7 +113,7 @@ def _is_words(values: pd.Series) -> bool:
     if (is_number | text.str.fullmatch(_QUANTITY).to_numpy()).mean() >= 0.5:
         bad = values.astype(str).str.strip().isin(text[~is_number]).to_numpy()
         raise not_numbers(values, bad, _IF_CATEGORIES)
-    if len(text) > max(10, len(values) / 2):
+    if len(text) > max(FEW_LEVELS, len(values) / 2):
         raise ValueError(
             f"Column {values.name!r} is text with mostly unique values, such as {listing(text[:3])}, so it looks "
             "like an identifier and cannot be a covariate. Drop it, or name the covariates in formula=."

@@ -76,13 +76,25 @@ def _rounding(times: Array, distinct: Array) -> Array:
 def tied(times: Array) -> Array:
     """The times, with those that differ only by rounding made equal to the earliest of them."""
     distinct = np.unique(times)
-    distinct = distinct[np.isfinite(distinct)]
-    apart = np.diff(distinct, prepend=-np.inf) > _rounding(distinct, distinct)
-    if apart.all():
+    distinct = distinct[np.searchsorted(distinct, -np.inf, side="right") : np.searchsorted(distinct, np.inf)]
+    gaps = np.diff(distinct)
+    close = np.flatnonzero(gaps <= TIE_TOLERANCE * np.abs(np.r_[distinct[:1], distinct[-1:]]).max(initial=0.0)) + 1
+    close = close[gaps[close - 1] <= _rounding(distinct[close], distinct)]
+    if not len(close):
         return times
-    moved, targets = distinct[~apart], distinct[apart][apart.cumsum()[~apart] - 1]
-    places = np.searchsorted(moved[:-1], times)
-    return np.where(moved[places] == times, targets[places], times)
+    starts = np.diff(close, prepend=-1) > 1  # of the runs of times that are each close to the one before
+    return _replaced(times, distinct[close], distinct[close[starts] - 1][starts.cumsum() - 1])
+
+
+def _replaced(values: Array, old: Array, new: Array) -> Array:
+    """A copy with each of the sorted `old` made `new`. Their last bits rule out most values, faster than a search."""
+    values, endings = np.array(values, dtype=float), np.zeros(2**16, dtype=bool)
+    endings[old.astype(float).view(np.int64) & 0xFFFF] = True
+    suspects = np.flatnonzero(endings[values.view(np.int64) & 0xFFFF])
+    places = np.searchsorted(old[:-1], values.flat[suspects])
+    found = old[places] == values.flat[suspects]
+    values.flat[suspects[found]] = new[places[found]]
+    return values
 
 
 def tied_follow_up(exits: Array, entry: Array | None) -> tuple[Array, Array | None]:
