@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -68,7 +69,7 @@ def predictions(model, profiles, times=(-1, 0.001, 0.1, 0.1001, 0.9, 3.4)):
     ("fitter", "n_causes", "options", "reach"),
     [
         (Cox(), 1, {}, 1),
-        (Cox(), 2, {}, 20),
+        (Cox(), 2, {}, 5),
         (Cox(method="aipw"), 2, {"strata": "site"}, 3),
         (Cox(cif_method="plug-in"), 6, {}, 1),
         (Cox(cif_method="product-limit"), 3, {}, 2),
@@ -99,11 +100,11 @@ def test_predictions_fall_back_to_the_exact_path_under_a_bar(monkeypatch, capsys
     ("fitter", "options"),
     [(Cox(), {"entry_col": "entry", "cluster_col": "clinic"}), (FineGrayFitter(), {"censoring_strata": "site"})],
 )
-def test_time_interactions_agree_with_the_exact_path(fitter, options, monkeypatch):
+def test_time_interactions_agree_with_the_exact_path(fitter, options, monkeypatch, capsys):
     df = cohort(160, tied=False).assign(x=lambda d: np.exp(d.x.round(1)))
 
     def results():
-        model = fitter.fit(df, formula="x + g", time_interactions={"x": "log(t)"}, **options)
+        model = fitter.fit(df, formula="x + g", time_interactions={"x": "log(t)"}, show_progress=True, **options)
         curve = pickle.loads(pickle.dumps(model)).cif(Z0, 1)
         streamed = any(isinstance(term, Stream) for term in curve.influence._terms)
         check = model.check_assumptions(df, advice=False).summary.test_statistic
@@ -113,6 +114,21 @@ def test_time_interactions_agree_with_the_exact_path(fitter, options, monkeypatc
     assert not streamed
     monkeypatch.setattr(time_effect, "MAX_RANK", 0)
     streamed, *exact = results()
-    assert streamed
+    shown = capsys.readouterr().err
+    assert streamed and "Standard errors" in shown and "Covariate patterns" in shown
     for ours, theirs in zip(quick, exact):
         assert_allclose(ours, theirs, rtol=1e-7, atol=1e-12)
+
+
+@pytest.mark.parametrize("cif_method", ["exponential", "product-limit"])
+def test_errors_stay_right_when_risks_span_many_orders_of_magnitude(cif_method):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=1000)
+    latent = rng.exponential(np.exp(-np.outer(x, [3.5, 1.5])))
+    df = pd.DataFrame({"time": latent.min(axis=1), "event": latent.argmin(axis=1) + 1, "x": x})
+    model, times = Cox(cif_method=cif_method).fit(df, censored=0), df.time.quantile([0.01, 0.5, 1])
+    average = model.marginal_cif(df, 1)
+    for curve in (model.cif({"x": 2}, 1), average):
+        assert_allclose(curve.at(times).se, np.linalg.norm(curve.influence_at(times).to_array(), axis=0), rtol=1e-6)
+    exact = [model.predict_cumulative_incidence(df[row : row + 100], times, cause=1) for row in range(0, 1000, 100)]
+    assert_allclose(average.at(times).estimate, np.hstack(exact).mean(axis=1), rtol=1e-8)

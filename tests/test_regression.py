@@ -179,15 +179,6 @@ def test_time_interactions_equal_rows_split_at_the_change():
     )
 
 
-def test_time_interactions_in_several_blocks_with_progress(monkeypatch, capsys):
-    df, options = plain_cohort(), {"event_of_interest": 1, "time_interactions": {"x": "t"}}
-    whole = FineGrayFitter().fit(df, **options)
-    monkeypatch.setattr("cpkit.core.time_effect.BLOCK_CELLS", 200)
-    blocks = FineGrayFitter().fit(df, show_progress=True, **options)
-    assert_allclose(blocks.cif(Z0).band(), whole.cif(Z0).band(), rtol=1e-6)
-    assert "Standard errors" in capsys.readouterr().err
-
-
 def test_wald_tests():
     model = MissingCauseCoxFitter().fit(plain_cohort(300, n_causes=3))
     beta, covariance = model.params_, model.variance_matrix_

@@ -108,6 +108,12 @@ class Jumps:
         for column in self.columns:
             loading = _accumulate(column.loading, now, before)
             gathered = lookup(loading - now * column.loading, self.positions) * column.values
+            if column.settled:
+                # Only the growth after a jump counts. If that is over before the large jumps come, as for someone
+                # at great risk, measuring the loading from its end spares a variance the cancelling of huge squares.
+                remaining = gathered - loading[-1] * column.values
+                if remaining @ remaining < 1e-4 * (gathered @ gathered):
+                    gathered, loading = remaining, loading - loading[-1]
             constant += -gathered if column.settled else gathered
             columns.append(column._replace(loading=loading))
         return self._with([*columns, Column(constant, np.ones(self.size), True)])

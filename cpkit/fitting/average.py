@@ -12,6 +12,8 @@ from cpkit.inputs.covariates import Profiles
 from cpkit.numerics.arrays import Array, require_room, take_rows
 from cpkit.numerics.low_rank import LowRank, stacked
 
+FOR_ERRORS = 1e-5  # the tolerance on each entry of a table that serves only for standard errors
+
 Population = CountingProcess | Array  # sampled rows, whose weights may be estimated; or fixed weights
 
 
@@ -27,11 +29,15 @@ class Total(NamedTuple):
 
 
 class Linear(NamedTuple):
-    """Many profiles' incidences at one time, whose influence is ``influence.chain(jacobian)``."""
+    """Many profiles' incidences at one time, whose influence is ``influence.chain(jacobian)``.
+
+    `pooled`, if given, holds the variances and degrees of freedom by Rubin's rules.
+    """
 
     values: Array
     jacobian: Array
     influence: InfluenceFunction
+    pooled: tuple[Array, Array] | None = None
 
 
 @dataclass(frozen=True)

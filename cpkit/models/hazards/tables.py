@@ -11,13 +11,13 @@ from functools import cached_property
 import numpy as np
 
 from cpkit.core import InfluenceFunction
-from cpkit.fitting.average import Linear
+from cpkit.fitting.average import FOR_ERRORS, Linear
 from cpkit.models.hazards import forms
 from cpkit.models.hazards.model import HazardModel
 from cpkit.numerics.arrays import Array, lookup, previous, running_sum, scale_rows, surviving, take_rows
 from cpkit.numerics.low_rank import Entries, Index, LowRank, added, factorise, places, stacked
 
-FOR_ESTIMATES, FOR_ERRORS = 2e-8, 1e-5  # tolerances, on the largest error of one entry
+FOR_ESTIMATES = 2e-8  # the tolerance on each entry of a table; in an incidence, their errors largely cancel
 CERTAIN = 40.0  # a cumulative hazard that leaves no survivors
 EARLY = 0.03  # within this part of a cause's jumps, accuracy is relative to the incidence so far
 

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from cpkit.core import InfluenceFunction
+from cpkit.fitting.average import FOR_ERRORS, Linear, Total
 from cpkit.inference import rubin
 from cpkit.models.sieve.model import Model
-from cpkit.numerics.arrays import Array
+from cpkit.numerics.arrays import Array, block_slices, scale_rows
+from cpkit.numerics.low_rank import Index, factorise, places
 
 
 @dataclass(frozen=True)
@@ -34,10 +36,23 @@ class Pooled:
         total = sum(_values(model, times, covariates, causes, incidence) for model in self.models)
         return np.asarray(total) / len(self.models)
 
+    def total(self, times: Array, covariates: Array, cause: int, weights: Array) -> Total:
+        """The weighted sum of the rows' incidences."""
+        estimate, gradient = np.zeros(len(times)), np.zeros((len(times), self.influence.size))
+        for rows in block_slices(len(covariates), len(times)):
+            estimate += self.predict(times, covariates[rows], [cause], True)[0] @ weights[rows]
+            gradient += self.centre.total_gradient(times, covariates[rows], cause, weights[rows])
+
+        def entries(rows: Index, columns: Index) -> Array:
+            return self.predict(times[columns], covariates[rows], [cause], True)[0].T
+
+        table = factorise(entries, covariates @ self.centre.effects.T, places(len(times)), FOR_ERRORS)[0]
+        return Total(estimate, self.influence.chain(gradient, times), table)
+
 
 @dataclass(frozen=True)
 class SievePath:
-    """One profile's incidence of a cause, or its cumulative subdistribution hazard."""
+    """One profile's incidence of a cause, or its cumulative subdistribution hazard; or many's, at one time."""
 
     fit: Pooled
     covariates: Array
@@ -53,6 +68,12 @@ class SievePath:
         estimate = self.fit.predict(times, self.covariates, [self.cause], self.incidence)[0, :, 0]
         return estimate, self.fit.influence.chain(self._linearise(self.fit.centre, times)[1], times)
 
+    def linearised(self, time: float) -> Linear:
+        times = np.array([time])
+        values = self.fit.predict(times, self.covariates, [self.cause], self.incidence).ravel()
+        pooled = self.rubin(times) if self.fit.covariances else None
+        return Linear(values, self._linearise(self.fit.centre, times)[1], self.fit.influence, pooled)
+
     def rubin(self, times: Array) -> tuple[Array, Array]:
         """The pointwise variance and its degrees of freedom, by Rubin's rules."""
         values, slopes = zip(*(self._linearise(model, times) for model in self.fit.models))
@@ -60,9 +81,9 @@ class SievePath:
         return rubin.pool(np.maximum(np.mean(within, axis=0), 0), np.var(values, axis=0, ddof=1), len(values))
 
     def _linearise(self, model: Model, times: Array) -> tuple[Array, Array]:
-        values = _values(model, times, self.covariates, [self.cause], self.incidence)[0]
+        values = _values(model, times, self.covariates, [self.cause], self.incidence).ravel()
         slopes = model.hazard_gradient(times, self.covariates, self.cause)
-        return values[:, 0], slopes * (1 - values) if self.incidence else slopes
+        return values, scale_rows(1 - values, slopes) if self.incidence else slopes
 
 
 def _values(model: Model, times: Array, covariates: Array, causes: list[int], incidence: bool) -> Array:

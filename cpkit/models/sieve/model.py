@@ -62,28 +62,47 @@ class Model:
         return hazard(self._predictors(times, covariates, causes), self.rates[causes, None, None])[0]
 
     def hazard_gradient(self, times: np.ndarray, covariates: np.ndarray, cause: int) -> np.ndarray:
-        """The derivative of -log(1 - F) for one row of covariates, as times by flattened coefficients."""
-        stop, ceilings = self.ceilings(covariates)
-        eta = self.baselines(times)[cause] + self.effects[cause] @ covariates[0]
-        gradient = np.zeros((len(times), *self.coefficients.shape))
+        """The derivative of -log(1 - F) in the flattened coefficients: for one row at each time, or the reverse."""
+        stops, ceilings = self.ceilings(covariates)
+        eta = self.baselines(times)[cause] + covariates @ self.effects[cause]
+        gradient = np.zeros((len(eta), *self.coefficients.shape))
         gradient[:, cause] = self._design(times, covariates)
         if (stopped := eta > ceilings[cause]).any():
-            gradient[stopped] = np.outer(
-                self._ceiling_slopes(stop, ceilings[:, 0], cause), self._design(stop, covariates)
-            )
+            rows = stopped if len(covariates) > 1 else slice(None)
+            gradient[stopped] = self._ceiling_gradients(covariates[rows], stops[rows], ceilings[:, rows], cause)
         slope = hazard(np.minimum(eta, ceilings[cause]), self.rates[cause])[1]
-        return slope[:, None] * gradient.reshape(len(times), self.coefficients.size)
+        return slope[:, None] * gradient.reshape(len(eta), self.coefficients.size)
 
-    def _ceiling_slopes(self, stop: np.ndarray, ceilings: np.ndarray, cause: int) -> np.ndarray:
-        """The derivative of one cause's ceiling in each cause's eta at the `stop`, which moves to keep the sum at 1."""
-        cumulative, slope, _ = hazard(ceilings, self.rates)
-        densities, speeds = np.exp(-cumulative) * slope, np.ones(len(ceilings))
-        if stop[0] > self.spline.first:
-            speeds = (self.spline.slopes(stop) @ self.coefficients[:, : self.spline.size].T)[0]
-        return np.eye(len(ceilings))[cause] - ratio(speeds[cause] * densities, densities @ speeds)
+    def total_gradient(self, times: np.ndarray, covariates: np.ndarray, cause: int, weights: np.ndarray) -> np.ndarray:
+        """The derivative of the rows' weighted sum of F, as times by flattened coefficients."""
+        stops, ceilings = self.ceilings(covariates)
+        eta = self.baselines(times)[cause, :, None] + covariates @ self.effects[cause]
+        cumulative, slope, _ = hazard(np.minimum(eta, ceilings[cause]), self.rates[cause])
+        slopes, stopped = np.exp(-cumulative) * slope * weights, eta > ceilings[cause]
+        gradient, moving = np.zeros((len(times), *self.coefficients.shape)), slopes * ~stopped
+        gradient[:, cause] = np.hstack(
+            [self.spline.basis(times).toarray() * moving.sum(1)[:, None], moving @ covariates]
+        )
+        if (rows := stopped.any(axis=0)).any():
+            held = self._ceiling_gradients(covariates[rows], stops[rows], ceilings[:, rows], cause)
+            gradient += np.tensordot((slopes - moving)[:, rows], held, 1)
+        return gradient.reshape(len(times), self.coefficients.size)
+
+    def _ceiling_gradients(
+        self, covariates: np.ndarray, stops: np.ndarray, ceilings: np.ndarray, cause: int
+    ) -> np.ndarray:
+        """Those of one cause's ceilings, as rows by causes by terms. A row's stop moves to keep its sum at 1."""
+        cumulative, slope, _ = hazard(ceilings.T, self.rates)
+        densities = np.exp(-cumulative) * slope
+        speeds = self.spline.slopes(stops) @ self.coefficients[:, : self.spline.size].T
+        speeds[stops <= self.spline.first] = 1.0
+        pulls = ratio(speeds[:, [cause]] * densities, (densities * speeds).sum(axis=1, keepdims=True))
+        return (np.eye(len(self.rates))[cause] - pulls)[:, :, None] * self._design(stops, covariates)[:, None]
 
     def _design(self, times: np.ndarray, covariates: np.ndarray) -> np.ndarray:
-        return np.hstack([self.spline.basis(times).toarray(), np.tile(covariates, (len(times), 1))])
+        count = np.broadcast_shapes(times.shape, covariates.shape[:1])
+        parts = self.spline.basis(times).toarray(), covariates
+        return np.hstack([np.broadcast_to(part, (*count, part.shape[1])) for part in parts])
 
     def _predictors(self, times: np.ndarray, covariates: np.ndarray, causes: list[int]) -> np.ndarray:
         eta = self.baselines(times)[causes, :, None] + (self.effects[causes] @ covariates.T)[:, None]

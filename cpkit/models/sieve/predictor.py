@@ -6,6 +6,7 @@ import numpy as np
 
 from cpkit.core import CountingProcess
 from cpkit.exceptions import warn
+from cpkit.fitting.average import Linear, Total
 from cpkit.fitting.incidence_model import Estimate, IncidenceModel
 from cpkit.inference.curve import central_range
 from cpkit.inputs.covariates import Covariates, Matrices, Profiles
@@ -23,6 +24,7 @@ STOPPED = (
 class Sieve(IncidenceModel):
     """The fitted splines and coefficients, with what the fitter reports of them."""
 
+    is_step = False
     bootstrap: BootstrapResult | None = None
 
     def __init__(
@@ -57,6 +59,12 @@ class Sieve(IncidenceModel):
         return joined(self._covariates, profiles.matrices) @ np.mean(
             [model.effects[cause] for model in self.pooled.models], axis=0
         )
+
+    def total_incidence(self, profiles: Profiles, cause: int, weights: Array, times: Array) -> Total:
+        return self.pooled.total(times, joined(self._covariates, profiles.matrices), cause, weights)
+
+    def linearised(self, profiles: Profiles, cause: int, times: Array) -> Iterator[Linear]:
+        return map(SievePath(self.pooled, joined(self._covariates, profiles.matrices), cause, True).linearised, times)
 
     def cautions(self, profile: Profiles) -> tuple[tuple[float, str], ...]:
         model, covariates = self.pooled.centre, joined(self._covariates, profile.matrices)
