@@ -19,9 +19,11 @@ import pandas as pd
 from cpkit.core import CountingProcess, PartialLikelihood, SubdistributionRiskSet
 from cpkit.core.censoring import Censoring
 from cpkit.core.subdistribution import _CensoredSpell
+from cpkit.fitting.base import CompetingRisksFitter
 from cpkit.fitting.regression import Regression
 from cpkit.fitting.study import Study
 from cpkit.inference.coefficients import Coefficients
+from cpkit.inference.curve import Setting
 from cpkit.inputs.covariates import Covariates, Matrices
 from cpkit.inputs.design import Design, plausible_limits
 from cpkit.inputs.encoding import Encoder
@@ -36,6 +38,7 @@ from cpkit.missing.design import FirstStageDesign
 from cpkit.missing.first_stage import FirstStage
 from cpkit.missing.missingness_model import MissingnessModel, _WeightSlopes
 from cpkit.missing.multinomial import Multinomial, ProbabilitySlopes
+from cpkit.missing.summary import FirstStageFit
 from cpkit.missing.terms import Terms, outer
 from cpkit.models.aalen_johansen.fitter import ImputedAalenJohansenFitter
 from cpkit.models.aalen_johansen.record import Incidences
@@ -271,6 +274,20 @@ class _DesignWithIndicators(FirstStageDesign):
         return terms(encoded[:, :0]) | indicators | terms(encoded)  # the auxiliaries came last
 
 
+# There was no small-sample rule
+
+
+@_upgrade(CompetingRisksFitter, "small_sample")
+@_upgrade(Setting, "small_sample")
+def _large_sample(state: State) -> None:
+    state["small_sample"] = False
+
+
+@_upgrade(FirstStageFit, "_small_sample")
+def _first_stage_fit(state: State) -> None:
+    state["_small_sample"] = False
+
+
 # The fitters, whose results were loose attributes and are now one record
 
 
@@ -296,7 +313,7 @@ def _regression(state: State, model: Any) -> None:
     )
     other = None if errors == "sandwich" else covariance
     facts = {"standard errors": errors}
-    coefficients = Coefficients(study.causes, terms, estimates, influence, facts, other, degrees, diverging)
+    coefficients = Coefficients(study.causes, terms, estimates, influence, facts, other, degrees, diverging, False)
     state["_record"] = Regression(study, covariates, coefficients, model)
     del state["timeline"], state["_last_times"], state["log_likelihood_"]
 

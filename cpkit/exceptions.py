@@ -14,7 +14,7 @@ from typing import Any, ParamSpec, TypeVar
 from lifelines.exceptions import ConvergenceError as ConvergenceError  # for the layers that know only arrays
 from lifelines.exceptions import ConvergenceWarning
 
-__all__ = ["CpkitWarning", "NotFittedError"]
+__all__ = ["CpkitWarning", "NotFittedError", "SmallSampleWarning"]
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -49,6 +49,18 @@ class CpkitWarning(UserWarning):
 
 class SeparationWarning(CpkitWarning, ConvergenceWarning):
     """The cause model's coefficients diverge, though its probabilities and the fit are sound."""
+
+
+class SmallSampleWarning(CpkitWarning):
+    """There are too few clusters or known failures for intervals and tests to hold their level.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> from cpkit.exceptions import SmallSampleWarning
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", SmallSampleWarning)
+    """
 
 
 class NotFittedError(ValueError, AttributeError):

@@ -121,7 +121,9 @@ def test_proper_imputation_follows_rubins_rules(variance, monkeypatch):
         return process
 
     monkeypatch.setattr(CauseModel, "properly_imputed", recording)
-    model = Fitter(n_imputations=m, imputation="proper", variance=variance).fit(df.time, df.event, entry=df.entry)
+    model = Fitter(n_imputations=m, imputation="proper", variance=variance, small_sample=False).fit(
+        df.time, df.event, entry=df.entry
+    )
     fits = [Fitter(variance=variance).fit(df.time, event, entry=df.entry).cif(1).at(TIMES[2:]) for event in completed]
     mean, within = np.mean([f.estimate for f in fits], axis=0), np.mean([f.se**2 for f in fits], axis=0)
     between = (1 + 1 / m) * np.var([f.estimate for f in fits], axis=0, ddof=1)

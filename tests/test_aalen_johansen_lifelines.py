@@ -3,6 +3,7 @@
 import copy
 import io
 import pickle
+from functools import partial
 
 import joblib
 import lifelines
@@ -37,7 +38,7 @@ def restore_numpy_errors():
 def test_drops_in_for_lifelines(options):
     ours, theirs = (
         kind(calculate_variance=True, seed=3).fit(UNTIED.time, UNTIED.event, 2, label="arm", alpha=0.1, **options)
-        for kind in (Fitter, lifelines.AalenJohansenFitter)
+        for kind in (partial(Fitter, small_sample=False), lifelines.AalenJohansenFitter)
     )
     pd.testing.assert_frame_equal(ours.cumulative_density_, theirs.cumulative_density_)
     pd.testing.assert_frame_equal(ours.event_table, theirs.event_table)

@@ -21,8 +21,13 @@ def model():
     return MissingCauseCoxFitter().fit(plain_cohort(300, tied=False))
 
 
+@pytest.fixture(scope="module")
+def normal():
+    return MissingCauseCoxFitter(small_sample=False).fit(plain_cohort(300, tied=False))
+
+
 def test_intervals_are_on_the_stated_scales(model):
-    z, incidence = stats.norm.ppf(0.975), model.cif(Z0, 1)
+    incidence = model.cif(Z0, 1)
     links = [
         (incidence, lambda x: -np.log(-np.log(x)), lambda x: -1 / (x * np.log(x))),
         (model.cumulative_hazard(Z0, 1), np.log, lambda x: 1 / x),
@@ -33,7 +38,7 @@ def test_intervals_are_on_the_stated_scales(model):
         ((model.cif(OTHER, 1) - incidence) / incidence, lambda x: x, np.ones_like),
     ]
     for curve, link, slope in links:
-        table = curve.at(TIMES)
+        table, z = curve.at(TIMES), stats.t.ppf(0.975, curve.influence_at(TIMES).degrees_of_freedom())
         assert_allclose(link(table.upper), link(table.estimate) + z * table.se * slope(table.estimate))
         assert_allclose(link(table.lower), link(table.estimate) - z * table.se * slope(table.estimate))
 
@@ -79,8 +84,8 @@ def test_integral_is_exact_between_jumps(model):
 
 
 @pytest.mark.parametrize("kind", ["equal-precision", "hall-wellner"])
-def test_band_equals_that_of_explicit_multipliers(model, kind):
-    curve = model.cif(Z0, 1)
+def test_band_equals_that_of_explicit_multipliers(normal, kind):
+    curve = normal.cif(Z0, 1)
     band = (1 * curve).band(kind, n_draws=20_000) if kind == "equal-precision" else curve.band(kind, n_draws=20_000)
     table, influence = curve.at(band.index), curve.influence.at(band.index).to_array()
     widths = table.se.to_numpy() if kind == "equal-precision" else (1 + 300 * table.se.to_numpy() ** 2) / 300**0.5

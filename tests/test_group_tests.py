@@ -54,7 +54,9 @@ def test_pepe_against_the_derivative(weights, clustered):
     value, covariance, options = plain_moments(
         df, lambda shares, w: plain.difference(df, shares, w, grid) @ areas, weights, clustered
     )
-    result = run(pepe_test, df, tau=1.55, weight_function=lambda t: np.exp(-t), alpha=0.1, **options)
+    result = run(
+        pepe_test, df, small_sample=False, tau=1.55, weight_function=lambda t: np.exp(-t), alpha=0.1, **options
+    )
     value, error = value[0], np.sqrt(covariance[0, 0])
     assert_allclose([result.difference, result.standard_error], [value, error], rtol=1e-7)
     assert_allclose(outcome(result), [value / error, 2 * stats.norm.sf(abs(value / error))], rtol=1e-7)
@@ -72,7 +74,15 @@ def test_gray_against_the_derivative(weights, clustered, rho):
         clustered,
         plain.default_design(df, df.stratum),
     )
-    result = run(gray_test, df, strata=df.stratum, rho=rho, cause_formula="time + log(time) + stratum", **options)
+    result = run(
+        gray_test,
+        df,
+        small_sample=False,
+        strata=df.stratum,
+        rho=rho,
+        cause_formula="time + log(time) + stratum",
+        **options,
+    )
     statistic = value[1:] @ np.linalg.solve(covariance[1:, 1:], value[1:])
     assert_allclose(outcome(result), [statistic, stats.chi2.sf(statistic, 2)], rtol=1e-7)
     assert (result.degrees_of_freedom, result.variance) == (2, "influence")
@@ -85,7 +95,9 @@ def test_lin_against_the_derivative(weights, clustered):
     value, covariance, options = plain_moments(
         df, lambda shares, w: plain.difference(df, shares, w, grid) / (1 + grid), weights, clustered
     )
-    result = run(lin_test, df, tau=1.5, weight_function=lambda t: 1 / (1 + t), n_draws=100_000, **options)
+    result = run(
+        lin_test, df, small_sample=False, tau=1.5, weight_function=lambda t: 1 / (1 + t), n_draws=100_000, **options
+    )
     draws = np.random.default_rng(0).multivariate_normal(0 * value, covariance, 100_000)
     assert_allclose(result.test_statistic, np.abs(value).max(), rtol=1e-7)
     assert_allclose(result.p_value, (np.abs(draws).max(axis=1) >= np.abs(value).max()).mean(), atol=0.008)
@@ -108,9 +120,11 @@ def test_pepe_martingale_variance_is_the_corrected_formula():
 
 def test_pepe_is_the_difference_of_the_fitters_integrals():
     df, formulas = plain.trial(100), {0: "time + marker", 1: "marker"}
-    result = run(pepe_test, df, cause_formula=formulas, auxiliary=df.marker)
+    result = run(pepe_test, df, cause_formula=formulas, auxiliary=df.marker, small_sample=False)
     first, second = (
-        ImputedAalenJohansenFitter().fit(own.time, own.event, auxiliary=own.marker, cause_formula=formulas[g]).cif(1)
+        ImputedAalenJohansenFitter(small_sample=False)
+        .fit(own.time, own.event, auxiliary=own.marker, cause_formula=formulas[g])
+        .cif(1)
         for g, own in df.groupby("group")
     )
     assert result.tau == df.groupby("group").time.max().min()
@@ -223,7 +237,7 @@ def test_an_absent_cause_gives_no_evidence(test):
         (lin_test, {"n_draws": 0}, "n_draws"),
         (lin_test, {"cause_formula": {5: "time"}}, "names the group 5"),
         (gray_test, {"rho": np.nan}, "rho"),
-        (gray_test, {"variance": "martingale"}, "every cause known"),
+        (gray_test, {"variance": "martingale", "small_sample": False}, "every cause known"),
         (gray_test, {"strata": np.arange(100) % 2}, "no variance"),
         (gray_test, {"strata": [None, *[1] * 99]}, "'strata' is missing"),
     ],

@@ -180,7 +180,7 @@ def test_time_interactions_equal_rows_split_at_the_change():
 
 
 def test_wald_tests():
-    model = MissingCauseCoxFitter().fit(plain_cohort(300, n_causes=3))
+    model = MissingCauseCoxFitter(small_sample=False).fit(plain_cohort(300, n_causes=3))
     beta, covariance = model.params_, model.variance_matrix_
     assert model.wald_test((2, "x")).p_value == pytest.approx(model.summary.p[2, "x"])
     z = (beta[1, "g"] - np.log(0.85)) / model.standard_errors_[1, "g"]

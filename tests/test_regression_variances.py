@@ -1,5 +1,6 @@
 """Every estimate and variance of the Cox and Fine–Gray fitters, against the plain weighted estimators."""
 
+import copy
 from types import SimpleNamespace
 
 import numpy as np
@@ -171,7 +172,9 @@ def test_estimates_and_variances(case):
 
 @pytest.mark.parametrize("case", ["cox everything", "aipw", "fine-gray everything"])
 def test_score_test(case):
-    model, plain = fitted(*CASES[case][:2], **CASES[case][2])
+    fitter = copy.copy(CASES[case][0])
+    fitter.small_sample = False
+    model, plain = fitted(fitter, CASES[case][1], **CASES[case][2])
 
     def score(weights):
         return np.concatenate([likelihood.equations(np.zeros(2))[0] for likelihood, *_ in plain.likelihoods(weights)])
@@ -196,7 +199,8 @@ def test_proportional_hazards_test(case):
 
 @pytest.mark.parametrize(("n_causes", "strata"), [(2, None), (3, None), (3, "site")])
 def test_cause_model_residuals_and_their_null_distribution(n_causes, strata):
-    model, plain = fitted(Cox(), EVERYTHING | {"eligible_col": "traced", "strata": strata}, n_causes=n_causes)
+    fitter = Cox(small_sample=False)
+    model, plain = fitted(fitter, EVERYTHING | {"eligible_col": "traced", "strata": strata}, n_causes=n_causes)
     df = plain.df
     known = (df.event.to_numpy()[:, None] == np.arange(1, n_causes + 1)) * df.traced.to_numpy()[:, None] * 1.0
     times = np.unique(df.time[known.any(axis=1)])

@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cpkit.core import moments
+from cpkit.core import freedom, moments
 from cpkit.core.terms import Static, Stream, Term
 from cpkit.core.units import Units
+from cpkit.numerics import student
 from cpkit.numerics.arrays import Array, last_index, require_room
 
 
@@ -78,6 +79,66 @@ class InfluenceFunction:
         parts = (moments.covariance(terms, self.size) for terms in self._samples())
         total = sum(parts, np.zeros((self.size, self.size)))
         return (total + total.T) / 2
+
+    def degrees_of_freedom(self, variance: Array | None = None, *, n_exact: int = 64) -> Array:
+        """At each position, the degrees of freedom of Student's t that allow for the noise in the standard error.
+
+        They count the units that matter to the estimate, so they are few with few events or clusters, and
+        grow with the sample. Where there is no variance they are infinite.
+
+        Parameters
+        ----------
+        variance : ndarray, optional
+            The result of `variance`, to save computing it again.
+        n_exact : int
+            Along a curve they are exact at this many times, or at more in a small sample, and interpolated between.
+
+        Examples
+        --------
+        >>> from cpkit import CountingProcess
+        >>> process = CountingProcess(range(1, 21), [True] * 20)
+        >>> mean, influence = process.solve(lambda mean: process.durations - mean, [0])
+        >>> influence.degrees_of_freedom().round(1)
+        array([9.])
+        """
+        if not self._terms:
+            return np.full(self.size, np.inf)
+        if self.times is None and all(isinstance(term, Static) for term in self._terms):
+            return freedom.of_parameters(self._samples(), self.size)
+        return freedom.of_curve(self._samples(), self.variance() if variance is None else variance, n_exact)
+
+    def joint_degrees_of_freedom(self) -> float:
+        """The degrees of freedom d of a test of all q positions at once.
+
+        Its chi-squared statistic, times ``d / (q·(d + q − 1))``, is referred to F(q, d), as in Hotelling's test.
+        """
+        return freedom.of_all(self._samples(), self.size) if self._terms else np.inf
+
+    def limits(self, estimate: ArrayLike, alpha: float = 0.05, *, small_sample: bool = True) -> tuple[Array, Array]:
+        """The lower and upper confidence limits of the estimate whose influence this is.
+
+        Parameters
+        ----------
+        estimate : array_like of shape (size,)
+        alpha : float
+            The confidence level is 1 − alpha.
+        small_sample : bool
+            Whether to use Student's t on the `degrees_of_freedom`, or else the normal distribution.
+
+        Examples
+        --------
+        >>> from cpkit import CountingProcess
+        >>> process = CountingProcess(range(1, 21), [True] * 20)
+        >>> mean, influence = process.solve(lambda mean: process.durations - mean, [0])
+        >>> [limit.round(1) for limit in influence.limits(mean)]
+        [array([7.6]), array([13.4])]
+        """
+        if not 0 < alpha < 1:
+            raise ValueError(f"alpha must be between 0 and 1, such as 0.05 for 95% intervals, not {alpha!r}.")
+        centre, variance = self._per_position(estimate), self.variance()
+        degrees = self.degrees_of_freedom(variance) if small_sample else np.inf
+        margin = student.quantile(1 - alpha / 2, degrees) * np.sqrt(variance)
+        return centre - margin, centre + margin
 
     def to_array(self) -> Array:
         """The table of rows by positions, with the rows as given; independent samples are stacked."""

@@ -72,6 +72,10 @@ class Score:
 
     def influence(self, weight: Array | None = None) -> InfluenceFunction:
         """The score's influence, with the coefficients held fixed."""
+        return self._process.influence(*self.slopes(weight))
+
+    def slopes(self, weight: Array | None = None) -> tuple[Array, dict[int, Array]]:
+        """The score's derivatives in each row's log weight, and in its share of each cause."""
         martingale, process, ties = self._martingale, self._process, self._ties
         events, cause = self._events(weight), martingale.cause
         by_share = process.at_exit(self.mean())
@@ -87,7 +91,7 @@ class Score:
         expected *= events[:, None]
         departure = Departure(martingale.risks, self._covariates, events * self._means.inverse, expected)
         martingale.risk_set._differentiate(departure, by_weight, by_cause)
-        return process.influence(by_weight, by_cause)
+        return by_weight, by_cause
 
     def mean_slope(self) -> Array:
         """Minus the derivative of the hazard's jumps in the coefficients, per event."""

@@ -15,7 +15,7 @@ from cpkit.core import CountingProcess
 from cpkit.exceptions import NotFittedError, checked_options, listing
 from cpkit.fitting.study import Study
 from cpkit.inference.curve import Setting
-from cpkit.inference.results import checked_alpha
+from cpkit.inference.results import checked_alpha, checked_small_sample
 from cpkit.inputs.outcomes import CENSORED, cause_index
 from cpkit.missing.check import CauseModelCheck
 from cpkit.missing.first_stage import FirstStageFit
@@ -107,8 +107,9 @@ class CompetingRisksFitter(Versioned, BaseFitter):
                 if inspect.isfunction(value) and not name.startswith("_"):
                     setattr(cls, name, checked_options(value))
 
-    def __init__(self, alpha: float = 0.05, label: str | None = None) -> None:
+    def __init__(self, alpha: float = 0.05, label: str | None = None, small_sample: bool = True) -> None:
         super().__init__(alpha=checked_alpha(alpha), label=label)
+        self.small_sample = checked_small_sample(small_sample)
 
     def __getattr__(self, name: str) -> Any:
         if not name.startswith("__") and not self._is_fitted:
@@ -172,7 +173,8 @@ class CompetingRisksFitter(Versioned, BaseFitter):
     @property
     def cause_model_(self) -> FirstStageFit | None:
         """The model for a failure's cause, with a `summary`; None where none was needed."""
-        return self._study.first_stage.cause_fit
+        fit = self._study.first_stage.cause_fit
+        return fit and fit.reported(self.small_sample)
 
     @checked_options
     def check_cause_model(self, *, n_draws: int = 1000, random_state: Any = 0) -> CauseModelCheck:
@@ -194,9 +196,8 @@ class CompetingRisksFitter(Versioned, BaseFitter):
                 "This fit has no cause model to check: every cause was known, there was only one cause, "
                 "or the method does not use one."
             )
-        return CauseModelCheck(
-            self._study.first_stage.cause_model, self.causes_, self.alpha, self._study.time_label, n_draws, random_state
-        )
+        setting = self.causes_, self.alpha, self._study.time_label, n_draws, random_state, self.small_sample
+        return CauseModelCheck(self._study.first_stage.cause_model, *setting)
 
     @property
     def _is_fitted(self) -> bool:
@@ -212,7 +213,8 @@ class CompetingRisksFitter(Versioned, BaseFitter):
     def _setting(
         self, scale: str, quantity: str, label: str, band_range: tuple[float, float], last_time: float
     ) -> Setting:
-        return Setting(scale, self.alpha, band_range, float(last_time), label, quantity, self._study.time_label)
+        labels = label, quantity, self._study.time_label
+        return Setting(scale, self.alpha, band_range, float(last_time), *labels, small_sample=self.small_sample)
 
     def _options_to_keep(self, options: dict[str, Any]) -> dict[str, Any]:
         """The options of a fit that has just been made, as `_fit_frame` takes them. They must hold no data."""

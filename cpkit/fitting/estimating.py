@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -19,6 +20,7 @@ from cpkit.exceptions import checked_options, collected_warnings, each_warning_o
 from cpkit.fitting.base import CompetingRisksFitter, Findings
 from cpkit.fitting.regression import Regression
 from cpkit.fitting.study import Study, options_among
+from cpkit.fitting.too_few import question_size
 from cpkit.inference.coefficients import Coefficients
 from cpkit.inference.results import Result, confidence_level
 from cpkit.inputs.covariates import Covariates, Matrices, needs
@@ -31,6 +33,9 @@ from cpkit.inputs.sample import Sample
 from cpkit.missing.first_stage import OPTIONS_OF_METHOD, FirstStage, FirstStageFit
 
 Options = Mapping[str, Any]
+
+SHARED = ("alpha", "label", "small_sample")  # settings that a summary shows in its own way
+RULES = {True: "t and F on effective degrees of freedom (df)", False: "no correction"}
 
 
 class EstimatingFitter(CompetingRisksFitter, RegressionFitter):
@@ -47,6 +52,9 @@ class EstimatingFitter(CompetingRisksFitter, RegressionFitter):
     method : {"mpple", "aipw", "ipw", "complete-case"}
         For unknown causes, as in `MissingCauseCoxFitter`.
     label : str, optional
+    small_sample : bool
+        Whether intervals, bands and tests allow for few events or clusters. False gives the normal and
+        chi-squared references of R and the papers. Estimates and standard errors are the same under both.
 
     Attributes
     ----------
@@ -76,8 +84,10 @@ class EstimatingFitter(CompetingRisksFitter, RegressionFitter):
     _record: Regression[Any]
 
     @checked_options
-    def __init__(self, alpha: float = 0.05, *, method: str = "mpple", label: str | None = None) -> None:
-        super().__init__(alpha, label)
+    def __init__(
+        self, alpha: float = 0.05, *, method: str = "mpple", label: str | None = None, small_sample: bool = True
+    ) -> None:
+        super().__init__(alpha, label, small_sample)
         self.method = one_of("method", method, [name for name in OPTIONS_OF_METHOD if name != "imputation"])
 
     def estimate(self, process: CountingProcess, X: pd.DataFrame, cause: int) -> tuple[Any, InfluenceFunction]:
@@ -183,7 +193,9 @@ class EstimatingFitter(CompetingRisksFitter, RegressionFitter):
         study = Study(sample, self._share_causes(sample, covariates, matrices, options), options)
         coefficients, model = self._solve(sample, study, covariates, matrices, options)
         coefficients = coefficients.mapped(covariates.to_formula(coefficients.terms))
-        self._record = Regression(study, covariates, coefficients, model)
+        if self.small_sample:
+            question_size(sample, (cause for cause, _ in coefficients.terms))
+        self._record = Regression(study, covariates, replace(coefficients, small_sample=self.small_sample), model)
         return self
 
     def _read(self, df: Any, roles: Roles, causes: list[Any] | None = None) -> Sample:
@@ -206,7 +218,7 @@ class EstimatingFitter(CompetingRisksFitter, RegressionFitter):
                 terms += [(cause, str(name)) for name in coefficients.index]
                 estimates.append(coefficients.to_numpy(dtype=float))
                 influences.append(influence)
-        names = [name for name in inspect.signature(type(self)).parameters if name not in ("alpha", "label")]
+        names = [name for name in inspect.signature(type(self)).parameters if name not in SHARED]
         facts = {name.replace("_", " "): vars(self)[name] for name in names if vars(self).get(name) is not None}
         joint = InfluenceFunction.concatenate(influences)
         return Coefficients(study.causes, terms, np.concatenate(estimates), joint, facts), None
@@ -277,7 +289,8 @@ class EstimatingFitter(CompetingRisksFitter, RegressionFitter):
     @property
     def missingness_model_(self) -> FirstStageFit | None:
         """The model for whether a cause is known, with a `summary`; None where none was needed."""
-        return self._study.first_stage.missingness_fit
+        fit = self._study.first_stage.missingness_fit
+        return fit and fit.reported(self.small_sample)
 
     @property
     def params_(self) -> pd.Series:
@@ -307,6 +320,8 @@ class EstimatingFitter(CompetingRisksFitter, RegressionFitter):
     def summary(self) -> pd.DataFrame:
         """Coefficients, ratios, intervals and p-values, under lifelines' column names.
 
+        With ``small_sample=True``, z is referred to Student's t on the degrees of freedom in the last column, df.
+
         A coefficient that diverges is not estimable: its limits and p-value are NaN, as are those of its tests.
         """
         return self._record.coefficients.table(self.alpha)
@@ -330,7 +345,9 @@ class EstimatingFitter(CompetingRisksFitter, RegressionFitter):
 
     def _printable(self, decimals: int, more: Mapping[str, Any]) -> Report:
         title = f"cpkit.{type(self).__name__}" + (f": {self.label}" if self.label else "")
-        facts = {**self._study.facts, "standard errors": "sandwich", **self._record.coefficients.facts, **more}
+        coefficients = self._record.coefficients
+        facts = {**self._study.facts, "standard errors": "sandwich", **coefficients.facts}
+        facts |= {"small sample": RULES[coefficients.small_sample], **more}
         shown = [name for name in self.summary if self.ratio_name or not name.startswith("exp")]
         return Report(title, facts, self.summary[shown], decimals)
 

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import special
 
 from cpkit.core import InfluenceFunction
 from cpkit.exceptions import listing, one_of
 from cpkit.inference.results import Result, chi_squared_test, coefficient_table, quadratic_form, untestable
+from cpkit.numerics import student
 from cpkit.numerics.arrays import Array
 
 
@@ -29,9 +29,11 @@ class Coefficients:
     facts : mapping
         What a summary says of the method. Under "standard errors", it names any `other_covariance`.
     other_covariance, degrees_of_freedom : ndarray, optional
-        In place of the sandwich, and of the normal distribution.
+        In place of the sandwich; and Rubin's, for proper imputations.
     diverging : ndarray or False
         A mask of the coefficients that have no finite estimate. Nothing is inferred from them.
+    small_sample : bool
+        Whether intervals and tests follow the small-sample rule.
     """
 
     causes: list[Any]
@@ -42,6 +44,7 @@ class Coefficients:
     other_covariance: Array | None = None
     degrees_of_freedom: Array | None = None
     diverging: Array | bool = False
+    small_sample: bool = True
 
     @cached_property
     def covariance(self) -> Array:
@@ -50,6 +53,27 @@ class Coefficients:
     @property
     def errors(self) -> Array:
         return np.sqrt(np.maximum(np.diag(self.covariance), 0))
+
+    @cached_property
+    def degrees(self) -> Array | None:
+        """Each coefficient's degrees of freedom, or None for the normal distribution."""
+        if not self.small_sample:
+            return self.degrees_of_freedom
+        own = np.full(len(self.terms), np.inf) if self._is_model_based else self.influence.degrees_of_freedom()
+        return student.combined(own, self.degrees_of_freedom)
+
+    def joint_degrees(self, contrasts: Array) -> float | None:
+        """The degrees of freedom of a test of the rows of `contrasts`, or None without the small-sample rule."""
+        if not self.small_sample:
+            return None
+        own = np.inf if self._is_model_based else self.influence.chain(contrasts).joint_degrees_of_freedom()
+        rubin = None if self.degrees_of_freedom is None else self.degrees_of_freedom[contrasts.any(axis=0)].min()
+        return float(student.combined(own, rubin))
+
+    @property
+    def _is_model_based(self) -> bool:
+        """The information has none of the sandwich's noise, for which the rule allows."""
+        return self.facts.get("standard errors") == "inverse information"
 
     @property
     def index(self) -> pd.MultiIndex:
@@ -74,7 +98,7 @@ class Coefficients:
 
     def table(self, alpha: float) -> pd.DataFrame:
         return coefficient_table(
-            self.index, self.estimates, self.errors, alpha, self.degrees_of_freedom, self.diverging
+            self.index, self.estimates, self.errors, alpha, self.degrees, self.diverging, self.small_sample
         )
 
     def wald_test(self, chosen: list[int], null: ArrayLike, alternative: str) -> Result:
@@ -89,13 +113,15 @@ class Coefficients:
             raise ValueError(f"A one-sided test takes one (cause, covariate), but these are {facts['terms']}.")
         if diverging := self.diverging_among(chosen):
             return untestable("Wald test", diverging, **facts)
+        degrees = self.joint_degrees(np.eye(len(self.terms))[chosen])
         if len(chosen) > 1 or (alternative == "two-sided" and self.degrees_of_freedom is None):
-            return chi_squared_test("Wald test", distance, covariance, **facts)
+            return chi_squared_test("Wald test", distance, covariance, degrees, **facts)
         z = np.copysign(np.sqrt(quadratic_form(distance, covariance)), distance[0])
-        dof = 1e10 if self.degrees_of_freedom is None else min(self.degrees_of_freedom[chosen[0]], 1e10)
-        tail = special.stdtr(dof, {"greater": -z, "less": z, "two-sided": -abs(z)}[alternative])
+        dof = np.inf if self.degrees is None else self.degrees[chosen[0]]
+        tail = student.upper_tail({"greater": z, "less": -z, "two-sided": abs(z)}[alternative], dof)
         p = float(2 * tail if alternative == "two-sided" else tail)
-        return Result(p, float(z), test_name="Wald test", null_distribution="normal" if dof == 1e10 else "t", **facts)
+        facts = {"null_distribution": "normal" if dof >= 1e10 else "t", **facts, "small_sample": self.small_sample}
+        return Result(p, float(z), test_name="Wald test", df=degrees, **facts)
 
     def equal_effects_test(self, chosen: list[int], covariate: Any) -> Result:
         """Test that those of the `chosen` coefficients that share a name are equal."""
@@ -110,4 +136,5 @@ class Coefficients:
         if diverging := self.diverging_among(np.flatnonzero(contrasts.any(axis=0))):
             return untestable(test_name, diverging, covariate=covariate)
         covariance = contrasts @ self.covariance @ contrasts.T
-        return chi_squared_test(test_name, contrasts @ self.estimates, covariance, covariate=covariate)
+        degrees = self.joint_degrees(contrasts)
+        return chi_squared_test(test_name, contrasts @ self.estimates, covariance, degrees, covariate=covariate)

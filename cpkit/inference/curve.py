@@ -19,9 +19,10 @@ from cpkit.display.curves import annotate, draw_curve, mark_no_effect, scale_as_
 from cpkit.exceptions import checked_options, one_of, warn
 from cpkit.inference import scales
 from cpkit.inference.paths import Combination, Integral, Path, Steps, require_elementwise, storable
-from cpkit.inference.results import Result, checked_alpha, confidence_level, critical_value
-from cpkit.inference.supremum import draw_suprema, p_value
+from cpkit.inference.results import Result, checked_alpha, checked_small_sample, confidence_level, critical_value
+from cpkit.inference.supremum import EXACT_TIMES, draw_suprema, narrow, p_value, widen
 from cpkit.inputs.values import read_times
+from cpkit.numerics import student
 from cpkit.numerics.arrays import TIE_TOLERANCE, Array, last_index, lookup
 
 BANDS = {"equal-precision": "equal-precision band", "hall-wellner": "Hall–Wellner band"}
@@ -57,6 +58,7 @@ class Setting:
     strays: bool = False
     no_effect: float | None = None
     start_time: float | None = None
+    small_sample: bool = True
     cautions: tuple[tuple[float, str], ...] = ()
 
     @property
@@ -93,6 +95,9 @@ class Curve(Versioned):
         The end of follow-up, after which evaluating the curve warns.
     label : str, optional
         The name in a legend.
+    small_sample : bool
+        Whether intervals, bands and tests allow for the noise in the standard errors, by Student's t on
+        `InfluenceFunction.degrees_of_freedom`. A combination of curves does so if either of them does.
 
     Examples
     --------
@@ -123,15 +128,15 @@ class Curve(Versioned):
         band_range: tuple[float, float] | None = None,
         last_time: float = np.inf,
         label: str = "",
+        small_sample: bool = True,
     ) -> None:
         estimate, times = np.array(estimate, dtype=float), influence.times
         if times is None or estimate.shape != times.shape:
             raise ValueError("A Curve needs an influence function of time, and one estimate for each of its times.")
         self._path: Path = Steps(times, estimate, influence, float(initial))
         band_range = band_range or central_range(times, np.ones(len(times)))
-        self._setting = Setting(
-            one_of("scale", scale, scales.RANGES), checked_alpha(alpha), band_range, last_time, label
-        )
+        scale, small_sample = one_of("scale", scale, scales.RANGES), checked_small_sample(small_sample)
+        self._setting = Setting(scale, checked_alpha(alpha), band_range, last_time, label, small_sample=small_sample)
 
     @cached_property
     def timeline(self) -> Array:
@@ -179,6 +184,11 @@ class Curve(Versioned):
             distinct, place = np.unique(wanted, return_inverse=True)
             estimate = self._path.evaluate(distinct)[0][place]
             variance, degrees_of_freedom = setting.pointwise(wanted)
+        if setting.small_sample:
+            distinct, first, place = np.unique(wanted, return_index=True, return_inverse=True)
+            known = variance[first] if setting.pointwise is None else None
+            own = self._path.evaluate(distinct)[1].degrees_of_freedom(known)
+            degrees_of_freedom = student.combined(own[place], degrees_of_freedom)
         errors = np.where(np.isnan(estimate), np.nan, np.sqrt(variance))
         estimate, lower, upper = self._limits(
             estimate, errors, critical_value(setting.alpha, degrees_of_freedom) * errors
@@ -217,8 +227,11 @@ class Curve(Versioned):
         widths = self._widths(kind, variance, influence)
         suprema = draw_suprema(influence, variance, widths, n_draws, random_state, index)
         margin = np.quantile(suprema, 1 - self._setting.alpha) * widths
+        degrees = self._degrees(influence, variance, index)
+        if degrees is not None:
+            margin = widen(margin, variance, degrees, kind == "equal-precision")
         # Chance in the draws must not make a band narrower than the pointwise interval.
-        margin = np.maximum(margin, critical_value(self._setting.alpha) * np.sqrt(variance))
+        margin = np.maximum(margin, critical_value(self._setting.alpha, degrees) * np.sqrt(variance))
         estimate, lower, upper = self._limits(estimate, np.sqrt(variance), margin)
         return _table(times, estimate=estimate, lower=lower, upper=upper)
 
@@ -251,12 +264,16 @@ class Curve(Versioned):
         one_of("kind", kind, (None, *BANDS))
         times, estimate, variance, influence, index = self._stretch(t_min, t_max)
         widths, random = self._widths(kind, variance, influence), variance > 0
-        statistic = float(np.max(np.abs(estimate[random]) / widths[random], initial=0.0))
-        if not random.any() and (np.abs(estimate) > 1e-12).any():
-            statistic = np.inf
-        suprema = draw_suprema(influence, variance, widths, n_draws, random_state, index)
+        gaps, degrees = np.abs(estimate), self._degrees(influence, variance, index)
+        narrowed = gaps if degrees is None else narrow(gaps, variance, degrees, kind == "equal-precision")
+        statistic, referred = (float(np.max(each[random] / widths[random], initial=0.0)) for each in (gaps, narrowed))
+        if not random.any() and (gaps > 1e-12).any():
+            statistic = referred = np.inf
+        p = p_value(referred, draw_suprema(influence, variance, widths, n_draws, random_state, index))
         facts: dict[str, Any] = {"t_min": float(times[0]), "t_max": float(times[-1]), "n_draws": n_draws}
-        return Result(p_value(statistic, suprema), statistic, test_name="supremum test of a zero curve", **facts)
+        return Result(
+            p, statistic, test_name="supremum test of a zero curve", **facts, small_sample=degrees is not None
+        )
 
     def plot(self, ax: Axes | None = None, band: str | None = "equal-precision", **kwargs: Any) -> Axes:
         """Draw the curve. A difference or a ratio has a line at no effect, and a ratio of risks a log axis.
@@ -388,6 +405,12 @@ class Curve(Versioned):
         estimate, influence = self._path.evaluate(times)
         return times, estimate, influence.variance(), influence, np.arange(len(times))
 
+    def _degrees(self, influence: InfluenceFunction, variance: Array, index: Array) -> Array | None:
+        """The degrees of freedom along a `_stretch`, or None without the small-sample rule."""
+        if not self._setting.small_sample:
+            return None
+        return influence.take(index, np.arange(len(index))).degrees_of_freedom(variance, n_exact=EXACT_TIMES)
+
     def _widths(self, kind: str | None, variance: Array, influence: InfluenceFunction) -> Array:
         """The shape of a band; level, for no kind."""
         if kind != "hall-wellner":
@@ -433,6 +456,7 @@ class Curve(Versioned):
             start_time=mine.start_time if mine.start_time == theirs.start_time else None,
             label=label,
             strays=mine.strays or theirs.strays,
+            small_sample=mine.small_sample or theirs.small_sample,
             no_effect=no_effect,
             quantity=f"{mine.quantity} {word}" if mine.quantity == theirs.quantity else word.capitalize(),
         )

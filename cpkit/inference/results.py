@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from lifelines.statistics import StatisticalResult
-from scipy import special
+from numpy.typing import ArrayLike
 
 from cpkit.display.report import NOT_ESTIMABLE, Report
 from cpkit.exceptions import listing, warn
+from cpkit.numerics import student
 from cpkit.numerics.arrays import Array, ratio
 from cpkit.numerics.newton import dependent_columns
 
@@ -20,11 +21,20 @@ def checked_alpha(alpha: Any) -> float:
     return float(alpha)
 
 
-def critical_value(alpha: float, degrees_of_freedom: Array | None = None) -> Array:
+def checked_small_sample(small_sample: Any) -> bool:
+    if not isinstance(small_sample, bool | np.bool_):
+        raise ValueError(f"small_sample must be True or False, not {small_sample!r}.")
+    return bool(small_sample)
+
+
+def critical_value(alpha: float, degrees_of_freedom: ArrayLike | None = None) -> Array:
     """The two-sided normal quantile, or Student's where degrees of freedom are given."""
-    if degrees_of_freedom is None:
-        return special.ndtri(1 - alpha / 2)
-    return special.stdtrit(np.minimum(degrees_of_freedom, 1e10), 1 - alpha / 2)
+    return student.quantile(1 - alpha / 2, np.inf if degrees_of_freedom is None else degrees_of_freedom)
+
+
+def two_sided_p(z: ArrayLike, degrees_of_freedom: ArrayLike | None = None) -> Array:
+    """The p-value that goes with `critical_value`."""
+    return 2 * student.upper_tail(np.abs(z), np.inf if degrees_of_freedom is None else degrees_of_freedom)
 
 
 def confidence_level(alpha: float) -> str:
@@ -38,14 +48,17 @@ def coefficient_table(
     alpha: float,
     degrees_of_freedom: Array | None = None,
     diverging: Array | bool = False,
+    small_sample: bool = False,
 ) -> pd.DataFrame:
-    """Wald inference under lifelines' column names. The `diverging` have NaN for their limits and p-values."""
+    """Wald inference under lifelines' column names. The `diverging` have NaN for their limits and p-values.
+
+    With `small_sample`, the degrees of freedom are a last column.
+    """
     usable = np.where(diverging, np.nan, errors)
     margin, level = critical_value(alpha, degrees_of_freedom) * usable, confidence_level(alpha)
     with np.errstate(all="ignore"):  # extreme coefficients give infinite ratios
         z = estimates / usable
-        dof = None if degrees_of_freedom is None else np.minimum(degrees_of_freedom, 1e10)
-        p = 2 * (special.ndtr(-abs(z)) if dof is None else special.stdtr(dof, -abs(z)))
+        p = two_sided_p(z, degrees_of_freedom)
         columns = {
             "coef": estimates,
             "exp(coef)": np.exp(estimates),
@@ -59,6 +72,8 @@ def coefficient_table(
             "p": p,
             "-log2(p)": -np.log2(p),
         }
+    if small_sample:
+        columns["df"] = np.where(diverging, np.nan, np.inf if degrees_of_freedom is None else degrees_of_freedom)
     return pd.DataFrame(np.column_stack(list(columns.values())), index=index, columns=list(columns))
 
 
@@ -85,15 +100,37 @@ def quadratic_form(estimates: Array, covariance: Array) -> float:
     return float(estimates / errors @ np.linalg.solve(correlation, estimates / errors))
 
 
-def chi_squared_test(test_name: str, estimates: Array, covariance: Array, **facts: Any) -> "Result":
-    """Test that every estimate is zero."""
-    statistic, degrees = quadratic_form(estimates, covariance), len(estimates)
-    facts = {"null_distribution": "chi squared", "degrees_of_freedom": degrees, **facts}
-    return Result(float(special.chdtrc(degrees, statistic)), statistic, test_name=test_name, **facts)
+def centred(statistic: Any, n_units: float) -> Any:
+    """A score statistic on Wald's scale. Its sandwich holds the score itself, so it can never exceed `n_units`."""
+    return statistic / np.maximum(1 - statistic / n_units, 1 / (1 + n_units))
+
+
+def chi_squared_test(
+    test_name: str,
+    estimates: Array,
+    covariance: Array,
+    df: float | None = None,
+    n_units: float = np.inf,
+    **facts: Any,
+) -> "Result":
+    """Test that every estimate is zero. `df` is from the small-sample rule, or None without it. See `centred`."""
+    statistic, size = quadratic_form(estimates, covariance), len(estimates)
+    p = float(student.hotelling_tail(centred(statistic, n_units), size, np.inf if df is None else df))
+    reference = "chi squared" if df in (None, np.inf) else "Hotelling's T squared"
+    facts = {"null_distribution": reference, "degrees_of_freedom": size, **facts}
+    return Result(p, statistic, test_name=test_name, df=df, **facts, small_sample=df is not None)
 
 
 class Result(StatisticalResult):
-    """lifelines' `StatisticalResult`, with its rows in order and its names escaped in every style."""
+    """lifelines' `StatisticalResult`, with its rows in order and its names escaped in every style.
+
+    Attributes
+    ----------
+    df : float, ndarray or None
+        The degrees of freedom of the variance, by the small-sample rule: those of t, or of F's denominator.
+    """
+
+    df: Any = None
 
     def __init__(
         self,
@@ -102,12 +139,13 @@ class Result(StatisticalResult):
         name: Sequence[Any] | None = None,
         test_name: str | None = None,
         estimates: Mapping[str, float] | None = None,
+        df: Any = None,
         **facts: Any,
     ) -> None:
         super().__init__(
             p_value, test_statistic, name=None if name is None else list(name), test_name=test_name, **facts
         )
-        self._facts = facts
+        self._facts, self.df = facts, df
         columns = {**(estimates or {}), "test_statistic": test_statistic, "p": p_value}
         self._columns = {name: np.atleast_1d(values) for name, values in columns.items()}
         self._index_names: list[str] | None = None
@@ -119,7 +157,8 @@ class Result(StatisticalResult):
         if self._index_names:
             table.index.names = self._index_names
         with np.errstate(divide="ignore"):
-            return table.assign(**{"-log2(p)": 0.0 - np.log2(table["p"])})
+            table["-log2(p)"] = 0.0 - np.log2(table["p"])
+        return table if self.df is None else table.assign(df=self.df)
 
     def print_summary(self, decimals: int = 2, style: str | None = None, **kwargs: Any) -> None:
         """Print the result as text, "html" or "latex", with `kwargs` added to its header."""

@@ -11,9 +11,12 @@ import numpy as np
 
 from cpkit.core import InfluenceFunction
 from cpkit.exceptions import whole_number
-from cpkit.numerics.arrays import Array, block_slices
+from cpkit.numerics import student
+from cpkit.numerics.arrays import Array, block_slices, ratio
 
 GRID_SIZE = 500
+EXACT_TIMES = 12  # for the degrees of freedom of a supremum, which a coarse grid serves
+POOLED = 2  # degrees of freedom gained where the process is not divided by each time's own standard error
 OVERSHOOT = 0.5826  # −ζ(1/2)/√(2π): Siegmund's gap between a random walk's maximum and Brownian motion's
 
 
@@ -53,6 +56,19 @@ def draw_suprema(
 def p_value(statistic: float, suprema: Array) -> float:
     """The Monte Carlo p-value, which counts the data as one of the draws and so is never zero."""
     return float((1 + (suprema >= statistic).sum()) / (1 + len(suprema)))
+
+
+def widen(margin: Array, variance: Array, degrees: Array, is_studentised: bool) -> Array:
+    """A normal margin at each time, carried to the same tail of Student's t."""
+    errors = np.sqrt(variance)
+    return student.widened(ratio(margin, errors), degrees + POOLED * (not is_studentised)) * errors
+
+
+def narrow(gaps: Array, variance: Array, degrees: Array, is_studentised: bool = False) -> Array:
+    """The inverse of `widen`: distances from zero that would be as surprising if the variance were known."""
+    errors = np.sqrt(variance)
+    narrowed = student.narrowed(ratio(gaps, errors), degrees + POOLED * (not is_studentised)) * errors
+    return np.where(errors > 0, narrowed, gaps)
 
 
 def _thin(variance: Array, size: int) -> Array:

@@ -1,6 +1,7 @@
 """A fitted first-stage model, as users see it."""
 
-from typing import Any
+import copy
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -27,18 +28,25 @@ class FirstStageFit:
         self, model: Multinomial, design: FirstStageDesign, outcomes: list[Any], level: str, alpha: float
     ) -> None:
         self._model, self._design, self._outcomes, self._level, self._alpha = model, design, outcomes, level, alpha
-        self.reference = outcomes[-1]
+        self.reference, self._small_sample = outcomes[-1], True
+
+    def reported(self, small_sample: bool) -> Self:
+        """The same fit, whose `summary` follows the small-sample rule or does not."""
+        fit = copy.copy(self)
+        vars(fit).update(_small_sample=small_sample)
+        return fit
 
     @property
     def summary(self) -> pd.DataFrame:
         model, design = self._model, self._design
         to_raw = np.kron(np.eye(len(self._outcomes) - 1), design.to_raw)
         index = pd.MultiIndex.from_product([self._outcomes[:-1], design.names], names=[self._level, "covariate"])
-        errors, diverging = model.influence.chain(to_raw).standard_errors(), model.diverging.copy()
+        influence, diverging = model.influence.chain(to_raw), model.diverging.copy()
         # The user's intercept is not the centred one, which any diverging term drags along.
         diverging[:, 0] = np.abs(model.drift @ design.to_raw[0]) > 0.02 * np.abs(model.drift).max()
-        estimates = to_raw @ model.coefficients.ravel()
-        return coefficient_table(index, estimates, errors, self._alpha, diverging=diverging.ravel())
+        estimates, errors = to_raw @ model.coefficients.ravel(), influence.standard_errors()
+        degrees = influence.degrees_of_freedom() if self._small_sample else None
+        return coefficient_table(index, estimates, errors, self._alpha, degrees, diverging.ravel(), self._small_sample)
 
     @property
     def params_(self) -> pd.Series:

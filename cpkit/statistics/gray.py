@@ -34,6 +34,7 @@ def gray_test(
     cause_formula: Formula | Mapping[Any, Formula] | None = None,
     eligible: Any = None,
     clusters: Any = None,
+    small_sample: bool = True,
 ) -> Result:
     """Compare the cumulative incidence of two or more groups, by their subdistribution hazards.
 
@@ -48,8 +49,8 @@ def gray_test(
         Times are weighted by ``(1 - F) ** rho``, where F is the pooled incidence. Above 0, early
         differences count for more.
     variance : {"martingale", "influence"}, optional
-        By default Gray's own martingale variance, as in R's ``cuminc``, where it is valid: with every
-        cause known, and no clusters or sampling weights. Elsewhere, the influence variance.
+        By default Gray's own martingale variance, as in R's ``cuminc``, plus what any unknown causes add.
+        With clusters or sampling weights, where that is not valid, the influence variance.
     start_time : float, optional
         Compares those with no failure of any cause by then. Under delayed entry, it leaves out the early
         times at which few are at risk.
@@ -57,11 +58,13 @@ def gray_test(
         As in `ImputedAalenJohansenFitter.fit`. A cluster may span the groups.
     cause_formula : str or dict by group, optional
         Each group has its own cause model; by default time + log(time) + strata + auxiliaries.
+    small_sample : bool
+        False refers the statistic to chi-squared, and takes the influence variance if any cause is unknown.
 
     Returns
     -------
     lifelines.statistics.StatisticalResult
-        `test_statistic` is chi-squared, on one degree of freedom fewer than there are groups.
+        `test_statistic` is on the chi-squared scale, with one degree of freedom fewer than there are groups.
 
     Examples
     --------
@@ -70,10 +73,11 @@ def gray_test(
     >>> df = load_flchain()
     >>> result = gray_test(df["time"], df["sex"], df["event"], 2, strata=df["age"] > 70)
     >>> round(result.test_statistic, 1), result.degrees_of_freedom
-    (13.7, 1)
+    (14.4, 1)
     """
     data = Groups(dict(locals()))
     if not isinstance(rho, Real) or not np.isfinite(rho):
         raise ValueError(f"rho must be a finite number, such as 0 or 1, not {rho!r}.")
-    variance = choose_variance(data.sample, variance)
-    return gray(data.impute(data.sample.process()).process, data, data.cause, rho, variance, data.facts)
+    variance = choose_variance(data.sample, variance, data.small_sample)
+    process = data.impute(data.sample.process()).process
+    return gray(process, data, data.cause, rho, variance, data.facts, data.small_sample)

@@ -5,6 +5,8 @@ from typing import Any
 
 from cpkit.core import CountingProcess
 from cpkit.fitting.late_entry import read_start_time
+from cpkit.fitting.too_few import question_clusters
+from cpkit.inference.results import checked_small_sample
 from cpkit.inputs.roles import Roles
 from cpkit.inputs.sample import Sample
 from cpkit.inputs.vectors import as_roles, frame_of
@@ -33,6 +35,9 @@ class Groups(Grouping):
         super().__init__(sample, names["groups"], remedy)
         self.interest, self.cause = find_interest(arguments["event_of_interest"], sample, is_tested=True)
         self.ends = [sample.durations[(self.codes == k) & (sample.weights > 0)].max() for k in range(len(self.labels))]
+        self.small_sample = checked_small_sample(arguments["small_sample"])
+        if self.small_sample:
+            question_clusters(sample)
         self.start_time = read_start_time(arguments.get("start_time"), min(self.ends))
 
     @property

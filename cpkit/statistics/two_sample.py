@@ -4,17 +4,17 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-from scipy import special
 
-from cpkit.core import AalenJohansen
+from cpkit.core import AalenJohansen, CountingProcess, InfluenceFunction, WeightedRiskSet
 from cpkit.exceptions import checked_options, listing, one_of, whole_number
 from cpkit.inference.curve import warn_past_follow_up
-from cpkit.inference.results import Result, checked_alpha, confidence_level, critical_value
-from cpkit.inference.supremum import draw_suprema, p_value
+from cpkit.inference.results import Result, checked_alpha, confidence_level, critical_value, two_sided_p
+from cpkit.inference.supremum import EXACT_TIMES, draw_suprema, narrow, p_value
 from cpkit.inputs.encoding import Formula
 from cpkit.inputs.values import read_times
 from cpkit.models.aalen_johansen import variances
 from cpkit.models.groups.grouping import warn_no_events
+from cpkit.numerics import student
 from cpkit.numerics.arrays import Array, last_index, lookup
 from cpkit.statistics.groups import Groups
 
@@ -47,6 +47,7 @@ def pepe_test(
     cause_formula: Formula | Mapping[Any, Formula] | None = None,
     eligible: Any = None,
     clusters: Any = None,
+    small_sample: bool = True,
 ) -> Result:
     """Compare two groups by the area between their cumulative incidence curves.
 
@@ -76,11 +77,13 @@ def pepe_test(
         As in `ImputedAalenJohansenFitter.fit`. A cluster may span the groups.
     cause_formula : str or dict by group, optional
         Each group has its own cause model; by default time + log(time) + auxiliaries.
+    small_sample : bool
+        Whether the statistic is referred to Student's t, which allows for few events or clusters, or to the normal.
 
     Returns
     -------
     lifelines.statistics.StatisticalResult
-        `test_statistic` is standard normal if the curves are equal. `difference` is the area, of the
+        `test_statistic` is the area over its standard error. `difference` is the area, of the
         first of `groups` less the second, with its `standard_error` and `confidence_interval`.
 
     References
@@ -107,25 +110,29 @@ def pepe_test(
     areas = [_areas(estimator.times, pair.tau, weight_function) for estimator in pair.estimators]
     (first, first_influence), (second, second_influence) = pair.curves
     totals = float(first @ areas[0]), float(second @ areas[1])
+    influence = first_influence.chain(areas[0]) - second_influence.chain(areas[1])
+    degrees = float(pair.degrees(influence)[0]) if pair.small_sample else None
     if variance == "martingale" and pair.cause is not None:
         parts = zip(pair.estimators, pair.models, areas)
         spread = sum(variances.martingale_variance(own, pair.cause, model, area) for own, model, area in parts)
     else:
-        spread = (first_influence.chain(areas[0]) - second_influence.chain(areas[1])).variance()
+        spread = influence.variance()
     difference, error = totals[0] - totals[1], float(np.sqrt(spread).item())
     if not any(totals):
         warn_no_events(pair.interest)
     elif error <= 1e-8 * max(totals):
         raise pair.no_variance(pair.labels)
-    z, margin = difference / (error or 1.0), float(critical_value(alpha)) * error
+    z, margin = difference / (error or 1.0), float(critical_value(alpha, degrees)) * error
     lower, upper, level = difference - margin, difference + margin, confidence_level(alpha)
     result = Result(
-        float(2 * special.ndtr(-abs(z))),
+        float(two_sided_p(z, degrees)),
         z,
         test_name="Pepe's test of equal cumulative incidence",
         estimates={"difference": difference, "se": error, f"lower {level}": lower, f"upper {level}": upper},
+        df=degrees,
         **pair.facts,
-        null_distribution="standard normal",
+        null_distribution="t" if pair.small_sample else "standard normal",
+        small_sample=pair.small_sample,
         variance=variance,
         n_imputations=n_imputations or "infinite",
         tau=pair.tau,
@@ -157,6 +164,7 @@ def lin_test(
     cause_formula: Formula | Mapping[Any, Formula] | None = None,
     eligible: Any = None,
     clusters: Any = None,
+    small_sample: bool = True,
 ) -> Result:
     """Compare two groups by the largest gap between their cumulative incidence curves.
 
@@ -168,7 +176,7 @@ def lin_test(
         An event is 0 if censored, missing if the cause is unknown, and otherwise the cause.
     event_of_interest : label
     tau : float, optional
-        The last time compared; by default, the end of the shorter of the two follow-ups.
+        The last time compared. By default, the last at which each group of n still has √n subjects at risk.
     weight_function : callable, optional
         From an array of failure times to the non-negative weights of the gaps there.
     n_draws : int
@@ -179,6 +187,8 @@ def lin_test(
         times at which few are at risk.
     entry, weights, weight_type, cause_observed, censored, unknown, auxiliary, cause_formula, eligible, clusters
         As in `pepe_test`.
+    small_sample : bool
+        False makes no allowance for few events or clusters, and runs to the end of the shorter follow-up.
 
     Returns
     -------
@@ -197,18 +207,23 @@ def lin_test(
     pair = _Pair(dict(locals()), None)
     knots = [estimator.times for estimator in pair.estimators]
     times = np.union1d(*knots)
-    times = times[: last_index(times, np.array(pair.tau)) + 1]
+    tau = pair.while_enough_remain() if tau is None and pair.small_sample else pair.tau
+    times = times[: last_index(times, np.array(tau)) + 1]
     factors = _weights(weight_function, times)
     first, second = (factors * lookup(curve, last_index(own, times)) for (curve, _), own in zip(pair.curves, knots))
     influence = (pair.curves[0][1].at(times) - pair.curves[1][1].at(times)) * factors
-    statistic, variance = float(np.abs(first - second).max(initial=0.0)), influence.variance()
+    gaps, variance = np.abs(first - second), influence.variance()
+    statistic = float(gaps.max(initial=0.0))
     if not (first + second).any():
         warn_no_events(pair.interest)
     elif variance.max() <= 1e-16 * (first + second).max() ** 2:
         raise pair.no_variance(pair.labels)
     suprema = draw_suprema(influence, variance, np.ones(len(times)), n_draws, random_state)
     name = "Lin's supremum test of equal cumulative incidence"
-    return Result(p_value(statistic, suprema), statistic, test_name=name, **pair.facts, tau=pair.tau, n_draws=n_draws)
+    if pair.small_sample:
+        gaps = narrow(gaps, variance, pair.degrees(influence, variance))
+    facts = {**pair.facts, "tau": tau, "n_draws": n_draws, "small_sample": pair.small_sample}
+    return Result(p_value(gaps.max(initial=0.0), suprema), statistic, test_name=name, **facts)
 
 
 class _Pair(Groups):
@@ -227,6 +242,25 @@ class _Pair(Groups):
         self.estimators = [AalenJohansen(imputed.process, code) for code in range(2)]
         self.curves = [estimator.incidence(self.cause) for estimator in self.estimators]
         self.question_risk_sets(imputed.process)
+
+    def degrees(self, influence: InfluenceFunction, variance: Array | None = None) -> Array:
+        """The degrees of freedom of a difference between the groups."""
+        own = influence.degrees_of_freedom(variance, n_exact=EXACT_TIMES)
+        return student.combined(own, self.cause_model_degrees(self.estimators[0].process))
+
+    def while_enough_remain(self) -> float:
+        """The last time at which each group of n has √n subjects at risk, or as many as it ever has."""
+        process, ends = self.estimators[0].process, []
+        for code in range(2):
+            rows = np.flatnonzero(
+                (self.codes == code) & (process.counts > 0) & (process.durations >= (self.start_time or 0))
+            )
+            exits, counts = process.durations[rows], process.counts[rows]
+            entry = None if process.entry is None else process.entry[rows]
+            leaving = CountingProcess(exits, np.ones(len(rows)), entry=entry, weights=counts)
+            at_risk = WeightedRiskSet(leaving).sum(np.ones(len(rows)))
+            ends.append(leaving.times[at_risk >= min(np.sqrt(counts.sum()), at_risk.max())][-1])
+        return float(min(ends))
 
     def _read_tau(self, tau: Any) -> float:
         if tau is None:

@@ -15,6 +15,7 @@ from cpkit.display.stacked import draw_stacked
 from cpkit.exceptions import checked_options, listing, one_of, whole_number
 from cpkit.fitting.late_entry import read_start_time
 from cpkit.fitting.study import Study, options_among
+from cpkit.fitting.too_few import question_clusters
 from cpkit.inference.curve import BANDS, Curve, central_range, curve_of, draw, label_axes, warn_past_follow_up
 from cpkit.inference.paths import Steps
 from cpkit.inference.results import checked_alpha
@@ -58,6 +59,9 @@ class ImputedAalenJohansenFitter(UnivariateIncidenceFitter):
         lifelines' name for `random_state`.
     jitter_level : float, optional
         Accepted as in lifelines, though ties are exact here and nothing is jittered.
+    small_sample : bool
+        Whether intervals, bands and tests allow for few events or clusters. False gives the normal and
+        chi-squared references of R and the papers. Estimates and standard errors are the same under both.
 
     References
     ----------
@@ -72,7 +76,7 @@ class ImputedAalenJohansenFitter(UnivariateIncidenceFitter):
     >>> model.cif(2).at([1826, 3652]).round(4)
             estimate      se   lower   upper
     time
-    1826.0    0.0342  0.0021  0.0304  0.0384
+    1826.0    0.0342  0.0021  0.0303  0.0385
     3652.0    0.0640  0.0028  0.0586  0.0697
     >>> ax = model.plot_cif(stacked=True, at_risk_counts=True)
     """
@@ -90,8 +94,9 @@ class ImputedAalenJohansenFitter(UnivariateIncidenceFitter):
         calculate_variance: bool = True,
         seed: int | None = None,
         jitter_level: float | None = None,
+        small_sample: bool = True,
     ) -> None:
-        super().__init__(alpha, label)
+        super().__init__(alpha, label, small_sample)
         self.imputation = one_of("imputation", imputation, ("improper", "proper"))
         self.variance = one_of("variance", variance, variances.VARIANCES)
         self.n_imputations = None if n_imputations is None else whole_number("n_imputations", n_imputations)
@@ -168,6 +173,8 @@ class ImputedAalenJohansenFitter(UnivariateIncidenceFitter):
         frame, names = frame_of(arguments)
         sample = Sample(frame, Roles.among(as_roles(arguments | names)))
         study, estimator, rubin = self._estimate(sample if self.n_imputations is None else sample.expanded(), arguments)
+        if self.small_sample:
+            question_clusters(sample)
         self._label: Any = next(name for name in (label, self._label, DEFAULT_LABEL) if name is not None)
         alpha = self.alpha if alpha is None else checked_alpha(alpha)
         if ci_labels is None:

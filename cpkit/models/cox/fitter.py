@@ -40,6 +40,9 @@ class MissingCauseCoxFitter(ProportionalHazardsFitter):
     random_state : int, Generator or None
         Both for ``method="imputation"``.
     label : str, optional
+    small_sample : bool
+        Whether intervals, bands and tests allow for few events or clusters. False gives the normal and
+        chi-squared references of R and the papers. Estimates and standard errors are the same under both.
 
     References
     ----------
@@ -70,8 +73,9 @@ class MissingCauseCoxFitter(ProportionalHazardsFitter):
         n_imputations: int = 10,
         random_state: Any = 0,
         label: str | None = None,
+        small_sample: bool = True,
     ) -> None:
-        super().__init__(alpha, label=label)
+        super().__init__(alpha, label=label, small_sample=small_sample)
         self.method = one_of("method", method, OPTIONS_OF_METHOD)
         self.ties = one_of("ties", ties, ("efron", "breslow"))
         self.cif_method = one_of("cif_method", cif_method, incidence.METHODS)

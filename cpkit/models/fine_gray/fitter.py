@@ -36,6 +36,9 @@ class FineGrayFitter(ProportionalHazardsFitter):
     alpha : float
         One less the confidence level.
     label : str, optional
+    small_sample : bool
+        Whether intervals, bands and tests allow for few events or clusters. False gives the normal and
+        chi-squared references of R and the papers. Estimates and standard errors are the same under both.
 
     References
     ----------
@@ -55,8 +58,8 @@ class FineGrayFitter(ProportionalHazardsFitter):
     ratio_name = "subdistribution hazard ratio"
 
     @checked_options
-    def __init__(self, alpha: float = 0.05, *, label: str | None = None) -> None:
-        super().__init__(alpha, label=label)
+    def __init__(self, alpha: float = 0.05, *, label: str | None = None, small_sample: bool = True) -> None:
+        super().__init__(alpha, label=label, small_sample=small_sample)
 
     def fit(  # type: ignore[override]
         self,

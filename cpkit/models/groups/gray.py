@@ -7,6 +7,7 @@ import numpy as np
 
 from cpkit.core import CountingProcess
 from cpkit.exceptions import one_of
+from cpkit.inference.null_variance import score_test
 from cpkit.inference.results import Result, chi_squared_test
 from cpkit.inputs.sample import Sample
 from cpkit.models.aalen_johansen import variances
@@ -19,31 +20,44 @@ _NAME = "Gray's test of equal cumulative incidence"
 
 
 def gray(
-    process: CountingProcess, groups: Grouping, cause: int | None, rho: float, variance: str, facts: Mapping[str, Any]
+    process: CountingProcess,
+    groups: Grouping,
+    cause: int | None,
+    rho: float,
+    variance: str,
+    facts: Mapping[str, Any],
+    small_sample: bool = True,
 ) -> Result:
     """The test of a column of the shares, or of a cause that never occurs. The `facts` name the event_of_interest."""
     facts, size = {**facts, "rho": rho, "variance": variance}, len(groups.labels)
     if cause is None:
         warn_no_events(facts["event_of_interest"])
-        return chi_squared_test(_NAME, np.zeros(size - 1), np.eye(size - 1), **facts)
+        return chi_squared_test(_NAME, np.zeros(size - 1), np.eye(size - 1), np.inf if small_sample else None, **facts)
     score = GrayScore(process, groups.codes, cause, rho)
     groups.question_risk_sets(process)
-    covariance = score.martingale_covariance() if variance == "martingale" else score.influence().covariance()
+    is_own = variance == "martingale"
+    covariance = score.martingale_covariance() if is_own or small_sample else score.slopes().influence().covariance()
     spread = np.diag(covariance)
     if (idle := spread <= 1e-12 * max(spread.max(), process.weights.max() ** 2 * 1e-6)).any():
         raise groups.no_variance([label for label, is_idle in zip(groups.labels, idle) if is_idle])
     # The scores sum to zero, so the last is left out.
     if dependent_columns(ratio(covariance, np.sqrt(np.outer(spread, spread)))[:-1, :-1]).any():
         raise groups.no_variance(groups.labels)
-    return chi_squared_test(_NAME, score.value[:-1], covariance[:-1, :-1], **facts)
+    scores, covariance = score.value[:-1], covariance[:-1, :-1]
+    if not small_sample or (is_own and not process.share_dependences):
+        return chi_squared_test(_NAME, scores, covariance, np.inf if small_sample else None, **facts)
+    slopes = score.slopes().chain(np.eye(size)[:-1])
+    return score_test(_NAME, scores, covariance, slopes, is_own, groups.cause_model_degrees(process), **facts)
 
 
-def choose_variance(sample: Sample, variance: str | None) -> str:
+def choose_variance(sample: Sample, variance: str | None, small_sample: bool = True) -> str:
     """The variance asked for if it is valid for this sample, or by default the best that is."""
+    allows_for_causes = small_sample or not sample.has_unknown
     if one_of("variance", variance, (*variances.VARIANCES, None)) == "martingale":
         variances.require_plain_subjects(sample, "variance='martingale'")
-        if sample.has_unknown:
-            raise ValueError("Gray's variance='martingale' needs every cause known. Leave it out.")
-    return variance or (
-        "martingale" if variances.has_plain_subjects(sample) and not sample.has_unknown else "influence"
-    )
+        if not allows_for_causes:
+            raise ValueError("With small_sample=False, variance='martingale' needs every cause known. Leave it out.")
+    is_plain = variances.has_plain_subjects(sample)
+    if small_sample and sample.clusters is not None:  # clusters of one are no clusters
+        is_plain = bool((sample.weights == 1).all()) and sample.clusters.max() + 1 == len(sample.clusters)
+    return variance or ("martingale" if is_plain and allows_for_causes else "influence")

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from cpkit.core import CountingProcess, InfluenceFunction, WeightedRiskSet
+from cpkit.core import CountingProcess, WeightedRiskSet
+from cpkit.inference.null_variance import Slopes
 from cpkit.numerics.arrays import Array, ratio, require_room, surviving, weighted_gram
 
 
@@ -60,8 +61,8 @@ class GrayScore:
             covariance += weighted_gram(odds * later, untied * ratio(competing, size**2))
         return covariance
 
-    def influence(self) -> InfluenceFunction:
-        """The scores' exact influence, through the cause models too."""
+    def slopes(self) -> Slopes:
+        """The scores' exact derivatives, which give their influence through the cause models too."""
         process = self._process
         shape, rows = (len(self._groups), len(self.value)), np.arange(len(self._groups))
         by_weight, by_share = np.empty(shape, order="F"), np.empty(shape, order="F")
@@ -75,7 +76,7 @@ class GrayScore:
             by_weight[:, group] = exposure + process.failed * own_failure + process.share(self._cause) * own_event
             by_share[:, group] = own_event
         weights = process.weights[:, None]
-        return process.influence(weights * by_weight, {self._cause: weights * by_share})
+        return Slopes(process, weights * by_weight, {self._cause: weights * by_share})
 
     def _gradient(self, group: int) -> tuple[Array, Array, Array]:
         """One score's derivatives in the tables of those at risk, failures and events: `__init__` in reverse."""

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cpkit.core import CountingProcess
+from cpkit.core import CountingProcess, InfluenceFunction
 from cpkit.exceptions import collected_warnings, listing, suggestion, warn
 from cpkit.fitting.late_entry import TinyRiskSets
+from cpkit.inference.null_variance import cause_model_degrees
 from cpkit.inputs.sample import Sample
 from cpkit.inputs.values import complete_labels, plain_label
 from cpkit.numerics.arrays import Array
@@ -86,6 +87,16 @@ class Grouping:
         for code in range(len(self.labels)):
             with self.naming(code):
                 tiny.question(strata=np.flatnonzero(group_of_cell == code))
+
+    def cause_model_degrees(self, process: CountingProcess) -> float:
+        """The degrees of freedom that the groups' own cause models leave a comparison. Small groups weigh most."""
+        sizes, failures = (np.bincount(self.codes, process.counts * each) for each in (1, process.failed))
+        noise, n_logits = np.zeros(len(sizes)), max(process.shares.shape[1] - 1, 1)
+        for influence, rows, _ in process.share_dependences:
+            if len(rows) and isinstance(influence, InfluenceFunction):  # strata's own terms are shrunk, and not counted
+                code, unknown = self.codes[rows[0]], process.counts[rows].sum()
+                noise[code] = 1 / cause_model_degrees(influence.size / n_logits, failures[code] - unknown, unknown)
+        return float(1 / np.average(noise, weights=1 / sizes)) if noise.any() else np.inf
 
     def no_variance(self, labels: list[Any]) -> ValueError:
         return ValueError(

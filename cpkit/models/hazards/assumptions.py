@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from lifelines.exceptions import ProportionalHazardAssumptionError
 from matplotlib.axes import Axes
-from scipy import special
 
 from cpkit.core import Martingale, WeightedRiskSet
 from cpkit.display import style
 from cpkit.display.residuals import draw_residuals
 from cpkit.exceptions import listing, one_of
-from cpkit.inference.results import Result, warn_not_estimable
+from cpkit.inference.results import Result, centred, warn_not_estimable
 from cpkit.models.hazards import residuals
 from cpkit.models.hazards.model import HazardModel
+from cpkit.numerics import student
 from cpkit.numerics.arrays import Array, last_index, previous
 
 
@@ -35,22 +35,25 @@ class ProportionalHazardsCheck(Result):
         terms: list[tuple[int, str]],
         transform: str,
         time_label: str,
+        small_sample: bool,
     ) -> None:
         one_of("time_transform", transform, ("rank", "km", "identity", "log"))
-        found = {cause: _statistics(models[cause], transform) for cause in dict.fromkeys(cause for cause, _ in terms)}
+        found = {cause: _statistics(models[cause], transform, small_sample) for cause in dict(terms)}
         terms = [(cause, name) for cause, name in terms if name in found[cause]]
         if not terms:
             raise ValueError("There is no covariate to test, among those whose effect is constant in time.")
-        statistics = np.array([found[cause][name] for cause, name in terms])
+        statistics, p_values, degrees = np.array([found[cause][name] for cause, name in terms]).T
         names = [(causes[cause], name) for cause, name in terms]
         if untested := [name for name, statistic in zip(names, statistics) if np.isnan(statistic)]:
             warn_not_estimable(untested, "it has no test of proportional hazards")
         facts: dict[str, Any] = {
             "time_transform": transform,
-            "null_distribution": "chi squared",
+            "null_distribution": "Hotelling's T squared" if small_sample else "chi squared",
             "degrees_of_freedom": 1,
+            "small_sample": small_sample,
         }
-        super().__init__(special.chdtrc(1, statistics), statistics, names, "proportional hazards test", **facts)
+        df = degrees if small_sample else None
+        super().__init__(p_values, statistics, names, "proportional hazards test", df=df, **facts)
         self._index_names, self._time_label = ["cause", "covariate"], time_label
         self._models = [models[cause] for cause, _ in terms]
 
@@ -108,8 +111,8 @@ def advise(check: ProportionalHazardsCheck, threshold: float, advice: bool, rais
         raise ProportionalHazardAssumptionError(verdict)
 
 
-def _statistics(model: HazardModel, transform: str) -> dict[str, float]:
-    """Those of the covariates that do not already interact with time."""
+def _statistics(model: HazardModel, transform: str, small_sample: bool) -> dict[str, tuple[float, float, float]]:
+    """The statistic, p-value and degrees of freedom of each covariate that does not already interact with time."""
     likelihood, size = model.likelihood, model.likelihood.size
     varying = {column for block in likelihood.interactions for column in block.columns}
     columns = np.array([c for c in range(likelihood.covariates.shape[1]) if c not in varying], dtype=np.intp)
@@ -120,7 +123,9 @@ def _statistics(model: HazardModel, transform: str) -> dict[str, float]:
     informative = variance > 1e-12 * np.abs(likelihood.mass).sum()  # not so with one failure time
     statistics = np.where(informative, score[size:] ** 2 / np.where(informative, variance, 1.0), 0.0)
     statistics[model.diverging[columns]] = np.nan
-    return {model.names[column]: statistic for column, statistic in zip(columns, statistics)}
+    degrees = influence.degrees_of_freedom() + 1 if small_sample else np.full(len(columns), np.inf)
+    p_values = student.hotelling_tail(centred(statistics, influence.n_units if small_sample else np.inf), 1, degrees)
+    return dict(zip((model.names[column] for column in columns), zip(statistics, p_values, degrees)))
 
 
 def _standardised_time(model: HazardModel, transform: str) -> Array:

@@ -15,6 +15,7 @@ from cpkit.fitting.incidence import IncidenceFitter
 from cpkit.fitting.regression import Regression
 from cpkit.fitting.study import Study
 from cpkit.inference.coefficients import Coefficients
+from cpkit.inference.null_variance import Slopes, cause_model_degrees, score_test
 from cpkit.inference.results import Result, chi_squared_test
 from cpkit.inputs.covariates import Covariates, Matrices
 from cpkit.inputs.sample import Sample
@@ -101,7 +102,8 @@ class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter)
     def score_test(self, *, cause: Any = None) -> Result:
         """Test that every coefficient of a cause, or by default of all causes, is zero.
 
-        The score's variance is the sandwich, or the information after a fit with ``robust=False``.
+        The score's variance is taken under the null hypothesis: the information, plus what unknown causes add.
+        With clusters, sampling weights or ``small_sample=False`` it is the sandwich, unless ``robust=False``.
 
         Returns
         -------
@@ -109,13 +111,24 @@ class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter)
         """
         likelihoods = [self._models[index].likelihood for index in self._record.some_causes(cause)]
         nulls = [likelihood(np.zeros(likelihood.size)) for likelihood in likelihoods]
-        influence = InfluenceFunction.concatenate([null.score_influence(null.likelihood.blocks) for null in nulls])
-        if not influence.size:
+        if not any(likelihood.size for likelihood in likelihoods):
             raise ValueError("The model has no covariates to test.")
+        slopes = Slopes.concatenate([part for null in nulls for part in _score_slopes(null)])
+        influence, robust = slopes.influence(), self._record.coefficients.other_covariance is None
         scores, informations = zip(*(null.derivatives() for null in nulls))
-        robust = self._record.coefficients.other_covariance is None
-        covariance = influence.covariance() if robust else self._model_based(influence, list(informations))
-        return chi_squared_test("score test", np.concatenate(scores), covariance)
+        if not self.small_sample:
+            covariance = influence.covariance() if robust else self._model_based(influence, list(informations))
+            return chi_squared_test("score test", np.concatenate(scores), covariance)
+        own = self._model_based(influence, list(informations))
+        counts, terms = self._study.counts, self._study.first_stage.terms.get("cause")
+        stage = np.inf if terms is None else cause_model_degrees(1 + len(terms), counts[2:].sum(), counts[1])
+        return score_test("score test", np.concatenate(scores), own, slopes, self._has_plain_subjects, stage)
+
+    @property
+    def _has_plain_subjects(self) -> bool:
+        """Whether each subject is an independent unit and has no weight but its frequency."""
+        process = self.process_
+        return bool(self.influence_.n_units == self._study.counts.sum() and (process.weights == process.counts).all())
 
     @checked_options
     def score(self, df: Any, scoring_method: str = "log_likelihood", *, cause: Any = None, time: Any = None) -> float:
@@ -228,7 +241,9 @@ class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter)
         self._training_rows(training_df)
         positions = range(len(self._record.coefficients.terms)) if columns is None else self._record.positions(columns)
         terms = [self._record.coefficients.terms[position] for position in positions]
-        check = ProportionalHazardsCheck(self._models, self.causes_, terms, time_transform, self._study.time_label)
+        check = ProportionalHazardsCheck(
+            self._models, self.causes_, terms, time_transform, self._study.time_label, self.small_sample
+        )
         if show_plots:
             check.plot(n_bootstraps=plot_n_bootstraps)
         advise(check, p_value_threshold, advice, raise_on_fail)
@@ -244,6 +259,13 @@ class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter)
             np.column_stack([sample.durations, residuals.row_digest(sample, self._study.first_stage.columns), *given]),
             np.column_stack([self.durations, self._record.model.digest, *fitted]),
         )
+
+
+def _score_slopes(point: Any) -> Iterator[Slopes]:
+    """The derivatives of each block of a partial likelihood's score, at a point."""
+    identity = np.eye(point.likelihood.covariates.shape[1])
+    for columns, factor in point.likelihood.blocks:
+        yield Slopes(point.martingale.process, *point.score.slopes(factor)).chain(identity[columns])
 
 
 def _require_true_likelihood(sample: Sample) -> None:

@@ -44,6 +44,9 @@ class HorizonRegressionFitter(EstimatingFitter):
     link : {"logit", "identity", "log"}, optional
         For odds ratios, differences or ratios. By default the first for an incidence, and the second for time lost.
     label : str, optional
+    small_sample : bool
+        Whether intervals, bands and tests allow for few events or clusters. False gives the normal and
+        chi-squared references of R and the papers. Estimates and standard errors are the same under both.
 
     Examples
     --------
@@ -72,8 +75,9 @@ class HorizonRegressionFitter(EstimatingFitter):
         outcome: str = "incidence",
         link: str | None = None,
         label: str | None = None,
+        small_sample: bool = True,
     ) -> None:
-        super().__init__(alpha, label=label)
+        super().__init__(alpha, label=label, small_sample=small_sample)
         if not isinstance(horizon, int | float | np.number) or not 0 < horizon < np.inf:
             raise ValueError(f"horizon must be a positive number, in days for timedeltas, not {horizon!r}.")
         if outcome not in RATIOS:
@@ -142,11 +146,11 @@ class HorizonRegressionFitter(EstimatingFitter):
             raise ValueError(f"Name one cause: the causes are {causes.unique().tolist()}.")
         x = np.zeros((len(terms), len(own)))
         x[:, own] = np.column_stack([np.ones(len(terms)), terms])
-        eta, errors, mean = x @ self.params_.to_numpy(), self.influence_.chain(x).standard_errors(), LINKS[self.link][0]
-        margin = special.ndtri(1 - self.alpha / 2) * errors
-        columns = {"estimate": mean(eta), "se": errors * elementwise_grad(mean)(eta)}
+        eta, influence, mean = x @ self.params_.to_numpy(), self.influence_.chain(x), LINKS[self.link][0]
+        lower, upper = influence.limits(eta, self.alpha, small_sample=self.small_sample)
+        columns = {"estimate": mean(eta), "se": influence.standard_errors() * elementwise_grad(mean)(eta)}
         index = pd.MultiIndex.from_product([terms.index.to_flat_index(), [float(self.horizon)]], names=["row", "time"])
-        return pd.DataFrame(columns | {"lower": mean(eta - margin), "upper": mean(eta + margin)}, index)
+        return pd.DataFrame(columns | {"lower": mean(lower), "upper": mean(upper)}, index)
 
     def predict_cumulative_incidence(
         self, X: Any, times: ArrayLike | None = None, *, cause: Any = None

@@ -73,6 +73,9 @@ class IntervalCensoredSieveFitter(IncidenceFitter):
     random_state : int, Generator or None
         For the bootstrap and the imputations.
     label : str, optional
+    small_sample : bool
+        Whether intervals, bands and tests allow for few events or clusters. False gives the normal and
+        chi-squared references of R and the papers. Estimates and standard errors are the same under both.
 
     References
     ----------
@@ -114,8 +117,9 @@ class IntervalCensoredSieveFitter(IncidenceFitter):
         n_jobs: int | None = None,
         random_state: Any = 0,
         label: str | None = None,
+        small_sample: bool = True,
     ) -> None:
-        super().__init__(alpha, label=label)
+        super().__init__(alpha, label=label, small_sample=small_sample)
         _read_rates(odds_rate)
         _read_knots(knots)
         self.odds_rate, self.knots, self.n_jobs, self.random_state = odds_rate, knots, n_jobs, random_state

@@ -1,0 +1,140 @@
+"""The small-sample rule: a sandwich variance has as many degrees of freedom as there are units that matter to it.
+
+With φ the units' influences on an estimate, there are two counts of them. ``(Σφ²)²/Σφ⁴`` is small when a few
+units carry the variance, as with few events. ``(Σ|φ|)²/Σφ²`` is small only when there are few units at all,
+as with few clusters, and an outlier barely moves it. The constants were chosen by simulation.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from cpkit.core.terms import Jumps, Static, Term
+from cpkit.numerics.arrays import Array, block_slices, ratio, tally
+
+Samples = Sequence[Sequence[Term]]
+
+STEADY = 200  # with this many units that matter, outliers no longer lower the degrees of freedom
+CHEAP_UNITS = 16_000  # with fewer, a curve has more exact times in proportion
+EXACT_CELLS, REPRESENTATIVES = 10_000_000, 1500  # units by parameters, beyond which some units stand for the rest
+
+
+def of_parameters(samples: Samples, size: int) -> Array:
+    """The degrees of freedom of each position, where the positions have no order and every term is static."""
+    copies = _copies(samples)
+    statics = [term for terms in samples for term in terms if isinstance(term, Static)]
+    is_low_rank = size > sum(term.loadings.shape[1] for term in statics)
+    if not is_low_rank or copies.sum() <= REPRESENTATIVES or copies.sum() * size <= EXACT_CELLS:
+        return _exact(samples, np.arange(size))
+    loadings, table = _low_rank(samples, statics)
+    chosen, counts = _representatives(table, copies)
+    table = table[:, chosen]
+    blocks = block_slices(size, len(counts), cells=50_000)
+    return np.concatenate([_of_rows(loadings[block] @ table, counts) for block in blocks])
+
+
+def of_curve(samples: Samples, variance: Array, n_exact: int) -> Array:
+    """Exact on a grid that is densest at the two ends, where they change fastest, and interpolated between."""
+    random, degrees = variance > 0, np.full(len(variance), np.inf)
+    if not random.any():
+        return degrees
+    moves = random & ((np.abs(np.diff(variance, prepend=0.0)) > 1e-8 * variance) | (len(variance) <= n_exact))
+    moving, most = np.flatnonzero(moves), int(n_exact * max(1, CHEAP_UNITS / sum(t[0].units.count for t in samples)))
+    count, grid = len(moving), np.arange(1, len(moving) + 1)
+    if count > most:
+        grid = np.unique(np.rint((count + 1) / (1 + np.geomspace(count, 1 / count, most)))).astype(np.intp)
+    exact = np.minimum(_exact(samples, moving[grid - 1]), 1e12)
+    wanted, known = (np.log(rank / (count + 1 - rank)) for rank in (moves.cumsum()[random], grid))
+    degrees[random] = np.exp(np.interp(wanted, known, np.log(exact)))
+    return degrees
+
+
+def of_all(samples: Samples, size: int) -> float:
+    """The denominator's degrees of freedom in Hotelling's test of all the positions. Leverages replace φ²."""
+    copies = _copies(samples)
+    leverages, rank = _leverages(_table(samples, np.arange(size)), copies)
+    if not rank:
+        return np.inf
+    peaked, steady = rank * (rank + 1) / 2 / (leverages**2 @ copies), (np.sqrt(leverages) @ copies) ** 2 / rank
+    return float(_rule(peaked, steady, rank))
+
+
+def _rule(peaked: Array, steady: Array, size: int = 1) -> Array:
+    """The degrees of freedom of `size` estimates, from the two counts of units."""
+    fewer = np.minimum(2 * peaked - (size - 1), 0.6 * steady - (size - 1) / 4)
+    floor = steady * np.minimum(steady / (STEADY * size), 1)
+    return np.maximum(np.maximum(fewer, floor), 1.0)
+
+
+def _exact(samples: Samples, positions: Array) -> Array:
+    copies = _copies(samples)
+    blocks = block_slices(len(positions), max(terms[0].units.n_rows for terms in samples))
+    return np.concatenate([_of_rows(_table(samples, positions[block]), copies) for block in blocks])
+
+
+def _of_rows(table: Array, copies: Array) -> Array:
+    """The rule for each row of a table of positions by units, which is overwritten."""
+    np.abs(table, out=table)
+    total = table @ copies
+    table *= ratio(1.0, total)[:, None]  # so that fourth powers neither overflow nor vanish
+    table *= table
+    squares = table @ copies
+    table *= table
+    return np.where(total > 0, _rule(ratio(squares**2, table @ copies), ratio(1.0, squares)), np.inf)
+
+
+def _copies(samples: Samples) -> Array:
+    return np.concatenate([terms[0].units.copies for terms in samples])
+
+
+def _table(samples: Samples, positions: Array) -> Array:
+    """Positions by units: the influence of one copy of each unit, sample after sample."""
+    tables = []
+    for terms in samples:
+        units, first, *others = terms[0].units, *terms
+        by_row = _by_row(first, positions)
+        for term in others:
+            by_row += _by_row(term, positions)
+        tables.append(units.of_one_copy(by_row))
+    return tables[0] if len(tables) == 1 else np.hstack(tables)
+
+
+def _by_row(term: Term, positions: Array) -> Array:
+    if isinstance(term, Static):
+        return term.loadings[positions] @ term.values.T
+    if not isinstance(term, Jumps):
+        return _by_row(term.take(positions).chain(np.eye(len(positions))), np.arange(len(positions)))
+    table = np.zeros((len(positions), len(term.rows)))
+    for settled in (True, False):
+        if columns := [column for column in term.columns if column.settled == settled]:
+            part = np.array([c.loading[positions] for c in columns]).T @ np.array([c.values for c in columns])
+            np.copyto(table, part, where=(term.positions <= positions[:, None]) == settled)
+    n_rows = term.units.n_rows
+    cells = term.rows + n_rows * np.arange(len(positions))[:, None]
+    return tally(cells.ravel(), table.ravel(), len(positions) * n_rows).reshape(-1, n_rows)
+
+
+def _leverages(table: Array, copies: Array) -> tuple[Array, int]:
+    """Each unit's ``φᵀV⁻¹φ``, and the rank of V."""
+    covariance = (table * copies) @ table.T
+    scales = ratio(1.0, np.sqrt(np.diag(covariance)))
+    values, vectors = np.linalg.eigh(covariance * np.outer(scales, scales))
+    kept = values > 1e-11
+    whitened = (vectors[:, kept] / np.sqrt(values[kept])).T * scales @ table
+    return np.einsum("pu,pu->u", whitened, whitened), int(kept.sum())
+
+
+def _low_rank(samples: Samples, statics: list[Static]) -> tuple[Array, Array]:
+    """Two thin factors of the table of positions by units."""
+    loadings, mixing = np.linalg.qr(np.hstack([term.loadings for term in statics]))
+    edges = np.cumsum([term.loadings.shape[1] for term in statics])
+    parts = iter([replace(term, loadings=part) for term, part in zip(statics, np.hsplit(mixing, edges))])
+    return loadings, _table([[next(parts) for _ in terms] for terms in samples], np.arange(len(mixing)))
+
+
+def _representatives(table: Array, copies: Array) -> tuple[Array, Array]:
+    """Units, and how many each stands for: itself alone if its leverage is great, and ever more as that falls."""
+    order = np.argsort(-_leverages(table, copies)[0])
+    edges = np.unique(np.rint(np.geomspace(200, copies.sum() + 200, REPRESENTATIVES))) - 200
+    return order[np.searchsorted(copies[order].cumsum(), (edges[:-1] + edges[1:]) / 2)], np.diff(edges)

@@ -1,0 +1,113 @@
+"""Scores' covariance under the null hypothesis.
+
+A sandwich sees only the events that occurred, so a group that has none adds nearly nothing to it, though the
+null hypothesis expected some. A test's own variance, such as the information, counts those that were expected.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cpkit.core import CountingProcess, InfluenceFunction
+from cpkit.inference.results import Result, chi_squared_test
+from cpkit.numerics import student
+from cpkit.numerics.arrays import Array, ratio, scale_rows, weighted_gram
+
+LEAST = 0.25  # of its own variance, which the noise in the first stage's term may not take a score below
+
+
+class Slopes(NamedTuple):
+    """Some scores' derivatives in each row's log weight and shares, as `CountingProcess.influence` takes them."""
+
+    process: CountingProcess
+    by_weight: Array
+    by_share: Mapping[int, Array]
+
+    @classmethod
+    def concatenate(cls, parts: Sequence["Slopes"]) -> "Slopes":
+        by_share = {
+            cause: np.hstack([part.by_share.get(cause, np.zeros_like(part.by_weight)) for part in parts])
+            for cause in {cause for part in parts for cause in part.by_share}
+        }
+        return cls(parts[0].process, np.hstack([part.by_weight for part in parts]), by_share)
+
+    def influence(self) -> InfluenceFunction:
+        return self.process.influence(self.by_weight, self.by_share)
+
+    def chain(self, jacobian: Array) -> "Slopes":
+        """The slopes of linear combinations of the scores."""
+        by_share = {cause: slopes @ jacobian.T for cause, slopes in self.by_share.items()}
+        return Slopes(self.process, self.by_weight @ jacobian.T, by_share)
+
+
+def score_test(
+    test_name: str, scores: Array, own: Array, slopes: Slopes, is_plain: bool, stage: float = np.inf, **facts: Any
+) -> Result:
+    """Test that some scores have mean zero, by the small-sample rule.
+
+    `own` is their covariance with known causes, and subjects that are independent and count equally. `is_plain`
+    says whether the subjects are such. `stage` is from `cause_model_degrees`.
+    """
+    if is_plain:
+        covariance, degrees = _with_first_stage(own, slopes)
+        return chi_squared_test(test_name, scores, covariance, float(student.combined(degrees, stage)), **facts)
+    influence = slopes.influence()
+    degrees = float(student.combined(influence.joint_degrees_of_freedom() + 1, stage))
+    covariance = _guarded(influence.covariance(), own, slopes)
+    return chi_squared_test(test_name, scores, covariance, degrees, influence.n_units, **facts)
+
+
+def cause_model_degrees(n_terms: float, known: float, unknown: float) -> float:
+    """The degrees of freedom that a cause model leaves a variance, from its terms and its counts of failures.
+
+    It fits few known causes too closely, so that its share of a sandwich is too small.
+    """
+    return max((known + unknown) / unknown * known / n_terms, 2.0) if unknown and n_terms else np.inf
+
+
+def _with_first_stage(own: Array, slopes: Slopes) -> tuple[Array, float]:
+    """A test's `own` covariance plus what the unknown causes add, and the sum's degrees of freedom.
+
+    The addition is the sandwich, less the sandwich that known causes would be expected to give. It alone is noisy.
+    """
+    process = slopes.process
+    if not process.share_dependences:
+        return own, np.inf
+    influence = slopes.influence()
+    shared = sum(scale_rows(process.share(cause), values) for cause, values in slopes.by_share.items())
+    blurred = _observed(slopes) - weighted_gram(np.asarray(shared), ratio(1.0, process.weights))
+    complete = process.influence(slopes.by_weight).covariance() + blurred
+    inflation, directions = _relative(own + influence.covariance() - complete, own)
+    inflation = np.maximum(inflation, LEAST)
+    noisy = np.clip(np.abs(1 - 1 / inflation).mean(), 1e-4, 1)
+    return (directions * inflation) @ directions.T, influence.joint_degrees_of_freedom() / noisy**2
+
+
+def _guarded(sandwich: Array, own: Array, slopes: Slopes) -> Array:
+    """The sandwich, made up wherever the events that occurred carry under half the variance that was expected.
+
+    It serves clusters and weights, under which a test's `own` covariance does not hold.
+    """
+    process = slopes.process
+    seen, directions = _relative(_observed(slopes), own)
+    # Frequencies stand for separate units, but a sampling weight multiplies a unit's variance.
+    weight = np.average(ratio(process.weights, process.counts), weights=process.weights * process.failed)
+    return sandwich + weight * (directions * np.maximum(1 - 2 * seen, 0)) @ directions.T
+
+
+def _observed(slopes: Slopes) -> Array:
+    """The sum over the failures of their squared terms in the scores."""
+    process = slopes.process
+    parts = (weighted_gram(v, ratio(process.share(cause), process.weights)) for cause, v in slopes.by_share.items())
+    return np.asarray(sum(parts))
+
+
+def _relative(matrix: Array, base: Array) -> tuple[Array, Array]:
+    """Values and directions D with ``base = D·Dᵀ`` and ``matrix = D·diag(values)·Dᵀ``, on the range of `base`."""
+    scales = np.sqrt(np.maximum(np.diag(base), 0))
+    sizes, axes = np.linalg.eigh(ratio(base, np.outer(scales, scales)))
+    axes, roots = axes[:, sizes > 1e-11], np.sqrt(sizes[sizes > 1e-11])
+    whiten = scale_rows(ratio(1.0, scales), axes / roots)
+    values, rotation = np.linalg.eigh(whiten.T @ matrix @ whiten)
+    return values, scale_rows(scales, axes * roots) @ rotation

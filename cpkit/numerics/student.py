@@ -1,0 +1,63 @@
+"""Student's t in place of the normal distribution, for many degrees of freedom at once. Infinite ones are normal."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from cpkit.numerics.arrays import Array
+
+MANY = 200  # degrees of freedom, from which Fisher's series is exact to about 1e-10
+FAR = 3.0  # a normal deviate. Further out, t's tail is far heavier than a supremum's, and is not followed.
+
+
+def quantile(probability: float, degrees: ArrayLike) -> Array:
+    """Student's quantile."""
+    z, degrees = special.ndtri(probability), np.asarray(degrees, dtype=float)
+    series = np.array(
+        [
+            np.polyval([79, 776, 1482, -1920, -945], z * z) / 92160,
+            np.polyval([3, 19, 17, -15], z * z) / 384,
+            np.polyval([5, 16, 3], z * z) / 96,
+            (z * z + 1) / 4,
+            1.0,
+        ]
+    )
+    values, few = np.array(z * np.polyval(series, 1 / degrees)), degrees < MANY
+    values[few] = special.stdtrit(degrees[few], probability)
+    return values
+
+
+def upper_tail(t: ArrayLike, degrees: ArrayLike) -> Array:
+    """The chance of exceeding `t`."""
+    t = np.asarray(t, dtype=float)
+    return np.where(np.isinf(degrees), special.ndtr(-t), special.stdtr(np.minimum(degrees, 1e10), -t))
+
+
+def hotelling_tail(statistic: ArrayLike, size: int, degrees: ArrayLike) -> Array:
+    """The chance that a quadratic form in `size` estimates exceeds `statistic`, by F(size, degrees)."""
+    statistic, finite = np.asarray(statistic, dtype=float), np.minimum(degrees, 1e10)
+    tail = special.fdtrc(size, finite, statistic / size * finite / (finite + size - 1))
+    return np.where(np.asarray(degrees) >= 1e10, special.chdtrc(size, statistic), tail)
+
+
+def combined(degrees: ArrayLike, others: ArrayLike | None) -> Array:
+    """The degrees of freedom of a variance that has two independent sources of noise."""
+    if others is None:
+        return np.asarray(degrees)
+    with np.errstate(divide="ignore"):
+        return 1 / (1 / np.asarray(degrees) + 1 / np.asarray(others))
+
+
+def widened(z: Array, degrees: Array) -> Array:
+    """The t with the same tail as a normal deviate, by Wallace's approximation; in proportion beyond `FAR`."""
+    degrees, near = np.minimum(degrees, 1e12), np.minimum(z, FAR)
+    t = np.sqrt(degrees * np.expm1((near * (8 * degrees + 3) / (8 * degrees + 1)) ** 2 / degrees))
+    return t * np.maximum(z / FAR, 1)
+
+
+def narrowed(t: Array, degrees: Array) -> Array:
+    """The inverse of `widened`."""
+    degrees = np.minimum(degrees, 1e12)
+    far = widened(np.array(FAR), degrees)
+    z = np.sqrt(degrees * np.log1p(np.minimum(t, far) ** 2 / degrees)) * (8 * degrees + 1) / (8 * degrees + 3)
+    return z * np.maximum(t / far, 1)
