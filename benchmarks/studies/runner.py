@@ -26,6 +26,7 @@ class Outcome(NamedTuple):
     se: float | None = None
     covered: bool | None = None
     rejected: bool | None = None
+    width: float | None = None
 
 
 Outcomes = dict[str, Outcome]

@@ -44,6 +44,7 @@ def _terms(runs: pd.DataFrame, baseline: pd.DataFrame | None) -> Iterator[tuple[
     """Write each statistic as a mean over runs, by linearising where needed, so its error is a mean's."""
     yield "coverage", runs["covered"]
     yield "rejection", runs["rejected"]
+    yield "width", runs.reindex(columns=["width"])["width"]
     if runs["truth"].isna().all():
         return
     error, squares = runs["estimate"] - runs["truth"], _squares(runs["estimate"])
