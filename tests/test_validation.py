@@ -172,6 +172,16 @@ def test_intervals_are_symmetric_on_their_scales():
         assert below == pytest.approx(above) and below > 0
 
 
+def test_the_small_sample_rule_widens_intervals_and_nothing_else():
+    ruled, normal = (validate(RISKS, DF, times=TIME, cause=1, small_sample=s, alpha=0.1) for s in (True, False))
+    assert_allclose(ruled.summary[["estimate", "se"]], normal.summary[["estimate", "se"]])
+    assert (ruled.summary.lower < normal.summary.lower).all() and (ruled.contrasts.p > normal.contrasts.p).all()
+    assert_allclose(normal.contrasts.upper - normal.contrasts.estimate, special.ndtri(0.95) * normal.contrasts.se)
+    level = ruled.contrasts.p.iloc[0]
+    at_level = validate(RISKS, DF, times=TIME, cause=1, alpha=level).contrasts.iloc[0]
+    assert min(abs(at_level[["lower", "upper"]])) == pytest.approx(0, abs=1e-9)
+
+
 def test_a_model_does_not_differ_from_itself():
     contrasts = validate({"a": RISKS["x"], "b": RISKS["x"]}, DF, times=TIME, cause=1).contrasts.loc["b", "a"]
     assert (contrasts[["estimate", "se"]] == 0).all(axis=None) and contrasts.p.isna().all()

@@ -145,6 +145,11 @@ def test_cross_validation_takes_unfitted_models_and_removes_optimism(capsys):
     assert auc.lower["cox"].item() < 0.5 < apparent.lower
 
 
+def test_a_spline_spans_the_rows_held_out():
+    fitter = FineGrayFitter().fit(DF, formula="bs(x, df=3)", event_of_interest=1)
+    assert validate(fitter, DF, cv=3, **AT).summary.notna().all(axis=None)
+
+
 def test_folds_do_not_depend_on_the_backend_or_the_order():
     with parallel_config("threading"):
         threaded = validate(COX, DF[::-1], cv=3, n_jobs=2, **AT)

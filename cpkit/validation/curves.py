@@ -41,7 +41,7 @@ def smooth_calibration(outcome: Outcome, risks: Array, intervals: Intervals) -> 
             observed = special.expit(x @ fit.coefficients)
             parts = [outcome.influence(Statistic(b, case + total, total)) for b, case, total in zip(*fit)]
             influence = InfluenceFunction.concatenate(parts).chain(x) * (observed * (1 - observed))
-            return intervals.table(observed, influence, "logit").set_axis(grid)
+            return intervals.table(intervals.spread(observed, influence), "logit").set_axis(grid)
     return None
 
 
@@ -57,14 +57,14 @@ def grouped_calibration(outcome: Outcome, risks: Array, n_groups: int, intervals
     levels, places = distinct(risks)
     groups = np.searchsorted(quantiles(outcome, risks, np.arange(1, n_groups) / n_groups), levels)[places]
     totals = np.bincount(groups, outcome.cases + outcome.controls)
-    predicted, tables = [], []
+    predicted, spreads = [], []
     for group in np.flatnonzero(totals):
         inside = groups == group
         observed, slope = outcome.cases[inside].sum() / totals[group], inside / totals[group]
         influence = outcome.influence(Statistic(observed, slope * (1 - observed), -slope * observed))
-        tables.append(intervals.table(np.array([observed]), influence, "logit"))
+        spreads.append(intervals.spread(observed, influence))
         predicted.append(np.average(risks[inside], weights=outcome.members[inside]))
-    return pd.concat(tables).set_axis(predicted)
+    return intervals.table(np.vstack(spreads), "logit").set_axis(predicted)
 
 
 def roc(outcome: Outcome, risks: Array) -> pd.Series:

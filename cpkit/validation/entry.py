@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 
 from cpkit.exceptions import checked_options, collected_warnings, listing, warn
 from cpkit.fitting.refit import record_of
-from cpkit.inference.results import checked_alpha
+from cpkit.fitting.too_few import question_clusters
+from cpkit.inference.results import checked_alpha, checked_small_sample
 from cpkit.inputs.encoding import Formula
 from cpkit.inputs.frames import offenders, read_frame
 from cpkit.inputs.outcomes import cause_index
@@ -50,6 +51,7 @@ def validate(
     cluster_col: Hashable = None,
     cv: int | None = None,
     alpha: float = 0.05,
+    small_sample: bool = True,
     n_jobs: int | None = None,
     random_state: Any = 0,
     show_progress: bool = False,
@@ -93,6 +95,8 @@ def validate(
         variation of refitting.
     alpha : float
         Intervals have the confidence level 1 − alpha.
+    small_sample : bool
+        Whether intervals and p-values allow for few cases or clusters. False gives the normal reference.
     n_jobs : int, optional
         For the folds, as in joblib, whose ``parallel_config`` chooses the backend.
     random_state : int, Generator or None
@@ -122,7 +126,7 @@ def validate(
     calibration slope         1.140  0.065  1.012  1.267
     """
     options = {name: value for name, value in locals().items() if name not in ("models", "df")}
-    intervals = Intervals(checked_alpha(alpha))
+    intervals = Intervals(checked_alpha(alpha), checked_small_sample(small_sample))
     with collected_warnings() as caught:
         result = Validation(*_gather(named_models(models), df, options), intervals)
     for message, category in {str(warning): type(warning) for warning in caught}.items():
@@ -182,6 +186,7 @@ def _read_sample(frame: Any, options: Mapping[str, Any], fitted: list[Any]) -> S
             f"has in {offenders(frame[sample.roles.entry_col], late)}. Those who failed before they could enter were "
             "never seen: keep the subjects who were followed from time 0, in one row each."
         )
+    question_clusters(sample)
     if not sample.causes:
         raise ValueError(f"Column {name!r} has no failure of known cause, so there is no case to validate against.")
     if fitted and (new := [c for c in sample.causes if not any(c in fitter.causes_ for fitter in fitted)]):

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from cpkit._storage import Versioned
 from cpkit.display import style
 from cpkit.display.report import NOT_ESTIMABLE, Report
-from cpkit.exceptions import collected_warnings, listing, one_of, warn, whole_number
+from cpkit.exceptions import SmallSampleWarning, collected_warnings, listing, one_of, warn, whole_number
 from cpkit.inference.results import confidence_level
 from cpkit.inputs.values import read_times
 from cpkit.numerics.arrays import Array, ratio
@@ -188,6 +188,8 @@ class Validation(Versioned):
     def _report(self, decimals: int) -> Report:
         facts = self._facts | {f"model {name!r}": _MEANINGS[basis] for name, basis in self.basis.items()}
         facts["intervals"] = confidence_level(self._intervals.alpha)
+        if not self._intervals.small_sample:
+            facts["intervals"] += ", with no small-sample rule"
         if folds := self._cohort.options["cv"]:
             facts["folds"] = folds
             facts["intervals"] += ", with the folds' fits held fixed: they leave out the variation of refitting"
@@ -230,5 +232,6 @@ def _question_size(outcome: Outcome, time: float, frequencies: bool) -> None:
         if count < FEW_CASES:
             warn(
                 f"There are fewer than {FEW_CASES} {kind} at time {time:g}, so the measures are unstable and their "
-                "intervals may be too narrow. Choose another time, or validate on more data."
+                "intervals may be too narrow. Choose another time, or validate on more data.",
+                SmallSampleWarning,
             )

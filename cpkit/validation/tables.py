@@ -1,5 +1,6 @@
 """Every model's measures at every time, and the differences between models."""
 
+from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
 from itertools import combinations, product
 from typing import Any
@@ -7,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cpkit.core import InfluenceFunction
 from cpkit.exceptions import listing, warn
 from cpkit.numerics.arrays import Array
 from cpkit.validation.intervals import Intervals
@@ -19,20 +19,20 @@ Tables = dict[tuple[int, ...], pd.DataFrame]  # of the measures, by the place of
 
 def measure_all(outcome: Outcome, risks: Mapping[Hashable, Array], intervals: Intervals) -> tuple[Tables, Tables]:
     """Each model's measures at one time, and its paired differences from each model before it."""
-    estimates, influences = [], []
-    for name, own in risks.items():
-        statistics = (measure.compute(outcome, own) for measure in MEASURES.values())  # one in memory at a time
-        values, parts = zip(*((statistic.estimate, outcome.influence(statistic)) for statistic in statistics))
-        estimates.append(np.array(values))
-        influences.append(InfluenceFunction.concatenate(parts))
-        _question_gaps(name, estimates[-1], is_constant(outcome, own))
-    scales, places = [measure.scale for measure in MEASURES.values()], range(len(risks))
-    summary: Tables = {(m,): intervals.table(estimates[m], influences[m], scales) for m in places}
-    contrasts: Tables = {
-        (m, reference): intervals.tested(estimates[m] - estimates[reference], influences[m] - influences[reference])
-        for reference, m in combinations(places, 2)
-    }
-    return summary, contrasts
+    singles, pairs = defaultdict(list), defaultdict(list)
+    for measure in MEASURES.values():  # one at a time, since each influence holds several numbers a row
+        statistics = (measure.compute(outcome, own) for own in risks.values())
+        estimates, influences = zip(*((statistic.estimate, outcome.influence(statistic)) for statistic in statistics))
+        for model in range(len(risks)):
+            singles[model].append(intervals.spread(estimates[model], influences[model]))
+        for reference, model in combinations(range(len(risks)), 2):
+            difference = estimates[model] - estimates[reference], influences[model] - influences[reference]
+            pairs[model, reference].append(intervals.spread(*difference))
+    scales = [measure.scale for measure in MEASURES.values()]
+    summary: Tables = {(model,): intervals.table(np.vstack(spreads), scales) for model, spreads in singles.items()}
+    for (name, own), table in zip(risks.items(), summary.values()):
+        _question_gaps(name, table["estimate"].to_numpy(), is_constant(outcome, own))
+    return summary, {pair: intervals.tested(np.vstack(spreads)) for pair, spreads in pairs.items()}
 
 
 def _question_gaps(name: Hashable, estimates: Array, constant: bool) -> None:
