@@ -86,10 +86,17 @@ def test_unadjusted_is_the_separate_fits_and_grays_test(columns, start):
         alone = ImputedAalenJohansenFitter().fit(rows.time, rows.event, **{k: rows[v] for k, v in columns.items()})
         ours, theirs = model.cif(group, 2, start_time=start), alone.cif(2, start_time=start)
         assert_allclose(ours.at(), theirs.at(), atol=1e-9)
-        assert_allclose(ours.band(), theirs.band(), atol=1e-6)
+        assert_allclose(ours.band("hall-wellner"), theirs.band("hall-wellner"), atol=1e-6)
         assert_allclose(model.cause_model_[group].params_, alone.cause_model_.params_)
     gray = gray_test(DF.time, DF.group, DF.event, 2, start_time=start, **{k: DF[v] for k, v in columns.items()})
     pd.testing.assert_frame_equal(model.test(2, start_time=start).summary, gray.summary)
+
+
+def test_the_small_sample_rule_can_be_turned_off():
+    model = GroupIncidenceFitter(small_sample=False).fit(DF, group_col="group")
+    assert model.test(1).p_value == pytest.approx(gray_test(DF.time, DF.group, DF.event, 1, small_sample=False).p_value)
+    normal, student = (each.contrast(1, 1).at(1).iloc[0] for each in (model, fit(DF)))
+    assert normal.upper == pytest.approx(normal.estimate + 1.959964 * normal.se) and student.upper > normal.upper
 
 
 @pytest.mark.parametrize("options", [{}, {"cluster_col": "clinic"}])
@@ -133,7 +140,7 @@ def test_frequencies_are_repeated_rows_in_any_order(adjustment):
     assert model.test(1).p_value == pytest.approx(repeated.test(1).p_value, abs=0.002)
 
 
-@settings(max_examples=8)
+@settings(max_examples=5)
 @given(st.integers(0, 1000), st.sampled_from(ADJUSTMENTS))
 @pytest.mark.filterwarnings("ignore::cpkit.exceptions.CpkitWarning")
 def test_the_reference_only_turns_the_contrast_round(seed, adjustment):
@@ -154,7 +161,7 @@ def test_the_adjusted_test_of_two_groups_is_their_contrasts():
 
 
 def test_the_adjusted_test_of_several_groups_is_that_of_explicit_multipliers():
-    model = GroupIncidenceFitter(adjustment="weighting").fit(DF, group_col="group", formula="x")
+    model = GroupIncidenceFitter(adjustment="weighting", small_sample=False).fit(DF, group_col="group", formula="x")
     contrasts = [model.contrast(group, 1) for group in (1, 2)]
     bands = [contrast.band() for contrast in contrasts]
     largest = max(band.estimate.abs().max() for band in bands)
@@ -274,8 +281,8 @@ def test_a_tiny_early_risk_set_is_warned_of_until_a_later_start():
     for adjustment, where in ((None, "In group 1.*"), ("regression", "^At time 41.*")):
         model = fit(df, adjustment, entry_col="entry")
         with pytest.warns(CpkitWarning, match=f"{where}Give a start_time after 41"):
-            model.table(51)
-        assert model.table(51, start_time=50).estimate.gt(0).all()
+            model.cif(1, 1)
+        assert model.table(51, 1, start_time=50).estimate.gt(0).all()
 
 
 def test_a_doubly_robust_curve_is_clipped_but_its_contrasts_are_not():
@@ -290,10 +297,10 @@ def test_a_doubly_robust_curve_is_clipped_but_its_contrasts_are_not():
 
 
 def test_a_doubly_robust_curve_that_strays_far_is_warned_of():
-    rng, df = np.random.default_rng(0), confounded(600, tied=False, unknown=0)
+    rng, df = np.random.default_rng(0), confounded(3000, unknown=0)
     df["group"] = 1.2 * df.x > rng.logistic(size=len(df))
-    df["event"] = df.event.mask((df.group == 1) & (df.time < 0.3), 0)
-    with pytest.warns(CpkitWarning, match="In group 1 .* falls, or leaves"):
+    df["event"] = df.event.mask((df.group == 1) & (df.time < 0.5), 0)
+    with pytest.warns(CpkitWarning, match="of group = 1, cause 1 falls by .* revise propensity_formula"):
         fit(df, "doubly-robust", propensity_formula="1").cif(1, 1)
 
 

@@ -26,6 +26,7 @@ from cpkit.numerics import student
 from cpkit.numerics.arrays import TIE_TOLERANCE, Array, last_index, lookup
 
 BANDS = {"equal-precision": "equal-precision band", "hall-wellner": "Hall–Wellner band"}
+AIPW_REMEDY = "AIPW's shares may be negative: check the models, or use method='mpple'."
 NO_RATIO = (
     "One of the curves has no events, so their ratio is 0 or undefined, and has no valid interval or test. "
     "Take their difference."
@@ -59,6 +60,7 @@ class Setting:
     no_effect: float | None = None
     start_time: float | None = None
     small_sample: bool = True
+    n_units: float | None = None  # behind a curve of one part of a sample
     cautions: tuple[tuple[float, str], ...] = ()
 
     @property
@@ -417,11 +419,19 @@ class Curve(Versioned):
             return np.ones(len(variance)) if kind is None else np.sqrt(variance)
         # The usual 1 + n·variance presumes a curve without units, which a derived one may have.
         has_units = self._setting.scale == "plain" and variance.any()
-        floor = np.median(variance[variance > 0]) if has_units else 1 / max(influence.n_units, 1.0)
+        floor = (
+            np.median(variance[variance > 0]) if has_units else 1 / max(self._setting.n_units or influence.n_units, 1.0)
+        )
         return np.where(variance > 0, (floor + variance) / np.sqrt(floor), 0.0)
 
     def _derived(self, path: Path, **changes: Any) -> "Curve":
-        plain: dict[str, Any] = {"scale": "plain", "pointwise": None, "keeps_sign": False, "no_effect": None}
+        plain: dict[str, Any] = {
+            "scale": "plain",
+            "pointwise": None,
+            "keeps_sign": False,
+            "no_effect": None,
+            "n_units": None,
+        }
         return curve_of(path, replace(self._setting, **plain | changes))
 
     def _arithmetic(self, operation: Callable[..., Array], other: Any, samples: str | None = None) -> "Curve":
@@ -545,22 +555,30 @@ def _common_span(spans: list[tuple[float, float]], last_time: float) -> tuple[fl
     return float(min(start, last_time)), float(min(end, last_time))
 
 
-def question_fall(curve: Curve) -> None:
+def default_span(curve: Curve) -> tuple[float, float]:
+    """That of the curve's bands and tests."""
+    return curve._setting.band_range
+
+
+def question_fall(curve: Curve, remedy: str = AIPW_REMEDY) -> None:
     """Warn if a step curve that ought only to rise, such as an incidence, falls by more than its standard error."""
     path, setting = curve._path, curve._setting
     if not isinstance(path, Steps):
         return
     estimate = scales.within_range(path.estimate, setting.scale, quiet=True)
     falls = np.maximum.accumulate(estimate) - estimate
-    if not (falls > 1e-9).any():
+    least = 1e-9
+    if setting.strays:  # nothing else warns of what is clipped, and less than one subject's worth is routine
+        falls, least = falls + np.abs(path.estimate - estimate), 1 / max(path.influence.n_units, 1.0)
+    if not (falls > least).any():
         return
     # Among the first few failures the error is as small as one step, so that at the start of the band stands in.
     errors = np.sqrt(np.maximum(curve._variance_at_knots, curve._moments(np.array(setting.band_range[:1]))[1]))
-    if falls[worst := np.argmax(falls - errors)] > errors[worst] + 1e-9:
+    if falls[worst := np.argmax(falls - errors)] > max(errors[worst] + 1e-9, least):
         warn(
             f"The {setting.quantity.lower()} of {setting.label} falls by {falls[worst]:.3g} by time "
             f"{path.knots[worst]:g}, which is more than its standard error of {errors[worst]:.3g}. Large weights or "
-            "a wrong model can cause this, as AIPW's shares may be negative. Check the models, or use method='mpple'."
+            f"a wrong model can cause this. {remedy}"
         )
 
 

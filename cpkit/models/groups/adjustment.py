@@ -37,6 +37,8 @@ class Adjustment:
         The case weights, times any from the propensity model.
     columns : list
         The raw covariates.
+    terms : list of int
+        The cause of each coefficient of the Cox models.
     facts : dict
         What a summary says of the method.
     """
@@ -47,6 +49,7 @@ class Adjustment:
     effective_sizes: Array
     facts: dict[str, Any]
     columns: list[Hashable] = field(default_factory=list)
+    terms: list[int] = field(default_factory=list)
     balance: pd.DataFrame | None = None
     propensities: pd.DataFrame | None = None
 
@@ -60,7 +63,7 @@ def unadjusted(sample: Sample, groups: Grouping, options: Options, alpha: float)
             "GroupIncidenceFitter(adjustment='doubly-robust')."
         )
     stage = SeparateStages(sample, groups, sample.process(groups.strata), options, alpha)
-    for code in _lone_units(sample, groups):
+    for code in np.flatnonzero(groups.n_units == 1).tolist():
         with groups.naming(code):
             warn("There is only one subject or cluster, so the standard errors are zero, and mean nothing.")
     sizes = effective_sizes(groups, sample.weights, np.ones(len(groups.codes)), sample.frequencies)
@@ -85,11 +88,13 @@ def adjusted(
         facts["propensity model"] = " + ".join(names) or "1"
 
     estimator: Estimator
+    terms: list[int] = []
     if method == "weighting":
         estimator = Nonparametric(propensity.weighted(stage.process))
     else:
         pooled = with_strata(stage.process, None)
         estimator = Standardised(pooled, groups, sample.causes, outcome, matrices, propensity.population(pooled))
+        terms = [cause for cause, design in outcome.designs.items() for _ in [*groups.labels[1:], *design.names]]
         facts["outcome model"] = " + ".join([str(groups.name), *outcome.columns(matrices)])
         if weighs:
             estimator = DoublyRobust(Nonparametric(propensity.weighted(stage.process)), estimator, groups)
@@ -102,6 +107,7 @@ def adjusted(
         effective_sizes(groups, sample.weights, factors, sample.frequencies),
         facts,
         list(both.typical()),
+        terms,
         balance_table(groups, reference, columns, sample.weights, factors) if weighs else None,
         pd.DataFrame(propensity.chances.T, sample.frame.index, pd.Index(groups.labels, name="group")),
     )
@@ -116,7 +122,7 @@ def _read_target(target: Any, groups: Grouping) -> Target:
 
 
 def _require_adjustable(method: str, sample: Sample, groups: Grouping, options: Options) -> None:
-    if lone := _lone_units(sample, groups):
+    if lone := np.flatnonzero(groups.n_units == 1).tolist():
         raise ValueError(
             f"The group {listing(groups.labels[code] for code in lone)} of column {groups.name!r} has only one "
             "subject or cluster, which cannot stand for a population. Merge or drop it."
@@ -138,14 +144,6 @@ def _require_adjustable(method: str, sample: Sample, groups: Grouping, options: 
             "propensity model sees only those who lived to enter, and the groups lose different subjects on the "
             "way. Use adjustment='regression'."
         )
-
-
-def _lone_units(sample: Sample, groups: Grouping) -> list[int]:
-    """The groups that have one independent unit."""
-    if sample.clusters is None:
-        return np.flatnonzero(groups.sizes == 1).tolist()
-    pairs = np.unique((sample.clusters * len(groups.labels) + groups.codes)[sample.weights > 0])
-    return np.flatnonzero(np.bincount(pairs % len(groups.labels)) == 1).tolist()
 
 
 def _covariates(sample: Sample, groups: Grouping, options: Options) -> tuple[Covariates, Covariates, Matrices]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cpkit.exceptions import each_warning_once
-from cpkit.inference.curve import Curve, estimate_at
+from cpkit.inference.curve import Curve, default_span, estimate_at
 from cpkit.inference.results import Result
 from cpkit.inference.supremum import GRID_SIZE
 from cpkit.models.groups.gray import gray
@@ -20,14 +20,15 @@ def equality_test(record: Comparison, cause: int, n_draws: int = 1000, random_st
     facts |= {name: value for name, value in optional.items() if value is not None}
     if record.adjustment.method is None:
         process = with_strata(study.first_stage.process, None).starting_at(record.start_time)
-        return gray(process, groups, cause, 0.0, record.gray_variance, facts)
+        return gray(process, groups, cause, 0.0, record.gray_variance, facts, record.small_sample)
     with each_warning_once():
         curves = [record.contrast(group, cause, "difference") for group in record.others]
-    spans = np.array([record.span(group, cause) for group in record.others])
+    spans = np.array([default_span(curve) for curve in curves])
     joint = curves[0] if len(curves) == 1 else _interleaved(record, cause, spans)
     found = joint.test_zero(n_draws=n_draws, random_state=random_state)
     facts |= {"reference": groups.labels[record.reference], "adjustment": record.adjustment.method}
     facts |= {"t_min": float(spans.min()), "t_max": float(spans.max()), "n_draws": n_draws}
+    facts["small_sample"] = record.small_sample
     return Result(found.p_value, found.test_statistic, test_name="supremum test of equal cumulative incidence", **facts)
 
 
@@ -54,4 +55,6 @@ def _interleaved(record: Comparison, cause: int, spans: Array) -> Curve:
         influences.append(curve.influence_at(times) * signs)
     places = np.arange(len(times))
     influence = sum(influences[1:], influences[0]).take(places, places.astype(float))
-    return Curve(np.sum(estimates, axis=0), influence, band_range=(0.0, float(places[-1])))
+    return Curve(
+        np.sum(estimates, axis=0), influence, band_range=(0.0, float(places[-1])), small_sample=record.small_sample
+    )

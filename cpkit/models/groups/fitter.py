@@ -13,6 +13,7 @@ from cpkit.display.report import Report
 from cpkit.exceptions import checked_options, each_warning_once, listing, one_of
 from cpkit.fitting.base import CompetingRisksFitter, Findings
 from cpkit.fitting.study import Study, options_among
+from cpkit.fitting.too_few import question_size
 from cpkit.inference.curve import BANDS, Curve
 from cpkit.inference.results import Result
 from cpkit.inputs.covariates import require_causes
@@ -44,6 +45,9 @@ class GroupIncidenceFitter(CompetingRisksFitter):
         Cox models. "weighting" weights Aalen–Johansen by a multinomial model for the group, the propensity.
         "doubly-robust" uses both models, and needs only one to be right.
     label : str, optional
+    small_sample : bool
+        Whether intervals, bands and tests allow for the noise in the standard errors, by Student's t.
+        False gives the normal and chi-squared references.
 
     Examples
     --------
@@ -72,8 +76,10 @@ class GroupIncidenceFitter(CompetingRisksFitter):
     _record: Comparison
 
     @checked_options
-    def __init__(self, alpha: float = 0.05, *, adjustment: str | None = None, label: str | None = None) -> None:
-        super().__init__(alpha, label)
+    def __init__(
+        self, alpha: float = 0.05, *, adjustment: str | None = None, label: str | None = None, small_sample: bool = True
+    ) -> None:
+        super().__init__(alpha, label, small_sample)
         self.adjustment = one_of("adjustment", adjustment, METHODS)
 
     def fit(
@@ -157,8 +163,10 @@ class GroupIncidenceFitter(CompetingRisksFitter):
             stage, adjustment = unadjusted(sample, groups, options, self.alpha)
         else:
             stage, adjustment = adjusted(self.adjustment, sample, groups, base, options, self.alpha)
-        study = Study(sample, stage, options)
-        self._record = Comparison(study, groups, base, adjustment, choose_variance(sample, None), self.alpha)
+        if self.small_sample:
+            question_size(sample, adjustment.terms)
+        study, variance = Study(sample, stage, options), choose_variance(sample, None, self.small_sample)
+        self._record = Comparison(study, groups, base, adjustment, variance, self.alpha, self.small_sample)
         return self
 
     @property
@@ -394,7 +402,8 @@ class GroupIncidenceFitter(CompetingRisksFitter):
     @property
     def cause_model_(self) -> Any:
         """The model for a failure's cause, with a `summary`; unadjusted, a dict by group. None if none was needed."""
-        return self._study.first_stage.cause_fit if self.adjustment else self._separate("cause_fit") or None
+        fits = {group: fit.reported(self.small_sample) for group, fit in self._separate("cause_fit").items()}
+        return fits or super().cause_model_
 
     @checked_options
     def check_cause_model(self, *, n_draws: int = 1000, random_state: Any = 0) -> Any:
@@ -413,7 +422,7 @@ class GroupIncidenceFitter(CompetingRisksFitter):
         """
         if not (models := self._separate("cause_model")):
             return super().check_cause_model(n_draws=n_draws, random_state=random_state)
-        setting = self.causes_, self.alpha, self._study.time_label, n_draws, random_state
+        setting = self.causes_, self.alpha, self._study.time_label, n_draws, random_state, self.small_sample
         return GroupChecks({group: CauseModelCheck(model, *setting) for group, model in models.items()}, n_draws)
 
     def _separate(self, name: str) -> dict[Any, Any]:
@@ -423,7 +432,7 @@ class GroupIncidenceFitter(CompetingRisksFitter):
         return {group: getattr(own, name) for group, own in zip(self.groups_, stages) if getattr(own, name)}
 
     def _settled_options(self) -> dict[str, Any]:
-        return {"reference": self.reference_}
+        return super()._settled_options() | {"reference": self.reference_}
 
     def _default_statistic(self) -> Callable[[Any], Any]:
         return tables.Estimates(self._record.usual_times)

@@ -27,8 +27,8 @@ class Grouping:
         The groups that have any weight, sorted or in a categorical's order.
     codes : ndarray
         Each row's place among them.
-    sizes : ndarray
-        The number of subjects in each.
+    sizes, n_units : ndarray
+        The number of subjects in each, and of independent units.
     """
 
     def __init__(self, sample: Sample, name: Hashable, remedy: str) -> None:
@@ -43,6 +43,10 @@ class Grouping:
                 f"{listing(self.labels, 4)}. {remedy}"
             )
         self.sizes = self.totals(sample.weights if sample.frequencies else sample.weights > 0)
+        self.n_units = self.sizes
+        if sample.clusters is not None:
+            pairs = np.unique((sample.clusters * len(self.labels) + self.codes)[sample.weights > 0])
+            self.n_units = np.bincount(pairs % len(self.labels))
 
     @property
     def strata(self) -> Any:

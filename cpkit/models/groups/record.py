@@ -13,7 +13,7 @@ from cpkit.display import style
 from cpkit.exceptions import listing, warn
 from cpkit.fitting.late_entry import TinyRiskSets, read_start_time
 from cpkit.fitting.study import Study
-from cpkit.inference.curve import Curve, Setting, central_range, curve_of, restyled
+from cpkit.inference.curve import Curve, Setting, central_range, curve_of, question_fall, restyled
 from cpkit.inference.paths import Steps
 from cpkit.inputs.frames import as_names
 from cpkit.inputs.outcomes import cause_index
@@ -48,6 +48,7 @@ class Comparison:
     adjustment: Adjustment
     gray_variance: str
     alpha: float
+    small_sample: bool
     start_time: float | None = None
     made: dict[Any, Curve] = field(default_factory=dict)
 
@@ -118,24 +119,26 @@ class Comparison:
             setting = Setting(
                 "log-log",
                 self.alpha,
-                self._central_range([group], cause),
+                self._band_range(group, cause),
                 float(self.last_times[group]),
                 f"{self.groups.name_of(group)}, {style.cause_name(self.study.causes[cause])}",
                 "Cumulative incidence",
                 self.study.time_label,
                 strays=self.adjustment.method == "doubly-robust",
                 start_time=self.start_time,
+                small_sample=self.small_sample,
+                n_units=None if self.adjustment.method == "regression" else self.groups.n_units[group],
             )
             self.made[key] = curve_of(path, setting)
             if setting.strays:
-                self._question_straying(group, cause, path)
+                question_fall(self.made[key], "Look at plot_balance(), and revise propensity_formula.")
         return self.made[key]
 
     def contrast(self, group: int, cause: int, kind: str) -> Curve:
         """A group's curve against the reference's."""
         own, reference = self.incidence(group, cause), self.incidence(self.reference, cause)
         for code in (group, self.reference):
-            if not self._events([code], cause).any():
+            if not self._events(cause)[self.groups.codes[self._failures] == code].any():
                 with self.groups.naming(code):
                     warn(
                         f"No failure is of cause {self.study.causes[cause]!r}, so the curve is zero and has no "
@@ -151,16 +154,8 @@ class Comparison:
             else:
                 curve = own - reference
             label = f"{self.versus(group)}, {style.cause_name(self.study.causes[cause])}"
-            self.made[key] = restyled(curve, label=label, band_range=self.span(group, cause))
+            self.made[key] = restyled(curve, label=label)
         return self.made[key]
-
-    def span(self, group: int, cause: int) -> tuple[float, float]:
-        """The default span of a contrast's band: where both curves have theirs, or else the two groups' together."""
-        pair = [group, self.reference]
-        starts, ends = zip(*(self._central_range([code], cause) for code in pair))
-        start, end = (max(starts), min(ends)) if max(starts) < min(ends) else self._central_range(pair, cause)
-        last = float(self.last_times[pair].min())
-        return min(start, last), min(end, last)
 
     def question_risk_sets(self, group: int) -> None:
         """Warn if delayed entry leaves a group's curve resting on very few."""
@@ -181,33 +176,17 @@ class Comparison:
         rows = np.flatnonzero(process.failed & (process.weights > 0) & is_after(process.durations, self.start_time))
         return rows[np.argsort(process.durations[rows])]
 
-    def _events(self, groups: list[int], cause: int) -> Array:
-        """How much each of the `_failures` counts for a cause in some groups."""
-        process, rows = self.study.first_stage.process, self._failures
-        return (process.weights * process.share(cause))[rows] * np.isin(self.groups.codes[rows], groups)
+    def _events(self, cause: int) -> Array:
+        """How much each of the `_failures` counts for a cause."""
+        process = self.study.first_stage.process
+        return (process.weights * process.share(cause))[self._failures]
 
-    def _central_range(self, groups: list[int], cause: int) -> tuple[float, float]:
-        """A regression's curves all jump at every group's failures."""
-        if self.adjustment.method == "regression":
-            groups = [self.reference, *self.others]
-        if not (events := self._events(groups, cause)).any():
-            return self.start_time or 0.0, float(self.last_times[groups].min())
-        return central_range(self.study.durations[self._failures], events)
-
-    def _question_straying(self, group: int, cause: int, path: Steps) -> None:
-        """Warn if a curve leaves [0, 1], or falls, by more than its standard error and than one subject's worth."""
-        values = path.estimate
-        strayed = np.maximum(np.maximum.accumulate(np.maximum(values, 0)) - values, values - 1)
-        if (far := np.flatnonzero(strayed * self.adjustment.effective_sizes[group] > 1)).size:
-            far = far[strayed[far] > path.influence.take(far).standard_errors()]
-        if far.size:
-            worst = far[strayed[far].argmax()]
-            with self.groups.naming(group):
-                warn(
-                    f"The doubly robust curve of cause {self.study.causes[cause]!r} falls, or leaves [0, 1], by "
-                    f"{strayed[worst]:.2g} at time {path.knots[worst]:g}, which is more than its standard error. The "
-                    "weights balance the covariates badly: look at plot_balance(), and revise propensity_formula."
-                )
+    def _band_range(self, group: int, cause: int) -> tuple[float, float]:
+        """That of the group's own failures, except that a regression's curves jump at every group's."""
+        rows, events = self._failures, self._events(cause)
+        own = self.groups.codes[rows] == group
+        chosen = own | (self.adjustment.method == "regression" and events[own].any())
+        return central_range(self.study.durations[rows][chosen], events[chosen])
 
 
 def _until(path: Steps, end: float) -> Steps:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from cpkit.display import style
 from cpkit.exceptions import each_warning_once
+from cpkit.fitting.estimating import RULES
 from cpkit.fitting.refit import record_of
 from cpkit.inference.curve import Curve, estimate_at
 from cpkit.inference.results import confidence_level
@@ -72,6 +73,7 @@ def facts(record: Comparison, causes: list[int]) -> dict[str, Any]:
     """The header of a summary: the data, the method, the groups and each cause's test."""
     groups, adjustment = record.groups, record.adjustment
     header = {**record.study.facts, **adjustment.facts, "reference": groups.labels[record.reference]}
+    header["small sample"] = RULES[record.small_sample]
     del header["method"]  # of sharing unknown causes, of which there is no choice
     if record.start_time is not None:
         header["start time"] = f"{record.start_time:g}"
