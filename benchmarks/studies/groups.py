@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 import cpkit
-from benchmarks.studies.measures import band_coverage, pointwise, rejection
+from benchmarks.studies.measures import pointwise, rejection
 from benchmarks.studies.runner import Cell, Outcomes
 
 TIMES = (0.5, 1.5)
@@ -54,13 +54,8 @@ def difference(times: NDArray) -> NDArray:
 
 def analyse(df: pd.DataFrame, seed: int, *, method: str) -> Outcomes:
     model = cpkit.GroupIncidenceFitter(adjustment=method.partition(",")[0]).fit(df, group_col="arm", **MODELS[method])
-    contrast = model.contrast(1, 1)
-    outcomes = pointwise("difference", contrast, difference, TIMES)
-    for arm in (0, 1):
-        outcomes |= pointwise(f"arm {arm}", model.cif(arm, 1), partial(incidence, arm), TIMES)
-    if method.endswith("right"):
-        outcomes |= band_coverage("band of the difference", contrast.band(random_state=seed), difference)
-    return outcomes
+    treated = pointwise("treated", model.cif(1, 1), partial(incidence, 1), TIMES)
+    return treated | pointwise("difference", model.contrast(1, 1), difference, TIMES)
 
 
 def size(df: pd.DataFrame, seed: int) -> Outcomes:
@@ -70,5 +65,7 @@ def size(df: pd.DataFrame, seed: int) -> Outcomes:
 
 def coverage() -> list[Cell]:
     design, data = "Confounded; n=500; 30% unknown", partial(simulate, 500)
-    cells = [Cell(design, method, data, partial(analyse, method=method), 2000) for method in MODELS]
-    return [*cells, Cell(f"{design}; 3 equal arms", "weighting", partial(simulate, 500, arms=3, effect=0), size)]
+    runs = {method: 200 if method.endswith(", wrong") else 2000 for method in MODELS}  # a bias shows in few
+    cells = [Cell(design, method, data, partial(analyse, method=method), runs[method]) for method in MODELS]
+    equal = partial(simulate, 500, arms=3, effect=0)
+    return [*cells, Cell(f"{design}; 3 equal arms", "weighting", equal, size, 500)]
