@@ -9,6 +9,7 @@ import pandas as pd
 from lifelines import AalenJohansenFitter, CoxPHFitter
 
 from benchmarks.speed.data import PROFILE, cohort
+from benchmarks.speed.groups import groups_suite
 from benchmarks.speed.measure import Row, Timing, allocated, costlier, faster, in_comprisk, in_r, process_memory, timed
 from benchmarks.speed.sieve_baseline import aipw_shares, fit_slsqp
 from benchmarks.speed.validation import validation_suite
@@ -195,6 +196,7 @@ SUITES = {
     "fine-gray": fine_gray_suite,
     "aalen-johansen": aalen_johansen_suite,
     "sieve": sieve_suite,
+    "groups": groups_suite,
     "validation": validation_suite,
     "scaling": scaling_suite,
     "shapes": shapes_suite,

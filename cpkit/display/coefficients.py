@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
+from cpkit.display.curves import label_ratios
 from cpkit.display.style import COLOURS, cause_name, literal, mark_not_estimable, require_line_options
 
 
@@ -36,6 +36,4 @@ def draw_coefficients(ax: Axes, table: pd.DataFrame, label: str, as_ratios: bool
     values = values[estimable]
     if as_ratios and values.size and values.max() > 4 * values.min():
         ax.set_xscale("log")
-        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if values.max() < 1e3 * values.min() else (1,)))
-        ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        ax.xaxis.set_minor_formatter(NullFormatter())
+        label_ratios(ax.xaxis, values.max() / values.min())
