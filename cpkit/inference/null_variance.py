@@ -35,6 +35,18 @@ class Slopes(NamedTuple):
     def influence(self) -> InfluenceFunction:
         return self.process.influence(self.by_weight, self.by_share)
 
+    def observed(self) -> Array:
+        """The sum over the failures of their squared terms in the scores."""
+        share, weights = self.process.share, self.process.weights
+        return np.asarray(sum(weighted_gram(v, ratio(share(cause), weights)) for cause, v in self.by_share.items()))
+
+    def complete_sandwich(self) -> Array:
+        """The sandwich to be expected if the causes were known: with fixed shares, plus the spread that they hide."""
+        process = self.process
+        shared = sum(scale_rows(process.share(cause), values) for cause, values in self.by_share.items())
+        hidden = self.observed() - weighted_gram(np.asarray(shared), ratio(1.0, process.weights))
+        return process.influence(self.by_weight).covariance() + hidden
+
     def chain(self, jacobian: Array) -> "Slopes":
         """The slopes of linear combinations of the scores."""
         by_share = {cause: slopes @ jacobian.T for cause, slopes in self.by_share.items()}
@@ -69,16 +81,12 @@ def cause_model_degrees(n_terms: float, known: float, unknown: float) -> float:
 def _with_first_stage(own: Array, slopes: Slopes) -> tuple[Array, float]:
     """A test's `own` covariance plus what the unknown causes add, and the sum's degrees of freedom.
 
-    The addition is the sandwich, less the sandwich that known causes would be expected to give. It alone is noisy.
+    The addition is the sandwich, less the one to be expected with known causes. It alone is noisy.
     """
-    process = slopes.process
-    if not process.share_dependences:
+    if not slopes.process.share_dependences:
         return own, np.inf
     influence = slopes.influence()
-    shared = sum(scale_rows(process.share(cause), values) for cause, values in slopes.by_share.items())
-    blurred = _observed(slopes) - weighted_gram(np.asarray(shared), ratio(1.0, process.weights))
-    complete = process.influence(slopes.by_weight).covariance() + blurred
-    inflation, directions = _relative(own + influence.covariance() - complete, own)
+    inflation, directions = _relative(own + influence.covariance() - slopes.complete_sandwich(), own)
     inflation = np.maximum(inflation, LEAST)
     noisy = np.clip(np.abs(1 - 1 / inflation).mean(), 1e-4, 1)
     return (directions * inflation) @ directions.T, influence.joint_degrees_of_freedom() / noisy**2
@@ -90,17 +98,10 @@ def _guarded(sandwich: Array, own: Array, slopes: Slopes) -> Array:
     It serves clusters and weights, under which a test's `own` covariance does not hold.
     """
     process = slopes.process
-    seen, directions = _relative(_observed(slopes), own)
+    seen, directions = _relative(slopes.observed(), own)
     # Frequencies stand for separate units, but a sampling weight multiplies a unit's variance.
     weight = np.average(ratio(process.weights, process.counts), weights=process.weights * process.failed)
     return sandwich + weight * (directions * np.maximum(1 - 2 * seen, 0)) @ directions.T
-
-
-def _observed(slopes: Slopes) -> Array:
-    """The sum over the failures of their squared terms in the scores."""
-    process = slopes.process
-    parts = (weighted_gram(v, ratio(process.share(cause), process.weights)) for cause, v in slopes.by_share.items())
-    return np.asarray(sum(parts))
 
 
 def _relative(matrix: Array, base: Array) -> tuple[Array, Array]:

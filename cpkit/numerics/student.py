@@ -49,7 +49,10 @@ def combined(degrees: ArrayLike, others: ArrayLike | None) -> Array:
 
 
 def widened(z: Array, degrees: Array) -> Array:
-    """The t with the same tail as a normal deviate, by Wallace's approximation; in proportion beyond `FAR`."""
+    """The t with the same tail as a normal deviate, and in proportion beyond `FAR`.
+
+    This is Wallace's approximation, within 1.5% from 5 degrees of freedom, and on the wide side with fewer.
+    """
     degrees, near = np.minimum(degrees, 1e12), np.minimum(z, FAR)
     t = np.sqrt(degrees * np.expm1((near * (8 * degrees + 3) / (8 * degrees + 1)) ** 2 / degrees))
     return t * np.maximum(z / FAR, 1)

@@ -5,7 +5,6 @@ from typing import Any
 
 from cpkit.core import CountingProcess
 from cpkit.fitting.late_entry import read_start_time
-from cpkit.fitting.too_few import question_clusters
 from cpkit.inference.results import checked_small_sample
 from cpkit.inputs.roles import Roles
 from cpkit.inputs.sample import Sample
@@ -36,8 +35,6 @@ class Groups(Grouping):
         self.interest, self.cause = find_interest(arguments["event_of_interest"], sample, is_tested=True)
         self.ends = [sample.durations[(self.codes == k) & (sample.weights > 0)].max() for k in range(len(self.labels))]
         self.small_sample = checked_small_sample(arguments["small_sample"])
-        if self.small_sample:
-            question_clusters(sample)
         self.start_time = read_start_time(arguments.get("start_time"), min(self.ends))
 
     @property

@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 
 from cpkit.exceptions import checked_options, collected_warnings, listing, warn
 from cpkit.fitting.refit import record_of
-from cpkit.fitting.too_few import question_clusters
 from cpkit.inference.results import checked_alpha, checked_small_sample
 from cpkit.inputs.encoding import Formula
 from cpkit.inputs.frames import offenders, read_frame
@@ -186,7 +185,6 @@ def _read_sample(frame: Any, options: Mapping[str, Any], fitted: list[Any]) -> S
             f"has in {offenders(frame[sample.roles.entry_col], late)}. Those who failed before they could enter were "
             "never seen: keep the subjects who were followed from time 0, in one row each."
         )
-    question_clusters(sample)
     if not sample.causes:
         raise ValueError(f"Column {name!r} has no failure of known cause, so there is no case to validate against.")
     if fitted and (new := [c for c in sample.causes if not any(c in fitter.causes_ for fitter in fitted)]):

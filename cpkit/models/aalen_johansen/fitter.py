@@ -15,7 +15,6 @@ from cpkit.display.stacked import draw_stacked
 from cpkit.exceptions import checked_options, listing, one_of, whole_number
 from cpkit.fitting.late_entry import read_start_time
 from cpkit.fitting.study import Study, options_among
-from cpkit.fitting.too_few import question_clusters
 from cpkit.inference.curve import BANDS, Curve, central_range, curve_of, draw, label_axes, warn_past_follow_up
 from cpkit.inference.paths import Steps
 from cpkit.inference.results import checked_alpha
@@ -173,8 +172,6 @@ class ImputedAalenJohansenFitter(UnivariateIncidenceFitter):
         frame, names = frame_of(arguments)
         sample = Sample(frame, Roles.among(as_roles(arguments | names)))
         study, estimator, rubin = self._estimate(sample if self.n_imputations is None else sample.expanded(), arguments)
-        if self.small_sample:
-            question_clusters(sample)
         self._label: Any = next(name for name in (label, self._label, DEFAULT_LABEL) if name is not None)
         alpha = self.alpha if alpha is None else checked_alpha(alpha)
         if ci_labels is None:

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from scipy.linalg import block_diag
 
-from cpkit.core import CountingProcess, InfluenceFunction, WeightedRiskSet
+from cpkit.core import CountingProcess, WeightedRiskSet
 from cpkit.exceptions import checked_options, one_of, whole_number
 from cpkit.fitting.estimating import Options
 from cpkit.fitting.study import options_among
@@ -166,7 +166,7 @@ class MissingCauseCoxFitter(ProportionalHazardsFitter):
     def _risk_sets(self, sample: Sample, process: CountingProcess, causes: list[int]) -> list[WeightedRiskSet]:
         return [WeightedRiskSet(process)] * len(causes)
 
-    def _model_based(self, influence: InfluenceFunction, blocks: list[Array]) -> Array:
+    def _model_based(self, sandwich: Array, blocks: list[Array]) -> Array:
         return block_diag(*blocks)  # the causes' martingales are orthogonal
 
     def _predictor(self, models: dict[int, HazardModel], digest: Array, show_progress: bool) -> CauseSpecificHazards:

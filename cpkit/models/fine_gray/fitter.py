@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.linalg import block_diag
 
-from cpkit.core import CountingProcess, InfluenceFunction, SubdistributionRiskSet
+from cpkit.core import CountingProcess, SubdistributionRiskSet
 from cpkit.exceptions import checked_options, warn
 from cpkit.fitting.estimating import Options
 from cpkit.fitting.late_entry import TinyRiskSets
@@ -160,9 +160,9 @@ class FineGrayFitter(ProportionalHazardsFitter):
         first = SubdistributionRiskSet(process, causes[0], censoring_strata=groups, censoring_times=times)
         return [first, *map(first.for_cause, causes[1:])]
 
-    def _model_based(self, influence: InfluenceFunction, blocks: list[Array]) -> Array:
+    def _model_based(self, sandwich: Array, blocks: list[Array]) -> Array:
         """The causes' estimates are correlated, so the sandwich is rescaled to the given blocks."""
-        sandwich, edges = influence.covariance(), np.cumsum([0, *map(len, blocks)])
+        edges = np.cumsum([0, *map(len, blocks)])
         own = [sandwich[start:stop, start:stop] for start, stop in pairwise(edges)]
         rescale = block_diag(*(_power(block, 0.5) @ _power(its, -0.5) for block, its in zip(blocks, own)))
         return blocks[0] if len(blocks) == 1 else rescale @ sandwich @ rescale.T

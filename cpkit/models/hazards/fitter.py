@@ -39,7 +39,7 @@ class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter)
         """Who is at risk of each cause."""
         raise NotImplementedError
 
-    def _model_based(self, influence: InfluenceFunction, blocks: list[Array]) -> Array:
+    def _model_based(self, sandwich: Array, blocks: list[Array]) -> Array:
         """The joint covariance whose diagonal blocks, one a cause, are given."""
         raise NotImplementedError
 
@@ -66,7 +66,7 @@ class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter)
         facts, covariance = self._facts(sample), None
         if not robust:
             blocks = [model.inverse_information for model in models.values()]
-            covariance = self._model_based(influence, blocks) / np.outer(scales, scales)
+            covariance = self._model_based(influence.covariance(), blocks) / np.outer(scales, scales)
             facts["standard errors"] = "inverse information"
         facts["partial log-likelihood"] = f"{hazards.log_likelihood:.2f}"
         diverging = np.concatenate([model.diverging for model in models.values()])
@@ -114,12 +114,11 @@ class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter)
         if not any(likelihood.size for likelihood in likelihoods):
             raise ValueError("The model has no covariates to test.")
         slopes = Slopes.concatenate([part for null in nulls for part in _score_slopes(null)])
-        influence, robust = slopes.influence(), self._record.coefficients.other_covariance is None
         scores, informations = zip(*(null.derivatives() for null in nulls))
+        own = self._model_based(slopes.complete_sandwich(), list(informations))
         if not self.small_sample:
-            covariance = influence.covariance() if robust else self._model_based(influence, list(informations))
+            covariance = slopes.influence().covariance() if self._record.coefficients.other_covariance is None else own
             return chi_squared_test("score test", np.concatenate(scores), covariance)
-        own = self._model_based(influence, list(informations))
         counts, terms = self._study.counts, self._study.first_stage.terms.get("cause")
         stage = np.inf if terms is None else cause_model_degrees(1 + len(terms), counts[2:].sum(), counts[1])
         return score_test("score test", np.concatenate(scores), own, slopes, self._has_plain_subjects, stage)
