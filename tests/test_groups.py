@@ -218,7 +218,7 @@ def test_a_group_with_no_events_has_a_zero_curve(adjustment, idle):
     df = DF.dropna().assign(event=lambda rows: rows.event * (rows.group != idle))
     model = fit(df, adjustment)
     assert not model.cif(idle, 1).at(TIMES)[["estimate", "se"]].any(axis=None)
-    with pytest.warns(CpkitWarning, match=f"In group {idle} of column 'group': No failure is of cause 1"):
+    with pytest.warns(CpkitWarning, match=f"In group {idle} of column 'group': No failure is known to be of cause 1"):
         assert (model.contrast(2, 1).at(TIMES).estimate * (1 - idle) > 0).all()
     if adjustment == "regression":  # the limit is the fit without that group
         rest = fit(df[df.group != idle], adjustment, target=1).cif(1, 1).at(TIMES)

@@ -1,17 +1,14 @@
 """Cumulative incidence compared among groups."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, Self
 
 import pandas as pd
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from cpkit.display import style
-from cpkit.display.balance import draw_balance
 from cpkit.display.report import Report
 from cpkit.exceptions import checked_options, each_warning_once, listing, one_of
-from cpkit.fitting.base import CompetingRisksFitter, Findings
 from cpkit.fitting.study import Study, options_among
 from cpkit.fitting.too_few import question_size
 from cpkit.inference.curve import BANDS, Curve
@@ -20,20 +17,18 @@ from cpkit.inputs.covariates import require_causes
 from cpkit.inputs.encoding import Formula
 from cpkit.inputs.roles import Roles
 from cpkit.inputs.sample import Sample
-from cpkit.missing.check import CauseModelCheck
 from cpkit.models.aalen_johansen.counts import read_kinds
 from cpkit.models.groups import tables
 from cpkit.models.groups.adjustment import METHODS, adjusted, unadjusted
-from cpkit.models.groups.checks import GroupChecks
+from cpkit.models.groups.diagnostics import GroupDiagnostics
 from cpkit.models.groups.equality import equality_test
 from cpkit.models.groups.gray import choose_variance
 from cpkit.models.groups.grouping import Grouping
 from cpkit.models.groups.plots import Figure
 from cpkit.models.groups.record import KINDS, Comparison
-from cpkit.models.groups.stages import SeparateStages
 
 
-class GroupIncidenceFitter(CompetingRisksFitter):
+class GroupIncidenceFitter(GroupDiagnostics):
     """Each group's cumulative incidence, crude or adjusted for confounders, when some causes are missing at random.
 
     Parameters
@@ -72,8 +67,6 @@ class GroupIncidenceFitter(CompetingRisksFitter):
     time
     3652.0     0.028  0.006
     """
-
-    _record: Comparison
 
     @checked_options
     def __init__(
@@ -168,16 +161,6 @@ class GroupIncidenceFitter(CompetingRisksFitter):
         study, variance = Study(sample, stage, options), choose_variance(sample, None, self.small_sample)
         self._record = Comparison(study, groups, base, adjustment, variance, self.alpha, self.small_sample)
         return self
-
-    @property
-    def groups_(self) -> list[Any]:
-        """The groups' labels, sorted or in a categorical's order."""
-        return list(self._record.groups.labels)
-
-    @property
-    def reference_(self) -> Any:
-        """The label of the group that the others are set against."""
-        return self.groups_[self._record.reference]
 
     @checked_options
     def cif(self, group: Any, cause: Any = None, *, start_time: float | None = None) -> Curve:
@@ -356,91 +339,3 @@ class GroupIncidenceFitter(CompetingRisksFitter):
             tests = {index: equality_test(record, index) for index in causes if p_value}
             axes = figure.stack(causes, ax, figsize) if stacked else figure.compare(causes, tests, ax, figsize)
         return axes[0] if len(axes) == 1 else axes
-
-    @property
-    def balance_(self) -> pd.DataFrame | None:
-        """Standardised differences from the reference ``before`` and ``after`` weighting, by (group, covariate).
-
-        Each is a difference in means over the root of the groups' mean unweighted variance. None without weighting.
-        """
-        balance = self._record.adjustment.balance
-        return None if balance is None else balance.copy()
-
-    @property
-    def effective_sizes_(self) -> pd.Series:
-        """For each group, the number of equally weighted subjects that would be as precise: (Σw)²/Σw²."""
-        index = pd.Index(self.groups_, name="group")
-        return pd.Series(self._record.adjustment.effective_sizes, index, name="effective size", copy=True)
-
-    @property
-    def propensities_(self) -> pd.DataFrame | None:
-        """Each row's estimated chance of being in each group. None without adjustment."""
-        propensities = self._record.adjustment.propensities
-        return None if propensities is None else propensities.copy()
-
-    def plot_balance(self, ax: Axes | None = None, **kwargs: Any) -> Axes:
-        """Draw `balance_`. Differences within 0.1 are usually taken as small.
-
-        Parameters
-        ----------
-        ax : Axes, optional
-        **kwargs
-            Styling for the marks, and ``figsize``.
-        """
-        record, balance = self._record, self.balance_
-        if balance is None or balance.empty:
-            raise ValueError(
-                "This fit has no weighted covariates to draw. Give a formula, and say adjustment='weighting' or "
-                "'doubly-robust'."
-            )
-        size = len(balance) // len(record.others)
-        parts = {record.groups.name_of(g): balance.iloc[p * size : (p + 1) * size] for p, g in enumerate(record.others)}
-        ax = style.axes(ax, kwargs.pop("figsize", None))
-        draw_balance(ax, parts, record.others, record.groups.name_of(record.reference), kwargs)
-        return ax
-
-    @property
-    def cause_model_(self) -> Any:
-        """The model for a failure's cause, with a `summary`; unadjusted, a dict by group. None if none was needed."""
-        fits = {group: fit.reported(self.small_sample) for group, fit in self._separate("cause_fit").items()}
-        return fits or super().cause_model_
-
-    @checked_options
-    def check_cause_model(self, *, n_draws: int = 1000, random_state: Any = 0) -> Any:
-        """Test the cause model's fit over time, by its cumulative residuals; unadjusted, that of every group's.
-
-        Parameters
-        ----------
-        n_draws : int
-            The number of multiplier draws from the null distribution.
-        random_state : int, Generator or None
-
-        Returns
-        -------
-        lifelines.statistics.StatisticalResult
-            With one `p_value`, a `summary` by cause or by (group, cause), and a `plot`.
-        """
-        if not (models := self._separate("cause_model")):
-            return super().check_cause_model(n_draws=n_draws, random_state=random_state)
-        setting = self.causes_, self.alpha, self._study.time_label, n_draws, random_state, self.small_sample
-        return GroupChecks({group: CauseModelCheck(model, *setting) for group, model in models.items()}, n_draws)
-
-    def _separate(self, name: str) -> dict[Any, Any]:
-        """An attribute of each group's own first stage, where it has one."""
-        stage = self._study.first_stage
-        stages = stage.stages if isinstance(stage, SeparateStages) else []
-        return {group: getattr(own, name) for group, own in zip(self.groups_, stages) if getattr(own, name)}
-
-    def _settled_options(self) -> dict[str, Any]:
-        return super()._settled_options() | {"reference": self.reference_}
-
-    def _default_statistic(self) -> Callable[[Any], Any]:
-        return tables.Estimates(self._record.usual_times)
-
-    def _findings(self, z0: Any, times: ArrayLike | None) -> Findings:
-        if z0 is not None:
-            raise ValueError("The curves of groups have no profile. Leave out z0.")
-        record = self._record
-        chosen = record.usual_times[-1:] if times is None else record.read_times(times)
-        incidence = tables.table(record, chosen, record.some_causes(None), ()).loc[:, "estimate":]
-        return Findings(tables.differences(record, chosen), incidence, "Cumulative incidence difference")

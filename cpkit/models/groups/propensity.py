@@ -7,7 +7,7 @@ from cpkit.exceptions import listing, warn
 from cpkit.missing.multinomial import Multinomial
 from cpkit.missing.terms import Terms, outer
 from cpkit.models.groups.grouping import Grouping
-from cpkit.numerics.arrays import Array, ratio
+from cpkit.numerics.arrays import Array, ratio, require_room
 
 Target = int | str  # a group's place, "all" or "overlap"
 
@@ -32,17 +32,18 @@ class Propensity:
     def __init__(self, process: CountingProcess, groups: Grouping, terms: dict[str, Array], target: Target) -> None:
         self._groups, self._target, self._weights, self._names = groups, target, process.weights, list(terms)
         rows = np.arange(len(groups.codes))
+        size = len(groups.labels) * (1 + len(terms))
+        require_room(len(rows), size, "The influence of the propensity model", "Merge groups, or use fewer terms.")
         self._design = np.array([np.ones(len(rows)), *terms.values()]).T
-        design, members = Terms(rows, self._design), groups.codes == np.arange(len(groups.labels))[:, None]
-        self._model = Multinomial(process, design, rows, members, False)
+        design, self._members = Terms(rows, self._design), groups.codes == np.arange(len(groups.labels))[:, None]
+        self._model = Multinomial(process, design, rows, self._members, False)
         self.chances = self._model.probabilities(design)
         self._tilt, self._pull = self._tilted()
         self.factors = ratio(self._tilt, self.chances[groups.codes, rows])
 
     def weighted(self, process: CountingProcess) -> CountingProcess:
         """The process in which each group stands for the target."""
-        members = self._groups.codes == np.arange(len(self.chances))[:, None]
-        return process.with_weights(self.factors, self._dependence(members))
+        return process.with_weights(self.factors, self._dependence(self._members))
 
     def population(self, process: CountingProcess) -> CountingProcess:
         """The process whose rows, of all groups together, are the target."""

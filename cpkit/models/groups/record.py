@@ -138,10 +138,10 @@ class Comparison:
         """A group's curve against the reference's."""
         own, reference = self.incidence(group, cause), self.incidence(self.reference, cause)
         for code in (group, self.reference):
-            if not self._events(cause)[self.groups.codes[self._failures] == code].any():
+            if not self.counts(code).events(cause, self.last_times[[code]]).any():
                 with self.groups.naming(code):
                     warn(
-                        f"No failure is of cause {self.study.causes[cause]!r}, so the curve is zero and has no "
+                        f"No failure is known to be of cause {self.study.causes[cause]!r}, so the curve has no sound "
                         "standard error. The intervals of its contrasts are too narrow."
                     )
         if (key := (group, cause, kind)) not in self.made:
@@ -176,14 +176,10 @@ class Comparison:
         rows = np.flatnonzero(process.failed & (process.weights > 0) & is_after(process.durations, self.start_time))
         return rows[np.argsort(process.durations[rows])]
 
-    def _events(self, cause: int) -> Array:
-        """How much each of the `_failures` counts for a cause."""
-        process = self.study.first_stage.process
-        return (process.weights * process.share(cause))[self._failures]
-
     def _band_range(self, group: int, cause: int) -> tuple[float, float]:
         """That of the group's own failures, except that a regression's curves jump at every group's."""
-        rows, events = self._failures, self._events(cause)
+        process, rows = self.study.first_stage.process, self._failures
+        events = (process.weights * process.share(cause))[rows]
         own = self.groups.codes[rows] == group
         chosen = own | (self.adjustment.method == "regression" and events[own].any())
         return central_range(self.study.durations[rows][chosen], events[chosen])
