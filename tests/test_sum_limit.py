@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from cpkit import FineGrayFitter, IntervalCensoredSieveFitter
-from cpkit.datasets import load_mgus2, simulate_park
+from cpkit.datasets import load_flchain, load_mgus2, simulate_park
 from cpkit.exceptions import CpkitWarning
 from tests.plain.sieve import PlainSieve
 from tests.stored.write import FOLDER
@@ -56,6 +56,17 @@ def test_the_default_warns_too_when_it_moves_a_coefficient():
     with pytest.warns(CpkitWarning) as caught:
         fit(VISITS[VISITS.event > 0].assign(event=lambda d: 10 * d.event), odds_rate=1, knots=1)
     assert any("half a standard" in str(w.message) and "'observed'" not in str(w.message) for w in caught)
+
+
+@pytest.mark.parametrize("options", [{}, {"weights_col": "w", "weight_type": "frequency"}])
+def test_a_censored_row_that_is_all_but_at_the_limit_is_named(options):
+    """No limit binds at five years, but a few survivors with a high kappa hold its effects down."""
+    df = load_flchain()
+    lower = df.time.astype(float).clip(upper=1826.0)
+    df = df.assign(lower=lower, event=df.event.where(df.time <= 1826, 0), w=1)
+    df["upper"] = lower.where(df.event != 0, np.inf)
+    with pytest.warns(CpkitWarning, match="censored at 1826.*alone moves the coefficient of 'kappa' for cause 1"):
+        IntervalCensoredSieveFitter(knots=2).fit(df, "lower", "upper", formula="age + sex + kappa", **options)
 
 
 def test_the_limits_agree_where_neither_binds():

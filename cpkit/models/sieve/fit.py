@@ -1,5 +1,6 @@
 """The sieve's spline, chosen from a sample, and one fit on it with its checks and influence."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,10 @@ from cpkit.models.sieve.model import Model
 from cpkit.models.sieve.optimise import Optimum, maximise
 from cpkit.models.sieve.problem import Problem
 from cpkit.models.sieve.spline import Spline, quantile_knots
-from cpkit.numerics.arrays import Array, ratio, require_room
+from cpkit.numerics.arrays import Array, require_room
 
 MAX_COEFFICIENTS = 2_000
+LOW_SURVIVAL, HIGH_LEVERAGE = 0.25, 0.8  # a censored row with both is tried by a fit without it
 
 
 def choose_spline(sample: IntervalSample, weights: Array, knots: int | Array | None) -> Spline:
@@ -111,37 +113,75 @@ class SieveFit:
         self.unbounded = [cause for cause, chosen in zip(causes, point.unbounded()) if chosen]
 
         inverse, level = optimum.inverse_information()
-        self._is_held = self._check_convergence(optimum, level) and self.n_limited > 0
+        self._settled = self._check_convergence(optimum, level)
         # Without the limit, no diagonal element of an inverse is below the reciprocal of the matrix's own.
         ratios = np.abs(np.diag(inverse) * np.diag(point.objective.hessian)[problem.estimated.ravel()])
         self._pinned = self._effects(ratios < 0.1) > 0
         in_weights, in_shares = point.objective.scores()
         scores = [process.influence(in_weights[j], {j: in_shares[j]}) for j in range(len(causes))]
-        basis = problem.to_coefficients
-        self.influence = InfluenceFunction.concatenate(scores).chain(basis @ inverse @ basis.T)
+        inverse = problem.to_coefficients @ inverse @ problem.to_coefficients.T
+        self.influence = InfluenceFunction.concatenate(scores).chain(inverse)
+        self._survivors = self._unlikely_survivors(in_weights, inverse)
 
-    def question_limit(self) -> None:
-        """Warn if the limit on the sum has moved a coefficient by more than half its standard error, or fixed one."""
-        if not self._is_held:
+    def question_limit(self, frequencies: bool) -> None:
+        """Warn if the limit on the sum sways the fit: itself, or through a censored row that is all but at it."""
+        if not self._settled:
             return
-        problem, size, findings = self._problem, self.model.spline.size, []
-        unlimited = Problem(problem.likelihood, problem.shares, None, problem.estimated[:, size:])
-        shifts = np.abs(maximise(unlimited, self._parameters).point.coefficients[:, size:] - self.model.effects)
-        errors = self.influence.standard_errors().reshape(problem.estimated.shape)[:, size:]
-        if (moved := shifts > np.maximum(errors / 2, 1e-6)).any():
-            findings.append(
-                f"moves the coefficient of {self._listing(moved)} by more than half a standard error "
-                f"(up to {ratio(shifts, errors).max():.2g})"
-            )
-        if self._pinned.any():
-            findings.append(f"all but fixes the coefficient of {self._listing(self._pinned)}")
+        findings = self._effects_of_limit() or self._effects_of_survivor(frequencies)
         if findings:
             remedy = "sum_limit='observed', or " * (self.sum_limit == "everywhere")
             warn(
-                f"The limit that incidences sum to at most 1 binds at {self.n_limited} of the rows. It "
-                f"{', and '.join(findings)}. So those rows sway the fit, and its errors may be too small. This happens "
-                f"where nearly everyone fails: try {remedy}a larger odds_rate, or censor the follow-up earlier."
+                f"The limit that incidences sum to at most 1 {findings}. So a few rows sway the fit, and its errors "
+                f"may be too small. The model fits badly where nearly everyone fails: try {remedy}a larger odds_rate, "
+                "the logarithm of a skewed covariate, or censoring the follow-up earlier."
             )
+
+    def _effects_of_limit(self) -> str:
+        if not self.n_limited:
+            return ""
+        shifts, findings = self._shifts(self._problem.likelihood, None), []
+        if (moved := shifts > 0.5).any():
+            findings.append(
+                f"moves the coefficient of {self._listing(moved)} by more than half a standard error "
+                f"(up to {shifts.max():.2g})"
+            )
+        if self._pinned.any():
+            findings.append(f"all but fixes the coefficient of {self._listing(self._pinned)}")
+        return f"binds at {self.n_limited} of the rows. It {', and '.join(findings)}" if findings else ""
+
+    def _effects_of_survivor(self, frequencies: bool) -> str:
+        """A censored row's ``log S`` is a wall as S nears 0. The sandwich cannot see how hard it is leant on."""
+        likelihood, (rows, survivals, forms) = self._problem.likelihood, self._survivors
+        weights = likelihood.sample.weights.copy()
+        leverages = forms / weights[rows] ** (1 + frequencies)
+        if not (leverages > HIGH_LEVERAGE).any():
+            return ""
+        row, survival = rows[leverages.argmax()], survivals[leverages.argmax()]
+        weights[row] -= 1 if frequencies else weights[row]
+        without = Likelihood(replace(likelihood.sample, weights=weights), likelihood.spline, likelihood.rates)
+        if not (moved := (shifts := self._shifts(without, self.sum_limit)) > 1).any():
+            return ""
+        return (
+            f"is nearly reached by a row that is censored at {likelihood.sample.lower[row]:g}, with a fitted survival "
+            f"of {survival:.2g}. That row alone moves the coefficient of {self._listing(moved)} by more than a "
+            f"standard error (up to {shifts.max():.2g})"
+        )
+
+    def _shifts(self, likelihood: Likelihood, sum_limit: str | None) -> Array:
+        """How many standard errors each covariate's coefficient lies from that of another fit."""
+        problem, size = self._problem, self.model.spline.size
+        other = maximise(Problem(likelihood, problem.shares, sum_limit, problem.estimated[:, size:]), self._parameters)
+        errors = self.influence.standard_errors().reshape(problem.estimated.shape)[:, size:]
+        return np.abs(other.point.coefficients[:, size:] - self.model.effects) / np.maximum(errors, 1e-6)
+
+    def _unlikely_survivors(self, scores: Array, inverse: Array) -> tuple[Array, Array, Array]:
+        """The censored rows of low survival, that survival, and their scores' quadratic forms in `inverse`."""
+        sample = self._problem.likelihood.sample
+        rows = np.flatnonzero(np.isinf(sample.upper) & (sample.weights > 0) & (len(self._causes) > 1))
+        survivals = 1 - self.model.total(sample.lower[rows], sample.covariates[rows])
+        rows, survivals = rows[survivals < LOW_SURVIVAL], survivals[survivals < LOW_SURVIVAL]
+        own = np.hstack(list(scores[:, rows]))
+        return rows, survivals, (own @ inverse * own).sum(axis=1)
 
     def _check_convergence(self, optimum: Optimum, level: Array) -> bool:
         """Whether the coefficients settled; if not, say why."""

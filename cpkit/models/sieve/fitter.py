@@ -274,7 +274,7 @@ class IntervalCensoredSieveFitter(IncidenceFitter):
         fit_to = partial(SieveFit, likelihood, causes=study.causes, names=names, used=used, sum_limit=self.sum_limit)
 
         centre = fit_to(process)
-        centre.question_limit()
+        centre.question_limit(sample.frequencies)
         results, covariances, diverging = [(centre.model, centre.value)], [], centre.diverging
         if self.method == "imputation" and cause_model is not None:
             results, generator = [], np.random.default_rng(self.random_state)

@@ -45,9 +45,9 @@ class Model:
             ceilings[:, rows] = eta + _last_true(lambda shift: self._sum(eta + shift) <= 1, lowest, 0.0)
         return stops, ceilings
 
-    def total(self, time: float, covariates: np.ndarray) -> np.ndarray:
-        """Each row's sum of incidences at one time, by the formula alone."""
-        return self._sum(self.baselines(np.array([time])) + self.effects @ covariates.T)
+    def total(self, time: float | np.ndarray, covariates: np.ndarray) -> np.ndarray:
+        """Each row's sum of incidences at one time, or at its own, by the formula alone."""
+        return self._sum(self.baselines(np.atleast_1d(time)) + self.effects @ covariates.T)
 
     def log_likelihood(self, rows: Rows, shares: np.ndarray) -> float:
         """That of new rows. A failure after the last knot counts only as survival to it."""
