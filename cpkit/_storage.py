@@ -1,5 +1,6 @@
-"""The format version that every pickled fitter and curve carries."""
+"""What is stored: the format version of every pickled fitter and curve, and nothing that can be made again."""
 
+from functools import cached_property
 from typing import Any
 
 FORMAT_VERSION = 2
@@ -10,6 +11,21 @@ class Versioned:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _restore, (FORMAT_VERSION, type(self)), self.__dict__
+
+
+class Forgetful:
+    """Leaves its cached properties, which are as large as the data, out of pickles and copies."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if not self._is_cached(name)}
+
+    def forget(self) -> None:
+        """Free the cached properties until they are next needed."""
+        for name in filter(self._is_cached, list(vars(self))):
+            del vars(self)[name]
+
+    def _is_cached(self, name: str) -> bool:
+        return isinstance(getattr(type(self), name, None), cached_property)
 
 
 def _restore(version: int, kind: type) -> Any:

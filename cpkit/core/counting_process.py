@@ -18,6 +18,8 @@ from cpkit.exceptions import warn
 from cpkit.numerics import autodiff
 from cpkit.numerics.arrays import (
     Array,
+    Deferred,
+    all_zero,
     as_columns,
     as_floats,
     as_vector,
@@ -121,7 +123,7 @@ class CountingProcess:
 
     def _stratify(self, strata: ArrayLike | None) -> None:
         n_rows = len(self.durations)
-        self.strata, codes = [None], np.zeros(n_rows, dtype=np.intp)
+        self.strata, codes = [None], all_zero(n_rows)
         if strata is not None:
             self.strata, codes = as_codes(strata, "strata", n_rows)
         self._grid = Grid(self.durations, self.failed & (self.weights > 0), self.entry, codes)
@@ -220,7 +222,9 @@ class CountingProcess:
         by_share : mapping from cause to ndarray of shape (rows, estimates), optional
             Their derivatives in each row's share of that cause.
         """
-        values = np.asfortranarray(as_columns(by_weight, len(self.durations), "by_weight"))
+        values: Any = by_weight
+        if not isinstance(values, Deferred) or self._weight_dependences:
+            values = np.asfortranarray(as_columns(by_weight, len(self.durations), "by_weight"))
         size = values.shape[1]
         total = InfluenceFunction([Static(self._units, values, np.eye(size))], size)
         for dependence in self._weight_dependences:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cpkit.numerics.arrays import Array, Segments, last_index, previous
+from cpkit.numerics.arrays import Array, Segments, all_zero, last_index, previous
 
 
 class Grid:
@@ -21,19 +21,22 @@ class Grid:
         self._order = order
         exits, exit_strata = durations[order], strata[order] if self.n_strata > 1 else strata
         self._first_row = np.searchsorted(exit_strata, np.arange(self.n_strata + 1))
-
-        failures = np.flatnonzero(failed[order])
-        times, time_strata = exits[failures], exit_strata[failures]
-        distinct = np.ones(len(times), dtype=bool)
-        distinct[1:] = (np.diff(times) > 0) | (np.diff(time_strata) != 0)
-        self.times, self.strata = times[distinct], time_strata[distinct]
-        self.size = len(self.times)
-        self.segments = Segments(self.strata)
-        self._first_slot = np.searchsorted(self.strata, np.arange(self.n_strata + 1))
         self.last_exits = exits[self._first_row[1:] - 1]
 
-        self.exit_slot = np.empty(len(order), dtype=np.intp)
-        self.exit_slot[order] = self.locate(exits, exit_strata, exact=True)
+        is_new = np.r_[True, exits[1:] > exits[:-1]]
+        is_new[self._first_row[self._first_row < len(order)]] = True
+        runs = is_new.cumsum() - 1  # of rows that leave together
+        fails = np.zeros(runs[-1] + 1, dtype=bool)
+        fails[runs[failed[order]]] = True
+        firsts = np.flatnonzero(is_new)[fails]
+        self.times, self.size = exits[firsts], len(firsts)
+        self.strata = exit_strata[firsts] if self.n_strata > 1 else all_zero(self.size)
+        self.segments = Segments(self.strata)
+        self._first_slot = np.searchsorted(firsts, self._first_row)
+
+        slots, self.exit_slot = fails.cumsum()[runs] - 1, np.empty(len(order), dtype=np.intp)
+        slots[slots < (self._first_slot[exit_strata] if self.n_strata > 1 else 0)] = self.size
+        self.exit_slot[order] = slots
         self.entry_slot = None if entry is None else self.locate(entry, strata, exact=True)
 
     def locate(self, times: Array, strata: Array, strict: bool = False, exact: bool = False) -> Array:

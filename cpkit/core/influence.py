@@ -151,7 +151,7 @@ class InfluenceFunction:
     @property
     def n_units(self) -> float:
         """The number of independent units."""
-        return sum(terms[0].units.count for terms in self._samples())
+        return sum(units.count for units in self._units().values())
 
     def at(self, times: ArrayLike, *, before: bool = False) -> "InfluenceFunction":
         """Evaluate the step function at sorted `times`, or just `before` them. It starts at zero."""
@@ -231,7 +231,7 @@ class InfluenceFunction:
             Whether the two fits used the same rows in the same order, or share no subjects.
             None is only for estimates that come from one fit.
         """
-        mine, theirs = ({t[0].units.token: t[0].units for t in f._samples()} for f in (self, other))
+        mine, theirs = self._units(), other._units()
         if samples not in ("same", "independent", None):
             raise ValueError(f"samples must be 'same' or 'independent', not {samples!r}.")
         if not mine or not theirs:
@@ -305,8 +305,11 @@ class InfluenceFunction:
     def _map(self, operation: Callable[[Term], Term]) -> "InfluenceFunction":
         return InfluenceFunction(map(operation, self._terms), self.size, self.times)
 
+    def _units(self) -> dict[object, Units]:
+        return {term.units.token: term.units for term in self._terms}
+
     def _samples(self) -> list[list[Term]]:
         samples: dict[object, list[Term]] = {}
         for term in self._terms:
-            samples.setdefault(term.units.token, []).append(term)
+            samples.setdefault(term.units.token, []).append(term.ready() if isinstance(term, Static) else term)
         return list(samples.values())

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cpkit._storage import Forgetful
 from cpkit.core.concordance import concordance
 from cpkit.core.influence import InfluenceFunction
 from cpkit.core.martingale import Martingale
@@ -27,7 +28,7 @@ class Block(NamedTuple):
     factor: Array | None
 
 
-class PartialLikelihood:
+class PartialLikelihood(Forgetful):
     """One cause's partial likelihood on any risk set. `solve` fits it.
 
     Parameters
@@ -71,15 +72,28 @@ class PartialLikelihood:
         ]
         self.blocks = [Block(np.arange(covariates.shape[1]), None), *self.interactions]
         self.size = sum(len(block.columns) for block in self.blocks)
-        self.mass = process.weights * process.share(cause)
         self._show_progress = show_progress
         # A row that is in no risk set has no say, however wild its covariates.
         self._idle = np.flatnonzero(process.weights * risk_set.exposure(1.0) == 0)
-        self._latest = Martingale(risk_set, cause, ties=ties)  # lends the next point its events and ties
+        self._latest = Martingale(risk_set, cause, ties=ties)
         if interactions:
             varying = covariates[:, self.varying]
             varying[self._idle] = 0
             self._patterns = _distinct_rows(varying)
+
+    @cached_property
+    def mass(self) -> Array:
+        """Each row's weight times its share in the cause."""
+        return self.risk_set.process.weights * self.risk_set.process.share(self._cause)
+
+    @property
+    def _cause(self) -> int | None:
+        return self._latest.cause
+
+    @cached_property
+    def _scores(self) -> dict[Martingale, Score]:
+        """That of one point at most, since its sums are as large as the design."""
+        return {}
 
     @property
     def varying(self) -> Array:
@@ -95,7 +109,7 @@ class PartialLikelihood:
             (block.columns, np.asarray(block.factor) / size) for block, size in zip(self.interactions, sizes)
         ]
         scales = np.concatenate([scales, *(scales[columns] * size for (columns, _), size in zip(interactions, sizes))])
-        cause, start, mass = self._latest.cause, np.zeros(self.size), np.abs(self.mass).sum()
+        cause, start, mass = self._cause, np.zeros(self.size), np.abs(self.mass).sum()
         scaled = PartialLikelihood(self.risk_set, cause, covariates, ties=self._ties, interactions=interactions)
         null = scaled(start)
         if not np.isfinite(null.value) or dependent_columns(null.derivatives()[1], mass).any():
@@ -109,10 +123,11 @@ class PartialLikelihood:
 
     def concordance(self, coefficients: Array) -> tuple[float, float]:
         """Among pairs of a failure and another at risk, the weight of those in the right order, and of all."""
-        return concordance(self.risk_set, self._latest.cause, self.covariates @ coefficients)
+        return concordance(self.risk_set, self._cause, self.covariates @ coefficients)
 
     def __call__(self, coefficients: Array) -> "Point":
         """The likelihood's `value` and `derivatives()` at some coefficients, and the `martingale` there."""
+        self._scores.clear()
         if not coefficients.any() and (self._latest.risks == 1).all() and self._latest.risk_set is self.risk_set:
             return Point(self, self._latest, np.zeros(len(self.mass)))
         risk_set, log_risks = self.risk_set, self.covariates @ coefficients[: self.covariates.shape[1]]
@@ -158,12 +173,15 @@ class Point:
         self.likelihood, self.martingale = likelihood, martingale
         log_at_risk = martingale._denominators.log
         self.value = float(likelihood.mass @ log_risks - martingale.events @ log_at_risk)
-        if max(log_risks.max(), np.abs(log_at_risk).max(initial=0.0)) > MAX_LOG_RISK:
+        if max(log_risks.max(), log_at_risk.max(initial=0.0), -log_at_risk.min(initial=0.0)) > MAX_LOG_RISK:
             self.value = -np.inf
 
-    @cached_property
+    @property
     def score(self) -> Score:
-        return Score(self.martingale, self.likelihood.covariates)
+        if self.martingale not in (scores := self.likelihood._scores):
+            scores.clear()
+            scores[self.martingale] = Score(self.martingale, self.likelihood.covariates)
+        return scores[self.martingale]
 
     def derivatives(self) -> tuple[Array, Array]:
         """The score and the information."""

@@ -60,7 +60,7 @@ class WeightedRiskSet:
     def _sum(self, matrix: Array, risks: Array | None = None) -> Array:
         total = np.zeros((len(self.process.times), matrix.shape[1]), order="F")
         for spell in self._in_effect(self._spells):
-            factor = spell.row_weight if risks is None else spell.row_weight * risks[spell.rows]
+            factor = spell.row_weight if risks is None else spell.weighted(risks[spell.rows])
             spell.add_sum(total, matrix, factor)
         return total
 
@@ -77,9 +77,11 @@ class WeightedRiskSet:
         return by_column(self._exposure, integrand, len(self.process.weights))
 
     def _exposure(self, integrand: Array) -> Array:
+        if self._effect is None and len(self._spells) == 1:
+            return self._spells[0].exposure(integrand)
         total = np.zeros(len(self.process.weights))
         for spell in self._in_effect(self._spells):
-            total[spell.rows] += spell.exposure(integrand) * spell.row_weight
+            total[spell.rows] += spell.weighted(spell.exposure(integrand))
         return total
 
     def influence(self, integrand: ArrayLike, values: ArrayLike = 1.0, *, stratum: Any = None) -> InfluenceFunction:

@@ -7,7 +7,7 @@ from cpkit.core.influence import InfluenceFunction
 from cpkit.core.risk_set import WeightedRiskSet
 from cpkit.core.spells import Departure
 from cpkit.core.ties import Denominators, Ties
-from cpkit.numerics.arrays import Array, scale_rows, weighted_gram
+from cpkit.numerics.arrays import Array, block_slices, scale_rows, weighted_gram
 
 
 class Compensated:
@@ -41,11 +41,11 @@ class Score:
         if self._ties:
             self._tied_sums = self._ties.sum(covariates, martingale._exit_risks)
 
-    def mean(self) -> Array:
+    def mean(self, columns: slice = slice(None)) -> Array:
         """The covariates' mean over the risk set at each time."""
-        mean = scale_rows(self._means.inverse, self._sums)
+        mean = scale_rows(self._means.inverse, self._sums[:, columns])
         if self._ties:
-            mean[self._ties.slots] -= scale_rows(self._means.removed_inverse, self._tied_sums)
+            mean[self._ties.slots] -= scale_rows(self._means.removed_inverse, self._tied_sums[:, columns])
         return mean
 
     def value(self, weight: Array | None = None) -> Array:
@@ -72,33 +72,52 @@ class Score:
 
     def influence(self, weight: Array | None = None) -> InfluenceFunction:
         """The score's influence, with the coefficients held fixed."""
-        return self._process.influence(*self.slopes(weight))
+        process, cause = self._process, self._martingale.cause
+        values = self._by_own_share(weight)
+        through_share = process._through_share(cause, values)
+        values *= process.share(cause)[:, None]  # in place, since it is as large as the design
+        by_cause = self._add_departure(values, {}, weight)
+        return process.influence(values, by_cause) + through_share
 
     def slopes(self, weight: Array | None = None) -> tuple[Array, dict[int, Array]]:
         """The score's derivatives in each row's log weight, and in its share of each cause."""
+        cause, by_share = self._martingale.cause, self._by_own_share(weight)
+        by_weight = scale_rows(self._process.share(cause), by_share)
+        return by_weight, self._add_departure(by_weight, {} if cause is None else {cause: by_share}, weight)
+
+    def mean_slope(self, columns: slice = slice(None)) -> Array:
+        """Minus the derivative of the hazard's jumps in the coefficients, per event."""
+        slope = scale_rows(self._means.inverse_square, self._sums[:, columns])
+        if self._ties:
+            slope[self._ties.slots] -= scale_rows(self._means.removed_inverse_square, self._tied_sums[:, columns])
+        return slope
+
+    def _by_own_share(self, weight: Array | None) -> Array:
+        """The derivative in each row's share of the cause, as a failure and not as one at risk."""
         martingale, process, ties = self._martingale, self._process, self._ties
-        events, cause = self._events(weight), martingale.cause
-        by_share = process.at_exit(self.mean())
-        np.subtract(self._covariates, by_share, out=by_share)
+        values, weights = np.empty(self._covariates.shape, order="F"), self._weighted(process.weights, weight)
         if ties:
+            removed = np.asarray(martingale._tied(self._means.removed_inverse))[:, None]
             slopes = scale_rows(martingale.events[ties.slots], self._removed_slope())
-            by_share += scale_rows(np.asarray(martingale._tied(self._means.removed_inverse)), self._covariates)
-            by_share -= scale_rows(martingale._exit_risks, ties.in_slots(slopes, process._grid.exit_slot))
-        by_share *= self._weighted(process.weights, weight)[:, None]
-        by_weight = scale_rows(process.share(cause), by_share)
-        by_cause = {} if cause is None else {cause: by_share}
-        expected = self.mean_slope()
-        expected *= events[:, None]
+        for columns in block_slices(values.shape[1], len(values), cells=50_000):
+            own, covariates = values[:, columns], self._covariates[:, columns]
+            np.subtract(covariates, process.at_exit(self.mean(columns)), out=own)
+            if ties:
+                own += removed * covariates
+                own -= scale_rows(martingale._exit_risks, ties.in_slots(slopes[:, columns], process._grid.exit_slot))
+            own *= weights[:, None]
+        return values
+
+    def _add_departure(self, by_weight: Array, by_cause: dict[int, Array], weight: Array | None) -> dict[int, Array]:
+        """Add the derivatives through the risk set, and return `by_cause`."""
+        martingale, events = self._martingale, self._events(weight)
+
+        def expected(column: int) -> Array:
+            return events * self.mean_slope(slice(column, column + 1))[:, 0]
+
         departure = Departure(martingale.risks, self._covariates, events * self._means.inverse, expected)
         martingale.risk_set._differentiate(departure, by_weight, by_cause)
-        return by_weight, by_cause
-
-    def mean_slope(self) -> Array:
-        """Minus the derivative of the hazard's jumps in the coefficients, per event."""
-        slope = scale_rows(self._means.inverse_square, self._sums)
-        if self._ties:
-            slope[self._ties.slots] -= scale_rows(self._means.removed_inverse_square, self._tied_sums)
-        return slope
+        return by_cause
 
     def _removed_slope(self) -> Array:
         at_risk = scale_rows(self._means.removed_inverse_square, self._sums[self._ties.slots])

@@ -1,6 +1,6 @@
 """Spells at risk: the pieces of which every risk set is a sum."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -20,7 +20,7 @@ class Departure(NamedTuple):
     risks: Array
     covariates: Array
     hazard: Array
-    expected: Array
+    expected: Callable[[int], Array]  # for one column of the covariates
 
 
 @dataclass(frozen=True)
@@ -65,14 +65,25 @@ class Spell:
         return self._expose(self._in_time(integrand))
 
     def differentiate(self, departure: Departure, by_weight: Array) -> Array:
-        """Add the departure's derivative in each log weight to `by_weight`, and return that in `row_weight`."""
+        """Add the departure's derivative in each log weight to `by_weight`.
+
+        Return that in `row_weight`, which has no columns if the weight owes nothing to the shares.
+        """
         risks = self.process.weights[self.rows] * departure.risks[self.rows]
         hazard = self.exposure(departure.hazard)
-        slopes = np.empty((len(risks), by_weight.shape[1]), order="F")
-        for total, slope, values, expected in zip(by_weight.T, slopes.T, departure.covariates.T, departure.expected.T):
-            np.multiply(risks, self.exposure(expected) - values[self.rows] * hazard, out=slope)
-            total[self.rows] += slope * self.row_weight
+        slopes = np.empty((len(risks), 0 if self.share_slope is None else by_weight.shape[1]), order="F")
+        for column, (total, values) in enumerate(zip(by_weight.T, departure.covariates.T)):
+            slope = self.exposure(departure.expected(column))
+            slope -= values[self.rows] * hazard
+            slope *= risks
+            if slopes.size:
+                slopes[:, column] = slope
+            total[self.rows] += self.weighted(slope)
         return slopes
+
+    def weighted(self, values: Array) -> Array:
+        """Values about `rows`, times their weights."""
+        return values * self.row_weight if np.ndim(self.row_weight) else values
 
     def influence(self, values: Array, integrand: Array, stratum: int) -> InfluenceFunction:
         """The direct influence of the running sum of ``integrand × sum(values)`` in one stratum."""

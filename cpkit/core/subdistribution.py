@@ -161,8 +161,8 @@ class _CensoredSpell(Spell):
         at_risk, sums = np.zeros((size, 1)), np.zeros((size, by_weight.shape[1]), order="F")
         self.add_sum(at_risk, np.ones((len(by_weight), 1)), risks)
         self.add_sum(sums, departure.covariates, risks)
-        for total, slope, its_sums, expected in zip(by_weight.T, slopes.T, sums.T, departure.expected.T):
-            in_numerator = expected * at_risk[:, 0] - departure.hazard * its_sums
+        for column, (total, slope, its_sums) in enumerate(zip(by_weight.T, slopes.T, sums.T)):
+            in_numerator = departure.expected(column) * at_risk[:, 0] - departure.hazard * its_sums
             total += self._through_survival(in_numerator - self._by_exit(self.row_weight * slope))
         return slopes
 

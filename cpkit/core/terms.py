@@ -7,13 +7,13 @@ that table, and each is closed under the same linear operations.
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cpkit.core import decay
 from cpkit.core.units import Units
-from cpkit.numerics.arrays import Array, by_column, lookup, previous, running_sum, scale_rows, tally
+from cpkit.numerics.arrays import Array, Deferred, by_column, lookup, previous, running_sum, scale_rows, tally
 
 
 def _accumulate(loadings: Array, now: Array, before: Array) -> Array:
@@ -27,11 +27,17 @@ def _accumulate(loadings: Array, now: Array, before: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Static:
-    """``loadings[t] · values[row]``: influence through finitely many parameters."""
+    """``loadings[t] · values[row]``: influence through finitely many parameters.
+
+    The values may be `Deferred` until the term is `ready`.
+    """
 
     units: Units
-    values: Array
+    values: Any
     loadings: Array
+
+    def ready(self) -> "Static":
+        return replace(self, values=np.asarray(self.values)) if isinstance(self.values, Deferred) else self
 
     def scale(self, factor: Array) -> "Static":
         return replace(self, loadings=scale_rows(factor, self.loadings))

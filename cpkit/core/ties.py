@@ -29,14 +29,15 @@ class Ties:
         if method not in ("efron", "breslow"):
             raise ValueError(f"ties must be 'efron' or 'breslow', not {method!r}.")
         grid, mass = process._grid, process.weights * process.share(cause)
-        rows = np.flatnonzero(mass) if method == "efron" else np.empty(0, dtype=np.intp)
+        may_tie = method == "efron" and (process._counts is not None or np.count_nonzero(process.failed) > grid.size)
+        rows = np.flatnonzero(mass) if may_tie else np.empty(0, dtype=np.intp)
         row_counts = np.ones(len(rows)) if process._counts is None else process._counts[rows]
         counts = tally(grid.exit_slot[rows], row_counts, grid.size)
         self.slots = np.flatnonzero(counts > 1)
         self.rows = rows[counts[grid.exit_slot[rows]] > 1]
         self._mass = mass[self.rows]
         self._place = np.searchsorted(self.slots, grid.exit_slot[self.rows])
-        self._slot_places = np.full(grid.size + 1, -1)
+        self._slot_places = np.full(grid.size + 1 if len(self.slots) else 0, -1)
         self._slot_places[self.slots] = np.arange(len(self.slots))
         self._counts = counts[self.slots].astype(np.intp)
         if self._counts.sum() > MAX_STEPS:

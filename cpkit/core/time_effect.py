@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from cpkit._progress import progress
+from cpkit._storage import Forgetful
 from cpkit.core.spells import Spell
 from cpkit.numerics.arrays import Array, repeat_rows
 from cpkit.numerics.low_rank import HighRank, Index, Piece, exponential_pieces
@@ -17,7 +17,7 @@ PROBES = 5  # times at which late entrants are weighed against those at risk
 
 
 @dataclass(frozen=True)
-class TimeEffect:
+class TimeEffect(Forgetful):
     """Multiplies a row's risk in each slot by ``exp(slopes[slot] · patterns[pattern_of[row]])``.
 
     That table has low rank, so under it a spell becomes a sum of a few spells of the ordinary kind.
@@ -70,6 +70,3 @@ class TimeEffect:
             return exponential_pieces(self.patterns, self.slopes, MAX_RANK)
         except HighRank:
             return None
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_pieces"}

@@ -104,7 +104,7 @@ class Sample:
         n_causes = max(1, len(self.causes))
         require_room(len(self.codes), n_causes, "The event shares", "Group the causes.")
         shares = (self.codes == np.arange(n_causes)[:, None]) + (self.codes == UNKNOWN) / n_causes
-        return CountingProcess(
+        process = CountingProcess(
             self.durations,
             shares.T,
             entry=self.entry,
@@ -115,6 +115,8 @@ class Sample:
             clusters=self.clusters,
             censoring_strata=self.censoring_strata.labels(),
         )
+        self.durations, self.weights = process.durations, process.weights  # one copy of each is enough
+        return process
 
     def expanded(self) -> "Sample":
         """Frequencies as repeated rows, so that each copy of a row can have its own imputed cause."""

@@ -8,7 +8,7 @@ import pandas as pd
 
 from cpkit.inputs.frames import column
 from cpkit.inputs.values import complete_labels, known_levels
-from cpkit.numerics.arrays import Array
+from cpkit.numerics.arrays import Array, all_zero
 
 
 class Strata:
@@ -18,7 +18,7 @@ class Strata:
         self.columns = columns
         read = [complete_labels(column(frame, name, option)) for name in columns]
         self._levels = [levels for _, levels in read]
-        self._keys, self.codes = np.zeros(1, dtype=np.intp), np.zeros(len(frame), dtype=np.intp)
+        self._keys, self.codes = np.zeros(1, dtype=np.intp), all_zero(len(frame))
         if columns:
             self._keys, self.codes = np.unique(self._key([codes for codes, _ in read]), return_inverse=True)
 

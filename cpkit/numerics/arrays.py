@@ -1,6 +1,8 @@
 """Array operations that the whole library shares."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,17 @@ Array = NDArray[Any]
 TIE_TOLERANCE = 1e-10  # times this close, relative to the data's scale, differ only by rounding
 CERTAIN = 1e-10  # a hazard this near 1 takes everyone, and differs from 1 only by the rounding of weights
 MAX_CELLS = 500_000_000  # 4 GB of floats
+
+
+@dataclass(frozen=True, eq=False)
+class Deferred:
+    """A matrix that is made whenever it is needed, because what makes it is smaller."""
+
+    shape: tuple[int, int]
+    make: Callable[[], Array]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return self.make()
 
 
 def require_room(rows: int, columns: int, what: str, remedy: str) -> None:
@@ -171,6 +184,11 @@ def running_sum(values: Array, reverse: bool = False) -> Array:
     return sums
 
 
+def all_zero(length: int) -> Array:
+    """The codes of a single group, which take no memory and cannot be written to."""
+    return np.broadcast_to(np.intp(0), length)
+
+
 def ratio(numerator: Array | float, denominator: Array) -> Array:
     """Divide, giving zero where the denominator is zero."""
     result = np.zeros(np.broadcast(numerator, denominator).shape)
@@ -214,8 +232,13 @@ def repeat_rows(counts: Array) -> tuple[Array, Array]:
 
 def weighted_gram(values: Array, weights: Array) -> Array:
     """``Σ weight·v·vᵀ`` over the rows v, in blocks that stay in the processor's cache."""
-    total = np.zeros((values.shape[1],) * 2)
-    for block in block_slices(len(values), min(values.shape[1], 32), cells=16_000):
+    width = values.shape[1]
+    total = np.zeros((width, width))
+    if width < 12 and len(values) > 4_000 and values.flags.f_contiguous:  # BLAS is slow on so thin a product
+        for block, j in product(block_slices(len(values), 1, cells=50_000), range(width)):
+            total[j, : j + 1] += (values[block, j] * weights[block]) @ values[block, : j + 1]
+        return total + np.tril(total, -1).T
+    for block in block_slices(len(values), min(width, 32), cells=16_000):
         total += (values[block].T * weights[block]) @ values[block]
     return total
 

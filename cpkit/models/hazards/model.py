@@ -1,8 +1,12 @@
 """One cause's proportional-hazards model, fitted."""
 
+from functools import cached_property
+from typing import Any
+
 import numpy as np
 from lifelines.exceptions import ConvergenceError, ConvergenceWarning
 
+from cpkit._storage import Forgetful
 from cpkit.core import InfluenceFunction, PartialLikelihood
 from cpkit.exceptions import listing, warn
 from cpkit.inference.curve import central_range
@@ -13,7 +17,7 @@ from cpkit.numerics.newton import dependent_columns, inverse, maximise
 MAX_LOG_RISK = 100.0  # a hazard this large has long since made failure certain
 
 
-class HazardModel:
+class HazardModel(Forgetful):
     """The maximum of a partial likelihood. Coefficients are on the standardised covariates."""
 
     counted: Array | None = None  # for a later start: at which of the process's times the hazard is not taken as zero
@@ -29,20 +33,10 @@ class HazardModel:
         self.likelihood, self.names, self.scales = likelihood, names, scales
         self.process = likelihood.risk_set.process
         mass, start = np.abs(likelihood.mass).sum(), np.zeros(likelihood.size)
-        null = likelihood(start)
-        if not np.isfinite(null.value):
-            raise ConvergenceError(
-                f"For cause {cause!r}, the AIPW shares of some tied failures outweigh their risk set, "
-                "where Efron's method is undefined. Use ties='breslow'."
-            )
-        if (flat := dependent_columns(null.derivatives()[1], mass)).any():
-            raise ValueError(
-                f"For cause {cause!r}, the effect of {listing(np.array(names)[flat])} cannot be estimated: among "
-                "those at risk at its failures, within strata, it is constant or collinear. Leave it out."
-            )
-        self.coefficients, self.point, information, diverging = maximise(likelihood, start, null, mass, show_progress)
-        self.diverging = diverging
-        del null  # its sums are as large as the design
+        self.coefficients, point, information, diverging = maximise(
+            likelihood, start, self._checked_null(cause, mass), mass, show_progress
+        )
+        self.point, self.diverging = point, diverging
         if diverging.any():
             warn(
                 f"For cause {cause!r}, the coefficient of {listing(np.array(names)[diverging])} does not converge, so "
@@ -51,8 +45,28 @@ class HazardModel:
                 ConvergenceWarning,
             )
         self.inverse_information = inverse(information)
-        self.score_influence = self.point.score_influence(likelihood.blocks)
+        self.score_influence = point.score_influence(likelihood.blocks)
         self.influence = self.score_influence.chain(self.inverse_information)
+        likelihood.forget()
+
+    @cached_property
+    def point(self) -> Any:
+        """The likelihood at its maximum, with the risk set's sums there."""
+        return self.likelihood(self.coefficients)
+
+    def _checked_null(self, cause: object, mass: float) -> Any:
+        null = self.likelihood(np.zeros(self.likelihood.size))
+        if not np.isfinite(null.value):
+            raise ConvergenceError(
+                f"For cause {cause!r}, the AIPW shares of some tied failures outweigh their risk set, "
+                "where Efron's method is undefined. Use ties='breslow'."
+            )
+        if (flat := dependent_columns(null.derivatives()[1], mass)).any():
+            raise ValueError(
+                f"For cause {cause!r}, the effect of {listing(np.array(self.names)[flat])} cannot be estimated: among "
+                "those at risk at its failures, within strata, it is constant or collinear. Leave it out."
+            )
+        return null
 
     def log_risks(self, covariates: Array, span: slice) -> Array:
         """Log relative risks, of shape (profiles, 1) or, with time interactions, (profiles, times)."""

@@ -109,8 +109,8 @@ class Hazards(IncidenceModel):
         """A copy in which every hazard is zero, except at the process's times that are `counted`."""
         later = copy.copy(self)
         later.models = {cause: copy.copy(model) for cause, model in self.models.items()}
-        for model in later.models.values():
-            model.counted = counted
+        for cause, model in later.models.items():
+            model.point, model.counted = self.models[cause].point, counted
         return later
 
     def _jumps_of(self, profile: Profiles, causes: list[int]) -> Iterator[tuple[Array, InfluenceFunction]]:
