@@ -99,7 +99,7 @@ class Score:
         if ties:
             removed = np.asarray(martingale._tied(self._means.removed_inverse))[:, None]
             slopes = scale_rows(martingale.events[ties.slots], self._removed_slope())
-        for columns in block_slices(values.shape[1], len(values), cells=50_000):
+        for columns in block_slices(len(values.T), len(values), cells=50_000):
             own, covariates = values[:, columns], self._covariates[:, columns]
             np.subtract(covariates, process.at_exit(self.mean(columns)), out=own)
             if ties:
