@@ -66,7 +66,7 @@ def test_a_censored_row_that_is_all_but_at_the_limit_is_named(options):
     df = df.assign(lower=lower, event=df.event.where(df.time <= 1826, 0), w=1)
     df["upper"] = lower.where(df.event != 0, np.inf)
     with pytest.warns(CpkitWarning, match="censored at 1826.*alone moves the coefficient of 'kappa' for cause 1"):
-        IntervalCensoredSieveFitter(knots=2).fit(df, "lower", "upper", formula="age + sex + kappa", **options)
+        IntervalCensoredSieveFitter().fit(df, "lower", "upper", formula="age + sex + kappa", **options)
 
 
 def test_the_limits_agree_where_neither_binds():
