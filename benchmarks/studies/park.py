@@ -17,7 +17,7 @@ from cpkit.datasets import simulate_park
 BETA = {(1, "z1"): 0.5, (1, "z2"): -0.3, (2, "z1"): -0.5, (2, "z2"): 0.3}
 INTERCEPTS = {30: 0.6, 50: -0.35}  # Of the missingness model, by percent unknown.
 LINEAR = "upper + z1 + z2 + a"
-PAPER = {"sum_limit": "everywhere"}
+PAPER: dict[str, Any] = {"sum_limit": "everywhere", "small_sample": False}
 
 
 def analyse(df: pd.DataFrame, seed: int, *, options: dict[str, Any] | None = None, **first_stage: Any) -> Outcomes:
