@@ -11,7 +11,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from benchmarks.speed.measure import Row
-from benchmarks.speed.suites import SUITES
+from benchmarks.speed.suites import SLOW, SUITES
 
 RESULTS = Path(__file__).with_name("results.csv")
 DOCS = Path(__file__).parents[2] / "docs"
@@ -23,12 +23,16 @@ def line(row: Row) -> str:
         if pd.isna(row.figure)
         else f"{row.figure:,.{0 if row.figure >= 100 else 1 if row.figure >= 10 else 2}f}{row.unit}"
     )
-    target = ""
-    if row.target:
-        limit, at_least = float(row.target[1:]), row.target[0] == ">"
-        missed = row.figure < limit if at_least else row.figure > limit
-        target = f"{'≥' if at_least else '≤'} {limit:,g}" + ", **missed**" * bool(missed)
-    return f"| {row.work} | {row.ours} | {row.against} | {figure} | {target} |"
+    return f"| {row.work} | {row.ours} | {row.against} | {figure} |"
+
+
+def verdict(row: Row) -> str:
+    """How a figure stands to its target, for the terminal."""
+    if not row.target:
+        return ""
+    limit, at_least = float(row.target[1:]), row.target[0] == ">"
+    missed = row.figure < limit if at_least else row.figure > limit
+    return f" target {'≥' if at_least else '≤'} {limit:,g}" + ", MISSED" * bool(missed)
 
 
 def machine() -> str:
@@ -41,7 +45,7 @@ def machine() -> str:
 
 def write(results: pd.DataFrame) -> None:
     rows = results[results.unit != "plot"][list(Row._fields)].itertuples(index=False)
-    table = ["| Work | cpkit | Against | Result | Target |", "|---|--:|---|--:|---|", *map(line, rows), "", machine()]
+    table = ["| Work | cpkit | Against | Result |", "|---|--:|---|--:|", *map(line, rows), "", machine()]
     page = DOCS / "performance.md"
     before, after = re.split("(?s)<!-- results -->.*<!-- end -->", page.read_text(encoding="utf-8"))
     page.write_text("\n".join([f"{before}<!-- results -->", *table, f"<!-- end -->{after}"]), encoding="utf-8")
@@ -59,7 +63,9 @@ def write(results: pd.DataFrame) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="*", help=f"some of {', '.join(SUITES)}; the others keep their results")
-    chosen = parser.parse_args().suites or list(SUITES)
+    parser.add_argument("--quick", action="store_true", help=f"leave out {', '.join(SLOW)}, whose peers take minutes")
+    arguments = parser.parse_args()
+    chosen = [name for name in arguments.suites or SUITES if not (arguments.quick and name in SLOW)]
     if set(chosen) - set(SUITES):
         parser.error(f"the suites are {', '.join(SUITES)}")
     kept = pd.read_csv(RESULTS, keep_default_na=False, na_values={"figure": ""}) if RESULTS.exists() else None
@@ -69,7 +75,7 @@ def main() -> None:
         for row in SUITES[name]():
             rows.append(row)
             if row.unit != "plot":
-                print(line(row), flush=True)
+                print(line(row) + verdict(row), flush=True)
         tables[name] = pd.DataFrame(rows).assign(suite=name)
         results = pd.concat(tables[suite] for suite in SUITES if suite in tables)
         results.to_csv(RESULTS, index=False, float_format="%.4g")

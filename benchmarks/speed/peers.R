@@ -2,7 +2,7 @@
 # Prints the best time in seconds and then the answers, or exits with status 3 if the package is absent.
 arguments <- commandArgs(trailingOnly = TRUE)
 work <- arguments[1]
-package <- c(recipe = "survival", bare = "survival", band = "riskRegression", score = "riskRegression", cuminc = "cmprsk", crr = "cmprsk", cifreg = "mets")[[work]]
+package <- switch(work, recipe = , bare = , tt = "survival", band = , score = , ate = "riskRegression", cuminc = , crr = "cmprsk", cifreg = "mets")
 if (!requireNamespace(package, quietly = TRUE)) quit(status = 3)
 suppressMessages({
   library(survival)
@@ -44,6 +44,19 @@ works <- list(
     outcome <- local({ Hist <- prodlim::Hist; Hist(time, event) ~ 1 })
     result <- Score(list(risk = data$risk), outcome, data, times = 1, cause = 1, summary = "ipa", se.fit = TRUE)
     c(result$Brier$score$Brier[2], result$Brier$score$IPA[2], result$AUC$score$AUC)
+  },
+  tt = function() sapply(1:2, function(cause) {
+    data$failed <- data$event == cause
+    model <- reformulate(c(covariates, "tt(x0)"), quote(Surv(time, failed)))
+    coef(coxph(model, data, tt = function(x, t, ...) x * t, timefix = FALSE))
+  }),
+  ate = function() {
+    data$x0 <- factor(data$x0)
+    Hist <- prodlim::Hist
+    model <- reformulate(covariates, quote(Hist(time, event)))
+    fit <- do.call(CSC, list(model, data = data, control = coxph.control(timefix = FALSE)))
+    effect <- ate(fit, treatment = "x0", data = data, times = 1:10 / 5, cause = 1, se = TRUE, verbose = FALSE)$diffRisk
+    c(effect$estimate, effect$se)
   },
   cuminc = function() sapply(cuminc(data$time, data$event), function(curve) max(curve$est)),
   crr = function() crr(data$time, data$event, as.matrix(data[covariates]))$coef,

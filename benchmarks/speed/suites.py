@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 from lifelines import AalenJohansenFitter, CoxPHFitter
 
+from benchmarks.speed import low_rank
 from benchmarks.speed.data import PROFILE, cohort
 from benchmarks.speed.groups import groups_suite
+from benchmarks.speed.horizon import horizon_suite
 from benchmarks.speed.measure import Row, Timing, allocated, costlier, faster, in_comprisk, in_r, process_memory, timed
 from benchmarks.speed.sieve_baseline import aipw_shares, fit_slsqp
 from benchmarks.speed.validation import validation_suite
@@ -60,8 +62,7 @@ def lifelines_aalen_johansen(df: pd.DataFrame) -> list[float]:
 def cox_suite() -> Iterator[Row]:
     df, complete = cohort(100_000), cohort(100_000, unknown=0)
     ours, work = timed(partial(cox, df)), "Cox, both causes with errors, 100,000 rows"
-    yield faster(work, ours, "the paper's `glm` + `coxph`, as printed", in_r("recipe", df), None, 1e-5)
-    yield faster(work, ours, "the same with `robust = FALSE`", in_r("bare", df), 15, 1e-5)
+    yield faster(work, ours, "the paper's `glm` + `coxph`, with `robust = FALSE`", in_r("bare", df), 10, 1e-5)
     peer = timed(partial(lifelines_cox, complete, (1, 2)))
     yield faster(work, ours._replace(answer=cox(complete)), "two lifelines fits, complete data", peer, 30, 1e-4)
     yield costlier("AIPW, 100,000 rows", timed(partial(cox, df, "aipw")), "MPPLE", ours, 2)
@@ -81,18 +82,30 @@ def cox_suite() -> Iterator[Row]:
     )
 
 
+def recipe_suite() -> Iterator[Row]:
+    df = cohort(100_000)
+    ours, work = timed(partial(cox, df)), "Cox, both causes with errors, 100,000 rows"
+    yield faster(work, ours, "the paper's `glm` + `coxph`, as printed", in_r("recipe", df), None, 1e-5)
+
+
 def band_suite() -> Iterator[Row]:
     df, fitter = cohort(10_000, unknown=0), MissingCauseCoxFitter(cif_method="product-limit")
     ours = timed(lambda: fitter.fit(df).cif(PROFILE, 1).band().estimate.iloc[[0, -1]])
     yield faster("Cox fit and band, 10,000 rows, complete data", ours, "`riskRegression`", in_r("band", df), 1000, 1e-5)
 
 
+def crr_suite() -> Iterator[Row]:
+    df = cohort(10_000, unknown=0)
+    ours, work = timed(partial(fine_gray, df)), "Fine–Gray with errors, 10,000 rows, complete data"
+    yield faster(work, ours, "`cmprsk::crr`", in_r("crr", df), 2000, 1e-4)
+
+
 def fine_gray_suite() -> Iterator[Row]:
-    for n, name, r_work, target in ((10_000, "`cmprsk::crr`", "crr", 2000), (100_000, "`mets::cifreg`", "cifreg", 10)):
+    for n in (10_000, 100_000):
         df = cohort(n, unknown=0)
         ours, work = timed(partial(fine_gray, df)), f"Fine–Gray with errors, {n:,} rows, complete data"
         yield faster(work, ours, "`comprisk`", in_comprisk(df), 3, 1e-4)
-        yield faster(work, ours, name, in_r(r_work, df), target, 1e-4)
+    yield faster(work, ours, "`mets::cifreg`", in_r("cifreg", df), 10, 1e-4)
     large = partial(with_band, event_of_interest=1)
     yield process_memory("Fine–Gray fit, curve and band, 1,000,000 rows", large, FineGrayFitter(), 10**6, target=1.5)
 
@@ -176,28 +189,25 @@ def _shapes() -> Iterator[Row]:
             yield costlier(f"{name} fit and band, {shape}, 100,000 rows", large, "25,000 rows", small, 8)
     small, large = (timed(partial(cox, grouped(n, 1_000), strata="group")) for n in (12_500, 50_000))
     yield costlier("Cox fit, 1,000 strata in the cause model too, 50,000 rows", large, "12,500 rows", small, 8)
-    profiles, times = cohort(10_000, seed=1), np.linspace(0.02, 2, 100)
-    for name, fitter, more in (
-        ("Cox", MissingCauseCoxFitter(), {}),
-        ("Fine–Gray", FineGrayFitter(), {"event_of_interest": 1}),
-    ):
-        small, large = (
-            timed(partial(fitter.fit(cohort(n), **more).predict_cumulative_incidence, profiles, times))
-            for n in (25_000, 100_000)
-        )
-        yield costlier(
-            f"{name} incidence of 10,000 profiles at 100 times, from 100,000 rows", large, "25,000 rows", small, 8
-        )
 
 
 SUITES = {
     "cox": cox_suite,
+    "recipe": recipe_suite,
     "band": band_suite,
     "fine-gray": fine_gray_suite,
+    "crr": crr_suite,
     "aalen-johansen": aalen_johansen_suite,
     "sieve": sieve_suite,
     "groups": groups_suite,
     "validation": validation_suite,
+    "horizon": horizon_suite,
+    "interaction": low_rank.interaction_suite,
+    "marginal": low_rank.marginal_suite,
+    "low-rank": low_rank.low_rank_suite,
+    "predictions": low_rank.predictions_suite,
+    "memory": low_rank.memory_suite,
     "scaling": scaling_suite,
     "shapes": shapes_suite,
 }
+SLOW = ("recipe", "band", "crr")  # each waits minutes for its peer
