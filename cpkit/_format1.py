@@ -157,7 +157,10 @@ def _variable(state: State) -> None:
 @_upgrade(Encoder, "_evaluator")
 def _encoder(state: State) -> None:
     spec, names = state.pop("_spec"), [str(variable.name) for variable in state["variables"]]
-    state.update(_evaluator=None, dependent_term=None, _inputs={name: (at, False) for at, name in enumerate(names)})
+    state.update(_evaluator=None, dependent_term=None, _inputs={})
+    for at, variable in enumerate(state["variables"]):  # formulaic knows dates by their old labels
+        has_dates = any(isinstance(level, pd.Timestamp) for level in variable.levels or ())
+        state["_inputs"][names[at]] = at, has_dates
     if spec is not None:
         evaluator = state["_evaluator"] = Evaluator(ParsedFormula("1", state["_option"], []), [], {})
         evaluator.spec, evaluator._kept = spec, list(range(1, len(spec.column_names)))
@@ -170,6 +173,9 @@ def _encoder(state: State) -> None:
 @_upgrade(Design, "mixing")
 def _unmixed(state: State) -> None:
     state["mixing"] = None
+    for variable in [variable for variable in state["encoder"].variables if variable.levels]:
+        has_dates = isinstance(variable.levels[0], pd.Timestamp)
+        state["typical"][variable.name] = (pd.Timestamp if has_dates else plain_label)(state["typical"][variable.name])
 
 
 @_upgrade(Covariates, "_largest_stratum")
@@ -245,7 +251,7 @@ def _first_stage_model(state: State) -> None:
 
 @_upgrade(FirstStageDesign, "strata")
 def _first_stage_design(state: State) -> None:
-    state.update(strata=None, _has_companions=False)
+    state.update(strata=None, _has_companions=False, _mixing=None)
 
 
 @_upgrade(FirstStage, "_designs")

@@ -90,6 +90,7 @@ def test_names_are_those_that_were_typed():
         ("x + strata(site)", "strata='x'"),
         ("lgo(age)", "no function 'lgo'"),
         ("x + (g", "cannot be read"),
+        ("np.where(g, 'a', 'b')", r"put it in C\(\)"),
         ("log(arm)", r"log\(arm\)"),
         ("C(arm, levels=['a', 'c'])", "'b'"),
     ],
@@ -212,6 +213,9 @@ def test_a_raw_cubic_in_calendar_year(kind):
     covariance = centred.variance_matrix_.to_numpy()[-4:, -4:]
     assert_allclose(raw.params_[2][-4:], TO_RAW @ centred.params_[2][-4:], rtol=1e-5)
     assert_allclose(raw.standard_errors_[2][-4:], np.sqrt(np.diag(TO_RAW @ covariance @ TO_RAW.T)), rtol=1e-5)
+    for test in ("wald_test", "equal_effects_test"):
+        own, theirs = (getattr(m, test)(f.split(" + ")[1:]).p_value for m, f in ((raw, RAW), (centred, CENTRED)))
+        assert own == pytest.approx(theirs, rel=1e-4)
     if kind == "horizon":
         assert_allclose(
             *(
@@ -226,6 +230,12 @@ def test_a_raw_cubic_in_calendar_year(kind):
         for residual, matrix in {"delta_beta": TO_RAW.T, "schoenfeld": np.linalg.inv(TO_RAW)}.items():
             own, theirs = (model.compute_residuals(YEARS[::-1], residual, 1).to_numpy() for model in (raw, centred))
             assert_allclose(own / own.std(axis=0), theirs @ matrix / own.std(axis=0), atol=1e-5)
+
+
+def test_a_raw_cubic_in_the_cause_model():
+    raw, centred = (fit("cox", YEARS, formula="x", cause_formula=formula) for formula in (RAW, CENTRED))
+    assert_allclose([*numbers(raw), raw.score(YEARS)], [*numbers(centred), centred.score(YEARS)], rtol=1e-5)
+    assert_allclose(raw.cause_model_.summary.coef[1:], TO_RAW @ centred.cause_model_.summary.coef[1:], rtol=1e-5)
 
 
 def test_netting_powers_hides_no_collinearity_and_changes_no_model():

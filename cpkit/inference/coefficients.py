@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import linalg
 
 from cpkit.core import InfluenceFunction
 from cpkit.exceptions import listing, one_of
@@ -34,6 +35,8 @@ class Coefficients:
         A mask of the coefficients that have no finite estimate. Nothing is inferred from them.
     small_sample : bool
         Whether intervals and tests follow the small-sample rule.
+    loadings : ndarray, optional
+        If the coefficients were `mapped` from others, their slopes in those, per standard error.
     """
 
     causes: list[Any]
@@ -45,6 +48,7 @@ class Coefficients:
     degrees_of_freedom: Array | None = None
     diverging: Array | bool = False
     small_sample: bool = True
+    loadings: Array | None = None
 
     @cached_property
     def covariance(self) -> Array:
@@ -88,8 +92,17 @@ class Coefficients:
         if matrix is None:
             return self
         other = None if self.other_covariance is None else matrix @ self.other_covariance @ matrix.T
-        estimates, influence = matrix @ self.estimates, self.influence.chain(matrix)
-        return replace(self, estimates=estimates, influence=influence, other_covariance=other)
+        estimates, influence, loadings = matrix @ self.estimates, self.influence.chain(matrix), matrix * self.errors
+        return replace(self, estimates=estimates, influence=influence, other_covariance=other, loadings=loadings)
+
+    def _joint_test(self, name: str, contrasts: Array, distance: Array, **facts: Any) -> Result:
+        covariance = contrasts @ self.covariance @ contrasts.T
+        if self.loadings is not None and self.other_covariance is None:
+            # Raw powers are correlated to the last digit, so test the same hypothesis in contrasts that are not.
+            factor = np.linalg.qr((contrasts @ self.loadings).T)[1].T
+            contrasts, distance = (linalg.solve_triangular(factor, each, lower=True) for each in (contrasts, distance))
+            covariance = self.influence.chain(contrasts).covariance()
+        return chi_squared_test(name, distance, covariance, self.joint_degrees(contrasts), **facts)
 
     def diverging_among(self, chosen: Iterable[int]) -> list[tuple[Any, str]]:
         """The (cause, covariate) labels of those in the positions `chosen` that diverge."""
@@ -113,15 +126,15 @@ class Coefficients:
             raise ValueError(f"A one-sided test takes one (cause, covariate), but these are {facts['terms']}.")
         if diverging := self.diverging_among(chosen):
             return untestable("Wald test", diverging, **facts)
-        degrees = self.joint_degrees(np.eye(len(self.terms))[chosen])
+        contrasts = np.eye(len(self.terms))[chosen]
         if len(chosen) > 1 or (alternative == "two-sided" and self.degrees_of_freedom is None):
-            return chi_squared_test("Wald test", distance, covariance, degrees, **facts)
+            return self._joint_test("Wald test", contrasts, distance, **facts)
         z = np.copysign(np.sqrt(quadratic_form(distance, covariance)), distance[0])
         dof = np.inf if self.degrees is None else self.degrees[chosen[0]]
         tail = student.upper_tail({"greater": z, "less": -z, "two-sided": abs(z)}[alternative], dof)
         p = float(2 * tail if alternative == "two-sided" else tail)
         facts = {"null_distribution": "normal" if dof >= 1e10 else "t", **facts, "small_sample": self.small_sample}
-        return Result(p, float(z), test_name="Wald test", df=degrees, **facts)
+        return Result(p, float(z), test_name="Wald test", df=self.joint_degrees(contrasts), **facts)
 
     def equal_effects_test(self, chosen: list[int], covariate: Any) -> Result:
         """Test that those of the `chosen` coefficients that share a name are equal."""
@@ -135,6 +148,4 @@ class Coefficients:
         test_name = "test of equal effects across causes"
         if diverging := self.diverging_among(np.flatnonzero(contrasts.any(axis=0))):
             return untestable(test_name, diverging, covariate=covariate)
-        covariance = contrasts @ self.covariance @ contrasts.T
-        degrees = self.joint_degrees(contrasts)
-        return chi_squared_test(test_name, contrasts @ self.estimates, covariance, degrees, covariate=covariate)
+        return self._joint_test(test_name, contrasts, contrasts @ self.estimates, covariate=covariate)

@@ -5,7 +5,7 @@ import pandas as pd
 
 from cpkit.exceptions import listing, warn
 from cpkit.inputs.encoding import Encoder, Formula
-from cpkit.inputs.powers import mixed, netting
+from cpkit.inputs.powers import mixed
 from cpkit.inputs.sample import Sample
 from cpkit.numerics.arrays import Array, standardise
 from cpkit.numerics.newton import dependent_columns
@@ -35,15 +35,20 @@ class Design:
         self.encoder.require_row_wise()
         self.names = self.encoder.names
         self.typical = {v.name: v.typical(read, sample.counts) for v, read in zip(self.encoder.variables, values)}
-        rows = self._standardise(matrix, sample)
-        gram, encoder = rows.T @ rows, self.encoder
-        sources = [set(encoder.columns_of_terms[term]) for term, names in encoder.terms.items() for _ in names]
-        if (mixing := netting(rows, gram, self.centres, self.scales, sources)) is not None:
-            self.mixing = mixing
-            matrix = self.unscaled(sample.frame)
-            rows = self._standardise(matrix, sample)
-            gram, matrix = rows.T @ rows, self.transform(sample.frame)  # rounded as new rows will be
-        if (collinear := dependent_columns(gram)).any():
+        self.mixing = self.encoder.netting(matrix)
+        matrix = mixed(matrix, self.mixing)
+        self.centres, self.scales = standardise(matrix, sample.weights)
+        if sample.last_rows is not None:  # splitting follow-up into rows must not move the centre
+            shift = np.average(matrix, axis=0, weights=sample.subject_weights)
+            self.centres, matrix = self.centres + shift * self.scales, matrix - shift
+        if (constant := ~np.asarray(matrix.any(axis=0))).any():
+            raise ValueError(
+                f"The covariate {self._listing(constant)} is constant. Drop it from the frame or the formula."
+            )
+        if self.mixing is not None:  # rounded as they will be when they are read again
+            matrix = self.transform(sample.frame)
+        rows = matrix if sample.weights.all() else matrix[sample.weights > 0]
+        if (collinear := dependent_columns(rows.T @ rows)).any():
             raise ValueError(
                 f"The covariates {self._listing(collinear)} are collinear. Drop one from the frame or the formula."
             )
@@ -69,19 +74,6 @@ class Design:
                 f"and a standard deviation of {scale:.4g}. The prediction is an extrapolation, which its interval "
                 "does not allow for. Check the value and its unit."
             )
-
-    def _standardise(self, matrix: Array, sample: Sample) -> Array:
-        """Centre and scale in place. Returns the rows that have weight."""
-        self.centres, self.scales = standardise(matrix, sample.weights)
-        if sample.last_rows is not None:  # splitting follow-up into rows must not move the centre
-            shift = np.average(matrix, axis=0, weights=sample.subject_weights)
-            self.centres = self.centres + shift * self.scales
-            matrix -= shift
-        if (constant := ~np.asarray(matrix.any(axis=0))).any():
-            raise ValueError(
-                f"The covariate {self._listing(constant)} is constant. Drop it from the frame or the formula."
-            )
-        return matrix if sample.weights.all() else matrix[sample.weights > 0]
 
     def _listing(self, mask: Array) -> str:
         return listing(name for name, chosen in zip(self.names, mask) if chosen)

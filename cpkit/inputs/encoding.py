@@ -11,6 +11,7 @@ from cpkit.inputs.evaluation import Evaluator
 from cpkit.inputs.faults import naming_all_faults
 from cpkit.inputs.formula import ParsedFormula, Place, Use
 from cpkit.inputs.frames import column, offenders
+from cpkit.inputs.powers import netting
 from cpkit.inputs.variables import Variable
 from cpkit.numerics.arrays import Array, require_room
 
@@ -85,6 +86,12 @@ class Encoder:
             if (plain := self._plain_columns(frame)) is not None:
                 return self._learn_plain(frame, plain)
             return self._learn_formula(frame, counts, strata)
+
+    def netting(self, matrix: Array) -> Array | None:
+        """What takes any nearly collinear powers among the matrix's columns to their net versions."""
+        if self._evaluator is None:
+            return None
+        return netting(matrix, [set(self.columns_of_terms[term]) for term, names in self.terms.items() for _ in names])
 
     def require_row_wise(self) -> None:
         """Refuse a term that new rows would compute from themselves."""

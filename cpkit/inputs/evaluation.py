@@ -16,6 +16,7 @@ from cpkit.inputs.transforms import COUNTS, NAMESPACE
 from cpkit.numerics.arrays import Array
 
 PROBED_ROWS = 300
+_NOT_NUMBERS = "A term gives values that are not numbers. If they are levels, put it in C()."
 
 Columns = Mapping[str, Any]  # by alias
 
@@ -78,6 +79,8 @@ class Evaluator:
         try:
             with np.errstate(all="ignore"):
                 built = materializer.get_model_matrix(self.spec)
+        except TypeError:  # one within a factor's own code comes wrapped
+            raise ValueError(_NOT_NUMBERS) from None
         except Exception as error:
             raise ValueError(self.formula.as_typed(_reason(error))) from None
         for code, (_, state) in built.model_spec.encoder_state.items():
@@ -94,7 +97,7 @@ class Evaluator:
         try:
             return np.array(np.asarray(built)[:, self._kept], dtype=float, order="F")
         except (TypeError, ValueError):
-            raise ValueError("A term gives values that are not numbers. If they are levels, put it in C().") from None
+            raise ValueError(_NOT_NUMBERS) from None
 
 
 def _reason(error: Exception) -> str:

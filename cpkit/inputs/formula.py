@@ -74,7 +74,7 @@ class ParsedFormula:
             parsed = formulaic.Formula(" ".join(map(self._stand_in, tokens)))
         except (FormulaicError, SyntaxError) as error:
             reason = error.msg if isinstance(error, SyntaxError) else str(error).partition("\n")[0]
-            raise self._refusal(f"{self.as_typed(reason).rstrip('.')}. Put unusual names in `backticks`.") from None
+            raise self._refusal(f"{self.as_typed(reason).rstrip('.?')}. Put unusual names in `backticks`.") from None
         finally:
             self._columns = {}  # a fit keeps nothing of the columns that it does not use
         self.terms = [Term(self._factors.get(f.expr, f) for f in term.factors) for term in parsed if term.degree]

@@ -9,31 +9,36 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg
 
-from cpkit.numerics.arrays import Array
+from cpkit.numerics.arrays import Array, standardise
 
 # For what is left of a standardised column, net of those before it:
 NEARLY_COLLINEAR = 1e-4  # less than this would cost the standard errors some digits
 ROUNDING = 1e-12  # less than this, relative to the size of the raw values, is collinearity
 
 
-def netting(rows: Array, gram: Array, centres: Array, scales: Array, sources: Sequence[set[str]]) -> Array | None:
-    """The matrix that takes raw columns to their net versions, or None if none needs one.
+def netting(matrix: Array, sources: Sequence[set[str]]) -> Array | None:
+    """The matrix that takes the columns to their net versions, or None if none needs one.
 
-    `rows` are standardised, and `sources` are the columns of the frame that each is made from. A column is netted
-    only of others made from its own sources, since elsewhere so close a relation is a mistake in the model.
+    `sources` are the raw columns that each is made from. A column is netted only of others made from its own
+    sources, since elsewhere so close a relation is a mistake in the model.
     """
     repeated = {frozenset(source) for place, source in enumerate(sources) if source in sources[:place]}
-    if not repeated or len(rows) < len(gram) or np.linalg.eigvalsh(gram)[0] > len(rows) * NEARLY_COLLINEAR**2:
+    if not repeated or len(matrix) <= len(sources):
         return None
-    mixing = np.eye(len(gram))
+    mixing = np.eye(len(sources))
     for shared in repeated:
         family = np.flatnonzero([source <= shared for source in sources])
-        factor = np.linalg.qr(rows[:, family], mode="r")
-        left = np.abs(np.diag(factor)) / np.sqrt(len(rows))
-        if ROUNDING * (1 + np.abs(centres / scales)[family].max()) < left.min() < NEARLY_COLLINEAR:
+        rows = np.asfortranarray(matrix[:, family])
+        centres, scales = standardise(rows, np.ones(len(rows)))
+        if np.linalg.eigvalsh(rows.T @ rows)[0] > len(rows) * NEARLY_COLLINEAR**2:
+            continue
+        factor = np.linalg.qr(rows, mode="r")
+        least = np.abs(np.diag(factor)).min() / np.sqrt(len(rows))
+        if ROUNDING * (1 + np.abs(centres / scales).max()) < least < NEARLY_COLLINEAR:
             own = np.array([sources[place] == shared for place in family.tolist()])
-            mixing[np.ix_(family, family[own])] = linalg.solve_triangular(factor, np.diag(np.diag(factor)))[:, own]
-    return mixing * scales / scales[:, None] if netted(mixing).any() else None
+            net = linalg.solve_triangular(factor, np.diag(np.diag(factor))) * scales / scales[:, None]
+            mixing[np.ix_(family, family[own])] = net[:, own]
+    return mixing if netted(mixing).any() else None
 
 
 def netted(mixing: Array) -> Array:

@@ -7,6 +7,7 @@ from cpkit.exceptions import listing, warn
 from cpkit.inputs.covariates import Covariates, Matrices
 from cpkit.inputs.encoding import MAX_TERMS, Encoder, Formula
 from cpkit.inputs.frames import as_names
+from cpkit.inputs.powers import mixed
 from cpkit.inputs.sample import Sample
 from cpkit.missing.strata import FOR_TIME, StratumTerms
 from cpkit.missing.terms import Terms
@@ -44,6 +45,7 @@ class FirstStageDesign:
         counts, encoded = None if sample.counts is None else sample.counts[rows], np.empty((len(rows), 0))
         if self._has_terms:
             encoded = self.encoder.learn(self._frame(sample, rows), counts)[0]
+        self._mixing = self.encoder.netting(encoded)
         n_covariates = len(self._covariates.columns(matrices)) if self._covariates and self._is_default else 0
         if self._is_default and len(sample.strata) > 1:
             self.strata = strata = StratumTerms(sample, rows, fitted, FOR_TIME[self._option] * (n_equations + 1))
@@ -60,6 +62,8 @@ class FirstStageDesign:
         # From coefficients on the standardised matrix to the user's.
         self.to_raw = np.diag(np.r_[1, 1 / (scales * self._scales)[kept]])
         self.to_raw[0, 1:] = -((centres + scales * self._centres) / (scales * self._scales))[kept]
+        if self._mixing is not None:
+            self.to_raw[1:] = self._mixing @ self.to_raw[1:]
         if self.strata is not None and self.strata.widths.any():
             self.strata.learn(sample, rows, matrix[:, :3])
         return self._with_strata(sample, rows, matrix)
@@ -107,7 +111,7 @@ class FirstStageDesign:
         self, sample: Sample, matrices: Matrices, rows: Array, encoded: Array
     ) -> dict[str, tuple[Array, float, float]]:
         """Each term's values, with the centre and scale that they already have."""
-        own = {name: (values, 0.0, 1.0) for name, values in zip(self.encoder.names, encoded.T)}
+        own = {name: (values, 0.0, 1.0) for name, values in zip(self.encoder.names, mixed(encoded, self._mixing).T)}
         if not self._is_default:
             return own
         name, times = sample.roles.time_col, sample.durations[rows]
