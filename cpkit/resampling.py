@@ -2,7 +2,7 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,11 +15,10 @@ from cpkit._progress import progress
 from cpkit.display.report import NOT_ESTIMABLE
 from cpkit.exceptions import SeparationWarning, checked_options, collected_warnings, warn, whole_number
 from cpkit.fitting.refit import Refit, default_statistic, record_of
+from cpkit.fitting.resampler import Resampler
 from cpkit.inference.results import warn_not_estimable
-from cpkit.inputs.frames import as_names, column, read_frame
-from cpkit.inputs.roles import Roles
-from cpkit.inputs.values import factorise, identifiers, to_numbers
-from cpkit.numerics.arrays import Array, repeat_rows
+from cpkit.inputs.frames import read_frame
+from cpkit.numerics.arrays import Array
 
 
 def run_all(
@@ -94,7 +93,7 @@ def bootstrap(
     fit_options: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> BootstrapResult:
-    """Refit to resampled subjects or clusters, first-stage models included.
+    """Refit to resampled subjects, clusters or small strata, first-stage models included.
 
     A seed gives the same result serially, in processes and on a Dask cluster. A replicate that
     fails or does not converge is counted, kept with its reason, and warned of.
@@ -138,7 +137,8 @@ def bootstrap(
     statistic = statistic or default_statistic(fitted) or _coefficients
     estimate, record = _as_series(statistic(fitted)), record_of(fitted)
     weight_type, modelled = record.study.weight_type, getattr(record, "modelled_columns", [])
-    resampler = _Resampler(frame, refit.roles, weight_type == "frequency", strata, modelled)
+    refit, frame = refit.with_columns_of(fitted, frame)
+    resampler = Resampler(frame, refit.roles, weight_type == "frequency", strata, modelled)
     # Only among the coefficients themselves is it known which values rest on one that diverges.
     diverging = _diverging(fitted) if statistic is _coefficients else set()
     if diverging:
@@ -187,57 +187,10 @@ def _as_series(value: Any) -> pd.Series:
     return value.astype(float) if isinstance(value, pd.Series) else pd.Series(np.ravel(value), dtype=float)
 
 
-class _Resampler:
-    """Draws clusters, or else subjects, or else rows; a frequency counts as that many."""
-
-    def __init__(
-        self, frame: pd.DataFrame, roles: Roles, frequencies: bool, strata: Any, modelled: list[Hashable]
-    ) -> None:
-        self._frame = frame
-        cluster, subject, weights = roles.cluster_col, roles.id_col, roles.weights_col
-        # Drawn units get new labels, in a new column if the model needs the old one too.
-        self.redirected = {o: f"resampled {o}" for o in ("cluster_col", "id_col") if getattr(roles, o) in modelled}
-        self._labels: dict[Hashable, Array] = {
-            self.redirected.get(option, name): identifiers(frame[name])
-            for option, name in (("cluster_col", cluster), ("id_col", subject))
-            if name is not None
-        }
-        units = next(iter(self._labels.values()), np.arange(len(frame)))
-        first_rows = np.unique(units, return_index=True)[1]
-        self._units, self._weights, self._counts = units, None, np.ones(len(first_rows), dtype=np.int64)
-        if frequencies and cluster is None:
-            self._weights, self._counts = weights, to_numbers(frame[weights])[first_rows].astype(np.int64)
-
-        groups = np.zeros(len(frame), dtype=np.intp)
-        for name in as_names(strata):
-            codes = factorise(column(frame, name, "strata"))[0] + 1
-            groups = np.unique(groups * (codes.max() + 1) + codes, return_inverse=True)[1]
-        if (groups != groups[first_rows][units]).any():
-            raise ValueError(f"Some subjects or clusters lie in more than one of the strata {strata!r}.")
-        by_group = np.argsort(groups[first_rows], kind="stable")
-        self._groups = np.split(by_group, np.flatnonzero(np.diff(groups[first_rows][by_group])) + 1)
-
-    def __call__(self, generator: np.random.Generator) -> pd.DataFrame:
-        drawn = np.zeros_like(self._counts)
-        for members in self._groups:
-            if total := self._counts[members].sum():
-                drawn[members] = generator.multinomial(total, self._counts[members] / total)
-        if self._weights is not None:
-            frame = self._frame.copy()
-            frame[self._weights] = drawn[self._units]
-            return frame[drawn[self._units] > 0]
-        copies = drawn[self._units]
-        rows, copy_number = repeat_rows(copies)
-        frame = self._frame.iloc[rows].reset_index(drop=True)
-        for name, codes in self._labels.items():  # a unit drawn twice is two units
-            frame[name] = codes[rows] * copies.max() + copy_number
-        return frame
-
-
 @dataclass(eq=False)  # Dask hashes what it calls
 class _Replicate:
     refit: Refit
-    resample: _Resampler
+    resample: Resampler
     statistic: Callable[[Any], Any]
     index: pd.Index
     excused: set[tuple[Any, str]]  # the coefficients that diverge in the data themselves, and so in every resample

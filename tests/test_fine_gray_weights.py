@@ -33,6 +33,7 @@ def test_a_group_leaves_when_it_closes_on_a_censoring(entry):
     assert_allclose(at_risk(times, [2, 2, 2, 1, 1, 0], **options), [5, 5, 5, 4])
 
 
+@pytest.mark.filterwarnings("ignore:The times are coarse")
 def test_arms_that_close_at_different_times_give_the_fit_with_known_censoring_times():
     df = cohort(300, unknown=0).assign(closing=lambda d: np.where(d.g, 0.6, 1.6))
     df = df[(df.event > 0) | (df.time >= df.closing)]
@@ -58,6 +59,14 @@ def test_each_centre_has_its_own_incidence_whatever_its_follow_up():
     for site, rows in df.groupby("site"):
         plain = ImputedAalenJohansenFitter().fit(rows.time, rows.event)
         assert_allclose(model.cif({"site": site}).at(0.9).estimate, plain.predict(0.9), atol=1e-3)
+
+
+def test_a_bootstrap_keeps_the_censoring_groups():
+    df = cohort(103, unknown=0).assign(centre=np.repeat(range(5), [21, 21, 21, 20, 20]))
+    df["own"] = df.centre.clip(upper=3)
+    model, told = fit(df, strata="centre"), fit(df, strata="centre", censoring_strata="own")
+    found, expected = (cpkit.bootstrap(each, df, n_bootstrap=6).replicates for each in (model, told))
+    assert_allclose(found, expected)
 
 
 def test_weights_under_delayed_entry_by_hand():

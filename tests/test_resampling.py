@@ -59,6 +59,7 @@ def test_failed_replicates_are_counted_and_reported():
     assert sorted([*result.failures.index, *result.replicates.index]) == list(range(30))
 
 
+@pytest.mark.filterwarnings("ignore:The times are coarse")
 def test_sensitivity_analysis_finds_where_a_conclusion_turns():
     df = plain_cohort(300, unknown=0)
     df.loc[(df.event > 0) & (df.g == 1) & (df.index % 3 > 0), "event"] = np.nan

@@ -58,6 +58,9 @@ class CountingProcess:
         Whether the weights count identical rows. If not, they are sampling weights.
     strata, subjects, clusters : array_like of shape (rows,), optional
         Labels. The independent units are the clusters, or else the subjects, or else the rows.
+    matched_sets : array_like of int, shape (rows,), optional
+        Rows with the same number are one unit, as a small stratum must be. A set must hold whole subjects and
+        clusters. Rows with a negative number keep their own units.
     censoring_strata : array_like of shape (rows,), optional
         Groups with censoring distributions of their own, where one is estimated. By default there is one for all.
     name : str, optional
@@ -83,6 +86,8 @@ class CountingProcess:
     (array([1., 2.]), array([1.  , 0.75]))
     """
 
+    _units_within: Units | None = None
+
     def __init__(
         self,
         durations: ArrayLike,
@@ -94,6 +99,7 @@ class CountingProcess:
         strata: ArrayLike | None = None,
         subjects: ArrayLike | None = None,
         clusters: ArrayLike | None = None,
+        matched_sets: ArrayLike | None = None,
         censoring_strata: ArrayLike | None = None,
         name: str | None = None,
     ) -> None:
@@ -109,17 +115,24 @@ class CountingProcess:
         if (self.weights < 0).any() or (frequencies and (self.weights % 1).any()):
             raise ValueError("weights must not be negative, and frequencies must be whole numbers.")
         self._counts = self.weights if frequencies else None
+        subjects = None if subjects is None else as_codes(subjects, "subjects", n_rows)[1]
         if clusters is not None:  # the copies of a row stay in its cluster
-            self._units = Units(self.durations, as_codes(clusters, "clusters", n_rows)[1], name=name)
+            own = Units(self.durations, as_codes(clusters, "clusters", n_rows)[1], name=name)
         else:
-            codes = None if subjects is None else as_codes(subjects, "subjects", n_rows)[1]
-            self._units = Units(self.durations, codes, self._counts, name)
+            own = Units(self.durations, subjects, self._counts, name)
+        self._units = own
+        if matched_sets is not None:
+            sets = _numbers(matched_sets, "matched_sets", n_rows).astype(np.intp)
+            self._units = own.matched(sets, self._counts if clusters is None else None)
         self.share_dependences: tuple[ShareDependence, ...] = ()
         self._weight_dependences: tuple[WeightDependence, ...] = ()
         self._censoring_strata = None
         if censoring_strata is not None:
             self._censoring_strata = as_codes(censoring_strata, "censoring_strata", n_rows)[1]
         self._stratify(strata)
+        is_grouped = clusters is not None or matched_sets is not None
+        if is_grouped and len(self.strata) > 1 and self._units.holds_whole(self.row_strata).any():
+            self._units_within = self._units.within(self.row_strata, subjects, self._counts, clusters is not None)
 
     def _stratify(self, strata: ArrayLike | None) -> None:
         n_rows = len(self.durations)
@@ -244,6 +257,26 @@ class CountingProcess:
         codes, scales = np.argsort(np.argsort(first))[codes], self._units.scaled(np.ones(len(rows)), units)
         for batch in block_slices(n_draws, len(rows)):
             yield scale_rows(scales, generator.standard_normal((len(first), batch.stop - batch.start))[codes])
+
+    @property
+    def unit_strata(self) -> Array:
+        """Whether each of `strata` lies within one cluster or matched set."""
+        return self._units.holds_whole(self.row_strata) if self._units_within else np.zeros(len(self.strata), bool)
+
+    def among_subjects(self, influence: InfluenceFunction, stratum: Any = None) -> InfluenceFunction:
+        """The influence of one stratum's own curve, such as its baseline hazard.
+
+        Weighting all of a stratum does not move that curve, so within one unit it would have no variance.
+        Its subjects are then the units, and are taken as independent of all else.
+        """
+        if self._units_within is None or np.ptp(self._units.of(self._grid.rows(self._stratum_code(stratum)))):
+            return influence
+        return influence._with_units({self._units.token: self._units_within})
+
+    def among_units(self, influence: InfluenceFunction) -> InfluenceFunction:
+        """The reverse of `among_subjects`, for a mean over the strata, which are then what was sampled."""
+        within = self._units_within
+        return influence if within is None else influence._with_units({within.token: self._units})
 
     def estimated_share(self, cause: int | None = None) -> EstimatedValues:
         """Each row's `share`, with the influence of the model that gave it."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -256,11 +257,16 @@ class InfluenceFunction:
             partners = {token: found[0] for token, found in alike.items()}
         for token, units in mine.items():
             units.require_same_rows(partners[token])
-        return self._map(lambda term: replace(term, units=partners[term.units.token]))
+        pairs = product(*({term.units for term in each._terms if term.units.outer} for each in (self, other)))
+        partners |= {own.token: twin for own, twin in pairs if twin.size == own.size and twin.has_times_of(own)}
+        return self._with_units(partners)
 
     def add(self, other: "InfluenceFunction", *, samples: str | None = None) -> "InfluenceFunction":
         """The sum, on the union of the times. See `relative_to` for `samples`."""
-        left, right = self, other.relative_to(self, samples)
+        if samples == "same" and any(units.unmatched for units in other._units().values()):
+            left, right = self.relative_to(other, samples), other  # matched sets are the units of both
+        else:
+            left, right = self, other.relative_to(self, samples)
         if left.times is not None and right.times is not None:
             if not np.array_equal(left.times, right.times):
                 times = np.union1d(left.times, right.times)
@@ -306,7 +312,10 @@ class InfluenceFunction:
         return InfluenceFunction(map(operation, self._terms), self.size, self.times)
 
     def _units(self) -> dict[object, Units]:
-        return {term.units.token: term.units for term in self._terms}
+        return {units.token: units for units in (term.units.outer or term.units for term in self._terms)}
+
+    def _with_units(self, replacements: dict[object, Units]) -> "InfluenceFunction":
+        return self._map(lambda term: replace(term, units=replacements.get(term.units.token, term.units)))
 
     def _samples(self) -> list[list[Term]]:
         samples: dict[object, list[Term]] = {}

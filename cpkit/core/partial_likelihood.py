@@ -100,6 +100,11 @@ class PartialLikelihood(Forgetful):
         """The columns of the covariates that interact with time."""
         return np.unique([column for block in self.interactions for column in block.columns]).astype(np.intp)
 
+    @property
+    def ties(self) -> str:
+        """The method for tied failures."""
+        return self._ties
+
     def solve(self) -> tuple[Array, InfluenceFunction]:
         """The coefficients, and their influence with that of any estimated shares, weights or censoring."""
         covariates = np.array(self.covariates, order="F")

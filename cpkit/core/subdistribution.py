@@ -88,7 +88,7 @@ class SubdistributionRiskSet(WeightedRiskSet):
         process, self._cause = self.process, cause
         staying = process.failed & (process.weights > 0) & (process.share(cause) != 1)
         for dependence in process.share_dependences:
-            staying[dependence.rows] = process.weights[dependence.rows] > 0
+            staying[dependence.rows] = (process.failed & (process.weights > 0))[dependence.rows]
         if self._censoring_times is None and isinstance(self._censoring, Observation):
             staying &= ~self._censoring.ended
         rows, self._spells = np.flatnonzero(staying), self._spells[:1]

@@ -20,7 +20,17 @@ class Units:
         Frequencies, equal within a unit.
     name : str, optional
         Shared by every `Units` of the same sample. By default this is the only one.
+
+    Attributes
+    ----------
+    unmatched : Units or None
+        If these join the rows of matched sets, the units before they were joined.
+    outer : Units or None
+        If these serve the curves of strata that each lie within one of the sample's units, those units.
     """
+
+    unmatched: "Units | None" = None
+    outer: "Units | None" = None
 
     def __init__(
         self, durations: Array, codes: Array | None = None, counts: Array | None = None, name: str | None = None
@@ -41,6 +51,31 @@ class Units:
     def of(self, rows: Array) -> Array:
         """The unit of each of `rows`."""
         return rows if self._codes is None else self._codes[rows]
+
+    def matched(self, sets: Array, counts: Array | None) -> "Units":
+        """These units, with the rows of each set as one, copies and all. A negative set is none."""
+        units = self._replaced(sets >= 0, sets, None if counts is None else np.where(sets >= 0, 1.0, counts))
+        units.unmatched = self
+        return units
+
+    def holds_whole(self, strata: Array) -> Array:
+        """Whether each stratum lies within one unit."""
+        codes, some = self.of(np.arange(self.n_rows)), np.zeros(strata.max() + 1, dtype=np.intp)
+        some[strata] = codes
+        return np.bincount(strata, codes != some[strata]) == 0
+
+    def within(self, strata: Array, subjects: Array | None, counts: Array | None, are_clusters: bool) -> "Units":
+        """The units before any matching, but where a stratum lies within one of those, its subjects."""
+        own = self.unmatched or self
+        parted = own.holds_whole(strata)[strata]
+        copies = np.where(parted, counts, 1.0) if are_clusters and counts is not None else counts
+        units = own._replaced(parted, np.arange(self.n_rows) if subjects is None else subjects, copies)
+        units.outer = self
+        return units
+
+    def _replaced(self, rows: Array, labels: Array, counts: Array | None) -> "Units":
+        codes = np.where(rows, self.size + labels, self.of(np.arange(self.n_rows)))
+        return Units(self._durations, np.cumsum(np.bincount(codes) > 0)[codes] - 1, counts)
 
     def scaled(self, values: Array, units: Array) -> Array:
         """Scale influences on `units` so that their squares add to a variance."""
@@ -76,7 +111,8 @@ class Units:
             problem = "have their rows in different orders"
         else:
             probe = np.arange(1.0, self.n_rows + 1)
-            if self.size != other.size or not np.allclose(self.total(probe), other.total(probe), rtol=1e-12):
+            pairs = (self, other), (self.unmatched or self, other), (self, other.unmatched or other)
+            if not any(a.size == b.size and np.allclose(a.total(probe), b.total(probe), rtol=1e-12) for a, b in pairs):
                 problem = "differ in their clusters, subjects or frequency weights"
         if problem:
             raise ValueError(

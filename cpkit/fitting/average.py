@@ -71,6 +71,7 @@ class Average:
                 # A row pulls the mean towards its own incidence, in proportion to its share of the weight.
                 pulls = left - share @ left
                 pulls *= sign * share[:, None]
+                influence = population.among_units(influence)
                 influence = influence.add(population.influence(pulls).chain(right, times), samples=self.samples)
         return estimate, influence
 

@@ -86,7 +86,8 @@ def _settings(kind: type) -> list[str]:
 class CompetingRisksFitter(Versioned, BaseFitter):
     """A fitter is its settings, and once ``fit`` has set it, one record. All else is read from those.
 
-    Three hooks let a fitter be refitted to other rows: `_options_to_keep`, `_fit_frame` and `_settled_options`.
+    Four hooks let a fitter be refitted to other rows: `_options_to_keep`, `_fit_frame`, `_settled_options` and
+    `_settled_columns`.
     Two say what to keep of each refit: `_default_statistic` for the bootstrap and, in a fitter that estimates
     effects, ``_findings(z0, times)`` for a sensitivity analysis.
     """
@@ -227,6 +228,10 @@ class CompetingRisksFitter(Versioned, BaseFitter):
     def _settled_options(self) -> dict[str, Any]:
         """What this fit decided from its data, and a refit to a resample must not decide again."""
         return self._study.first_stage.settled_options
+
+    def _settled_columns(self) -> dict[str, Array]:
+        """The like for options that name a column: its value for each row of the data."""
+        return {}
 
     def _default_statistic(self) -> Callable[[Any], Any] | None:
         """What to take from each resample's fit, if not its coefficients."""

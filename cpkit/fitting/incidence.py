@@ -125,7 +125,7 @@ class IncidenceFitter(EstimatingFitter):
         """
         index = self._record.one_cause(cause)
         profiles, rows = self._population(df, at, one_of("population", population, POPULATIONS))
-        model, start = self._model_from(start_time, profiles)
+        model, start = self._model_from(start_time, profiles, [index])
         self._question_limits(profiles, [index])
         # Past the end of a stratum its rows' risks are held flat, which matters once they are many.
         last_time = np.quantile(model.last_times[profiles.strata], ENDED, method="lower")
@@ -183,7 +183,7 @@ class IncidenceFitter(EstimatingFitter):
         The arguments are those of `cif`.
         """
         profile, index = self._profile(z0), self._record.one_cause(cause)
-        model, start = self._model_from(start_time, profile, hazards_of=[index])
+        model, start = self._model_from(start_time, profile, [index], hazards=True)
         return self._curve(model.hazard_curve(profile, index), "log", model.hazard_name, profile, index, start)
 
     @checked_options
@@ -304,15 +304,16 @@ class IncidenceFitter(EstimatingFitter):
         return self.plot_partial_effects_on_outcome(*args, **kwargs)
 
     def _model_from(
-        self, start_time: Any, profiles: Profiles, until: float = np.inf, hazards_of: list[int] | None = None
+        self, start_time: Any, profiles: Profiles, causes: list[int], until: float = np.inf, hazards: bool = False
     ) -> tuple[IncidenceModel, float | None]:
         """The model given no failure by `start_time`, and that time as read.
 
-        It warns of what would spoil the profiles' estimates `until` a time: their risks, or some causes' hazards.
+        It warns of what would spoil the profiles' estimates `until` a time: the causes' risks, or `hazards`.
         """
         model = self._record.model
         start = read_start_time(start_time, model.last_times[profiles.strata].max())
-        self._study.tiny_risk_sets.question(start, until, profiles.strata, hazards_of)
+        self._study.tiny_risk_sets.question(start, until, profiles.strata, causes if hazards else None)
+        model.question(profiles.strata, [] if hazards else causes, start, until)
         if start is None:
             return model, None
         if (later := model.starting_at(start)) is not None:
@@ -325,7 +326,7 @@ class IncidenceFitter(EstimatingFitter):
         return Conditional(model.restarted_by(start), start), start
 
     def _incidence_curves(self, profile: Profiles, causes: list[int], start_time: Any = None) -> list[Curve]:
-        model, start = self._model_from(start_time, profile)
+        model, start = self._model_from(start_time, profile, causes)
         estimates = zip(model.incidence_curves(profile, causes), causes)
         return [self._curve(each, "log-log", "Cumulative incidence", profile, c, start) for each, c in estimates]
 
@@ -388,8 +389,8 @@ class IncidenceFitter(EstimatingFitter):
         """The table that the model's method called `quantity` gives."""
         profiles, causes = self._record.covariates.profiles(X), self._record.some_causes(cause)
         wanted = self.timeline if times is None else read_times(times)
-        hazards_of, scale = (causes, "log") if quantity == "hazards" else (None, "log-log")
-        model, start = self._model_from(start_time, profiles, wanted.max(initial=0.0), hazards_of)
+        used = list(profiles.matrices) if quantity == "survival" else causes
+        model, start = self._model_from(start_time, profiles, used, wanted.max(initial=0.0), quantity == "hazards")
         if times is None and start is not None:
             wanted = np.r_[start, wanted[is_after(wanted, start)]]
         columns = len(profiles.frame) * len(self._record.covariates.designs)
@@ -398,6 +399,7 @@ class IncidenceFitter(EstimatingFitter):
             warn_past_follow_up(wanted, self._record.model.last_times[profiles.strata].min())
         self._question_limits(profiles, causes)
         distinct, place = np.unique(wanted, return_inverse=True)
+        scale = "log" if quantity == "hazards" else "log-log"
         values = within_range(getattr(model, quantity)(profiles, distinct, causes), scale)
         tables = [pd.DataFrame(table[place], wanted, profiles.frame.index) for table in values]
         if cause is not None and not pd.api.types.is_list_like(cause):

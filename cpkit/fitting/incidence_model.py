@@ -91,6 +91,10 @@ class IncidenceModel(ABC):
         """The model given no failure by a time; None if that must be worked out from every cause's incidence."""
         return None
 
+    def question(self, strata: Array, causes: list[int], start_time: float | None, until: float) -> None:
+        """Warn of what spoils the estimates in some strata between two times: of any, and of these causes' risks."""
+        return None
+
     def restarted_by(self, start_time: float) -> "IncidenceModel":
         """The model from which to work that out: this one, unless it has a later origin by then."""
         return self

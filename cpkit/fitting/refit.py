@@ -5,6 +5,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import pandas as pd
+
 from cpkit.fitting.base import CompetingRisksFitter, Findings
 from cpkit.inputs.roles import Roles
 from cpkit.inputs.vectors import as_roles
@@ -55,6 +57,12 @@ class Refit:
         """For resamples of the data of `fitted`: quiet, and bound by what that fit decided."""
         quiet = {"show_progress": False} if "show_progress" in self.options else {}
         return self.updated(fitted._settled_options() | quiet)
+
+    def with_columns_of(self, fitted: CompetingRisksFitter, frame: pd.DataFrame) -> tuple[Self, pd.DataFrame]:
+        """Bound too by what `fitted` decided of each row of its `frame`, with that frame holding the decisions."""
+        columns = fitted._settled_columns()
+        refit = self.updated({option: f"settled {option}" for option in columns})
+        return refit, frame.assign(**{f"settled {option}": values for option, values in columns.items()})
 
     def __call__(self, df: Any, **settings: Any) -> Any:
         """A new fit. `settings` replace those that the fitter has."""

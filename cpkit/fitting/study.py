@@ -75,4 +75,6 @@ class Study:
             facts["cause offset"] = str(dict(offsets))
         if sample.clusters is not None:
             facts["number of clusters"] = f"{sample.clusters.max() + 1}"
+        if sample.matched_sets is not None:
+            facts["small strata, each one unit"] = f"{sample.small_strata.sum()} of {len(sample.strata)}"
         return facts

@@ -14,14 +14,21 @@ CLUSTERS_EACH, FAILURES_EACH = 2, 3  # for each coefficient of a cause
 def question_size(sample: Sample, causes: Iterable[int]) -> None:
     """Warn of too few clusters or known failures for a regression. `causes` has the cause of each coefficient."""
     sizes, known = Counter(causes), sample.codes >= 0
+    most = max(sizes.values(), default=0)
     if sample.clusters is not None:
-        count, most = np.count_nonzero(np.bincount(sample.clusters, sample.weights)), max(sizes.values(), default=0)
+        count = np.count_nonzero(np.bincount(sample.clusters, sample.weights))
         if FEW_CLUSTERS <= count < CLUSTERS_EACH * most:  # the sample has warned of fewer
             warn(
                 f"There are only {count} clusters for {most} coefficients of one cause, so intervals and tests may "
                 "not hold their level. Use fewer terms.",
                 SmallSampleWarning,
             )
+    elif sample.small_strata.all() and len(sample.strata) < max(FEW_CLUSTERS, CLUSTERS_EACH * most):
+        warn(
+            f"The strata are so small that each is one independent unit, and there are only {len(sample.strata)}, "
+            "so intervals and tests may not hold their level.",
+            SmallSampleWarning,
+        )
     subjects = sample.weights if sample.frequencies else sample.weights > 0
     counts = np.bincount(sample.codes[known], subjects[known], len(sample.causes))
     scarce = [

@@ -7,7 +7,7 @@ import numpy as np
 
 from cpkit.core import CountingProcess
 from cpkit.exceptions import one_of, warn
-from cpkit.inputs import subjects
+from cpkit.inputs import matching, subjects
 from cpkit.inputs.faults import naming_all_faults
 from cpkit.inputs.frames import as_names, offenders, read_frame
 from cpkit.inputs.outcomes import CENSORED, UNKNOWN, read_outcome
@@ -37,6 +37,10 @@ class Sample:
         The failures, with weight, whose cause could have been unknown.
     last_rows : ndarray or None
         With start–stop rows, the last row of each row's subject.
+    small_strata : ndarray of shape (strata,)
+        Which are too small for their subjects to be the independent units.
+    matched_sets : ndarray or None
+        The units that they make, as `CountingProcess` takes them.
     """
 
     def __init__(self, data: Any, roles: Roles, fitted_causes: list[Any] | None = None) -> None:
@@ -64,6 +68,7 @@ class Sample:
             )
         self.weights, self.frequencies = self._read_weights()
         self.clusters = self._read_clusters(quiet=fitted_causes is not None)
+        self.small_strata, self.matched_sets = self._match()
         self.eligible = self._read_eligible()
         if fitted_causes is None:
             self._drop_weightless_causes()
@@ -113,7 +118,8 @@ class Sample:
             strata=self.strata.labels() if strata is None else strata,
             subjects=self.subjects,
             clusters=self.clusters,
-            censoring_strata=self.censoring_strata.labels(),
+            matched_sets=self.matched_sets,
+            censoring_strata=None if self.roles.censoring_strata is None else self.censoring_strata.codes,
         )
         self.durations, self.weights = process.durations, process.weights  # one copy of each is enough
         return process
@@ -208,6 +214,14 @@ class Sample:
         if count < FEW_CLUSTERS and not quiet:
             warn(f"Column {name!r} has only {count} clusters, so the standard errors are likely to be too small.")
         return clusters
+
+    def _match(self) -> tuple[Array, Array | None]:
+        if len(self.strata) < matching.FEWEST:
+            return np.zeros(len(self.strata), dtype=bool), None
+        counts = self.weights if self.frequencies else self.weights > 0
+        is_small = matching.small_strata(self.strata.codes, self.subjects, counts)
+        own_units = self.subjects if self.clusters is None else self.clusters
+        return is_small, matching.matched_sets(self.strata.codes, is_small, own_units)
 
     def _read_eligible(self) -> Array:
         counted = self.failed & (self.weights > 0)

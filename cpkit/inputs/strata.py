@@ -10,6 +10,8 @@ from cpkit.inputs.frames import column
 from cpkit.inputs.values import complete_labels, known_levels
 from cpkit.numerics.arrays import Array, all_zero
 
+COPY = "resampled copy"  # the column by which a bootstrap tells apart the copies of a small stratum
+
 
 class Strata:
     """The combinations of levels that occur, numbered from 0. No columns give one stratum."""
@@ -48,6 +50,8 @@ class Strata:
         """The strata of new data."""
         if not self.columns:
             return np.zeros(len(frame), dtype=np.intp)
+        if COPY in self.columns and COPY not in frame:
+            frame = frame.assign(**{COPY: 0})
         pairs = zip(self.columns, self._levels)
         keys = self._key([known_levels(column(frame, name, "The model"), levels) for name, levels in pairs])
         if (unseen := ~np.isin(keys, self._keys)).any():

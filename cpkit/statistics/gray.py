@@ -44,13 +44,14 @@ def gray_test(
         An event is 0 if censored, missing if the cause is unknown, and otherwise the cause.
     event_of_interest : label
     strata : array_like or DataFrame, optional
-        Groups are compared within these, and the scores are added.
+        Groups are compared within these, and the scores are added. Small ones, such as matched pairs, are the
+        independent units.
     rho : float
         Times are weighted by ``(1 - F) ** rho``, where F is the pooled incidence. Above 0, early
         differences count for more.
     variance : {"martingale", "influence"}, optional
         By default Gray's own martingale variance, as in R's ``cuminc``, plus what any unknown causes add.
-        With clusters or sampling weights, where that is not valid, the influence variance.
+        With clusters, small strata or sampling weights, where that is not valid, the influence variance.
     start_time : float, optional
         Compares those with no failure of any cause by then. Under delayed entry, it leaves out the early
         times at which few are at risk.
@@ -80,4 +81,4 @@ def gray_test(
         raise ValueError(f"rho must be a finite number, such as 0 or 1, not {rho!r}.")
     variance = choose_variance(data.sample, variance, data.small_sample)
     process = data.impute(data.sample.process()).process
-    return gray(process, data, data.cause, rho, variance, data.facts, data.small_sample)
+    return gray(process, data, data.cause, rho, variance, data.facts, data.small_sample, data.sample.small_strata)

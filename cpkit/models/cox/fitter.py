@@ -172,5 +172,13 @@ class MissingCauseCoxFitter(ProportionalHazardsFitter):
     def _predictor(self, models: dict[int, HazardModel], digest: Array, show_progress: bool) -> CauseSpecificHazards:
         return CauseSpecificHazards(models, digest, show_progress, self.cif_method)
 
+    def _for_tied_coefficients(self) -> str | None:
+        if (self.ties, self.cif_method) == ("breslow", "product-limit"):
+            return None
+        return "ties='efron' does much better. " * (self.ties == "breslow") + (
+            "With ties='breslow' and cif_method='product-limit', the model is of the chance of failing in each "
+            "period, and allows for any ties."
+        )
+
     def _facts(self, sample: Sample) -> dict[str, Any]:
         return super()._facts(sample) | ({"imputations": self.n_imputations} if self.method == "imputation" else {})

@@ -8,6 +8,7 @@ from cpkit.fitting.incidence_model import Estimate
 from cpkit.inputs.covariates import Profiles
 from cpkit.models.cox import incidence
 from cpkit.models.hazards import forms
+from cpkit.models.hazards.coarse import TiedFailures
 from cpkit.models.hazards.model import HazardModel
 from cpkit.models.hazards.predictor import Hazards
 from cpkit.numerics.arrays import Array, is_after, lookup
@@ -18,10 +19,14 @@ class CauseSpecificHazards(Hazards):
     """Every cause's hazard enters each incidence, in the form that `cif_method` names."""
 
     hazard_name = "Cumulative hazard"
+    for_coarse_times = "Use MissingCauseCoxFitter(ties='breslow', cif_method='product-limit'), which allows for ties."
 
     def __init__(self, models: dict[int, HazardModel], digest: Array, show_progress: bool, cif_method: str) -> None:
         super().__init__(models, digest, show_progress)
         self.cif_method = cif_method
+
+    def _bias_from(self, tied: TiedFailures) -> tuple[Array, Array]:
+        return tied.of_cox(self.models[0].likelihood.ties, self.cif_method)
 
     def starting_at(self, start_time: float) -> "CauseSpecificHazards":
         return self._counting(is_after(self.process.times, start_time))

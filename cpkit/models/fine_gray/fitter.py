@@ -148,6 +148,9 @@ class FineGrayFitter(ProportionalHazardsFitter):
         is_decided = self._study.roles.censoring_strata is None and len(self.process_.strata) > 1
         return {"censoring_strata": groups} if is_decided and groups is not None else {}
 
+    def _for_tied_coefficients(self) -> str:
+        return SubdistributionHazards.for_coarse_times
+
     def _facts(self, sample: Sample) -> dict[str, Any]:
         is_weighted = _is_censored(sample) or (sample.entry is not None and np.ptp(sample.entry) > 0)
         setting = "inverse probability weights" if is_weighted else "complete data"
@@ -156,8 +159,7 @@ class FineGrayFitter(ProportionalHazardsFitter):
 
     def _risk_sets(self, sample: Sample, process: CountingProcess, causes: list[int]) -> list[SubdistributionRiskSet]:
         times = None if sample.roles.censoring_time_col is None else _censoring_times(sample)
-        groups = None if sample.roles.censoring_strata is None else sample.censoring_strata.codes
-        first = SubdistributionRiskSet(process, causes[0], censoring_strata=groups, censoring_times=times)
+        first = SubdistributionRiskSet(process, causes[0], censoring_times=times)
         return [first, *map(first.for_cause, causes[1:])]
 
     def _model_based(self, sandwich: Array, blocks: list[Array]) -> Array:

@@ -8,12 +8,21 @@ from cpkit.core import WeightedRiskSet
 from cpkit.exceptions import warn
 from cpkit.fitting.incidence_model import Estimate
 from cpkit.inputs.covariates import Profiles
+from cpkit.models.hazards.coarse import TiedFailures
 from cpkit.models.hazards.predictor import Hazards
 from cpkit.numerics.arrays import Array, is_after, ratio, surviving
 
 
 class SubdistributionHazards(Hazards):
     """Each incidence is ``1 − exp(−hazard)``, whatever the other causes do."""
+
+    for_coarse_times = (
+        "For the same model, give each failure's interval to IntervalCensoredSieveFitter; or use "
+        "MissingCauseCoxFitter(ties='breslow', cif_method='product-limit')."
+    )
+
+    def _bias_from(self, tied: TiedFailures) -> tuple[Array, Array]:
+        return tied.of_fine_gray()
 
     def restarted_by(self, start_time: float) -> "SubdistributionHazards":
         """Where all at risk failed before others had entered, the later hazards describe those who came later."""

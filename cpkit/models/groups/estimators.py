@@ -66,6 +66,7 @@ class Standardised:
                 warn_once_each(caught)
             models[cause] = model
         self._hazards = CauseSpecificHazards(models, np.empty(0), False, "exponential")
+        self._hazards.for_coarse_times = "The other adjustments, 'doubly-robust' and 'weighting', allow for ties."
 
     def incidence(self, group: int, cause: int, start: float | None, less: CountingProcess | None = None) -> Steps:
         """The mean over the population, `less` that over another."""
@@ -77,6 +78,8 @@ class Standardised:
             for each, matrix in self._matrices.items()
         }
         profiles = Profiles(pd.DataFrame(index=pd.RangeIndex(size)), matrices, np.zeros(size, dtype=np.intp))
+        if less is None:  # otherwise the two means' errors cancel
+            self._hazards.question(profiles.strata[:1], [cause], start, np.inf)
         hazards = self._hazards if start is None else self._hazards.starting_at(start)
         return _as_steps(hazards.average_incidence(profiles, cause, self.population, less))
 

@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 
 from cpkit.core import CountingProcess
-from cpkit.exceptions import one_of
+from cpkit.exceptions import one_of, warn
 from cpkit.inference.null_variance import score_test
 from cpkit.inference.results import Result, chi_squared_test
 from cpkit.inputs.sample import Sample
 from cpkit.models.aalen_johansen import variances
 from cpkit.models.groups.gray_score import GrayScore
 from cpkit.models.groups.grouping import Grouping, warn_no_events
-from cpkit.numerics.arrays import ratio
+from cpkit.models.groups.matched_score import MatchedScore
+from cpkit.numerics.arrays import Array, ratio
 from cpkit.numerics.newton import dependent_columns
 
 _NAME = "Gray's test of equal cumulative incidence"
@@ -27,15 +28,22 @@ def gray(
     variance: str,
     facts: Mapping[str, Any],
     small_sample: bool = True,
+    small_strata: Array | None = None,
 ) -> Result:
     """The test of a column of the shares, or of a cause that never occurs. The `facts` name the event_of_interest."""
     facts, size = {**facts, "rho": rho, "variance": variance}, len(groups.labels)
     if cause is None:
         warn_no_events(facts["event_of_interest"])
         return chi_squared_test(_NAME, np.zeros(size - 1), np.eye(size - 1), np.inf if small_sample else None, **facts)
-    score = GrayScore(process, groups.codes, cause, rho)
-    groups.question_risk_sets(process)
     is_own = variance == "martingale"
+    score: GrayScore | MatchedScore
+    if is_own or small_strata is None or not small_strata.any():
+        score = GrayScore(process, groups.codes, cause, rho)
+        groups.question_risk_sets(process)
+    else:
+        pools = np.where(small_strata[process.row_strata], 0, 1 + process.row_strata)
+        score = MatchedScore(process, groups.codes, cause, rho, pools)
+        groups.question_risk_sets(process.with_events(process.failed, pools))
     covariance = score.martingale_covariance() if is_own or small_sample else score.slopes().influence().covariance()
     spread = np.diag(covariance)
     if (idle := spread <= 1e-12 * max(spread.max(), process.weights.max() ** 2 * 1e-6)).any():
@@ -57,7 +65,14 @@ def choose_variance(sample: Sample, variance: str | None, small_sample: bool = T
         variances.require_plain_subjects(sample, "variance='martingale'")
         if not allows_for_causes:
             raise ValueError("With small_sample=False, variance='martingale' needs every cause known. Leave it out.")
+        if sample.small_strata.any():
+            warn(
+                "With small strata, such as matched pairs, Gray's own scores and variance='martingale' reject far too "
+                "often. Leave it out: the default allows for them."
+            )
     is_plain = variances.has_plain_subjects(sample)
     if small_sample and sample.clusters is not None:  # clusters of one are no clusters
         is_plain = bool((sample.weights == 1).all()) and sample.clusters.max() + 1 == len(sample.clusters)
-    return variance or ("martingale" if is_plain and allows_for_causes else "influence")
+    return variance or (
+        "martingale" if is_plain and allows_for_causes and not sample.small_strata.any() else "influence"
+    )

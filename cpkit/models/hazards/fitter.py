@@ -21,6 +21,7 @@ from cpkit.inputs.covariates import Covariates, Matrices
 from cpkit.inputs.sample import Sample
 from cpkit.models.hazards import residuals
 from cpkit.models.hazards.assumptions import ProportionalHazardsCheck, advise
+from cpkit.models.hazards.coarse import question_coefficients
 from cpkit.models.hazards.model import HazardModel
 from cpkit.models.hazards.predictor import Hazards
 from cpkit.numerics.arrays import Array
@@ -28,7 +29,7 @@ from cpkit.validation import SCORES, score_at
 
 
 class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter):
-    """One partial likelihood for each cause. A subclass writes `_risk_sets`, `_model_based` and `_predictor`."""
+    """One partial likelihood for each cause. A subclass writes the methods that here only raise."""
 
     ties = "breslow"
     ratio_name = "hazard ratio"
@@ -59,6 +60,10 @@ class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter)
             models[cause] = HazardModel(likelihood, study.causes[cause], names, scales, show_progress)
         hazards = self._predictor(models, residuals.row_digest(sample, study.first_stage.columns), show_progress)
 
+        if remedy := self._for_tied_coefficients():
+            for cause, model in models.items():
+                question_coefficients(model, cause, study.causes[cause], remedy)
+
         terms = [(cause, name) for cause, model in models.items() for name in model.names]
         scales = np.concatenate([model.scales for model in models.values()])
         estimates = np.concatenate([model.coefficients for model in models.values()]) / scales
@@ -74,6 +79,10 @@ class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter)
             study.causes, terms, estimates, influence * (1 / scales), facts, covariance, diverging=diverging
         )
         return coefficients, hazards
+
+    def _for_tied_coefficients(self) -> str | None:
+        """What to use if coarse times bias the coefficients; None if this is a model of discrete times."""
+        raise NotImplementedError
 
     def _facts(self, sample: Sample) -> dict[str, Any]:
         """What the summary says of the method."""

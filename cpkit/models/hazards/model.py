@@ -103,7 +103,8 @@ class HazardModel(Forgetful):
         if self.counted is not None:
             risks = risks * self.counted[span]
         jumps = risks * martingale.hazard[span]
-        baseline = martingale.cumulative_hazard(stratum=self.process.strata[stratum])[1]
+        label = self.process.strata[stratum]
+        baseline = self.process.among_subjects(martingale.cumulative_hazard(stratum=label)[1], label)
         slopes = scale_rows(risks * martingale.events[span], self.point.score.mean_slope()[span])
         slopes = self.likelihood.expand(np.outer(covariates, jumps).T - slopes, span)
         direct = baseline * risks[0] if len(risks) == 1 else baseline.integrate(risks)

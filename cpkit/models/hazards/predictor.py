@@ -2,23 +2,27 @@
 
 import copy
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import product
 from typing import Self
 
 import numpy as np
 
 from cpkit._progress import progress
-from cpkit.core import InfluenceFunction
+from cpkit.core import CountingProcess, InfluenceFunction
+from cpkit.exceptions import listing, warn
 from cpkit.fitting.average import Linear, Total
 from cpkit.fitting.incidence_model import Estimate, IncidenceModel
 from cpkit.inference.paths import Steps
 from cpkit.inputs.covariates import Matrices, Profiles
+from cpkit.models.hazards.coarse import MATTERS, TiedFailures
 from cpkit.models.hazards.model import HazardModel, relative_risks
 from cpkit.models.hazards.tables import IncidenceTables
-from cpkit.numerics.arrays import Array, block_slices, last_index, lookup, running_sum, scale_rows
+from cpkit.numerics.arrays import Array, block_slices, is_after, last_index, lookup, running_sum, scale_rows
 from cpkit.numerics.low_rank import HighRank, Index, LowRank
 
 MIN_RANK, MAX_RANK = 40, 1500  # what the tables of incidence commonly need, and the most that they may take
+FEWEST_FOR_CURVE = 10  # subjects in a stratum
 
 
 class Hazards(IncidenceModel):
@@ -31,6 +35,7 @@ class Hazards(IncidenceModel):
     """
 
     cif_method = "exponential"
+    for_coarse_times: str  # what to use instead
 
     def __init__(self, models: dict[int, HazardModel], digest: Array, show_progress: bool) -> None:
         self.models, self.digest, self.show_progress = models, digest, show_progress
@@ -39,6 +44,45 @@ class Hazards(IncidenceModel):
         self.log_likelihood = sum(model.point.value for model in models.values())
         self.last_times = self.process.last_times
         self.timeline = np.unique(np.r_[0.0, self.process.times, self.last_times.max()])
+
+    def question(self, strata: Array, causes: list[int], start_time: float | None, until: float) -> None:
+        if len(tiny := np.unique(strata[self._is_tiny[strata]])):
+            warn(
+                f"The stratum {listing((self.process.strata[code] for code in tiny), 3)} has under {FEWEST_FOR_CURVE} "
+                "subjects, too few for a baseline hazard, so its risks and their intervals mean little. The "
+                "coefficients are sound. For risks, fit without these strata, and give them as cluster_col."
+            )
+        if not causes:
+            return
+        if (found := self._coarse if start_time is None else self._coarse_from(start_time)) is None:
+            return
+        process, bias, errors = found
+        slots = np.flatnonzero(np.isin(process.time_strata, strata) & ~is_after(process.times, until))
+        bias, errors = np.abs(bias[slots][:, causes]), errors[slots][:, causes]
+        if (matters := bias > MATTERS * errors + 1e-9).any():
+            worst = np.unravel_index(np.argmax(bias * matters), bias.shape)
+            warn(
+                f"The times are coarse, and with so many failures tied the risks at time "
+                f"{process.times[slots[worst[0]]]:g} are off by about {bias[worst]:.2g}, beside a standard error of "
+                f"about {errors[worst]:.2g}. {self.for_coarse_times}"
+            )
+
+    @cached_property
+    def _is_tiny(self) -> Array:
+        process = self.process
+        return process.unit_strata & (np.bincount(process.row_strata, process.counts) < FEWEST_FOR_CURVE)
+
+    @cached_property
+    def _coarse(self) -> tuple[CountingProcess, Array, Array] | None:
+        return self._coarse_from(None)
+
+    def _coarse_from(self, start_time: float | None) -> tuple[CountingProcess, Array, Array] | None:
+        tied = TiedFailures(self.process.starting_at(start_time))
+        return (tied.process, *self._bias_from(tied)) if tied.is_heavy.any() else None
+
+    def _bias_from(self, tied: TiedFailures) -> tuple[Array, Array]:
+        """By time and cause: the error that tied failures leave in the incidence, and its standard error."""
+        raise NotImplementedError
 
     def hazard_curve(self, profile: Profiles, cause: int) -> Estimate:
         ((jumps, influence),) = self._jumps_of(profile, [cause])

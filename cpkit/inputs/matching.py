@@ -1,0 +1,58 @@
+"""Small strata, such as matched pairs, as the independent units.
+
+A subject's residual is measured against a risk set that holds the subject, so its square misses 1/size of the
+variance, which is half in a pair. The sum over a whole stratum misses none.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from cpkit.exceptions import warn
+from cpkit.numerics.arrays import Array
+
+LARGEST = 50  # subjects in a small stratum: with more, the errors are at most some 3% too small
+FEWEST = 5  # small strata, for a variance to be estimated from them
+
+
+def small_strata(strata: Array, subjects: Array | None, counts: Array) -> Array:
+    """Whether each stratum is small, given each row's stratum, subject and number of copies.
+
+    A stratum is never small beside a sample that holds fewer than size/2 of its kind: so few units would lose
+    more than they mend.
+    """
+    if subjects is not None:  # each counts once in a stratum
+        firsts = np.unique(subjects * (strata.max() + 1) + strata, return_index=True)[1]
+        strata, counts = strata[firsts], counts[firsts]
+    sizes = np.bincount(strata, counts)
+    is_small = sizes <= min(LARGEST, np.sqrt(2 * sizes.sum()))
+    return is_small & (np.count_nonzero(is_small & (sizes > 1)) >= FEWEST)
+
+
+def matched_sets(strata: Array, is_small: Array, own_units: Array | None) -> Array | None:
+    """For each row, the unit that its small stratum makes, or -1; None if the rows' own units serve.
+
+    Strata that share a subject or a cluster, as `own_units` says, are one unit with all of its rows.
+    """
+    inside = is_small[strata]
+    if not inside.any():
+        return None
+    if own_units is None:
+        return np.where(inside, strata, -1)
+    n_own = own_units.max() + 1
+    links = own_units[inside], n_own + strata[inside]
+    graph = sparse.coo_array((np.ones(inside.sum()), links), shape=(n_own + len(is_small),) * 2).tocsr()
+    is_split = np.diff(graph.tocsc().indptr)[n_own:] > 1
+    if not is_split.any():
+        return None
+    sets = connected_components(graph, directed=False)[1][own_units]
+    sets = np.where(np.isin(sets, sets[inside]), sets, -1)
+    if np.bincount(sets + 1)[1:].max() <= max(len(sets) / FEWEST, np.bincount(own_units).max()):
+        return sets
+    if is_split.sum() > is_small.sum() / 20:
+        warn(
+            "The clusters or subjects cut across small strata, such as matched pairs, and link too many of them to "
+            "be taken together. The standard errors are then too small. Give a cluster_col whose clusters hold "
+            "whole strata, such as the stratum itself."
+        )
+    return None
