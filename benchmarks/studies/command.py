@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks.studies import cox, cox_checks, fine_gray, lee, park
+from benchmarks.studies import cox, cox_checks, fine_gray, lee, park, validation
 from benchmarks.studies.compare import DATA, compare, read_published
 from benchmarks.studies.report import write_report
 from benchmarks.studies.runner import run_cells
@@ -21,6 +21,7 @@ STUDIES = {
     "fine-gray-coverage": fine_gray.coverage,
     "lee-calibration": lee.calibration,
     "park-calibration": park.calibration,
+    "validate-coverage": validation.coverage,
     "cox-tables": cox.tables,
     "cox-bootstrap": cox.bootstrapped,
     "fine-gray-tables": fine_gray.tables,
