@@ -29,6 +29,8 @@ from cpkit.inputs.design import Design, plausible_limits
 from cpkit.inputs.encoding import Encoder
 from cpkit.inputs.evaluation import Evaluator
 from cpkit.inputs.formula import ParsedFormula
+from cpkit.inputs.outcomes import UNKNOWN
+from cpkit.inputs.records import Records
 from cpkit.inputs.sample import Sample
 from cpkit.inputs.strata import Strata
 from cpkit.inputs.values import plain_label
@@ -261,6 +263,10 @@ def _first_stage(state: State) -> None:
     if model := state["cause_model"]:
         model.process = model.__dict__.pop("_process")
         model.strata = Strata(pd.DataFrame(), [], "strata")  # so that its check gives the p-value that it gave
+        known, kinds = model.__dict__.pop("known"), np.full(len(model.terms.rows), UNKNOWN)
+        kinds[known] = model.process.shares[model.terms.rows[known]].argmax(axis=1)
+        model.records = Records.plain(kinds, model.process.shares.shape[1])
+        model.fitted, model.in_doubt = known, model.__dict__.pop("unknown")
         counts = model.process._counts
         model.counts = np.ones(len(model.terms.rows)) if counts is None else counts[model.terms.rows]
     for design in state["_designs"].values():

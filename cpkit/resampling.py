@@ -18,6 +18,7 @@ from cpkit.fitting.refit import Refit, default_statistic, record_of
 from cpkit.fitting.resampler import Resampler
 from cpkit.inference.results import warn_not_estimable
 from cpkit.inputs.frames import read_frame
+from cpkit.inputs.misclassification import resampled
 from cpkit.numerics.arrays import Array
 
 
@@ -95,6 +96,7 @@ def bootstrap(
 ) -> BootstrapResult:
     """Refit to resampled subjects, clusters or small strata, first-stage models included.
 
+    Counts in `misclassification` are drawn again too, within each true cause.
     A seed gives the same result serially, in processes and on a Dask cluster. A replicate that
     fails or does not converge is counted, kept with its reason, and warned of.
 
@@ -202,7 +204,10 @@ class _Replicate:
             settings["random_state"] = int(generator.integers(2**32))
         try:
             with collected_warnings() as caught:
-                fitted = self.refit(self.resample(generator), **settings)
+                frame, refit = self.resample(generator), self.refit
+                if (table := refit.options.get("misclassification")) is not None:
+                    refit = refit.updated({"misclassification": resampled(table, generator)})
+                fitted = refit(frame, **settings)
                 values = _as_series(self.statistic(fitted))
         except (ValueError, KeyError) as error:
             return f"{type(error).__name__}: {error}"

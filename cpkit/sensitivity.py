@@ -15,7 +15,7 @@ from cpkit.display.curves import annotate, draw_curve
 from cpkit.display.report import NOT_ESTIMABLE
 from cpkit.exceptions import checked_options, collected_warnings, listing, warn, warn_once_each
 from cpkit.fitting.base import Findings
-from cpkit.fitting.refit import Refit, findings_of, has_findings
+from cpkit.fitting.refit import Refit, findings_of, has_findings, record_of
 from cpkit.inference.results import confidence_level, warn_not_estimable
 from cpkit.inputs.frames import as_names
 from cpkit.inputs.values import finite_numbers, plain_label
@@ -202,6 +202,6 @@ class _AtOffset:
         offsets = {**(self.refit.options.get("cause_offset") or {}), self.cause: offset}
         with collected_warnings() as caught:
             model = self.refit.updated({"cause_offset": offsets})(self.df)
-            if model.cause_model_ is None:
+            if model.cause_model_ is None or not record_of(model).study.counts[1]:
                 warn("No unknown failure could be of more than one cause, so the offsets change nothing.")
             return findings_of(model, self.z0, self.times), caught

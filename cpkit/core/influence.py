@@ -66,6 +66,25 @@ class InfluenceFunction:
         placed = (part.chain(identity[:, start:stop]) for part, start, stop in zip(parts, edges, edges[1:]))
         return cls((term for part in placed for term in part._terms), int(edges[-1]))
 
+    @classmethod
+    def of_counts(cls, counts: ArrayLike, name: str = "") -> "InfluenceFunction":
+        """The influence of the logarithms of some counts from an outside study, such as a validation study.
+
+        Its subjects are independent of every sample. The same counts under the same `name` are taken for the same
+        study, so estimates from separate fits that both rest on it are correlated through it.
+
+        Examples
+        --------
+        The log odds of 10 to 40:
+
+        >>> from cpkit import InfluenceFunction
+        >>> InfluenceFunction.of_counts([10, 40]).chain([1, -1]).variance()
+        array([0.125])
+        """
+        counts = np.asarray(counts, dtype=float).ravel()
+        values = np.eye(len(counts))[counts > 0]
+        return cls([Static(Units.outside(counts, name), values, np.eye(len(counts)))], len(counts))
+
     def variance(self) -> Array:
         """The variance at each position: the sum over independent units of the squared influence."""
         return sum((moments.variance(terms, self.size) for terms in self._samples()), np.zeros(self.size))
@@ -151,7 +170,7 @@ class InfluenceFunction:
 
     @property
     def n_units(self) -> float:
-        """The number of independent units."""
+        """The number of independent units, short of those of any outside study."""
         return sum(units.count for units in self._units().values())
 
     def at(self, times: ArrayLike, *, before: bool = False) -> "InfluenceFunction":
@@ -312,7 +331,8 @@ class InfluenceFunction:
         return InfluenceFunction(map(operation, self._terms), self.size, self.times)
 
     def _units(self) -> dict[object, Units]:
-        return {units.token: units for units in (term.units.outer or term.units for term in self._terms)}
+        own = (term.units.outer or term.units for term in self._terms if not term.units.is_outside)
+        return {units.token: units for units in own}
 
     def _with_units(self, replacements: dict[object, Units]) -> "InfluenceFunction":
         return self._map(lambda term: replace(term, units=replacements.get(term.units.token, term.units)))
@@ -321,4 +341,4 @@ class InfluenceFunction:
         samples: dict[object, list[Term]] = {}
         for term in self._terms:
             samples.setdefault(term.units.token, []).append(term.ready() if isinstance(term, Static) else term)
-        return list(samples.values())
+        return sorted(samples.values(), key=lambda terms: terms[0].units.is_outside)

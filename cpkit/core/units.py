@@ -27,10 +27,13 @@ class Units:
         If these join the rows of matched sets, the units before they were joined.
     outer : Units or None
         If these serve the curves of strata that each lie within one of the sample's units, those units.
+    is_outside : bool
+        Whether they are of another study, and so no part of any sample.
     """
 
     unmatched: "Units | None" = None
     outer: "Units | None" = None
+    is_outside = False
 
     def __init__(
         self, durations: Array, codes: Array | None = None, counts: Array | None = None, name: str | None = None
@@ -47,6 +50,13 @@ class Units:
             self.count = float(unit_counts.sum())
             # w copies, each with influence φ/w, add φ²/w to a variance.
             self._scale = 1 / np.sqrt(np.maximum(unit_counts, 1))
+
+    @classmethod
+    def outside(cls, counts: Array, name: str) -> "Units":
+        """The subjects of another study, by cell. Its identity follows from its contents, so that fits can share it."""
+        units = cls(counts[counts > 0], None, counts[counts > 0], f"{name}{counts.tolist()}")
+        units.is_outside = True
+        return units
 
     def of(self, rows: Array) -> Array:
         """The unit of each of `rows`."""

@@ -177,6 +177,15 @@ class CompetingRisksFitter(Versioned, BaseFitter):
         fit = self._study.first_stage.cause_fit
         return fit and fit.reported(self.small_sample)
 
+    @property
+    def cause_probabilities_(self) -> pd.DataFrame:
+        """Each failure's probability of each cause, given its record and the cause model.
+
+        They are 0 and 1 for a known cause, and NaN for an unknown one under a method with no cause model. The index
+        is the frame's. A pickle does not keep that, so after loading one it is the row's position.
+        """
+        return self._study.cause_probabilities()
+
     @checked_options
     def check_cause_model(self, *, n_draws: int = 1000, random_state: Any = 0) -> CauseModelCheck:
         """Test the cause model's fit over time, by its cumulative residuals.

@@ -123,6 +123,8 @@ class EstimatingFitter(CompetingRisksFitter, RegressionFitter):
         cause_col: Hashable = None,
         censored: Any = None,
         unknown: Any = None,
+        candidates: Mapping[Any, Any] | None = None,
+        misclassification: pd.DataFrame | None = None,
         formula: Formula | Mapping[Any, Formula] | None = None,
         auxiliary: Any = None,
         cause_formula: Formula | None = None,
@@ -153,6 +155,10 @@ class EstimatingFitter(CompetingRisksFitter, RegressionFitter):
             The causes, when `event_col` says only whether each row failed.
         censored, unknown : label or list, optional
             The labels for censoring, in place of 0, and those that also mean an unknown cause.
+        candidates : dict, optional
+            From a label to the causes that it stands for, as in ``{"not cancer": ["heart", "stroke"]}``.
+        misclassification : DataFrame, optional
+            True causes down and recorded ones across: known chances, or the counts of a validation study.
         formula : str, list or dict by cause, optional
             By default, every column that has no other role.
         auxiliary : column or list, optional

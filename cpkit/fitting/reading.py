@@ -3,6 +3,8 @@
 from collections.abc import Hashable, Mapping
 from typing import Any
 
+import pandas as pd
+
 from cpkit.core import CountingProcess
 from cpkit.exceptions import checked_options, one_of
 from cpkit.fitting.study import options_among
@@ -23,6 +25,8 @@ def read_process(
     cause_col: Hashable = None,
     censored: Any = None,
     unknown: Any = None,
+    candidates: Mapping[Any, Any] | None = None,
+    misclassification: pd.DataFrame | None = None,
     formula: Formula | Mapping[Any, Formula] | None = None,
     auxiliary: Any = None,
     cause_formula: Formula | None = None,

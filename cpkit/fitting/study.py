@@ -5,13 +5,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from cpkit.core import CountingProcess
 from cpkit.exceptions import listing
 from cpkit.fitting.late_entry import TinyRiskSets
 from cpkit.inputs.frames import as_names
 from cpkit.inputs.intervals import IntervalSample
-from cpkit.inputs.outcomes import UNKNOWN
+from cpkit.inputs.outcomes import CENSORED, UNKNOWN
 from cpkit.inputs.sample import Sample
 from cpkit.missing.first_stage import FirstStage
 from cpkit.numerics.arrays import Array
@@ -22,6 +23,20 @@ MAX_NAMED = 12  # terms of a first-stage model, in a summary
 def options_among(variables: Mapping[str, Any]) -> dict[str, Any]:
     """The options of a ``fit``, from its ``locals()`` on entry."""
     return {name: value for name, value in variables.items() if name not in ("self", "df", "__class__")}
+
+
+class _RowLabels:
+    """A frame's index, which may identify people, and so is left out of a pickle unless it only counts the rows."""
+
+    def __init__(self, index: pd.Index | None = None) -> None:
+        self.index = index
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        counts_rows = self.index is not None and self.index.equals(pd.RangeIndex(len(self.index)))
+        return type(self), (pd.RangeIndex(len(self.index)),) if self.index is not None and counts_rows else ()
+
+    def __deepcopy__(self, memo: Any) -> "_RowLabels":
+        return self
 
 
 class Study:
@@ -36,11 +51,12 @@ class Study:
     """
 
     _entered: Array | None = None  # between visits, entry is not in the process
+    _labels = _RowLabels()
 
     def __init__(self, sample: Sample, first_stage: FirstStage, options: Mapping[str, Any]) -> None:
         self.roles, self.causes, self.first_stage = sample.roles, sample.causes, first_stage
         self.durations, self.weights, self.codes = first_stage.process.durations, sample.weights, sample.codes
-        self.weight_type = sample.weight_type
+        self.weight_type, self._labels = sample.weight_type, _RowLabels(sample.frame.index)
         self.counts = np.bincount(sample.codes - UNKNOWN + 1, sample.subject_weights, len(sample.causes) + 2)
         name = "time" if sample.roles.duration_col is None else sample.roles.duration_col
         self.time_label = f"{name}{' (days)' * sample.in_days}"
@@ -58,16 +74,25 @@ class Study:
             process = CountingProcess(durations, shares, entry=self._entered[seen], weights=counts, frequencies=True)
         return TinyRiskSets(process)
 
+    def cause_probabilities(self) -> pd.DataFrame:
+        """For each failure that has weight, the probability of each cause given its record."""
+        table, stage = (self.codes[:, None] == np.arange(len(self.causes))).astype(float), self.first_stage
+        table[self.codes == UNKNOWN] = np.nan
+        stage.fill(table)
+        index = self._labels.index
+        index = pd.RangeIndex(len(table), name="position") if index is None else index
+        frame = pd.DataFrame(table, index, pd.Index(self.causes, name="cause", tupleize_cols=False))
+        return frame[(self.codes != CENSORED) & (self.weights > 0)]
+
     def _describe(self, sample: Sample, offsets: Mapping[Hashable, float] | None) -> dict[str, Any]:
-        roles, counts = self.roles, [f"{count:.10g}" for count in self.counts]
+        roles = self.roles
         facts = {option.replace("_", " "): listing(as_names(getattr(roles, option))) for option, _ in roles.named()}
         if sample.in_days:
             facts["time unit"] = "days"
         if self.weight_type:
             facts["weight type"] = self.weight_type
-        facts |= {"number of observations": f"{self.counts.sum():.10g}", "censored": counts[0]}
-        facts |= {f"failures of cause {cause}": count for cause, count in zip(self.causes, counts[2:])}
-        facts |= {"failures of unknown cause": counts[1], "method": self.first_stage.method}
+        facts |= {"number of observations": f"{self.counts.sum():.10g}", "censored": f"{self.counts[0]:.10g}"}
+        facts |= {**sample.record_facts(), "method": self.first_stage.method}
         for model, names in self.first_stage.terms.items():
             more = f" + {len(names) - MAX_NAMED} more" * (len(names) > MAX_NAMED)
             facts[f"{model} model"] = (" + ".join(names[:MAX_NAMED]) or "1") + more

@@ -1,6 +1,6 @@
 """Who failed, and of what: the outcome codings that every fitter shares."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -25,17 +25,26 @@ def read_outcome(
     unknown: Any,
     fitted: list[Any] | None = None,
     counted: Array | bool = True,
+    others: Sequence[Any] = (),
 ) -> tuple[Array, list[Any]]:
-    """Each row's code, and the labels of the causes. New data keep, in their `counted` rows, to the `fitted` causes."""
-    censoring = [0] if censored is None else _labels(censored)
-    unknowns = _labels(unknown)
+    """Each row's code, and the labels of the causes. New data keep, in their `counted` rows, to the `fitted` causes.
+
+    The labels in `others` are of failures, but are no causes; they are coded as unknown.
+    """
+    if isinstance(unknown, Mapping) and fitted is None:
+        warn(
+            f"unknown= is a dict, so its keys, {listing(unknown)}, are read as wholly unknown causes and its values "
+            "are ignored. For labels that stand for some of the causes, use candidates=."
+        )
+    censoring = [0] if censored is None else plain_labels(censored)
+    unknowns = plain_labels(unknown)
     if both := [label for label in censoring if label in unknowns]:
         raise ValueError(f"{listing(both)} cannot mean both censored and unknown. Change censored= or unknown=.")
     values = events if causes is None else causes
     if values.dtype.kind == "f" and len(pd.unique(values.to_numpy()[:10_000])) > 2 * MAX_CAUSES:
         raise _too_many(values)
     codes, levels = factorise(values)
-    if len(levels) > MAX_CAUSES + len(censoring) + len(unknowns):
+    if len(levels) > MAX_CAUSES + len(censoring) + len(unknowns) + len(others):
         raise _too_many(values)
     require_distinct(values, levels)
     _require_same_spelling(values, levels, censoring, unknowns)
@@ -54,7 +63,7 @@ def read_outcome(
             _among(codes, levels, [0, *censoring, *(label for label in levels if not spelling(label))]),
         )
 
-    known = failed & ~is_unknown
+    known = failed & ~is_unknown & ~_among(codes, levels, list(others))
     labels = [levels[code] for code in np.flatnonzero(np.bincount(codes[known], minlength=len(levels)))]
     if len(labels) > MAX_CAUSES:
         raise _too_many(values)
@@ -82,7 +91,7 @@ def cause_index(cause: Any, causes: Sequence[Any]) -> int:
     return causes.index(label)
 
 
-def _labels(option: Any) -> list[Any]:
+def plain_labels(option: Any) -> list[Any]:
     """Plain labels, with None for a missing value."""
     return [None if pd.isna(label) else plain_label(label) for label in as_names(option)]
 

@@ -42,6 +42,8 @@ class Roles:
     auxiliary: Any = None
     censored: Any = None
     unknown: Any = None
+    candidates: Any = None
+    misclassification: Any = None
     weight_type: str | None = None
 
     @classmethod

@@ -11,6 +11,7 @@ from cpkit.inputs import matching, subjects
 from cpkit.inputs.faults import naming_all_faults
 from cpkit.inputs.frames import as_names, offenders, read_frame
 from cpkit.inputs.outcomes import CENSORED, UNKNOWN, read_outcome
+from cpkit.inputs.records import Labels
 from cpkit.inputs.roles import Roles
 from cpkit.inputs.strata import Strata
 from cpkit.inputs.values import flags, identifiers, is_timedelta, non_negative, to_numbers
@@ -32,7 +33,9 @@ class Sample:
     Attributes
     ----------
     codes : ndarray
-        The index of each row's cause among `causes`, or `CENSORED` or `UNKNOWN`.
+        The index of each row's cause among `causes`, or `CENSORED` or `UNKNOWN`, as recorded.
+    records : Records
+        What those say of the true causes. A label that stands for several has the code `UNKNOWN`.
     eligible : ndarray
         The failures, with weight, whose cause could have been unknown.
     last_rows : ndarray or None
@@ -51,9 +54,11 @@ class Sample:
     def _read(self, frame: Any, roles: Roles, fitted_causes: list[Any] | None) -> None:
         self.roles = roles = roles.resolved(frame)
         counted = roles.weights_col is None or to_numbers(frame[roles.weights_col]) != 0
-        cause_values = None if roles.cause_col is None else frame[roles.cause_col]
+        labels, recorded = Labels(roles), frame[roles.event_col if roles.cause_col is None else roles.cause_col]
+        values = labels.renamed(recorded)
+        events, causes = (values, None) if roles.cause_col is None else (frame[roles.event_col], values)
         self.codes, self.causes = read_outcome(
-            frame[roles.event_col], cause_values, roles.censored, roles.unknown, fitted_causes, counted
+            events, causes, roles.censored, roles.unknown, fitted_causes, counted, labels.others
         )
         self.failed = self.codes != CENSORED
         self.in_days = self._read_unit()
@@ -72,10 +77,32 @@ class Sample:
         self.eligible = self._read_eligible()
         if fitted_causes is None:
             self._drop_weightless_causes()
+        self.records = labels.records(values, self.codes, self.causes, self.weights > 0)
+        if fitted_causes is None:
+            labels.question(recorded)
 
     @property
     def has_unknown(self) -> bool:
-        return bool((self.codes[self.eligible] == UNKNOWN).any())
+        """Whether any failure's cause is in doubt: unknown, one of a set, or perhaps misrecorded."""
+        return bool(self.records.take(self.eligible).in_doubt.any())
+
+    @property
+    def has_partly_known(self) -> bool:
+        records = self.records.take(self.eligible)
+        return bool((records.in_doubt & records.informative).any())
+
+    def record_facts(self) -> dict[str, str]:
+        """The weight of the failures with each kind of record, under the names that summaries give them."""
+        records, failed = self.records, self.failed
+        totals = np.bincount(records.kinds[failed] + 1, self.subject_weights[failed], records.table.shape[1])
+        how = "of cause" if self.roles.misclassification is None else "recorded as"
+        counts = {f"failures {how} {cause}": total for cause, total in zip(self.causes, totals[1:])}
+        counts |= {f"failures recorded as {name}": totals[kind + 1] for kind, name in records.names.items()}
+        facts = {name: f"{count:.10g}" for name, count in (counts | {"failures of unknown cause": totals[0]}).items()}
+        if self.roles.misclassification is not None:
+            study = records.influence and f"estimated from {self.roles.misclassification.astype(float).sum().sum():g}"
+            facts["misclassification"] = f"{study} validated failures" if study else "known probabilities"
+        return facts
 
     @property
     def weight_type(self) -> str | None:

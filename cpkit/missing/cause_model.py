@@ -1,32 +1,44 @@
 """The probability of each cause given failure, and the event shares that follow from it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from cpkit.core import CountingProcess, ShareDependence
+from cpkit.inputs.records import Records
 from cpkit.inputs.sample import Sample
 from cpkit.missing.multinomial import Multinomial, ProbabilitySlopes
 from cpkit.missing.strata import subject_counts
-from cpkit.missing.terms import Terms
-from cpkit.numerics.arrays import Array
+from cpkit.missing.terms import Terms, outer
+from cpkit.numerics.arrays import Array, scale_rows
 
 
 class CauseModel:
-    """Fitted to the eligible failures of known cause, and applied to the others.
+    """Fitted to the eligible failures whose record says something of their cause, and applied to those in doubt.
+
+    With π the model's probabilities and L the chance of a record under each cause, a share is πL/ΣπL.
 
     Parameters
     ----------
     sample : Sample
     process : CountingProcess
-        With the shares of the known causes.
+        With the shares of the causes as recorded.
     terms : Terms
         Of the eligible failures.
     offsets : ndarray
-        What is added to each cause's log odds where the cause is unknown.
+        What is added to each cause's log odds where the record names no cause.
     keys : sequence of ndarray
         Whatever else tells the rows apart, so that imputations do not depend on their order.
     show_progress : bool
+
+    Attributes
+    ----------
+    fitted, in_doubt : ndarray
+        Positions among the eligible failures. A partly known cause is in both.
+    classes : ndarray
+        The causes that are recorded. Any others have probability zero.
     """
 
     def __init__(
@@ -39,53 +51,79 @@ class CauseModel:
         show_progress: bool,
     ) -> None:
         self.process, self.terms, self._offsets, self._keys = process, terms, offsets, keys
-        self.strata, self.counts, causes = sample.strata, subject_counts(sample)[terms.rows], sample.codes[terms.rows]
-        self.known, self.unknown = np.flatnonzero(causes >= 0), np.flatnonzero(causes < 0)
-        seen = np.bincount(causes[self.known]) > 0
-        self.classes = np.flatnonzero(seen)  # the other causes have probability zero
-        self.model = Multinomial(process, terms, self.known, causes[self.known] == self.classes[:, None], show_progress)
+        self.strata, self.counts = sample.strata, subject_counts(sample)[terms.rows]
+        self.records = records = sample.records.take(terms.rows)
+        self.fitted, self.in_doubt = np.flatnonzero(records.informative), np.flatnonzero(records.in_doubt)
+        self.classes = np.flatnonzero(np.bincount(records.kinds[records.name_a_cause]))
+        evidence = records.take(self.fitted).chances[self.classes]
+        self.model = Multinomial(process, terms, self.fitted, evidence, show_progress)
+        if (influence := records.influence) is not None:
+            terms, records = self._at(self.fitted)
+            slopes, weights = _table_slopes(records, self.probabilities(terms, records)), process.weights[terms.rows]
+            self.model.allow_for(influence, terms, (scale_rows(weights, slopes[c]) for c in self.classes[:-1]))
 
-    def probabilities(self, terms: Terms, unknown: bool = False, coefficients: Array | None = None) -> Array:
-        """One row a cause, one column a row of the terms."""
-        probabilities = np.zeros((len(self._offsets), len(terms.rows)))
-        offsets = self._offsets[self.classes, None] if unknown else 0.0
-        probabilities[self.classes] = self.model.probabilities(terms, offsets, coefficients)
+    def probabilities(
+        self, terms: Terms, records: Records | None = None, tilted: bool = False, coefficients: Array | None = None
+    ) -> Array:
+        """One row a cause, one column a row of the terms: given any `records`, and if `tilted` with the offsets."""
+        probabilities, shifts = np.zeros((len(self._offsets), len(terms.rows))), np.zeros((len(self.classes), 1))
+        if records is not None:
+            with np.errstate(divide="ignore"):
+                table = np.log(records.table[self.classes])
+            table[:, len(self._offsets) :] += tilted * self._offsets[self.classes, None]
+            shifts = table.take(records.kinds, axis=1)
+        probabilities[self.classes] = self.model.probabilities(terms, shifts, coefficients)
         return probabilities
 
-    def dependences(self, terms: Terms, probabilities: Array, factor: Array | float = 1.0) -> list[ShareDependence]:
-        """Those of shares which hold ``factor × probabilities``."""
-        return [
+    def dependences(
+        self, terms: Terms, probabilities: Array, factor: Array | float = 1.0, records: Records | None = None
+    ) -> list[ShareDependence]:
+        """Those of shares which hold ``factor × probabilities``, where these were given any `records`."""
+        found = [
             ShareDependence(influence, terms.rows, ProbabilitySlopes(probabilities, self.classes[:-1], chain, factor))
             for influence, chain in self.model.channels(terms)
         ]
+        if records is not None and records.influence is not None:
+            found.append(ShareDependence(records.influence, terms.rows, _table_slopes(records, probabilities)))
+        return found
 
     def shared(self, n_draws: int | None = None, generator: np.random.Generator | None = None) -> CountingProcess:
-        """Unknown causes shared by their probabilities, or by the mean of `n_draws` improper imputations."""
-        terms = self.terms.take(self.unknown)
-        shares = probabilities = self.probabilities(terms, unknown=True)
+        """Causes in doubt shared by their probabilities, or by the mean of `n_draws` improper imputations."""
+        terms, records = self._at(self.in_doubt)
+        shares = probabilities = self.probabilities(terms, records, tilted=True)
         if n_draws and generator:
-            shares = self._draw(terms, probabilities, n_draws, generator)
-        return self._filled(terms.rows, shares, *self.dependences(terms, probabilities))
+            shares = self._draw(terms, records, probabilities, n_draws, generator)
+        return self._filled(terms.rows, shares, *self.dependences(terms, probabilities, records=records))
 
     def properly_imputed(self, generator: np.random.Generator) -> CountingProcess:
-        """One proper imputation, as complete data: the coefficients are drawn too, as Rubin's rules need."""
-        values, vectors = np.linalg.eigh(self.model.covariance)
-        noise = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T @ generator.standard_normal(len(values))
+        """One proper imputation, as complete data: the parameters are drawn too, as Rubin's rules need."""
+        (terms, records), noise = self._at(self.in_doubt), normal_draws(self.model.covariance, generator)
+        if response := self.model.response:
+            change = normal_draws(response.influence.covariance(), generator)
+            noise += response.shared @ change
+            records = replace(records, table=records.table * np.exp(change).reshape(records.table.shape))
         coefficients = self.model.coefficients + noise.reshape(self.model.coefficients.shape)
-        terms = self.terms.take(self.unknown)
-        return self._filled(terms.rows, self._draw(terms, self.probabilities(terms, True, coefficients), 1, generator))
+        probabilities = self.probabilities(terms, records, True, coefficients)
+        return self._filled(terms.rows, self._draw(terms, records, probabilities, 1, generator))
 
     def residuals(self) -> CountingProcess:
-        """The failures of known cause, without strata, whose shares are the observed less the expected."""
-        terms = self.terms.take(self.known)
-        probabilities, residuals = self.probabilities(terms), np.zeros_like(self.process.shares)
-        residuals[terms.rows] = self.process.shares[terms.rows] - probabilities.T
-        counted = np.zeros(len(residuals), dtype=bool)
-        counted[terms.rows] = True
-        return self.process.with_events(counted).with_shares(residuals, *self.dependences(terms, probabilities, -1.0))
+        """The fitted failures, without strata, whose shares are the probabilities given the record less the model's."""
+        terms, records = self._at(self.fitted)
+        expected, observed = self.probabilities(terms), self.probabilities(terms, records)
+        dependences = self.dependences(terms, expected, -1.0)
+        if records.in_doubt.any():
+            dependences += self.dependences(terms, observed, records=records)
+        residuals, counted = np.zeros_like(self.process.shares), np.zeros(len(self.process.shares), dtype=bool)
+        residuals[terms.rows], counted[terms.rows] = (observed - expected).T, True
+        return self.process.with_events(counted).with_shares(residuals, *dependences)
 
-    def _draw(self, terms: Terms, probabilities: Array, n_draws: int, generator: np.random.Generator) -> Array:
-        keys = [*(key[terms.rows] for key in self._keys), *terms.shared.T[1:]]
+    def _at(self, places: Array) -> tuple[Terms, Records]:
+        return self.terms.take(places), self.records.take(places)
+
+    def _draw(
+        self, terms: Terms, records: Records, probabilities: Array, n_draws: int, generator: np.random.Generator
+    ) -> Array:
+        keys = [*(key[terms.rows] for key in self._keys), *terms.shared.T[1:], records.kinds]
         # Single precision hides the rounding that standardising in another order leaves.
         order = np.lexsort([*(key.astype(np.float32) for key in keys), self.process.exit_index[terms.rows]])
         shares = np.empty_like(probabilities)
@@ -96,3 +134,16 @@ class CauseModel:
         shares = self.process.shares.copy(order="F")
         shares[rows] = their_shares.T
         return self.process.with_shares(shares, *dependences)
+
+
+def normal_draws(covariance: Array, generator: np.random.Generator, *shape: int) -> Array:
+    """Draws with a mean of zero, and a covariance that may be singular, along the first axis."""
+    values, vectors = np.linalg.eigh(covariance)
+    root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+    return np.asarray(root @ generator.standard_normal((len(values), *shape)))
+
+
+def _table_slopes(records: Records, probabilities: Array) -> ProbabilitySlopes:
+    """The derivatives of probabilities given `records` in the logarithm of their table, with the model held."""
+    kinds = np.eye(records.table.shape[1]).take(records.kinds, axis=1).T
+    return ProbabilitySlopes(probabilities, np.arange(len(probabilities)), partial(outer, kinds))

@@ -1,6 +1,7 @@
 """From a sample with unknown causes to a counting process, by each of the methods."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from itertools import compress
 from numbers import Real
 from typing import Any
 
@@ -12,6 +13,7 @@ from cpkit.inputs.covariates import Covariates, Matrices
 from cpkit.inputs.encoding import Formula, SettledFormula
 from cpkit.inputs.frames import as_names
 from cpkit.inputs.outcomes import UNKNOWN, cause_index
+from cpkit.inputs.records import Records
 from cpkit.inputs.sample import Sample
 from cpkit.missing.cause_model import CauseModel
 from cpkit.missing.design import FirstStageDesign
@@ -28,6 +30,7 @@ OPTIONS_OF_METHOD = {
     "imputation": _EITHER_MODEL | {"cause_formula", "cause_offset"},
     "complete-case": set(),
 }
+SHARING = ("mpple", "imputation")  # the methods that rest on the cause model alone
 LARGE_WEIGHT = 20  # a probability of a known cause below 5%
 
 
@@ -56,6 +59,8 @@ class FirstStage:
     cause_model, missingness_model
         On arrays, or None where not needed; `cause_fit` and `missingness_fit` are their public faces.
     """
+
+    _one_cause = np.empty(0, dtype=np.intp)  # the eligible failures, where they need no model as one cause is seen
 
     def __init__(
         self,
@@ -88,6 +93,7 @@ class FirstStage:
         if not sample.has_unknown:
             return
         rows = np.flatnonzero(sample.eligible)
+        self._require_method(sample, offered)
         if method != "complete-case":
             _require_known(sample, rows)
         if "cause_formula" in honoured:
@@ -123,14 +129,17 @@ class FirstStage:
 
     def applied_to(self, sample: Sample, matrices: Matrices) -> CountingProcess:
         """The process of new data under these models, for scoring; it carries no first-stage influence."""
+        self._require_method(sample)
         process, rows = sample.process(), np.flatnonzero(sample.eligible)
-        unknown = rows[sample.codes[rows] == UNKNOWN]
+        unknown = rows[sample.records.in_doubt[rows]]
+        records = sample.records.take(unknown)
         if not len(unknown) or self.method == "complete-case":
             return _weighted(sample, process, sample.codes != UNKNOWN)
         if self.cause_model:
             shares = process.shares.copy(order="F")
             terms = self._designs["cause"].transform(sample, matrices, unknown)
-            shares[unknown] = self.cause_model.probabilities(terms, unknown=True).T
+            _require_possible(records, self.cause_model.classes, sample.causes)
+            shares[unknown] = self.cause_model.probabilities(terms, records, tilted=True).T
             return process.with_shares(shares)
         if self.missingness_model:
             known = np.setdiff1d(rows, unknown)
@@ -141,8 +150,25 @@ class FirstStage:
             return _weighted(sample, process, factors)
         # No cause was unknown in training, so the causes' overall proportions are all there is.
         shares, totals = process.shares.copy(order="F"), self.process.weights @ self.process.shares
-        shares[unknown] = totals / totals.sum()
+        shares[unknown] = records.chances.T * totals / (totals @ records.chances)[:, None]
         return process.with_shares(shares)
+
+    def fill(self, probabilities: Array) -> None:
+        """Put the cause model's probabilities, given the records, in a table of rows by causes."""
+        if model := self.cause_model:
+            terms, records = model.terms.take(model.in_doubt), model.records.take(model.in_doubt)
+            probabilities[terms.rows] = model.probabilities(terms, records, tilted=True).T
+        else:
+            probabilities[self._one_cause] = self.process.shares[self._one_cause, : probabilities.shape[1]]
+
+    def _require_method(self, sample: Sample, offered: Sequence[str] = ()) -> None:
+        """Weighting needs every cause either known or unknown."""
+        if self.method not in SHARING and sample.has_partly_known:
+            option = "candidates" if sample.roles.misclassification is None else "misclassification"
+            raise ValueError(
+                f"method={self.method!r} cannot use {option}, as it needs each cause to be either known or unknown. "
+                f"Choose {listing(name for name in SHARING if name in (offered or SHARING))} as the method."
+            )
 
     def _question_auxiliaries(self, sample: Sample, options: Mapping[str, Any]) -> None:
         unused = [name for name in as_names(sample.roles.auxiliary) if name not in self.columns]
@@ -153,18 +179,19 @@ class FirstStage:
     def _fit_cause_model(
         self, sample: Sample, matrices: Matrices, rows: Array, formula: Formula | None, offsets: Array
     ) -> None:
-        causes = sample.codes[rows]
+        causes, records = sample.codes[rows], sample.records.take(rows)
         seen = np.flatnonzero(np.bincount(causes[causes >= 0]))
         if len(seen) < len(sample.causes):
             absent = [label for index, label in enumerate(sample.causes) if index not in seen]
+            _require_possible(records, seen, sample.causes)
             warn(f"No eligible failure is known to be of cause {listing(absent)}, so no unknown one is given to it.")
         if len(seen) == 1:
             shares = self.process.shares.copy(order="F")
             shares[rows] = np.eye(len(sample.causes))[seen[0]]
-            self.process = self.process.with_shares(shares)
+            self.process, self._one_cause = self.process.with_shares(shares), rows
             return
         design = self._designs["cause"] = FirstStageDesign(formula, "cause_formula", sample, self._covariates)
-        terms = design.learn(sample, matrices, rows, np.flatnonzero(causes >= 0), len(seen) - 1)
+        terms = design.learn(sample, matrices, rows, np.flatnonzero(records.informative), len(seen) - 1)
         if design.strata is not None:
             design.strata.question()
         keys = [*sample.tie_breakers(), *(values for covariates in matrices.values() for values in covariates.T)]
@@ -172,8 +199,9 @@ class FirstStage:
         labels = [sample.causes[index] for index in seen]
         self.cause_fit = FirstStageFit(self.cause_model.model, design, labels, "cause", self._alpha)
         if diverging := _diverging_terms(self.cause_model.model, design):
+            rare = "never occurs" if sample.roles.misclassification is None else "is recorded no more than by mistake"
             warn(
-                f"In the cause model, some cause never occurs for some values of {diverging}, "
+                f"In the cause model, some cause {rare} for some values of {diverging}, "
                 "so the limiting probabilities, 0 and 1, are used there. Consider a simpler cause_formula.",
                 SeparationWarning,
             )
@@ -218,6 +246,16 @@ def _require_known(sample: Sample, rows: Array) -> None:
         raise ValueError(
             f"Every cause in column {sample.roles.cause_col or sample.roles.event_col!r} is unknown{among}, "
             "so there is nothing to learn the causes from. Some must be known; or analyse all causes together."
+        )
+
+
+def _require_possible(records: Records, seen: Array, causes: list[Any]) -> None:
+    """Refuse records that can only be of causes which the model is not fitted to."""
+    if not (possible := records.chances[seen].any(axis=0)).all():
+        lost = compress(causes, records.chances[:, ~possible].sum(axis=1))
+        raise ValueError(
+            f"The records cannot identify the causes: some are of {listing(lost)}, but no eligible failure is recorded "
+            "as one of those alone. Treat them as one cause."
         )
 
 

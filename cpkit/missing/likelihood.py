@@ -33,7 +33,7 @@ class Likelihood:
         self.n_shared = self.n_odds * terms.shared.shape[1]
         self.shape = (len(terms.blocks.sizes) if terms.blocks else 0, self.n_odds, terms.own.shape[1])
         self.flat_shares = evidence / evidence.sum(axis=0)
-        self.log_evidence = None if np.count_nonzero(evidence) == len(fitted) else logarithm(evidence)
+        self.evidence = None if np.count_nonzero(evidence) == len(fitted) else evidence  # None if all are certain
         if terms.blocks:
             # It is the departures' variance among the classes, so the choice of the last class does not matter.
             self._contrast = np.eye(self.n_odds) - 1 / len(evidence)
@@ -70,12 +70,14 @@ class Point:
         self._likelihood, self._departures, weights = likelihood, departures, likelihood.weights
         odds = log_odds(likelihood.terms, coefficients, departures)
         self._probabilities, log_total = softmax(odds)
-        if likelihood.log_evidence is None:
+        if likelihood.evidence is None:
             self._shares = likelihood.flat_shares
-            log_part = (self._shares[:-1] * odds[:-1]).sum(axis=0)
+            self.value = float(((self._shares[:-1] * odds[:-1]).sum(axis=0) - log_total) @ weights)
         else:
-            self._shares, log_part = softmax(odds + likelihood.log_evidence)
-        self.value = float((log_part - log_total) @ weights)
+            self._shares = self._probabilities * likelihood.evidence
+            chances = self._shares.sum(axis=0)
+            self._shares /= chances
+            self.value = float(np.log(chances) @ weights)
         if likelihood.terms.blocks:
             self.value -= np.vdot(departures, likelihood.penalty_gradient(departures)) / 2
         self.residuals = weights * (self._shares[:-1] - self._probabilities[:-1])
@@ -109,7 +111,7 @@ class Point:
     def _curvature(self, j: int, k: int) -> Array:
         """Each row's information on two log odds: that of a known class, less what its record leaves in doubt."""
         curvature = self._probabilities[j] * ((j == k) - self._probabilities[k])
-        if self._likelihood.log_evidence is not None:
+        if self._likelihood.evidence is not None:
             curvature -= self._shares[j] * ((j == k) - self._shares[k])
         return self._likelihood.weights * curvature
 
@@ -133,8 +135,3 @@ def softmax(log_odds: Array) -> tuple[Array, Array]:
     total = odds.sum(axis=0)
     odds /= total
     return odds, largest + np.log(total)
-
-
-def logarithm(chances: Array) -> Array:
-    with np.errstate(divide="ignore"):
-        return np.log(chances)

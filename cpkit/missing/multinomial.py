@@ -1,6 +1,6 @@
 """Multinomial logistic regression, with its influence function. Two classes give the binary model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 
@@ -10,7 +10,7 @@ from cpkit.core import BlockInfluence, CountingProcess, InfluenceFunction
 from cpkit.missing.likelihood import Likelihood, log_odds, softmax
 from cpkit.missing.terms import Terms, outer
 from cpkit.numerics.arrays import Array
-from cpkit.numerics.blocks import times_own
+from cpkit.numerics.blocks import block_products, times_own
 from cpkit.numerics.newton import inverse, maximise
 
 LIMIT = 1e-7  # under separation, a probability this small is on its way to zero
@@ -31,8 +31,12 @@ class Multinomial:
     covariance : ndarray
         The inverse information of the coefficients.
     influence : InfluenceFunction
-        Of the coefficients.
+        Of the coefficients, with the evidence taken as known.
+    response : Response or None
+        How the fit follows the evidence, once `allow_for` has said that it was estimated.
     """
+
+    response: "Response | None" = None
 
     def __init__(
         self, process: CountingProcess, terms: Terms, fitted: Array, evidence: Array, show_progress: bool
@@ -58,6 +62,20 @@ class Multinomial:
             self._own_influence = BlockInfluence(process, terms.blocks.of_rows, values)
         self.influence = process.influence(scores).chain(self.covariance)
 
+    def allow_for(self, influence: InfluenceFunction, terms: Terms, slopes: Iterable[Array]) -> None:
+        """Say that the evidence of the fitted rows, whose `terms` these are, rests on estimates from elsewhere.
+
+        `slopes` holds, for each class but the last, the derivatives of the rows' weighted residuals in those.
+        """
+        information, n_odds = self._information, len(self.coefficients)
+        shared = np.zeros((self.coefficients.size, influence.size))
+        own = np.zeros((*information.inverses.shape[:2], influence.size))
+        for unit, its_slopes in zip(np.eye(n_odds)[..., None], slopes):
+            shared += _profiled(terms, information.coupling, unit).T @ its_slopes
+            if terms.blocks:
+                own += block_products(outer(terms.own, unit), its_slopes, terms.codes, len(own))
+        self.response = Response(influence, self.covariance @ shared, information.inverses @ own)
+
     def probabilities(self, terms: Terms, shifts: Array | float = 0.0, coefficients: Array | None = None) -> Array:
         """One row a class, one column a row of the terms. `shifts` are added to the log odds."""
         coefficients = self.coefficients if coefficients is None else coefficients
@@ -72,15 +90,33 @@ class Multinomial:
 
         One is through the shared coefficients, with every block following them to its own maximum. The other is
         through each block's departure, with the shared coefficients held. Neither needs a table of rows by blocks.
+        Estimated evidence is a third.
         """
-        if not terms.blocks:
-            return [(self.influence, partial(outer, terms.shared))]
-        profiled = partial(_profiled, terms, self._information.coupling)
-        return [(self.influence, profiled), (self._own_influence, partial(outer, terms.own))]
+        profiled = partial(_profiled, terms, self._information.coupling if terms.blocks else np.empty(0))
+        channels: list[tuple[InfluenceFunction | BlockInfluence, Chain]] = [(self.influence, profiled)]
+        if terms.blocks:
+            channels.append((self._own_influence, partial(outer, terms.own)))
+        if self.response:
+            channels.append((self.response.influence, partial(self.response.chain, terms, profiled)))
+        return channels
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """The derivatives of a fit in outside estimates: of its shared coefficients, and of its blocks with those held."""
+
+    influence: InfluenceFunction
+    shared: Array
+    own: Array
+
+    def chain(self, terms: Terms, profiled: Chain, slopes: Array) -> Array:
+        total = profiled(slopes) @ self.shared
+        return total + times_own(outer(terms.own, slopes), terms.codes, self.own) if terms.blocks else total
 
 
 def _profiled(terms: Terms, coupling: Array, slopes: Array) -> Array:
-    return outer(terms.shared, slopes) - times_own(outer(terms.own, slopes), terms.codes, coupling)
+    shared = outer(terms.shared, slopes)
+    return shared - times_own(outer(terms.own, slopes), terms.codes, coupling) if terms.blocks else shared
 
 
 @dataclass(frozen=True)

@@ -41,7 +41,10 @@ class FirstStageFit:
         model, design = self._model, self._design
         to_raw = np.kron(np.eye(len(self._outcomes) - 1), design.to_raw)
         index = pd.MultiIndex.from_product([self._outcomes[:-1], design.names], names=[self._level, "covariate"])
-        influence, diverging = model.influence.chain(to_raw), model.diverging.copy()
+        influence, response = model.influence, model.response
+        if response:
+            influence += response.influence.chain(response.shared)
+        influence, diverging = influence.chain(to_raw), model.diverging.copy()
         # The user's intercept is not the centred one, which any diverging term drags along.
         diverging[:, 0] = np.abs(model.drift @ design.to_raw[0]) > 0.02 * np.abs(model.drift).max()
         estimates, errors = to_raw @ model.coefficients.ravel(), influence.standard_errors()

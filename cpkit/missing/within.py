@@ -7,7 +7,7 @@ import numpy as np
 
 from cpkit.core import BlockInfluence, CountingProcess
 from cpkit.exceptions import whole_number
-from cpkit.missing.cause_model import CauseModel
+from cpkit.missing.cause_model import CauseModel, normal_draws
 from cpkit.missing.strata import labels_of
 from cpkit.numerics.arrays import Array, ratio, scale_rows
 from cpkit.numerics.blocks import spread
@@ -37,7 +37,7 @@ class StratifiedResiduals:
         self, model: CauseModel, process: CountingProcess, causes: Sequence[int], n_draws: int, random_state: Any
     ) -> None:
         n_draws, generator = whole_number("n_draws", n_draws), np.random.default_rng(random_state)
-        terms, counts = model.terms.take(model.known), model.counts[model.known]
+        terms, counts = model.terms.take(model.fitted), model.counts[model.fitted]
         codes, weights, slots = model.strata.codes[terms.rows], process.weights[terms.rows], process.exit_index
         alone = np.bincount(codes, counts, len(model.strata)) >= FEWEST
         self.strata = [label for label, kept in zip(labels_of(model.strata), alone) if kept]
@@ -45,6 +45,7 @@ class StratifiedResiduals:
         # In this order the draws do not depend on that of the rows.
         order = np.lexsort([process.shares[terms.rows, causes[0]].astype(np.float32), slots[terms.rows], groups])
         self._process, self._order, self._rows = process, order, terms.rows[order]
+        self._table = model.records.influence
         self._in_groups = _Suprema(groups[order], slots[self._rows])
         self._in_all = _Suprema(0 * groups, slots[self._rows])
 
@@ -77,7 +78,8 @@ class StratifiedResiduals:
     ) -> Iterator[tuple[int, Array]]:
         """For each batch of draws and each cause, how the rows' weighted residuals move, the model's fit included."""
         process, rows, weights = self._process, self._rows, self._process.weights[self._rows]
-        errors, slopes = [], []
+        errors: list[Any] = []
+        slopes = []
         for influence, _, jacobian in process.share_dependences:
             own = [scale_rows(weights, jacobian[cause][self._order]) for cause in causes]
             if isinstance(influence, BlockInfluence):
@@ -85,10 +87,11 @@ class StratifiedResiduals:
                 errors.append(spread(influence.values[rows], *blocks).T)
                 slopes.append([spread(each, *blocks) for each in own])
             else:
-                errors.append(influence.to_array()[rows].T)
+                errors.append(None if influence is self._table else influence.to_array()[rows].T)
                 slopes.append(own)
         for multipliers in process.multipliers(rows, n_draws, generator):
-            changes = [error @ multipliers for error in errors]
+            outside = self._table and normal_draws(self._table.covariance(), generator, multipliers.shape[1])
+            changes = [outside if error is None else error @ multipliers for error in errors]
             for place, cause in enumerate(causes):
                 increments = scale_rows(weights * process.shares[rows, cause], multipliers)
                 for by_cause, change in zip(slopes, changes):

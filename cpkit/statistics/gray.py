@@ -5,6 +5,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from cpkit.exceptions import checked_options
 from cpkit.inference.results import Result
@@ -30,9 +31,12 @@ def gray_test(
     cause_observed: Any = None,
     censored: Any = None,
     unknown: Any = None,
+    candidates: Mapping[Any, Any] | None = None,
+    misclassification: pd.DataFrame | None = None,
     auxiliary: Any = None,
     cause_formula: Formula | Mapping[Any, Formula] | None = None,
     eligible: Any = None,
+    cause_offset: Mapping[Any, float] | None = None,
     clusters: Any = None,
     small_sample: bool = True,
 ) -> Result:
@@ -57,6 +61,12 @@ def gray_test(
         times at which few are at risk.
     entry, weights, weight_type, cause_observed, censored, unknown, auxiliary, eligible, clusters
         As in `ImputedAalenJohansenFitter.fit`. A cluster may span the groups.
+    candidates : dict, optional
+        From a label to the causes that it stands for, as in ``{"not cancer": ["heart", "stroke"]}``.
+    misclassification : DataFrame, optional
+        True causes down and recorded ones across: known chances, or the counts of a validation study.
+    cause_offset : dict, optional
+        By cause, what to add to its log odds among unknown causes, in every group: missing not at random.
     cause_formula : str or dict by group, optional
         Each group has its own cause model; by default time + log(time) + strata + auxiliaries.
     small_sample : bool

@@ -42,7 +42,8 @@ class Groups(Grouping):
         """What every result says of its data."""
         weights = {"weight_type": self.sample.weight_type} if self.sample.weight_type else {}
         start = {} if self.start_time is None else {"start_time": self.start_time}
-        return {"event_of_interest": self.interest, "groups": self.labels, **weights, **start}
+        records = self.sample.record_facts() if self.sample.has_partly_known else {}
+        return {"event_of_interest": self.interest, "groups": self.labels, **weights, **start, **records}
 
     def impute(self, process: CountingProcess, random_state: Any = None) -> SeparateStages:
         """The groups' cause models, and the sample's `process` from the start time, with the causes filled in."""

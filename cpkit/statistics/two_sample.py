@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from cpkit.core import AalenJohansen, CountingProcess, InfluenceFunction, WeightedRiskSet
 from cpkit.exceptions import checked_options, listing, one_of, whole_number
@@ -43,9 +44,12 @@ def pepe_test(
     cause_observed: Any = None,
     censored: Any = None,
     unknown: Any = None,
+    candidates: Mapping[Any, Any] | None = None,
+    misclassification: pd.DataFrame | None = None,
     auxiliary: Any = None,
     cause_formula: Formula | Mapping[Any, Formula] | None = None,
     eligible: Any = None,
+    cause_offset: Mapping[Any, float] | None = None,
     clusters: Any = None,
     small_sample: bool = True,
 ) -> Result:
@@ -75,6 +79,12 @@ def pepe_test(
         times at which few are at risk.
     entry, weights, weight_type, cause_observed, censored, unknown, auxiliary, eligible, clusters
         As in `ImputedAalenJohansenFitter.fit`. A cluster may span the groups.
+    candidates : dict, optional
+        From a label to the causes that it stands for, as in ``{"not cancer": ["heart", "stroke"]}``.
+    misclassification : DataFrame, optional
+        True causes down and recorded ones across: known chances, or the counts of a validation study.
+    cause_offset : dict, optional
+        By cause, what to add to its log odds among unknown causes, in every group: missing not at random.
     cause_formula : str or dict by group, optional
         Each group has its own cause model; by default time + log(time) + auxiliaries.
     small_sample : bool
@@ -106,7 +116,7 @@ def pepe_test(
         whole_number("n_imputations", n_imputations)
     pair = _Pair(arguments, random_state)
     if variance == "martingale":
-        variances.require_plain_subjects(pair.sample, "variance='martingale'")
+        variances.require_martingale(pair.sample)
     areas = [_areas(estimator.times, pair.tau, weight_function) for estimator in pair.estimators]
     (first, first_influence), (second, second_influence) = pair.curves
     totals = float(first @ areas[0]), float(second @ areas[1])
@@ -160,9 +170,12 @@ def lin_test(
     cause_observed: Any = None,
     censored: Any = None,
     unknown: Any = None,
+    candidates: Mapping[Any, Any] | None = None,
+    misclassification: pd.DataFrame | None = None,
     auxiliary: Any = None,
     cause_formula: Formula | Mapping[Any, Formula] | None = None,
     eligible: Any = None,
+    cause_offset: Mapping[Any, float] | None = None,
     clusters: Any = None,
     small_sample: bool = True,
 ) -> Result:
@@ -187,6 +200,12 @@ def lin_test(
         times at which few are at risk.
     entry, weights, weight_type, cause_observed, censored, unknown, auxiliary, cause_formula, eligible, clusters
         As in `pepe_test`.
+    candidates : dict, optional
+        From a label to the causes that it stands for, as in ``{"not cancer": ["heart", "stroke"]}``.
+    misclassification : DataFrame, optional
+        True causes down and recorded ones across: known chances, or the counts of a validation study.
+    cause_offset : dict, optional
+        By cause, what to add to its log odds among unknown causes, in every group: missing not at random.
     small_sample : bool
         False makes no allowance for few events or clusters, and runs to the end of the shorter follow-up.
 

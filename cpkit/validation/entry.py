@@ -4,6 +4,7 @@ from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from cpkit.exceptions import checked_options, collected_warnings, listing, warn
@@ -39,6 +40,8 @@ def validate(
     cause_col: Hashable = None,
     censored: Any = None,
     unknown: Any = None,
+    candidates: Mapping[Any, Any] | None = None,
+    misclassification: pd.DataFrame | None = None,
     auxiliary: Any = None,
     cause_formula: Formula | None = None,
     eligible_col: Hashable = None,
@@ -76,7 +79,7 @@ def validate(
         The risks are of failing by these times.
     cause : label
         May be left out if the fitters model only one.
-    cause_col, censored, unknown : optional
+    cause_col, censored, unknown, candidates, misclassification : optional
     auxiliary : column or list, optional
         More terms for the cause model. Name whatever else predicts both the cause and whether it is known.
     cause_formula : str, optional

@@ -12,7 +12,7 @@ from cpkit.inputs.frames import as_names
 
 _COLUMNS = ("duration_col", "event_col", "cause_col", "eligible_col", "entry_col", "weights_col", "cluster_col")
 _LISTS = ("auxiliary", "censoring_strata")
-_VALUES = ("censored", "unknown", "weight_type", "cause_offset")
+_VALUES = ("censored", "unknown", "candidates", "misclassification", "weight_type", "cause_offset")
 # The options that mean the same to a fit. Its cause_formula does not: the validation's model has the risks in it.
 SHARED_WITH_FITS = (*_COLUMNS, *_VALUES, "auxiliary")
 

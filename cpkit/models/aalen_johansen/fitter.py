@@ -120,6 +120,8 @@ class ImputedAalenJohansenFitter(UnivariateIncidenceFitter):
         cause_observed: Any = None,
         censored: Any = None,
         unknown: Any = None,
+        candidates: Mapping[Any, Any] | None = None,
+        misclassification: pd.DataFrame | None = None,
         auxiliary: Any = None,
         cause_formula: Formula | None = None,
         cause_offset: Mapping[Any, float] | None = None,
@@ -149,6 +151,10 @@ class ImputedAalenJohansenFitter(UnivariateIncidenceFitter):
             The causes, when `event_observed` says only whether each row failed.
         censored, unknown : label or list, optional
             The labels for censoring, in place of 0, and those that also mean an unknown cause.
+        candidates : dict, optional
+            From a label to the causes that it stands for, as in ``{"not cancer": ["heart", "stroke"]}``.
+        misclassification : DataFrame, optional
+            True causes down and recorded ones across: known chances, or the counts of a validation study.
         auxiliary : DataFrame, Series, dict or array, optional
             Variables for the cause model. They may be missing on rows that it never uses.
         cause_formula : str, optional
@@ -192,7 +198,7 @@ class ImputedAalenJohansenFitter(UnivariateIncidenceFitter):
         if is_proper:
             variances.require_plain_subjects(sample, "imputation='proper'")
         if self.variance == "martingale":
-            variances.require_plain_subjects(sample, "variance='martingale'")
+            variances.require_martingale(sample)
         draws, generator = self.n_imputations, np.random.default_rng(self.random_state)
         stage = FirstStage(sample, None, {}, "imputation", options, self.alpha, None if is_proper else draws, generator)
         rubin = None

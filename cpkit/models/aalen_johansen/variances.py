@@ -26,6 +26,15 @@ def require_plain_subjects(sample: Sample, option: str) -> None:
         )
 
 
+def require_martingale(sample: Sample) -> None:
+    require_plain_subjects(sample, "variance='martingale'")
+    if sample.records.influence is not None and sample.has_partly_known:
+        raise ValueError(
+            "variance='martingale' has no place for the error of the counts in misclassification. "
+            "Leave it out: the default allows for it."
+        )
+
+
 def martingale_variance(
     estimator: AalenJohansen, cause: int, model: CauseModel | None = None, areas: Array | None = None
 ) -> Array:
@@ -50,14 +59,15 @@ def martingale_variance(
     if model is None:
         return variance
 
-    def slopes(places: Array, unknown: bool) -> Array:
-        terms = model.terms.take(places)
-        ((_, rows, jacobian),) = model.dependences(terms, model.probabilities(terms, unknown))
-        sums = tally(process.exit_index[rows], scale_rows(process.weights[rows], jacobian[cause]), len(process.times))
-        running = scale_rows(gap, sums[span]).cumsum(axis=0)
+    def slopes(modelled: CountingProcess) -> Array:
+        sums = sum(
+            tally(process.exit_index[rows], scale_rows(process.weights[rows], jacobian[cause]), len(process.times))
+            for _, rows, jacobian in modelled.share_dependences
+        )
+        running = scale_rows(gap, np.asarray(sums)[span]).cumsum(axis=0)
         return running if areas is None else areas[None] @ running
 
-    imputed, known = slopes(model.unknown, True), slopes(model.known, False)
+    imputed, known = slopes(model.shared()), -slopes(model.residuals())
     return np.maximum(variance + ((imputed @ model.model.covariance) * (imputed + 2 * known)).sum(axis=1), 0.0)
 
 

@@ -6,6 +6,7 @@ from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from scipy.linalg import block_diag
 
 from cpkit.core import CountingProcess, SubdistributionRiskSet
@@ -71,6 +72,8 @@ class FineGrayFitter(ProportionalHazardsFitter):
         cause_col: Hashable = None,
         censored: Any = None,
         unknown: Any = None,
+        candidates: Mapping[Any, Any] | None = None,
+        misclassification: pd.DataFrame | None = None,
         formula: Formula | Mapping[Any, Formula] | None = None,
         auxiliary: Any = None,
         cause_formula: Formula | None = None,

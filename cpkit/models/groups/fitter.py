@@ -89,6 +89,8 @@ class GroupIncidenceFitter(GroupDiagnostics):
         cause_col: Hashable = None,
         censored: Any = None,
         unknown: Any = None,
+        candidates: Mapping[Any, Any] | None = None,
+        misclassification: pd.DataFrame | None = None,
         auxiliary: Any = None,
         cause_formula: Formula | Mapping[Any, Formula] | None = None,
         eligible_col: Hashable = None,
@@ -121,6 +123,10 @@ class GroupIncidenceFitter(GroupDiagnostics):
             The causes, when `event_col` says only whether each row failed.
         censored, unknown : label or list, optional
             The labels for censoring, in place of 0, and those that also mean an unknown cause.
+        candidates : dict, optional
+            From a label to the causes that it stands for, as in ``{"not cancer": ["heart", "stroke"]}``.
+        misclassification : DataFrame, optional
+            True causes down and recorded ones across: known chances, or the counts of a validation study.
         auxiliary : column or list, optional
             For the cause model alone. They may be missing on rows that it never uses.
         cause_formula : str, optional

@@ -35,6 +35,7 @@ class Grouping:
         self.name = name
         codes, labels = complete_labels(sample.frame[name])
         present = np.bincount(codes, sample.weights) > 0
+        self._records = sample.records
         self.codes = np.maximum(np.cumsum(present) - 1, 0)[codes]
         self.labels = [label for label, kept in zip(labels, present) if kept]
         if not 2 <= len(self.labels) <= MAX_GROUPS:
@@ -97,8 +98,9 @@ class Grouping:
         sizes, failures = (np.bincount(self.codes, process.counts * each) for each in (1, process.failed))
         noise, n_logits = np.zeros(len(sizes)), max(process.shares.shape[1] - 1, 1)
         for influence, rows, _ in process.share_dependences:
-            if len(rows) and isinstance(influence, InfluenceFunction):  # strata's own terms are shrunk, and not counted
-                code, unknown = self.codes[rows[0]], process.counts[rows].sum()
+            # Strata's own terms are shrunk, and a validation study has no units here: neither is counted.
+            if len(rows) and isinstance(influence, InfluenceFunction) and influence.n_units:
+                code, unknown = self.codes[rows[0]], float(process.counts[rows] @ self._records.take(rows).doubt)
                 noise[code] = 1 / cause_model_degrees(influence.size / n_logits, failures[code] - unknown, unknown)
         return float(1 / np.average(noise, weights=1 / sizes)) if noise.any() else np.inf
 

@@ -47,6 +47,10 @@ class SeparateStages(FirstStage):
         self.process = process.with_shares(process.shares, *dependences)
         self.method, self.cause_model, self.cause_fit, self._designs = "imputation", None, None, {}
 
+    def fill(self, probabilities: Array) -> None:
+        for stage in self.stages:
+            stage.fill(probabilities)
+
     @property
     def terms(self) -> dict[str, list[str]]:
         """Those of any group's model."""
