@@ -9,6 +9,7 @@ import pandas as pd
 from lifelines import AalenJohansenFitter, CoxPHFitter
 
 from benchmarks.speed import low_rank
+from benchmarks.speed.causes import causes_suite
 from benchmarks.speed.data import PROFILE, cohort
 from benchmarks.speed.groups import groups_suite
 from benchmarks.speed.horizon import horizon_suite
@@ -168,12 +169,11 @@ def _shapes() -> Iterator[Row]:
     def grouped(n: int, groups: int) -> pd.DataFrame:
         return cohort(n).assign(group=np.arange(n) % groups)
 
-    terms = "time + x0 + x1 + x2 + x3 + x4"
     shapes: dict[str, tuple[Callable[[int], pd.DataFrame], dict[str, str]]] = {
         "50 covariates": (partial(cohort, covariates=50), {}),
         "10 causes": (partial(cohort, causes=10), {}),
         "30 distinct times": (lambda n: cohort(n).assign(time=lambda df: np.ceil(10 * df.time)), {}),
-        "1,000 strata": (partial(grouped, groups=1_000), {"strata": "group", "cause_formula": terms}),
+        "1,000 strata": (partial(grouped, groups=1_000), {"strata": "group"}),
         "10,000 clusters": (partial(grouped, groups=10_000), {"cluster_col": "group"}),
     }
     for shape, (make, options) in shapes.items():
@@ -187,8 +187,6 @@ def _shapes() -> Iterator[Row]:
 
             small, large = (timed(partial(work, make(n))) for n in (25_000, 100_000))
             yield costlier(f"{name} fit and band, {shape}, 100,000 rows", large, "25,000 rows", small, 8)
-    small, large = (timed(partial(cox, grouped(n, 1_000), strata="group")) for n in (12_500, 50_000))
-    yield costlier("Cox fit, 1,000 strata in the cause model too, 50,000 rows", large, "12,500 rows", small, 8)
 
 
 SUITES = {
@@ -207,6 +205,7 @@ SUITES = {
     "low-rank": low_rank.low_rank_suite,
     "predictions": low_rank.predictions_suite,
     "memory": low_rank.memory_suite,
+    "causes": causes_suite,
     "scaling": scaling_suite,
     "shapes": shapes_suite,
 }

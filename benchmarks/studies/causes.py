@@ -66,9 +66,9 @@ def strata() -> list[Cell]:
     )
     shared = {"cause_formula": "time + log(time) + z1 + z2 + C(stratum)"}
     return [
-        *(Cell(design, "own time terms", data, analyse_strata, 2000) for design, data in (few, many)),
-        Cell(few[0], "shared time terms", few[1], partial(analyse_strata, **shared), 300),
-        *(Cell(design, "check of own time terms", data, check_strata, 500) for design, data in (few, many)),
+        *(Cell(design, "own time terms", data, analyse_strata, 1000) for design, data in (few, many)),
+        Cell(few[0], "shared time terms", few[1], partial(analyse_strata, **shared), 200),
+        *(Cell(design, "check of own time terms", data, check_strata, 300) for design, data in (few, many)),
         Cell(few[0], "check of shared time terms", few[1], partial(check_strata, **shared), 100),
     ]
 
