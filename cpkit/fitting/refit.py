@@ -8,13 +8,14 @@ from typing import Any, Self
 import pandas as pd
 
 from cpkit.fitting.base import CompetingRisksFitter, Findings
+from cpkit.fitting.tables import CoefficientTables
 from cpkit.inputs.roles import Roles
 from cpkit.inputs.vectors import as_roles
 
 
 def record_of(fitter: Any) -> Any:
-    """The record of a fitted model."""
-    return _checked(fitter)._record
+    """The record of a fitted model, or of a pool of fits."""
+    return (fitter if isinstance(fitter, CoefficientTables) else _checked(fitter))._record
 
 
 def default_statistic(fitted: Any) -> Callable[[Any], Any] | None:

@@ -8,8 +8,8 @@ import pandas as pd
 
 from cpkit.display import style
 from cpkit.exceptions import each_warning_once
-from cpkit.fitting.estimating import RULES
 from cpkit.fitting.refit import record_of
+from cpkit.fitting.tables import RULES
 from cpkit.inference.curve import Curve, estimate_at
 from cpkit.inference.results import confidence_level
 from cpkit.models.groups.equality import describe, equality_test
