@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from cpkit import FineGrayFitter, MissingCauseCoxFitter
-from cpkit.datasets import load_flchain, load_mgus2
+from cpkit import FineGrayFitter, IntervalCensoredSieveFitter, MissingCauseCoxFitter
+from cpkit.datasets import load_flchain, load_mgus2, simulate_park
 from tests.plain import regression
 from tests.plain.derivative import log_weight_derivative
 from tests.samples import cohort, split
@@ -98,7 +98,7 @@ def test_two_independent_populations_share_only_the_fit(model):
 
 @pytest.mark.parametrize("fitter", [Cox(), Cox(method="imputation"), FineGrayFitter()])
 def test_a_frequency_is_a_repeated_row(fitter):
-    df = cohort(200)
+    df = cohort(200, tied=False)
     repeated = df.loc[df.index.repeat(df["count"])]
     counted = fitter.fit(df, formula="x + g", **COUNTS).marginal_cif(df, 1, at={"g": 0}).at(TIMES)
     assert_allclose(
@@ -143,3 +143,20 @@ def test_bad_requests_name_the_remedy():
     rows = split(cohort(300))
     with pytest.raises(ValueError, match="start–stop"):
         Cox().fit(rows, formula="x", entry_col="entry", id_col="id").marginal_cif(rows, 1)
+
+
+@pytest.mark.filterwarnings("ignore::cpkit.exceptions.CpkitWarning")  # of the rows whose incidences reach a sum of 1
+@pytest.mark.parametrize(("start", "scale"), [(None, 1), (0.3, 1), (None, 4)])
+def test_the_sieve_gives_the_mean_of_its_rows_curves(start, scale):
+    df, times = simulate_park(120), [0.2, 1.0, 2.5]
+    model = IntervalCensoredSieveFitter(odds_rate=1).fit(df, "lower", "upper", formula="z1 + z2")
+    rows, population = (df, "training") if scale == 1 else (df[:30].assign(z2=scale * df.z2), "fixed")
+    curves = [model.cif({"z1": 1, "z2": z2}, 1, start_time=start) for z2 in rows.z2]
+    values = np.array([curve._path.evaluate(np.array(times))[0] for curve in curves])
+    influence = np.mean([curve.influence_at(times).to_array() for curve in curves], axis=0)
+    influence += (values - values.mean(axis=0)) / len(df) if scale == 1 else 0
+    average = model.marginal_cif(rows, 1, at={"z1": 1}, population=population, start_time=start)
+    average = pickle.loads(pickle.dumps(average))
+    assert_allclose(average.at(times).estimate, values.mean(axis=0), atol=1e-12)
+    assert_allclose(average.influence_at(times).to_array(), influence, atol=1e-8)
+    assert (average.band().eval("upper - lower") > 0).any()

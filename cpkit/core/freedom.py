@@ -10,13 +10,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from cpkit.core.terms import Jumps, Static, Term
+from cpkit.core.terms import Jumps, Static, Stream, Term
+from cpkit.core.units import Units
 from cpkit.numerics.arrays import Array, block_slices, ratio, tally
 
 Samples = Sequence[Sequence[Term]]
 
 STEADY = 200  # with this many units that matter, outliers no longer lower the degrees of freedom
 CHEAP_UNITS = 16_000  # with fewer, a curve has more exact times in proportion
+MANY_ROWS = 30_000  # from which some rows stand for the rest along a curve
 EXACT_CELLS, REPRESENTATIVES = 10_000_000, 1500  # units by parameters, beyond which some units stand for the rest
 
 
@@ -44,9 +46,16 @@ def of_curve(samples: Samples, variance: Array, n_exact: int) -> Array:
     count, grid = len(moving), np.arange(1, len(moving) + 1)
     if count > most:
         grid = np.unique(np.rint((count + 1) / (1 + np.geomspace(count, 1 / count, most)))).astype(np.intp)
-    exact = np.minimum(_exact(samples, moving[grid - 1]), 1e12)
+    positions, fewer = moving[grid - 1], _fewer_rows(samples) if count > most else None
+    on_grid, wrong = np.empty(len(grid)), np.ones(len(grid), dtype=bool)
+    if fewer is not None:  # they serve wherever they give the variance that all the rows do
+        table, copies = _table([fewer[0]], positions), fewer[1]
+        wrong = np.abs(table**2 @ copies / variance[positions] - 1) > 0.1
+        on_grid = _of_rows(table, copies)
+    if wrong.any():
+        on_grid[wrong] = _exact(samples, positions[wrong])
     wanted, known = (np.log(rank / (count + 1 - rank)) for rank in (moves.cumsum()[random], grid))
-    degrees[random] = np.exp(np.interp(wanted, known, np.log(exact)))
+    degrees[random] = np.exp(np.interp(wanted, known, np.log(np.minimum(on_grid, 1e12))))
     return degrees
 
 
@@ -71,6 +80,35 @@ def _exact(samples: Samples, positions: Array) -> Array:
     copies = _copies(samples)
     blocks = block_slices(len(positions), max(terms[0].units.n_rows for terms in samples))
     return np.concatenate([_of_rows(_table(samples, positions[block]), copies) for block in blocks])
+
+
+def _fewer_rows(samples: Samples) -> tuple[list[Term], Array] | None:
+    """The terms of a few rows of a large sample, and how many rows each stands for; None if they cannot be had.
+
+    The rows are spread in order of exit. At both ends, where single rows matter, every one is taken.
+    """
+    (terms, *others), units = samples, samples[0][0].units
+    jumps = [term for term in terms if isinstance(term, Jumps)]
+    is_plain = not others and units.count == units.size == units.n_rows and jumps
+    if not is_plain or units.size < MANY_ROWS or any(isinstance(term, Stream) for term in terms):
+        return None
+    longest = max(jumps, key=lambda term: len(term.rows))
+    leaving = longest.rows[: np.argmax(np.r_[np.diff(longest.positions) < 0, True]) + 1]
+    unseen = np.ones(units.size, dtype=bool)
+    unseen[leaving] = False
+    order = np.r_[np.flatnonzero(unseen), leaving]
+    if len(order) != units.size:
+        return None
+    odds = np.geomspace(units.size / 50, 50 / units.size, REPRESENTATIVES)
+    edges = np.unique(np.r_[:100, np.rint(units.size / (1 + odds)), units.size - 100 : units.size + 1]).astype(np.intp)
+    chosen, place = order[(edges[:-1] + edges[1:]) // 2], np.full(units.size, -1, dtype=np.int32)
+    place[chosen], few = np.arange(len(chosen)), Units(np.zeros(len(chosen)))
+    fewer: list[Term] = [Static(few, t.values[chosen], t.loadings) for t in terms if isinstance(t, Static)]
+    for term in jumps:
+        kept = np.flatnonzero(place.take(term.rows) >= 0)
+        columns = tuple(column._replace(values=column.values[kept]) for column in term.columns)
+        fewer.append(Jumps(few, place[term.rows[kept]], term.positions[kept], columns))
+    return fewer, np.diff(edges).astype(float)
 
 
 def _of_rows(table: Array, copies: Array) -> Array:

@@ -1,15 +1,13 @@
 """Incidence averaged over the rows of a population."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from cpkit.core import CountingProcess, InfluenceFunction
-from cpkit.inputs.covariates import Profiles
-from cpkit.numerics.arrays import Array, require_room, take_rows
+from cpkit.numerics.arrays import Array, require_room
 from cpkit.numerics.low_rank import LowRank, stacked
 
 FOR_ERRORS = 1e-5  # the tolerance on each entry of a table that serves only for standard errors
@@ -48,7 +46,7 @@ class Average:
     "independent" if the populations were sampled apart from the rows of the fit.
     """
 
-    strata: tuple[tuple[Array, Callable[[Array, Array], Total]], ...]
+    strata: Sequence[tuple[Array, Callable[[Array, Array], Total]]]
     populations: tuple[tuple[float, Population], ...]
     knots: Array
     samples: str | None
@@ -80,16 +78,6 @@ def _added(influences: Sequence[InfluenceFunction]) -> InfluenceFunction:
     """The sum, by halves, since each addition compares all the terms so far."""
     half = len(influences) // 2
     return _added(influences[:half]) + _added(influences[half:]) if half else influences[0]
-
-
-def by_stratum(profiles: Profiles) -> Iterator[tuple[Array, Profiles]]:
-    """The rows of each stratum, and their profiles without the raw columns."""
-    order = np.argsort(profiles.strata, kind="stable")
-    for rows in np.split(order, np.flatnonzero(np.diff(profiles.strata[order])) + 1):
-        shared = {id(matrix): matrix for matrix in profiles.matrices.values()}
-        taken = {key: take_rows(matrix, rows) if len(rows) < len(order) else matrix for key, matrix in shared.items()}
-        matrices = {cause: taken[id(matrix)] for cause, matrix in profiles.matrices.items()}
-        yield rows, Profiles(pd.DataFrame(index=range(len(rows))), matrices, profiles.strata[rows])
 
 
 def _shares(population: Population) -> Array:

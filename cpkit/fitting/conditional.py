@@ -22,6 +22,7 @@ class Conditional(IncidenceModel):
 
     def __init__(self, model: IncidenceModel, start_time: float) -> None:
         self._model, self._start, self.is_step = model, start_time, model.is_step
+        self.show_progress = model.show_progress
         self.timeline, self.last_times, self.log_likelihood = model.timeline, model.last_times, model.log_likelihood
 
     def incidence_curves(self, profile: Profiles, causes: list[int]) -> Iterator[Estimate]:

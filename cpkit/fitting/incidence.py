@@ -15,9 +15,11 @@ from cpkit.fitting.average import Population
 from cpkit.fitting.conditional import Conditional
 from cpkit.fitting.estimating import EstimatingFitter
 from cpkit.fitting.incidence_model import Estimate, IncidenceModel
+from cpkit.fitting.intervals import intervals
 from cpkit.fitting.late_entry import read_start_time
 from cpkit.fitting.population import NOT_TRAINING, POPULATIONS, other_population, require_one_row_each, with_values
 from cpkit.fitting.regression import Regression
+from cpkit.fitting.training import places_in_fit
 from cpkit.inference.curve import (
     BANDS,
     Curve,
@@ -163,6 +165,49 @@ class IncidenceFitter(EstimatingFitter):
             Times down and the rows of `X` across, under a level for the cause if none is named.
         """
         return self._predict("incidences", X, times, cause, start_time)
+
+    @checked_options
+    def predict_intervals(
+        self, X: Any, times: ArrayLike, *, cause: Any = None, start_time: float | None = None
+    ) -> pd.DataFrame:
+        """Each row's probability of having failed of a cause, with its interval, as ``cif(row).at(times)`` gives it.
+
+        Parameters
+        ----------
+        X : DataFrame, dict or Series
+        times : number or array_like
+        cause : label
+            May be left out if only one cause was modelled.
+        start_time : float, optional
+            As in `cif`.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by (row, time), with the columns estimate, se, lower and upper.
+
+        Examples
+        --------
+        >>> from cpkit import MissingCauseCoxFitter
+        >>> from cpkit.datasets import load_mgus2
+        >>> df = load_mgus2()
+        >>> MissingCauseCoxFitter().fit(df).predict_intervals(df.head(2), 120, cause=1).round(3)
+                   estimate     se  lower  upper
+        row time
+        0   120.0     0.028  0.006  0.017  0.043
+        1   120.0     0.127  0.022  0.087  0.175
+        """
+        profiles, index, wanted = self._record.covariates.profiles(X), self._record.one_cause(cause), read_times(times)
+        require_room(
+            len(wanted), 10 * len(profiles.frame), "The intervals", "Give fewer times, or fewer rows at a time."
+        )
+        model, _ = self._model_from(start_time, profiles, [index], wanted.max(initial=0.0))
+        warn_past_follow_up(wanted, model.last_times[profiles.strata].min())
+        self._question_limits(profiles, [index])
+        distinct, place = np.unique(wanted, return_inverse=True)
+        columns = intervals(model, profiles, index, distinct, self.alpha, self.small_sample)
+        labels = pd.MultiIndex.from_product([profiles.frame.index.to_flat_index(), wanted], names=["row", "time"])
+        return pd.DataFrame({name: values[:, place].ravel() for name, values in columns.items()}, labels)
 
     @checked_options
     def predict_survival_function(
@@ -349,7 +394,12 @@ class IncidenceFitter(EstimatingFitter):
 
     def _training_rows(self, df: Any) -> tuple[Sample, Array]:
         """The frame as a sample, and where each of its rows stood in the fit."""
-        raise NotImplementedError
+        sample, record = self._read_again(df), self._record
+        if len(sample.codes) < len(self._study.codes) and self.method == "imputation":
+            with collected_warnings():
+                sample = sample.expanded()
+        matrices = record.covariates.transform(sample.frame)
+        return sample, places_in_fit(sample, matrices, self._study, record.model.training_rows())
 
     def _population(self, df: Any, at: Mapping[Any, Any] | None, kind: str) -> tuple[Profiles, Population]:
         require_one_row_each(self._study)

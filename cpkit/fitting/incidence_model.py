@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpkit.fitting.average import Average, Linear, Population, Total, by_stratum
+from cpkit.fitting.average import Average, Linear, Population, Total
+from cpkit.fitting.training import TrainingRows
 from cpkit.inference.curve import Pointwise
 from cpkit.inference.paths import Path, Steps
 from cpkit.inputs.covariates import Profiles
@@ -35,6 +36,7 @@ class IncidenceModel(ABC):
     """
 
     hazard_name = "Cumulative subdistribution hazard"
+    show_progress = False
     is_step = True  # whether incidence changes only on the timeline
 
     timeline: Array
@@ -61,13 +63,13 @@ class IncidenceModel(ABC):
     def log_partial_hazard(self, profiles: Profiles, cause: int) -> Array:
         """Each profile's log hazard ratio against the mean covariates."""
 
+    @abstractmethod
     def total_incidence(self, profiles: Profiles, cause: int, weights: Array, times: Array) -> Total:
         """The weighted sum of the incidences of some profiles of one stratum."""
-        raise NotImplementedError
 
+    @abstractmethod
     def linearised(self, profiles: Profiles, cause: int, times: Array) -> Iterator[Linear]:
         """The incidences of some profiles of one stratum, and their influence, at each time in turn."""
-        raise NotImplementedError
 
     def average_incidence(
         self,
@@ -78,10 +80,14 @@ class IncidenceModel(ABC):
         samples: str | None = None,
     ) -> Path:
         """The mean incidence under the weights of a `population` of these profiles, `less` that under another's."""
-        strata = tuple((rows, partial(self.total_incidence, own, cause)) for rows, own in by_stratum(profiles))
+        strata = [(r, partial(self.total_incidence, profiles.take(r), cause)) for r in profiles.rows_by_stratum()]
         populations = ((1.0, population),) if less is None else ((1.0, population), (-1.0, less))
         path = Average(strata, populations, self.timeline, samples)
         return Steps(path.knots, *path.evaluate(path.knots)) if self.is_step else path
+
+    def training_rows(self) -> TrainingRows | None:
+        """By which the rows of the fit are known again, if it was kept."""
+        return None
 
     def cautions(self, profile: Profiles) -> tuple[tuple[float, str], ...]:
         """Times after which one profile's curves deserve a warning, each with its text."""

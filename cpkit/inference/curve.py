@@ -180,17 +180,10 @@ class Curve(Versioned):
         if times is not None:
             warn_past_follow_up(wanted, setting.last_time)
         setting.caution(wanted)
-        if setting.pointwise is None:
-            (estimate, variance), degrees_of_freedom = self._moments(wanted), None
+        if times is None and setting.pointwise is None and isinstance(self._path, Steps):
+            estimate, variance, degrees_of_freedom = self._on_timeline(self._path)
         else:
-            distinct, place = np.unique(wanted, return_inverse=True)
-            estimate = self._path.evaluate(distinct)[0][place]
-            variance, degrees_of_freedom = setting.pointwise(wanted)
-        if setting.small_sample:
-            distinct, first, place = np.unique(wanted, return_index=True, return_inverse=True)
-            known = variance[first] if setting.pointwise is None else None
-            own = self._path.evaluate(distinct)[1].degrees_of_freedom(known)
-            degrees_of_freedom = student.combined(own[place], degrees_of_freedom)
+            estimate, variance, degrees_of_freedom = self._at(wanted)
         errors = np.where(np.isnan(estimate), np.nan, np.sqrt(variance))
         estimate, lower, upper = self._limits(
             estimate, errors, critical_value(setting.alpha, degrees_of_freedom) * errors
@@ -372,6 +365,27 @@ class Curve(Versioned):
     def _has_no_events(self) -> bool:
         starts_at_once = self._setting.band_range[0] == 0  # as the span of such a curve does
         return starts_at_once and not self._path.evaluate(self.timeline)[0].any()
+
+    def _at(self, times: Array) -> tuple[Array, Array, Array | None]:
+        """The estimate, its variance, and any degrees of freedom."""
+        pointwise, (distinct, first, place) = self._setting.pointwise, np.unique(times, True, True)
+        if pointwise is None:
+            (estimate, variance), degrees = self._moments(times), None
+        else:
+            estimate, (variance, degrees) = self._path.evaluate(distinct)[0][place], pointwise(times)
+        if self._setting.small_sample:
+            own = self._path.evaluate(distinct)[1].degrees_of_freedom(variance[first] if pointwise is None else None)
+            degrees = student.combined(own[place], degrees)
+        return estimate, variance, degrees
+
+    def _on_timeline(self, steps: Steps) -> tuple[Array, Array, Array | None]:
+        """The same, without a search for each time or a copy of the influence: all but the two ends are knots."""
+        index = np.arange(len(self.timeline)) + np.searchsorted(steps.knots, self.timeline[0], side="right") - 1
+        index[[0, -1]] = last_index(steps.knots, self.timeline[[0, -1]])
+        variance, degrees = self._variance_at_knots, None
+        if self._setting.small_sample:
+            degrees = np.append(steps.influence.degrees_of_freedom(variance), np.inf)[index]
+        return steps.values(index), lookup(variance, index), degrees
 
     def _moments(self, times: Array) -> tuple[Array, Array]:
         """The estimate and its variance by the influence function."""

@@ -17,7 +17,7 @@ from cpkit.inputs.roles import Roles
 from cpkit.inputs.sample import Sample
 from cpkit.inputs.time_terms import TimeTerms
 from cpkit.inputs.variables import question_identifier
-from cpkit.numerics.arrays import Array
+from cpkit.numerics.arrays import Array, take_rows
 
 Matrices = dict[int, Array]  # by the index of the cause
 
@@ -32,6 +32,18 @@ class Profiles(NamedTuple):
     def row(self, position: int) -> "Profiles":
         rows = slice(position, position + 1)
         return Profiles(self.frame.iloc[rows], {c: m[rows] for c, m in self.matrices.items()}, self.strata[rows])
+
+    def take(self, rows: Array) -> "Profiles":
+        """Those at some increasing positions, without the raw columns."""
+        taken = {id(matrix): matrix for matrix in self.matrices.values()}  # causes may share one
+        if len(rows) < len(self.strata):
+            taken = {key: take_rows(matrix, rows) for key, matrix in taken.items()}
+        matrices = {cause: taken[id(matrix)] for cause, matrix in self.matrices.items()}
+        return Profiles(pd.DataFrame(index=range(len(rows))), matrices, self.strata[rows])
+
+    def rows_by_stratum(self) -> list[Array]:
+        order = np.argsort(self.strata, kind="stable")
+        return np.split(order, np.flatnonzero(np.diff(self.strata[order])) + 1)
 
 
 class Covariates:

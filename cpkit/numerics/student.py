@@ -22,7 +22,10 @@ def quantile(probability: float, degrees: ArrayLike) -> Array:
             1.0,
         ]
     )
-    values, few = np.array(z * np.polyval(series, 1 / degrees)), degrees < MANY
+    inverse, values, few = 1 / degrees, np.zeros(degrees.shape), degrees < MANY
+    for coefficient in z * series:  # in place, as a curve has many times
+        values *= inverse
+        values += coefficient
     values[few] = special.stdtrit(degrees[few], probability)
     return values
 

@@ -14,6 +14,7 @@ from cpkit.fitting.estimating import Options
 from cpkit.fitting.incidence import IncidenceFitter
 from cpkit.fitting.regression import Regression
 from cpkit.fitting.study import Study
+from cpkit.fitting.training import row_digest
 from cpkit.inference.coefficients import Coefficients
 from cpkit.inference.null_variance import Slopes, cause_model_degrees, score_test
 from cpkit.inference.results import Result, chi_squared_test
@@ -58,7 +59,7 @@ class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter)
         for cause, likelihood in self._likelihoods(sample, process, covariates, matrices, show_progress):
             names, scales = covariates.time_terms.names_and_scales(covariates.designs[cause])
             models[cause] = HazardModel(likelihood, study.causes[cause], names, scales, show_progress)
-        hazards = self._predictor(models, residuals.row_digest(sample, study.first_stage.columns), show_progress)
+        hazards = self._predictor(models, row_digest(sample, study.first_stage.columns), show_progress)
 
         if remedy := self._for_tied_coefficients():
             for cause, model in models.items():
@@ -256,17 +257,6 @@ class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter)
             check.plot(n_bootstraps=plot_n_bootstraps)
         advise(check, p_value_threshold, advice, raise_on_fail)
         return check
-
-    def _training_rows(self, df: Any) -> tuple[Sample, Array]:
-        """The frame as a sample, and where each of its rows stood in the fit."""
-        sample = self._read_again(df)
-        matrices = self._record.covariates.transform(sample.frame)
-        given = [matrices[cause] for cause in self._models]
-        fitted = [model.likelihood.covariates for model in self._models.values()]
-        return sample, residuals.match_rows(
-            np.column_stack([sample.durations, residuals.row_digest(sample, self._study.first_stage.columns), *given]),
-            np.column_stack([self.durations, self._record.model.digest, *fitted]),
-        )
 
 
 def _score_slopes(point: Any) -> Iterator[Slopes]:

@@ -13,6 +13,7 @@ from cpkit.core import CountingProcess, InfluenceFunction
 from cpkit.exceptions import listing, warn
 from cpkit.fitting.average import Linear, Total
 from cpkit.fitting.incidence_model import Estimate, IncidenceModel
+from cpkit.fitting.training import TrainingRows
 from cpkit.inference.paths import Steps
 from cpkit.inputs.covariates import Matrices, Profiles
 from cpkit.models.hazards.coarse import MATTERS, TiedFailures
@@ -44,6 +45,9 @@ class Hazards(IncidenceModel):
         self.log_likelihood = sum(model.point.value for model in models.values())
         self.last_times = self.process.last_times
         self.timeline = np.unique(np.r_[0.0, self.process.times, self.last_times.max()])
+
+    def training_rows(self) -> TrainingRows:
+        return TrainingRows(self.digest, {cause: model.likelihood.covariates for cause, model in self.models.items()})
 
     def question(self, strata: Array, causes: list[int], start_time: float | None, until: float) -> None:
         if len(tiny := np.unique(strata[self._is_tiny[strata]])):
@@ -176,8 +180,8 @@ class Hazards(IncidenceModel):
 
     def _strata_of(self, profiles: Profiles, times: Array) -> Iterator[tuple[Array, slice, Array]]:
         """For each stratum: its profiles' rows, its slots up to the last time, and each time's place among them."""
-        process, order = self.process, np.argsort(profiles.strata, kind="stable")
-        for rows in np.split(order, np.flatnonzero(np.diff(profiles.strata[order])) + 1):
+        process = self.process
+        for rows in profiles.rows_by_stratum():
             span = process.span(process.strata[profiles.strata[rows[0]]])
             index = last_index(process.times[span], times)
             yield rows, slice(span.start, span.start + index.max(initial=-1) + 1), index

@@ -1,7 +1,5 @@
 """Residuals of a proportional-hazards model."""
 
-from collections.abc import Hashable
-
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -10,7 +8,6 @@ from cpkit.inputs.sample import Sample
 from cpkit.models.hazards.model import HazardModel
 from cpkit.numerics.arrays import Array, scale_rows
 
-DISTINGUISHING = ("entry_col", "weights_col", "eligible_col", "strata", "censoring_strata", "censoring_time_col")
 KINDS = ("martingale", "deviance", "schoenfeld", "scaled_schoenfeld", "score", "delta_beta")
 
 
@@ -60,29 +57,3 @@ def departures(model: HazardModel, rows: Array) -> Array:
 def scaled(model: HazardModel, residuals: Array) -> Array:
     """Grambsch and Therneau's scaling: the local mean is then how far a coefficient has strayed."""
     return model.likelihood.mass.sum() * residuals @ model.inverse_information / model.scales
-
-
-def row_digest(sample: Sample, first_stage_columns: list[Hashable]) -> Array:
-    """A number that differs between rows which the fit treats differently, times and covariates apart."""
-    names = [name for option, name in sample.roles.named() if option in DISTINGUISHING]
-    names += [name for name in first_stage_columns if name in sample.frame]
-    digest = pd.util.hash_pandas_object(sample.frame[names], index=False).to_numpy() if names else np.uint64(0)
-    return (digest % np.uint64(2**20)).astype(float) * (len(sample.causes) + 2) + sample.codes
-
-
-def match_rows(given: Array, fitted: Array) -> Array:
-    """Where each given row stands among the fitted ones, which must be the same rows in some order."""
-
-    def same(rows: Array) -> bool:
-        return bool(np.allclose(given, rows, rtol=1e-12, atol=1e-9))
-
-    if given.shape == fitted.shape:
-        if same(fitted):
-            return np.arange(len(given))
-        order = np.empty(len(given), dtype=np.intp)
-        order[np.lexsort(given.T.round(6))] = np.lexsort(fitted.T.round(6))
-        if same(fitted[order]):
-            return order
-    raise ValueError(
-        "These are not the rows that the model was fitted to. Pass the training data; to judge other data, use score."
-    )

@@ -8,6 +8,7 @@ from cpkit.core import CountingProcess
 from cpkit.exceptions import warn
 from cpkit.fitting.average import Linear, Total
 from cpkit.fitting.incidence_model import Estimate, IncidenceModel
+from cpkit.fitting.training import TrainingRows
 from cpkit.inference.curve import central_range
 from cpkit.inputs.covariates import Covariates, Matrices, Profiles
 from cpkit.models.sieve.curves import Pooled, SievePath
@@ -26,6 +27,7 @@ class Sieve(IncidenceModel):
 
     is_step = False
     bootstrap: BootstrapResult | None = None
+    training: TrainingRows | None = None
 
     def __init__(
         self, pooled: Pooled, process: CountingProcess, covariates: Covariates, fit: tuple[float, float, float]
@@ -59,6 +61,9 @@ class Sieve(IncidenceModel):
         return joined(self._covariates, profiles.matrices) @ np.mean(
             [model.effects[cause] for model in self.pooled.models], axis=0
         )
+
+    def training_rows(self) -> TrainingRows | None:
+        return self.training
 
     def total_incidence(self, profiles: Profiles, cause: int, weights: Array, times: Array) -> Total:
         return self.pooled.total(times, joined(self._covariates, profiles.matrices), cause, weights)
