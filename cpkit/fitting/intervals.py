@@ -26,7 +26,7 @@ def intervals(
     """The estimate, se, lower and upper, each as profiles by times."""
     estimate = scales.within_range(model.incidences(profiles, times, [cause])[0].T, "log-log")
     spreads = np.full((2, *estimate.shape), np.nan)
-    defined = ~np.isnan(estimate).any(axis=1)
+    defined = ~np.isnan(estimate.sum(axis=1))
     with collected_warnings():  # the estimates have given them
         for rows in profiles.rows_by_stratum():
             if len(rows := rows[defined[rows]]) and len(times):
