@@ -123,6 +123,13 @@ def test_long_curves_and_many_predictions_are_near_exact(flchain):
     assert_allclose(stats.t.ppf(0.975, many), stats.t.ppf(0.975, few), rtol=0.003)
 
 
+def test_large_clusters_have_exact_degrees_at_every_time():
+    df = cohort(3000, tied=False)
+    influence = ImputedAalenJohansenFitter().fit(df.time, df.event, clusters=df.clinic).cif(1).influence
+    table = pd.DataFrame(influence.take(np.arange(100, 2000, 300)).to_array()).groupby(df.clinic).sum().to_numpy()
+    assert_allclose(influence.degrees_of_freedom(rough=True)[100:2000:300], each_degrees(table))
+
+
 def test_an_outlier_does_not_erase_a_finding(flchain):
     assert flchain.summary.loc[(1, "kappa"), "p"] < 1e-6
 

@@ -11,13 +11,15 @@ from dataclasses import replace
 import numpy as np
 
 from cpkit.core.terms import Jumps, Static, Stream, Term
+from cpkit.core.unit_jumps import UnitJumps
 from cpkit.core.units import Units
 from cpkit.numerics.arrays import Array, block_slices, ratio, tally
 
 Samples = Sequence[Sequence[Term]]
 
 STEADY = 200  # with this many units that matter, outliers no longer lower the degrees of freedom
-CHEAP_UNITS = 16_000  # with fewer, a curve has more exact times in proportion
+FEW_TIMES = 64  # at which a curve is exact, unless a rough answer will do
+GRIDS = {False: (16, 1_000_000), True: (6, 200_000)}  # by `rough`: the fewest times of a grid, and its units by times
 MANY_ROWS = 30_000  # from which some rows stand for the rest along a curve
 EXACT_CELLS, REPRESENTATIVES = 10_000_000, 1500  # units by parameters, beyond which some units stand for the rest
 
@@ -36,13 +38,15 @@ def of_parameters(samples: Samples, size: int) -> Array:
     return np.concatenate([_of_rows(loadings[block] @ table, counts) for block in blocks])
 
 
-def of_curve(samples: Samples, variance: Array, n_exact: int) -> Array:
+def of_curve(samples: Samples, variance: Array, rough: bool) -> Array:
     """Exact on a grid that is densest at the two ends, where they change fastest, and interpolated between."""
     random, degrees = variance > 0, np.full(len(variance), np.inf)
     if not random.any():
         return degrees
-    moves = random & ((np.abs(np.diff(variance, prepend=0.0)) > 1e-8 * variance) | (len(variance) <= n_exact))
-    moving, most = np.flatnonzero(moves), int(n_exact * max(1, CHEAP_UNITS / sum(t[0].units.count for t in samples)))
+    is_short, (fewest, cells) = len(variance) <= FEW_TIMES and not rough, GRIDS[rough]
+    moves = random & ((np.abs(np.diff(variance, prepend=0.0)) > 1e-8 * variance) | is_short)
+    moving, most = np.flatnonzero(moves), max(fewest, int(cells / sum(terms[0].units.count for terms in samples)))
+    most = FEW_TIMES if is_short else most
     count, grid = len(moving), np.arange(1, len(moving) + 1)
     if count > most:
         grid = np.unique(np.rint((count + 1) / (1 + np.geomspace(count, 1 / count, most)))).astype(np.intp)
@@ -78,7 +82,7 @@ def _rule(peaked: Array, steady: Array, size: int = 1) -> Array:
 
 def _exact(samples: Samples, positions: Array) -> Array:
     copies = _copies(samples)
-    blocks = block_slices(len(positions), max(terms[0].units.n_rows for terms in samples))
+    blocks = block_slices(len(positions), len(copies))
     return np.concatenate([_of_rows(_table(samples, positions[block]), copies) for block in blocks])
 
 
@@ -129,28 +133,29 @@ def _copies(samples: Samples) -> Array:
 def _table(samples: Samples, positions: Array) -> Array:
     """Positions by units: the influence of one copy of each unit, sample after sample."""
     tables = []
-    for terms in samples:
-        units, first, *others = terms[0].units, *terms
-        by_row = _by_row(first, positions)
+    for first, *others in samples:
+        table = _by_unit(first, positions)
         for term in others:
-            by_row += _by_row(term, positions)
-        tables.append(units.of_one_copy(by_row))
+            table += _by_unit(term, positions)
+        tables.append(first.units.scaled(table, np.arange(first.units.size)))
     return tables[0] if len(tables) == 1 else np.hstack(tables)
 
 
-def _by_row(term: Term, positions: Array) -> Array:
+def _by_unit(term: Term, positions: Array) -> Array:
+    """Positions by units, scaled so that the squares add to a variance."""
     if isinstance(term, Static):
-        return term.loadings[positions] @ term.values.T
+        return term.loadings[positions] @ term.units.total(term.values).T
     if not isinstance(term, Jumps):
-        return _by_row(term.take(positions).chain(np.eye(len(positions))), np.arange(len(positions)))
-    table = np.zeros((len(positions), len(term.rows)))
+        return _by_unit(term.take(positions).chain(np.eye(len(positions))), np.arange(len(positions)))
+    if len(term.rows) > 4 * term.units.size:  # clusters, whose jumps are best added up first
+        return UnitJumps.of(term.take(positions)).table()
+    jumps, table = UnitJumps.of(term), np.zeros((len(positions), len(term.rows)))
     for settled in (True, False):
-        if columns := [column for column in term.columns if column.settled == settled]:
+        if columns := [column for column in jumps.columns if column.settled == settled]:
             part = np.array([c.loading[positions] for c in columns]).T @ np.array([c.values for c in columns])
             np.copyto(table, part, where=(term.positions <= positions[:, None]) == settled)
-    n_rows = term.units.n_rows
-    cells = term.rows + n_rows * np.arange(len(positions))[:, None]
-    return tally(cells.ravel(), table.ravel(), len(positions) * n_rows).reshape(-1, n_rows)
+    cells = jumps.units + jumps.n_units * np.arange(len(positions))[:, None]
+    return tally(cells.ravel(), table.ravel(), len(positions) * jumps.n_units).reshape(len(positions), -1)
 
 
 def _leverages(table: Array, copies: Array) -> tuple[Array, int]:

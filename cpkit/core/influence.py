@@ -100,7 +100,7 @@ class InfluenceFunction:
         total = sum(parts, np.zeros((self.size, self.size)))
         return (total + total.T) / 2
 
-    def degrees_of_freedom(self, variance: Array | None = None, *, n_exact: int = 64) -> Array:
+    def degrees_of_freedom(self, variance: Array | None = None, *, rough: bool = False) -> Array:
         """At each position, the degrees of freedom of Student's t that allow for the noise in the standard error.
 
         They count the units that matter to the estimate, so they are few with few events or clusters, and
@@ -110,8 +110,8 @@ class InfluenceFunction:
         ----------
         variance : ndarray, optional
             The result of `variance`, to save computing it again.
-        n_exact : int
-            Along a curve they are exact at this many times, or at more in a small sample, and interpolated between.
+        rough : bool
+            Along a long curve of a large sample they are interpolated from a grid; this makes it coarser and quicker.
 
         Examples
         --------
@@ -125,7 +125,7 @@ class InfluenceFunction:
             return np.full(self.size, np.inf)
         if self.times is None and all(isinstance(term, Static) for term in self._terms):
             return freedom.of_parameters(self._samples(), self.size)
-        return freedom.of_curve(self._samples(), self.variance() if variance is None else variance, n_exact)
+        return freedom.of_curve(self._samples(), self.variance() if variance is None else variance, rough)
 
     def joint_degrees_of_freedom(self) -> float:
         """The degrees of freedom d of a test of all q positions at once.

@@ -34,6 +34,13 @@ class UnitJumps:
             total += column.loading * column.running(tally(self.positions, column.values * spread, self.size + 1))
         return total
 
+    def table(self) -> Array:
+        """The influence, as positions by units."""
+        cells, shape = self.positions * self.n_units + self.units, (self.size + 1, self.n_units)
+        return _combine(
+            self.columns, (tally(cells, c.values, shape[0] * shape[1]).reshape(shape) for c in self.columns)
+        )
+
     def products(self, other: "UnitJumps") -> Iterator[tuple[Column, Column, Array]]:
         """For each pair of columns, once, the sum over units of their product at each position."""
         if other is not self:

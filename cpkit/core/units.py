@@ -102,13 +102,6 @@ class Units:
         """How many real units each stands for; 1 for one of no weight, which has no influence."""
         return np.ones(self.size) if self._scale is None else np.rint(self._scale**-2)
 
-    def of_one_copy(self, table: Array) -> Array:
-        """From influences as positions by rows to those of one copy of each unit, as positions by units."""
-        if self._codes is not None:
-            cells = self._codes + self.size * np.arange(len(table))[:, None]
-            table = tally(cells.ravel(), table.ravel(), len(table) * self.size).reshape(-1, self.size)
-        return table if self._scale is None else table / self.copies
-
     def has_times_of(self, other: "Units") -> bool:
         return np.array_equal(self._durations, other._durations)
 

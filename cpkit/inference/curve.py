@@ -20,7 +20,7 @@ from cpkit.exceptions import checked_options, one_of, warn
 from cpkit.inference import scales
 from cpkit.inference.paths import Combination, Integral, Path, Steps, require_elementwise, storable
 from cpkit.inference.results import Result, checked_alpha, checked_small_sample, confidence_level, critical_value
-from cpkit.inference.supremum import EXACT_TIMES, draw_suprema, narrow, p_value, widen
+from cpkit.inference.supremum import draw_suprema, narrow, p_value, widen
 from cpkit.inputs.values import read_times
 from cpkit.numerics import student
 from cpkit.numerics.arrays import TIE_TOLERANCE, Array, last_index, lookup
@@ -425,7 +425,7 @@ class Curve(Versioned):
         """The degrees of freedom along a `_stretch`, or None without the small-sample rule."""
         if not self._setting.small_sample:
             return None
-        return influence.take(index, np.arange(len(index))).degrees_of_freedom(variance, n_exact=EXACT_TIMES)
+        return influence.take(index, np.arange(len(index))).degrees_of_freedom(variance, rough=True)
 
     def _widths(self, kind: str | None, variance: Array, influence: InfluenceFunction) -> Array:
         """The shape of a band; level, for no kind."""

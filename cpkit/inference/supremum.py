@@ -15,7 +15,6 @@ from cpkit.numerics import student
 from cpkit.numerics.arrays import Array, block_slices, ratio
 
 GRID_SIZE = 500
-EXACT_TIMES = 12  # for the degrees of freedom of a supremum, which a coarse grid serves
 POOLED = 2  # degrees of freedom gained where the process is not divided by each time's own standard error
 OVERSHOOT = 0.5826  # −ζ(1/2)/√(2π): Siegmund's gap between a random walk's maximum and Brownian motion's
 

@@ -10,7 +10,7 @@ from cpkit.core import CountingProcess
 from cpkit.display import style
 from cpkit.display.curves import annotate, draw_curve
 from cpkit.inference.results import Result, centred, confidence_level
-from cpkit.inference.supremum import EXACT_TIMES, draw_suprema, narrow, p_value
+from cpkit.inference.supremum import draw_suprema, narrow, p_value
 from cpkit.inputs.outcomes import cause_index
 from cpkit.missing.cause_model import CauseModel
 from cpkit.missing.within import StratifiedResiduals
@@ -120,7 +120,7 @@ def _test(
     gaps = np.abs(residuals) * (variance > 0)
     if small_sample and gaps.any():  # residuals are scores, and are referred as in `score_test`
         spread = np.sqrt(variance * centred(ratio(gaps**2, variance), influence.n_units))
-        degrees = influence.degrees_of_freedom(variance, n_exact=EXACT_TIMES) + 1
+        degrees = influence.degrees_of_freedom(variance, rough=True) + 1
         suprema *= gaps.max() / narrow(spread, variance, degrees).max()
     return p_value(gaps.max(initial=0.0), suprema), suprema
 

@@ -10,7 +10,7 @@ from cpkit.core import AalenJohansen, CountingProcess, InfluenceFunction, Weight
 from cpkit.exceptions import checked_options, listing, one_of, whole_number
 from cpkit.inference.curve import warn_past_follow_up
 from cpkit.inference.results import Result, checked_alpha, confidence_level, critical_value, two_sided_p
-from cpkit.inference.supremum import EXACT_TIMES, draw_suprema, narrow, p_value
+from cpkit.inference.supremum import draw_suprema, narrow, p_value
 from cpkit.inputs.encoding import Formula
 from cpkit.inputs.values import read_times
 from cpkit.models.aalen_johansen import variances
@@ -264,7 +264,7 @@ class _Pair(Groups):
 
     def degrees(self, influence: InfluenceFunction, variance: Array | None = None) -> Array:
         """The degrees of freedom of a difference between the groups."""
-        own = influence.degrees_of_freedom(variance, n_exact=EXACT_TIMES)
+        own = influence.degrees_of_freedom(variance, rough=True)
         return student.combined(own, self.cause_model_degrees(self.estimators[0].process))
 
     def while_enough_remain(self) -> float:
