@@ -40,6 +40,7 @@ class Observation:
         self._per_failure = ratio(self._survivors > 0, self._survivors + self._failures)
         odds = ratio(self._failures, self._survivors)
         self._per_survivor = self._per_failure * odds
+        self._per_observed = ratio(1.0, self._observed)
         self._chance = self._observed * np.exp(self.grid.segments.running_sum(np.log1p(odds)))
         # At its exit a failure raises −log S. So does a row censored with the last failures, but in reverse.
         self._at_exit = np.where(
@@ -70,7 +71,7 @@ class Observation:
         by_slot = tally(slots, by_log_survival, self.grid.size)
         later = self.grid.segments.running_sum(by_slot, reverse=True)
         as_survivor = later * self._per_survivor
-        exposure = self.grid.sum_before(ratio(by_slot, self._observed) - as_survivor)
+        exposure = self.grid.sum_before(by_slot * self._per_observed - as_survivor)
         total = lookup(exposure, self._left) - lookup(exposure - as_survivor, self._entered)
         return scale_rows(self._weights, total + self._at_exit * lookup(later, self._left))
 
@@ -82,7 +83,7 @@ class Observation:
         survived = self._per_survivor[span].cumsum()
         on_leaving = self._at_exit[rows] - survived[left - 1]
         columns = (
-            Column(np.r_[weights, -weights], ratio(1.0, self._observed[span]) - survived, True),
+            Column(np.r_[weights, -weights], self._per_observed[span] - survived, True),
             Column(np.r_[weights * survived[entered], weights * on_leaving], np.ones(len(survived)), True),
         )
         of_log = Jumps(units, np.tile(rows, 2), np.r_[entered, left], columns)

@@ -34,6 +34,7 @@ class TinyRiskSets:
             sizes, failing = WeightedRiskSet(process).sum(subjects).round(), process.events(None, subjects).round()
             dwarfed = (sizes < FEW) & (_largest_to_come(sizes, process.time_strata) >= GROWTH * sizes)
             slots = np.flatnonzero(dwarfed | ((failing == sizes) & (process.sum_after(failing) > 0)))
+        if len(slots):
             self.causes = process.events(None, np.abs(process.shares))[slots] > 0
         self.times, self.sizes, self.strata = process.times[slots], sizes[slots], process.time_strata[slots]
         self.takes_all = failing[slots] == self.sizes

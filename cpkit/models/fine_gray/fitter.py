@@ -143,7 +143,8 @@ class FineGrayFitter(ProportionalHazardsFitter):
             facts = {**coefficients.facts, "censoring distributions": groups.max() + 1}
             coefficients = replace(coefficients, facts=facts)
         if process.has_late_entry:
-            _question_weights(process.with_events(process.shares, groups), list(matrices))
+            is_by_group = np.array_equal(process.row_strata, np.asarray(groups))
+            _question_weights(process if is_by_group else process.with_events(process.shares, groups), list(matrices))
         return coefficients, hazards
 
     def _settled_columns(self) -> dict[str, Array]:
