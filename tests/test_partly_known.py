@@ -341,6 +341,11 @@ def test_methods_that_weight_refuse(method):
         Cox(method=method).fit(DF, formula="x", candidates=SET)
 
 
+def test_a_set_is_no_event_of_interest():
+    with pytest.raises(ValueError, match="cannot be 23, which only stands for other causes"):
+        Johansen().fit(DF.time, DF.event, 23, candidates=SET)
+
+
 def test_warnings_and_wrong_types():
     for options, message in [
         ({"unknown": {23: [2, 3], None: []}}, "use candidates="),
