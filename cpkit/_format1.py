@@ -192,6 +192,19 @@ def _with_dates(levels: list[Any]) -> list[Any]:
     return list(map(pd.Timestamp if are_dates else plain_label, levels))
 
 
+# The sums at the maximum were kept, and are now made again when needed
+
+
+@_upgrade(PartialLikelihood, "_cause")
+def _likelihood_cause(state: State) -> None:
+    state["_cause"] = state["_latest"].cause
+
+
+@_upgrade(HazardModel, "log_likelihood")
+def _log_likelihood(state: State) -> None:
+    state["log_likelihood"] = state["point"].value
+
+
 # What diverged, and how far the covariates reached, were not kept
 
 

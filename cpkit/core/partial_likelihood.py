@@ -64,7 +64,7 @@ class PartialLikelihood(Forgetful):
         show_progress: bool = False,
     ) -> None:
         process, cause = risk_set.process, risk_set._cause_for(cause)
-        self.risk_set, self._ties = risk_set, ties
+        self.risk_set, self._cause, self._ties = risk_set, cause, ties
         self.covariates = covariates = as_columns(covariates, len(process.weights), "covariates")
         self.interactions = [
             Block(np.array(columns, ndmin=1), as_vector(factor, len(process.times), "an interaction", "time"))
@@ -86,9 +86,10 @@ class PartialLikelihood(Forgetful):
         """Each row's weight times its share in the cause."""
         return self.risk_set.process.weights * self.risk_set.process.share(self._cause)
 
-    @property
-    def _cause(self) -> int | None:
-        return self._latest.cause
+    @cached_property
+    def _latest(self) -> Martingale:
+        """That of the last point, which lends the next its events and ties."""
+        return Martingale(self.risk_set, self._cause, ties=self._ties)
 
     @cached_property
     def _scores(self) -> dict[Martingale, Score]:

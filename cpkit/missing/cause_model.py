@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from cpkit.inputs.sample import Sample
 from cpkit.missing.multinomial import Multinomial, ProbabilitySlopes
 from cpkit.missing.strata import subject_counts
 from cpkit.missing.terms import Terms, outer
-from cpkit.numerics.arrays import Array, scale_rows
+from cpkit.numerics.arrays import Array, Deferred, scale_rows, take_rows
 
 
 class CauseModel:
@@ -30,7 +31,7 @@ class CauseModel:
     offsets : ndarray
         What is added to each cause's log odds where the record names no cause.
     keys : sequence of ndarray
-        Whatever else tells the rows apart, so that imputations do not depend on their order.
+        Vectors or matrices of whatever else tells the rows apart, so that imputations ignore their order.
     show_progress : bool
 
     Attributes
@@ -93,6 +94,8 @@ class CauseModel:
         shares = probabilities = self.probabilities(terms, records, tilted=True)
         if n_draws and generator:
             shares = self._draw(terms, records, probabilities, n_draws, generator)
+        shared: Any = Deferred(terms.shared.shape, partial(take_rows, self.terms.shared, self.in_doubt))
+        terms = replace(terms, shared=shared)  # the dependences would keep this second copy
         return self._filled(terms.rows, shares, *self.dependences(terms, probabilities, records=records))
 
     def properly_imputed(self, generator: np.random.Generator) -> CountingProcess:
@@ -123,7 +126,8 @@ class CauseModel:
     def _draw(
         self, terms: Terms, records: Records, probabilities: Array, n_draws: int, generator: np.random.Generator
     ) -> Array:
-        keys = [*(key[terms.rows] for key in self._keys), *terms.shared.T[1:], records.kinds]
+        columns = (column for key in self._keys for column in np.atleast_2d(key.T))
+        keys = [*(column[terms.rows] for column in columns), *terms.shared.T[1:], records.kinds]
         # Single precision hides the rounding that standardising in another order leaves.
         order = np.lexsort([*(key.astype(np.float32) for key in keys), self.process.exit_index[terms.rows]])
         shares = np.empty_like(probabilities)

@@ -108,6 +108,7 @@ class FirstStage:
             self.process = model.weighted(sample.last_rows) if method == "ipw" else model.augmented(self.cause_model)
         elif self.cause_model is not None:
             self.process = self.cause_model.shared(n_imputations, np.random.default_rng(random_state))
+            self.cause_model.process = self.process  # it differs only in the shares that the model replaces
         elif method == "complete-case":
             self.process = _weighted(sample, self.process, sample.codes != UNKNOWN)
 
@@ -194,7 +195,7 @@ class FirstStage:
         terms = design.learn(sample, matrices, rows, np.flatnonzero(records.informative), len(seen) - 1)
         if design.strata is not None:
             design.strata.question()
-        keys = [*sample.tie_breakers(), *(values for covariates in matrices.values() for values in covariates.T)]
+        keys = [*sample.tie_breakers(), *matrices.values()]
         self.cause_model = CauseModel(sample, self.process, terms, offsets, keys, self._show_progress)
         labels = [sample.causes[index] for index in seen]
         self.cause_fit = FirstStageFit(self.cause_model.model, design, labels, "cause", self._alpha)

@@ -3,13 +3,15 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
+from typing import Any
 
 import numpy as np
 
 from cpkit.core import BlockInfluence, CountingProcess, InfluenceFunction
 from cpkit.missing.likelihood import Likelihood, log_odds, softmax
 from cpkit.missing.terms import Terms, outer
-from cpkit.numerics.arrays import Array
+from cpkit.numerics.arrays import Array, Deferred
 from cpkit.numerics.blocks import block_products, times_own
 from cpkit.numerics.newton import inverse, maximise
 
@@ -50,11 +52,11 @@ class Multinomial:
         if self.diverging.any():
             self.drift = likelihood.split(self._information.solve(maximum.point.derivatives()[0]))[0]
         self.covariance = inverse(self._information.reduced, floor=1e-10 if self.diverging.any() else 1e-15)
-        scores = np.zeros((len(process.weights), self.coefficients.size), order="F")
-        scores[likelihood.terms.rows] = outer(likelihood.terms.shared, maximum.point.residuals)
+        n_rows, residuals = len(process.weights), np.zeros((len(self.coefficients), len(terms.rows)))
+        residuals[:, fitted] = maximum.point.residuals
+        scores: Any = Deferred((n_rows, self.coefficients.size), partial(_scores, terms, residuals, n_rows))
         if terms.blocks:
-            residuals = likelihood.penalty_residuals(self.departures)
-            residuals[:, fitted] += maximum.point.residuals
+            scores, residuals = np.asarray(scores), residuals + likelihood.penalty_residuals(self.departures)
             own = outer(terms.own, residuals)
             scores[terms.rows] -= times_own(own, terms.codes, self._information.coupling)
             values = np.zeros((len(scores), own.shape[1]), order="F")
@@ -114,8 +116,15 @@ class Response:
         return total + times_own(outer(terms.own, slopes), terms.codes, self.own) if terms.blocks else total
 
 
+def _scores(terms: Terms, residuals: Array, n_rows: int) -> Array:
+    scores = np.zeros((n_rows, len(residuals) * terms.shared.shape[1]), order="F")
+    for column, (residual, values) in zip(scores.T, product(residuals, terms.shared.T)):
+        column[terms.rows] = residual * values
+    return scores
+
+
 def _profiled(terms: Terms, coupling: Array, slopes: Array) -> Array:
-    shared = outer(terms.shared, slopes)
+    shared = outer(np.asarray(terms.shared), slopes)
     return shared - times_own(outer(terms.own, slopes), terms.codes, coupling) if terms.blocks else shared
 
 

@@ -36,7 +36,7 @@ class HazardModel(Forgetful):
         self.coefficients, point, information, diverging = maximise(
             likelihood, start, self._checked_null(cause, mass), mass, show_progress
         )
-        self.point, self.diverging = point, diverging
+        self.log_likelihood, self.diverging = point.value, diverging
         if diverging.any():
             warn(
                 f"For cause {cause!r}, the coefficient of {listing(np.array(names)[diverging])} does not converge, so "

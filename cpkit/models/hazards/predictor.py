@@ -42,7 +42,7 @@ class Hazards(IncidenceModel):
         self.models, self.digest, self.show_progress = models, digest, show_progress
         self.process = next(iter(models.values())).process
         self.changes_with_time = any(model.likelihood.interactions for model in models.values())
-        self.log_likelihood = sum(model.point.value for model in models.values())
+        self.log_likelihood = sum(model.log_likelihood for model in models.values())
         self.last_times = self.process.last_times
         self.timeline = np.unique(np.r_[0.0, self.process.times, self.last_times.max()])
 

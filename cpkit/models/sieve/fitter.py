@@ -17,6 +17,7 @@ from cpkit.fitting.incidence import IncidenceFitter
 from cpkit.fitting.refit import Refit
 from cpkit.fitting.regression import Regression
 from cpkit.fitting.study import Study, options_among
+from cpkit.fitting.training import TrainingRows, row_digest
 from cpkit.inference import rubin
 from cpkit.inference.coefficients import Coefficients
 from cpkit.inputs.covariates import Covariates, Matrices
@@ -295,6 +296,7 @@ class IntervalCensoredSieveFitter(IncidenceFitter):
         n_subjects = process.weights.sum() if sample.frequencies else np.count_nonzero(process.weights)
         aic, bic = (float(penalty * centre.n_parameters - 2 * value) for penalty in (2, np.log(n_subjects)))
         sieve = Sieve(pooled, process, covariates, (value, aic, bic))
+        sieve.training = TrainingRows(row_digest(sample, study.first_stage.columns), matrices)
         coefficients = _coefficients(pooled, study, covariates, names, _describe(centre, sieve))
         mask = np.array([diverging[cause, names.index(name)] for cause, name in coefficients.terms], dtype=bool)
         return replace(coefficients, diverging=mask), sieve
