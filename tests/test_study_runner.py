@@ -13,6 +13,7 @@ from lifelines.exceptions import ConvergenceWarning
 from benchmarks.studies import command
 from benchmarks.studies.compare import DATA, agrees, compare, read_published
 from benchmarks.studies.measures import band_coverage
+from benchmarks.studies.report import disagreements
 from benchmarks.studies.runner import Cell, Outcome, run_cells
 from benchmarks.studies.summary import summarise
 
@@ -108,6 +109,15 @@ def test_agreement_allows_for_both_errors_and_the_rounding(published, runs, erro
     assert agrees(compare(ours, printed)).tolist() == [False, True, True, False]
 
 
+def test_a_cause_explains_nothing_outside_its_range():
+    labels = dict.fromkeys(["table", "design", "method", "quantity", "statistic"], "x")
+    printed = pd.DataFrame({**labels, "value": [0.95, 0.5], "published": 1.0, "z": -9.0})
+    cause = {"name": "Low", "where": {"table": "x"}, "ratio": [0.9, 1], "text": "Rounding"}
+    explained, other = disagreements(printed, printed, [cause]).splitlines()[2:]
+    assert explained == "| Low | 1 | 0.95 | 0.90 to 1.00 | Rounding | **A guess** |"
+    assert "| 0.50 |  | Not explained" in other
+
+
 def test_a_band_can_miss_between_its_steps():
     band = pd.DataFrame({"lower": [0.5, 1.5], "upper": [1.5, 2.5]}, index=[1.0, 2.0])
     outcomes = band_coverage("band", band, np.asarray)
@@ -126,9 +136,9 @@ def test_the_command_rewrites_one_study_and_keeps_the_rest(tmp_path, monkeypatch
     results = shutil.copy(DATA / "results.csv", tmp_path)
     shutil.copy(command.ROOT / "docs" / "validation.md", tmp_path)
     paths = ["--output", str(tmp_path), "--docs", str(tmp_path), "--results", results]
-    command.main(["fine-gray-coverage", "--runs", "2", "--jobs", "1", *paths])
+    command.main(["cox-robustness", "--runs", "2", "--jobs", "1", *paths])
 
     before, after = pd.read_csv(DATA / "results.csv"), pd.read_csv(results)
-    others = [frame.query("study != 'fine-gray-coverage'").reset_index(drop=True) for frame in (before, after)]
+    others = [frame.query("study != 'cox-robustness'").reset_index(drop=True) for frame in (before, after)]
     pd.testing.assert_frame_equal(*others)
-    assert "| `fine-gray-coverage` | 6 | 0 |" in (tmp_path / "validation.md").read_text(encoding="utf-8")
+    assert "| `cox-robustness` | 10 | 0 |" in (tmp_path / "validation.md").read_text(encoding="utf-8")

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks.studies import cox, cox_checks, fine_gray, lee, park, validation
+from benchmarks.studies import cox, cox_checks, explanations, fine_gray, lee, park, small, small_rules, validation
 from benchmarks.studies.compare import DATA, compare, read_published
 from benchmarks.studies.report import write_report
 from benchmarks.studies.runner import run_cells
@@ -15,11 +15,11 @@ from benchmarks.studies.summary import summarise
 
 ROOT = Path(__file__).parents[2]
 STUDIES = {
-    "cox-coverage": cox.coverage,
-    "cox-checks": cox_checks.size_and_power,
+    "small-samples": small.calibration,
+    "small-cost": small.cost,
+    "small-rules": small_rules.comparison,
+    "cox-checks": cox_checks.power,
     "cox-robustness": cox.double_robustness,
-    "fine-gray-coverage": fine_gray.coverage,
-    "lee-calibration": lee.calibration,
     "park-calibration": park.calibration,
     "validate-coverage": validation.coverage,
     "cox-tables": cox.tables,
@@ -28,9 +28,10 @@ STUDIES = {
     "lee-tables": lee.tables,
     "park-tables": park.tables,
     "park-bootstrap": park.bootstrapped,
+    "explanations": explanations.cells,
 }
 # Statistics kept for every cell; the others are kept where a paper prints them.
-ALWAYS = ["success", "warned", "seconds", "bias", "sd", "se", "coverage", "rejection"]
+ALWAYS = ["success", "warned", "seconds", "bias", "sd", "se", "coverage", "rejection", "width"]
 
 
 def parse(arguments: Sequence[str] | None) -> argparse.Namespace:

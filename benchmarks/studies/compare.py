@@ -9,18 +9,14 @@ from benchmarks.studies.summary import KEY
 
 DATA = Path(__file__).parent / "data"
 LIMIT = 3  # Monte Carlo standard errors
-# The method of each paper that cpkit's defaults stand in for. Fine and Gray's is the default itself.
-PROPOSED = {"Bakoyannis": "MPPLE", "Preprint": "MPPLE", "Lee": "m=10", "Park": "AIPW"}
 
 
 def read_published() -> pd.DataFrame:
-    """Give a row for each printed figure, and a second one where the defaults answer to it too."""
+    """Give a row for each printed figure."""
     wide = pd.read_csv(DATA / "published.csv", comment="#", dtype=str).rename(columns={"runs": "paper_runs"})
     figures = wide.melt(["table", *KEY[:-1], "paper_runs"], var_name="statistic", value_name="published").dropna()
     figures["rounding"] = 0.5 * 10.0 ** -figures["published"].str.split(".").str[1].str.len()
-    figures = figures.astype({"published": float, "paper_runs": int})
-    proposed = figures["method"] == figures["table"].str.split().str[0].map(PROPOSED)
-    return pd.concat([figures, figures[proposed].assign(method="defaults")], ignore_index=True)
+    return figures.astype({"published": float, "paper_runs": int})
 
 
 def compare(figures: pd.DataFrame, published: pd.DataFrame) -> pd.DataFrame:
@@ -28,9 +24,9 @@ def compare(figures: pd.DataFrame, published: pd.DataFrame) -> pd.DataFrame:
 
     The paper's error is ours, rescaled to its number of runs. Two rates share their pooled variance.
     """
-    # A method with bootstrap errors answers to the same printed figures as with the sandwich.
-    bootstrapped = published.assign(method=published["method"] + "; bootstrap")
-    both = figures.merge(pd.concat([published, bootstrapped]), on=KEY, how="left")
+    # A rerun that comes closer to the paper's own procedure answers to the same printed figures.
+    reruns = [published.assign(method=published["method"] + suffix) for suffix in ("; bootstrap", "; as printed")]
+    both = figures.merge(pd.concat([published, *reruns]), on=KEY, how="left")
     gap = both["value"] - both["published"]
     gap -= gap.clip(-both["rounding"], both["rounding"])
     ours, theirs = both["runs"], both["paper_runs"]

@@ -36,15 +36,14 @@ def true_hazard(times: NDArray) -> NDArray:
     return times
 
 
-def true_incidence(scenario: int, cause: int, times: NDArray) -> NDArray:
+def true_incidence(scenario: int, times: NDArray) -> NDArray:
     """At baseline cause 1 has hazard 1, so its incidence is the area under the survival curve."""
 
     def survival(t: NDArray) -> NDArray:
         return np.exp(-t - (np.exp(-0.5) * np.expm1(0.2 * t) / 0.2 if scenario == 1 else np.sqrt(t / 2)))
 
     grid = 2 * np.linspace(0, 1, 1001) ** 2
-    first = np.interp(times, grid, cumulative_trapezoid(survival(grid), grid, initial=0))
-    return first if cause == 1 else 1 - survival(times) - first
+    return np.interp(times, grid, cumulative_trapezoid(survival(grid), grid, initial=0))
 
 
 def papers_range(curve: Any, n: int) -> dict[str, float]:
@@ -54,29 +53,22 @@ def papers_range(curve: Any, n: int) -> dict[str, float]:
     return {"t_min": times[0], "t_max": times[-1]}
 
 
-def mpple(
-    df: pd.DataFrame, seed: int, *, scenario: int, curves: bool, cause_formula: str | None = None, formula: Any = MODEL
-) -> Outcomes:
-    """With a ``cause_formula``, follow the paper in everything; without one, use cpkit's defaults."""
-    options: dict[str, Any] = {"cif_method": "plug-in"} if cause_formula else {}
-    fit = cpkit.MissingCauseCoxFitter(**options).fit(df, formula=formula, cause_formula=cause_formula)
+def mpple(df: pd.DataFrame, seed: int, *, scenario: int, curves: bool, cause_formula: str) -> Outcomes:
+    """Follow the paper in everything."""
+    fitter = cpkit.MissingCauseCoxFitter(cif_method="plug-in", small_sample=False)
+    fit = fitter.fit(df, formula=MODEL, cause_formula=cause_formula)
     outcomes = coefficients(fit, BETA)
     if curves:
-        truths: dict[str, Truth] = {"hazard": true_hazard, "incidence": partial(true_incidence, scenario, 1)}
+        truths: dict[str, Truth] = {"hazard": true_hazard, "incidence": partial(true_incidence, scenario)}
         for (name, truth), curve in zip(truths.items(), [fit.cumulative_hazard(BASELINE, 1), fit.cif(BASELINE, 1)]):
-            limits = papers_range(curve, len(df)) if cause_formula else {}
+            limits = papers_range(curve, len(df))
             outcomes |= pointwise(name, curve, truth, TIMES) | bands(name, curve, truth, seed, **limits)
     return outcomes
 
 
-def second_cause(df: pd.DataFrame, seed: int, *, scenario: int) -> Outcomes:
-    curve, truth = cpkit.MissingCauseCoxFitter().fit(df).cif(BASELINE, 2), partial(true_incidence, scenario, 2)
-    return pointwise("incidence", curve, truth, TIMES) | bands("incidence", curve, truth, seed)
-
-
 def rival(df: pd.DataFrame, seed: int, *, method: str, bootstrap: bool = False, **formulas: Any) -> Outcomes:
     options: dict[str, Any] = {"n_imputations": 5, "random_state": seed} if method == "imputation" else {}
-    fit = cpkit.MissingCauseCoxFitter(method=method, **options).fit(df, **formulas)
+    fit = cpkit.MissingCauseCoxFitter(method=method, small_sample=False, **options).fit(df, **formulas)
     if bootstrap:
         row = cpkit.bootstrap(fit, df, n_bootstrap=100, random_state=seed).summary.loc[1, "z1"]
         return {"beta[1, z1]": Outcome(row["estimate"], BETA[1, "z1"], row["se"])}
@@ -90,7 +82,7 @@ RIVALS = {
 
 
 def tables() -> list[Cell]:
-    """Tables 1 and 2 of the paper, and 4 to 13 of its preprint. The defaults get half the runs."""
+    """Tables 1 and 2 of the paper, and 4 to 13 of its preprint."""
     cells = []
     for scenario, n, level in product((1, 2), (200, 400, 2000), range(3)):
         proposed = partial(mpple, scenario=scenario, curves=n < 2000)
@@ -98,18 +90,7 @@ def tables() -> list[Cell]:
         if n < 2000:
             methods["MPPLE without z2"] = partial(proposed, cause_formula="time + z1")
         cells += [cell(scenario, n, level, *method) for method in methods.items()]
-        cells.append(cell(scenario, n, level, "defaults", proposed, RUNS // 2))
     return cells
-
-
-def coverage() -> list[Cell]:
-    """Intervals and bands under the defaults, in the paper's model and with both covariates on both causes."""
-    methods: dict[str, Any] = {
-        "defaults": partial(mpple, curves=True),
-        "all covariates; cause 1": partial(mpple, curves=True, formula=None),
-        "all covariates; cause 2": second_cause,
-    }
-    return [cell(k, 400, 1, name, partial(methods[name], scenario=k), 2000) for k in (1, 2) for name in methods]
 
 
 def double_robustness() -> list[Cell]:

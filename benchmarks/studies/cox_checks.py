@@ -1,4 +1,6 @@
-"""Size and power of the tests that come with a Cox fit, under cpkit's defaults at n = 400."""
+"""The power of the tests that come with a Cox fit, at n = 400."""
+
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -12,38 +14,23 @@ from cpkit.datasets import simulate_bakoyannis
 RUNS = 2000
 
 
-def model_checks(df: pd.DataFrame, seed: int) -> Outcomes:
-    """In scenario 1 the cause model is right and all hazards are proportional."""
-    fit = cpkit.MissingCauseCoxFitter().fit(df)
-    outcomes = rejection(fit.check_cause_model(random_state=seed).p_value, "cause model")
-    for (cause, term), p_value in fit.check_assumptions(df, advice=False).summary["p"].items():
-        outcomes |= rejection(p_value, f"proportional hazards[{cause}, {term}]")
-    return outcomes
+Cox = partial(cpkit.MissingCauseCoxFitter, small_sample=False)
 
 
 def contrasts(df: pd.DataFrame, seed: int) -> Outcomes:
     """Rotated, the covariates have effects (-0.25, -0.25) and (-0.25, 0.25) on the causes; noise has none."""
     noise = np.random.default_rng(seed).integers(2, size=len(df))
     rotated = df[["time", "event"]].assign(equal=df["z1"] + df["z2"], unequal=df["z1"] - df["z2"], noise=noise)
-    fit = cpkit.MissingCauseCoxFitter().fit(rotated)
+    fit = Cox().fit(rotated)
     profile = {"equal": 0.5, "unequal": 0.5, "noise": 0}  # z1 = 0.5 and z2 = 0
     with_z2 = profile | {"equal": 1.5, "unequal": -0.5}
-    outcomes = rejection(fit.equal_effects_test("equal").p_value, "equal effects; null")
-    outcomes |= rejection(fit.equal_effects_test("unequal").p_value, "equal effects; alternative")
-    for name, other in [("null", profile | {"noise": 1}), ("alternative", with_z2)]:
-        difference = fit.cif(other, 2) - fit.cif(profile, 2)
-        outcomes |= rejection(difference.test_zero(random_state=seed).p_value, f"zero curve; {name}")
-    return outcomes
-
-
-def two_halves(df: pd.DataFrame, seed: int) -> Outcomes:
-    """Two independent samples from one population have the same incidence."""
-    first, second = (cpkit.MissingCauseCoxFitter().fit(df[k::2]).cif({"z1": 0.5, "z2": 0}, 1) for k in (0, 1))
-    return rejection(first.subtract(second, samples="independent").test_zero(random_state=seed).p_value, "zero curve")
+    difference = fit.cif(with_z2, 2) - fit.cif(profile, 2)
+    outcomes = rejection(fit.equal_effects_test("unequal").p_value, "equal effects; alternative")
+    return outcomes | rejection(difference.test_zero(random_state=seed).p_value, "zero curve; alternative")
 
 
 def linear_cause_model(df: pd.DataFrame, seed: int) -> Outcomes:
-    fit = cpkit.MissingCauseCoxFitter().fit(df, cause_formula=LINEAR)
+    fit = Cox().fit(df, cause_formula=LINEAR)
     return rejection(fit.check_cause_model(random_state=seed).p_value, "cause model")
 
 
@@ -54,15 +41,13 @@ def crossing_hazards(*, random_state: np.random.Generator) -> pd.DataFrame:
 
 
 def group_is_proportional(df: pd.DataFrame, seed: int) -> Outcomes:
-    fit = cpkit.MissingCauseCoxFitter().fit(df, cause_formula="group * (time + np.log(time)) + z1 + z2")
+    fit = Cox().fit(df, cause_formula="group * (time + np.log(time)) + z1 + z2")
     return rejection(fit.check_assumptions(df, advice=False, columns=[(2, "group")]).p_value, "proportional hazards")
 
 
-def size_and_power() -> list[Cell]:
+def power() -> list[Cell]:
     return [
-        cell(1, 400, 1, "model checks", model_checks, RUNS),
         cell(1, 400, 1, "contrasts", contrasts, RUNS),
-        cell(1, 400, 1, "two halves", two_halves, RUNS),
         cell(2, 400, 1, "check of a linear cause model", linear_cause_model, RUNS),
         Cell(
             "Bakoyannis scenarios 1 and 2; n=400", "check of the group", crossing_hazards, group_is_proportional, RUNS

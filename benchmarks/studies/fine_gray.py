@@ -4,13 +4,11 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 import cpkit
-from benchmarks.studies.measures import bands, coefficients, pointwise, rejection
-from benchmarks.studies.runner import RUNS, Cell, Outcomes
+from benchmarks.studies.measures import coefficients, rejection
+from benchmarks.studies.runner import Cell, Outcomes
 from cpkit.datasets import simulate_fine_gray
 
 BETA = {1: {(1, "z1"): 0.5, (1, "z2"): 0.5}, 2: {(1, "z1"): 1.0, (1, "z2"): -1.0}}
@@ -21,12 +19,10 @@ CENSORING: dict[int, dict[int, tuple[float, float] | None]] = {
 }
 # Table 3: the percent censored, the limits of censoring and the coefficient.
 TESTS = [(18, (1, 2), 0), (56, (0, 1), 0), (18, (1, 2), 0.5), (57, (0, 1), 0.75)]
-MISSINGNESS = {"none unknown": None, "some unknown": (0, 1, -0.5, 0.5)}  # The second hides 39% of causes.
-PROFILE = {"z1": 0.5, "z2": 0.5}
 
 
 def fit(df: pd.DataFrame, **options: Any) -> Any:
-    return cpkit.FineGrayFitter().fit(df, event_of_interest=1, censored=0, **options)
+    return cpkit.FineGrayFitter(small_sample=False).fit(df, event_of_interest=1, censored=0, **options)
 
 
 def weighted(df: pd.DataFrame) -> Any:
@@ -45,29 +41,14 @@ def estimate(df: pd.DataFrame, seed: int, *, method: str, table: int) -> Outcome
 
 def test(df: pd.DataFrame, seed: int, *, method: str) -> Outcomes:
     if method == "Gray":
-        return rejection(cpkit.statistics.gray_test(df["time"], df["z1"], df["event"], 1).p_value)
+        return rejection(cpkit.statistics.gray_test(df["time"], df["z1"], df["event"], 1, small_sample=False).p_value)
     return rejection(FITS[method](df).score_test().p_value)
 
 
-def true_incidence(times: NDArray) -> NDArray:
-    """The incidence of cause 1 at ``PROFILE``, in the design of Table 1."""
-    return 1 - (1 + 0.3 * np.expm1(-times)) ** np.exp(0.5)
-
-
-def curves(df: pd.DataFrame, seed: int) -> Outcomes:
-    model = fit(df)
-    curve = model.cif(PROFILE, 1)
-    return (
-        coefficients(model, BETA[1])
-        | pointwise("incidence", curve, true_incidence, [0.2, 0.4, 0.8])
-        | bands("incidence", curve, true_incidence, seed)
-    )
-
-
-def estimation_cell(table: int, percent: int, method: str, runs: int = RUNS) -> Cell:
+def estimation_cell(table: int, percent: int, method: str) -> Cell:
     simulate = partial(simulate_fine_gray, 200, table, censoring=CENSORING[table][percent], censoring_time=True)
     design = f"Fine-Gray table {table}; n=200; {percent}% censored"
-    return Cell(design, method, simulate, partial(estimate, method=method, table=table), runs)
+    return Cell(design, method, simulate, partial(estimate, method=method, table=table))
 
 
 def tables() -> list[Cell]:
@@ -77,13 +58,4 @@ def tables() -> list[Cell]:
         design = f"Fine-Gray table 3; n=200; {percent}% censored; beta={beta}"
         simulate = partial(simulate_fine_gray, 200, 3, coefficients=[beta], censoring=limits, censoring_time=True)
         cells += [Cell(design, method, simulate, partial(test, method=method), 2000) for method in [*FITS, "Gray"]]
-    return cells
-
-
-def coverage() -> list[Cell]:
-    """One row of Table 1 at twice its runs; intervals and bands with and without unknown causes."""
-    cells = [estimation_cell(1, 46, "weighted", runs=2000)]
-    for name, missingness in MISSINGNESS.items():
-        simulate = partial(simulate_fine_gray, 400, missingness=missingness)
-        cells.append(Cell(f"Fine-Gray table 1; n=400; {name}", "defaults", simulate, curves, 2000))
     return cells

@@ -1,6 +1,5 @@
 """Nonparametric incidence and two-sample tests, on the designs of Lee, Dignam and Han."""
 
-from dataclasses import replace
 from functools import partial
 from itertools import product
 from typing import Any
@@ -10,8 +9,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 import cpkit
-from benchmarks.studies.measures import bands, pointwise, rejection
-from benchmarks.studies.runner import RUNS, Cell, Outcomes
+from benchmarks.studies.measures import pointwise, rejection
+from benchmarks.studies.runner import Cell, Outcomes
 from cpkit.datasets import simulate_lee
 
 # The missingness of configuration I, and of the configurations it is tested against (10% unknown).
@@ -38,22 +37,14 @@ def two_samples(n: int, other: str, missingness: str, *, random_state: np.random
 
 
 def estimate(df: pd.DataFrame, seed: int, *, cause_formula: str | None = None, **options: Any) -> Outcomes:
-    fitter = cpkit.ImputedAalenJohansenFitter(random_state=seed, **options)
+    fitter = cpkit.ImputedAalenJohansenFitter(random_state=seed, small_sample=False, **options)
     curve = fitter.fit(df["time"], df["event"], 1, cause_formula=cause_formula).cif(1)
     return pointwise("incidence", curve, true_incidence, [0.7])
 
 
-def curves(df: pd.DataFrame, seed: int) -> Outcomes:
-    curve = cpkit.ImputedAalenJohansenFitter().fit(df["time"], df["event"]).cif(1)
-    outcomes = pointwise("incidence", curve, true_incidence, [0.2, 0.7, 1.5, 3])
-    return outcomes | bands("incidence", curve, true_incidence, seed)
-
-
-def test(df: pd.DataFrame, seed: int, *, name: str = "pepe", **options: Any) -> Outcomes:
-    if name != "gray":
-        options["random_state"] = seed
-    result = getattr(cpkit.statistics, f"{name}_test")(df["time"], df["group"], df["event"], 1, **options)
-    return rejection(result.p_value)
+def test(df: pd.DataFrame, seed: int, **options: Any) -> Outcomes:
+    options |= {"random_state": seed, "small_sample": False}
+    return rejection(cpkit.statistics.pepe_test(df["time"], df["group"], df["event"], 1, **options).p_value)
 
 
 def complete_cases(df: pd.DataFrame, seed: int, *, analyse: Any) -> Outcomes:
@@ -62,7 +53,7 @@ def complete_cases(df: pd.DataFrame, seed: int, *, analyse: Any) -> Outcomes:
 
 def methods(analyse: Any, right_model: str | dict[int, str], *, proper: bool) -> dict[str, Any]:
     """The rows of a pair of tables: under the right cause model, and under the wrong one."""
-    rows = {"complete cases": partial(complete_cases, analyse=analyse), "defaults": analyse}
+    rows = {"complete cases": partial(complete_cases, analyse=analyse)}
     for suffix, formula in [("", right_model), ("; wrong model", WRONG_MODEL)]:
         imputed = partial(analyse, cause_formula=formula)
         rows |= {f"m={m}{suffix}": partial(imputed, n_imputations=m, variance="martingale") for m in (1, 10)}
@@ -71,31 +62,21 @@ def methods(analyse: Any, right_model: str | dict[int, str], *, proper: bool) ->
     return rows
 
 
-def one_sample_cell(n: int, missingness: str, method: str, analyse: Any, runs: int = RUNS) -> Cell:
+def one_sample_cell(n: int, missingness: str, method: str, analyse: Any) -> Cell:
     simulate = partial(simulate_lee, n, missingness=ETA[missingness])
-    return Cell(f"Lee I; n={n}; {missingness}", method, simulate, analyse, runs)
+    return Cell(f"Lee I; n={n}; {missingness}", method, simulate, analyse)
 
 
-def two_sample_cell(n: int, other: str, missingness: str, method: str, analyse: Any, runs: int = RUNS) -> Cell:
+def two_sample_cell(n: int, other: str, missingness: str, method: str, analyse: Any) -> Cell:
     simulate = partial(two_samples, n, other, missingness)
-    return Cell(f"Lee I against {other}; n={n}; {missingness}", method, simulate, analyse, runs)
+    return Cell(f"Lee I against {other}; n={n}; {missingness}", method, simulate, analyse)
 
 
 def tables() -> list[Cell]:
-    """Tables 1 to 4. The defaults get half the runs."""
+    """Tables 1 to 4."""
     rows = methods(estimate, "time", proper=True)
     cells = [one_sample_cell(n, eta, *row) for n, eta, row in product((100, 300), ETA, rows.items())]
     for n, other, eta in product((200, 400), OTHER_ETA, ETA):
         right_model = {1: "time", 2: "time + np.log(time) + np.sqrt(time)" if other == "III" else "time"}
         cells += [two_sample_cell(n, other, eta, *row) for row in methods(test, right_model, proper=False).items()]
-    return [replace(cell, runs=RUNS // 2) if cell.method == "defaults" else cell for cell in cells]
-
-
-def calibration() -> list[Cell]:
-    """Intervals, bands and all three tests under the defaults, with 40% of causes unknown."""
-    tests = {"defaults": test, "Gray": partial(test, name="gray"), "Lin": partial(test, name="lin")}
-    cells = []
-    for eta in ("40% unknown early", "40% unknown late"):
-        cells.append(one_sample_cell(300, eta, "defaults; whole curve", curves, 2000))
-        cells += [two_sample_cell(400, other, eta, *row, 2000) for other in ("II", "IV") for row in tests.items()]
     return cells

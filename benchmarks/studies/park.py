@@ -57,7 +57,7 @@ def with_true_odds(n: int, *, random_state: np.random.Generator) -> pd.DataFrame
 
 def tables() -> list[Cell]:
     """Table 1."""
-    return [cell(*key) for key in product((200, 400), INTERCEPTS, METHODS)]
+    return [cell(*key) for key in product((200, 400), INTERCEPTS, ("AIPW", "MI(5)", "complete cases"))]
 
 
 def calibration() -> list[Cell]:

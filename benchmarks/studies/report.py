@@ -2,15 +2,18 @@
 
 import re
 import tomllib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from benchmarks.studies import small_report
 from benchmarks.studies.compare import DATA, LIMIT, agrees, matches, read_published
 from benchmarks.studies.plots import plot_paper
 from benchmarks.studies.summary import KEY
+from benchmarks.studies.tables import count, span, table
 
 PAPERS = {
     "Bakoyannis": "Bakoyannis, Zhang and Yiannoutsos (2020)",
@@ -19,72 +22,102 @@ PAPERS = {
     "Lee": "Lee, Dignam and Han (2014)",
     "Park": "Park, Bakoyannis, Zhang and Yiannoutsos",
 }
+ERRORS = ["se", "estimated_variance"]
+KINDS = {
+    "Mean standard errors and estimated variances": ERRORS,
+    "Coverage": ["coverage"],
+    "Mean estimates, and ratios of variances": ["mean", "relative_variance"],
+    "Spread of the estimates, and mean squared error": ["sd", "variance", "mse"],
+    "Size and power": ["rejection"],
+    "Bias": ["bias", "percent_bias"],
+}
 
 
 def write_report(results: pd.DataFrame, docs: Path) -> None:
     claims = tomllib.loads((DATA / "claims.toml").read_text(encoding="utf-8"))
     printed = results[results["study"].str.endswith("-tables") & results["table"].notna()]
-    as_published = printed[printed["method"] != "defaults"]
     blocks = {
-        "targets": targets(results, claims["target"]),
+        "small": small_report.grid(results),
+        "cost": small_report.cost(results),
+        "rules": small_report.rules(results),
+        "targets": checks(results, claims["target"]),
         "agreement": agreement(printed),
-        "disagreements": disagreements(printed, claims["cause"]),
+        "papers": papers(printed),
+        "disagreements": disagreements(printed, results, claims["cause"]),
         "fits": fits(results),
     }
+    for name in missed(results, claims["target"]):
+        print(f"Outside its target: {name}")
     page = docs / "validation.md"
     text = page.read_text(encoding="utf-8")
-    for name, table in blocks.items():
+    for name, block in blocks.items():
         before, _, after = re.split(f"(?s)<!-- {name} -->(.*?)<!-- end -->", text)
-        text = f"{before}<!-- {name} -->\n{table}\n<!-- end -->{after}"
+        text = f"{before}<!-- {name} -->\n{block}\n<!-- end -->{after}"
     page.write_text(text, encoding="utf-8")
-    for paper, own in as_published.groupby(as_published["table"].str.split().str[0]):
+    for paper, own in printed.groupby(printed["table"].str.split().str[0]):
         plot_paper(own, PAPERS[paper], docs / "images" / f"validation-{paper.lower().replace('–', '-')}.png")
 
 
-def targets(results: pd.DataFrame, claims: list[dict[str, Any]]) -> str:
-    rows = []
+def checks(results: pd.DataFrame, claims: list[dict[str, Any]]) -> str:
+    chosen = {claim["name"]: results[matches(results, claim["where"])].drop_duplicates(KEY) for claim in claims}
+    rows = [[name, span(own["runs"], ",.0f"), span(own["value"])] for name, own in chosen.items()]
+    return table(["Check", "Runs", "Measured"], rows)
+
+
+def missed(results: pd.DataFrame, claims: list[dict[str, Any]]) -> Iterator[str]:
+    """The names of the checks that are outside their targets."""
     for claim in claims:
-        own = results[matches(results, claim["where"])].drop_duplicates(KEY)
-        match None if own.empty else claim.get("target"):
-            case [low, high]:
-                target, met = f"{low} to {high}", own["value"].between(low, high)
-            case "published":
-                target, met = f"The paper's {_span(own['published'])}", agrees(own)
-            case "zero":
-                target, met = "0", own["value"].abs() <= LIMIT * own["error"]
-            case _:
-                target, met = "", None
-        verdict = "" if met is None else _count(met) if met.all() else f"**{_count(met)}**"
-        rows.append([claim["name"], _span(own["runs"], ",.0f"), _span(own["value"]), target, verdict])
-    return _table(["Check", "Runs", "Measured", "Target", "Met"], rows)
+        own = results[matches(results, claim["where"])]
+        match claim.get("target"):
+            case [low, high] if not own["value"].between(low, high).all():
+                yield claim["name"]
+            case "published" if not agrees(own).all():
+                yield claim["name"]
+            case "zero" if (own["value"].abs() > LIMIT * own["error"]).any():
+                yield claim["name"]
+
+
+def _against_all(printed: pd.DataFrame) -> pd.DataFrame:
+    """Every published figure, so that one we lack counts as one that does not agree."""
+    both = read_published().merge(printed[[*KEY, "error", "runs", "z"]].drop_duplicates(KEY), on=KEY, how="left")
+    leeway = both["rounding"] + LIMIT * both["error"] * np.sqrt(1 + both["runs"] / both["paper_runs"])
+    return both.assign(agrees=agrees(both), leeway=leeway / both["published"].abs())
 
 
 def agreement(printed: pd.DataFrame) -> str:
-    """Count against all that was published, so that a figure we lack shows as one that does not agree."""
-    published = read_published()
-    rows = []
-    for table, theirs in published.groupby("table", sort=False):
-        ours = printed[printed["table"] == table]
-        totals = (theirs["method"] == "defaults").value_counts()
-        agreed = agrees(ours).groupby(ours["method"] == "defaults").sum()
-        counts = [f"{agreed.get(key, 0)} of {totals[key]}" if key in totals else "" for key in (False, True)]
-        rows.append([table, _span(ours["runs"][ours["method"] != "defaults"], ",.0f"), *counts])
-    rows.sort(key=lambda row: (list(PAPERS).index(row[0].split()[0]), int(row[0].split()[1])))
-    return _table(["Table", "Runs", "Agree, with the paper's settings", "Agree, with cpkit's defaults"], rows)
+    both = _against_all(printed)
+    kinds = [*((name, both[both["statistic"].isin(kind)]) for name, kind in KINDS.items()), ("All", both)]
+    rows = [[name, count(own["agrees"]), "" if own is both else f"{own['leeway'].median():.0%}"] for name, own in kinds]
+    return table(["Figures", "Agree", "Typical leeway"], rows)
 
 
-def disagreements(printed: pd.DataFrame, causes: list[dict[str, Any]]) -> str:
-    """Put each disagreement under the first cause that describes it, and list the rest one by one."""
+def papers(printed: pd.DataFrame) -> str:
+    both, rows = _against_all(printed), []
+    for paper, name in PAPERS.items():
+        own = both[both["table"].str.startswith(paper)]
+        errors = own["agrees"][own["statistic"].isin(ERRORS)]
+        rows.append([name, span(own["runs"], ",.0f"), count(own["agrees"]), count(errors)])
+    return table(["Paper", "Runs", "All figures", "Standard errors alone"], rows)
+
+
+def disagreements(printed: pd.DataFrame, results: pd.DataFrame, causes: list[dict[str, Any]]) -> str:
+    """Put each disagreement under the first cause that describes it, within its range, and list the rest."""
     apart, rows = printed[~agrees(printed)], []
     for cause in causes:
-        explained = matches(apart, cause["where"])
+        ratio = apart["value"] / apart["published"]
+        explained = matches(apart, cause["where"]) & ratio.between(*cause["ratio"])
         if explained.any():
-            rows.append([cause["name"], explained.sum(), _span(apart["z"][explained], "+.1f"), cause["text"]])
+            evidence = "**A guess**"
+            if "evidence" in cause:
+                reruns = results[matches(results, cause["evidence"]) & results["published"].notna()]
+                evidence = f"`{cause['evidence']['study']}`: {count(agrees(reruns))} then agree"
+            ratios = span(ratio[explained], ".2f"), span(pd.Series(cause["ratio"]), ".2f")
+            rows.append([cause["name"], explained.sum(), *ratios, cause["text"], evidence])
         apart = apart[~explained]
     for row in apart.itertuples():
         name = f"{row.table}: {row.design}; {row.method}; {row.statistic} of {row.quantity}"
-        rows.append([name, 1, f"{row.z:+.1f}", f"Not explained: {row.value:.3g} against {row.published:g}"])
-    return _table(["Figures", "Count", "Errors apart", "Cause"], rows)
+        rows.append([name, 1, f"{row.value / row.published:.2f}", "", "Not explained", ""])
+    return table(["Figures", "Count", "Ours ÷ printed", "Cause holds for", "Cause", "Shown by"], rows)
 
 
 def fits(results: pd.DataFrame) -> str:
@@ -93,19 +126,5 @@ def fits(results: pd.DataFrame) -> str:
         total = (own["value"] * own["runs"]).groupby(own["statistic"]).sum()
         runs = own["runs"][own["statistic"] == "success"].sum()
         counts = [runs, runs - total["success"], total["warned"]]
-        rows.append([f"`{study}`", *(f"{round(count):,}" for count in counts), f"{total['seconds'] / 60:.1f}"])
-    return _table(["Study", "Analyses", "Failed", "Warned", "CPU minutes"], rows)
-
-
-def _count(flags: pd.Series) -> str:
-    return f"{flags.sum()} of {len(flags)}"
-
-
-def _span(values: pd.Series, style: str = ".3f") -> str:
-    if values.empty:
-        return "not run"
-    return " to ".join(dict.fromkeys(format(value, style) for value in (values.min(), values.max())))
-
-
-def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    return "\n".join(f"| {' | '.join(map(str, row))} |" for row in [header, ["---"] * len(header), *rows])
+        rows.append([f"`{study}`", *(f"{round(each):,}" for each in counts), f"{total['seconds'] / 60:.1f}"])
+    return table(["Study", "Analyses", "Failed", "Warned", "CPU minutes"], rows)

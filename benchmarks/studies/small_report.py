@@ -1,0 +1,65 @@
+"""The validation page's tables of small samples."""
+
+import pandas as pd
+
+from benchmarks.studies.tables import span, table
+
+# A cell holds if every interval and band misses, and every test rejects, this often.
+LOW, HIGH, FAR = 0.025, 0.07, 0.09
+BANDS = ["equal-precision band", "hall-wellner band"]
+
+
+def _percent(values: pd.Series) -> str:
+    return "" if values.empty else span(100 * values, ".1f")
+
+
+def _design(name: str) -> str:
+    return name.partition(": ")[2].replace("=", " = ")
+
+
+def _values(cell: pd.DataFrame, statistic: str) -> pd.Series:
+    return cell[cell["statistic"] == statistic].set_index("quantity")["value"]
+
+
+def grid(results: pd.DataFrame) -> str:
+    """A row for each cell, under a sentence that counts those that hold."""
+    own, rows, misses = results[results["study"] == "small-samples"], [], []
+    for (method, design), cell in own.groupby(["method", "design"], sort=False):
+        coverage, size = _values(cell, "coverage"), _values(cell, "rejection").drop("power", errors="ignore")
+        misses.append(pd.concat([1 - coverage, size]).round(9))
+        figures = [coverage.drop(BANDS, errors="ignore"), *(coverage.filter([band]) for band in BANDS), size]
+        rows.append([method, _design(design), *map(_percent, figures), f"{100 * _values(cell, 'warned').item():.0f}"])
+    if not rows:
+        return "Not run."
+    every, runs = pd.concat(misses), span(own["runs"][own["statistic"] == "success"], ",.0f")
+    return (
+        f"In {sum(each.between(LOW, HIGH).all() for each in misses)} of these {len(misses)} cells of {runs} runs, "
+        f"every interval and band covers {100 * (1 - HIGH):g} to {100 * (1 - LOW):g}% and every test rejects "
+        f"{100 * LOW:g} to {100 * HIGH:g}%.\nOf their {len(every)} figures, {(every < LOW).sum()} err on the safe side "
+        f"of that and {(every > HIGH).sum()} on the other, {(every > FAR).sum()} of them past {100 * FAR:g}% of errors."
+        "\n\n" + table(["Analysis", "Design", "Intervals", "Equal precision", "Hall–Wellner", "Tests", "Warned"], rows)
+    )
+
+
+def cost(results: pd.DataFrame) -> str:
+    own, rows = results[results["study"] == "small-cost"], []
+    cells = dict(iter(own.groupby(["method", "design"], sort=False)))
+    for (method, design), cell in cells.items():
+        if (without := cells.get((f"{method}; no rule", design))) is None:
+            continue
+        wider = (100 * (_values(cell, "width") / _values(without, "width") - 1)).map("{:+.0f}%".format)
+        pairs = [
+            " → ".join(_percent(_values(each, statistic).filter([name])) for each in (without, cell)).strip(" →")
+            for statistic, name in [("rejection", "joint test"), ("coverage", BANDS[0]), ("rejection", "power")]
+        ]
+        rows.append([f"{method}, {_design(design)}", *pairs, wider["covariate"], wider.get(BANDS[0], "")])
+    return table(["Design", "Joint test's size", "Band's coverage", "Power", "Interval's width", "Band's width"], rows)
+
+
+def rules(results: pd.DataFrame) -> str:
+    own = results[(results["study"] == "small-rules") & (results["statistic"] == "rejection")]
+    rows = [
+        [rule, *(", ".join(f"{100 * v:.1f}" for v in cell["value"]) for _, cell in its.groupby("design", sort=False))]
+        for rule, its in own.groupby(own["quantity"].str.split(";").str[0], sort=False)
+    ]
+    return table(["Rule", *map(_design, own["design"].unique())], rows)
