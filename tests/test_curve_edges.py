@@ -69,6 +69,13 @@ def test_the_span_ends_with_the_follow_up_of_the_arm_without_events():
     assert TREATED.subtract(arm(TIMES[:20], [0] * 20), samples="independent").band().index[-1] == 20
 
 
+def test_an_arm_too_small_for_its_lack_of_events_to_mean_much_warns():
+    difference = TREATED.subtract(arm(TIMES[-4:], [0] * 4), samples="independent")
+    for ask in (difference.at, difference.band, difference.test_zero):
+        with pytest.warns(CpkitWarning, match="no events among 4 subjects.*gray_test"):
+            ask()
+
+
 def test_two_arms_without_events_do_not_differ():
     difference = arm(TIMES, [0] * 40).subtract(arm(TIMES, [2] * 40), samples="independent")
     assert difference.test_zero().p_value == 1 and not difference.band().any(axis=None)

@@ -224,7 +224,8 @@ class CompetingRisksFitter(Versioned, BaseFitter):
         self, scale: str, quantity: str, label: str, band_range: tuple[float, float], last_time: float
     ) -> Setting:
         labels = label, quantity, self._study.time_label
-        return Setting(scale, self.alpha, band_range, float(last_time), *labels, small_sample=self.small_sample)
+        sizes: dict[str, Any] = {"small_sample": self.small_sample, "n_subjects": float(self._study.counts.sum())}
+        return Setting(scale, self.alpha, band_range, float(last_time), *labels, **sizes)
 
     def _options_to_keep(self, options: dict[str, Any]) -> dict[str, Any]:
         """The options of a fit that has just been made, as `_fit_frame` takes them. They must hold no data."""

@@ -1,7 +1,7 @@
 """An estimate over time that travels with its influence function."""
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from numbers import Real
@@ -31,6 +31,7 @@ NO_RATIO = (
     "One of the curves has no events, so their ratio is 0 or undefined, and has no valid interval or test. "
     "Take their difference."
 )
+FEW_EVENTS = 5  # expected in an arm that has none
 
 Pointwise = Callable[[Array], tuple[Array, Array | None]]
 
@@ -62,6 +63,7 @@ class Setting:
     small_sample: bool = True
     n_units: float | None = None  # behind a curve of one part of a sample
     cautions: tuple[tuple[float, str], ...] = ()
+    n_subjects: float = np.inf
 
     @property
     def is_non_negative(self) -> bool:
@@ -175,18 +177,10 @@ class Curve(Versioned):
         DataFrame
             Indexed by time, with the columns estimate, se, lower and upper.
         """
-        setting = self._setting
-        wanted = self.timeline if times is None else read_times(times)
-        if times is not None:
-            warn_past_follow_up(wanted, setting.last_time)
-        setting.caution(wanted)
-        if times is None and setting.pointwise is None and isinstance(self._path, Steps):
-            estimate, variance, degrees_of_freedom = self._on_timeline(self._path)
-        else:
-            estimate, variance, degrees_of_freedom = self._at(wanted)
+        wanted, estimate, variance, degrees_of_freedom = pointwise(self, times)
         errors = np.where(np.isnan(estimate), np.nan, np.sqrt(variance))
         estimate, lower, upper = self._limits(
-            estimate, errors, critical_value(setting.alpha, degrees_of_freedom) * errors
+            estimate, errors, critical_value(self._setting.alpha, degrees_of_freedom) * errors
         )
         return _table(wanted, estimate=estimate, se=errors, lower=lower, upper=upper)
 
@@ -466,7 +460,7 @@ class Curve(Versioned):
         elif no_effect is not None and mine.label and theirs.label:
             label = f"{mine.label} vs {theirs.label}"
         changing = [curve for curve in (self, other) if not curve._has_no_events]
-        cautions = ((-np.inf, NO_RATIO),) if word == "ratio" and len(changing) < 2 else ()
+        cautions = tuple((-np.inf, doubt) for doubt in _doubts_without_events(word, self, other))
         last_time = min(mine.last_time, theirs.last_time)
         return self._combined(
             operation,
@@ -511,6 +505,28 @@ def curve_of(path: Path, setting: Setting) -> Curve:
 def restyled(curve: Curve, **changes: Any) -> Curve:
     """The same curve, with `changes` to its `Setting`."""
     return curve_of(curve._path, replace(curve._setting, **changes))
+
+
+def setting_of(curve: Curve) -> Setting:
+    return curve._setting
+
+
+def is_step(curve: Curve) -> bool:
+    return curve._path.is_step
+
+
+def pointwise(curve: Curve, times: ArrayLike | None) -> tuple[Array, Array, Array, Array | None]:
+    """The times as read, and at each the unclipped estimate, its variance and that variance's degrees of freedom."""
+    setting = curve._setting
+    wanted = curve.timeline if times is None else read_times(times)
+    if times is not None:
+        warn_past_follow_up(wanted, setting.last_time)
+    setting.caution(wanted)
+    if times is None and setting.pointwise is None and isinstance(curve._path, Steps):
+        estimate, variance, degrees_of_freedom = curve._on_timeline(curve._path)
+    else:
+        estimate, variance, degrees_of_freedom = curve._at(wanted)
+    return wanted, estimate, variance, degrees_of_freedom
 
 
 def estimate_at(curve: Curve, times: Array) -> Array:
@@ -572,6 +588,21 @@ def _common_span(spans: list[tuple[float, float]], last_time: float) -> tuple[fl
 def default_span(curve: Curve) -> tuple[float, float]:
     """That of the curve's bands and tests."""
     return curve._setting.band_range
+
+
+def _doubts_without_events(operation: str, first: Curve, second: Curve) -> Iterator[str]:
+    """What is wrong with comparing two curves, if one of them has no events and so no variance."""
+    for empty, other in [(first, second), (second, first)]:
+        if empty._has_no_events and operation == "ratio":
+            yield NO_RATIO
+        elif empty._has_no_events and operation == "difference" and other._setting.scale == "log-log":
+            risk, size = estimate_at(other, np.array(other._setting.band_range[1:]))[0], empty._setting.n_subjects
+            if risk > 0 and size * risk < FEW_EVENTS:
+                yield (
+                    f"One curve has no events among {size:g} subjects, which could be chance at the other's risk of "
+                    f"{risk:.2g}. Its standard error is zero, so this interval is too narrow and this test too ready "
+                    "to reject. To compare the groups, use gray_test."
+                )
 
 
 def question_fall(curve: Curve, remedy: str = AIPW_REMEDY) -> None:
