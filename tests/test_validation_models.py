@@ -15,7 +15,7 @@ from scipy import special
 import cpkit
 from cpkit import FineGrayFitter, HorizonRegressionFitter, ImputedAalenJohansenFitter, MissingCauseCoxFitter, validate
 from cpkit.datasets import load_flchain, simulate_park
-from cpkit.exceptions import CpkitWarning, NotFittedError
+from cpkit.exceptions import CpkitWarning, NotFittedError, SmallSampleWarning
 from cpkit.inputs.roles import Roles
 from cpkit.inputs.sample import Sample
 from cpkit.validation.folds import deal
@@ -96,6 +96,14 @@ def test_a_fitters_options_are_the_defaults():
         validate({"a": fitter, "b": other}, df.assign(time=1, event=1), times=1)
 
 
+def test_a_fitters_cause_col_cannot_go_missing():
+    train, df = (each.assign(event=each.event != 0, why=each.event.replace(0, np.nan)) for each in (TRAIN, DF))
+    fitter = MissingCauseCoxFitter().fit(train, "time", "event", cause_col="why", formula="x + g")
+    same(validate(fitter, df, **AT), validate(COX, DF, **AT))
+    with pytest.raises(ValueError, match="cause_col needs the column 'why'"):
+        validate(fitter, df.drop(columns="why"), **AT)
+
+
 def test_training_rows_are_labelled_apparent():
     df = load_flchain()
     train = df.sample(frac=0.3, random_state=0)
@@ -114,7 +122,8 @@ def test_training_rows_are_labelled_apparent():
 
 
 def test_coarse_times_are_not_taken_for_the_same_rows():
-    fitter = MissingCauseCoxFitter().fit(cohort(3000), formula="x")
+    large = cohort(3000)
+    fitter = ImputedAalenJohansenFitter().fit(large.time, large.event)
     assert validate(fitter, cohort(100, seed=1), **AT).basis.item() == "new data"
 
 
@@ -139,7 +148,9 @@ def test_cross_validation_takes_unfitted_models_and_removes_optimism(capsys):
     noise = pd.DataFrame(np.random.default_rng(0).normal(size=(len(DF), 20))).add_prefix("z")
     df = DF[["time", "event"]].fillna(2).join(noise)
     models = {"cox": MissingCauseCoxFitter(), "null": ImputedAalenJohansenFitter()}
-    auc = validate(models, df, cv=5, show_progress=True, **AT).summary.xs("auc", level="measure")
+    with pytest.warns(SmallSampleWarning, match="In a fold of 'cox'") as caught:
+        auc = validate(models, df, cv=5, show_progress=True, **AT).summary.xs("auc", level="measure")
+    assert len(caught) == 1
     assert "Cross-validation" in capsys.readouterr().err and auc.estimate["null"].item() == pytest.approx(0.5)
     apparent = validate(MissingCauseCoxFitter().fit(df), df, **AT).summary.loc["model", 1, "auc"]
     assert auc.lower["cox"].item() < 0.5 < apparent.lower

@@ -1,5 +1,6 @@
 """Cross-validation: each row's risk from a fit that did not see it."""
 
+import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -48,10 +49,12 @@ def out_of_fold(
     task = _HeldOut(refits, frame, folds, times, cause)
     results = run_all(task, tasks, "Cross-validation", options["n_jobs"], options["show_progress"])
     risks = {name: np.empty((len(frame), len(times)), order="F") for name in refits}
+    warnings: dict[tuple[Hashable, str], Warning] = {}  # one of each, though their figures differ between folds
     for (name, fold), (predicted, _, caught) in zip(tasks, results):
         risks[name][folds == fold] = predicted
-        for warning in caught:
-            warn(f"In a fold of {name!r}: {warning}", type(warning))
+        warnings |= {(name, re.sub(r"[\d.]+", "", str(warning))): warning for warning in caught}
+    for (name, _), warning in warnings.items():
+        warn(f"In a fold of {name!r}: {warning}", type(warning))
     # With no covariates, only the folds' noise would rank the rows.
     for name in {name for (name, _), (_, has_covariates, _) in zip(tasks, results) if not has_covariates}:
         risks[name][:] = risks[name].mean(axis=0)

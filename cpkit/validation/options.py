@@ -38,9 +38,9 @@ def _offered(fitter: Any, given: Mapping[str, Any], frame: pd.DataFrame) -> dict
     offer = {option: own.get(option) for option in _VALUES}
     offer |= {option: own[option] for option in _COLUMNS if own[option] in frame.columns}
     offer |= {option: [name for name in as_names(own[option]) if name in frame.columns] for option in _LISTS}
-    # Some options only qualify another.
-    if given["event_col"] not in (None, own["event_col"]):
-        offer["cause_col"] = None
+    # Without its cause_col, an event_col would give every failure one cause, so that one is asked for if absent.
+    same_events = "event_col" in offer and given["event_col"] in (None, own["event_col"])
+    offer["cause_col"] = own["cause_col"] if same_events else None
     if "weights_col" not in offer or given["weights_col"] not in (None, own["weights_col"]):
         offer["weight_type"] = None
     if given["cause_formula"] is not None:
