@@ -159,6 +159,7 @@ def test_curves_from_different_fits_combine_only_as_told(model):
     assert_allclose((a - pickle.loads(pickle.dumps(a))).at(TIMES).se, 0, atol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:The times are coarse")
 def test_an_estimate_out_of_range_is_clipped_but_not_its_influence():
     fit = MissingCauseCoxFitter(cif_method="plug-in").fit(plain_cohort(n_causes=1, unknown=0))
     with pytest.warns(CpkitWarning, match="clipped"):

@@ -11,6 +11,7 @@ from lifelines import AalenJohansenFitter, CoxPHFitter
 from benchmarks.speed import low_rank
 from benchmarks.speed.causes import causes_suite
 from benchmarks.speed.data import PROFILE, cohort
+from benchmarks.speed.entry import entry_suite
 from benchmarks.speed.groups import groups_suite
 from benchmarks.speed.horizon import horizon_suite
 from benchmarks.speed.measure import Row, Timing, allocated, costlier, faster, in_comprisk, in_r, process_memory, timed
@@ -195,6 +196,7 @@ SUITES = {
     "band": band_suite,
     "fine-gray": fine_gray_suite,
     "crr": crr_suite,
+    "entry": entry_suite,
     "aalen-johansen": aalen_johansen_suite,
     "sieve": sieve_suite,
     "groups": groups_suite,
