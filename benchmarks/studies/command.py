@@ -7,7 +7,18 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks.studies import cox, cox_checks, explanations, fine_gray, lee, park, small, small_rules, validation
+from benchmarks.studies import (
+    cox,
+    cox_checks,
+    designs,
+    explanations,
+    fine_gray,
+    lee,
+    park,
+    small,
+    small_rules,
+    validation,
+)
 from benchmarks.studies.compare import DATA, compare, read_published
 from benchmarks.studies.report import write_report
 from benchmarks.studies.runner import run_cells
@@ -22,6 +33,7 @@ STUDIES = {
     "cox-robustness": cox.double_robustness,
     "park-calibration": park.calibration,
     "validate-coverage": validation.coverage,
+    "designs": designs.calibration,
     "cox-tables": cox.tables,
     "cox-bootstrap": cox.bootstrapped,
     "fine-gray-tables": fine_gray.tables,
