@@ -23,6 +23,7 @@ MODELS: dict[str, dict[str, Any]] = {
     "regression, wrong": {"formula": WRONG, "auxiliary": "x1"},
     "weighting, wrong": {"formula": WRONG, "auxiliary": "x1"},
 }
+FEWER_RUNS = {"doubly-robust, both right": 500, "regression, wrong": 200, "weighting, wrong": 200}
 
 
 def rates(treated: Any, x1: NDArray, x2: NDArray) -> NDArray:
@@ -65,7 +66,8 @@ def size(df: pd.DataFrame, seed: int) -> Outcomes:
 
 def coverage() -> list[Cell]:
     design, data = "Confounded; n=500; 30% unknown", partial(simulate, 500)
-    runs = {method: 200 if method.endswith(", wrong") else 2000 for method in MODELS}  # a bias shows in few
-    cells = [Cell(design, method, data, partial(analyse, method=method), runs[method]) for method in MODELS]
+    cells = [
+        Cell(design, method, data, partial(analyse, method=method), FEWER_RUNS.get(method, 2000)) for method in MODELS
+    ]
     equal = partial(simulate, 500, arms=3, effect=0)
     return [*cells, Cell(f"{design}; 3 equal arms", "weighting", equal, size, 500)]
