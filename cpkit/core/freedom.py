@@ -7,6 +7,8 @@ as with few clusters, and an outlier barely moves it. The constants were chosen 
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
+from operator import iadd
 
 import numpy as np
 
@@ -20,6 +22,7 @@ Samples = Sequence[Sequence[Term]]
 STEADY = 200  # with this many units that matter, outliers no longer lower the degrees of freedom
 FEW_TIMES = 64  # at which a curve is exact, unless a rough answer will do
 GRIDS = {False: (16, 1_000_000), True: (6, 200_000)}  # by `rough`: the fewest times of a grid, and its units by times
+FEW_PARAMETERS = 100
 MANY_ROWS = 30_000  # from which some rows stand for the rest along a curve
 EXACT_CELLS, REPRESENTATIVES = 10_000_000, 1500  # units by parameters, beyond which some units stand for the rest
 
@@ -28,6 +31,8 @@ def of_parameters(samples: Samples, size: int) -> Array:
     """The degrees of freedom of each position, where the positions have no order and every term is static."""
     copies = _copies(samples)
     statics = [term for terms in samples for term in terms if isinstance(term, Static)]
+    if size <= FEW_PARAMETERS:
+        return _by_blocks_of_units(samples, statics)
     is_low_rank = size > sum(term.loadings.shape[1] for term in statics)
     if not is_low_rank or copies.sum() <= REPRESENTATIVES or copies.sum() * size <= EXACT_CELLS:
         return _exact(samples, np.arange(size))
@@ -118,12 +123,30 @@ def _fewer_rows(samples: Samples) -> tuple[list[Term], Array] | None:
 def _of_rows(table: Array, copies: Array) -> Array:
     """The rule for each row of a table of positions by units, which is overwritten."""
     np.abs(table, out=table)
-    total = table @ copies
-    table *= ratio(1.0, total)[:, None]  # so that fourth powers neither overflow nor vanish
-    table *= table
-    squares = table @ copies
-    table *= table
-    return np.where(total > 0, _rule(ratio(squares**2, table @ copies), ratio(1.0, squares)), np.inf)
+    table *= ratio(1.0, table @ copies)[:, None]  # so that fourth powers neither overflow nor vanish
+    return _of_powers(*_powers(table, copies))
+
+
+def _powers(sizes: Array, copies: Array) -> Array:
+    """The sums of the first, second and fourth powers along each row of a table, which is overwritten."""
+    return np.array([sizes @ copies, np.square(sizes, out=sizes) @ copies, np.square(sizes, out=sizes) @ copies])
+
+
+def _of_powers(total: Array, squares: Array, fourths: Array) -> Array:
+    return np.where(total > 0, _rule(ratio(squares**2, fourths), ratio(total**2, squares)), np.inf)
+
+
+def _by_blocks_of_units(samples: Samples, statics: list[Static]) -> Array:
+    """The rule for a few parameters, with no table of all the units."""
+    scale = ratio(1.0, np.abs(np.hstack([term.loadings for term in statics])).sum(axis=1))[:, None]
+    powers = np.zeros((3, len(scale)))
+    for terms in samples:
+        units, copies = terms[0].units, terms[0].units.copies
+        parts = [(scale * term.loadings, units.total(term.values)) for term in terms if isinstance(term, Static)]
+        for block in block_slices(units.size, len(scale), cells=40_000):
+            table = reduce(iadd, (loadings @ values[block].T for loadings, values in parts))
+            powers += _powers(np.abs(units.scaled(table, np.arange(block.start, block.stop))), copies[block])
+    return _of_powers(*powers)
 
 
 def _copies(samples: Samples) -> Array:

@@ -65,7 +65,10 @@ class Martingale(Compensated):
         self.at_risk = self.risk_set.sum(risks)
         self._exit_risks = risks if risk_set._effect is None else risks * risk_set._exit_factor()
         self._denominators = self._ties.denominators(self.at_risk, self._exit_risks)
-        self.hazard = self.events * self._denominators.inverse
+
+    @property
+    def hazard(self) -> Array:
+        return self.events * self._denominators.inverse
 
     def _with_risks(self, risk_set: WeightedRiskSet, risks: Array) -> Self:
         martingale = copy.copy(self)

@@ -81,7 +81,7 @@ class PartialLikelihood(Forgetful):
             varying[self._idle] = 0
             self._patterns = _distinct_rows(varying)
 
-    @cached_property
+    @property
     def mass(self) -> Array:
         """Each row's weight times its share in the cause."""
         return self.risk_set.process.weights * self.risk_set.process.share(self._cause)
@@ -135,7 +135,7 @@ class PartialLikelihood(Forgetful):
         """The likelihood's `value` and `derivatives()` at some coefficients, and the `martingale` there."""
         self._scores.clear()
         if not coefficients.any() and (self._latest.risks == 1).all() and self._latest.risk_set is self.risk_set:
-            return Point(self, self._latest, np.zeros(len(self.mass)))
+            return Point(self, self._latest, np.zeros(len(self.covariates)))
         risk_set, log_risks = self.risk_set, self.covariates @ coefficients[: self.covariates.shape[1]]
         log_risks[self._idle] = 0
         risks = np.exp(log_risks)

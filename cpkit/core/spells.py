@@ -9,7 +9,7 @@ import numpy as np
 from cpkit.core.counting_process import CountingProcess
 from cpkit.core.influence import InfluenceFunction
 from cpkit.core.terms import Column, Jumps
-from cpkit.numerics.arrays import Array, lookup, scale_rows, tally
+from cpkit.numerics.arrays import SMALL, Array, lookup, scale_rows, tally
 
 SWAMPED = 1e10  # so that about six digits are left
 
@@ -29,7 +29,7 @@ class Spell:
 
     Arrays about rows are as long as `rows`. No `start` means from the first slot of the stratum,
     and no `stop` to its last. `share_slope` is the derivative of `row_weight` in the row's share.
-    Matrices are worked one column at a time, which keeps the temporary arrays in the cache.
+    Large matrices are worked one column at a time, which keeps the temporary arrays in the cache.
     """
 
     process: CountingProcess
@@ -56,6 +56,9 @@ class Spell:
     def add_sum(self, total: Array, values: Array, factor: Array | float) -> None:
         """Add, in each slot, the sum of case weight × `factor` × `values` (a matrix about all rows)."""
         weights = self.process.weights[self.rows] * factor
+        if values.size < SMALL:
+            total += self._in_time(self._cover(scale_rows(weights, values[self.rows])))
+            return
         scratch = np.empty(len(weights))
         for sums, column in zip(total.T, values.T):
             sums += self._in_time(self._cover(np.multiply(weights, column[self.rows], out=scratch)))

@@ -52,6 +52,8 @@ class Arrow:
 
     def solve(self, vector: Array) -> Array:
         """This matrix's inverse times a vector."""
+        if not len(self.inverses):
+            return inverse(self.reduced) @ vector
         shared, own = np.split(vector, [len(self.reduced)])
         own = own.reshape(self.inverses.shape[:2])
         step = inverse(self.reduced) @ (shared - np.einsum("sbq,sb->q", self.coupling, own))

@@ -5,6 +5,7 @@ from itertools import count
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
+from scipy.linalg.lapack import dposv
 
 from cpkit._progress import progress
 from cpkit.numerics.arrays import Array
@@ -62,6 +63,12 @@ def still_moving(step: Array) -> Array:
 
 def inverse(information: Array, floor: float = 1e-15) -> Array:
     """Invert a symmetric matrix, or each of a stack, leaving out directions whose curvature is lost to rounding."""
+    if not information.size:
+        return information
+    if information.ndim == 2:  # Cholesky's way is several times quicker, where no direction is near to being lost
+        _, result, fault = dposv(information, np.eye(len(information)), lower=True)
+        if not fault and 0 < result.trace() < 1e8 / max(information.trace(), 1e-100):
+            return (result + result.T) / 2
     values, vectors = np.linalg.eigh(information)
     values = np.abs(values)  # negative shares can bend an objective the wrong way far from its maximum
     values[values <= np.maximum(floor * values.max(axis=-1, initial=0.0, keepdims=True), 1e-150)] = np.inf
