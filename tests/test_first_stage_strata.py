@@ -41,18 +41,17 @@ def race(n, size, shapes=1.0, frailty=0.0, seed=0):
 CASES = {
     "cox": (Cox(), mixed(120, 3), {"weights_col": "w", "cause_offset": {2: 0.5}}),
     "frequencies": (Cox(ties="breslow"), mixed(80), {"weights_col": "count", "weight_type": "frequency"}),
-    "aipw": (Cox(method="aipw"), mixed(110), {"cluster_col": "clinic"}),
+    "aipw": (Cox(method="aipw"), mixed(110), {}),
     "ipw": (Cox(method="ipw"), mixed(110), {"entry_col": "entry"}),
     "fine-gray": (FineGrayFitter(), mixed(110), {"censoring_strata": "region"}),
-    "small strata": (Cox(), mixed(150).assign(site=np.maximum(1, np.arange(150) // 4 - 6)), {"cluster_col": "site"}),
+    "small strata": (Cox(), mixed(150).assign(site=np.maximum(1, np.arange(150) // 4 - 6)), {}),
 }
 
 
 @pytest.mark.parametrize("case", CASES)
 def test_estimates_and_variances_are_the_plain_penalised_estimators(case, monkeypatch):
     fitter, df, options = CASES[case]
-    options = {"strata": "site", "cluster_col": "own", **options}
-    df = df.assign(own=np.arange(len(df)))
+    options = {"strata": "site", "cluster_col": "clinic", **options}
     plain = Plain(df, fitter, options)
     plain.design = np.column_stack([np.ones(len(df)), df.time, np.log(df.time), df.x, df.g])
     counts = np.ones(len(df)) if plain.counts is None else plain.counts
@@ -65,9 +64,10 @@ def test_estimates_and_variances_are_the_plain_penalised_estimators(case, monkey
             *(model.cif(Z0, cause).at(TIMES) for cause in model.causes_),
             model.cif(Z0, 1).integrate().at(TIMES),
         ]
-    assert ("small stratum's mean x" in repr(model.cause_model_)) == (case in ("small strata",))
+    assert ("small stratum's mean x" in repr(model.cause_model_)) == (case == "small strata")
     assert_allclose(np.r_[model.params_, pd.concat(curves).estimate], plain.estimates(plain.weights), rtol=1e-7)
-    variances = np.diag(plain.covariance(log_weight_derivative(plain.estimates, plain.weights)))
+    by_clinic = log_weight_derivative(lambda factors: plain.estimates(plain.weights * factors[df.clinic]), np.ones(15))
+    variances = (by_clinic**2).sum(axis=0)
     assert_allclose(np.r_[model.standard_errors_, pd.concat(curves).se] ** 2, variances, rtol=1e-6, atol=1e-14)
 
 

@@ -43,12 +43,12 @@ DF = recorded()
     ("fitter", "counts", "options"),
     [
         (Cox(ties="breslow"), None, {"cause_offset": {2: 0.6}, "entry_col": "entry", "eligible_col": "traced"}),
-        (Cox(ties="breslow"), COUNTS, {"cause_offset": {2: 0.6}, "weights_col": "w", "cluster_col": "clinic"}),
+        (Cox(ties="breslow"), COUNTS, {"cause_offset": {2: 0.6}, "weights_col": "w"}),
         (FineGrayFitter(), COUNTS, {"eligible_col": "traced"}),
     ],
 )
 def test_regressions_against_the_derivative_in_the_weights_and_the_counts(fitter, counts, options, monkeypatch):
-    df = recorded(130)
+    df, options = recorded(130), options | {"cluster_col": "clinic"}
     plain, event = regressions.Plain(df, fitter, options), df.event.to_numpy()
     plain.data.event = np.where(event == 23, np.nan, event)
     eligible = df.traced.to_numpy() | ("eligible_col" not in options)
@@ -70,7 +70,7 @@ def test_regressions_against_the_derivative_in_the_weights_and_the_counts(fitter
         curves = [each(Z0, cause).at(TIMES) for each in (model.cumulative_hazard, model.cif) for cause in CAUSES]
         curves = pd.concat([*curves, model.cif(Z0, 1).integrate().at(TIMES)])
     assert_allclose(np.r_[model.params_, curves.estimate], estimates(plain.weights, cells).real, rtol=1e-7)
-    covariance = plain.covariance(log_weight_derivative(lambda w: estimates(w, cells), plain.weights))
+    covariance = sandwich(log_weight_derivative(lambda f: estimates(plain.weights * f[df.clinic], cells), np.ones(15)))
     by_cell = log_weight_derivative(lambda cells: estimates(plain.weights, cells), cells)
     covariance += sandwich(by_cell, counts=np.maximum(cells, 1))
     assert_allclose(np.r_[model.standard_errors_, curves.se] ** 2, np.diag(covariance), rtol=1e-6, atol=1e-14)
@@ -130,7 +130,9 @@ ESTIMATORS = {
     "cox in strata": regression(Cox(), strata="site"),
     "cox curve in strata": regression(Cox(), lambda model: curve(model.cif(Z0, 2)), strata="site"),
     "fine-gray curve in strata": regression(FineGrayFitter(), lambda model: curve(model.cif(Z0, 2)), strata="site"),
-    "marginal": lambda df, **options: curve(Cox().fit(df, formula="x", **options).marginal_cif(df, 2)),
+    "marginal": lambda df, **options: curve(Cox().fit(df, formula="x", strata="site", **options).marginal_cif(df, 2)),
+    "late entry": regression(FineGrayFitter(), lambda m: curve(m.cif(Z0, 2)), strata="site", entry_col="entry"),
+    "interaction": regression(Cox(), lambda m: curve(m.cif(Z0, 2)), strata="site", time_interactions={"x": "t"}),
     "horizon": regression(cpkit.HorizonRegressionFitter(horizon=1.4)),
     "johansen": johansen,
     "pepe": pepe,

@@ -48,7 +48,8 @@ class FirstStageDesign:
         self._mixing = self.encoder.netting(encoded)
         n_covariates = len(self._covariates.columns(matrices)) if self._covariates and self._is_default else 0
         if self._is_default and len(sample.strata) > 1:
-            self.strata = strata = StratumTerms(sample, rows, fitted, FOR_TIME[self._option] * (n_equations + 1))
+            worth = 1 - sample.records.take(rows).doubt * (self._option == "cause_formula")
+            self.strata = strata = StratumTerms(sample, rows, worth, FOR_TIME[self._option] * (n_equations + 1))
             needed = FOR_COMPANIONS * (n_covariates + 1) * n_equations
             self._has_companions = n_covariates > 0 and strata.n_fitted[strata.is_small].sum() >= needed
         self._require_room(sample, n_covariates * (1 + self._has_companions), n_equations)

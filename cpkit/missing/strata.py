@@ -28,10 +28,10 @@ class StratumTerms:
     sample : Sample
     rows : ndarray
         The failures that the model is applied to.
-    fitted : ndarray
-        The positions among those of the ones that estimate it.
+    worth : ndarray
+        What each tells the model, from 1 for a known outcome to 0 for an unknown.
     for_time : int
-        How many of these a stratum needs for time terms of its own.
+        The worth that a stratum needs for time terms of its own.
 
     Attributes
     ----------
@@ -42,10 +42,10 @@ class StratumTerms:
         How many of the intercept, time and log(time) each block has to itself.
     """
 
-    def __init__(self, sample: Sample, rows: Array, fitted: Array, for_time: int) -> None:
+    def __init__(self, sample: Sample, rows: Array, worth: Array, for_time: int) -> None:
         self.strata, codes, counts = sample.strata, sample.strata.codes[rows], subject_counts(sample)[rows]
         self.n_failures = np.bincount(codes, counts, len(self.strata))
-        self.n_fitted = np.bincount(codes[fitted], counts[fitted], len(self.strata))
+        self.n_fitted = np.bincount(codes, counts * worth, len(self.strata))
         self.is_small = self.n_failures < FOR_INTERCEPT
         self.block_of = np.where(self.is_small, np.count_nonzero(~self.is_small), np.cumsum(~self.is_small) - 1)
         self._sizes, informed = np.bincount(self.block_of, self.n_failures), np.bincount(self.block_of, self.n_fitted)
