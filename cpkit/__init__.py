@@ -13,6 +13,7 @@ from cpkit.models.horizon.fitter import HorizonRegressionFitter
 from cpkit.models.sieve.fitter import IntervalCensoredSieveFitter
 from cpkit.resampling import bootstrap
 from cpkit.sensitivity import sensitivity_analysis
+from cpkit.tables import describe_unknown_causes, regression_table
 from cpkit.validation import validate
 
 __version__ = "0.1.0"
@@ -32,7 +33,9 @@ __all__ = [
     "WeightedRiskSet",
     "bootstrap",
     "datasets",
+    "describe_unknown_causes",
     "read_process",
+    "regression_table",
     "sensitivity_analysis",
     "statistics",
     "utils",

@@ -48,6 +48,7 @@ from cpkit.models.cox.fitter import MissingCauseCoxFitter
 from cpkit.models.cox.predictor import CauseSpecificHazards
 from cpkit.models.fine_gray.fitter import FineGrayFitter
 from cpkit.models.fine_gray.predictor import SubdistributionHazards
+from cpkit.models.hazards.assumptions import ProportionalHazardsCheck, TimeScores, joint_tests
 from cpkit.models.hazards.model import HazardModel
 from cpkit.models.sieve.fitter import IntervalCensoredSieveFitter
 from cpkit.models.sieve.predictor import Sieve
@@ -219,6 +220,30 @@ def _design(state: State) -> None:
     state["limits"] = np.outer(
         [-1, 1], np.maximum(25, _is_indicator(state["centres"], state["scales"]) / state["scales"])
     )
+
+
+@_upgrade(Design, "tally")
+def _untallied(state: State) -> None:
+    """A spline knows its range, and a plain column its moments."""
+    encoder, spans = state["encoder"], {}
+    learnt = {} if encoder._evaluator is None else encoder._evaluator.spec.transform_state
+    for name in [variable.name for variable in encoder.variables if variable.levels is None]:
+        spans[name] = np.nan, np.nan
+        if str(name) in state["names"]:
+            place = state["names"].index(str(name))
+            spans[name] = tuple(state["centres"][place] + np.array([-2, 2]) * state["scales"][place])
+        for code, own in learnt.items():
+            if "lower_bound" in own and re.match(rf"\w+\({re.escape(str(name))}[,)]", code):
+                spans[name] = own["lower_bound"], own["upper_bound"]
+    state.update(tally=None, spans=spans)
+
+
+@_upgrade(ProportionalHazardsCheck, "by_term")
+def _check(state: State) -> None:
+    names, models = state["name"], dict(zip((cause for cause, _ in state["name"]), state["_models"]))
+    scores = {cause: TimeScores(model, state["time_transform"], False) for cause, model in models.items()}
+    by_term, overall = joint_tests(scores, names, [re.sub(r"\[[^][]*\]+(?=:|$)", "", name) for _, name in names])
+    state.update(by_term=by_term, overall=overall, _alpha=0.05)
 
 
 def _is_indicator(centres: Array, scales: Array) -> Array:

@@ -11,21 +11,23 @@ from matplotlib.layout_engine import PlaceHolderLayoutEngine
 from matplotlib.legend import Legend
 from matplotlib.path import Path
 
-LEAST_AXES = np.array([5.0, 3.3])  # inches
+LEAST_AXES = (5.0, 3.3)  # inches
 SPOTS: tuple[Any, ...] = ("upper left", "lower right", "upper right", "lower left", "upper center")
 HEADROOM, MOST_HEADROOM = 0.3, 1.0  # of the data's height: where the figure can widen instead, and where not
 _GROWN = "cpkit-grown"
 
 
-def make_room(ax: Axes) -> None:
+def make_room(ax: Axes, least: tuple[float, float] = LEAST_AXES) -> None:
     """Lay the figure out around what lies outside the axes. If they are alone in it, it grows to keep their size."""
     figure: Any = ax.figure.figure
     if isinstance(figure.get_layout_engine(), PlaceHolderLayoutEngine | None):
         figure.set_layout_engine("tight")
-    if len(figure.axes) > 1:
+    if len(figure.axes) > 1 or not any(least):
         return
     outline: Any = ax.get_tightbbox()
-    width, height = np.maximum(figure.get_size_inches(), LEAST_AXES + (outline.size - ax.bbox.size) / figure.dpi + 0.2)
+    width, height = np.maximum(
+        figure.get_size_inches(), np.array(least) + (outline.size - ax.bbox.size) / figure.dpi + 0.2
+    )
     if _can_widen(ax):
         figure.set_gid(_GROWN)
         figure.set_figwidth(width)

@@ -2,6 +2,7 @@
 
 import html
 import sys
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,15 +10,29 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cpkit.display.numbers import NOT_ESTIMABLE, p_text
+from cpkit.display.plain_text import fact_lines, table_lines, wrap
 from cpkit.exceptions import listing, one_of
 
-NOT_ESTIMABLE = "not estimable"
+NO_MATHS = "tex2jax_ignore mathjax_ignore"  # classes that keep a notebook from reading $ as mathematics
 
+_SIGNS = {"×": "times", "≤": "leq", "≥": "geq", "±": "pm", "µ": "mu"} | {
+    letter: unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda")
+    for letter in "αβγδεζηθκλμνξπρστφχψω"
+}
+
+# A bracket or a star that opens a row would be read as an option of the line break before it.
 _LATEX = str.maketrans(
     {character: "\\" + character for character in "&%$#_{}"}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}"}
+    | {sign: f"$\\{name}$" for sign, name in _SIGNS.items()}
+    | {"−": "$-$"}
 )
+
+
+def latex_text(text: str) -> str:
+    return text.translate(_LATEX)
 
 
 @dataclass
@@ -48,10 +63,8 @@ class Report:
             print({"html": self.html, "latex": self.latex}.get(style or "", self.text)())
 
     def text(self) -> str:
-        width = max(map(len, self.header), default=0)
-        facts = [f"{name:>{width}} = {value}" for name, value in self.header.items()]
-        table = self._cells().to_string(line_width=120, index=self._has_names) if len(self.table) else "No rows."
-        return "\n".join([self.title, *facts, "", *(line.rstrip(" \\") for line in table.splitlines())])
+        table = table_lines(self._cells(), self._has_names) if len(self.table) else ["No rows."]
+        return "\n".join([*wrap(self.title), *fact_lines(self.header), "", *table])
 
     def html(self) -> str:
         def row(values: Sequence[Any], headings: int) -> str:
@@ -62,15 +75,14 @@ class Report:
         facts = "".join(row(fact, 1) for fact in self.header.items())
         body = "".join(row(values, labels) for values in rows)
         return (
-            f'<div class="tex2jax_ignore mathjax_ignore"><table><caption>{html.escape(self.title)}</caption>'
+            f'<div class="{NO_MATHS}"><table><caption>{html.escape(self.title)}</caption>'
             f"{facts}</table><table><thead>{row(names, len(names))}</thead><tbody>{body}</tbody></table></div>"
         )
 
     def latex(self) -> str:
         def tabular(alignment: str, *blocks: Sequence[Sequence[Any]]) -> str:
             lines = [
-                "".join(" & ".join(str(v).translate(_LATEX) for v in row) + " \\\\\n" for row in block)
-                for block in blocks
+                "".join(" & ".join(latex_text(str(v)) for v in row) + " \\\\\n" for row in block) for block in blocks
             ]
             return f"\\begin{{tabular}}{{{alignment}}}\n" + "\\hline\n".join(lines) + "\\end{tabular}"
 
@@ -95,11 +107,11 @@ class Report:
         def cell(value: Any, column: str) -> str:
             if not isinstance(value, float):
                 return str(value)
-            if column == "p" and value < smallest:
-                return f"<{smallest:.{self.decimals + 1}f}"
+            if column == "p":
+                return p_text(value, self.decimals)
             # A standard error must not read as zero.
             hidden = 0 < abs(value) < smallest and column in ("coef", "se(coef)", "se", "test_statistic")
-            return f"{value:.{self.decimals}{'e' if hidden or abs(value) >= 1e6 else 'f'}}"
+            return f"{value:z.{self.decimals}{'e' if hidden or abs(value) >= 1e6 else 'f'}}"
 
         shown = self.table if self.columns is None else self.table[self.columns]
         cells = {name: [cell(value, name) for value in values] for name, values in shown.items()}

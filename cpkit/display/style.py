@@ -2,7 +2,7 @@
 
 import re
 import textwrap
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from matplotlib import cbook, colormaps
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from cpkit.display.report import NOT_ESTIMABLE
+from cpkit.display.numbers import NOT_ESTIMABLE
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")  # Okabe and Ito's
 DASHES = ("-", "--", "-.", ":", (0, (6, 1, 1, 1, 1, 1)), (0, (8, 3)))
@@ -70,10 +70,22 @@ def lines_drawn(ax: Axes) -> int:
     return sum(not str(line.get_label()).startswith("_") for line in ax.lines)
 
 
-def mark_not_estimable(ax: Axes, height: float = 0.5) -> None:
-    """Write that there is nothing to draw, at a fraction of the axes' height."""
+def name_of_axis(ax: Axes, quantity: str) -> str:
+    """A name for the vertical axis that is true of any lines that were drawn under its present one."""
+    earlier = ax.get_ylabel().replace("\n", " ").replace(r"\$", "$")
+    if not earlier or lines_drawn(ax) < 2 or earlier == quantity:
+        return quantity
+    return (
+        earlier
+        if f" or {quantity}".lower() in f" or {earlier}".lower()
+        else f"{earlier} or {quantity[:1].lower()}{quantity[1:]}"
+    )
+
+
+def mark_not_estimable(ax: Axes) -> None:
+    """Write that there is nothing to draw."""
     backing = {"facecolor": ax.get_facecolor(), "edgecolor": "none", "pad": 1}
-    ax.text(0.5, height, NOT_ESTIMABLE, transform=ax.transAxes, ha="center", va="center", color="0.3", bbox=backing)
+    ax.text(0.5, 0.5, NOT_ESTIMABLE, transform=ax.transAxes, ha="center", va="center", color="0.3", bbox=backing)
 
 
 def literal(text: Any) -> str:
@@ -106,5 +118,5 @@ def cause_name(cause: Any) -> str:
     return cause if isinstance(cause, str) else f"cause {cause}"
 
 
-def profile_name(values: Mapping[Hashable, Any]) -> str:
+def profile_name(values: Mapping[Any, Any]) -> str:
     return ", ".join(f"{name} = {f'{v + 0.0:.6g}' if isinstance(v, float) else v}" for name, v in values.items())

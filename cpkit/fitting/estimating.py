@@ -23,7 +23,6 @@ from cpkit.inputs.covariates import Covariates, Matrices, needs
 from cpkit.inputs.encoding import Formula
 from cpkit.inputs.faults import naming_all_faults
 from cpkit.inputs.frames import read_profiles
-from cpkit.inputs.powers import mixed
 from cpkit.inputs.roles import Roles
 from cpkit.inputs.sample import Sample
 from cpkit.missing.first_stage import OPTIONS_OF_METHOD, FirstStage, FirstStageFit
@@ -55,6 +54,8 @@ class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter
     ----------
     ratio_name : str or None
         What ``exp(coef)`` is called. A subclass sets None where it means nothing, as for a difference in risk.
+    coefficient_name : str
+        What tables and plots then call a coefficient, such as "risk difference".
 
     Examples
     --------
@@ -278,9 +279,7 @@ class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter
         if any(record.covariates.designs[other] is not record.covariates.designs[first] for other in others):
             record.one_cause(cause)
         design, frame = record.covariates.designs[first], read_profiles(X)
-        terms = design.encoder.transform(frame)
-        design.question_far_rows((mixed(terms, design.mixing) - design.centres) / design.scales)
-        return pd.DataFrame(terms, frame.index, design.names, copy=False)
+        return pd.DataFrame(design.encode(frame), frame.index, design.names, copy=False)
 
     @property
     def influence_(self) -> InfluenceFunction:

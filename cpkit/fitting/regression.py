@@ -10,6 +10,7 @@ from cpkit.inference.coefficients import Coefficients
 from cpkit.inputs.covariates import Covariates
 from cpkit.inputs.frames import as_names
 from cpkit.inputs.outcomes import cause_index
+from cpkit.inputs.structure import Term, terms_of
 
 Model = TypeVar("Model", covariant=True)
 
@@ -46,33 +47,42 @@ class Regression(Generic[Model]):
             raise ValueError(f"Name one cause: the causes are {listing(self.study.causes)}.")
         return first
 
+    def places(self, cause: int) -> dict[str, int]:
+        """The position of each of one cause's coefficients, by name."""
+        return {name: place for place, (own, name) in enumerate(self.coefficients.terms) if own == cause}
+
+    def terms(self, cause: int) -> list[Term]:
+        return terms_of(self.covariates.designs[cause], self.covariates.time_terms, list(self.places(cause)))
+
     def diverging(self, cause: int) -> list[tuple[Any, str]]:
         """The labels of one cause's coefficients that are not estimable."""
-        terms = self.coefficients.terms
-        return self.coefficients.diverging_among(place for place, (own, _) in enumerate(terms) if own == cause)
+        return self.coefficients.diverging_among(self.places(cause).values())
 
-    def positions(self, terms: Any) -> list[int]:
-        """The coefficients that users mean by covariates, causes or pairs of them."""
+    def positions(self, terms: Any, causes: Any = None) -> list[int]:
+        """The coefficients that users mean by covariates, causes or pairs of them, within any `causes`."""
         is_pair = isinstance(terms, tuple) and len(terms) == 2 and not any(isinstance(t, tuple) for t in terms)
-        fitted, positions = self.coefficients.terms, []
+        fitted, positions, allowed = self.coefficients.terms, [], self.some_causes(causes)
         for term in [terms] if is_pair else as_names(terms):
-            cause, name = (
-                (cause_index(term[0], self.study.causes), term[1]) if isinstance(term, tuple) else (None, term)
-            )
-            designs = self.covariates.designs
-            meant = {(c, column) for c in designs if cause in (None, c) for column in designs[c].encoder.names_of(name)}
-            meant |= {
-                (c, n) for c, n in fitted if cause in (None, c) and n.replace(" ", "") == str(name).replace(" ", "")
-            }
-            found = [position for position, its in enumerate(fitted) if its in meant]
-            if not found and cause is None:
-                found = [
-                    position for position, (its_cause, _) in enumerate(fitted) if self.study.causes[its_cause] == term
-                ]
+            among, name = allowed, term
+            if isinstance(term, tuple):
+                among, name = [c for c in allowed if c == cause_index(term[0], self.study.causes)], term[1]
+            found = [place for cause in among for place in self._named(cause, name)]
+            if not found and not isinstance(term, tuple):
+                found = [place for c in among if self.study.causes[c] == term for place in self.places(c).values()]
             if not found:
-                names = list(dict.fromkeys(n for its_cause, n in fitted if cause in (None, its_cause)))
-                raise ValueError(f"The model has no term {term!r}.{suggestion(name, names)} It has {listing(names)}.")
+                names = list(dict.fromkeys(n for cause, n in fitted if cause in among))
+                where = "" if causes is None else f" for cause {causes!r}"
+                raise ValueError(
+                    f"The model has no term {term!r}{where}.{suggestion(name, names)} It has {listing(names)}."
+                )
             positions += found
         if not positions:
             raise ValueError("Name at least one term.")
         return list(dict.fromkeys(positions))
+
+    def _named(self, cause: int, name: Any) -> list[int]:
+        """The positions of a coefficient, a term or a raw column's lone term, however it is spaced."""
+        text, meant = str(name).replace(" ", ""), self.covariates.designs[cause].encoder.names_of(name)
+        if not meant and self.covariates.time_terms:
+            meant = [own for term in self.terms(cause) if term.text.replace(" ", "") == text for own in term.names]
+        return [place for own, place in self.places(cause).items() if own in meant or own.replace(" ", "") == text]

@@ -64,6 +64,11 @@ class Study:
         if isinstance(sample, IntervalSample) and sample.entered.any():
             self._entered = sample.entered
 
+    @property
+    def weight_facts(self) -> dict[str, str]:
+        """What a result says of any weights."""
+        return {"weight_type": self.weight_type} if self.weight_type else {}
+
     @cached_property
     def tiny_risk_sets(self) -> TinyRiskSets:
         """The failures that occurred before most subjects had entered."""

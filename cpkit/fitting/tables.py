@@ -1,6 +1,6 @@
 """A regression's coefficients as tables, a plot and tests."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -8,9 +8,13 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from cpkit.display import style
-from cpkit.display.coefficients import draw_coefficients
+from cpkit.display.forest import Model, add_model
 from cpkit.display.report import Report
-from cpkit.exceptions import checked_options
+from cpkit.display.text_table import ordered_index
+from cpkit.exceptions import checked_options, listing, warn
+from cpkit.fitting.contrasts import Contrasts
+from cpkit.fitting.figures import draw_effects, effect_curves, forest_entries
+from cpkit.fitting.lines import INTERCEPT, Labels
 from cpkit.fitting.regression import Regression
 from cpkit.inference.results import Result, confidence_level
 
@@ -23,6 +27,7 @@ class CoefficientTables:
     alpha: float
     label: str | None
     ratio_name: str | None
+    coefficient_name = "coefficient"
 
     _record: Regression[Any]
 
@@ -72,7 +77,7 @@ class CoefficientTables:
         style : {"ascii", "html", "latex"}, optional
             By default HTML in a notebook, and text elsewhere.
         columns : list of str, optional
-            The columns of `summary` to show.
+            The columns of `summary` to show; by default, the ratios and p-values, and then the coefficients.
         **kwargs
             More lines for the header.
         """
@@ -82,46 +87,182 @@ class CoefficientTables:
         coefficients = self._record.coefficients
         facts = {**self._record.study.facts, "standard errors": "sandwich", **coefficients.facts}
         facts |= {"small sample": RULES[coefficients.small_sample], **more}
-        shown = [name for name in self.summary if self.ratio_name or not name.startswith("exp")]
-        return Report(self._title, facts, self.summary[shown], decimals)
+        table = self.summary
+        shown = table.columns[[1, 5, 6, 9, 0, 2, 3, 4, 8] if self.ratio_name else [0, 2, 3, 4, 8, 9]].tolist()
+        return Report(self._title, facts, table, decimals, shown + ["df"] * coefficients.small_sample)
 
     def _repr_html_(self) -> str | None:
         return self._printable(2, {}).html() if hasattr(self, "_record") else None
 
     def plot(
-        self, columns: Any = None, hazard_ratios: bool = False, ax: Axes | None = None, **errorbar_kwargs: Any
+        self,
+        columns: Any = None,
+        hazard_ratios: bool = False,
+        ax: Axes | None = None,
+        *,
+        cause: Any = None,
+        labels: Mapping[Any, str] | None = None,
+        **errorbar_kwargs: Any,
     ) -> Axes:
-        """Draw the coefficients with their intervals.
+        """Draw a forest plot: the rows of `regression_table`, in a block for each cause.
+
+        A second model on the same axes is drawn beside the first. A spline has only its p-value: see `plot_effect`.
 
         Parameters
         ----------
         columns : optional
-            Covariates, causes or (cause, covariate) pairs; by default all.
+            Covariates, causes or (cause, covariate) pairs; by default all but an intercept.
         hazard_ratios : bool
-            Whether to draw ``exp(coef)``.
+            Whether to draw ``exp(coef)``, on a log axis.
         ax : Axes, optional
+        cause : label or list, optional
+            By default, all.
+        labels : dict, optional
+            Names to print, as in `regression_table`.
         **errorbar_kwargs
-            Styling.
+            Styling, a ``label`` for the legend, or ``figsize``.
         """
-        table = self.summary.iloc[slice(None) if columns is None else self._record.positions(columns), [0, 3, 4]]
+        record, figsize = self._record, errorbar_kwargs.pop("figsize", None)
         if hazard_ratios and self.ratio_name is None:
             raise ValueError("These coefficients are not the logarithms of ratios. Leave out hazard_ratios.")
-        if table.empty:
+        chosen = None if columns is None else record.positions(columns, cause)
+        entries = forest_entries(record, record.some_causes(cause), chosen, Labels(labels), self.alpha, hazard_ratios)
+        if not entries:
             raise ValueError("The model has no covariates to draw. Use plot_cif for its curves.")
-        ax = style.axes(ax, errorbar_kwargs.pop("figsize", (6.4, max(3, 1 + 0.25 * len(table)))))
-        quantity = "coefficient" if self.ratio_name is None else f"{'log ' * (not hazard_ratios)}{self.ratio_name}"
-        label = f"{quantity[0].upper()}{quantity[1:]} ({confidence_level(self.alpha)} interval)"
-        draw_coefficients(ax, table, label, hazard_ratios, errorbar_kwargs)
+        quantity = f"{'log ' * (not hazard_ratios)}{self.ratio_name}" if self.ratio_name else self.coefficient_name
+        name = str(errorbar_kwargs.get("label") or self.label or quantity)
+        ax, level = style.axes(ax, figsize), confidence_level(self.alpha)
+        add_model(ax, Model(entries, name, quantity, level, hazard_ratios, errorbar_kwargs), figsize is not None)
         return ax
 
     @checked_options
-    def wald_test(self, terms: Any, *, null: ArrayLike = 0, alternative: str = "two-sided") -> Result:
+    def contrast(self, profiles: Any, reference: Any, cause: Any = None, *, time: float | None = None) -> pd.DataFrame:
+        """The ratio of each profile of covariates to a reference, through any interactions and splines.
+
+        A column that only one side gives is the same on both, so a treatment's ratio in each subgroup needs the
+        subgroups only once. One that neither gives has its median or commonest level, with a warning if that matters.
+
+        Parameters
+        ----------
+        profiles : dict, Series or DataFrame
+            Values of the raw columns.
+        reference : dict, Series or DataFrame
+            One row, or one for each profile, in the same stratum as it.
+        cause : label or list, optional
+            By default all, under a level for the cause if there are several.
+        time : float, optional
+            When the ratio is wanted, if ``time_interactions`` make it change.
+
+        Returns
+        -------
+        DataFrame
+            With the index of `profiles`: the ``estimate``, its ``se``, ``lower`` and ``upper`` limits that are
+            symmetric on the log scale, and ``p``. A model of differences gives differences.
+
+        Examples
+        --------
+        Men against women, at two ages:
+
+        >>> import cpkit
+        >>> model = cpkit.MissingCauseCoxFitter().fit(cpkit.datasets.load_flchain(), formula="age * sex")
+        >>> model.contrast({"sex": "M", "age": [60, 80]}, {"sex": "F"}, cause=1).iloc[:, :4].round(2)
+           estimate    se  lower  upper
+        0      2.36  0.34   1.78   3.12
+        1      1.40  0.12   1.18   1.66
+        """
+        return Contrasts.read(self._record, profiles, reference, time).tables(cause, self.alpha, bool(self.ratio_name))
+
+    def plot_effect(
+        self,
+        covariate: Hashable,
+        reference: float | None = None,
+        cause: Any = None,
+        *,
+        values: ArrayLike | None = None,
+        at: Any = None,
+        time: float | None = None,
+        labels: Mapping[Any, str] | None = None,
+        ax: Axes | None = None,
+        **kwargs: Any,
+    ) -> Axes:
+        """Draw the `contrast` along one covariate, as for a spline, with pointwise intervals.
+
+        Parameters
+        ----------
+        covariate : column
+        reference : float, optional
+            The value to compare with; by default, the median.
+        cause : label or list, optional
+            By default, all.
+        values : array_like, optional
+            Those to draw, or the two ends of their range; by default, the range of the data.
+        at : dict or DataFrame, optional
+            Values of the columns that interact with it, with a curve for each row. By default they are medians and
+            commonest levels, which the legend names.
+        time : float, optional
+            As in `contrast`.
+        labels : dict, optional
+            Names to print for columns and causes.
+        ax : Axes, optional
+        **kwargs
+            Styling for the lines, or ``figsize``.
+        """
+        curves = effect_curves(self._record, covariate, reference, values, at, time)
+        causes, quantity = self._record.some_causes(cause), self.ratio_name or self.coefficient_name
+        ax, styling = style.axes(ax, kwargs.pop("figsize", None)), {"label": self.label} | kwargs
+        draw_effects(
+            ax, curves, covariate, causes, Labels(labels), self.alpha, quantity, bool(self.ratio_name), styling
+        )
+        return ax
+
+    @checked_options
+    def term_tests(self, cause: Any = None) -> pd.DataFrame:
+        """One Wald test for each term of the formula, such as all the levels of a category or a whole spline.
+
+        A term that is also part of an interaction is tested where the others are 0, or at their reference levels.
+
+        Parameters
+        ----------
+        cause : label or list, optional
+            By default, all.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by (cause, term): the chi-squared ``test_statistic``, the number of ``coefficients``, ``p``,
+            and with ``small_sample=True`` the ``df`` of the variance.
+        """
+        record = self._record
+        terms = {
+            (record.study.causes[index], term.text): [record.places(index)[name] for name in term.names]
+            for index in record.some_causes(cause)
+            for term in record.terms(index)
+            if term.text != INTERCEPT
+        }
+        if not terms:
+            raise ValueError("The model has no covariates to test.")
+        tests = [record.coefficients.test_of(places) for places in terms.values()]
+        table = pd.DataFrame(tests, ordered_index(list(terms), ["cause", "term"]), ["test_statistic", "p", "df"])
+        table.insert(1, "coefficients", [len(places) for places in terms.values()])
+        if len(untested := table.index[table["p"].isna()]):
+            warn(
+                f"The term {listing(untested)} has no test, as a coefficient is not estimable, or there are too few "
+                "failures or clusters for so many. Merge levels, or use fewer knots."
+            )
+        return table if record.coefficients.small_sample else table.drop(columns="df")
+
+    @checked_options
+    def wald_test(
+        self, terms: Any, *, cause: Any = None, null: ArrayLike = 0, alternative: str = "two-sided"
+    ) -> Result:
         """Test that some coefficients equal `null`, jointly.
 
         Parameters
         ----------
         terms : (cause, covariate), covariate, cause, or a list of these
             A covariate alone stands for its coefficients in every cause, and a category for all its levels.
+        cause : label or list, optional
+            Keeps the test to these causes.
         null : float or array_like
             On the scale of the coefficients. For non-inferiority, the logarithm of the margin.
         alternative : {"two-sided", "greater", "less"}
@@ -131,7 +272,9 @@ class CoefficientTables:
         -------
         lifelines.statistics.StatisticalResult
         """
-        return self._record.coefficients.wald_test(self._record.positions(terms), null, alternative)
+        record = self._record
+        test = record.coefficients.wald_test(record.positions(terms, cause), null, alternative)
+        return test.noting(record.study.weight_facts)
 
     @checked_options
     def equal_effects_test(self, covariate: Any) -> Result:
@@ -141,7 +284,9 @@ class CoefficientTables:
         -------
         lifelines.statistics.StatisticalResult
         """
-        return self._record.coefficients.equal_effects_test(self._record.positions(covariate), covariate)
+        record = self._record
+        test = record.coefficients.equal_effects_test(record.positions(covariate), covariate)
+        return test.noting(record.study.weight_facts)
 
     @property
     def _title(self) -> str:

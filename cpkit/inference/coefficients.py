@@ -12,7 +12,7 @@ from scipy import linalg
 
 from cpkit.core import InfluenceFunction
 from cpkit.exceptions import listing, one_of
-from cpkit.inference.results import Result, chi_squared_test, coefficient_table, quadratic_form, untestable
+from cpkit.inference.results import Result, chi_squared_test, coefficient_table, quadratic_form, two_sided_p, untestable
 from cpkit.numerics import student
 from cpkit.numerics.arrays import Array
 
@@ -113,6 +113,35 @@ class Coefficients:
         return coefficient_table(
             self.index, self.estimates, self.errors, alpha, self.degrees, self.diverging, self.small_sample
         )
+
+    def combined(self, weights: Array, alpha: float) -> pd.DataFrame:
+        """The `table` of ``weights @ estimates``."""
+        influence, used = self.influence.chain(weights), weights != 0
+        other = self.other_covariance
+        variance = influence.variance() if other is None else np.maximum((weights @ other * weights).sum(axis=1), 0)
+        degrees = self.degrees_of_freedom
+        if degrees is not None:
+            degrees = np.where(used, degrees, np.inf).min(axis=1)
+        if self.small_sample and not self._is_model_based:
+            degrees = student.combined(influence.degrees_of_freedom(), degrees)
+        estimates, diverging = weights @ self.estimates, (used & self.diverging).any(axis=1)
+        index = pd.RangeIndex(len(weights))
+        return coefficient_table(index, estimates, np.sqrt(variance), alpha, degrees, diverging, self.small_sample)
+
+    def test_of(self, chosen: list[int]) -> tuple[float, float, float]:
+        """Chi squared, p and the small-sample degrees of freedom for the `chosen` being zero, or NaN for no test."""
+        if self.diverging_among(chosen):
+            return np.nan, np.nan, np.nan
+        if len(chosen) == 1:
+            degrees = np.inf if self.degrees is None else self.degrees[chosen[0]]
+            with np.errstate(all="ignore"):
+                z = self.estimates[chosen[0]] / self.errors[chosen[0]]
+            return z**2, float(two_sided_p(z, degrees)), degrees
+        try:
+            test = self.wald_test(chosen, 0, "two-sided")
+        except ValueError:  # too few failures or clusters
+            return np.nan, np.nan, np.nan
+        return test.test_statistic, test.p_value, test.df or np.inf
 
     def wald_test(self, chosen: list[int], null: ArrayLike, alternative: str) -> Result:
         """Test that the coefficients in the positions `chosen` equal `null`."""

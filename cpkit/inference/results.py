@@ -8,7 +8,8 @@ import pandas as pd
 from lifelines.statistics import StatisticalResult
 from numpy.typing import ArrayLike
 
-from cpkit.display.report import NOT_ESTIMABLE, Report
+from cpkit.display.numbers import NOT_ESTIMABLE
+from cpkit.display.report import Report
 from cpkit.exceptions import listing, warn
 from cpkit.numerics import student
 from cpkit.numerics.arrays import Array, ratio
@@ -159,6 +160,13 @@ class Result(StatisticalResult):
         with np.errstate(divide="ignore"):
             table["-log2(p)"] = 0.0 - np.log2(table["p"])
         return table if self.df is None else table.assign(df=self.df)
+
+    def noting(self, facts: Mapping[str, Any]) -> "Result":
+        """Add facts to the header and the attributes. Returns the result itself."""
+        self._facts = {**self._facts, **facts}
+        for name, fact in facts.items():
+            setattr(self, name, fact)
+        return self
 
     def print_summary(self, decimals: int = 2, style: str | None = None, **kwargs: Any) -> None:
         """Print the result as text, "html" or "latex", with `kwargs` added to its header."""

@@ -5,6 +5,7 @@ import pandas as pd
 
 from cpkit.exceptions import listing, warn
 from cpkit.inputs.encoding import Encoder, Formula
+from cpkit.inputs.outcomes import CENSORED
 from cpkit.inputs.powers import mixed
 from cpkit.inputs.sample import Sample
 from cpkit.numerics.arrays import Array, standardise
@@ -18,7 +19,14 @@ class Design:
     ----------
     mixing : ndarray or None
         Where powers are nearly collinear, the matrix that takes the formula's columns to those that are fitted.
+    spans : dict
+        The least and greatest value of each raw column that is a number.
+    tally : dict or None
+        For each column of zeros and ones, the weight of the subjects with a 1: censored, of unknown cause, and
+        of each cause.
     """
+
+    tally: dict[str, Array] | None
 
     def __init__(self, formula: Formula, option: str = "formula") -> None:
         self.encoder = Encoder(formula, option)
@@ -35,6 +43,9 @@ class Design:
         self.encoder.require_row_wise()
         self.names = self.encoder.names
         self.typical = {v.name: v.typical(read, sample.counts) for v, read in zip(self.encoder.variables, values)}
+        numbers = [(v.name, read) for v, read in zip(self.encoder.variables, values) if v.levels is None]
+        self.spans = {name: (float(read.min()), float(read.max())) for name, read in numbers}
+        self.tally = _tally(self.names, matrix, sample)
         self.mixing = self.encoder.netting(matrix)
         matrix = mixed(matrix, self.mixing)
         self.centres, self.scales = standardise(matrix, sample.weights)
@@ -54,6 +65,12 @@ class Design:
             )
         self.limits = plausible_limits(matrix)
         return matrix
+
+    def encode(self, frame: pd.DataFrame) -> Array:
+        """The formula's own columns for new rows, with a warning of any that lie far outside the training data."""
+        terms = self.encoder.transform(frame)
+        self.question_far_rows((mixed(terms, self.mixing) - self.centres) / self.scales)
+        return terms
 
     def unscaled(self, frame: pd.DataFrame) -> Array:
         """The columns that are fitted, before they are centred and scaled."""
@@ -77,6 +94,18 @@ class Design:
 
     def _listing(self, mask: Array) -> str:
         return listing(name for name, chosen in zip(self.names, mask) if chosen)
+
+
+def _tally(names: list[str], matrix: Array, sample: Sample) -> dict[str, Array]:
+    def is_indicator(values: Array) -> bool:
+        return bool(((values == 0) | (values == 1)).all())
+
+    kinds, weights = sample.codes - CENSORED, sample.subject_weights
+    return {
+        name: np.bincount(kinds, weights * values, len(sample.causes) + 2)
+        for name, values in zip(names, matrix.T)
+        if is_indicator(values[:50]) and is_indicator(values)
+    }
 
 
 def plausible_limits(matrix: Array) -> Array:

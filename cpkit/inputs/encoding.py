@@ -71,6 +71,13 @@ class Encoder:
         """The raw columns that each term uses."""
         return {term: [term] for term in self.terms} if self._evaluator is None else self._evaluator.columns_of_terms
 
+    @property
+    def factors_of_terms(self) -> dict[str, dict[str, list[Any] | None]]:
+        """The factors that each term multiplies, each with its levels, or with None if it is a number."""
+        if self._evaluator is None:
+            return {str(variable.name): {str(variable.name): variable.levels} for variable in self.variables}
+        return dict(zip(self.terms, self._evaluator.factors()))
+
     def columns_of(self, frame: pd.DataFrame) -> list[Hashable]:
         """The raw columns that the formula uses, whether or not the frame has them."""
         if (plain := self._plain_columns(frame)) is not None:

@@ -58,6 +58,16 @@ class Evaluator:
     def __call__(self, columns: Columns, n_rows: int) -> Array:
         return self._floats(self._build(columns, n_rows))
 
+    def factors(self) -> list[dict[str, list[Any] | None]]:
+        """For each term, from the text of each factor to its levels, or to None for a number."""
+        states = {code: state for code, (_, state) in self.spec.encoder_state.items()}
+        levels = {code: list(state["categories"]) for code, state in states.items() if "categories" in state}
+        return [
+            {self.formula.as_typed(factor.expr): levels.get(factor.expr) for factor in term.factors}
+            for term in self.spec.term_indices
+            if term not in self._absorbed
+        ]
+
     def uses_other_rows(self, columns: Columns, values: Mapping[str, Array], matrix: Array) -> Array:
         """A mask of the matrix's columns that change when rows are taken out of their frame."""
         suspects = {alias for factor in self.formula.opaque for alias in self.formula.uses(factor)}

@@ -51,6 +51,10 @@ class TimeTerms:
         """Those of a design that interact with time."""
         return [column for term in self._functions for column in _columns(design, term)]
 
+    def interactions(self, design: Design) -> list[tuple[list[str], Encoder]]:
+        """The names of some of a design's columns, with the functions of time that multiply them."""
+        return [(design.encoder.names_of(term), encoder) for term, (encoder, _) in self._functions.items()]
+
     def blocks(self, design: Design, times: Array) -> list[tuple[Array, Array]]:
         """The interactions that apply to a design, at the failure times."""
         blocks = []

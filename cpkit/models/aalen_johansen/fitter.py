@@ -11,10 +11,12 @@ from numpy.typing import ArrayLike
 
 from cpkit.core import AalenJohansen
 from cpkit.display import style
+from cpkit.display.report import Report
 from cpkit.display.stacked import draw_stacked
-from cpkit.exceptions import checked_options, listing, one_of, whole_number
+from cpkit.exceptions import checked_options, each_warning_once, listing, one_of, whole_number
 from cpkit.fitting.late_entry import read_start_time
 from cpkit.fitting.study import Study, options_among
+from cpkit.fitting.tables import RULES
 from cpkit.inference.curve import BANDS, Curve, central_range, curve_of, draw, label_axes, warn_past_follow_up
 from cpkit.inference.paths import Steps
 from cpkit.inference.results import checked_alpha
@@ -25,7 +27,7 @@ from cpkit.inputs.sample import Sample
 from cpkit.inputs.values import plain_label, read_times
 from cpkit.inputs.vectors import ROLE_OF_VECTOR, as_roles, frame_of
 from cpkit.missing.first_stage import FirstStage
-from cpkit.models.aalen_johansen import variances
+from cpkit.models.aalen_johansen import tables, variances
 from cpkit.models.aalen_johansen.interest import find_interest
 from cpkit.models.aalen_johansen.record import Incidences
 from cpkit.models.aalen_johansen.univariate import DEFAULT_LABEL, UnivariateIncidenceFitter
@@ -237,6 +239,63 @@ class ImputedAalenJohansenFitter(UnivariateIncidenceFitter):
             With standard errors, intervals, bands and arithmetic.
         """
         return self._cif(self._record_from(start_time), self._index_of(cause))
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        """Each cause's incidence at a few round times, by (cause, time), beside the counts as recorded.
+
+        Those ``at risk`` include any who leave at that time. ``events`` are the failures so far that are known to be
+        of the cause, and ``unknown`` those whose cause is not.
+        """
+        return self._summary(self._record, None, None)
+
+    def print_summary(
+        self,
+        decimals: int = 3,
+        style: str | None = None,
+        columns: Sequence[str] | None = None,
+        *,
+        times: ArrayLike | None = None,
+        cause: Any = None,
+        start_time: float | None = None,
+        **kwargs: Any,
+    ) -> None:
+        """Print the counts, the method, and each cause's incidence with its interval.
+
+        Parameters
+        ----------
+        decimals : int
+        style : {"ascii", "html", "latex"}, optional
+            By default HTML in a notebook, and text elsewhere.
+        columns : list of str, optional
+            Columns of `summary`, to show in place of the usual ones.
+        times : number or array_like, optional
+            By default, a few round times.
+        cause : label or list, optional
+            By default, all.
+        start_time : float, optional
+            As in `cif`. Failures are counted from then.
+        **kwargs
+            More lines for the header.
+        """
+        record = self._record_from(start_time)
+        numbers = self._summary(record, times, cause)
+        shown = tables.as_text(numbers, record.alpha, decimals) if columns is None else numbers
+        facts = {name: fact for name, fact in record.study.facts.items() if name != "method"}
+        if self.n_imputations is not None:
+            facts["imputations"] = f"{self.n_imputations}, {self.imputation}"
+        facts |= {
+            "variance": "Rubin's rules" if record.rubin else self.variance,
+            "small sample": RULES[self.small_sample],
+        }
+        facts |= {} if record.start_time is None else {"start time": f"{record.start_time:g}"}
+        title = f"cpkit.{type(self).__name__}" + (f": {self._given_label}" if self._given_label else "")
+        Report(title, facts | kwargs, shown, decimals).select(columns).show(style)
+
+    def _summary(self, record: Incidences, times: ArrayLike | None, cause: Any) -> pd.DataFrame:
+        indexes = [self._index_of(label) for label in as_names(cause) or self.causes_ or [self.event_of_interest]]
+        with each_warning_once():
+            return tables.table(record, {index: self._cif(record, index) for index in indexes}, times)
 
     def plot_cif(
         self,

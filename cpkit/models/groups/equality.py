@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cpkit.display.numbers import capitalised, p_phrase
 from cpkit.exceptions import each_warning_once
 from cpkit.inference.curve import Curve, default_span, estimate_at
 from cpkit.inference.results import Result
@@ -34,8 +35,7 @@ def equality_test(record: Comparison, cause: int, n_draws: int = 1000, random_st
 
 def describe(test: Result) -> tuple[str, str]:
     """A test's short name, and its p-value as a journal prints it."""
-    name, p = test.test_name.partition(" of ")[0], test.p_value
-    return name[0].upper() + name[1:], "p < 0.001" if p < 0.001 else f"p = {p:.{3 if p < 0.1 else 2}f}"
+    return capitalised(test.test_name.partition(" of ")[0]), p_phrase(test.p_value)
 
 
 def _interleaved(record: Comparison, cause: int, spans: Array) -> Curve:

@@ -7,7 +7,6 @@ from typing import Any
 
 import autograd.numpy as anp
 import numpy as np
-from matplotlib.ticker import MaxNLocator
 
 from cpkit.display import style
 from cpkit.exceptions import listing, warn
@@ -19,6 +18,7 @@ from cpkit.inputs.frames import as_names
 from cpkit.inputs.outcomes import cause_index
 from cpkit.inputs.values import read_times
 from cpkit.models.aalen_johansen.counts import Counts
+from cpkit.models.aalen_johansen.tables import usual_times
 from cpkit.models.groups.adjustment import Adjustment
 from cpkit.models.groups.grouping import Grouping, with_strata
 from cpkit.numerics.arrays import Array, is_after
@@ -71,16 +71,8 @@ class Comparison:
 
     @cached_property
     def usual_times(self) -> Array:
-        """A few round times that every group, and a twentieth of the sample, reach, for a summary that names none."""
-        process = self.study.first_stage.process
-        counted = process.weights > 0
-        start = self.start_time or (0.0 if process.entry is None else process.entry[counted].min())
-        order = np.argsort(process.durations)
-        end = min(self.last_times.min(), central_range(process.durations[order], process.weights[order])[1])
-        end = end if end > start else self.last_times.min()
-        ticks = np.array([float(f"{t:.12g}") for t in MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(start, end)])
-        times = ticks[is_after(ticks, start) & (ticks < end)]
-        return times if len(times) else np.array([end])
+        """A few round times that every group reaches, for a summary that names none."""
+        return usual_times(self.study.first_stage.process, self.start_time, self.last_times.min())
 
     def starting_at(self, start_time: Any) -> "Comparison":
         """The record of those with no failure by a time."""

@@ -12,6 +12,7 @@ from cpkit.fitting.refit import record_of
 from cpkit.fitting.tables import RULES
 from cpkit.inference.curve import Curve, estimate_at
 from cpkit.inference.results import confidence_level
+from cpkit.models.aalen_johansen.tables import interval_cells
 from cpkit.models.groups.equality import describe, equality_test
 from cpkit.models.groups.record import KINDS, Comparison
 from cpkit.numerics.arrays import Array
@@ -55,16 +56,12 @@ def _at(record: Comparison, group: int, curve: Curve, times: Array) -> pd.DataFr
 def as_text(record: Comparison, numbers: pd.DataFrame, decimals: int) -> pd.DataFrame:
     """The counts, the incidence and its difference, with each estimate and its interval in one cell."""
 
-    def cells(*names: str) -> list[str]:
-        rows = numbers[list(names)].to_numpy()
-        return [
-            "-" if np.isnan(row[0]) else "{:z.{d}f} ({:z.{d}f}, {:z.{d}f})".format(*row, d=decimals) for row in rows
-        ]
-
     level = confidence_level(record.alpha)
     intervals = {
-        f"incidence ({level} CI)": cells("estimate", "lower", "upper"),
-        f"difference ({level} CI)": cells("difference", "difference lower", "difference upper"),
+        f"incidence ({level} CI)": interval_cells(numbers, decimals, "estimate", "lower", "upper"),
+        f"difference ({level} CI)": interval_cells(
+            numbers, decimals, "difference", "difference lower", "difference upper"
+        ),
     }
     return numbers.loc[:, :"estimate"].iloc[:, :-1].assign(**intervals)
 

@@ -1,17 +1,22 @@
 """The test of proportional hazards."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from lifelines.exceptions import ProportionalHazardAssumptionError
 from matplotlib.axes import Axes
 
 from cpkit.core import Martingale, WeightedRiskSet
 from cpkit.display import style
+from cpkit.display.numbers import p_phrase
+from cpkit.display.report import Report
 from cpkit.display.residuals import draw_residuals
+from cpkit.display.text_table import ordered_index
 from cpkit.exceptions import listing, one_of
-from cpkit.inference.results import Result, centred, warn_not_estimable
+from cpkit.fitting.study import Study
+from cpkit.inference.results import Result, centred, quadratic_form, warn_not_estimable
 from cpkit.models.hazards import residuals
 from cpkit.models.hazards.model import HazardModel
 from cpkit.numerics import student
@@ -26,20 +31,25 @@ class ProportionalHazardsCheck(Result):
     summary : DataFrame
         Chi-squared statistics on one degree of freedom and their p-values, by (cause, covariate).
         Both are NaN for a coefficient that is not estimable.
+    by_term : DataFrame
+        The joint test of each term's coefficients, such as a category's or a spline's, by (cause, term).
+    overall : DataFrame
+        The joint test of all the coefficients in the `summary` that are estimable, by cause.
     """
 
     def __init__(
         self,
         models: Mapping[int, HazardModel],
-        causes: list[Any],
-        terms: list[tuple[int, str]],
+        study: Study,
+        term_of: Mapping[tuple[int, str], str],
         transform: str,
-        time_label: str,
         small_sample: bool,
+        alpha: float,
     ) -> None:
         one_of("time_transform", transform, ("rank", "km", "identity", "log"))
-        found = {cause: _statistics(models[cause], transform, small_sample) for cause in dict(terms)}
-        terms = [(cause, name) for cause, name in terms if name in found[cause]]
+        scores = {cause: TimeScores(models[cause], transform, small_sample) for cause in dict(list(term_of))}
+        found, causes = {cause: own.singly() for cause, own in scores.items()}, study.causes
+        terms = [(cause, name) for cause, name in term_of if name in found[cause]]
         if not terms:
             raise ValueError("There is no covariate to test, among those whose effect is constant in time.")
         statistics, p_values, degrees = np.array([found[cause][name] for cause, name in terms]).T
@@ -51,11 +61,14 @@ class ProportionalHazardsCheck(Result):
             "null_distribution": "Hotelling's T squared" if small_sample else "chi squared",
             "degrees_of_freedom": 1,
             "small_sample": small_sample,
+            **study.weight_facts,
         }
         df = degrees if small_sample else None
         super().__init__(p_values, statistics, names, "proportional hazards test", df=df, **facts)
-        self._index_names, self._time_label = ["cause", "covariate"], time_label
-        self._models = [models[cause] for cause, _ in terms]
+        self._index_names, self._time_label = ["cause", "covariate"], study.time_label
+        self._models, self._alpha = [models[cause] for cause, _ in terms], alpha
+        labelled = {causes[cause]: own for cause, own in scores.items()}
+        self.by_term, self.overall = joint_tests(labelled, names, [term_of[term] for term in terms])
 
     def plot(self, ax: Any = None, *, n_bootstraps: int = 0, **kwargs: Any) -> list[Axes]:
         """Draw each coefficient plus its scaled Schoenfeld residuals, with a smooth that should be flat.
@@ -84,7 +97,7 @@ class ProportionalHazardsCheck(Result):
             values = coefficient + residuals.scaled(model, residuals.departures(model, rows))[:, place]
             times, mass = model.process.durations[rows], model.likelihood.mass[rows]
             draw_residuals(panel, times, values, mass, coefficient, n_bootstraps, kwargs)
-            title = f"{style.cause_name(cause)}: {name} ({'p < 0.001' if p < 0.001 else f'p = {p:.3f}'})"
+            title = f"{style.cause_name(cause)}: {name} ({p_phrase(p)})"
             panel.set(
                 title=style.literal(title),
                 xlabel=style.literal(self._time_label),
@@ -106,26 +119,81 @@ def advise(check: ProportionalHazardsCheck, threshold: float, advice: bool, rais
         verdict += f" The effect of {listing(untested)} is not estimable, and was not tested."
     if advice:
         check.print_summary(decimals=3)
+        for title, table in (("By term", check.by_term), ("Overall", check.overall)):
+            if (table["coefficients"] > 1).any():
+                print()
+                Report(title, {}, table, decimals=3).show()
         print(f"\n{verdict}")
     if failing and raise_on_fail:
         raise ProportionalHazardAssumptionError(verdict)
 
 
-def _statistics(model: HazardModel, transform: str, small_sample: bool) -> dict[str, tuple[float, float, float]]:
-    """The statistic, p-value and degrees of freedom of each covariate that does not already interact with time."""
-    likelihood, size = model.likelihood, model.likelihood.size
-    varying = {column for block in likelihood.interactions for column in block.columns}
-    columns = np.array([c for c in range(likelihood.covariates.shape[1]) if c not in varying], dtype=np.intp)
-    added = columns, _standardised_time(model, transform)
-    score, information = model.point.derivatives_for([*likelihood.blocks, added])
-    influence = model.point.score_influence([added]) - model.influence.chain(information[size:, :size])
-    variance = influence.variance()
-    informative = variance > 1e-12 * np.abs(likelihood.mass).sum()  # not so with one failure time
-    statistics = np.where(informative, score[size:] ** 2 / np.where(informative, variance, 1.0), 0.0)
-    statistics[model.diverging[columns]] = np.nan
-    degrees = influence.degrees_of_freedom() + 1 if small_sample else np.full(len(columns), np.inf)
-    p_values = student.hotelling_tail(centred(statistics, influence.n_units if small_sample else np.inf), 1, degrees)
-    return dict(zip((model.names[column] for column in columns), zip(statistics, p_values, degrees)))
+class TimeScores:
+    """The scores for an interaction with time, of those covariates of one cause that have none."""
+
+    def __init__(self, model: HazardModel, transform: str, small_sample: bool) -> None:
+        likelihood, size = model.likelihood, model.likelihood.size
+        varying = {column for block in likelihood.interactions for column in block.columns}
+        columns = np.array([c for c in range(likelihood.covariates.shape[1]) if c not in varying], dtype=np.intp)
+        added = columns, _standardised_time(model, transform)
+        score, information = model.point.derivatives_for([*likelihood.blocks, added])
+        self.names, self.small_sample = [model.names[column] for column in columns], small_sample
+        self.diverging = {model.names[column] for column in columns[model.diverging[columns]]}
+        self._scores = score[size:]
+        self._influence = model.point.score_influence([added]) - model.influence.chain(information[size:, :size])
+        self._covariance = self._influence.covariance()
+        self._informative = np.diag(self._covariance) > 1e-12 * np.abs(likelihood.mass).sum()  # not with one time
+
+    def singly(self) -> dict[str, tuple[float, float, float]]:
+        """The statistic, p-value and degrees of freedom of each."""
+        variance = np.where(self._informative, np.diag(self._covariance), np.inf)
+        statistics = np.where([name in self.diverging for name in self.names], np.nan, self._scores**2 / variance)
+        degrees = self._influence.degrees_of_freedom() + 1 if self.small_sample else np.full(len(variance), np.inf)
+        return dict(zip(self.names, zip(statistics, self._p(statistics, 1, degrees), degrees)))
+
+    def jointly(self, names: Sequence[str]) -> tuple[float, int, float, float]:
+        """The statistic, size, p-value and degrees of freedom of some together; NaN if they cannot be tested."""
+        places = [place for place in map(self.names.index, names) if self._informative[place]]
+        if not names or self.diverging.intersection(names):
+            return np.nan, len(names), np.nan, np.nan
+        if not places:
+            return 0.0, len(names), 1.0, np.inf
+        try:
+            statistic = quadratic_form(self._scores[places], self._covariance[np.ix_(places, places)])
+        except ValueError:  # too few failures or clusters
+            return np.nan, len(places), np.nan, np.nan
+        chosen = self._influence.chain(np.eye(len(self.names))[places])
+        degrees = chosen.joint_degrees_of_freedom() + 1 if self.small_sample else np.inf
+        return statistic, len(places), float(self._p(statistic, len(places), degrees)), degrees
+
+    def _p(self, statistic: Any, size: int, degrees: Any) -> Array:
+        n_units = self._influence.n_units if self.small_sample else np.inf
+        return student.hotelling_tail(centred(statistic, n_units), size, degrees)
+
+
+def joint_tests(
+    scores: Mapping[Any, TimeScores], names: Sequence[tuple[Any, str]], terms: Sequence[str]
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The tests by term and by cause, given the (cause, covariate) and the term of each coefficient."""
+    by_term: dict[tuple[Any, str], list[str]] = {}
+    by_cause: dict[Any, list[str]] = {}
+    for (cause, name), term in zip(names, terms):
+        by_term.setdefault((cause, term), []).append(name)
+        by_cause.setdefault(cause, []).extend([name] * (name not in scores[cause].diverging))
+
+    def table(tests: list[tuple[float, int, float, float]], index: pd.Index) -> pd.DataFrame:
+        found = pd.DataFrame(tests, index, ["test_statistic", "coefficients", "p", "df"])
+        return found if scores[names[0][0]].small_sample else found.drop(columns="df")
+
+    return (
+        table(
+            [scores[c].jointly(own) for (c, _), own in by_term.items()], ordered_index(list(by_term), ["cause", "term"])
+        ),
+        table(
+            [scores[c].jointly(own) for c, own in by_cause.items()],
+            pd.Index(by_cause, name="cause", tupleize_cols=False),
+        ),
+    )
 
 
 def _standardised_time(model: HazardModel, transform: str) -> Array:

@@ -128,10 +128,11 @@ class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter)
         own = self._model_based(slopes.complete_sandwich(), list(informations))
         if not self.small_sample:
             covariance = slopes.influence().covariance() if self._record.coefficients.other_covariance is None else own
-            return chi_squared_test("score test", np.concatenate(scores), covariance)
+            return chi_squared_test("score test", np.concatenate(scores), covariance).noting(self._study.weight_facts)
         counts, terms = self._study.counts, self._study.first_stage.terms.get("cause")
         stage = np.inf if terms is None else cause_model_degrees(1 + len(terms), counts[2:].sum(), counts[1])
-        return score_test("score test", np.concatenate(scores), own, slopes, self._has_plain_subjects, stage)
+        test = score_test("score test", np.concatenate(scores), own, slopes, self._has_plain_subjects, stage)
+        return test.noting(self._study.weight_facts)
 
     @property
     def _has_plain_subjects(self) -> bool:
@@ -221,7 +222,7 @@ class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter)
         *,
         time_transform: str = "rank",
     ) -> ProportionalHazardsCheck:
-        """Test, for each coefficient, that its effect does not change with time.
+        """Test that effects do not change with time: for each coefficient, for each term, and overall.
 
         It is the score test for an interaction with time, under the sandwich variance, so it holds
         with unknown causes, weights and clusters.
@@ -245,13 +246,15 @@ class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter)
         Returns
         -------
         ProportionalHazardsCheck
-            A `StatisticalResult` with a `summary` by (cause, covariate) and a `plot`.
+            A `StatisticalResult` with a `summary` by (cause, covariate), the tables `by_term` and `overall`,
+            and a `plot`.
         """
         self._training_rows(training_df)
         positions = range(len(self._record.coefficients.terms)) if columns is None else self._record.positions(columns)
-        terms = [self._record.coefficients.terms[position] for position in positions]
+        term_of = {(c, name): term.text for c in self._models for term in self._record.terms(c) for name in term.names}
+        terms = {name: term_of[name] for name in (self._record.coefficients.terms[position] for position in positions)}
         check = ProportionalHazardsCheck(
-            self._models, self.causes_, terms, time_transform, self._study.time_label, self.small_sample
+            self._models, self._study, terms, time_transform, self.small_sample, self.alpha
         )
         if show_plots:
             check.plot(n_bootstraps=plot_n_bootstraps)

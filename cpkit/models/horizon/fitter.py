@@ -86,6 +86,7 @@ class HorizonRegressionFitter(EstimatingFitter):
             raise ValueError(f"For outcome={outcome!r}, link must be one of {list(RATIOS[outcome])}, not {link!r}.")
         self.horizon, self.outcome, self.link = horizon, outcome, link or next(iter(RATIOS[outcome]))
         self.ratio_name = RATIOS[outcome][self.link]
+        self.coefficient_name = "risk difference" if outcome == "incidence" else "difference in mean time lost"
 
     def set_params(self, **params: Any) -> Self:
         """Change some of the constructor's arguments, and discard any fit. A new outcome has its default link."""

@@ -1,0 +1,134 @@
+"""The effect of one profile of covariates against another."""
+
+import re
+from collections.abc import Collection, Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cpkit.exceptions import each_warning_once, listing, suggestion, warn
+from cpkit.fitting.regression import Regression
+from cpkit.inference.results import warn_not_estimable
+from cpkit.inputs.frames import read_profiles
+from cpkit.inputs.values import read_times
+from cpkit.numerics.arrays import Array
+
+
+@dataclass(frozen=True)
+class Contrasts:
+    """Some profiles, each beside its reference, with every column of the model filled in.
+
+    Attributes
+    ----------
+    assumed : list
+        The columns that neither gave, which have their typical values.
+    """
+
+    record: Regression[Any]
+    profiles: pd.DataFrame
+    references: pd.DataFrame
+    assumed: list[Hashable]
+    time: float | None
+
+    @classmethod
+    def read(cls, record: Regression[Any], profiles: Any, reference: Any, time: Any) -> "Contrasts":
+        """What one side leaves out it takes from the other."""
+        typical, strata = record.covariates.typical(), record.covariates.strata
+        given, base = read_profiles(profiles), read_profiles(reference)
+        if not len(given) or len(base) not in (1, len(given)):
+            raise ValueError(f"There are {len(given)} profiles and {len(base)} references. Give one, or one for each.")
+        assumed = [name for name in typical if name not in given and name not in base]
+        for frame in (given, base):
+            absent = [name for name in typical if name not in frame]
+            for name in frame:  # a misspelt name would quietly leave that column the same on both sides
+                if suggestion(name, absent) or len(absent) == len(typical):
+                    require_column(name, typical)
+        base = base.iloc[np.arange(len(given)) % len(base)].set_axis(given.index)
+
+        def filled(own: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
+            values = {n: own[n].array if n in own else other[n].array if n in other else typical[n] for n in typical}
+            return pd.DataFrame(values, given.index)
+
+        if time is not None and (np.ndim(time) or not record.covariates.time_terms):
+            raise ValueError("time must be one number, and is only for a model with time_interactions.")
+        pairs = filled(given, base), filled(base, given)
+        if (strata.encode(pairs[0]) != strata.encode(pairs[1])).any():
+            raise ValueError(
+                f"A profile and its reference differ in the strata {listing(strata.columns)}. Each stratum has a "
+                "baseline of its own, so there is no ratio between them. Compare within a stratum, or compare curves."
+            )
+        return cls(record, *pairs, assumed, None if time is None else float(read_times(time, "time")[0]))
+
+    def table(self, cause: int, alpha: float, as_ratios: bool) -> pd.DataFrame:
+        """The estimate, se, lower, upper and p of each profile, and any degrees of freedom."""
+        coefficients, weights = self.record.coefficients, self._weights(cause)
+        if diverging := coefficients.diverging_among(np.flatnonzero(weights.any(axis=0))):
+            warn_not_estimable(diverging, "the contrasts that use it are NaN")
+        found = coefficients.combined(weights, alpha).set_axis(self.profiles.index)
+        estimate, se, lower, upper = found.iloc[:, [0, 2, 3, 4]].to_numpy().T
+        estimate, se = (np.where(np.isnan(lower), np.nan, values) for values in (estimate, se))
+        if as_ratios:
+            with np.errstate(over="ignore"):
+                estimate, se, lower, upper = np.exp(estimate), se * np.exp(estimate), np.exp(lower), np.exp(upper)
+        columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
+        return found.assign(**columns)[[*columns, "p", *["df"] * coefficients.small_sample]]
+
+    def tables(self, cause: Any, alpha: float, as_ratios: bool) -> pd.DataFrame:
+        """That of the one cause, or of several under a level for the cause."""
+        causes, labels = self.record.some_causes(cause), self.record.study.causes
+        with each_warning_once():
+            tables = [self.table(index, alpha, as_ratios) for index in causes]
+        if assumed := {name: value for name, value in self.modifiers(causes).items() if name in self.assumed}:
+            warn(f"The contrast depends on {listing(assumed)}, taken to be {listing(assumed.values())}. Give a value.")
+        if len(causes) == 1 and not pd.api.types.is_list_like(cause):
+            return tables[0]
+        return pd.concat(tables, keys=[labels[index] for index in causes], names=["cause"])
+
+    def modifiers(self, causes: list[int]) -> dict[Hashable, Any]:
+        """The unchanged columns that share a term with a changed one, and their values in the first profile."""
+        changed = {str(name) for name, values in self.profiles.items() if _differ(values, self.references[name])}
+        terms = [
+            term for cause in causes for term in self.record.covariates.designs[cause].encoder.columns_of_terms.values()
+        ]
+        partners = {name for columns in terms if changed.intersection(columns) for name in columns} - changed
+        return {name: values.iloc[0] for name, values in self.profiles.items() if str(name) in partners}
+
+    def _weights(self, cause: int) -> Array:
+        """The contrasts, as rows of weights on all the coefficients."""
+        record, places = self.record, self.record.places(cause)
+        design = record.covariates.designs[cause]
+        with each_warning_once():
+            gaps = dict(zip(design.names, (design.encode(self.profiles) - design.encode(self.references)).T))
+        for names, encoder in record.covariates.time_terms.interactions(design):
+            if self.time is None and any(gaps[name].any() for name in names):
+                raise ValueError(
+                    f"The effect of {listing(names)} changes with time, so it has no one ratio. Give time=."
+                )
+            factors = np.zeros(len(encoder.names))
+            if self.time is not None:
+                encoder.require_row_wise()
+                factors = encoder.transform(pd.DataFrame({"t": [self.time]}))[0]
+            gaps |= {f"{name}:{own}": gaps[name] * at for name in names for own, at in zip(encoder.names, factors)}
+        words = {word for name in places.keys() - gaps.keys() for word in re.findall(r"\w+", name)}
+        if gaps.keys() - places.keys() or words & set(map(str, design.typical)):
+            raise ValueError(
+                f"A contrast needs one coefficient for each of the formula's columns, {listing(design.names)}, but "
+                f"this model has {listing(places)}. Combine params_ and variance_matrix_ yourself."
+            )
+        weights = np.zeros((len(self.profiles), len(record.coefficients.terms)))
+        for name, gap in gaps.items():
+            weights[:, places[name]] = gap
+        return weights
+
+
+def require_column(name: Any, columns: Collection[Hashable]) -> None:
+    if name not in list(columns):
+        raise ValueError(
+            f"The model does not use the column {name!r}.{suggestion(name, columns)} It uses {listing(columns)}."
+        )
+
+
+def _differ(values: pd.Series, others: pd.Series) -> bool:
+    return bool((values.to_numpy(object) != others.to_numpy(object)).any())

@@ -1,0 +1,109 @@
+"""The figures of a regression's effects."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
+
+from cpkit.display import style
+from cpkit.display.curves import annotate, draw_curve, mark_no_effect, scale_as_ratios, thin_shading
+from cpkit.display.forest import Entry, Key
+from cpkit.display.numbers import capitalised, interval_text, p_phrase
+from cpkit.exceptions import each_warning_once
+from cpkit.fitting.contrasts import Contrasts, require_column
+from cpkit.fitting.lines import Labels, lines_of
+from cpkit.fitting.regression import Regression
+from cpkit.inference.results import confidence_level
+from cpkit.inputs.frames import read_profiles
+from cpkit.inputs.values import finite_numbers
+
+N_POINTS = 100
+
+
+def forest_entries(
+    record: Regression[Any], causes: list[int], chosen: list[int] | None, labels: Labels, alpha: float, as_ratios: bool
+) -> dict[Key, Entry]:
+    """What the forest plot shows of each line."""
+    limits, entries = record.coefficients.table(alpha).iloc[:, [1, 5, 6] if as_ratios else [0, 3, 4]].to_numpy(), {}
+    for cause in causes:
+        label = record.study.causes[cause]
+        for line in lines_of(record, cause, labels, chosen):
+            key = (
+                labels(label, style.cause_name(label)),
+                line.variable,
+                "" if line.is_flag or line.is_curve else line.level,
+            )
+            while key in entries:  # two terms were given one label
+                key = key[0], f"{key[1]}\N{ZERO WIDTH SPACE}", key[2]
+            if line.is_curve:
+                entries[key] = Entry(f"{line.level}, {p_phrase(record.coefficients.test_of(line.places)[1])}")
+            elif line.places:
+                estimate, lower, upper = limits[line.places[0]]
+                text = interval_text(estimate, lower, upper, as_ratios)
+                entries[key] = Entry(text, None if np.isnan(lower) else (estimate, lower, upper))
+            elif not line.is_flag:
+                entries[key] = Entry("reference", is_reference=True)
+    return entries
+
+
+def effect_curves(
+    record: Regression[Any], covariate: Hashable, reference: Any, values: ArrayLike | None, at: Any, time: Any
+) -> list[Contrasts]:
+    """For each row of `at`, the contrasts along a covariate."""
+    typical = record.covariates.typical()
+    require_column(covariate, typical)
+    spans = {name: span for design in record.covariates.designs.values() for name, span in design.spans.items()}
+    if covariate not in spans:
+        raise ValueError(f"{covariate!r} is a category or a stratum, and has no curve. Use plot or contrast.")
+    if values is None and np.isnan(spans[covariate]).any():
+        raise ValueError(f"This fit did not keep the range of {covariate!r}. Give the values to draw, as values=.")
+    reference = typical[covariate] if reference is None else reference
+    if np.ndim(reference) or isinstance(reference, Mapping):
+        raise TypeError(f"reference must be one value of {covariate!r}, not {reference!r}. Other columns go in at=.")
+    grid = np.linspace(*spans[covariate], N_POINTS) if values is None else values
+    grid = np.unique(finite_numbers(pd.Series([reference, *np.ravel(grid)], name=covariate)))
+    grid = grid if len(grid) > 3 else np.union1d(grid, np.linspace(grid[0], grid[-1], N_POINTS))  # only its ends
+    settings = pd.DataFrame(index=[0]) if at is None else read_profiles(at)
+    for name in settings:
+        require_column(name, [other for other in typical if other != covariate])
+    profiles, rows = pd.DataFrame({covariate: grid}, grid), settings.to_dict("records") or [{}]
+    return [Contrasts.read(record, profiles, {**row, covariate: reference}, time) for row in rows]
+
+
+def draw_effects(
+    ax: Axes,
+    curves: list[Contrasts],
+    covariate: Hashable,
+    causes: list[int],
+    labels: Labels,
+    alpha: float,
+    quantity: str,
+    as_ratios: bool,
+    styling: Mapping[str, Any],
+) -> None:
+    """A line with its pointwise limits for each cause and setting."""
+    record, drawn, earlier = curves[0].record, style.lines_drawn(ax), ax.dataLim.intervaly.copy()
+    pairs = [(cause, curve) for cause in causes for curve in curves]
+    with each_warning_once():
+        tables = [curve.table(cause, alpha, as_ratios) for cause, curve in pairs]
+    for number, ((cause, curve), table) in enumerate(zip(pairs, tables), drawn):
+        line, label = style.line_style(number, number, styling), record.study.causes[cause]
+        setting = {labels(name): value for name, value in curve.modifiers([cause]).items()}
+        setting |= {} if curve.time is None else {record.study.time_label: curve.time}
+        parts = line.get("label"), labels(label, style.cause_name(label)), style.profile_name(setting)
+        draw_curve(ax, table["estimate"], table, False, line | {"label": ", ".join(str(p) for p in parts if p)})
+    thin_shading(ax)
+    mark_no_effect(ax, float(as_ratios))
+    if as_ratios:  # the limits at the sparse ends of a spline must not flatten it
+        ends = [table[["lower", "upper"]].stack().quantile([0.05, 0.95]) for table in tables]
+        scale_as_ratios(ax, np.concatenate([*(table["estimate"] for table in tables), *ends]), earlier)
+    against = f"{quantity} against {float(curves[0].references[covariate].iloc[0]):g}"
+    annotate(
+        ax,
+        labels(covariate),
+        style.name_of_axis(ax, capitalised(against)),
+        f"{confidence_level(alpha)} pointwise intervals",
+    )

@@ -1,0 +1,212 @@
+"""Whose causes are unknown, and what they are expected to have been."""
+
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from cpkit.display import style
+from cpkit.display.numbers import capitalised, count_text
+from cpkit.display.report import Report
+from cpkit.display.text_table import TextTable, ordered_index
+from cpkit.exceptions import checked_options, collected_warnings, listing, warn
+from cpkit.fitting.lines import Labels
+from cpkit.fitting.study import Study, options_among
+from cpkit.inputs.covariates import Covariates, require_causes
+from cpkit.inputs.encoding import Formula
+from cpkit.inputs.frames import as_names
+from cpkit.inputs.roles import Roles
+from cpkit.inputs.sample import Sample
+from cpkit.inputs.values import factorise, read_times
+from cpkit.inputs.variables import Variable
+from cpkit.missing.first_stage import FirstStage
+from cpkit.numerics.arrays import Array, last_index
+from cpkit.tables.comparison import Comparison, Row
+
+MOST_LEVELS = 30  # of a column that nobody asked for
+
+
+@dataclass(frozen=True)
+class UnknownCauses:
+    """Failures of known and unknown cause, compared.
+
+    Attributes
+    ----------
+    table : TextTable
+        All of it as text, with ``to_latex``, ``to_excel`` and ``to_html``.
+    summary : DataFrame
+        By (variable, level): the counts or means among failures whose cause is known, partly known or unknown, and
+        among all. Then the ``percent unknown`` and the standardised ``difference`` of the unknown from the known,
+        in both of which the partly known count as unknown. Periods of follow-up come last.
+    counts : DataFrame
+        By cause: the failures ``recorded`` as that cause, and those ``expected`` once the rest are shared out.
+    facts : dict
+        How the data were read, and the terms of the cause model.
+    """
+
+    table: TextTable
+    summary: pd.DataFrame
+    counts: pd.DataFrame
+    facts: Mapping[str, Any]
+
+    def __repr__(self) -> str:
+        return self._report.text()
+
+    def _repr_html_(self) -> str:
+        return self._report.html()
+
+    @property
+    def _report(self) -> Report:
+        return Report("<cpkit: failures of known and unknown cause>", self.facts, self.table)
+
+
+@checked_options
+def describe_unknown_causes(
+    df: Any,
+    duration_col: Hashable = None,
+    event_col: Hashable = None,
+    *,
+    formula: Formula | Mapping[Any, Formula] | None = None,
+    times: ArrayLike | None = None,
+    labels: Mapping[Any, str] | None = None,
+    cause_col: Hashable = None,
+    censored: Any = None,
+    unknown: Any = None,
+    candidates: Mapping[Any, Any] | None = None,
+    misclassification: pd.DataFrame | None = None,
+    auxiliary: Any = None,
+    cause_formula: Formula | None = None,
+    eligible_col: Hashable = None,
+    cause_offset: Mapping[Any, float] | None = None,
+    entry_col: Hashable = None,
+    id_col: Hashable = None,
+    strata: Any = None,
+    weights_col: Hashable = None,
+    weight_type: str | None = None,
+    cluster_col: Hashable = None,
+) -> UnknownCauses:
+    """Compare the failures of known and unknown cause, by covariate and over time, and share out the unknown.
+
+    A variable that differs between them, and bears on the cause, belongs in the model's formula or among its
+    auxiliaries. No table can show that causes are missing at random: see `sensitivity_analysis`.
+
+    Parameters
+    ----------
+    df : DataFrame
+    duration_col, event_col : column, optional
+    formula : str or list, optional
+        Its columns are compared, and its terms join the cause model, so that the expected counts are those of a
+        regression with this formula. By default every column without another role is compared, missing values
+        and all, and the cause model has only time, strata and auxiliaries.
+    times : array_like, optional
+        Where to cut follow-up into periods; by default, at the quartiles of the failures.
+    labels : dict, optional
+        Names to print for columns, causes and (column, level) pairs.
+    eligible_col : column, optional
+        Only the failures that it marks are compared.
+    cause_col, censored, unknown, candidates, misclassification, auxiliary, cause_formula, cause_offset
+    entry_col, id_col, strata, weights_col, weight_type, cluster_col
+        As in the regressions' `fit`. Counts and means carry any weights. Clusters change neither.
+
+    Returns
+    -------
+    UnknownCauses
+        With a `table` for a paper, and its numbers in `summary` and `counts`.
+
+    Examples
+    --------
+    >>> import cpkit
+    >>> found = cpkit.describe_unknown_causes(cpkit.datasets.load_flchain(), formula="age + sex")
+    >>> found.counts.round(1)
+           recorded  expected
+    cause
+    1         745.0     758.5
+    2         567.0     574.2
+    3         819.0     836.3
+    """
+    options, names = options_among(locals()), Labels(labels)
+    sample = Sample(df, Roles.among(options))
+    require_causes(sample)
+    covariates = None if formula is None else Covariates(sample, formula)
+    matrices = {} if covariates is None else covariates.learn(sample)
+    study = Study(sample, FirstStage(sample, covariates, matrices, "mpple", options, 0.05), options)
+
+    everyone, compared = Comparison(sample, sample.failed), Comparison(sample, sample.eligible)
+    totals = [everyone.total("Failures")] + [compared.total("Eligible failures")] * (eligible_col is not None)
+    columns = sample.roles.free_columns(sample.frame) if covariates is None else list(covariates.typical())
+    asked = [*as_names(strata), *as_names(auxiliary), *study.first_stage.columns]
+    columns = [c for c in dict.fromkeys([*columns, *asked]) if c in sample.frame and c != sample.roles.duration_col]
+    rows = [*totals, *_by_column(sample, compared, columns, asked if formula is None else columns, names)]
+    rows += _by_period(sample, compared, times, names(sample.roles.duration_col, study.time_label))
+
+    shares, by_cause = study.first_stage.process.shares, {}
+    for index, cause in enumerate(study.causes):
+        name = names(cause, style.cause_name(cause))
+        if misclassification is not None:
+            by_cause["Recorded as", name] = everyone.sums(sample.codes == index)
+        by_cause["Expected failures", name] = everyone.sums(shares[:, index])
+    cells = {row.key: row.cells for row in rows}
+    for key in sorted(by_cause, key=lambda key: key[0], reverse=True):
+        cells[key] = [*map(count_text, by_cause[key]), "", ""]
+    headings = [*map(capitalised, everyone.kinds), "% unknown", "Std. diff."]
+    table = TextTable(list(cells.values()), ordered_index(list(cells), ["variable", "level"]), headings)
+    index = ordered_index([row.key for row in rows], ["variable", "level"])
+    summary = pd.DataFrame([row.numbers for row in rows], index, [*everyone.kinds, "percent unknown", "difference"])
+    counts = {"recorded": study.counts[2:], "expected": sample.weights @ shares}
+    causes = pd.Index(study.causes, name="cause", tupleize_cols=False)
+    facts = {name: fact for name, fact in study.facts.items() if name != "method" and not name.startswith("failures")}
+    return UnknownCauses(table, summary, pd.DataFrame(counts, causes), facts)
+
+
+def _by_column(
+    sample: Sample, compared: Comparison, columns: list[Hashable], asked: list[Hashable], labels: Labels
+) -> Iterator[Row]:
+    skipped = []
+    for name in columns:
+        values = sample.frame[name][compared.rows]
+        is_there = values.notna().to_numpy()
+        try:
+            with collected_warnings():  # they are about coefficients
+                variable, read = Variable.learn(values[is_there])
+        except ValueError:
+            if name in asked:
+                raise
+            variable = None
+        if variable is None or (name not in asked and len(variable.levels or ()) > MOST_LEVELS):
+            skipped.append(name)
+            continue
+        levels = variable.levels
+        if levels is None and len(np.unique(read)) <= 2:
+            read, levels = factorise(pd.Series(read))
+        if levels is None:
+            yield compared.mean(labels(name), read, is_there)
+        else:
+            yield from compared.levels(labels(name), [labels.level(name, level) for level in levels], read, is_there)
+        if not is_there.all():
+            yield from compared.levels(labels(name), ["(missing)"], is_there.astype(int))
+    if skipped:
+        warn(f"Column {listing(skipped)} is neither numbers nor a few levels, and is left out. Choose with formula=.")
+
+
+def _by_period(sample: Sample, compared: Comparison, times: ArrayLike | None, name: str) -> Iterator[Row]:
+    durations = sample.durations[compared.rows]
+    if not len(durations):
+        return
+    cuts: Array = _quartiles(durations, compared.weights) if times is None else read_times(times)
+    cuts = np.unique(cuts[cuts < durations.max()])
+    ends = [f"{cut:g}" for cut in cuts]
+    periods = [f"over {start} to {end}" if start else f"up to {end}" for start, end in zip(["", *ends], ends)]
+    codes = last_index(cuts, durations, strict=True) + 1
+    yield from compared.levels(name, [*periods, f"over {ends[-1]}" if ends else "any"], codes)
+
+
+def _quartiles(values: Array, weights: Array) -> Array:
+    """To three figures."""
+    order = np.argsort(values)
+    running = weights[order].cumsum()
+    return np.array(
+        [float(f"{values[order[np.searchsorted(running, q * running[-1])]]:.3g}") for q in (0.25, 0.5, 0.75)]
+    )
