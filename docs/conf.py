@@ -1,13 +1,20 @@
 """Sphinx settings. Formulas become MathML when the pages are built, so that reading them needs no network."""
 
+import sys
+from pathlib import Path
+
 from docutils import nodes
 from latex2mathml.converter import convert
 
+sys.path.append(str(Path(__file__).parent))  # for outputs.py
+
 project, copyright = "cpkit", "2026, the cpkit developers"
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "sphinx.ext.napoleon", "outputs"]
 exclude_patterns = ["_build"]
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
+default_role = "literal"
+autosummary_generate = False
 autodoc_typehints = "none"
 autodoc_member_order = "groupwise"
 napoleon_use_ivar = True
@@ -16,6 +23,8 @@ strip_signature_backslash = True  # keeps the underscore that ends a fitted attr
 toc_object_entries_show_parents = "hide"
 html_theme = "furo"
 html_title = "cpkit"
+html_static_path = ["_static"]
+html_css_files = ["manual.css"]
 html_math_renderer = "mathml"
 
 
