@@ -11,6 +11,7 @@ from cpkit.models.fine_gray.fitter import FineGrayFitter
 from cpkit.models.groups.fitter import GroupIncidenceFitter
 from cpkit.models.horizon.fitter import HorizonRegressionFitter
 from cpkit.models.sieve.fitter import IntervalCensoredSieveFitter
+from cpkit.pooling import pool
 from cpkit.resampling import bootstrap
 from cpkit.sensitivity import sensitivity_analysis
 from cpkit.tables import describe_unknown_causes, regression_table
@@ -34,6 +35,7 @@ __all__ = [
     "bootstrap",
     "datasets",
     "describe_unknown_causes",
+    "pool",
     "read_process",
     "regression_table",
     "sensitivity_analysis",

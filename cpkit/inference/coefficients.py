@@ -93,7 +93,9 @@ class Coefficients:
             return self
         other = None if self.other_covariance is None else matrix @ self.other_covariance @ matrix.T
         estimates, influence, loadings = matrix @ self.estimates, self.influence.chain(matrix), matrix * self.errors
-        return replace(self, estimates=estimates, influence=influence, other_covariance=other, loadings=loadings)
+        diverging = (matrix != 0) @ np.broadcast_to(self.diverging, len(self.terms))
+        changes: dict[str, Any] = {"other_covariance": other, "loadings": loadings, "diverging": diverging}
+        return replace(self, estimates=estimates, influence=influence, **changes)
 
     def _joint_test(self, name: str, contrasts: Array, distance: Array, **facts: Any) -> Result:
         covariance = contrasts @ self.covariance @ contrasts.T

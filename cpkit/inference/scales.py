@@ -1,11 +1,19 @@
 """The scales on which intervals are symmetric."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from cpkit.exceptions import warn
 from cpkit.numerics.arrays import Array
 
 RANGES = {"plain": (-np.inf, np.inf), "log": (0.0, np.inf), "log-log": (0.0, 1.0)}
+# The way to each scale, its slope, and the way back.
+TRANSFORMS: dict[str, tuple[Callable[[Array], Array], ...]] = {
+    "plain": (np.asarray, np.ones_like, np.asarray),
+    "log": (np.log, np.reciprocal, np.exp),
+    "log-log": (lambda p: np.log(-np.log(p)), lambda p: 1 / (p * np.log(p)), lambda x: np.exp(-np.exp(x))),
+}
 
 
 def within_range(estimate: Array, scale: str, quiet: bool = False) -> Array:

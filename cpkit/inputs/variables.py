@@ -41,6 +41,15 @@ class Variable:
     @classmethod
     def learn(cls, values: pd.Series, as_category: bool = False) -> tuple["Variable", Array]:
         """The variable, and its numbers or level codes."""
+        try:
+            return cls._learn(values, as_category)
+        except ValueError as error:
+            if values.isna().any() and " is missing" in str(error):
+                error.args = (f"{error} To keep them, impute several data sets and combine the fits with cpkit.pool.",)
+            raise
+
+    @classmethod
+    def _learn(cls, values: pd.Series, as_category: bool) -> tuple["Variable", Array]:
         if not (as_category or _is_category(values)):
             kind = bool if kind_of(values) == "boolean" else np.int64 if values.dtype.kind in "iu" else float
             return cls(values.name, None, np.empty(0, kind)), finite_numbers(values)

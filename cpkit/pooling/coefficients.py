@@ -1,0 +1,97 @@
+"""Coefficients pooled over imputations, and their joint tests."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self, cast
+
+import numpy as np
+import pandas as pd
+
+from cpkit.core import InfluenceFunction
+from cpkit.inference import rubin
+from cpkit.inference.coefficients import Coefficients
+from cpkit.inference.results import Result, coefficient_table, quadratic_form
+from cpkit.numerics import student
+from cpkit.numerics.arrays import Array, ratio
+
+
+@dataclass(frozen=True)
+class PooledCoefficients(Coefficients):
+    """The mean of some `parts`, under Rubin's total covariance. It has no influence function."""
+
+    parts: tuple[Coefficients, ...] = ()
+
+    @classmethod
+    def of(cls, fitted: Sequence[Coefficients]) -> Self:
+        """From coefficients that have the same terms, in any order."""
+        first, count = fitted[0], len(fitted)
+        parts = tuple(_in_order(part, first.terms) for part in fitted)
+        estimates = np.array([part.estimates for part in parts])
+        diverging = np.any([np.broadcast_to(part.diverging, len(first.terms)) for part in parts], axis=0)
+        facts = {name: fact for name, fact in first.facts.items() if all(p.facts.get(name) == fact for p in parts)}
+        facts |= {"standard errors": "Rubin's rules", "imputed data sets": count}
+        none, total = cast(InfluenceFunction, None), rubin.pool(*_within_and_between(parts), count)[0]
+        settings: dict[str, Any] = {"diverging": diverging, "small_sample": first.small_sample, "parts": parts}
+        return cls(first.causes, first.terms, estimates.mean(axis=0), none, facts, total, **settings)
+
+    @property
+    def missing_information(self) -> Array:
+        """The part of each coefficient's variance that is due to the imputed values."""
+        return 1 - ratio(np.diag(_within_and_between(self.parts)[0]), np.diag(self.covariance))
+
+    @cached_property
+    def degrees(self) -> Array:
+        within, between = map(np.diag, _within_and_between(self.parts))
+        own = rubin.pool(within, between, len(self.parts))[1]
+        return student.combined(own, rubin.typical_degrees([part.degrees for part in self.parts]))
+
+    def table(self, alpha: float) -> pd.DataFrame:
+        return super().table(alpha).assign(df=np.where(self.diverging, np.nan, self.degrees))
+
+    def combined(self, weights: Array, alpha: float) -> pd.DataFrame:
+        tables = [part.combined(weights, alpha) for part in self.parts]
+        estimates, errors = (np.array([table[name] for table in tables]) for name in ("coef", "se(coef)"))
+        estimate, variance, own = rubin.pool_on_scale(estimates, errors**2, "plain")
+        degrees = student.combined(own, rubin.typical_degrees([table.get("df") for table in tables]))
+        diverging = ((weights != 0) & self.diverging).any(axis=1)
+        return coefficient_table(tables[0].index, estimate, np.sqrt(variance), alpha, degrees, diverging, True)
+
+    def joint_degrees(self, contrasts: Array) -> float:
+        return float(student.combined(self._increase(contrasts)[1], self._complete_degrees(contrasts)))
+
+    def _joint_test(self, name: str, contrasts: Array, distance: Array, **facts: Any) -> Result:
+        """Li, Raghunathan and Rubin's test, which takes every contrast to have lost the same part of its information.
+
+        The total covariance will not do: that between a few imputations is far too noisy to be inverted.
+        """
+        within, size = contrasts @ _within_and_between(self.parts)[0] @ contrasts.T, len(contrasts)
+        statistic = quadratic_form(distance, within) / (1 + self._increase(contrasts)[0])
+        degrees, complete = self.joint_degrees(contrasts), self._complete_degrees(contrasts)
+        # Hotelling's allowance for a noisy matrix is due to the complete-data variance alone.
+        scaled = statistic * (1 + (size - 1) / degrees) / (1 + (size - 1) / complete)
+        facts = {"null_distribution": "F", "degrees_of_freedom": size, **facts, "imputations": len(self.parts)}
+        p = float(student.hotelling_tail(scaled, size, degrees))
+        return Result(p, statistic, test_name=name, df=degrees, **facts, small_sample=self.small_sample)
+
+    def _increase(self, contrasts: Array) -> tuple[float, float]:
+        """The mean relative increase in some contrasts' variance, and its degrees of freedom."""
+        within, between = (contrasts @ matrix @ contrasts.T for matrix in _within_and_between(self.parts))
+        return rubin.joint_increase(within, between, len(self.parts))
+
+    def _complete_degrees(self, contrasts: Array) -> float:
+        return float(rubin.typical_degrees([part.joint_degrees(contrasts) for part in self.parts]))
+
+
+def _within_and_between(parts: Sequence[Coefficients]) -> tuple[Array, Array]:
+    deviations = np.array([part.estimates - parts[0].estimates for part in parts])
+    deviations -= deviations.mean(axis=0)
+    return np.mean([part.covariance for part in parts], axis=0), deviations.T @ deviations / (len(parts) - 1)
+
+
+def _in_order(part: Coefficients, terms: list[tuple[int, str]]) -> Coefficients:
+    if part.terms == terms:
+        return part
+    order = [part.terms.index(term) for term in terms]
+    rubins = None if part.degrees_of_freedom is None else part.degrees_of_freedom[order]
+    return replace(part.mapped(np.eye(len(terms))[order]), terms=terms, degrees_of_freedom=rubins)

@@ -1,0 +1,89 @@
+"""Curves pooled over imputations, time by time."""
+
+from collections.abc import Sequence
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
+
+from cpkit._storage import Versioned
+from cpkit.display import style
+from cpkit.display.curves import draw_curve, mark_no_effect
+from cpkit.exceptions import checked_options, each_warning_once, one_of
+from cpkit.inference import rubin, scales
+from cpkit.inference.curve import Curve, is_step, label_axes, pointwise, setting_of
+from cpkit.inference.results import critical_value
+from cpkit.numerics import student
+
+
+class PooledCurve(Versioned):
+    """One curve from each imputed data set, pooled by Rubin's rules. `cpkit.pool` makes it.
+
+    The curves are averaged on the scale of their intervals: log(−log) for an incidence, log for a hazard or a
+    ratio, and plain for a difference. The rules give no band or supremum test. For a difference, a ratio or an
+    integral, take it within each fit and pool those curves.
+
+    Attributes
+    ----------
+    curves : list of Curve
+    """
+
+    def __init__(self, curves: Sequence[Curve]) -> None:
+        self.curves = list(curves)
+
+    @cached_property
+    def timeline(self) -> np.ndarray:
+        """The times of all the curves."""
+        return reduce(np.union1d, (curve.timeline for curve in self.curves))
+
+    def at(self, times: ArrayLike | None = None) -> pd.DataFrame:
+        """The estimate, its standard error and its pointwise interval, as in `Curve.at`."""
+        setting = setting_of(self.curves[0])
+        with each_warning_once():
+            wanted, estimates, variances, degrees = zip(
+                *(pointwise(curve, self.timeline if times is None else times) for curve in self.curves)
+            )
+            values = scales.within_range(np.array(estimates), setting.scale, setting.strays)
+        estimate, variance, own = rubin.pool_on_scale(values, np.array(variances), setting.scale)
+        errors = np.sqrt(variance)
+        margin = critical_value(setting.alpha, student.combined(own, rubin.typical_degrees(degrees))) * errors
+        lower, upper = scales.bounds(estimate, margin, setting.scale, errors / 2 if setting.strays else 0.0)
+        columns = {"estimate": estimate, "se": errors, "lower": lower, "upper": upper}
+        return pd.DataFrame(columns, pd.Index(wanted[0], name="time"))
+
+    @checked_options
+    def plot(self, ax: Axes | None = None, band: str | None = "pointwise", **kwargs: Any) -> Axes:
+        """Draw the curve.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+        band : {"pointwise", None}
+        **kwargs
+            Styling for the line, such as ``color`` or ``label``.
+        """
+        one_of("band", band, ("pointwise", None))
+        first, table = self.curves[0], self.at()
+        ax, setting = style.axes(ax, kwargs.pop("figsize", None)), setting_of(first)
+        line = style.line_style(style.lines_drawn(ax), style.lines_drawn(ax), {"label": setting.label, **kwargs})
+        draw_curve(ax, table["estimate"], table if band else None, is_step(first), line)
+        if setting.no_effect is not None:
+            mark_no_effect(ax, setting.no_effect)
+        label_axes(first, ax, band)
+        return ax
+
+    def __getattr__(self, name: str) -> Any:
+        if not name.startswith("_") and hasattr(Curve, name):
+            raise AttributeError(
+                f"A pooled curve has no {name}, as Rubin's rules hold one time at a time. Derive a curve within "
+                "each fit, and pool those, as in cpkit.pool([fit.cif(z0, 1).integrate() for fit in fits])."
+            )
+        return object.__getattribute__(self, name)
+
+    def __repr__(self) -> str:
+        setting = setting_of(self.curves[0])
+        name = ", ".join(filter(None, [setting.quantity, setting.label]))
+        return f"<cpkit: {name}, pooled over {len(self.curves)} imputed data sets>"

@@ -1,0 +1,153 @@
+"""A regression pooled over imputed data sets."""
+
+import copy
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cpkit._storage import Versioned
+from cpkit.exceptions import checked_options, each_warning_once, warn
+from cpkit.fitting import EstimatingFitter
+from cpkit.fitting.refit import record_of
+from cpkit.fitting.tables import CoefficientTables
+from cpkit.inference.curve import Curve
+from cpkit.inference.results import warn_not_estimable
+from cpkit.pooling.coefficients import PooledCoefficients
+from cpkit.pooling.curve import PooledCurve
+from cpkit.pooling.matching import require_matching_curves, require_matching_fits
+
+
+class PooledFit(CoefficientTables, Versioned):
+    """One regression, fitted to each imputed data set and pooled by Rubin's rules. `cpkit.pool` makes it.
+
+    It has a fitter's tables, plot and tests of coefficients, and its curves at given times.
+
+    Attributes
+    ----------
+    fits : list
+        The fits, for the checks that are made on each, such as `check_assumptions`.
+    """
+
+    def __init__(self, fits: Sequence[EstimatingFitter]) -> None:
+        self.fits = [copy.copy(fit) for fit in fits]  # so that fitting one again changes nothing here
+        self.alpha, self.label, self.ratio_name = fits[0].alpha, fits[0].label, fits[0].ratio_name
+        self.coefficient_name = fits[0].coefficient_name
+        self._coefficients = PooledCoefficients.of([record_of(fit).coefficients for fit in fits])
+        self._record = replace(record_of(fits[0]), coefficients=self._coefficients, model=None)
+
+    @property
+    def causes_(self) -> list[Any]:
+        """The labels of all the causes, modelled or not."""
+        return self._record.study.causes
+
+    @property
+    def missing_information_(self) -> pd.Series:
+        """The part of each coefficient's variance that is due to the imputed values, from 0 to 1."""
+        parts = np.where(self._coefficients.diverging, np.nan, self._coefficients.missing_information)
+        return pd.Series(parts, self._coefficients.index, name="missing information")
+
+    @checked_options
+    def cif(self, z0: Any = None, cause: Any = None, *, start_time: float | None = None) -> PooledCurve:
+        """The cumulative incidence of one cause, pooled on the log(−log) scale.
+
+        Parameters
+        ----------
+        z0 : dict, Series or one-row DataFrame, optional
+            Values of the raw columns; by default, the medians and commonest levels of the first data set.
+        cause, start_time
+            As in the fitter's `cif`.
+        """
+        return self._curve("cif", z0, cause, start_time)
+
+    @checked_options
+    def cumulative_hazard(self, z0: Any = None, cause: Any = None, *, start_time: float | None = None) -> PooledCurve:
+        """The cumulative hazard, pooled on the log scale. The arguments are those of `cif`."""
+        return self._curve("cumulative_hazard", z0, cause, start_time)
+
+    def __repr__(self) -> str:
+        return f"<{self._title}>"
+
+    @property
+    def _title(self) -> str:
+        label = f": {self.label}" if self.label else ""
+        return f"cpkit.{type(self.fits[0]).__name__}{label}, pooled over {len(self.fits)} imputed data sets"
+
+    def _curve(self, method: str, z0: Any, cause: Any, start_time: float | None) -> PooledCurve:
+        if not hasattr(type(self.fits[0]), method):
+            raise ValueError(f"{type(self.fits[0]).__name__} has no curves, so only its coefficients are pooled.")
+        profile = self._record.covariates.typical() if z0 is None else z0
+        with each_warning_once():
+            return PooledCurve([getattr(fit, method)(profile, cause, start_time=start_time) for fit in self.fits])
+
+
+def pool(fits: Iterable[EstimatingFitter] | Iterable[Curve]) -> Any:
+    """Combine one model's fits to several imputed data sets, by Rubin's rules.
+
+    The imputations must be random draws, from a model that holds the outcome as well as every covariate.
+    Unknown causes need no imputing: leave them unknown, and each fit shares them out.
+
+    Parameters
+    ----------
+    fits : list of fitted regressions, or of Curve
+        Two or more, with the same settings and terms. Curves may be of any kind, such as differences,
+        adjusted curves, or the contrasts of `GroupIncidenceFitter`.
+
+    Returns
+    -------
+    PooledFit or PooledCurve
+        The first has `summary`, `print_summary`, `plot`, `wald_test`, `equal_effects_test` and `cif`.
+
+    Examples
+    --------
+    A marker is missing for some rows. Here it is unrelated to all else, so that it can be drawn on its own.
+
+    >>> import cpkit
+    >>> import numpy as np
+    >>> df, rng = cpkit.datasets.load_mgus2(), np.random.default_rng(0)
+    >>> df["marker"] = np.where(df.index % 4, rng.normal(size=len(df)), np.nan)
+    >>> imputed = [df.assign(marker=df.marker.where(df.marker.notna(), rng.normal(size=len(df)))) for _ in range(10)]
+    >>> pooled = cpkit.pool([cpkit.MissingCauseCoxFitter().fit(each) for each in imputed])
+    >>> pooled.summary.loc[(2, "age"), ["coef", "se(coef)"]].round(3).tolist()
+    [0.065, 0.004]
+    >>> pooled.cif({"age": 72, "sex": "M", "mspike": 1.2, "marker": 0}, cause=2).at(120).round(2)
+           estimate    se  lower  upper
+    time
+    120.0       0.6  0.02   0.57   0.64
+    """
+    if not isinstance(fits, Iterable) or isinstance(fits, str | pd.DataFrame):
+        raise TypeError(f"pool takes a list of fits, one for each imputed data set, not one {type(fits).__name__}.")
+    given: list[Any] = list(fits.values() if isinstance(fits, Mapping) else fits)
+    if len(given) < 2:
+        raise ValueError(f"pool needs fits to at least two imputed data sets, and was given {len(given)}.")
+    if all(isinstance(each, Curve) for each in given):
+        require_matching_curves(given)
+        return PooledCurve(given)
+    if others := [each for each in given if not isinstance(each, EstimatingFitter)]:
+        raise TypeError(
+            f"pool takes fitted regressions, or else curves, but was given a {type(others[0]).__name__}. "
+            "For other fitters, pool their curves, as in cpkit.pool([fit.cif(...) for fit in fits])."
+        )
+    require_matching_fits(given)
+    pooled = PooledFit(given)
+    _question(given, record_of(pooled).coefficients)
+    return pooled
+
+
+def _question(fits: list[EstimatingFitter], coefficients: PooledCoefficients) -> None:
+    if len({id(record_of(fit)) for fit in fits}) < len(fits):
+        warn(
+            "The same fit is given more than once, so the errors leave out some or all of the imputations' variation. "
+            "fit returns the fitter itself: make a new fitter for each data set."
+        )
+    elif coefficients.terms and all(
+        np.array_equal(p.estimates, coefficients.parts[0].estimates) for p in coefficients.parts
+    ):
+        warn(
+            "Every fit is the same, so the errors allow nothing for imputed values. If any were missing, they must be "
+            "random draws that differ between the data sets, as with sample_posterior=True and a seed for each."
+        )
+    if diverging := coefficients.diverging_among(range(len(coefficients.terms))):
+        warn_not_estimable(diverging, "even if that is so in only one data set, it has no pooled interval or p-value")

@@ -1,0 +1,104 @@
+"""Whether some fits, or curves, estimate the same things."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from cpkit.exceptions import listing
+from cpkit.fitting import EstimatingFitter
+from cpkit.fitting.refit import record_of
+from cpkit.fitting.regression import Regression
+from cpkit.inference.curve import Curve, setting_of
+
+FREE_SETTINGS = ("label", "random_state", "n_jobs")  # they do not change what is estimated
+ONE_MODEL = "Fit one model, with the same settings and options, to each imputed data set."
+SAME_LEVELS = "Every imputed data set must have the same levels, in the same order. Merge any that are rare."
+FIXED_TRANSFORM = (
+    "Its coefficients then mean different things. Give it fixed values, as in I((age - 70) / 10) or "
+    "bs(age, knots=[65, 75], lower_bound=40, upper_bound=100)."
+)
+
+
+def require_matching_fits(fits: Sequence[EstimatingFitter]) -> None:
+    for number, fit in enumerate(fits[1:], 1):
+        for difference, remedy in _differences(fits[0], fit):
+            raise ValueError(f"Fits 0 and {number} cannot be pooled, as they do not match: {difference}. {remedy}")
+
+
+def require_matching_curves(curves: Sequence[Curve]) -> None:
+    names = ("quantity", "label", "scale", "alpha", "start_time", "small_sample")
+    first, *others = ({name: getattr(setting_of(curve), name) for name in names} for curve in curves)
+    for number, other in enumerate(others, 1):
+        for difference in _unequal(first, other):
+            raise ValueError(
+                f"Curves 0 and {number} cannot be pooled, as they do not match: {difference}. "
+                "Take the same curve from each fit."
+            )
+
+
+def _differences(first: EstimatingFitter, other: EstimatingFitter) -> Iterator[tuple[str, str]]:
+    """Each with its remedy, the plainest first. One may presume that there was no earlier one."""
+    if type(first) is not type(other):
+        yield f"one is a {type(first).__name__} and the other a {type(other).__name__}", ONE_MODEL
+    mine, theirs = record_of(first), record_of(other)
+    for difference in _unequal(_model(first), _model(other)):
+        yield difference, ONE_MODEL
+    durations = [np.sort(record.study.durations) for record in (mine, theirs)]
+    if not _same(*durations):
+        sizes = len(durations[0]), len(durations[1])
+        what = "their times differ" if sizes[0] == sizes[1] else "they have {} and {} rows".format(*sizes)
+        yield what, "Each data set must hold the same subjects, and differ only in what was imputed."
+    for difference in _unequal(_levels(mine), _levels(theirs), shared_only=True):
+        yield difference, SAME_LEVELS
+    if odd := set(mine.coefficients.index) ^ set(theirs.coefficients.index):
+        yield f"only one has the terms {listing(sorted(odd, key=str))}", ONE_MODEL
+    for (formula, state), (_, other_state) in zip(_learnt(mine), _learnt(theirs)):
+        if not _same(state, other_state):
+            yield (
+                f"a transform in {formula!r} learnt other knots, or another centre or scale, from each",
+                FIXED_TRANSFORM,
+            )
+
+
+def _model(fit: EstimatingFitter) -> dict[str, Any]:
+    """The settings and options that say what is estimated."""
+    study = record_of(fit).study
+    settings = {name: value for name, value in fit.get_params().items() if name not in FREE_SETTINGS}
+    facts = {name: study.facts.get(name) for name in ("weight type", "cause offset")}
+    return {**settings, **vars(study.roles), **facts, "the list of causes": study.causes}
+
+
+def _levels(record: Regression[Any]) -> dict[str, Any]:
+    variables = [variable for design in record.covariates.designs.values() for variable in design.encoder.variables]
+    return {f"the list of levels of {variable.name!r}": variable.levels for variable in variables}
+
+
+def _learnt(record: Regression[Any]) -> list[tuple[str, Any]]:
+    """Each formula, with what its transforms took from the data."""
+    formulas = [design.encoder.settled for design in record.covariates.designs.values()]
+    formulas += [formula for _, formula in sorted(record.covariates.time_terms.settled.items())]
+    return [(str(formula), list(_by_term(getattr(formula, "state", {})))) for formula in formulas]
+
+
+def _by_term(state: Mapping[str, Any]) -> Iterator[Any]:
+    return (learnt for _, learnt in sorted(state.items()))
+
+
+def _unequal(first: Mapping[str, Any], other: Mapping[str, Any], shared_only: bool = False) -> Iterator[str]:
+    for name in first:
+        if (name in other or not shared_only) and not _same(first[name], other.get(name)):
+            yield f"{name} is {first[name]!r} in one and {other.get(name)!r} in the other"
+
+
+def _same(first: Any, other: Any) -> bool:
+    """Equal to within rounding, through any nesting."""
+    if hasattr(first, "items") and hasattr(other, "items"):
+        first, other = dict(first.items()), dict(other.items())
+        return first.keys() == other.keys() and all(_same(first[key], other[key]) for key in first)
+    if isinstance(first, list | tuple) and isinstance(other, list | tuple):
+        return len(first) == len(other) and all(map(_same, first, other))
+    first, other = np.asarray(first), np.asarray(other)
+    if first.shape == other.shape and first.dtype.kind == other.dtype.kind == "f":
+        return bool(np.allclose(first, other, rtol=1e-10, atol=1e-13, equal_nan=True))
+    return bool(np.array_equal(first, other))
