@@ -47,8 +47,9 @@ class BootstrapResult:
     replicates : DataFrame
         One row for each replicate that succeeded, indexed by its number.
     failures : Series
-        The reason for each that did not.
+        The reason for each replicate that failed.
     alpha : float
+        Intervals have the confidence level 1 − alpha.
     weight_type : str or None
         How any weights were read: a frequency is resampled as that many subjects.
     diverging : ndarray or False
@@ -64,6 +65,7 @@ class BootstrapResult:
 
     @property
     def n_failed(self) -> int:
+        """The number of replicates that could not be fitted."""
         return len(self.failures)
 
     @property
@@ -94,7 +96,7 @@ def bootstrap(
     fit_options: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> BootstrapResult:
-    """Refit to resampled subjects, clusters or small strata, first-stage models included.
+    """Refit to resampled subjects, clusters or small strata, with the models for unknown causes.
 
     Counts in `misclassification` are drawn again too, within each true cause.
     A seed gives the same result serially, in processes and on a Dask cluster. A replicate that

@@ -29,7 +29,7 @@ def additive_hazards(df, covariate, until, **options):
 
 if __name__ == "__main__":
     cohort = simulate_bakoyannis(2000)
-    for name in ("z1", "z2"):  # only z1 acts on cause 1
+    for name in ("z1", "z2"):  # the simulation gives only z1 an effect on cause 1
         curve = additive_hazards(cohort, name, until=1.5)
         print(f"Cumulative effect of {name}; p = {curve.test_zero().p_value:.3f} for none at any time")
         print(curve.at([0.5, 1.0, 1.5]).round(3))

@@ -3,6 +3,8 @@ from pathlib import Path
 
 import pytest
 
+import cpkit
+
 ROOT = Path(__file__).parents[1]
 PAGES = {
     page.relative_to(ROOT).as_posix().removeprefix("docs/"): page.read_text(encoding="utf-8")
@@ -18,3 +20,15 @@ def test_snippets_run_in_order(page, tmp_path, monkeypatch):
     names = {}
     for snippet in SNIPPETS[page]:
         exec(compile(snippet, page, "exec"), names)
+
+
+def test_the_api_page_has_every_public_name():
+    described = set(re.findall(r"\.\. auto\w+:: cpkit\.(\w+)", PAGES["api.md"]))
+    assert set(cpkit.__all__) <= described
+    assert {f"cpkit.core.{name}" for name in set(cpkit.core.__all__) - described} <= set(
+        re.findall(r"[\w.]+", PAGES["api.md"])
+    )
+
+
+def test_the_citation_has_this_version():
+    assert f"\nversion: {cpkit.__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")

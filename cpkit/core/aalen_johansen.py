@@ -55,7 +55,7 @@ class AalenJohansen:
         """A cause's cumulative incidence F and its influence.
 
         A row's influence is ``∫ S(s−)/Y dMⱼ − ∫ (F(t) − F(s))/(Y − d) dM``, where M counts every cause. It is
-        written out in three columns, since composing it from `Martingale`s takes twice as long.
+        written out in three columns, since composing it from a `Martingale` takes twice as long.
         """
         process, size = self.process, len(self.times)
         if cause is None or not size:

@@ -69,8 +69,11 @@ class CountingProcess:
     Attributes
     ----------
     times : ndarray
-    durations, weights, failed : ndarray of shape (rows,)
+        The times that arrays about time follow, stratum after stratum.
+    failed : ndarray of shape (rows,)
+        Whether each row failed. Its exit is in `durations`, and its weight in `weights`.
     shares : ndarray of shape (rows, causes)
+        Each row's share in each cause.
     strata : list
         The strata's labels, in the order of `times`.
     share_dependences : tuple of ShareDependence

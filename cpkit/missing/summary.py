@@ -53,7 +53,7 @@ class FirstStageFit:
 
     @property
     def params_(self) -> pd.Series:
-        """The coefficients."""
+        """The log odds, indexed by (outcome, covariate)."""
         return self.summary["coef"]
 
     @property

@@ -69,9 +69,9 @@ def pepe_test(
     n_imputations : int, optional
         Improper imputations; by default, the exact limit of infinitely many.
     variance : {"influence", "martingale"}
-        The second is the paper's, corrected. It cannot allow for clusters or sampling weights.
+        "martingale" is that of Lee, Dignam and Han, corrected. It cannot allow for clusters or sampling weights.
     alpha : float
-        One less the confidence level of the area's interval.
+        The area's interval has the confidence level 1 − alpha.
     random_state : int, Generator or None
         For the imputations.
     start_time : float, optional

@@ -28,19 +28,23 @@ class MissingCauseCoxFitter(ProportionalHazardsFitter):
     Parameters
     ----------
     alpha : float
-        One less the confidence level.
+        Intervals have the confidence level 1 − alpha.
     method : {"mpple", "aipw", "ipw", "imputation", "complete-case"}
-        "mpple" shares each unknown failure among the causes by a model for the cause. "ipw" weights
-        by a model for whether the cause is known, and "aipw" uses both and needs only one to be
-        right. "imputation" draws the shares. "complete-case" drops the unknown, and is usually biased.
+        "mpple", maximum pseudo-partial-likelihood estimation, shares each unknown failure among the causes by a
+        model for the cause. "ipw", inverse probability weighting, weights the known failures by a model for whether
+        a cause is known. "aipw", augmented IPW, uses both models and needs only one to be right. "imputation"
+        draws the shares. "complete-case" drops the unknown, and is usually biased.
     ties : {"efron", "breslow"}
+        The approximation for failures at the same time.
     cif_method : {"exponential", "product-limit", "plug-in"}
-        How hazards give incidence. "plug-in" is the paper's, and can sum above 1. Without covariates,
+        How hazards give incidence. "plug-in", as in the reference, can sum above 1. Without covariates,
         "product-limit" with Breslow's ties is the Aalen–Johansen estimate; under heavy ties the rest differ.
     n_imputations : int
+        The number of draws of each unknown cause, under ``method="imputation"``.
     random_state : int, Generator or None
-        Both for ``method="imputation"``.
+        The seed of those draws.
     label : str, optional
+        The model's name in legends.
     small_sample : bool
         Whether intervals, bands and tests allow for few events or clusters. False gives the normal and
         chi-squared references of R and the papers. Estimates and standard errors are the same under both.
@@ -111,7 +115,7 @@ class MissingCauseCoxFitter(ProportionalHazardsFitter):
         robust: bool = True,
         show_progress: bool = False,
     ) -> Self:
-        """Fit every cause.
+        """Fit a Cox model for each cause.
 
         Parameters
         ----------
@@ -131,9 +135,11 @@ class MissingCauseCoxFitter(ProportionalHazardsFitter):
         formula : str, list or dict by cause, optional
             By default, every column that has no other role.
         auxiliary : column or list, optional
-            For the first-stage models alone. They may be missing on rows that those never use.
+            Variables that help to say what an unknown cause was, but are not adjusted for. They may be missing
+            on rows that did not fail.
         cause_formula, missingness_formula : str, optional
-            The first-stage models; by default time + log(time) + covariates + strata + auxiliaries.
+            The models for a failure's cause, and for whether it is known; by default
+            time + log(time) + covariates + strata + auxiliaries.
         eligible_col : column, optional
             Marks the failures whose cause could have been unknown, as in double sampling.
         cause_offset : dict, optional
@@ -146,10 +152,11 @@ class MissingCauseCoxFitter(ProportionalHazardsFitter):
             From a term to a formula in ``t``, such as ``{"trt": "t + I(t**2)"}``. The cost grows
             with failure times × distinct values of the term.
         weights_col : column, optional
+            Each row's weight.
         weight_type : {"frequency", "sampling"}, optional
             By default, whole numbers are frequencies and other weights are sampling weights.
         cluster_col : column, optional
-            The independent units.
+            Rows that share a value, such as a clinic's patients, may be correlated.
         robust : bool
             False gives inverse-information errors, which need every cause known, and no clusters
             or sampling weights.

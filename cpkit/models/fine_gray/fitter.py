@@ -35,8 +35,9 @@ class FineGrayFitter(ProportionalHazardsFitter):
     Parameters
     ----------
     alpha : float
-        One less the confidence level.
+        Intervals have the confidence level 1 − alpha.
     label : str, optional
+        The model's name in legends.
     small_sample : bool
         Whether intervals, bands and tests allow for few events or clusters. False gives the normal and
         chi-squared references of R and the papers. Estimates and standard errors are the same under both.
@@ -103,7 +104,8 @@ class FineGrayFitter(ProportionalHazardsFitter):
         censoring_time_col : column, optional
             When each row would have been censored, had it not failed. The risk sets then need no weights.
         robust : bool
-            False also needs `censoring_time_col`, or nobody censored.
+            False gives inverse-information errors. They need every cause known, no clusters or sampling weights,
+            and either `censoring_time_col` or nobody censored.
         entry_col : column, optional
             Delayed entry, which like censoring must be independent of the covariates within `censoring_strata`.
         id_col

@@ -42,8 +42,9 @@ class HorizonRegressionFitter(EstimatingFitter):
     outcome : {"incidence", "time-lost"}
         Whether a subject has failed of the cause by the horizon, or for how long before it.
     link : {"logit", "identity", "log"}, optional
-        For odds ratios, differences or ratios. By default the first for an incidence, and the second for time lost.
+        For odds ratios, differences or ratios. By default "logit" for an incidence, and "identity" for time lost.
     label : str, optional
+        The model's name in legends.
     small_sample : bool
         Whether intervals, bands and tests allow for few events or clusters. False gives the normal and
         chi-squared references of R and the papers. Estimates and standard errors are the same under both.

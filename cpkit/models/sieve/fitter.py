@@ -52,7 +52,7 @@ class IntervalCensoredSieveFitter(IncidenceFitter):
     Parameters
     ----------
     alpha : float
-        One less the confidence level.
+        Intervals have the confidence level 1 − alpha.
     odds_rate : float, list or dict
         0 is Fine and Gray's model and 1 is proportional odds; up to 20 is allowed. A list follows the
         order of `causes_`, and a dict is by cause.
@@ -60,28 +60,32 @@ class IntervalCensoredSieveFitter(IncidenceFitter):
         The number of interior knots, or their positions. By default there are as many as the cube
         root of the number of finite bounds, at their quantiles. Knots that coincide are merged.
     sum_limit : {"observed", "everywhere"}
-        Where the sum is limited: for each row, for as long as it was observed; or, as in the paper, until
+        Where the sum is limited: for each row, for as long as it was observed; or, as in the reference, until
         the study's last time, which lets a few extreme rows decide the fit. A limit that moves a
         coefficient by more than half a standard error gives a warning.
     method : {"aipw", "imputation", "complete-case"}
-        For unknown causes. "aipw" needs either the cause model or the missingness model to be right.
-        "imputation" needs the cause model, and uses Rubin's rules. "complete-case" is usually biased.
+        For unknown causes. "aipw", augmented inverse probability weighting, needs either the model for the cause or
+        that for whether it is known to be right. "imputation" needs the first, and uses Rubin's rules.
+        "complete-case" drops the unknown, and is usually biased.
     variance : {"sandwich", "bootstrap"}
         For the coefficients. Curves and bands use the influence function with either.
     n_bootstrap, n_imputations : int
+        The numbers of replicates and of imputations, where those are chosen.
     n_jobs : int, optional
         For the bootstrap, as in joblib.
     random_state : int, Generator or None
         For the bootstrap and the imputations.
     label : str, optional
+        The model's name in legends.
     small_sample : bool
         Whether intervals, bands and tests allow for few events or clusters. False gives the normal and
         chi-squared references of R and the papers. Estimates and standard errors are the same under both.
 
     References
     ----------
-    Park, Bakoyannis, Zhang and Yiannoutsos. Semiparametric regression on cumulative incidence function
-    with interval-censored competing risks data and missing event types. Biostatistics.
+    Park, Bakoyannis, Zhang and Yiannoutsos (2021). Semiparametric regression on cumulative incidence function
+    with interval-censored competing risks data and missing event types. Biostatistics,
+    doi:10.1093/biostatistics/kxaa052.
 
     Examples
     --------
@@ -183,9 +187,11 @@ class IntervalCensoredSieveFitter(IncidenceFitter):
         formula : str, list or dict by cause, optional
             By default, every column that has no other role.
         auxiliary : column or list, optional
-            For the first-stage models alone. They may be missing on rows that those never use.
+            Variables that help to say what an unknown cause was, but are not adjusted for. They may be missing
+            on rows that did not fail.
         cause_formula, missingness_formula : str, optional
-            The first-stage models; by default upper + log(upper) + covariates + auxiliaries.
+            The models for a failure's cause, and for whether it is known; by default
+            upper + log(upper) + covariates + auxiliaries.
         eligible_col : column, optional
             Marks the failures whose cause could have been unknown, as in double sampling.
         cause_offset : dict, optional
@@ -193,10 +199,11 @@ class IntervalCensoredSieveFitter(IncidenceFitter):
         entry_col : column, optional
             Delayed entry. The model then describes those who had not failed by the earliest entry.
         weights_col : column, optional
+            Each row's weight.
         weight_type : {"frequency", "sampling"}, optional
             By default, whole numbers are frequencies and other weights are sampling weights.
         cluster_col : column, optional
-            The independent units.
+            Rows that share a value, such as a clinic's patients, may be correlated.
         robust : True
             Accepted as in lifelines. There are no inverse-information errors.
         show_progress : bool
@@ -216,12 +223,12 @@ class IntervalCensoredSieveFitter(IncidenceFitter):
 
     @property
     def knots_(self) -> Array:
-        """The interior knots."""
+        """The times of the interior knots of the baseline spline."""
         return self._record.model.pooled.centre.spline.interior
 
     @property
     def AIC_(self) -> float:
-        """For comparing odds rates and knots on the same rows, with the same first-stage models; smaller is better.
+        """Akaike's criterion, for comparing odds rates and knots on the same rows and cause model; smaller is better.
 
         Under AIPW the objective estimates the log-likelihood that known causes would have given, but is
         noisier, so this penalises too little: let a close call go to the simpler model.
@@ -230,7 +237,7 @@ class IntervalCensoredSieveFitter(IncidenceFitter):
 
     @property
     def BIC_(self) -> float:
-        """As `AIC_`, with a penalty that grows with the logarithm of the number of subjects."""
+        """The Bayesian information criterion: like `AIC_`, with a penalty that grows with the number of subjects."""
         return self._record.model.bic
 
     @property
