@@ -1,5 +1,7 @@
 """Coefficients that diverge, and profiles far outside the data."""
 
+import gzip
+import pickle
 import warnings
 
 import numpy as np
@@ -13,6 +15,7 @@ from cpkit.datasets import load_flchain
 from cpkit.exceptions import CpkitWarning
 from tests.fitters import REGRESSIONS, fit, with_lower
 from tests.samples import plain_cohort
+from tests.stored.diverged import FILE
 
 SOUND = plain_cohort(200, unknown=0, tied=False)
 SOUND = SOUND.assign(event=SOUND.event.mask(SOUND.time > 1.2, 0), time=SOUND.time.clip(upper=1.2))
@@ -148,3 +151,10 @@ def test_held_out_rows_with_a_long_tail_are_not_far():
         with warnings.catch_warnings():
             warnings.simplefilter("error")
             assert isinstance(model.predict_partial_hazard(df[2000:]), pd.DataFrame)
+
+
+def test_fits_of_format_1_know_what_diverged_and_what_is_far():
+    for model in pickle.loads(gzip.decompress(FILE.read_bytes())):
+        assert list(model.summary.index[model.summary.p.isna()]) == [TERM]
+        with pytest.warns(CpkitWarning, match="far outside the data"):
+            model.predict_partial_hazard({"x": 40, "g": 0}, cause=1)

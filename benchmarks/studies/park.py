@@ -64,7 +64,7 @@ def calibration() -> list[Cell]:
     """Bias, coverage and convergence; then a wrong missingness model, under a right cause model or not."""
     cells = [cell(400, 30, method) for method in ("AIPW", "defaults", "complete cases")]
     cells += [cell(200, 50, method) for method in ("AIPW", "defaults")]
-    wrong = partial(analyse, missingness_formula="upper")
+    wrong = partial(analyse, options=PAPER, missingness_formula="upper")
     right_cause = partial(wrong, auxiliary=["a", "true_odds"], cause_formula="true_odds + a")
     design, simulate = "Park; n=400; missingness depends on a", partial(with_true_odds, 400)
     return [
