@@ -8,7 +8,7 @@ import numpy as np
 from cpkit._progress import progress
 from cpkit.core.terms import Jumps, Static, Stream, Term
 from cpkit.core.unit_jumps import UnitJumps, jump_covariance
-from cpkit.numerics.arrays import Array, block_slices, by_column
+from cpkit.numerics.arrays import Array, block_slices
 
 ROUNDING = 1e-14  # a variance this small beside its own parts is zero
 
@@ -23,8 +23,8 @@ def variance(terms: Sequence[Term], size: int) -> Array:
         loadings = statics.loadings(times)
         squares[times] = np.einsum("qt,qt->t", statics.gram @ loadings, loadings)
     for term, (values, loadings) in product(jumps, statics.blocks):
-        for column, loading in zip(values.T, loadings.T):
-            cross += loading * term.project(column)
+        for column in term.meeting(values):
+            cross += loadings[:, column] * term.project(values[:, column])
     for left, right in combinations_with_replacement(jumps, 2):
         for first, second, products in left.products(right):
             part = squares if first is second else cross
@@ -43,7 +43,11 @@ def covariance(terms: Sequence[Term], size: int) -> Array:
     if not jumps:
         return total
     for values, loadings in statics.blocks:
-        cross = sum(by_column(term.project, values, size) for term in jumps) @ loadings.T
+        projected = np.zeros((size, values.shape[1]), order="F")
+        for term in jumps:
+            for column in term.meeting(values):
+                projected[:, column] += term.project(values[:, column])
+        cross = projected @ loadings.T
         total += cross + cross.T
     return total + jump_covariance(jumps)
 

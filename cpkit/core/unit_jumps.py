@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from cpkit.core.terms import Column, Jumps
-from cpkit.numerics.arrays import Array, Segments, block_slices, tally
+from cpkit.numerics.arrays import Array, Segments, block_slices, take_rows, tally
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +40,12 @@ class UnitJumps:
         return _combine(
             self.columns, (tally(cells, c.values, shape[0] * shape[1]).reshape(shape) for c in self.columns)
         )
+
+    def meeting(self, values: Array) -> Array:
+        """The columns of a table of units that may not vanish on this term's. Another stratum's columns do."""
+        if 3 * len(self.units) > self.n_units:
+            return np.arange(values.shape[1])
+        return np.flatnonzero(take_rows(values, self.units).any(axis=0))
 
     def products(self, other: "UnitJumps") -> Iterator[tuple[Column, Column, Array]]:
         """For each pair of columns, once, the sum over units of their product at each position."""

@@ -67,10 +67,13 @@ class Average:
         for (sign, population), share in zip(self.populations, shares):
             if isinstance(population, CountingProcess):
                 # A row pulls the mean towards its own incidence, in proportion to its share of the weight.
-                pulls = left - share @ left
+                # The mean is a column apart, so that a stratum's columns stay zero on the other strata's rows.
+                pulls = np.empty((len(left), left.shape[1] + 1), order="F")
+                pulls[:, :-1], pulls[:, -1] = left, -1.0
                 pulls *= sign * share[:, None]
+                loadings = np.vstack([right.T, right @ (share @ left)]).T
                 influence = population.among_units(influence)
-                influence = influence.add(population.influence(pulls).chain(right, times), samples=self.samples)
+                influence = influence.add(population.influence(pulls).chain(loadings, times), samples=self.samples)
         return estimate, influence
 
 
