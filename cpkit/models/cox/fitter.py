@@ -15,8 +15,8 @@ from cpkit.inputs.encoding import Formula
 from cpkit.inputs.roles import Roles
 from cpkit.inputs.sample import Sample
 from cpkit.missing.first_stage import OPTIONS_OF_METHOD, FirstStage
-from cpkit.models.cox import incidence
 from cpkit.models.cox.predictor import CauseSpecificHazards
+from cpkit.models.hazards import forms
 from cpkit.models.hazards.fitter import ProportionalHazardsFitter
 from cpkit.models.hazards.model import HazardModel
 from cpkit.numerics.arrays import Array
@@ -83,7 +83,7 @@ class MissingCauseCoxFitter(ProportionalHazardsFitter):
         super().__init__(alpha, label=label, small_sample=small_sample)
         self.method = one_of("method", method, OPTIONS_OF_METHOD)
         self.ties = one_of("ties", ties, ("efron", "breslow"))
-        self.cif_method = one_of("cif_method", cif_method, incidence.METHODS)
+        self.cif_method = one_of("cif_method", cif_method, forms.METHODS)
         self.n_imputations, self.random_state = whole_number("n_imputations", n_imputations), random_state
         if method != "imputation" and n_imputations != 10:
             raise ValueError(f"method={method!r} cannot use n_imputations. Leave it out, or say method='imputation'.")
@@ -149,8 +149,7 @@ class MissingCauseCoxFitter(ProportionalHazardsFitter):
         strata : column or list, optional
             Each stratum has its own baseline hazards.
         time_interactions : dict, optional
-            From a term to a formula in ``t``, such as ``{"trt": "t + I(t**2)"}``. The cost grows
-            with failure times × distinct values of the term.
+            From a term to a formula in ``t``, such as ``{"trt": "t + I(t**2)"}``.
         weights_col : column, optional
             Each row's weight.
         weight_type : {"frequency", "sampling"}, optional

@@ -4,10 +4,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from cpkit.core import InfluenceFunction
-from cpkit.models.hazards.forms import METHODS, conversion, conversion_slope, survival
+from cpkit.models.hazards.forms import conversion, conversion_slope, survival
 from cpkit.numerics.arrays import Array, previous, ratio, surviving
-
-__all__ = ["METHODS", "incidences"]
 
 
 def incidences(
