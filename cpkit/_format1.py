@@ -54,6 +54,7 @@ from cpkit.models.sieve.fitter import IntervalCensoredSieveFitter
 from cpkit.models.sieve.predictor import Sieve
 from cpkit.numerics.arrays import Array, tied_follow_up
 from cpkit.numerics.newton import still_moving
+from cpkit.sensitivity import SensitivityResult
 
 State = dict[str, Any]
 Upgrade = Callable[[State], None]
@@ -244,6 +245,12 @@ def _check(state: State) -> None:
     scores = {cause: TimeScores(model, state["time_transform"], False) for cause, model in models.items()}
     by_term, overall = joint_tests(scores, names, [re.sub(r"\[[^][]*\]+(?=:|$)", "", name) for _, name in names])
     state.update(by_term=by_term, overall=overall, _alpha=0.05)
+
+
+@_upgrade(SensitivityResult, "ratio_name")
+def _sensitivity(state: State) -> None:
+    terms = dict.fromkeys(state["summary"].index.droplevel(0))
+    state.update(ratio_name="ratio", not_ratios=tuple(term for term in terms if re.search(r"\)\[\d+\]", term[1])))
 
 
 def _is_indicator(centres: Array, scales: Array) -> Array:

@@ -1,6 +1,5 @@
 """How the conclusions move when unknown causes are not missing at random."""
 
-import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,8 +10,9 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from cpkit.display import style
-from cpkit.display.curves import annotate, draw_curve
-from cpkit.display.report import NOT_ESTIMABLE
+from cpkit.display.curves import annotate, draw_curve, mark_no_effect, scale_as_ratios, thin_shading
+from cpkit.display.layout import settle
+from cpkit.display.numbers import NOT_ESTIMABLE, capitalised
 from cpkit.exceptions import checked_options, collected_warnings, listing, warn, warn_once_each
 from cpkit.fitting.base import Findings
 from cpkit.fitting.refit import Refit, findings_of, has_findings, record_of
@@ -33,6 +33,8 @@ class SensitivityResult:
         reference take the place of the coefficients, here and in every method.
     incidence : DataFrame or None
         With `times`: the cumulative incidences, indexed by (offset, cause, time), and any group.
+    weight_type : str or None
+        How any weights were read.
     """
 
     summary: pd.DataFrame
@@ -40,6 +42,9 @@ class SensitivityResult:
     cause: Any
     alpha: float
     quantity: str = "Coefficient"
+    ratio_name: str | None = None
+    not_ratios: tuple[tuple[Any, str], ...] = ()
+    weight_type: str | None = None
 
     @property
     def tipping_points(self) -> pd.DataFrame:
@@ -65,12 +70,13 @@ class SensitivityResult:
         return pd.DataFrame(list(points.values()), index, ["below", "above"])
 
     def plot(self, terms: Any = None, ax: Any = None, **kwargs: Any) -> Axes | list[Axes]:
-        """Draw coefficients and their intervals against the offset, marking where a conclusion turns.
+        """Draw the ratios or differences with their intervals against the offset, marking where a conclusion turns.
 
         Parameters
         ----------
         terms : (cause, covariate), covariate or list, optional
-            By default, every coefficient of the cause that was offset.
+            By default, those of the cause that was offset. An intercept or a spline's basis is drawn only
+            if it is named, and then as a coefficient.
         ax : Axes or list of Axes, optional
             One for all the terms, or one for each. By default, a new figure with one for each.
         **kwargs
@@ -78,7 +84,8 @@ class SensitivityResult:
         """
         tables, tipping = self._by_term(), self._tipping_points()
         wanted = [terms] if isinstance(terms, tuple) else as_names(terms)
-        chosen = [term for term in tables if term[0] == self.cause] or list(tables)
+        usual = [term for term in tables if term not in self.not_ratios] or list(tables)
+        chosen = [term for term in usual if term[0] == self.cause] or usual
         if wanted:
             found = [
                 [term for term in tables if name in (term, term[1], term[1].partition("[T.")[0])] for name in wanted
@@ -90,18 +97,26 @@ class SensitivityResult:
         if len(axes) not in (1, len(chosen)):
             raise ValueError(f"There are {len(chosen)} terms to draw, but {len(axes)} axes.")
         for place, term in enumerate(chosen):
-            panel, table = axes[place % len(axes)], tables[term]
-            line = style.line_style(
-                place, place // len(axes), {"label": f"{style.cause_name(term[0])}: {term[1]}", **kwargs}
-            )
+            panel, table, turns = axes[place % len(axes)], tables[term], tipping.iloc[list(tables).index(term)].dropna()
+            as_ratio = bool(self.ratio_name) and not set(chosen if len(axes) == 1 else [term]) & set(self.not_ratios)
+            name = f"{style.cause_name(term[0])}: {style.coefficient_name(term[1])}"
+            line = style.line_style(place, place // len(axes), {"label": name, **kwargs})
             if _diverges(table):
                 line["label"] += f" ({NOT_ESTIMABLE}{' at some offsets' * bool(table['lower'].notna().any())})"
-            draw_curve(panel, table["coef"].where(table["lower"].notna()), table, False, line)
-            if len(turns := tipping.iloc[list(tables).index(term)].dropna()):
-                panel.plot(turns, 0 * turns, "ko", label="conclusion turns")
-            panel.axhline(0, color="0.4", linewidth=0.8)
-            offset_name = textwrap.fill(f"Added to the log odds of {style.cause_name(self.cause)}", 45)
-            annotate(panel, offset_name, self.quantity, f"{confidence_level(self.alpha)} interval")
+            table, earlier = table.where(table["lower"].notna()), panel.dataLim.intervaly.copy()
+            table = np.exp(table.clip(-300, 300)) if as_ratio else table
+            draw_curve(panel, table["coef"], table, False, line)
+            mark_no_effect(panel, float(as_ratio))
+            if as_ratio:
+                scale_as_ratios(panel, table.to_numpy().ravel(), earlier)
+            if len(turns):
+                is_named = "conclusion turns" in panel.get_legend_handles_labels()[1]
+                panel.plot(turns, 0 * turns + as_ratio, "ko", label=None if is_named else "conclusion turns")
+            thin_shading(panel)
+            offset_name = style.filled(f"Added to the log odds of {style.cause_name(self.cause)}", 45)
+            quantity = capitalised(str(self.ratio_name)) if as_ratio else self.quantity
+            annotate(panel, offset_name, quantity, f"{confidence_level(self.alpha)} interval")
+        settle(axes)
         return axes[0] if len(axes) == 1 else axes
 
     def __repr__(self) -> str:
@@ -109,7 +124,8 @@ class SensitivityResult:
         if any(diverging := [_diverges(table) for table in self._by_term().values()]):
             points = points.round(6).astype(object)
             points.loc[diverging] = NOT_ESTIMABLE
-        return f"<cpkit: offsets for cause {self.cause!r} at which a conclusion turns>\n{points}"
+        weights = f", {self.weight_type} weights" if self.weight_type else ""
+        return f"<cpkit: offsets for cause {self.cause!r} at which a conclusion turns{weights}>\n{points}"
 
     def _by_term(self) -> dict[tuple[Any, str], pd.DataFrame]:
         limits = [next(name for name in self.summary if end in name) for end in ("lower", "upper")]
@@ -182,12 +198,13 @@ def sensitivity_analysis(
     if not values:
         raise ValueError("offsets must hold at least one number.")
     at_offset = _AtOffset(refit, df, cause, z0, times)
-    findings, caught = zip(*run_all(at_offset, values, "Offsets", n_jobs, show_progress))
+    findings, weight_types, caught = zip(*run_all(at_offset, values, "Offsets", n_jobs, show_progress))
     warn_once_each(warning for warnings in caught for warning in warnings)
-    effects, incidences, quantities = zip(*findings)
+    effects, incidences = zip(*(found[:2] for found in findings))
     summary = pd.concat(effects, keys=values, names=["offset"])
     incidence = None if incidences[0] is None else pd.concat(incidences, keys=values, names=["offset"])
-    return SensitivityResult(summary, incidence, cause, fitter.alpha, quantities[0])
+    meaning = findings[0].quantity, findings[0].ratio_name, findings[0].not_ratios, weight_types[0]
+    return SensitivityResult(summary, incidence, cause, fitter.alpha, *meaning)
 
 
 @dataclass(eq=False)  # Dask hashes what it calls
@@ -198,10 +215,10 @@ class _AtOffset:
     z0: Any
     times: ArrayLike | None
 
-    def __call__(self, offset: float) -> tuple[Findings, Sequence[Warning]]:
+    def __call__(self, offset: float) -> tuple[Findings, str | None, Sequence[Warning]]:
         offsets = {**(self.refit.options.get("cause_offset") or {}), self.cause: offset}
         with collected_warnings() as caught:
             model = self.refit.updated({"cause_offset": offsets})(self.df)
             if model.cause_model_ is None or not record_of(model).study.counts[1]:
                 warn("No unknown failure could be of more than one cause, so the offsets change nothing.")
-            return findings_of(model, self.z0, self.times), caught
+            return findings_of(model, self.z0, self.times), record_of(model).study.weight_type, caught

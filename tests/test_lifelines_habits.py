@@ -127,7 +127,7 @@ def test_lifelines_plot_options_work_or_are_named():
     ax = model.plot_partial_effects_on_outcome("g", [0, 1], cause=1, cmap="gray", figsize=(3, 2))
     assert [line.get_color()[0] for line in ax.lines] == [0, 1] and ax.figure.get_figwidth() == 3
     for plot in (model.plot_cif, model.plot):
-        with pytest.raises(TypeError, match="no option 'ci_show'"):
-            plot(ci_show=False)
+        with pytest.raises(TypeError, match="no option 'ci_legend'"):
+            plot(ci_legend=False)
     with pytest.raises(AttributeError, match="Use cumulative_hazard"):
         _ = model.baseline_cumulative_hazard_

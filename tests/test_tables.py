@@ -83,14 +83,26 @@ def test_references_curves_and_interactions():
 def test_fits_side_by_side():
     risk = cpkit.HorizonRegressionFitter(horizon=1, link="identity").fit(DF, formula="x + arm")
     table = regression_table({"Crude": cox("arm"), "Risk": risk})
-    assert list(table.columns[[0, 3, 5]]) == [("", "N"), ("Crude", RATIO), ("Risk", "Risk difference (95% CI)")]
+    assert list(table.columns[[3, 8]]) == [("Crude", RATIO), ("Risk", "Risk difference (95% CI)")]
+    assert table.loc[("cause 1", "x", ""), ("Risk", "Events by 1")] == str(((DF.event == 1) & (DF.time <= 1)).sum())
+    assert regression_table({"Crude": cox("arm"), "Adjusted": cox("arm + x")}).columns[0] == ("", "N")
     assert table.index.get_level_values("cause").tolist() == ["cause 1"] * 4 + ["cause 2"] * 4
-    assert table.loc[("cause 1", "x", ""), "Crude"].tolist() == ["", ""]
-    assert table.loc[("cause 1", "x", ""), "Risk"].iloc[0].startswith(f"{risk.params_[1, 'x']:.2f}")
+    assert table.loc[("cause 1", "x", ""), "Crude"].tolist() == [""] * 5
+    assert table.loc[("cause 1", "x", ""), "Risk"].iloc[3].startswith(f"{risk.params_[1, 'x']:.2f}")
     apart = regression_table({"All": cox("arm"), "Some": cox("arm", DF[:200])}, cause=1)
     assert apart["Some", "N"].astype(int).sum() == 200 and pickle.loads(pickle.dumps(apart)).equals(apart)
     with pytest.raises(TypeError, match="dict"):
         regression_table([risk])
+
+
+def test_a_pool_has_mean_counts():
+    frames = [DF.assign(g=np.where(DF.index < 60, (DF.index % k == 0), DF.g)) for k in (2, 3)]
+    pooled = cpkit.pool(fits := [cox("g + x", df) for df in frames])
+    row = regression_table(pooled, cause=1).loc[("g", "1")]
+    assert float(row["N"]) == np.mean([df.g.sum() for df in frames])
+    assert regression_table(fits[0], cause=1).loc[("g", "1"), "N"] == str(frames[0].g.sum())
+    assert row[RATIO] == interval_text(*pooled.contrast({"g": 1}, {"g": 0}, 1).iloc[0, [0, 2, 3]], True)
+    assert_allclose(pooled.term_tests()["p"], pooled.summary["p"])
 
 
 def test_a_diverging_level_is_not_estimable():

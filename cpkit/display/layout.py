@@ -14,6 +14,7 @@ from matplotlib.path import Path
 LEAST_AXES = (5.0, 3.3)  # inches
 SPOTS: tuple[Any, ...] = ("upper left", "lower right", "upper right", "lower left", "upper center")
 HEADROOM, MOST_HEADROOM = 0.3, 1.0  # of the data's height: where the figure can widen instead, and where not
+SMALLEST_FONT = 7.0  # in points
 _GROWN = "cpkit-grown"
 
 
@@ -43,21 +44,25 @@ def place_legend(ax: Axes) -> None:
     limits, scale = ax.get_ylim(), ax.yaxis.get_transform()
     low, high = scale.transform(np.array(limits))
     most = (HEADROOM if _can_widen(ax) else MOST_HEADROOM) * ax.get_autoscaley_on()
-    for headroom in np.arange(0, most + 0.01, 0.1):
-        if headroom:
-            ax.set_ylim(top=scale.inverted().transform(np.array([high + headroom * (high - low)]))[0], auto=None)
-        if _find_spot(ax, legend):
-            return
-    ax.set_ylim(limits, auto=None)
+    for largest_font in (np.inf,) if _can_widen(ax) else (np.inf, SMALLEST_FONT):
+        for text in [*legend.get_texts(), legend.get_title()]:
+            text.set_fontsize(min(float(text.get_fontsize()), largest_font))
+        for headroom in np.arange(0, most + 0.01, 0.1):
+            if headroom:
+                ax.set_ylim(top=scale.inverted().transform(np.array([high + headroom * (high - low)]))[0], auto=None)
+            if _find_spot(ax, legend):
+                return
+        ax.set_ylim(limits, auto=None)
     legend.set_loc("upper left")
     legend.set_bbox_to_anchor((1, 1))
-    if _can_widen(ax):
-        make_room(ax)
+    make_room(ax, LEAST_AXES if _can_widen(ax) else (0.0, 0.0))
 
 
 def settle(axes: Sequence[Axes]) -> None:
     """Lay out a figure of panels, and place their legends again now that the panels have their sizes."""
     figure: Any = axes[0].figure.figure
+    for legend in filter(None, (ax.get_legend() for ax in axes)):  # one beside its panel would shrink it
+        legend.set_bbox_to_anchor(None)
     if (engine := figure.get_layout_engine()) is not None:
         engine.execute(figure)
     for ax in axes:

@@ -8,8 +8,8 @@ from matplotlib import cbook, colors
 from matplotlib.axes import Axes
 from matplotlib.collections import Collection
 
-from cpkit.display.layout import place_legend
-from cpkit.display.style import COLOURS, literal
+from cpkit.display.layout import place_legend, settle
+from cpkit.display.style import COLOURS, literal, wrapped
 from cpkit.numerics.arrays import Array
 
 HATCHES = ("", "//", "..", "\\\\", "xx", "||")  # so that the layers differ in greyscale too
@@ -22,11 +22,11 @@ def draw_stacked(
     names: Sequence[str],
     time_label: str,
     title: Any,
-    styling: Mapping[str, Any],
+    stylings: Sequence[Mapping[str, Any]],
 ) -> None:
     """One layer for each step function, the first lowest."""
     edges, layers = np.cumsum([np.zeros(len(times)), *heights], axis=0), []
-    for place, name in enumerate(names):
+    for place, (name, styling) in enumerate(zip(names, stylings)):
         colour = COLOURS[place % len(COLOURS)]
         look = {"facecolor": colors.to_rgba(colour, 0.45), "edgecolor": colour, "hatch": HATCHES[place % len(HATCHES)]}
         options: dict[str, Any] = {"step": "post", "label": literal(name), **({} if "color" in styling else look)}
@@ -35,8 +35,10 @@ def draw_stacked(
     ax.set(xlabel=literal(time_label), ylabel="Cumulative incidence, stacked")
     ax.margins(x=0)
     ax.set_ylim(bottom=0, auto=None)
-    title = None if title is None else literal(title)
-    ax.legend(handles=layers[::-1], title=title, frameon=False, alignment="left")
+    size = "small" if len(ax.figure.axes) > 1 else None
+    key: dict[str, Any] = {"frameon": False, "alignment": "left", "fontsize": size, "title_fontsize": size}
+    title = None if title is None else wrapped(str(title), 44)
+    ax.legend(layers[::-1], [wrapped(name, 44) for name in names[::-1]], title=title, **key)
     place_legend(ax)
 
 
@@ -44,7 +46,9 @@ def share_legend(axes: Sequence[Axes], top: float) -> None:
     """Put stacked panels of the same causes on one scale, and keep the legend of the upper right one."""
     keeper = max(axes, key=lambda ax: (round(ax.get_position().x1, 3), ax.get_position().y1))
     for ax in axes:
-        ax.set_ylim(0, top)
+        ax.set_ylim(0, top, auto=None)
         if ax is not keeper:
             ax.legend_ = None
-    place_legend(keeper)
+    settle(axes)
+    for ax in axes:  # the legend may have needed a strip above the data
+        ax.set_ylim(keeper.get_ylim())

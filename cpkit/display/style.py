@@ -118,5 +118,11 @@ def cause_name(cause: Any) -> str:
     return cause if isinstance(cause, str) else f"cause {cause}"
 
 
+def coefficient_name(name: str) -> str:
+    """As "stage = 4", for ``C(stage)[T.4]``."""
+    name = re.sub(r"\bC\(([^,()]+)(?:,[^\[]*)?\)(?=\[T\.)", r"\1", name)
+    return re.sub(r"\[T\.(.*?)\](:|$)", lambda found: f" = {found[1]}{' × ' * bool(found[2])}", name)
+
+
 def profile_name(values: Mapping[Any, Any]) -> str:
     return ", ".join(f"{name} = {f'{v + 0.0:.6g}' if isinstance(v, float) else v}" for name, v in values.items())

@@ -33,12 +33,15 @@ class Findings(NamedTuple):
     """What a sensitivity analysis follows.
 
     `effects` is indexed by (cause, name). Its first column is an estimate of `quantity`, for which 0 is no effect,
-    and its limits are the first columns with "lower" and "upper" in their names.
+    and its limits are the first columns with "lower" and "upper" in their names. If the estimates are logarithms of
+    ratios, `ratio_name` says of which; `not_ratios` are any that still mean nothing as one, such as a spline's bases.
     """
 
     effects: pd.DataFrame
     incidence: pd.DataFrame | None
     quantity: str
+    ratio_name: str | None = None
+    not_ratios: tuple[tuple[Any, str], ...] = ()
 
 
 def _guarded(method: Callable[..., Any]) -> Callable[..., Any]:
@@ -207,7 +210,9 @@ class CompetingRisksFitter(Versioned, BaseFitter):
                 "or the method does not use one."
             )
         setting = self.causes_, self.alpha, self._study.time_label, n_draws, random_state, self.small_sample
-        return CauseModelCheck(self._study.first_stage.cause_model, *setting)
+        check = CauseModelCheck(self._study.first_stage.cause_model, *setting)
+        check.noting(self._study.weight_facts)
+        return check
 
     @property
     def _is_fitted(self) -> bool:
@@ -225,7 +230,9 @@ class CompetingRisksFitter(Versioned, BaseFitter):
     ) -> Setting:
         labels = label, quantity, self._study.time_label
         sizes: dict[str, Any] = {"small_sample": self.small_sample, "n_subjects": float(self._study.counts.sum())}
-        return Setting(scale, self.alpha, band_range, float(last_time), *labels, **sizes)
+        return Setting(
+            scale, self.alpha, band_range, float(last_time), *labels, **sizes, weight_type=self._study.weight_type
+        )
 
     def _options_to_keep(self, options: dict[str, Any]) -> dict[str, Any]:
         """The options of a fit that has just been made, as `_fit_frame` takes them. They must hold no data."""

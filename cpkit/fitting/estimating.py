@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from functools import partial
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -12,8 +13,10 @@ from lifelines.fitters import RegressionFitter
 from numpy.typing import ArrayLike
 
 from cpkit.core import CountingProcess, InfluenceFunction
+from cpkit.display.numbers import capitalised
 from cpkit.exceptions import checked_options, collected_warnings, each_warning_once, listing, one_of
 from cpkit.fitting.base import CompetingRisksFitter, Findings
+from cpkit.fitting.lines import Labels, lines_of
 from cpkit.fitting.regression import Regression
 from cpkit.fitting.study import Study, options_among
 from cpkit.fitting.tables import CoefficientTables
@@ -56,6 +59,8 @@ class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter
         What ``exp(coef)`` is called. A subclass sets None where it means nothing, as for a difference in risk.
     coefficient_name : str
         What tables and plots then call a coefficient, such as "risk difference".
+    horizon : float or None
+        If a subclass sets it, `regression_table` counts only the failures by that time.
 
     Examples
     --------
@@ -76,6 +81,7 @@ class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter
 
     method = "mpple"
     ratio_name: str | None = "ratio"
+    horizon: Any = None
 
     _record: Regression[Any]
 
@@ -188,10 +194,11 @@ class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter
 
     def _run(self, df: Any, options: Options) -> Self:
         roles, formula = Roles.among(options), options.get("formula")
+        horizon = float(self.horizon) if isinstance(self.horizon, Real) else None
         with naming_all_faults(df, partial(needs, roles, formula)):
             sample = self._read(df, roles)
             covariates = Covariates(sample, formula, options.get("event_of_interest"))
-            matrices = covariates.learn(sample, options.get("time_interactions"))
+            matrices = covariates.learn(sample, options.get("time_interactions"), horizon)
         study = Study(sample, self._share_causes(sample, covariates, matrices, options), options)
         coefficients, model = self._solve(sample, study, covariates, matrices, options)
         coefficients = coefficients.mapped(covariates.to_formula(coefficients.terms))
@@ -293,15 +300,19 @@ class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter
         return fit and fit.reported(self.small_sample)
 
     def _findings(self, z0: Any, times: ArrayLike | None) -> Findings:
+        record = self._record
+        lines = [line for cause in record.some_causes(None) for line in lines_of(record, cause, Labels(None))]
+        others = self.params_.index.delete([place for line in lines if not line.is_curve for place in line.places])
+        findings = Findings(self.summary, None, capitalised(self.coefficient_name), self.ratio_name, tuple(others))
         if times is None:
             if z0 is not None:
                 raise ValueError("z0 needs times, at which to report its cumulative incidence.")
-            return Findings(self.summary, None, "Coefficient")
+            return findings
         if not hasattr(type(self), "cif"):
             raise ValueError(f"{type(self).__name__} has no curves. Leave out z0 and times.")
         causes = [self.causes_[index] for index in self._record.some_causes(None)]
         incidence = pd.concat({cause: self.cif(z0, cause).at(times) for cause in causes}, names=["cause"])
-        return Findings(self.summary, incidence, "Coefficient")
+        return findings._replace(incidence=incidence)
 
     def _settled_options(self) -> dict[str, Any]:
         return super()._settled_options() | self._record.covariates.settled_options(self.causes_)

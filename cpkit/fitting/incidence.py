@@ -12,21 +12,20 @@ from numpy.typing import ArrayLike
 from cpkit.display import style
 from cpkit.exceptions import checked_options, collected_warnings, listing, one_of
 from cpkit.fitting.average import Population
+from cpkit.fitting.cif_options import CifOptions
 from cpkit.fitting.conditional import Conditional
 from cpkit.fitting.estimating import EstimatingFitter
 from cpkit.fitting.incidence_model import Estimate, IncidenceModel
 from cpkit.fitting.intervals import intervals
 from cpkit.fitting.late_entry import read_start_time
 from cpkit.fitting.population import NOT_TRAINING, POPULATIONS, other_population, require_one_row_each, with_values
+from cpkit.fitting.profile_plot import MAX_PLOTTED_PROFILES, ProfilePlot
 from cpkit.fitting.regression import Regression
 from cpkit.fitting.training import places_in_fit
 from cpkit.inference.curve import (
-    BANDS,
     Curve,
     central_range,
     curve_of,
-    draw,
-    label_axes,
     question_fall,
     warn_past_follow_up,
 )
@@ -38,8 +37,6 @@ from cpkit.inputs.sample import Sample
 from cpkit.inputs.values import read_times
 from cpkit.numerics.arrays import Array, is_after, require_room
 
-MAX_PLOTTED_PROFILES = 12
-MAX_NAMED = 8  # covariates in a legend's title
 ENDED = 0.05  # an average's follow-up ends when that of the strata of this part of its rows has
 SETTLED_HAZARDS = 1e-6, 14.0  # outside them, a risk is within a millionth of 0 or 1
 
@@ -262,50 +259,56 @@ class IncidenceFitter(EstimatingFitter):
         cause: Any = None,
         *,
         start_time: float | None = None,
+        stacked: bool = False,
         band: str | None = "equal-precision",
-        ax: Axes | None = None,
+        ci_show: bool = True,
+        at_risk_counts: Any = False,
+        show_censors: bool = False,
+        censor_styles: Mapping[str, Any] | None = None,
+        ax: Any = None,
         **kwargs: Any,
-    ) -> Axes:
+    ) -> Any:
         """Draw cumulative incidence with confidence bands.
 
         Parameters
         ----------
         z0 : dict, Series or DataFrame, optional
-            One profile, or several to overlay; by default, medians and commonest levels.
+            One profile, or several in different colours and named by the frame's index; by default, medians and
+            commonest levels.
         cause : label or list, optional
             By default, all.
         start_time : float, optional
             As in `cif`.
+        stacked : bool
+            Whether to pile the causes up, without bands, in a panel for each profile.
         band : {"equal-precision", "hall-wellner", "pointwise", None}
-        ax : Axes, optional
+            Outside the span of a band, the pointwise limits are shaded more lightly.
+        ci_show : bool
+            As in lifelines: False is ``band=None``.
+        at_risk_counts, show_censors, censor_styles
+            A profile has no subjects of its own, so these must be off. See `GroupIncidenceFitter`.
+        ax : Axes or list of Axes, optional
+            A list has one for each cause or, if `stacked`, for each profile.
         **kwargs
-            Styling for the lines, and ``cmap`` or ``figsize``.
+            Styling for the lines or, if `stacked`, the areas; and ``cmap`` or ``figsize``.
+
+        Returns
+        -------
+        Axes, or a list of them for several panels
         """
-        one_of("band", band, (*BANDS, "pointwise", None))
-        profiles, causes = self._record.covariates.profiles(z0), self._record.some_causes(cause)
+        options, record = CifOptions.among(locals()), self._record
+        if at_risk_counts or show_censors:
+            raise ValueError(
+                "A regression's curve is of a profile, which has no subjects to count or to mark as censored. "
+                "Leave out at_risk_counts and show_censors, or draw groups with GroupIncidenceFitter."
+            )
+        profiles, causes = record.covariates.profiles(z0), record.some_causes(cause)
         if (count := len(profiles.frame)) > MAX_PLOTTED_PROFILES:
             raise ValueError(f"z0 has {count} rows, but a plot takes {MAX_PLOTTED_PROFILES}. Choose a few profiles.")
-        values = profiles.frame[list(self._record.covariates.typical())]
-        curves = [self._incidence_curves(profiles.row(row), causes, start_time) for row in range(count)]
-        ax = style.axes(ax, kwargs.pop("figsize", None))
-        drawn = style.lines_drawn(ax)
-        # What all the lines share goes in the legend's title.
-        varying = [name for name in values if (drawn and "label" not in kwargs) or values[name].nunique() > 1]
-        colours = style.colours_of(kwargs.pop("cmap", None), count * len(causes))
-        for place, index in enumerate(causes):
-            for row in range(count):
-                number = drawn + place * count + row
-                line = style.line_style(index if len(causes) > 1 else number, number, colours[number - drawn] | kwargs)
-                named = None if "label" in line and len(causes) == 1 else style.cause_name(self.causes_[index])
-                parts = [line.get("label"), named, style.profile_name(_row(values[varying], row))]
-                line["label"] = ", ".join(str(part) for part in parts if part not in (None, ""))
-                draw(curves[row][place], ax, band, line)
-        shared = list(_row(values.drop(columns=varying), 0).items())
-        title = style.profile_name(dict(shared[:MAX_NAMED])) + f" and {len(shared) - MAX_NAMED} more" * (
-            len(shared) > MAX_NAMED
-        )
-        label_axes(curves[0][0], ax, band, None if drawn else title)
-        return ax
+        curves = [dict(zip(causes, self._incidence_curves(profiles.row(n), causes, start_time))) for n in range(count)]
+        values, start = profiles.frame[list(record.covariates.typical())], read_start_time(start_time, np.inf)
+        axes = ProfilePlot(record.study, values, curves, options, start).draw(ax)
+        return axes[0] if len(axes) == 1 else axes
 
     def plot_partial_effects_on_outcome(
         self,
@@ -455,7 +458,3 @@ class IncidenceFitter(EstimatingFitter):
         if cause is not None and not pd.api.types.is_list_like(cause):
             return tables[0]
         return pd.concat(tables, axis=1, keys=[self.causes_[index] for index in causes], names=["cause"])
-
-
-def _row(frame: pd.DataFrame, position: int) -> Mapping[Any, Any]:
-    return {name: values.iloc[position] for name, values in frame.items()}

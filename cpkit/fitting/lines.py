@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cpkit.fitting.regression import Regression
+from cpkit.inputs.design import EVERYONE
 from cpkit.inputs.structure import Term
 from cpkit.numerics.arrays import Array
 
@@ -73,7 +74,7 @@ def lines_of(record: Regression[Any], cause: int, labels: Labels, chosen: Collec
     places, terms = record.places(cause), record.terms(cause)
     wanted = {name for name, place in places.items() if (name != INTERCEPT if chosen is None else place in chosen)}
     tally = record.covariates.designs[cause].tally
-    total = None if tally is None else record.study.counts
+    total = None if tally is None else tally[EVERYONE]
     lines: list[Line] = []
     for family in _families(terms, tally or {}):
         term, names = family[0], [name for term in family for name in term.names]

@@ -15,7 +15,7 @@ from cpkit.inputs.intervals import IntervalSample
 from cpkit.inputs.outcomes import CENSORED, UNKNOWN
 from cpkit.inputs.sample import Sample
 from cpkit.missing.first_stage import FirstStage
-from cpkit.numerics.arrays import Array
+from cpkit.numerics.arrays import Array, is_after
 
 MAX_NAMED = 12  # terms of a first-stage model, in a summary
 
@@ -78,6 +78,11 @@ class Study:
             durations, shares, counts = process.durations[seen], process.shares[seen], process.counts[seen]
             process = CountingProcess(durations, shares, entry=self._entered[seen], weights=counts, frequencies=True)
         return TinyRiskSets(process)
+
+    def censoring_times(self, start_time: float | None, among: Array | bool = True) -> Array:
+        """The distinct times after `start_time` at which some of the rows were censored."""
+        censored = among & (self.codes == CENSORED) & (self.weights > 0)
+        return np.unique(self.durations[censored & is_after(self.durations, start_time)])
 
     def cause_probabilities(self) -> pd.DataFrame:
         """For each failure that has weight, the probability of each cause given its record."""

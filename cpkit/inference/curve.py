@@ -64,6 +64,7 @@ class Setting:
     n_units: float | None = None  # behind a curve of one part of a sample
     cautions: tuple[tuple[float, str], ...] = ()
     n_subjects: float = np.inf
+    weight_type: str | None = None
 
     @property
     def is_non_negative(self) -> bool:
@@ -260,6 +261,7 @@ class Curve(Versioned):
             statistic = referred = np.inf
         p = p_value(referred, draw_suprema(influence, variance, widths, n_draws, random_state, index))
         facts: dict[str, Any] = {"t_min": float(times[0]), "t_max": float(times[-1]), "n_draws": n_draws}
+        facts |= {"weight_type": self._setting.weight_type} if self._setting.weight_type else {}
         return Result(
             p, statistic, test_name="supremum test of a zero curve", **facts, small_sample=degrees is not None
         )

@@ -70,9 +70,11 @@ class Covariates:
         else:
             self.designs = dict.fromkeys(causes, Design(formula))
 
-    def learn(self, sample: Sample, time_interactions: Mapping[str, str] | None = None) -> Matrices:
+    def learn(
+        self, sample: Sample, time_interactions: Mapping[str, str] | None = None, horizon: float | None = None
+    ) -> Matrices:
         """Fix the encoding by the training data, and return their matrices."""
-        matrices = self._by_cause({design: design.learn(sample) for design in self._distinct()})
+        matrices = self._by_cause({design: design.learn(sample, horizon) for design in self._distinct()})
         self.time_terms = TimeTerms(time_interactions, self._distinct(), sample)
         self._require_one_meaning(matrices)
         return matrices

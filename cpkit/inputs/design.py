@@ -8,8 +8,10 @@ from cpkit.inputs.encoding import Encoder, Formula
 from cpkit.inputs.outcomes import CENSORED
 from cpkit.inputs.powers import mixed
 from cpkit.inputs.sample import Sample
-from cpkit.numerics.arrays import Array, standardise
+from cpkit.numerics.arrays import Array, is_after, standardise
 from cpkit.numerics.newton import dependent_columns
+
+EVERYONE = ""
 
 
 class Design:
@@ -23,16 +25,17 @@ class Design:
         The least and greatest value of each raw column that is a number.
     tally : dict or None
         For each column of zeros and ones, the weight of the subjects with a 1: censored, of unknown cause, and
-        of each cause.
+        of each cause. Under `EVERYONE`, that of all. Failures after any `horizon` count as censored.
     """
 
     tally: dict[str, Array] | None
+    horizon: float | None = None
 
     def __init__(self, formula: Formula, option: str = "formula") -> None:
         self.encoder = Encoder(formula, option)
         self.mixing: Array | None = None
 
-    def learn(self, sample: Sample) -> Array:
+    def learn(self, sample: Sample, horizon: float | None = None) -> Array:
         used = self.encoder.columns_of(sample.frame)
         if outcomes := [name for name in used if name in sample.roles.outcome_columns()]:
             raise ValueError(
@@ -45,7 +48,7 @@ class Design:
         self.typical = {v.name: v.typical(read, sample.counts) for v, read in zip(self.encoder.variables, values)}
         numbers = [(v.name, read) for v, read in zip(self.encoder.variables, values) if v.levels is None]
         self.spans = {name: (float(read.min()), float(read.max())) for name, read in numbers}
-        self.tally = _tally(self.names, matrix, sample)
+        self.tally, self.horizon = _tally(self.names, matrix, sample, horizon), horizon
         self.mixing = self.encoder.netting(matrix)
         matrix = mixed(matrix, self.mixing)
         self.centres, self.scales = standardise(matrix, sample.weights)
@@ -96,12 +99,14 @@ class Design:
         return listing(name for name, chosen in zip(self.names, mask) if chosen)
 
 
-def _tally(names: list[str], matrix: Array, sample: Sample) -> dict[str, Array]:
+def _tally(names: list[str], matrix: Array, sample: Sample, horizon: float | None) -> dict[str, Array]:
     def is_indicator(values: Array) -> bool:
         return bool(((values == 0) | (values == 1)).all())
 
     kinds, weights = sample.codes - CENSORED, sample.subject_weights
-    return {
+    if horizon is not None:
+        kinds = np.where(is_after(sample.durations, horizon), 0, kinds)
+    return {EVERYONE: np.bincount(kinds, weights, len(sample.causes) + 2)} | {
         name: np.bincount(kinds, weights * values, len(sample.causes) + 2)
         for name, values in zip(names, matrix.T)
         if is_indicator(values[:50]) and is_indicator(values)

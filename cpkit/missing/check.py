@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from cpkit.core import CountingProcess
 from cpkit.display import style
 from cpkit.display.curves import annotate, draw_curve
+from cpkit.display.numbers import p_phrase
 from cpkit.inference.results import Result, centred, confidence_level
 from cpkit.inference.supremum import draw_suprema, narrow, p_value
 from cpkit.inputs.outcomes import cause_index
@@ -89,7 +90,7 @@ class CauseModelCheck(Result):
         for place in places:
             limit, residuals = self._limits[place], self.residuals.iloc[:, place]
             bounds = pd.DataFrame({"lower": -limit, "upper": limit}, index=residuals.index[[0, -1]])
-            label = f"{style.cause_name(labels[place])}, p = {self._columns['p'][place]:.3f}"
+            label = f"{style.cause_name(labels[place])}, {p_phrase(self._columns['p'][place])}"
             line = style.line_style(place, place, {"label": label, **kwargs})
             draw_curve(ax, residuals, bounds if len(places) == 1 else None, True, line)
             if len(places) > 1:  # shadings would hide one another

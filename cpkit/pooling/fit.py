@@ -15,6 +15,7 @@ from cpkit.fitting.refit import record_of
 from cpkit.fitting.tables import CoefficientTables
 from cpkit.inference.curve import Curve
 from cpkit.inference.results import warn_not_estimable
+from cpkit.inputs.covariates import Covariates
 from cpkit.pooling.coefficients import PooledCoefficients
 from cpkit.pooling.curve import PooledCurve
 from cpkit.pooling.matching import require_matching_curves, require_matching_fits
@@ -36,7 +37,8 @@ class PooledFit(CoefficientTables, Versioned):
         self.alpha, self.label, self.ratio_name = fits[0].alpha, fits[0].label, fits[0].ratio_name
         self.coefficient_name = fits[0].coefficient_name
         self._coefficients = PooledCoefficients.of([record_of(fit).coefficients for fit in fits])
-        self._record = replace(record_of(fits[0]), coefficients=self._coefficients, model=None)
+        covariates = _with_mean_counts([record_of(fit).covariates for fit in fits])
+        self._record = replace(record_of(fits[0]), covariates=covariates, coefficients=self._coefficients, model=None)
 
     @property
     def causes_(self) -> list[Any]:
@@ -134,6 +136,17 @@ def pool(fits: Iterable[EstimatingFitter] | Iterable[Curve]) -> Any:
     pooled = PooledFit(given)
     _question(given, record_of(pooled).coefficients)
     return pooled
+
+
+def _with_mean_counts(fitted: list[Covariates]) -> Covariates:
+    """The first data set's covariates, with each level's counts averaged over all."""
+    covariates, copies = copy.copy(fitted[0]), {design: copy.copy(design) for design in fitted[0].designs.values()}
+    covariates.designs = {cause: copies[design] for cause, design in covariates.designs.items()}
+    for cause, design in covariates.designs.items():
+        tallies = [each.designs[cause].tally or {} for each in fitted]
+        shared = [name for name in design.tally or () if all(name in tally for tally in tallies)]
+        design.tally = design.tally and {name: np.mean([tally[name] for tally in tallies], axis=0) for name in shared}
+    return covariates
 
 
 def _question(fits: list[EstimatingFitter], coefficients: PooledCoefficients) -> None:

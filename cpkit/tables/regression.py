@@ -30,7 +30,7 @@ def regression_table(fits: Any, *, cause: Any = None, labels: Mapping[Any, str] 
     Parameters
     ----------
     fits : fitted regression, or dict of them by name
-        Results of `pool` will do too.
+        Results of `pool` will do too; their counts are means over the data sets.
     cause : label or list, optional
         By default, every cause that was modelled.
     labels : dict, optional
@@ -40,10 +40,10 @@ def regression_table(fits: Any, *, cause: Any = None, labels: Mapping[Any, str] 
     Returns
     -------
     TextTable
-        A DataFrame of text with ``to_latex``, ``to_excel`` and ``to_html``, indexed by (variable, level), under
-        the cause if there are several. ``N`` counts subjects, ``Events`` the failures recorded as that cause, and
-        ``Unknown`` those whose cause is not fully known. Counts carry any weights, and a subject with several rows
-        is counted in the last. Fits with the same counts share those columns.
+        A DataFrame of text with ``to_latex``, ``to_excel`` and ``to_html``, indexed by (variable, level), under the
+        cause if there are several. ``N`` counts subjects, ``Events`` the failures recorded as that cause, and
+        ``Unknown`` those whose cause is not fully known, up to any horizon. Counts carry any weights, and a subject
+        with several rows is counted in the last. Fits with the same counts share those columns.
 
     Examples
     --------
@@ -105,6 +105,8 @@ def _counts(record: Regression[Any], cause: int, line: Line) -> dict[str, str]:
     if line.counts is None:
         return {}
     unknown, are_dropped = line.counts[1], record.study.first_stage.method == "complete-case"
-    counts = {"N": line.counts.sum() - unknown * are_dropped, "Events": line.counts[2 + cause]}
-    counts |= {"Unknown": unknown} if record.study.counts[1] and not are_dropped else {}
+    horizon = record.covariates.designs[cause].horizon
+    by = "" if horizon is None else f" by {horizon:g}"
+    counts = {"N": line.counts.sum() - unknown * are_dropped, f"Events{by}": line.counts[2 + cause]}
+    counts |= {f"Unknown{by}": unknown} if record.study.counts[1] and not are_dropped else {}
     return {name: count_text(count) for name, count in counts.items()}

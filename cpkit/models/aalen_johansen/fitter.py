@@ -11,13 +11,14 @@ from numpy.typing import ArrayLike
 
 from cpkit.core import AalenJohansen
 from cpkit.display import style
+from cpkit.display.curves import thin_shading
 from cpkit.display.report import Report
-from cpkit.display.stacked import draw_stacked
 from cpkit.exceptions import checked_options, each_warning_once, listing, one_of, whole_number
+from cpkit.fitting.cif_options import CifOptions
 from cpkit.fitting.late_entry import read_start_time
 from cpkit.fitting.study import Study, options_among
 from cpkit.fitting.tables import RULES
-from cpkit.inference.curve import BANDS, Curve, central_range, curve_of, draw, label_axes, warn_past_follow_up
+from cpkit.inference.curve import Curve, central_range, curve_of, label_axes, warn_past_follow_up
 from cpkit.inference.paths import Steps
 from cpkit.inference.results import checked_alpha
 from cpkit.inputs.encoding import Formula
@@ -293,9 +294,8 @@ class ImputedAalenJohansenFitter(UnivariateIncidenceFitter):
         Report(title, facts | kwargs, shown, decimals).select(columns).show(style)
 
     def _summary(self, record: Incidences, times: ArrayLike | None, cause: Any) -> pd.DataFrame:
-        indexes = [self._index_of(label) for label in as_names(cause) or self.causes_ or [self.event_of_interest]]
         with each_warning_once():
-            return tables.table(record, {index: self._cif(record, index) for index in indexes}, times)
+            return tables.table(record, {index: self._cif(record, index) for index in self._indexes_of(cause)}, times)
 
     def plot_cif(
         self,
@@ -304,7 +304,10 @@ class ImputedAalenJohansenFitter(UnivariateIncidenceFitter):
         start_time: float | None = None,
         stacked: bool = False,
         band: str | None = "equal-precision",
+        ci_show: bool = True,
         at_risk_counts: Any = False,
+        show_censors: bool = False,
+        censor_styles: Mapping[str, Any] | None = None,
         ax: Axes | None = None,
         **kwargs: Any,
     ) -> Axes:
@@ -319,13 +322,18 @@ class ImputedAalenJohansenFitter(UnivariateIncidenceFitter):
         stacked : bool
             Whether to pile the causes up, without bands.
         band : {"equal-precision", "hall-wellner", "pointwise", None}
+            Outside the span of a band, the pointwise limits are shaded more lightly.
+        ci_show : bool
+            As in lifelines: False is ``band=None``.
         at_risk_counts : bool or list of str
             Whether to add this fit to a table under the axes: those still at risk after each tick,
             and those censored, failed of each cause shown, or failed of an unknown cause by then. A list
             chooses among the rows "at risk", "censored", "events", "other causes" and "unknown cause".
+        show_censors : bool
+            Whether to mark the times of censoring on the curves, with the styling `censor_styles`.
         ax : Axes, optional
         **kwargs
-            Styling for the lines or, if `stacked`, the areas.
+            Styling for the lines or, if `stacked`, the areas; and ``cmap`` or ``figsize``.
 
         Examples
         --------
@@ -335,28 +343,27 @@ class ImputedAalenJohansenFitter(UnivariateIncidenceFitter):
         ...     model = ImputedAalenJohansenFitter(label=sex).fit(group["time"], group["event"])
         ...     ax = model.plot_cif(1, at_risk_counts=True)
         """
-        one_of("band", band, (*BANDS, "pointwise", None))
-        if stacked and band not in ("equal-precision", None):
-            raise ValueError("A stacked plot has no bands. Leave out band or stacked.")
-        causes = as_names(cause) or self.causes_ or [self.event_of_interest]
-        indexes, label = [self._index_of(cause) for cause in causes], kwargs.pop("label", self._given_label)
-        names = [self._cause_name(index) for index in indexes]
-        record, ax = self._record_from(start_time), style.axes(ax)
+        options, record = CifOptions.among(locals()), self._record_from(start_time)
+        indexes, label = self._indexes_of(cause), self._given_label if options.label is None else options.label
+        curves, names = [self._cif(record, index) for index in indexes], list(map(self._cause_name, indexes))
+        ax = style.axes(ax, options.figsize)
         if stacked:
-            times = np.r_[record.start_time or 0.0, record.estimator.times, record.last_time]
-            heights = [record.incidence_at(index, times) for index in indexes]
-            draw_stacked(ax, times, heights, names, self._study.time_label, label, kwargs)
+            options.stack(ax, curves, names, self._study.time_label, label)
             ax.set_ylabel(style.given(ax.get_ylabel(), record.start_time))
         else:
-            drawn, curves = style.lines_drawn(ax), [self._cif(record, index) for index in indexes]
+            drawn, censored = style.lines_drawn(ax), self._study.censoring_times(record.start_time)
             for place, (curve, name) in enumerate(zip(curves, names)):
                 # With several groups and causes, the colour tells the cause and the dash tells both apart.
-                line = style.line_style(place if len(causes) > 1 else drawn, drawn + place, kwargs)
-                draw(curve, ax, band, line | {"label": name if label is None else f"{label}, {name}"})
-            label_axes(curves[0], ax, band)
+                line = options.line(place if len(curves) > 1 else drawn, drawn + place, place, len(curves), label, name)
+                options.draw(curve, ax, line, censored)
+            thin_shading(ax)
+            label_axes(curves[0], ax, options.band)
         if at_risk_counts:
             self._add_at_risk_counts(ax, indexes, label, at_risk_counts, record.start_time)
         return ax
+
+    def _indexes_of(self, causes: Any) -> list[int | None]:
+        return [self._index_of(cause) for cause in as_names(causes) or self.causes_ or [self.event_of_interest]]
 
     def _index_of(self, cause: Any) -> int | None:
         """A cause's place among `causes_`, or None for an event of interest that never occurs."""

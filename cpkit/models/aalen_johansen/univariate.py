@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from cpkit import _lifelines
 from cpkit.display import style
 from cpkit.display.at_risk import Row, add_counts
+from cpkit.display.layout import place_legend
 from cpkit.fitting.base import CompetingRisksFitter
 from cpkit.fitting.refit import record_of
 from cpkit.inference.curve import Curve, warn_past_follow_up
@@ -208,8 +209,9 @@ class UnivariateIncidenceFitter(CompetingRisksFitter, NonParametricUnivariateFit
         quantity = f"Cumulative incidence of {self._cause_name(self._record.interest)}"
         ax.set(
             xlabel=kwargs.get("xlabel", style.literal(self._study.time_label)),
-            ylabel=kwargs.get("ylabel", style.literal(quantity)),
+            ylabel=kwargs.get("ylabel", style.wrapped(quantity, 42)),
         )
+        place_legend(ax)
         if at_risk_counts:
             self._add_at_risk_counts(
                 ax, [self._record.interest], None if label == DEFAULT_LABEL else label, at_risk_counts

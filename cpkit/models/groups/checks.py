@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from cpkit.display import style
+from cpkit.display.layout import settle
 from cpkit.inference.results import Result
 from cpkit.missing.check import CauseModelCheck
 
@@ -50,4 +51,5 @@ class GroupChecks(Result):
             check.plot(cause, panel, **kwargs).set_title(
                 style.wrapped(group if isinstance(group, str) else f"group {group}", 40)
             )
+        settle(axes)
         return axes

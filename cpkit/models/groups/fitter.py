@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 
 from cpkit.display.report import Report
 from cpkit.exceptions import checked_options, each_warning_once, listing, one_of
+from cpkit.fitting.cif_options import CifOptions
 from cpkit.fitting.study import Study, options_among
 from cpkit.fitting.too_few import question_size
-from cpkit.inference.curve import BANDS, Curve
+from cpkit.inference.curve import Curve
 from cpkit.inference.results import Result
 from cpkit.inputs.covariates import require_causes
 from cpkit.inputs.encoding import Formula
@@ -328,20 +329,15 @@ class GroupIncidenceFitter(GroupDiagnostics):
             Whether to mark the times of censoring on the curves, with the styling `censor_styles`.
         ax : Axes or list of Axes, optional
         **kwargs
-            Styling for the lines, and ``cmap`` or ``figsize``; or, if `stacked`, for the areas.
+            Styling for the lines or, if `stacked`, the areas; and ``cmap`` or ``figsize``.
 
         Returns
         -------
         Axes, or a list of them for several panels
         """
-        record, figsize = self._record.starting_at(start_time), kwargs.pop("figsize", None)
-        causes, rows = record.some_causes(cause), read_kinds(at_risk_counts, ["at risk"])
-        one_of("band", band, (*BANDS, "pointwise", None))
-        if stacked and (band not in ("equal-precision", None) or p_value or show_censors):
-            raise ValueError("A stacked plot has no bands, p-value or censoring marks. Leave those out, or stacked.")
-        marks = (censor_styles or {}) if show_censors else None
-        figure = Figure(record, band if ci_show else None, rows, marks, kwargs)
+        options, record = CifOptions.among(locals()), self._record.starting_at(start_time)
+        causes, figure = record.some_causes(cause), Figure(record, options, read_kinds(at_risk_counts, ["at risk"]))
         with each_warning_once():
             tests = {index: equality_test(record, index) for index in causes if p_value}
-            axes = figure.stack(causes, ax, figsize) if stacked else figure.compare(causes, tests, ax, figsize)
+            axes = figure.stack(causes, ax) if stacked else figure.compare(causes, tests, ax)
         return axes[0] if len(axes) == 1 else axes

@@ -1,24 +1,24 @@
 """The figure of the groups' incidences."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
 
-import numpy as np
 from matplotlib.axes import Axes
 
 from cpkit.display import style
 from cpkit.display.at_risk import LINE, Row, add_counts
-from cpkit.display.curves import mark_censored, thin_shading
+from cpkit.display.curves import thin_shading
 from cpkit.display.layout import settle
-from cpkit.display.stacked import draw_stacked, share_legend
-from cpkit.inference.curve import draw, estimate_at, label_axes, restyled
+from cpkit.display.stacked import share_legend
+from cpkit.fitting.cif_options import CifOptions
+from cpkit.inference.curve import label_axes, restyled
 from cpkit.inference.results import Result
-from cpkit.inputs.outcomes import CENSORED
 from cpkit.models.groups.equality import describe
 from cpkit.models.groups.record import Comparison
-from cpkit.numerics.arrays import Array, is_after
+
+LETTER = 4.8  # the mean width of one in the table, in points
 
 
 @dataclass(frozen=True)
@@ -29,37 +29,33 @@ class Figure:
     ----------
     rows : list of str
         The kinds of count in the table under a panel.
-    censor_styles : mapping or None
-        None for no marks.
     """
 
     record: Comparison
-    band: str | None
+    options: CifOptions
     rows: list[str]
-    censor_styles: Mapping[str, Any] | None
-    styling: Mapping[str, Any]
 
-    def compare(self, causes: list[int], tests: Mapping[int, Result], ax: Any, figsize: Any) -> list[Axes]:
+    def compare(self, causes: list[int], tests: Mapping[int, Result], ax: Any) -> list[Axes]:
         """Every group's curves, in a panel for each cause, or all in the one given."""
         if isinstance(ax, Axes) or (len(causes) == 1 and ax is None):
-            ax = style.axes(ax, figsize)
+            ax = style.axes(ax, self.options.figsize)
             self._compare(ax, causes, tests)
             return [ax]
-        axes = self._panels(len(causes), ax, figsize, len(self.rows) * (len(self.record.groups.labels) + 1.4))
+        names = [self.record.groups.name_of(group) for group in range(len(self.record.groups.labels))]
+        axes = self._panels(len(causes), ax, len(self.rows) * (len(names) + 1.4), names)
         for panel, cause in zip(axes, causes):
             self._compare(panel, [cause], tests)
         settle(axes)
         return axes
 
-    def stack(self, causes: list[int], ax: Any, figsize: Any) -> list[Axes]:
+    def stack(self, causes: list[int], ax: Any) -> list[Axes]:
         """Each group's causes piled up, on one scale."""
         record, names = self.record, [self._cause_name(cause) for cause in causes]
-        axes = self._panels(len(record.groups.labels), ax, figsize, len(self._counts(0, causes)))
+        rows = self._counts(0, causes)
+        axes = self._panels(len(record.groups.labels), ax, len(rows), rows)
         for group, panel in enumerate(axes):
             curves = [record.incidence(group, cause) for cause in causes]
-            times = np.unique(np.concatenate([curve.timeline for curve in curves]))
-            heights = [estimate_at(curve, times).clip(0, 1) for curve in curves]
-            draw_stacked(panel, times, heights, names, record.study.time_label, None, self.styling)
+            self.options.stack(panel, curves, names, record.study.time_label, None)
             label = style.given(f"{self._quantity}, stacked", record.start_time)
             panel.set(title=style.wrapped(record.groups.name_of(group), 40), ylabel=style.wrapped(label, 36))
             if self.rows:
@@ -69,18 +65,15 @@ class Figure:
 
     def _compare(self, ax: Axes, causes: list[int], tests: Mapping[int, Result]) -> None:
         """The colour tells the group. The dash tells the cause or the call, or if there is but one, the group too."""
-        record, styling, drawn = self.record, dict(self.styling), style.lines_drawn(ax)
-        groups, label, colours = range(len(record.groups.labels)), styling.pop("label", None), {}
-        mapped, several = style.colours_of(styling.pop("cmap", None), len(groups)), len(causes) > 1
+        record, options, drawn = self.record, self.options, style.lines_drawn(ax)
+        groups, several, colours = range(len(record.groups.labels)), len(causes) > 1, {}
         for (place, cause), group in product(enumerate(causes), groups):
             dash = drawn // len(groups) + place if several or drawn else group
-            line = style.line_style(group, dash, mapped[group] | styling)
-            parts = label, record.groups.name_of(group), self._cause_name(cause) if several else None
-            line["label"], colours[group] = ", ".join(str(part) for part in parts if part is not None), line["color"]
-            draw(curve := record.incidence(group, cause), ax, self.band, line)
-            if self.censor_styles is not None:
-                times = self._censoring_times(group)
-                mark_censored(ax, times, estimate_at(curve, times).clip(0, 1), line["color"], self.censor_styles)
+            parts = options.label, record.groups.name_of(group), self._cause_name(cause) if several else None
+            line = options.line(group, dash, group, len(groups), *parts)
+            censored = record.study.censoring_times(record.start_time, record.groups.codes == group)
+            options.draw(curve := record.incidence(group, cause), ax, line, censored)
+            colours[group] = line["color"]
         thin_shading(ax)
         quantity = self._quantity + ("" if several else f": {self._cause_name(causes[0])}")
         notes = [
@@ -88,18 +81,17 @@ class Figure:
             for cause in causes
             if cause in tests
         ]
-        label_axes(restyled(curve, quantity=quantity), ax, self.band, notes=notes)
+        label_axes(restyled(curve, quantity=quantity), ax, options.band, notes=notes)
         if self.rows:
             counts = [self._counts(group, causes) for group in groups]
             names = [record.groups.name_of(group) for group in groups]
             blocks = [(kind, [Row(names[g], counts[g][kind], colours[g]) for g in groups]) for kind in counts[0]]
             add_counts(ax, *blocks)
 
-    def _panels(self, count: int, ax: Any, figsize: Any, table_lines: float) -> list[Axes]:
-        axes = style.panels(count, ax, (5.4 if self.rows else 4.6, 3.8 + LINE / 72 * table_lines))
-        if ax is None and figsize is not None:
-            axes[0].figure.figure.set_size_inches(figsize)
-        return axes
+    def _panels(self, count: int, ax: Any, table_lines: float, names: Iterable[str]) -> list[Axes]:
+        """Each with room for its table, whose rows have these `names`."""
+        width = 4.6 + bool(self.rows) * max(0.8, LETTER / 72 * max(map(len, names), default=0))
+        return self.options.panels(count, ax, (width, 3.8 + LINE / 72 * table_lines))
 
     @property
     def _quantity(self) -> str:
@@ -111,8 +103,3 @@ class Figure:
     def _counts(self, group: int, causes: list[int]) -> dict[str, Any]:
         shown = {"events" if len(causes) == 1 else self._cause_name(cause): cause for cause in causes}
         return self.record.counts(group).rows(self.rows, shown)
-
-    def _censoring_times(self, group: int) -> Array:
-        study = self.record.study
-        censored = (self.record.groups.codes == group) & (study.codes == CENSORED) & (study.weights > 0)
-        return np.unique(study.durations[censored & is_after(study.durations, self.record.start_time)])

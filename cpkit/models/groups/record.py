@@ -119,6 +119,7 @@ class Comparison:
                 strays=self.adjustment.method == "doubly-robust",
                 start_time=self.start_time,
                 small_sample=self.small_sample,
+                weight_type=self.study.weight_type,
                 n_units=None if self.adjustment.method == "regression" else self.groups.n_units[group],
             )
             self.made[key] = curve_of(path, setting)

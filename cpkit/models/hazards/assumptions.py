@@ -10,17 +10,22 @@ from matplotlib.axes import Axes
 
 from cpkit.core import Martingale, WeightedRiskSet
 from cpkit.display import style
+from cpkit.display.curves import annotate
+from cpkit.display.layout import settle
 from cpkit.display.numbers import p_phrase
 from cpkit.display.report import Report
 from cpkit.display.residuals import draw_residuals
 from cpkit.display.text_table import ordered_index
 from cpkit.exceptions import listing, one_of
 from cpkit.fitting.study import Study
-from cpkit.inference.results import Result, centred, quadratic_form, warn_not_estimable
+from cpkit.inference.results import Result, centred, confidence_level, quadratic_form, warn_not_estimable
 from cpkit.models.hazards import residuals
 from cpkit.models.hazards.model import HazardModel
+from cpkit.models.hazards.smooth import smooth, smooth_with_limits
 from cpkit.numerics import student
 from cpkit.numerics.arrays import Array, last_index, previous
+
+QUANTITY = "Coefficient + scaled residual"
 
 
 class ProportionalHazardsCheck(Result):
@@ -73,6 +78,8 @@ class ProportionalHazardsCheck(Result):
     def plot(self, ax: Any = None, *, n_bootstraps: int = 0, **kwargs: Any) -> list[Axes]:
         """Draw each coefficient plus its scaled Schoenfeld residuals, with a smooth that should be flat.
 
+        The smooth has pointwise limits. The few furthest residuals count in it, but are not drawn.
+
         Parameters
         ----------
         ax : Axes or list of Axes, optional
@@ -88,22 +95,31 @@ class ProportionalHazardsCheck(Result):
                 f"There are {len(self.name)} terms to draw, but {len(axes)} axes. Choose terms with columns=."
             )
         for panel, model, (cause, name), p in zip(axes, self._models, self.name, self._columns["p"]):
+            title = f"{style.cause_name(cause)}: {style.coefficient_name(name)}"
+            panel.set_title(style.wrapped(title if np.isnan(p) else f"{title}, {p_phrase(p)}", 44), fontsize="medium")
             if np.isnan(p):
-                panel.set(title=style.literal(f"{style.cause_name(cause)}: {name}"), xticks=[], yticks=[])
+                panel.set(xticks=[], yticks=[])
                 style.mark_not_estimable(panel)
-                continue
-            rows, place = np.flatnonzero(model.likelihood.mass), model.names.index(name)
-            coefficient = model.coefficients[place] / model.scales[place]
-            values = coefficient + residuals.scaled(model, residuals.departures(model, rows))[:, place]
-            times, mass = model.process.durations[rows], model.likelihood.mass[rows]
-            draw_residuals(panel, times, values, mass, coefficient, n_bootstraps, kwargs)
-            title = f"{style.cause_name(cause)}: {name} ({p_phrase(p)})"
-            panel.set(
-                title=style.literal(title),
-                xlabel=style.literal(self._time_label),
-                ylabel="Coefficient + scaled residual",
-            )
+            else:
+                self._draw(panel, model, name, n_bootstraps, kwargs)
+        drawn = [panel for panel, p in zip(axes, self._columns["p"]) if not np.isnan(p)]
+        for panel in drawn[:1]:  # one legend serves all
+            annotate(panel, self._time_label, QUANTITY, f"{confidence_level(self._alpha)} pointwise intervals")
+        settle(axes)
         return axes
+
+    def _draw(self, ax: Axes, model: HazardModel, name: str, n_bootstraps: int, styling: Mapping[str, Any]) -> None:
+        rows, place = np.flatnonzero(model.likelihood.mass), model.names.index(name)
+        coefficient = model.coefficients[place] / model.scales[place]
+        values = coefficient + residuals.scaled(model, residuals.departures(model, rows))[:, place]
+        times, mass, generator = model.process.durations[rows], model.likelihood.mass[rows], np.random.default_rng(0)
+        cause, small_sample = model.point.martingale.cause, self.df is not None
+        curve = smooth_with_limits(model.process, cause, rows, values, self._alpha, small_sample)
+        weights = (mass * generator.exponential(size=len(rows)) for _ in range(n_bootstraps))
+        resampled = [smooth(times, values, each, curve.index.to_numpy()) for each in weights]
+        draw_residuals(ax, times, values, mass, coefficient, curve, resampled, styling)
+        ax.set(xlabel=style.literal(self._time_label), ylabel=QUANTITY)
+        ax.margins(x=0)
 
 
 def advise(check: ProportionalHazardsCheck, threshold: float, advice: bool, raise_on_fail: bool) -> None:
