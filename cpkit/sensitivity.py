@@ -153,7 +153,7 @@ def sensitivity_analysis(
     show_progress: bool = False,
     **options: Any,
 ) -> SensitivityResult:
-    """Refit with each of several values of `cause_offset`.
+    """See how results move if causes are not missing at random, by refitting with several `cause_offset` values.
 
     Parameters
     ----------

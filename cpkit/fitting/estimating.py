@@ -49,6 +49,7 @@ class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter
     method : {"mpple", "aipw", "ipw", "complete-case"}
         For unknown causes, as in `MissingCauseCoxFitter`.
     label : str, optional
+        The model's name in legends.
     small_sample : bool
         Whether intervals, bands and tests allow for few events or clusters. False gives the normal and
         chi-squared references of R and the papers. Estimates and standard errors are the same under both.
@@ -164,9 +165,11 @@ class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter
         formula : str, list or dict by cause, optional
             By default, every column that has no other role.
         auxiliary : column or list, optional
-            For the first-stage models alone. They may be missing on rows that those never use.
+            Variables that help to say what an unknown cause was, but are not adjusted for. They may be missing
+            on rows that did not fail.
         cause_formula, missingness_formula : str, optional
-            The first-stage models; by default time + log(time) + covariates + strata + auxiliaries.
+            The models for a failure's cause, and for whether it is known; by default
+            time + log(time) + covariates + strata + auxiliaries.
         eligible_col : column, optional
             Marks the failures whose cause could have been unknown, as in double sampling.
         cause_offset : dict, optional
@@ -178,10 +181,11 @@ class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter
         censoring_strata : column or list, optional
             Groups with censoring distributions of their own, in the process's `censoring_weights`.
         weights_col : column, optional
+            Each row's weight.
         weight_type : {"frequency", "sampling"}, optional
             By default, whole numbers are frequencies and other weights are sampling weights.
         cluster_col : column, optional
-            The independent units.
+            Rows that share a value, such as a clinic's patients, may be correlated.
         show_progress : bool
 
         Returns

@@ -62,7 +62,7 @@ class IncidenceFitter(EstimatingFitter):
 
     @property
     def log_likelihood_(self) -> float:
-        """The objective at its maximum, summed over the modelled causes, with unknown causes shared."""
+        """The maximised (partial) log-likelihood, summed over the modelled causes, with unknown causes shared."""
         return self._record.model.log_likelihood
 
     @checked_options
@@ -237,7 +237,7 @@ class IncidenceFitter(EstimatingFitter):
 
     @checked_options
     def predict_log_partial_hazard(self, X: Any, *, cause: Any = None) -> pd.Series | pd.DataFrame:
-        """``(x − mean)·β`` for each row, where hazards are proportional: a Series for one cause, or a column each."""
+        """Each row's log hazard ratio against the mean covariates: a Series for one cause, or a column for each."""
         profiles = self._record.covariates.profiles(X)
         if diverging := [term for c in self._record.some_causes(cause) for term in self._record.diverging(c)]:
             warn_not_estimable(diverging, "the sizes of these partial hazards mean nothing, though their order does")
@@ -249,7 +249,7 @@ class IncidenceFitter(EstimatingFitter):
 
     @checked_options
     def predict_partial_hazard(self, X: Any, *, cause: Any = None) -> pd.Series | pd.DataFrame:
-        """The exponential of `predict_log_partial_hazard`."""
+        """Each row's hazard ratio against the mean covariates: a Series for one cause, or a column for each."""
         with np.errstate(over="ignore"):
             return np.exp(self.predict_log_partial_hazard(X, cause=cause))
 

@@ -93,7 +93,7 @@ class Curve(Versioned):
     scale : {"plain", "log", "log-log"}
         Where intervals are symmetric: "log" for hazards and ratios, "log-log" for probabilities.
     alpha : float
-        One less the confidence level.
+        Intervals have the confidence level 1 − alpha.
     band_range : (float, float), optional
         The default span of bands and tests; by default the 5% and 95% points of the times.
     last_time : float, optional
@@ -200,7 +200,7 @@ class Curve(Versioned):
         Parameters
         ----------
         kind : {"equal-precision", "hall-wellner"}
-            The first is a multiple of the pointwise interval; the second is more even in width.
+            "equal-precision" is a multiple of the pointwise interval; "hall-wellner" is more even in width.
         t_min, t_max : float, optional
             By default, the 5% and 95% points of the cause's failures.
         n_draws : int
@@ -311,7 +311,7 @@ class Curve(Versioned):
             ) from error
 
     def subtract(self, other: "Curve", *, samples: str | None = None) -> "Curve":
-        """The difference.
+        """This curve less another, with the errors of both.
 
         Parameters
         ----------
@@ -323,7 +323,7 @@ class Curve(Versioned):
         return self._arithmetic(operator.sub, other, samples)
 
     def divide(self, other: "Curve", *, samples: str | None = None) -> "Curve":
-        """The ratio, which is NaN where `other` is zero. See `subtract` for `samples`."""
+        """This curve over another, which is NaN where `other` is zero. See `subtract` for `samples`."""
         return self._arithmetic(operator.truediv, other, samples)
 
     def __add__(self, other: "Curve | float") -> "Curve":

@@ -42,14 +42,14 @@ class ImputedAalenJohansenFitter(UnivariateIncidenceFitter):
     Parameters
     ----------
     alpha : float
-        One less the confidence level.
+        Intervals have the confidence level 1 − alpha.
     n_imputations : int, optional
         By default, the exact limit of infinitely many, which involves no randomness.
     imputation : {"improper", "proper"}
         Improper imputations are drawn from the fitted cause model. Proper ones draw its coefficients
         too, and give Rubin's variance and t intervals; they need ``n_imputations`` of 2 or more.
     variance : {"influence", "martingale"}
-        The second is the paper's, corrected. It assumes that ties are few, and like proper
+        "martingale" is the reference's, corrected. It assumes that ties are few, and like proper
         imputation it cannot allow for clusters or sampling weights. Bands always use the influence.
     random_state : int, Generator or None
         For the imputations.
@@ -167,7 +167,7 @@ class ImputedAalenJohansenFitter(UnivariateIncidenceFitter):
         eligible : array_like, optional
             Marks the failures whose cause could have been unknown, as in double sampling.
         clusters : array_like, optional
-            The independent units.
+            Rows that share a value, such as a clinic's patients, may be correlated.
         alpha : float, optional
             For this fit's intervals alone.
         ci_labels : (str, str), optional
