@@ -209,7 +209,7 @@ class CompetingRisksFitter(Versioned, BaseFitter):
                 "This fit has no cause model to check: every cause was known, there was only one cause, "
                 "or the method does not use one."
             )
-        setting = self.causes_, self.alpha, self._study.time_label, n_draws, random_state, self.small_sample
+        setting = self.causes_, self.alpha, self._study.time_label, n_draws, random_state
         check = CauseModelCheck(self._study.first_stage.cause_model, *setting)
         check.noting(self._study.weight_facts)
         return check

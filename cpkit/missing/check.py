@@ -10,12 +10,12 @@ from cpkit.core import CountingProcess
 from cpkit.display import style
 from cpkit.display.curves import annotate, draw_curve
 from cpkit.display.numbers import p_phrase
-from cpkit.inference.results import Result, centred, confidence_level
-from cpkit.inference.supremum import draw_suprema, narrow, p_value
+from cpkit.inference.results import Result, confidence_level
+from cpkit.inference.supremum import draw_suprema, p_value
 from cpkit.inputs.outcomes import cause_index
 from cpkit.missing.cause_model import CauseModel
 from cpkit.missing.within import StratifiedResiduals
-from cpkit.numerics.arrays import Array, ratio
+from cpkit.numerics.arrays import Array
 
 
 class CauseModelCheck(Result):
@@ -44,7 +44,6 @@ class CauseModelCheck(Result):
         time_label: str,
         n_draws: int,
         random_state: Any,
-        small_sample: bool = True,
     ) -> None:
         labels, size = [causes[index] for index in model.classes], model.process.weights.sum()
         process, tested = model.residuals(), model.classes[: 1 if len(labels) == 2 else None].tolist()
@@ -57,9 +56,7 @@ class CauseModelCheck(Result):
             p_values, overall = [p_value(row[0], row[1:]) for row in found.scores], found.scores.max(axis=0)
             overall_p = p_value(overall[0], overall[1:])
         else:
-            pairs = [
-                _test(process, *each, size, n_draws, random_state, small_sample) for each in zip(tested, processes)
-            ]
+            pairs = [_test(process, *each, size, n_draws, random_state) for each in zip(tested, processes)]
             p_values, suprema = [p for p, _ in pairs], np.array([draws for _, draws in pairs])
             overall_p = min(1.0, len(p_values) * min(p_values))
         processes, self._limits = [each / size for each in processes], list(np.quantile(suprema, 1 - alpha, 1) / size)
@@ -68,9 +65,7 @@ class CauseModelCheck(Result):
         self.residuals = pd.DataFrame(dict(zip(labels, processes)), index=pd.Index(process.times, name="time"))
         statistics = self.residuals.abs().max().to_numpy()
         name = "cumulative-residual test of the cause model"
-        super().__init__(
-            p_values, statistics, labels, name, n_draws=n_draws, overall_p=overall_p, small_sample=small_sample
-        )
+        super().__init__(p_values, statistics, labels, name, n_draws=n_draws, overall_p=overall_p)
         self.p_value, self.test_statistic = overall_p, float(statistics[np.argmin(p_values)])
         self._index_names, self._alpha, self._time_label = ["cause"], alpha, time_label
 
@@ -105,25 +100,15 @@ class CauseModelCheck(Result):
 
 
 def _test(
-    process: CountingProcess,
-    cause: int,
-    residuals: Array,
-    size: float,
-    n_draws: int,
-    random_state: Any,
-    small_sample: bool,
+    process: CountingProcess, cause: int, residuals: Array, size: float, n_draws: int, random_state: Any
 ) -> tuple[float, Array]:
     """One cause's p-value without strata, and the draws of its largest residual."""
     influence = process.event_influence(cause)
     variance = influence.variance()
     variance[variance < 1e-14 * size] = 0.0
     suprema = draw_suprema(influence, variance, np.ones(len(variance)), n_draws, random_state)
-    gaps = np.abs(residuals) * (variance > 0)
-    if small_sample and gaps.any():  # residuals are scores, and are referred as in `score_test`
-        spread = np.sqrt(variance * centred(ratio(gaps**2, variance), influence.n_units))
-        degrees = influence.degrees_of_freedom(variance, rough=True) + 1
-        suprema *= gaps.max() / narrow(spread, variance, degrees).max()
-    return p_value(gaps.max(initial=0.0), suprema), suprema
+    # The draws' variance holds the residuals themselves, which does the work of the small-sample rule.
+    return p_value(np.abs(residuals[variance > 0]).max(initial=0.0), suprema), suprema
 
 
 def _by_stratum(found: StratifiedResiduals, causes: list[Any]) -> pd.DataFrame:

@@ -98,7 +98,7 @@ class GroupDiagnostics(CompetingRisksFitter):
         """
         if not (models := self._separate("cause_model")):
             return super().check_cause_model(n_draws=n_draws, random_state=random_state)
-        setting = self.causes_, self.alpha, self._study.time_label, n_draws, random_state, self.small_sample
+        setting = self.causes_, self.alpha, self._study.time_label, n_draws, random_state
         checks = GroupChecks({group: CauseModelCheck(model, *setting) for group, model in models.items()}, n_draws)
         return checks.noting(self._study.weight_facts)
 

@@ -130,7 +130,8 @@ class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter)
             covariance = slopes.influence().covariance() if self._record.coefficients.other_covariance is None else own
             return chi_squared_test("score test", np.concatenate(scores), covariance).noting(self._study.weight_facts)
         counts, terms = self._study.counts, self._study.first_stage.terms.get("cause")
-        stage = np.inf if terms is None else cause_model_degrees(1 + len(terms), counts[2:].sum(), counts[1])
+        # One cause model serves every row, and by simulation its terms cost half of what a group's own do.
+        stage = np.inf if terms is None else cause_model_degrees((1 + len(terms)) / 2, counts[2:].sum(), counts[1])
         test = score_test("score test", np.concatenate(scores), own, slopes, self._has_plain_subjects, stage)
         return test.noting(self._study.weight_facts)
 
