@@ -49,4 +49,4 @@ def analyse(df: pd.DataFrame, seed: int, *, outcome: str, link: str) -> Outcomes
 
 def coverage() -> list[Cell]:
     design, data = "Constant hazards; n=400; 40% unknown", partial(simulate, 400)
-    return [Cell(design, f"{o}, {link}", data, partial(analyse, outcome=o, link=link), 2000) for o, link in MODELS]
+    return [Cell(design, f"{o}, {link}", data, partial(analyse, outcome=o, link=link)) for o, link in MODELS]

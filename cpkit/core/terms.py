@@ -62,6 +62,10 @@ class Static:
     def merge(self, other: "Term") -> "Static | None":
         if isinstance(other, Static) and other.values is self.values:
             return replace(self, loadings=self.loadings + other.loadings)
+        if isinstance(other, Static) and type(self.values) is type(other.values) is np.ndarray:
+            is_square = self.loadings.shape[0] == self.loadings.shape[1]  # so that long curves are not compared
+            if is_square and np.array_equal(self.loadings, other.loadings):
+                return replace(self, values=self.values + other.values)
         return None
 
 
