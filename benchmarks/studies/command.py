@@ -8,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from benchmarks.studies import (
+    causes,
     cox,
     cox_checks,
     designs,
@@ -34,6 +35,8 @@ STUDIES = {
     "park-calibration": park.calibration,
     "validate-coverage": validation.coverage,
     "designs": designs.calibration,
+    "strata-shapes": causes.strata,
+    "partly-known": causes.records,
     "cox-tables": cox.tables,
     "cox-bootstrap": cox.bootstrapped,
     "fine-gray-tables": fine_gray.tables,
