@@ -1,5 +1,6 @@
 """The tables of a paper: their numbers, their text and their files."""
 
+import gzip
 import io
 import pickle
 
@@ -16,6 +17,7 @@ from cpkit.display.numbers import interval_text, p_text
 from cpkit.exceptions import CpkitWarning
 from tests.fitters import REGRESSIONS, SMALL_SAMPLE, fit
 from tests.samples import cohort, split
+from tests.stored.write import FOLDER
 
 pytestmark = SMALL_SAMPLE
 
@@ -103,6 +105,13 @@ def test_a_pool_has_mean_counts():
     assert regression_table(fits[0], cause=1).loc[("g", "1"), "N"] == str(frames[0].g.sum())
     assert row[RATIO] == interval_text(*pooled.contrast({"g": 1}, {"g": 0}, 1).iloc[0, [0, 2, 3]], True)
     assert_allclose(pooled.term_tests()["p"], pooled.summary["p"])
+
+
+@pytest.mark.parametrize("kind", REGRESSIONS)
+def test_a_fit_of_format_1_has_a_table_without_counts(kind):
+    model = pickle.loads(gzip.decompress((FOLDER / "format-1" / f"{kind}.pickle.gz").read_bytes()))
+    table = regression_table(model)
+    assert table.shape[1] == 2 and set(table["p"]) - {""} <= {*map(p_text, [*model.summary.p, *model.term_tests().p])}
 
 
 def test_a_diverging_level_is_not_estimable():
