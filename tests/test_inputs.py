@@ -22,7 +22,11 @@ from tests.samples import plain_cohort
 CLEAN = plain_cohort(120).assign(event=lambda d: d.event.mask(d.time > 1.2, 0), time=lambda d: d.time.clip(upper=1.4))
 WORDS = {0: "alive", 1: "cœur", 2: "癌"}
 
-pytestmark = pytest.mark.parametrize("kind", REGRESSIONS)
+pytestmark = [
+    pytest.mark.parametrize("kind", REGRESSIONS),
+    # CLEAN censors its late failures, which leaves survivors that the sieve rightly finds unlikely.
+    pytest.mark.filterwarnings("ignore:The limit that incidences sum to at most 1 is nearly reached"),
+]
 
 
 def changed(column, value, row=3):
