@@ -23,7 +23,7 @@ from cpkit.fitting.base import CompetingRisksFitter
 from cpkit.fitting.regression import Regression
 from cpkit.fitting.study import Study
 from cpkit.inference.coefficients import Coefficients
-from cpkit.inference.curve import Setting
+from cpkit.inference.setting import Setting
 from cpkit.inputs.covariates import Covariates, Matrices
 from cpkit.inputs.design import Design, plausible_limits
 from cpkit.inputs.encoding import Encoder
@@ -98,7 +98,8 @@ def _upgrade(kind: type, lacking: str, having: str | None = None) -> Callable[[U
 
 _moved("core.arrays", "numerics.arrays", "Segments")
 _moved("core.first_stage", "core.dependence", "ShareDependence WeightDependence")
-_moved("curves.curve", "inference.curve", "Curve Setting _with_number")
+_moved("curves.curve", "inference.curve", "Curve _with_number")
+_moved("curves.curve", "inference.setting", "Setting")
 _moved("curves.paths", "inference.paths", "Combination Integral Steps")
 _moved("results", "inference.results", "Result")
 _moved("inputs.first_stage_design", "missing.design", "FirstStageDesign")

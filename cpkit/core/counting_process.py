@@ -8,9 +8,11 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cpkit.core.arguments import as_codes, as_numbers, as_shares
 from cpkit.core.censoring import Censoring
 from cpkit.core.dependence import ByCause, EstimatedValues, ShareDependence, WeightDependence
 from cpkit.core.grid import Grid
+from cpkit.core.horizon import weights_at_horizon
 from cpkit.core.influence import InfluenceFunction
 from cpkit.core.terms import Column, Jumps, Static
 from cpkit.core.units import Units
@@ -21,21 +23,16 @@ from cpkit.numerics.arrays import (
     Deferred,
     all_zero,
     as_columns,
-    as_floats,
     as_vector,
     block_slices,
     by_column,
     checked,
     is_after,
-    last_index,
     lookup,
-    ratio,
     scale_rows,
     tally,
     tied_follow_up,
 )
-
-LARGE_WEIGHT = 20  # a chance below 5% of being uncensored
 
 
 class CountingProcess:
@@ -89,7 +86,7 @@ class CountingProcess:
     (array([1., 2.]), array([1.  , 0.75]))
     """
 
-    _units_within: Units | None = None
+    _units_within: Units | None = None  # those of `among_subjects`, if some stratum lies within one unit
 
     def __init__(
         self,
@@ -106,13 +103,13 @@ class CountingProcess:
         censoring_strata: ArrayLike | None = None,
         name: str | None = None,
     ) -> None:
-        self.durations = _numbers(durations, "durations", np.size(durations))
+        self.durations = as_numbers(durations, "durations", np.size(durations))
         n_rows = len(self.durations)
-        self.shares = _shares(events, n_rows)
+        self.shares = as_shares(events, n_rows)
         self.failed: Array = np.asarray((self.shares != 0).any(axis=1))
-        entry = None if entry is None else _numbers(entry, "entry", n_rows)
+        entry = None if entry is None else as_numbers(entry, "entry", n_rows)
         self.durations, self.entry = tied_follow_up(self.durations, entry)
-        self.weights = np.ones(n_rows) if weights is None else _numbers(weights, "weights", n_rows)
+        self.weights = np.ones(n_rows) if weights is None else as_numbers(weights, "weights", n_rows)
         if self.entry is not None and (self.durations <= self.entry).any():
             raise ValueError("Every entry must be before its row's duration.")
         if (self.weights < 0).any() or (frequencies and (self.weights % 1).any()):
@@ -125,7 +122,7 @@ class CountingProcess:
             own = Units(self.durations, subjects, self._counts, name)
         self._units = own
         if matched_sets is not None:
-            sets = _numbers(matched_sets, "matched_sets", n_rows).astype(np.intp)
+            sets = as_numbers(matched_sets, "matched_sets", n_rows).astype(np.intp)
             self._units = own.matched(sets, self._counts if clusters is None else None)
         self.share_dependences: tuple[ShareDependence, ...] = ()
         self._weight_dependences: tuple[WeightDependence, ...] = ()
@@ -136,13 +133,6 @@ class CountingProcess:
         is_grouped = clusters is not None or matched_sets is not None
         if is_grouped and len(self.strata) > 1 and self._units.holds_whole(self.row_strata).any():
             self._units_within = self._units.within(self.row_strata, subjects, self._counts, clusters is not None)
-
-    def _stratify(self, strata: ArrayLike | None) -> None:
-        n_rows = len(self.durations)
-        self.strata, codes = [None], all_zero(n_rows)
-        if strata is not None:
-            self.strata, codes = as_codes(strata, "strata", n_rows)
-        self._grid = Grid(self.durations, self.failed & (self.weights > 0), self.entry, codes)
 
     @property
     def times(self) -> Array:
@@ -309,18 +299,8 @@ class CountingProcess:
                 "Censoring weights need every subject in one row, followed from time 0: those who failed before "
                 "they could enter were never seen. Leave out the delayed entry, or use a model of the hazards."
             )
-        censorings = self._censorings(strata)
-        grid, cut = censorings._grid, as_floats([horizon])
-        if cut.shape != (1,) or not np.isfinite(cut).all():
-            raise ValueError(f"The horizon must be one finite time, not {horizon!r}.")
-        past = ~self.ends_by(cut[0])
-        observed = past | self.failed
-        last_slots = np.where(self.failed, grid.before_exits(self.durations), grid.exit_slot)
-        censoring = Censoring(grid, self.durations, self.weights, censorings.failed, last_slots)
-        at_horizon = grid.locate(np.full(grid.n_strata, cut[0]), np.arange(grid.n_strata))
-        slots = np.where(past, at_horizon[grid.row_strata], last_slots)
-        values = ratio(observed, censoring.survival(slots))
-        self._question_horizon(cut, censorings, censoring.survival(at_horizon), values)
+        grid = self.with_events(~self.failed, self._censoring_strata if strata is None else strata)._grid
+        censoring, slots, values = weights_at_horizon(horizon, grid, self.durations, self.weights, self.failed)
         return EstimatedValues(values, partial(self._through_censoring, censoring, slots, values))
 
     def solve(
@@ -385,7 +365,7 @@ class CountingProcess:
             As `solve` gives them.
         """
         values, jacobian = autodiff.tall_jacobian(shares, parameters)
-        values, rows = _shares(np.column_stack([values]), len(self.durations)), np.flatnonzero(self.failed)
+        values, rows = as_shares(np.column_stack([values]), len(self.durations)), np.flatnonzero(self.failed)
         if values[~self.failed].any():
             raise ValueError("A censored row cannot have a share in a cause.")
         by_cause = jacobian.reshape(*values.shape, -1)[rows].transpose(1, 0, 2)
@@ -404,7 +384,7 @@ class CountingProcess:
             As `solve` gives them.
         """
         values, jacobian = autodiff.tall_jacobian(factors, parameters)
-        if (_numbers(values, "factors", len(self.durations)) < 0).any():
+        if (as_numbers(values, "factors", len(self.durations)) < 0).any():
             raise ValueError("The factors of the weights must not be negative.")
         log_jacobian = jacobian / np.where(values > 0, values, np.inf)[:, None]
         return self.with_weights(values, WeightDependence(influence, log_jacobian))
@@ -424,7 +404,7 @@ class CountingProcess:
         process.weights = self.weights * factors
         process._weight_dependences += dependences
         if not factors.all():  # some times may have lost their only failure
-            process._grid = Grid(self.durations, self.failed & (process.weights > 0), self.entry, self._grid.row_strata)
+            process._lay_grid(self.row_strata)
         return process
 
     def with_fixed_weights(self, weights: ArrayLike) -> Self:
@@ -432,7 +412,7 @@ class CountingProcess:
         process = copy.copy(self)
         process.weights, process._weight_dependences = as_vector(weights, len(self.durations), "weights"), ()
         if not np.array_equal(process.weights > 0, self.weights > 0):
-            process._grid = Grid(self.durations, self.failed & (process.weights > 0), self.entry, self._grid.row_strata)
+            process._lay_grid(self.row_strata)
         return process
 
     def with_events(self, events: ArrayLike, strata: ArrayLike | None = None) -> Self:
@@ -440,7 +420,7 @@ class CountingProcess:
 
         Influence functions of the two processes combine, since they are of one sample.
         """
-        process = self.with_shares(_shares(events, len(self.durations)))
+        process = self.with_shares(as_shares(events, len(self.durations)))
         process.failed = np.asarray((process.shares != 0).any(axis=1))
         process._stratify(strata)
         return process
@@ -454,30 +434,18 @@ class CountingProcess:
             return self
         process, later = copy.copy(self), is_after(self.durations, time)
         process.failed, process.shares = self.failed & later, scale_rows(later, self.shares)
-        process._grid = Grid(self.durations, process.failed & (self.weights > 0), self.entry, self._grid.row_strata)
+        process._lay_grid(self.row_strata)
         return process
 
-    def _censorings(self, strata: ArrayLike | None) -> Self:
-        return self.with_events(~self.failed, self._censoring_strata if strata is None else strata)
+    def _stratify(self, strata: ArrayLike | None) -> None:
+        n_rows = len(self.durations)
+        self.strata, codes = [None], all_zero(n_rows)
+        if strata is not None:
+            self.strata, codes = as_codes(strata, "strata", n_rows)
+        self._lay_grid(codes)
 
-    def _question_horizon(self, horizon: Array, censorings: Self, uncensored: Array, weights: Array) -> None:
-        """Refuse a horizon by which some group is wholly lost to view, and warn as that draws near."""
-        grid, counted = censorings._grid, self.weights > 0
-        ends = np.full(grid.n_strata, -np.inf)
-        np.maximum.at(ends, grid.row_strata[counted], self.durations[counted])
-        ended = last_index(horizon, np.where(np.isfinite(ends), ends, horizon)) < 0
-        # A group in which everyone left has failed is still fully observed, but the whole study must go on.
-        if (lost := ended & ((uncensored == 0) | (last_index(horizon, ends.max(keepdims=True)) < 0))).any():
-            where = " in one of the censoring strata" * (grid.n_strata > 1)
-            raise ValueError(
-                f"The horizon {horizon[0]:g} is past the end of follow-up, which is {ends[lost].min():g}{where}. "
-                "Choose an earlier one."
-            )
-        if (largest := weights[counted].max()) > LARGE_WEIGHT:
-            warn(
-                f"So few are followed to the horizon {horizon[0]:g} that the censoring weights reach {largest:.3g}. "
-                "The estimates are unstable, and their errors may be too small: choose an earlier horizon."
-            )
+    def _lay_grid(self, row_strata: Array) -> None:
+        self._grid = Grid(self.durations, self.failed & (self.weights > 0), self.entry, row_strata)
 
     def _checked_given(self, given: Sequence[EstimatedValues] | None) -> list[EstimatedValues]:
         estimated = [given] if isinstance(given, EstimatedValues) else list(() if given is None else given)
@@ -534,31 +502,3 @@ class CountingProcess:
         if stratum not in self.strata:
             raise ValueError(f"stratum must be one of {self.strata[:20]}, not {stratum!r}.")
         return self.strata.index(stratum)
-
-
-def _numbers(values: ArrayLike, name: str, n_rows: int) -> Array:
-    numbers = as_floats(values)
-    if numbers.shape != (n_rows,) or n_rows == 0 or not np.isfinite(numbers).all():
-        raise ValueError(f"{name} must hold one finite number for each row.")
-    return numbers
-
-
-def _shares(events: ArrayLike, n_rows: int) -> Array:
-    shares = np.array(events, dtype=float, order="F")
-    if shares.ndim not in (1, 2) or len(shares) != n_rows or not np.isfinite(shares).all():
-        raise ValueError("events must hold finite numbers, with one row for each duration.")
-    if shares.ndim == 1 and ((shares != 0) & (shares != 1)).any():
-        raise ValueError("A vector of events must be 0 or 1. For several causes, give one column a cause.")
-    return shares[:, None] if shares.ndim == 1 else shares
-
-
-def as_codes(labels: Any, name: str, n_rows: int) -> tuple[list[Any], Array]:
-    categories: Any = getattr(labels, "categories", None)
-    if categories is not None:  # a pandas Categorical, whose order is kept
-        present, codes = as_codes(np.where(labels.codes < 0, np.nan, labels.codes), name, n_rows)
-        return categories[np.array(present, dtype=np.intp)].tolist(), codes
-    labels = np.asarray(labels)
-    if labels.shape != (n_rows,) or (labels != labels).any():
-        raise ValueError(f"{name} must hold one label for each row, with none missing.")
-    levels, codes = np.unique(labels, return_inverse=True)
-    return levels.tolist(), codes

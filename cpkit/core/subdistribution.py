@@ -8,8 +8,9 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cpkit.core.arguments import as_codes
 from cpkit.core.censoring import Censoring
-from cpkit.core.counting_process import CountingProcess, as_codes
+from cpkit.core.counting_process import CountingProcess
 from cpkit.core.grid import Grid
 from cpkit.core.influence import InfluenceFunction
 from cpkit.core.observation import Observation

@@ -14,8 +14,8 @@ from cpkit._storage import Versioned
 from cpkit.core import CountingProcess
 from cpkit.exceptions import NotFittedError, checked_options, listing
 from cpkit.fitting.study import Study
-from cpkit.inference.curve import Setting
 from cpkit.inference.results import checked_alpha, checked_small_sample
+from cpkit.inference.setting import Setting
 from cpkit.inputs.outcomes import CENSORED, cause_index
 from cpkit.missing.check import CauseModelCheck
 from cpkit.missing.first_stage import FirstStageFit

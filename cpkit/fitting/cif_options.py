@@ -11,7 +11,8 @@ from cpkit.display import style
 from cpkit.display.curves import mark_censored
 from cpkit.display.stacked import draw_stacked
 from cpkit.exceptions import one_of
-from cpkit.inference.curve import BANDS, Curve, draw, estimate_at
+from cpkit.inference.curve import Curve, draw, estimate_at
+from cpkit.inference.setting import BANDS
 from cpkit.numerics.arrays import Array
 
 

@@ -22,15 +22,11 @@ from cpkit.fitting.population import NOT_TRAINING, POPULATIONS, other_population
 from cpkit.fitting.profile_plot import MAX_PLOTTED_PROFILES, ProfilePlot
 from cpkit.fitting.regression import Regression
 from cpkit.fitting.training import places_in_fit
-from cpkit.inference.curve import (
-    Curve,
-    central_range,
-    curve_of,
-    question_fall,
-    warn_past_follow_up,
-)
+from cpkit.inference.curve import Curve, curve_of
+from cpkit.inference.falls import question_fall
 from cpkit.inference.results import warn_not_estimable
 from cpkit.inference.scales import within_range
+from cpkit.inference.setting import central_range, warn_past_follow_up
 from cpkit.inputs.covariates import Profiles
 from cpkit.inputs.frames import as_names, read_profiles
 from cpkit.inputs.sample import Sample

@@ -9,8 +9,8 @@ import numpy as np
 
 from cpkit.fitting.average import Average, Linear, Population, Total
 from cpkit.fitting.training import TrainingRows
-from cpkit.inference.curve import Pointwise
 from cpkit.inference.paths import Path, Steps
+from cpkit.inference.setting import Pointwise
 from cpkit.inputs.covariates import Profiles
 from cpkit.numerics.arrays import Array
 

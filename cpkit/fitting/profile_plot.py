@@ -14,7 +14,8 @@ from cpkit.display.layout import settle
 from cpkit.display.stacked import share_legend
 from cpkit.fitting.cif_options import CifOptions
 from cpkit.fitting.study import Study
-from cpkit.inference.curve import Curve, label_axes
+from cpkit.inference.curve import Curve, setting_of
+from cpkit.inference.drawing import label_axes
 
 MAX_PLOTTED_PROFILES = 12
 MAX_NAMED = 8  # covariates in a legend's title
@@ -61,7 +62,7 @@ class ProfilePlot:
             line = options.line(colour, dash, shade, n_shades, options.label, named, names[row])
             options.draw(self.curves[row][cause], ax, line)
         thin_shading(ax)
-        label_axes(self.curves[0][causes[0]], ax, options.band, None if drawn else shared)
+        label_axes(setting_of(self.curves[0][causes[0]]), ax, options.band, None if drawn else shared)
 
     def _stack(self, ax: Any) -> list[Axes]:
         options, (names, shared), count = self.options, self._names(spell_out=False), len(self.values)

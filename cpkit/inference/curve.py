@@ -1,8 +1,8 @@
 """An estimate over time that travels with its influence function."""
 
 import operator
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 from numbers import Real
 from typing import Any
@@ -15,66 +15,17 @@ from numpy.typing import ArrayLike
 from cpkit._storage import Versioned
 from cpkit.core import InfluenceFunction
 from cpkit.display import style
-from cpkit.display.curves import annotate, draw_curve, mark_no_effect, scale_as_ratios
-from cpkit.exceptions import checked_options, one_of, warn
+from cpkit.exceptions import checked_options, one_of
 from cpkit.inference import scales
+from cpkit.inference.arithmetic import Operand, joint_setting
+from cpkit.inference.drawing import draw_path, label_axes
 from cpkit.inference.paths import Combination, Integral, Path, Steps, require_elementwise, storable
-from cpkit.inference.results import Result, checked_alpha, checked_small_sample, confidence_level, critical_value
+from cpkit.inference.results import Result, checked_alpha, checked_small_sample, critical_value
+from cpkit.inference.setting import BANDS, Setting, central_range, warn_past_follow_up
 from cpkit.inference.supremum import draw_suprema, narrow, p_value, widen
 from cpkit.inputs.values import read_times
 from cpkit.numerics import student
 from cpkit.numerics.arrays import TIE_TOLERANCE, Array, last_index, lookup
-
-BANDS = {"equal-precision": "equal-precision band", "hall-wellner": "Hall–Wellner band"}
-AIPW_REMEDY = "AIPW's shares may be negative: check the models, or use method='mpple'."
-NO_RATIO = (
-    "One of the curves has no events, so their ratio is 0 or undefined, and has no valid interval or test. "
-    "Take their difference."
-)
-FEW_EVENTS = 5  # expected in an arm that has none
-
-Pointwise = Callable[[Array], tuple[Array, Array | None]]
-
-
-@dataclass(frozen=True)
-class Setting:
-    """How a curve is reported.
-
-    `pointwise`, if given, maps times to the variances and degrees of freedom that replace the
-    influence function's in `Curve.at`. `keeps_sign` marks a plain-scale curve that by its
-    construction cannot be negative, and `strays` one that can leave its range in ordinary use, so
-    is clipped without a warning. A contrast has a value of `no_effect`, which its plot marks.
-    With `start_time`, the curve is of those with no failure by then. Each of the `cautions` is a time,
-    and a warning for whoever reads the curve after it.
-    """
-
-    scale: str
-    alpha: float
-    band_range: tuple[float, float]
-    last_time: float
-    label: str = ""
-    quantity: str = "Estimate"
-    time_label: str = "time"
-    pointwise: Pointwise | None = None
-    keeps_sign: bool = False
-    strays: bool = False
-    no_effect: float | None = None
-    start_time: float | None = None
-    small_sample: bool = True
-    n_units: float | None = None  # behind a curve of one part of a sample
-    cautions: tuple[tuple[float, str], ...] = ()
-    n_subjects: float = np.inf
-    weight_type: str | None = None
-
-    @property
-    def is_non_negative(self) -> bool:
-        return self.scale != "plain" or self.keeps_sign
-
-    def caution(self, times: Array) -> None:
-        """Give the warnings that reading the curve at these times calls for."""
-        for after, message in self.cautions:
-            if (times > after).any():
-                warn(message)
 
 
 class Curve(Versioned):
@@ -281,7 +232,7 @@ class Curve(Versioned):
         ax = style.axes(ax, kwargs.pop("figsize", None))
         number = style.lines_drawn(ax)
         draw(self, ax, band, style.line_style(number, number, kwargs))
-        label_axes(self, ax, band)
+        label_axes(self._setting, ax, band)
         return ax
 
     def integrate(self) -> "Curve":
@@ -375,7 +326,7 @@ class Curve(Versioned):
         return estimate, variance, degrees
 
     def _on_timeline(self, steps: Steps) -> tuple[Array, Array, Array | None]:
-        """The same, without a search for each time or a copy of the influence: all but the two ends are knots."""
+        """As `_at` on the `timeline`, without a search or a copy of the influence: all but its ends are knots."""
         index = np.arange(len(self.timeline)) + np.searchsorted(steps.knots, self.timeline[0], side="right") - 1
         index[[0, -1]] = last_index(steps.knots, self.timeline[[0, -1]])
         variance, degrees = self._variance_at_knots, None
@@ -445,41 +396,14 @@ class Curve(Versioned):
         return curve_of(path, replace(self._setting, **plain | changes))
 
     def _arithmetic(self, operation: Callable[..., Array], other: Any, samples: str | None = None) -> "Curve":
-        keeps_sign = operation is not operator.sub and self._setting.is_non_negative
         if isinstance(other, Real):
+            keeps_sign = operation is not operator.sub and self._setting.is_non_negative and float(other) >= 0
             with_number = partial(_with_number, operation, float(other))
-            return self._combined(
-                with_number, (self,), quantity="Estimate", keeps_sign=keeps_sign and float(other) >= 0
-            )
+            return self._combined(with_number, (self,), quantity="Estimate", keeps_sign=keeps_sign)
         if not isinstance(other, Curve):
             raise TypeError(f"A Curve combines with a Curve or a number, not with {type(other).__name__}.")
-        mine, theirs = self._setting, other._setting
-        word = {operator.add: "sum", operator.sub: "difference", operator.mul: "product"}.get(operation, "ratio")
-        keeps_sign &= theirs.is_non_negative
-        no_effect, label = {"difference": 0.0, "ratio": 1.0}.get(word), ""
-        if mine.label == theirs.label:
-            label = mine.label
-        elif no_effect is not None and mine.label and theirs.label:
-            label = f"{mine.label} vs {theirs.label}"
-        changing = [curve for curve in (self, other) if not curve._has_no_events]
-        cautions = tuple((-np.inf, doubt) for doubt in _doubts_without_events(word, self, other))
-        last_time = min(mine.last_time, theirs.last_time)
-        return self._combined(
-            operation,
-            (self, other),
-            samples,
-            scale="log" if keeps_sign and word == "ratio" else "plain",
-            keeps_sign=keeps_sign,
-            band_range=_common_span([curve._setting.band_range for curve in changing] or [mine.band_range], last_time),
-            cautions=tuple(dict.fromkeys(mine.cautions + theirs.cautions + cautions)),
-            last_time=last_time,
-            start_time=mine.start_time if mine.start_time == theirs.start_time else None,
-            label=label,
-            strays=mine.strays or theirs.strays,
-            small_sample=mine.small_sample or theirs.small_sample,
-            no_effect=no_effect,
-            quantity=f"{mine.quantity} {word}" if mine.quantity == theirs.quantity else word.capitalize(),
-        )
+        operands = (Operand(curve._path, curve._setting, curve._has_no_events) for curve in (self, other))
+        return self._combined(operation, (self, other), samples, **joint_setting(operation, *operands))
 
     def _combined(
         self,
@@ -513,8 +437,8 @@ def setting_of(curve: Curve) -> Setting:
     return curve._setting
 
 
-def is_step(curve: Curve) -> bool:
-    return curve._path.is_step
+def path_of(curve: Curve) -> Path:
+    return curve._path
 
 
 def pointwise(curve: Curve, times: ArrayLike | None) -> tuple[Array, Array, Array, Array | None]:
@@ -536,102 +460,23 @@ def estimate_at(curve: Curve, times: Array) -> Array:
     return curve._path.evaluate(times)[0]
 
 
+def variance_at(curve: Curve, times: Array) -> Array:
+    """The variance by the influence function, without the cost of its degrees of freedom."""
+    return curve._moments(times)[1]
+
+
 def draw(curve: Curve, ax: Axes, band: str | None, line: dict[str, Any]) -> None:
     """Add the curve to the axes in the style `line`, with its band and, where that stops, its pointwise limits."""
     setting, times = curve._setting, curve.timeline
-    if not curve._path.is_step:
-        times = np.union1d(times, np.linspace(times[0], times[-1], 200))
-    estimate = pd.Series(scales.within_range(estimate_at(curve, times), setting.scale, setting.strays), times)
     if band is None:
         setting.caution(times)
     bounds = None if band is None else curve.at() if band == "pointwise" else curve.band(band)
     outside = []
     if bounds is not None and band in BANDS:
         first, last = bounds.index[[0, -1]]
-        known = curve.timeline[curve.timeline <= setting.last_time]
-        limits = curve.at(np.union1d(known, np.minimum([first, last], setting.last_time)))
+        limits = curve.at(np.union1d(times[times <= setting.last_time], np.minimum([first, last], setting.last_time)))
         outside = [limits.loc[:first], limits.loc[last:]]
-    earlier = ax.dataLim.intervaly.copy()
-    draw_curve(ax, estimate, bounds, curve._path.is_step, {"label": setting.label, **line}, outside)
-    if setting.no_effect is not None:
-        mark_no_effect(ax, setting.no_effect)
-    if setting.no_effect == 1 and setting.scale == "log":
-        start, end = setting.band_range
-        steady = [estimate.loc[start:], *([] if bounds is None else [bounds.loc[start:end, ["lower", "upper"]]])]
-        scale_as_ratios(ax, np.concatenate([np.ravel(values) for values in steady]), earlier)
-
-
-def label_axes(curve: Curve, ax: Axes, band: str | None, title: str | None = None, notes: Sequence[str] = ()) -> None:
-    """Name the axes after the curve, and make the legend."""
-    setting = curve._setting
-    name = band and f"{confidence_level(setting.alpha)} {BANDS.get(band, 'pointwise intervals')}"
-    if setting.scale == "log-log":
-        ax.set_ylim(bottom=0, auto=None)
-    outside = "pointwise limits outside it" if band in BANDS else None
-    annotate(ax, setting.time_label, style.given(setting.quantity, setting.start_time), name, title, outside, notes)
-
-
-def central_range(times: Array, events: Array) -> tuple[float, float]:
-    """The 5% and 95% points of the events that occur at sorted times."""
-    running = np.maximum(events, 0).cumsum()
-    if not running.any():
-        return 0.0, float(times.max(initial=0.0))
-    first, last = np.searchsorted(running, np.array([0.05, 0.95]) * running[-1] * (1 - 1e-12))
-    return float(times[first]), float(times[last])
-
-
-def _common_span(spans: list[tuple[float, float]], last_time: float) -> tuple[float, float]:
-    """The overlap of some spans or, if they share at most an instant, all that they cover within follow-up."""
-    starts, ends = np.transpose(spans)
-    start, end = (starts.max(), ends.min()) if starts.max() < ends.min() else (starts.min(), ends.max())
-    return float(min(start, last_time)), float(min(end, last_time))
-
-
-def default_span(curve: Curve) -> tuple[float, float]:
-    """That of the curve's bands and tests."""
-    return curve._setting.band_range
-
-
-def _doubts_without_events(operation: str, first: Curve, second: Curve) -> Iterator[str]:
-    """What is wrong with comparing two curves, if one of them has no events and so no variance."""
-    for empty, other in [(first, second), (second, first)]:
-        if empty._has_no_events and operation == "ratio":
-            yield NO_RATIO
-        elif empty._has_no_events and operation == "difference" and other._setting.scale == "log-log":
-            risk, size = estimate_at(other, np.array(other._setting.band_range[1:]))[0], empty._setting.n_subjects
-            if risk > 0 and size * risk < FEW_EVENTS:
-                yield (
-                    f"One curve has no events among {size:g} subjects, which could be chance at the other's risk of "
-                    f"{risk:.2g}. Its standard error is zero, so this interval is too narrow and this test too ready "
-                    "to reject. To compare the groups, use gray_test."
-                )
-
-
-def question_fall(curve: Curve, remedy: str = AIPW_REMEDY) -> None:
-    """Warn if a step curve that ought only to rise, such as an incidence, falls by more than its standard error."""
-    path, setting = curve._path, curve._setting
-    if not isinstance(path, Steps):
-        return
-    estimate = scales.within_range(path.estimate, setting.scale, quiet=True)
-    falls = np.maximum.accumulate(estimate) - estimate
-    least = 1e-9
-    if setting.strays:  # nothing else warns of what is clipped, and less than one subject's worth is routine
-        falls, least = falls + np.abs(path.estimate - estimate), 1 / max(path.influence.n_units, 1.0)
-    if not (falls > least).any():
-        return
-    # Among the first few failures the error is as small as one step, so that at the start of the band stands in.
-    errors = np.sqrt(np.maximum(curve._variance_at_knots, curve._moments(np.array(setting.band_range[:1]))[1]))
-    if falls[worst := np.argmax(falls - errors)] > max(errors[worst] + 1e-9, least):
-        warn(
-            f"The {setting.quantity.lower()} of {setting.label} falls by {falls[worst]:.3g} by time "
-            f"{path.knots[worst]:g}, which is more than its standard error of {errors[worst]:.3g}. Large weights or "
-            f"a wrong model can cause this. {remedy}"
-        )
-
-
-def warn_past_follow_up(times: Array, last_time: float) -> None:
-    if times.max(initial=0.0) > last_time * (1 + TIE_TOLERANCE):
-        warn(f"Time {times.max():g} is after the last observed time, {last_time:g}, from which risks are held flat.")
+    draw_path(ax, curve._path, setting, times, bounds, outside, line)
 
 
 def _with_number(operation: Callable[..., Array], number: float, values: Array) -> Array:

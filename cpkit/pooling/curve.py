@@ -14,7 +14,8 @@ from cpkit.display import style
 from cpkit.display.curves import draw_curve, mark_no_effect
 from cpkit.exceptions import checked_options, each_warning_once, one_of
 from cpkit.inference import rubin, scales
-from cpkit.inference.curve import Curve, is_step, label_axes, pointwise, setting_of
+from cpkit.inference.curve import Curve, path_of, pointwise, setting_of
+from cpkit.inference.drawing import label_axes
 from cpkit.inference.results import critical_value
 from cpkit.numerics import student
 
@@ -69,10 +70,10 @@ class PooledCurve(Versioned):
         first, table = self.curves[0], self.at()
         ax, setting = style.axes(ax, kwargs.pop("figsize", None)), setting_of(first)
         line = style.line_style(style.lines_drawn(ax), style.lines_drawn(ax), {"label": setting.label, **kwargs})
-        draw_curve(ax, table["estimate"], table if band else None, is_step(first), line)
+        draw_curve(ax, table["estimate"], table if band else None, path_of(first).is_step, line)
         if setting.no_effect is not None:
             mark_no_effect(ax, setting.no_effect)
-        label_axes(first, ax, band)
+        label_axes(setting_of(first), ax, band)
         return ax
 
     def __getattr__(self, name: str) -> Any:

@@ -8,8 +8,8 @@ import pandas as pd
 
 from cpkit.core import AalenJohansen, CountingProcess, InfluenceFunction, WeightedRiskSet
 from cpkit.exceptions import checked_options, listing, one_of, whole_number
-from cpkit.inference.curve import warn_past_follow_up
 from cpkit.inference.results import Result, checked_alpha, confidence_level, critical_value, two_sided_p
+from cpkit.inference.setting import warn_past_follow_up
 from cpkit.inference.supremum import draw_suprema, narrow, p_value
 from cpkit.inputs.encoding import Formula
 from cpkit.inputs.values import read_times

@@ -18,9 +18,11 @@ from cpkit.fitting.cif_options import CifOptions
 from cpkit.fitting.late_entry import read_start_time
 from cpkit.fitting.study import Study, options_among
 from cpkit.fitting.tables import RULES
-from cpkit.inference.curve import Curve, central_range, curve_of, label_axes, warn_past_follow_up
+from cpkit.inference.curve import Curve, curve_of, setting_of
+from cpkit.inference.drawing import label_axes
 from cpkit.inference.paths import Steps
 from cpkit.inference.results import checked_alpha
+from cpkit.inference.setting import central_range, warn_past_follow_up
 from cpkit.inputs.encoding import Formula
 from cpkit.inputs.frames import as_names, column
 from cpkit.inputs.roles import Roles
@@ -357,7 +359,7 @@ class ImputedAalenJohansenFitter(UnivariateIncidenceFitter):
                 line = options.line(place if len(curves) > 1 else drawn, drawn + place, place, len(curves), label, name)
                 options.draw(curve, ax, line, censored)
             thin_shading(ax)
-            label_axes(curves[0], ax, options.band)
+            label_axes(setting_of(curves[0]), ax, options.band)
         if at_risk_counts:
             self._add_at_risk_counts(ax, indexes, label, at_risk_counts, record.start_time)
         return ax

@@ -8,8 +8,9 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from cpkit.core import CountingProcess
-from cpkit.inference.curve import Curve, central_range
+from cpkit.inference.curve import Curve
 from cpkit.inference.results import confidence_level
+from cpkit.inference.setting import central_range
 from cpkit.inputs.values import read_times
 from cpkit.models.aalen_johansen.counts import Counts
 from cpkit.models.aalen_johansen.record import Incidences

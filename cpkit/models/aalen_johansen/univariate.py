@@ -16,7 +16,8 @@ from cpkit.display.at_risk import Row, add_counts
 from cpkit.display.layout import place_legend
 from cpkit.fitting.base import CompetingRisksFitter
 from cpkit.fitting.refit import record_of
-from cpkit.inference.curve import Curve, warn_past_follow_up
+from cpkit.inference.curve import Curve
+from cpkit.inference.setting import warn_past_follow_up
 from cpkit.inputs.outcomes import UNKNOWN
 from cpkit.inputs.values import read_times
 from cpkit.models.aalen_johansen.counts import Counts

@@ -4,7 +4,7 @@ import numpy as np
 
 from cpkit.display.numbers import capitalised, p_phrase
 from cpkit.exceptions import each_warning_once
-from cpkit.inference.curve import Curve, default_span, estimate_at
+from cpkit.inference.curve import Curve, estimate_at, setting_of
 from cpkit.inference.results import Result
 from cpkit.inference.supremum import GRID_SIZE
 from cpkit.models.groups.gray import gray
@@ -24,7 +24,7 @@ def equality_test(record: Comparison, cause: int, n_draws: int = 1000, random_st
         return gray(process, groups, cause, 0.0, record.gray_variance, facts, record.small_sample)
     with each_warning_once():
         curves = [record.contrast(group, cause, "difference") for group in record.others]
-    spans = np.array([default_span(curve) for curve in curves])
+    spans = np.array([setting_of(curve).band_range for curve in curves])
     joint = curves[0] if len(curves) == 1 else _interleaved(record, cause, spans)
     found = joint.test_zero(n_draws=n_draws, random_state=random_state)
     facts |= {"reference": groups.labels[record.reference], "adjustment": record.adjustment.method}

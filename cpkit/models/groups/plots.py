@@ -1,7 +1,7 @@
 """The figure of the groups' incidences."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
 
@@ -13,7 +13,8 @@ from cpkit.display.curves import thin_shading
 from cpkit.display.layout import settle
 from cpkit.display.stacked import share_legend
 from cpkit.fitting.cif_options import CifOptions
-from cpkit.inference.curve import label_axes, restyled
+from cpkit.inference.curve import setting_of
+from cpkit.inference.drawing import label_axes
 from cpkit.inference.results import Result
 from cpkit.models.groups.equality import describe
 from cpkit.models.groups.record import Comparison
@@ -81,7 +82,7 @@ class Figure:
             for cause in causes
             if cause in tests
         ]
-        label_axes(restyled(curve, quantity=quantity), ax, options.band, notes=notes)
+        label_axes(replace(setting_of(curve), quantity=quantity), ax, options.band, notes=notes)
         if self.rows:
             counts = [self._counts(group, causes) for group in groups]
             names = [record.groups.name_of(group) for group in groups]

@@ -12,8 +12,10 @@ from cpkit.display import style
 from cpkit.exceptions import listing, warn
 from cpkit.fitting.late_entry import TinyRiskSets, read_start_time
 from cpkit.fitting.study import Study
-from cpkit.inference.curve import Curve, Setting, central_range, curve_of, question_fall, restyled
+from cpkit.inference.curve import Curve, curve_of, restyled
+from cpkit.inference.falls import question_fall
 from cpkit.inference.paths import Steps
+from cpkit.inference.setting import Setting, central_range
 from cpkit.inputs.frames import as_names
 from cpkit.inputs.outcomes import cause_index
 from cpkit.inputs.values import read_times

@@ -9,7 +9,7 @@ from lifelines.exceptions import ConvergenceError, ConvergenceWarning
 from cpkit._storage import Forgetful
 from cpkit.core import InfluenceFunction, PartialLikelihood
 from cpkit.exceptions import listing, warn
-from cpkit.inference.curve import central_range
+from cpkit.inference.setting import central_range
 from cpkit.numerics.arrays import Array, scale_rows
 from cpkit.numerics.low_rank import HighRank, LowRank, exponential_pieces, stacked
 from cpkit.numerics.newton import dependent_columns, inverse, maximise

@@ -9,7 +9,7 @@ from cpkit.exceptions import warn
 from cpkit.fitting.average import Linear, Total
 from cpkit.fitting.incidence_model import Estimate, IncidenceModel
 from cpkit.fitting.training import TrainingRows
-from cpkit.inference.curve import central_range
+from cpkit.inference.setting import central_range
 from cpkit.inputs.covariates import Covariates, Matrices, Profiles
 from cpkit.models.sieve.curves import Pooled, SievePath
 from cpkit.numerics.arrays import Array, block_slices

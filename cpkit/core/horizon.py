@@ -1,0 +1,46 @@
+"""Inverse probability of censoring weights for the outcome at one time."""
+
+import numpy as np
+
+from cpkit.core.censoring import Censoring
+from cpkit.core.grid import Grid
+from cpkit.exceptions import warn
+from cpkit.numerics.arrays import Array, as_floats, is_after, last_index, ratio
+
+LARGE_WEIGHT = 20  # a chance below 5% of being uncensored
+
+
+def weights_at_horizon(
+    horizon: float, grid: Grid, durations: Array, weights: Array, failed: Array
+) -> tuple[Censoring, Array, Array]:
+    """The estimate of G on a grid of the censoring times, the slot at which each row reads it, and the row's 1/G."""
+    cut = as_floats([horizon])
+    if cut.shape != (1,) or not np.isfinite(cut).all():
+        raise ValueError(f"The horizon must be one finite time, not {horizon!r}.")
+    past = is_after(durations, cut[0])
+    last_slots = np.where(failed, grid.before_exits(durations), grid.exit_slot)
+    censoring = Censoring(grid, durations, weights, ~failed, last_slots)
+    at_horizon = grid.locate(np.full(grid.n_strata, cut[0]), np.arange(grid.n_strata))
+    slots = np.where(past, at_horizon[grid.row_strata], last_slots)
+    values, counted = ratio(past | failed, censoring.survival(slots)), weights > 0
+    ends = np.full(grid.n_strata, -np.inf)
+    np.maximum.at(ends, grid.row_strata[counted], durations[counted])
+    _require_follow_up(cut, ends, censoring.survival(at_horizon))
+    if (largest := values[counted].max()) > LARGE_WEIGHT:
+        warn(
+            f"So few are followed to the horizon {cut[0]:g} that the censoring weights reach {largest:.3g}. "
+            "The estimates are unstable, and their errors may be too small: choose an earlier horizon."
+        )
+    return censoring, slots, values
+
+
+def _require_follow_up(horizon: Array, ends: Array, uncensored: Array) -> None:
+    """Refuse a horizon by which some group is wholly lost to view, given each one's last exit and its G there."""
+    ended = last_index(horizon, np.where(np.isfinite(ends), ends, horizon)) < 0
+    # A group in which everyone left has failed is still fully observed, but the whole study must go on.
+    if (lost := ended & ((uncensored == 0) | (last_index(horizon, ends.max(keepdims=True)) < 0))).any():
+        where = " in one of the censoring strata" * (len(ends) > 1)
+        raise ValueError(
+            f"The horizon {horizon[0]:g} is past the end of follow-up, which is {ends[lost].min():g}{where}. "
+            "Choose an earlier one."
+        )
