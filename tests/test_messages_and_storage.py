@@ -145,6 +145,14 @@ def test_a_pickle_holds_no_index(kind):
     assert b"patient-" not in pickle.dumps([model, model.cif(cause=1), model.check_cause_model(n_draws=10)])
 
 
+def test_nor_does_one_of_adjusted_groups_or_of_knots_from_a_frame():
+    df = cohort(120).rename(index="patient-{}".format)
+    groups = cpkit.GroupIncidenceFitter(adjustment="weighting").fit(df, group_col="g", formula="x")
+    stored = pickle.dumps([groups, cpkit.IntervalCensoredSieveFitter(knots=df.time.iloc[:2])])
+    assert b"patient-" not in stored and groups.propensities_.index.equals(df.index)
+    assert_allclose(pickle.loads(stored)[0].propensities_, groups.propensities_)
+
+
 @pytest.mark.parametrize("function", [anp.log, anp.sqrt, logit])
 def test_a_transformed_integral_can_be_pickled(function):
     curve = CURVES.cif(1).integrate().apply(function)

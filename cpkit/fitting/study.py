@@ -69,6 +69,12 @@ class Study:
         """What a result says of any weights."""
         return {"weight_type": self.weight_type} if self.weight_type else {}
 
+    @property
+    def row_index(self) -> pd.Index:
+        """The frame's index; or after a pickle, which does not keep that, each row's position."""
+        index = self._labels.index
+        return pd.RangeIndex(len(self.codes), name="position") if index is None else index
+
     @cached_property
     def tiny_risk_sets(self) -> TinyRiskSets:
         """The failures that occurred before most subjects had entered."""
@@ -89,9 +95,7 @@ class Study:
         table, stage = (self.codes[:, None] == np.arange(len(self.causes))).astype(float), self.first_stage
         table[self.codes == UNKNOWN] = np.nan
         stage.fill(table)
-        index = self._labels.index
-        index = pd.RangeIndex(len(table), name="position") if index is None else index
-        frame = pd.DataFrame(table, index, pd.Index(self.causes, name="cause", tupleize_cols=False))
+        frame = pd.DataFrame(table, self.row_index, pd.Index(self.causes, name="cause", tupleize_cols=False))
         return frame[(self.codes != CENSORED) & (self.weights > 0)]
 
     def _describe(self, sample: Sample, offsets: Mapping[Hashable, float] | None) -> dict[str, Any]:

@@ -93,13 +93,17 @@ class Covariates:
             matrix[np.ix_(places, places)] = mixings[cause]
         return matrix
 
-    def settled_options(self, causes: list[Any]) -> dict[str, Any]:
-        """The formulas for a resample, with what their transforms have learnt."""
+    def settled_formula(self, causes: list[Any]) -> dict[str, Any]:
+        """The option `formula` for a resample, if its transforms may have learnt anything."""
         formulas = {causes[cause]: design.encoder.settled for cause, design in self.designs.items()}
-        options: dict[str, Any] = {}
-        if any(isinstance(formula, SettledFormula) for formula in formulas.values()):
-            options["formula"] = formulas if len(self._distinct()) > 1 else next(iter(formulas.values()))
-        return options | ({"time_interactions": self.time_terms.settled} if self.time_terms else {})
+        if not any(isinstance(formula, SettledFormula) for formula in formulas.values()):
+            return {}
+        return {"formula": formulas if len(self._distinct()) > 1 else next(iter(formulas.values()))}
+
+    def settled_options(self, causes: list[Any]) -> dict[str, Any]:
+        """That, and any `time_interactions` likewise."""
+        time_terms = {"time_interactions": self.time_terms.settled} if self.time_terms else {}
+        return self.settled_formula(causes) | time_terms
 
     def transform(self, frame: pd.DataFrame) -> Matrices:
         return self._by_cause({design: design.transform(frame) for design in self._distinct()})

@@ -41,6 +41,9 @@ class Adjustment:
         The cause of each coefficient of the Cox models.
     facts : dict
         What a summary says of the method.
+    propensities : ndarray of shape (rows, groups), or None
+    settled_options : dict
+        The formulas for a resample, with what their transforms have learnt.
     """
 
     method: str | None
@@ -51,7 +54,8 @@ class Adjustment:
     columns: list[Hashable] = field(default_factory=list)
     terms: list[int] = field(default_factory=list)
     balance: pd.DataFrame | None = None
-    propensities: pd.DataFrame | None = None
+    propensities: Array | None = None
+    settled_options: dict[str, Any] = field(default_factory=dict)
 
 
 def unadjusted(sample: Sample, groups: Grouping, options: Options, alpha: float) -> tuple[FirstStage, Adjustment]:
@@ -99,6 +103,9 @@ def adjusted(
         if weighs:
             estimator = DoublyRobust(Nonparametric(propensity.weighted(stage.process)), estimator, groups)
 
+    settled = outcome.settled_formula(sample.causes)
+    if _PROPENSITY in both.designs:
+        settled["propensity_formula"] = both.designs[_PROPENSITY].encoder.settled
     factors = propensity.factors if weighs else np.ones(len(groups.codes))
     return stage, Adjustment(
         method,
@@ -109,7 +116,8 @@ def adjusted(
         list(both.typical()),
         terms,
         balance_table(groups, reference, columns, sample.weights, factors) if weighs else None,
-        pd.DataFrame(propensity.chances.T, sample.frame.index, pd.Index(groups.labels, name="group")),
+        propensity.chances.T,
+        settled,
     )
 
 

@@ -50,9 +50,10 @@ class GroupDiagnostics(CompetingRisksFitter):
 
     @property
     def propensities_(self) -> pd.DataFrame | None:
-        """Each row's estimated chance of being in each group. None without adjustment."""
-        propensities = self._record.adjustment.propensities
-        return None if propensities is None else propensities.copy()
+        """Each row's estimated chance of being in each group, indexed as `cause_probabilities_`. None if unadjusted."""
+        if (propensities := self._record.adjustment.propensities) is None:
+            return None
+        return pd.DataFrame(propensities, self._study.row_index, pd.Index(self.groups_, name="group"), copy=True)
 
     def plot_balance(self, ax: Axes | None = None, **kwargs: Any) -> Axes:
         """Draw `balance_`. Differences within 0.1 are usually taken as small.
@@ -109,7 +110,7 @@ class GroupDiagnostics(CompetingRisksFitter):
         return {group: getattr(own, name) for group, own in zip(self.groups_, stages) if getattr(own, name)}
 
     def _settled_options(self) -> dict[str, Any]:
-        return super()._settled_options() | {"reference": self.reference_}
+        return super()._settled_options() | self._record.adjustment.settled_options | {"reference": self.reference_}
 
     def _default_statistic(self) -> Callable[[Any], Any]:
         return tables.Estimates(self._record.usual_times)

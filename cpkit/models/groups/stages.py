@@ -7,6 +7,7 @@ import numpy as np
 
 from cpkit.core import CountingProcess, ShareDependence
 from cpkit.exceptions import listing
+from cpkit.inputs.encoding import SettledFormula
 from cpkit.inputs.sample import Sample
 from cpkit.inputs.values import plain_label
 from cpkit.missing.first_stage import FirstStage
@@ -36,12 +37,14 @@ class SeparateStages(FirstStage):
     ) -> None:
         generator = np.random.default_rng(random_state)
         self.stages: list[FirstStage] = []
+        self._formulas: dict[Any, Any] = {}
         dependences: list[ShareDependence] = []
         for code, formula in enumerate(_by_group(options.get("cause_formula"), grouping.labels)):
             group, own = _Group(sample, grouping.codes == code, process), {**options, "cause_formula": formula}
             with grouping.naming(code):
                 stage = FirstStage(group, None, {}, "imputation", own, alpha, n_imputations, generator)
             self.stages.append(stage)
+            self._formulas[grouping.labels[code]] = stage.settled_options.get("cause_formula", formula)
             dependences += stage.process.share_dependences
             process = process.with_shares(stage.process.shares)
         self.process = process.with_shares(process.shares, *dependences)
@@ -50,6 +53,12 @@ class SeparateStages(FirstStage):
     def fill(self, probabilities: Array) -> None:
         for stage in self.stages:
             stage.fill(probabilities)
+
+    @property
+    def settled_options(self) -> dict[str, Any]:
+        """Each group's formula for a resample, with what its transforms have learnt."""
+        has_learnt = any(isinstance(formula, SettledFormula) for formula in self._formulas.values())
+        return {"cause_formula": self._formulas} if has_learnt else {}
 
     @property
     def terms(self) -> dict[str, list[str]]:

@@ -127,6 +127,8 @@ class IntervalCensoredSieveFitter(IncidenceFitter):
         super().__init__(alpha, label=label, small_sample=small_sample)
         _read_rates(odds_rate)
         _read_knots(knots)
+        if isinstance(knots, pd.Series):  # which would bring a frame's index into a pickle
+            knots = knots.tolist()
         self.odds_rate, self.knots, self.n_jobs, self.random_state = odds_rate, knots, n_jobs, random_state
         self.sum_limit = one_of("sum_limit", sum_limit, SUM_LIMITS)
         self.method = one_of("method", method, METHODS)
