@@ -22,14 +22,9 @@ TIMES = [0.2, 0.7, 1.4]
 def results(model, df):
     with collected_warnings():  # separate Fine–Gray models may sum above 1
         curve = model.cif(Z0, 1)
-    tests = [model.score_test(), model.check_assumptions(df, advice=False), curve.test_zero()]
-    tables = [
-        model.summary,
-        model.variance_matrix_,
-        curve.at(TIMES),
-        curve.band("hall-wellner"),
-        *(t.summary for t in tests),
-    ]
+        of_curve = curve.at(TIMES), curve.band("hall-wellner"), curve.test_zero().summary
+    tests = [model.score_test(), model.check_assumptions(df, advice=False)]
+    tables = [model.summary, model.variance_matrix_, *of_curve, *(t.summary for t in tests)]
     return np.concatenate([np.ravel(table) for table in (*tables, model.predict_partial_hazard(Z0), model.score(df))])
 
 
@@ -162,10 +157,21 @@ def test_fine_gray_when_a_censoring_group_ends_early():
 
 @pytest.mark.filterwarnings("ignore:.*far outside the data")
 def test_fine_gray_warns_when_incidences_sum_above_one():
-    model = FineGrayFitter().fit(plain_cohort())
-    for call in (model.predict_cumulative_incidence, model.predict_survival_function, partial(model.cif, cause=1)):
+    model, z0 = FineGrayFitter().fit(plain_cohort()), {"x": 9, "g": 0}
+    with pytest.warns(CpkitWarning, match="sum above 1"):
+        is_above = model.predict_cumulative_incidence(z0).sum(axis=1) > 1 + 1e-9
+    before, first = is_above.index[is_above.argmax() - 1], is_above.idxmax()
+    readings = [
+        partial(model.predict_cumulative_incidence, z0, cause=1),
+        partial(model.predict_survival_function, z0),
+        partial(model.predict_intervals, z0, cause=1),
+        model.cif(z0, 1).at,
+        model.cif(z0, 1, start_time=0).at,
+    ]
+    for read in readings:
+        read(before)
         with pytest.warns(CpkitWarning, match="sum above 1.*nothing ties them"):
-            call({"x": 9, "g": 0})
+            read(first)
 
 
 def test_time_interactions_equal_rows_split_at_the_change():

@@ -151,8 +151,8 @@ def test_estimates_and_variances(case):
         predicted = [
             predict(Z0, TIMES) for predict in (model.predict_cumulative_hazard, model.predict_cumulative_incidence)
         ]
-    curves.append(curves[len(model.causes_)].integrate())
-    tables, size = [curve.at(TIMES) for curve in curves], len(model.params_)
+        curves.append(curves[len(model.causes_)].integrate())
+        tables, size = [curve.at(TIMES) for curve in curves], len(model.params_)
     expected, derivative = plain.estimates(plain.weights), log_weight_derivative(plain.estimates, plain.weights)
     covariance, close = plain.covariance(derivative), {"rtol": 1e-6, "atol": 1e-9}
 

@@ -89,7 +89,7 @@ class Conditional(IncidenceModel):
             path: Path = ConditionalPath(curves[cause].path, cause, self._start, before, influence, as_hazard)
             if path.is_step:
                 path = Steps(path.knots, *path.evaluate(path.knots))
-            yield Estimate(path, curves[cause].band_range)
+            yield Estimate(path, curves[cause].band_range, cautions=curves[cause].cautions)
 
     def _nobody_left(self, whom: str) -> str:
         return f"For {whom}, the model's incidences sum to 1 or more by time {self._start:g}, which leaves nobody."

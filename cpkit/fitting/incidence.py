@@ -381,7 +381,7 @@ class IncidenceFitter(EstimatingFitter):
         band_range = estimate.band_range if start is None else self._band_range(cause, profile.strata, start)
         label, last_time = style.cause_name(self.causes_[cause]), self._record.model.last_times[profile.strata[0]]
         setting = self._setting(scale, quantity, label, band_range, last_time)
-        setting = replace(setting, pointwise=estimate.pointwise, cautions=self._record.model.cautions(profile))
+        setting = replace(setting, pointwise=estimate.pointwise, cautions=estimate.cautions)
         question_fall(curve := curve_of(estimate.path, replace(setting, start_time=start)))
         return curve
 

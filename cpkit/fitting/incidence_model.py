@@ -14,13 +14,16 @@ from cpkit.inference.setting import Pointwise
 from cpkit.inputs.covariates import Profiles
 from cpkit.numerics.arrays import Array
 
+Cautions = tuple[tuple[float, str], ...]
+
 
 class Estimate(NamedTuple):
-    """A curve, short of how it is reported."""
+    """A curve, short of how it is reported. `pointwise` and `cautions` are as in its `Setting`."""
 
     path: Path
     band_range: tuple[float, float]
     pointwise: Pointwise | None = None
+    cautions: Cautions = ()
 
 
 class IncidenceModel(ABC):
@@ -88,10 +91,6 @@ class IncidenceModel(ABC):
     def training_rows(self) -> TrainingRows | None:
         """By which the rows of the fit are known again, if it was kept."""
         return None
-
-    def cautions(self, profile: Profiles) -> tuple[tuple[float, str], ...]:
-        """Times after which one profile's curves deserve a warning, each with its text."""
-        return ()
 
     def starting_at(self, start_time: float) -> "IncidenceModel | None":
         """The model given no failure by a time; None if that must be worked out from every cause's incidence."""

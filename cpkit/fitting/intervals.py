@@ -45,8 +45,9 @@ def _spreads(model: IncidenceModel, profiles: Profiles, cause: int, times: Array
 
     def by_profile() -> Iterator[Spread]:
         for row in range(len(profiles.strata)):
-            path, _, pointwise = next(model.incidence_curves(profiles.row(row), [cause]))
-            yield _spread(path.evaluate(times)[1], None if pointwise is None else pointwise(times), small_sample)
+            curve = next(model.incidence_curves(profiles.row(row), [cause]))
+            pooled = None if curve.pointwise is None else curve.pointwise(times)
+            yield _spread(curve.path.evaluate(times)[1], pooled, small_sample)
 
     if len(profiles.strata) > CURVES_PER_TIME * len(times):
         try:

@@ -6,11 +6,13 @@ import numpy as np
 
 from cpkit.core import WeightedRiskSet
 from cpkit.exceptions import warn
-from cpkit.fitting.incidence_model import Estimate
+from cpkit.fitting.incidence_model import Cautions, Estimate
 from cpkit.inputs.covariates import Profiles
 from cpkit.models.hazards.coarse import TiedFailures
 from cpkit.models.hazards.predictor import Hazards
 from cpkit.numerics.arrays import Array, is_after, ratio, surviving
+
+FULL = 1 + 1e-9  # a sum of incidences that is 1 but for rounding
 
 
 class SubdistributionHazards(Hazards):
@@ -34,19 +36,34 @@ class SubdistributionHazards(Hazards):
         return self._counting(breaks + process.sum_after(breaks) == 0)
 
     def incidence_curves(self, profile: Profiles, causes: list[int]) -> Iterator[Estimate]:
-        if len(self.models) > 1:
-            self.incidences(profile, self.timeline[-1:], causes)  # for its warning
+        cautions = self._cautions(profile)
         for cause in causes:
             ((jumps, influence),) = self._jumps_of(profile, [cause])
             hazard = jumps.cumsum()
-            yield self._estimate(-np.expm1(-hazard), influence * np.exp(-hazard), cause, profile)
+            estimate = self._estimate(-np.expm1(-hazard), influence * np.exp(-hazard), cause, profile)
+            yield estimate._replace(cautions=cautions)
 
     def incidences(self, profiles: Profiles, times: Array, causes: list[int]) -> Array:
-        modelled = list(self.models)
-        incidences = -np.expm1(-self.hazards(profiles, times, modelled))
-        if (largest := incidences.sum(axis=0).max(initial=0.0)) > 1 + 1e-9:
-            warn(
-                f"The predicted incidences sum above 1, to {largest:.3f}. Each cause has a Fine–Gray model of its own, "
-                "nothing ties them together, and they cannot all hold. MissingCauseCoxFitter's never sum above 1."
-            )
-        return incidences[[modelled.index(cause) for cause in causes]]
+        incidences = self._all_incidences(profiles, times)
+        if (largest := incidences.sum(axis=0).max(initial=0.0)) > FULL:
+            warn(_above_one(f"to {largest:.3f}"))
+        return incidences[[list(self.models).index(cause) for cause in causes]]
+
+    def _all_incidences(self, profiles: Profiles, times: Array) -> Array:
+        return -np.expm1(-self.hazards(profiles, times, list(self.models)))
+
+    def _cautions(self, profile: Profiles) -> Cautions:
+        """For whoever reads a curve at or after the first time at which the causes sum above 1."""
+        if len(self.models) == 1:
+            return ()
+        sums = self._all_incidences(profile, self.timeline).sum(axis=0)[:, 0]
+        if not len(late := self.timeline[sums > FULL]):
+            return ()
+        return ((np.nextafter(late[0], -np.inf), _above_one(f"to {sums.max():.3f}, from time {late[0]:.4g} on")),)
+
+
+def _above_one(extent: str) -> str:
+    return (
+        f"The predicted incidences sum above 1, {extent}. Each cause has a Fine–Gray model of its own, nothing ties "
+        "them together, and they cannot all hold. MissingCauseCoxFitter's never sum above 1."
+    )

@@ -7,7 +7,7 @@ import numpy as np
 from cpkit.core import CountingProcess
 from cpkit.exceptions import warn
 from cpkit.fitting.average import Linear, Total
-from cpkit.fitting.incidence_model import Estimate, IncidenceModel
+from cpkit.fitting.incidence_model import Cautions, Estimate, IncidenceModel
 from cpkit.fitting.training import TrainingRows
 from cpkit.inference.setting import central_range
 from cpkit.inputs.covariates import Covariates, Matrices, Profiles
@@ -71,8 +71,8 @@ class Sieve(IncidenceModel):
     def linearised(self, profiles: Profiles, cause: int, times: Array) -> Iterator[Linear]:
         return map(SievePath(self.pooled, joined(self._covariates, profiles.matrices), cause, True).linearised, times)
 
-    def cautions(self, profile: Profiles) -> tuple[tuple[float, str], ...]:
-        model, covariates = self.pooled.centre, joined(self._covariates, profile.matrices)
+    def _cautions(self, covariates: Array) -> Cautions:
+        model = self.pooled.centre
         if model.total(np.inf, covariates)[0] <= FULL:
             return ()
         stop = model.ceilings(covariates)[0][0]
@@ -80,10 +80,11 @@ class Sieve(IncidenceModel):
 
     def _curves(self, profile: Profiles, causes: list[int], incidence: bool) -> Iterator[Estimate]:
         covariates = joined(self._covariates, profile.matrices)
+        cautions = self._cautions(covariates)
         for cause in causes:
             path = SievePath(self.pooled, covariates, cause, incidence)
             band_range = central_range(self._process.times, self._process.events(cause))
-            yield Estimate(path, band_range, path.rubin if self.pooled.covariances else None)
+            yield Estimate(path, band_range, path.rubin if self.pooled.covariances else None, cautions)
 
 
 def joined(covariates: Covariates, matrices: Matrices) -> Array:
