@@ -8,7 +8,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from cpkit import FineGrayFitter, ImputedAalenJohansenFitter, MissingCauseCoxFitter
+from cpkit.core import PartialLikelihood, WeightedRiskSet
 from cpkit.exceptions import CpkitWarning
+from cpkit.models.groups.grouping import Grouping
 from cpkit.statistics import gray_test, lin_test, pepe_test
 from tests import fitters
 from tests.plain import regression
@@ -176,6 +178,30 @@ def test_group_tests_warn_and_can_start_later(test):
     later, left = run(df, start_time=65), run(from_time(df, 65))
     assert_allclose([later.test_statistic, later.p_value], [left.test_statistic, left.p_value])
     assert later.start_time == 65
+
+
+@pytest.mark.parametrize("test", [gray_test, pepe_test, lin_test])
+def test_a_later_start_leaves_the_cause_models_their_degrees_of_freedom(test, monkeypatch):
+    df, found, degrees = cohort(400, tied=False), [], Grouping.cause_model_degrees
+    monkeypatch.setattr(Grouping, "cause_model_degrees", lambda *args: found.append(degrees(*args)) or found[-1])
+    test(df.time, df.g, df.event, 1)
+    whole = found.pop()
+    found.clear()
+    test(df.time, df.g, df.event, 1, start_time=1.0)
+    assert 50 < whole < np.inf and found[-1] == pytest.approx(whole)
+
+
+def test_the_shares_of_earlier_failures_have_no_influence():
+    df = cohort(150, tied=False)
+    whole = MissingCauseCoxFitter().fit(df[["time", "event", "x"]]).process_
+    process, later = whole.starting_at(START), whole.durations > START
+    found = process.solve(lambda mean, share: share - mean, [0], given=[process.estimated_share(0)])[1]
+    wanted = whole.solve(lambda mean, share: later * share - mean, [0], given=[whole.estimated_share(0)])[1]
+    assert_allclose(found.to_array(), wanted.to_array(), atol=1e-12)
+
+    # Those who left by the start are in no risk set, so their covariates cannot matter.
+    fits = [PartialLikelihood(WeightedRiskSet(process), 0, df.x + shift * ~later).solve()[1] for shift in (0, 10)]
+    assert_allclose(fits[0].to_array(), fits[1].to_array(), atol=1e-9)
 
 
 def test_refusals():

@@ -434,6 +434,7 @@ class CountingProcess:
             return self
         process, later = copy.copy(self), is_after(self.durations, time)
         process.failed, process.shares = self.failed & later, scale_rows(later, self.shares)
+        process.share_dependences = tuple(each._only(later) for each in self.share_dependences)
         process._lay_grid(self.row_strata)
         return process
 

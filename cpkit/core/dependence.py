@@ -62,6 +62,19 @@ class ShareDependence(NamedTuple):
             if len(places := np.flatnonzero(members[self.rows])):
                 yield influence, self.rows[places], _SomeRows(self.jacobian, places)
 
+    def _only(self, moving: Array) -> "ShareDependence":
+        """The same, where the shares outside a mask of all the rows have been fixed."""
+        return self._replace(jacobian=_Masked(self.jacobian, moving[self.rows]))
+
+
+@dataclass(frozen=True)
+class _Masked:
+    jacobian: ByCause
+    mask: Array
+
+    def __getitem__(self, cause: int) -> Array:
+        return scale_rows(self.mask, np.asarray(self.jacobian[cause]))
+
 
 @dataclass(frozen=True)
 class _SomeRows:

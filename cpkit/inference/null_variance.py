@@ -54,18 +54,24 @@ class Slopes(NamedTuple):
 
 
 def score_test(
-    test_name: str, scores: Array, own: Array, slopes: Slopes, is_plain: bool, stage: float = np.inf, **facts: Any
+    test_name: str,
+    scores: Array,
+    own: Array,
+    slopes: Slopes,
+    is_plain: bool,
+    model_degrees: float = np.inf,
+    **facts: Any,
 ) -> Result:
     """Test that some scores have mean zero, by the small-sample rule.
 
     `own` is their covariance with known causes, and subjects that are independent and count equally. `is_plain`
-    says whether the subjects are such. `stage` is from `cause_model_degrees`.
+    says whether the subjects are such. `model_degrees` is from `cause_model_degrees`.
     """
     if is_plain:
         covariance, degrees = _with_first_stage(own, slopes)
-        return chi_squared_test(test_name, scores, covariance, float(student.combined(degrees, stage)), **facts)
+        return chi_squared_test(test_name, scores, covariance, float(student.combined(degrees, model_degrees)), **facts)
     influence = slopes.influence()
-    degrees = float(student.combined(influence.joint_degrees_of_freedom() + 1, stage))
+    degrees = float(student.combined(influence.joint_degrees_of_freedom() + 1, model_degrees))
     covariance = _guarded(influence.covariance(), own, slopes)
     return chi_squared_test(test_name, scores, covariance, degrees, influence.n_units, **facts)
 

@@ -114,7 +114,10 @@ def chi_squared_test(
     n_units: float = np.inf,
     **facts: Any,
 ) -> "Result":
-    """Test that every estimate is zero. `df` is from the small-sample rule, or None without it. See `centred`."""
+    """Test that every estimate is zero. `df` is from the small-sample rule, or None without it.
+
+    Give `n_units` where the estimates are scores and the covariance their sandwich, so that the statistic is `centred`.
+    """
     statistic, size = quadratic_form(estimates, covariance), len(estimates)
     p = float(student.hotelling_tail(centred(statistic, n_units), size, np.inf if df is None else df))
     reference = "chi squared" if df in (None, np.inf) else "Hotelling's T squared"

@@ -99,7 +99,11 @@ class CauseModel:
         return self._filled(terms.rows, shares, *self.dependences(terms, probabilities, records=records))
 
     def properly_imputed(self, generator: np.random.Generator) -> CountingProcess:
-        """One proper imputation, as complete data: the parameters are drawn too, as Rubin's rules need."""
+        """One proper imputation, as complete data: the parameters are drawn too, as Rubin's rules need.
+
+        It is for fits without strata: their departures would have to be drawn with the shared coefficients.
+        """
+        assert self.terms.blocks is None
         (terms, records), noise = self._at(self.in_doubt), normal_draws(self.model.covariance, generator)
         if response := self.model.response:
             change = normal_draws(response.influence.covariance(), generator)

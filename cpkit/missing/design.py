@@ -65,8 +65,8 @@ class FirstStageDesign:
         self.to_raw[0, 1:] = -((centres + scales * self._centres) / (scales * self._scales))[kept]
         if self._mixing is not None:
             self.to_raw[1:] = self._mixing @ self.to_raw[1:]
-        if self.strata is not None and self.strata.widths.any():
-            self.strata.learn(sample, rows, matrix[:, :3])
+        if strata_terms := self.departing_strata:
+            strata_terms.learn(sample, rows, matrix[:, :3])
         return self._with_strata(sample, rows, matrix)
 
     def transform(self, sample: Sample, matrices: Matrices, rows: Array) -> Terms:
@@ -80,11 +80,16 @@ class FirstStageDesign:
         return self._with_strata(sample, rows, matrix)
 
     @property
+    def departing_strata(self) -> StratumTerms | None:
+        """The `strata`, if any of them has terms of its own."""
+        return self.strata if self.strata is not None and self.strata.widths.any() else None
+
+    @property
     def described(self) -> list[str]:
         """The terms short of the intercept, with those of the strata in a few words."""
-        if self.strata is None or not self.strata.widths.any():
+        if (strata := self.departing_strata) is None:
             return self.names[1:]
-        widths = self.strata.widths[self.strata.block_of[~self.strata.is_small]]
+        widths = strata.widths[strata.block_of[~strata.is_small]]
         return [f"strata ({len(widths):,} with an intercept, {np.sum(widths > 1):,} with time terms)", *self.names[1:]]
 
     def time_coefficients(self, standardised: Array) -> pd.DataFrame:
@@ -95,9 +100,9 @@ class FirstStageDesign:
 
     def _with_strata(self, sample: Sample, rows: Array, matrix: Array) -> Terms:
         shared = matrix if self._kept.all() else np.asfortranarray(matrix[:, self._kept])
-        if self.strata is None or not self.strata.widths.any():
+        if (strata := self.departing_strata) is None:
             return Terms(rows, shared)
-        return Terms(rows, shared, *self.strata.transform(sample, rows, matrix[:, :3]))
+        return Terms(rows, shared, *strata.transform(sample, rows, matrix[:, :3]))
 
     def _frame(self, sample: Sample, rows: Array) -> pd.DataFrame:
         """Some rows, whose durations are tied as the sample's are, and also called time if that name is free."""

@@ -59,8 +59,7 @@ class FirstStageFit:
     @property
     def departures_(self) -> pd.DataFrame | None:
         """What each stratum adds to the intercept and time terms, by (outcome, stratum); None if none does."""
-        strata = self._design.strata
-        if strata is None or not strata.widths.any():
+        if (strata := self._design.departing_strata) is None:
             return None
         departures = np.einsum("sab,sjb->jsa", strata.bases, self._model.departures)[:, strata.block_of]
         labels = pd.Index(labels_of(strata.strata), tupleize_cols=False)

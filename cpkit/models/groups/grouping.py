@@ -43,7 +43,8 @@ class Grouping:
                 f"A comparison takes from 2 to {MAX_GROUPS} groups, but column {name!r} has {len(self.labels)}: "
                 f"{listing(self.labels, 4)}. {remedy}"
             )
-        self.sizes = self.totals(sample.weights if sample.frequencies else sample.weights > 0)
+        subjects = sample.weights if sample.frequencies else sample.weights > 0
+        self.sizes, self._failures = self.totals(subjects), self.totals(subjects * sample.failed)
         self.n_units = self.sizes
         if sample.clusters is not None:
             pairs = np.unique((sample.clusters * len(self.labels) + self.codes)[sample.weights > 0])
@@ -94,15 +95,19 @@ class Grouping:
                 tiny.question(strata=np.flatnonzero(group_of_cell == code))
 
     def cause_model_degrees(self, process: CountingProcess) -> float:
-        """The degrees of freedom that the groups' own cause models leave a comparison. Small groups weigh most."""
-        sizes, failures = (np.bincount(self.codes, process.counts * each) for each in (1, process.failed))
-        noise, n_logits = np.zeros(len(sizes)), max(process.shares.shape[1] - 1, 1)
+        """The degrees of freedom that the groups' own cause models leave a comparison. Small groups weigh most.
+
+        The models learn from every failure, even if the `process` starts later.
+        """
+        noise, n_logits = np.zeros(len(self.sizes)), max(process.shares.shape[1] - 1, 1)
         for influence, rows, _ in process.share_dependences:
             # Strata's own terms are shrunk, and a validation study has no units here: neither is counted.
             if len(rows) and isinstance(influence, InfluenceFunction) and influence.n_units:
                 code, unknown = self.codes[rows[0]], float(process.counts[rows] @ self._records.take(rows).doubt)
-                noise[code] = 1 / cause_model_degrees(influence.size / n_logits, failures[code] - unknown, unknown)
-        return float(1 / np.average(noise, weights=1 / sizes)) if noise.any() else np.inf
+                noise[code] = 1 / cause_model_degrees(
+                    influence.size / n_logits, self._failures[code] - unknown, unknown
+                )
+        return float(1 / np.average(noise, weights=1 / self.sizes)) if noise.any() else np.inf
 
     def no_variance(self, labels: list[Any]) -> ValueError:
         return ValueError(
