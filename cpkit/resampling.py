@@ -12,7 +12,7 @@ from joblib import Parallel, delayed
 from lifelines.exceptions import ConvergenceWarning
 
 from cpkit._progress import progress
-from cpkit.display.report import NOT_ESTIMABLE
+from cpkit.display.numbers import NOT_ESTIMABLE
 from cpkit.exceptions import SeparationWarning, checked_options, collected_warnings, warn, whole_number
 from cpkit.fitting.refit import Refit, default_statistic, record_of
 from cpkit.fitting.resampler import Resampler

@@ -10,8 +10,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
-from cpkit import ImputedAalenJohansenFitter
-from cpkit.statistics import gray_test, lin_test, pepe_test
+from cpkit import GroupIncidenceFitter
+from cpkit.statistics import lin_test, pepe_test
 
 CAUSE = "breast cancer"
 
@@ -31,30 +31,25 @@ arms = [simulate("placebo", 1413, 0.25, -2.1, rng), simulate("tamoxifen", 1404, 
 trial = pd.concat(arms, ignore_index=True)
 print(pd.crosstab(trial["status"].fillna("unknown"), trial["arm"]), end="\n\n")
 
-analyses = {"Imputed": trial, "Complete cases": trial.dropna()}
-figure, axes = plt.subplots(2, 2, figsize=(11.5, 9.5), sharey=True, layout="constrained")
-at_ten_years = {}
-for panel, (analysis, df) in zip(axes[0], analyses.items()):
-    panel.set_title(analysis)
-    for own_panel, (arm, patients) in zip(axes[1], df.groupby("arm")):
-        # As in the paper: ten imputations from a model in time, and its variance.
-        model = ImputedAalenJohansenFitter(n_imputations=10, variance="martingale", label=arm)
-        model.fit(patients["years"], patients["status"], CAUSE, censored="alive", cause_formula="time")
-        at_ten_years[analysis, arm] = model.cif().at(10).iloc[0]
-        model.plot_cif(CAUSE, band="pointwise", at_risk_counts=True, ax=panel)
-        model.plot_cif(CAUSE, band="pointwise", label=analysis.lower(), ax=own_panel)
-        own_panel.set_title(arm.capitalize())
-        if model.cause_model_ is not None:
-            print(f"Fit of the cause model, {arm}: p = {model.check_cause_model().p_value:.2f}")
-print(f"\nDeath from {CAUSE} by ten years", pd.DataFrame(at_ten_years).T.round(3), sep="\n", end="\n\n")
+OPTIONS = {"censored": "alive", "cause_formula": "time"}  # as in the paper, each arm has a cause model in time
+figure, (by_analysis, by_arm) = plt.subplots(2, 2, figsize=(11.5, 9.5), sharey=True, layout="constrained")
+for panel, (analysis, df) in zip(by_analysis, {"Imputed": trial, "Complete cases": trial.dropna()}.items()):
+    model = GroupIncidenceFitter().fit(df, "years", "status", group_col="arm", **OPTIONS)
+    print(f"{analysis}: death from {CAUSE} by ten years")
+    print(model.table(10, CAUSE).loc[CAUSE, 10][["estimate", "se", "lower", "upper"]].round(3))
+    if model.cause_model_ is not None:
+        print(f"Fit of the cause models: p = {model.check_cause_model().p_value:.2f}")
 
-for analysis, df in analyses.items():
+    # The paper's own test has ten imputations, and its variance.
     data = df["years"], df["arm"], df["status"], CAUSE
-    pepe = pepe_test(*data, censored="alive", cause_formula="time", n_imputations=10, variance="martingale", tau=20)
-    gray, lin = (test(*data, censored="alive", cause_formula="time") for test in (gray_test, lin_test))
+    pepe, lin = pepe_test(*data, n_imputations=10, variance="martingale", tau=20, **OPTIONS), lin_test(*data, **OPTIONS)
     lower, upper = pepe.confidence_interval
-    print(f"{analysis}: by year 20, placebo loses {pepe.difference:.2f} more years ({lower:.2f} to {upper:.2f})")
-    print(f"  p-values: Pepe {pepe.p_value:.2g}, Gray {gray.p_value:.2g}, Lin {lin.p_value:.2g}")
+    print(f"By year 20, placebo loses {pepe.difference:.2f} more years ({lower:.2f} to {upper:.2f})")
+    print(f"p-values: Pepe {pepe.p_value:.2g}, Gray {model.test(CAUSE).p_value:.2g}, Lin {lin.p_value:.2g}\n")
+
+    model.plot_cif(CAUSE, band="pointwise", at_risk_counts=True, ax=panel).set_title(analysis)
+    for own_panel, arm in zip(by_arm, model.groups_):
+        model.cif(arm, CAUSE).plot(own_panel, band="pointwise", label=analysis.lower()).set_title(arm.capitalize())
 
 Path("output").mkdir(exist_ok=True)
 figure.savefig("output/trial.png", dpi=110)

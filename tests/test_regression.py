@@ -172,6 +172,8 @@ def test_fine_gray_warns_when_incidences_sum_above_one():
         read(before)
         with pytest.warns(CpkitWarning, match="sum above 1.*nothing ties them"):
             read(first)
+    with pytest.warns(CpkitWarning, match="sum above 1"):
+        model.plot_cif(z0, stacked=True)
 
 
 def test_time_interactions_equal_rows_split_at_the_change():

@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from cpkit.display import style
 from cpkit.display.curves import mark_censored
 from cpkit.display.stacked import draw_stacked
-from cpkit.exceptions import one_of
-from cpkit.inference.curve import Curve, draw, estimate_at
+from cpkit.exceptions import each_warning_once, one_of
+from cpkit.inference.curve import Curve, draw, estimate_at, setting_of
 from cpkit.inference.setting import BANDS
 from cpkit.numerics.arrays import Array
 
@@ -72,5 +72,8 @@ class CifOptions:
     def stack(self, ax: Axes, curves: list[Curve], names: list[str], time_label: str, title: Any) -> None:
         """Pile up the causes' curves."""
         times = np.unique(np.concatenate([curve.timeline for curve in curves]))
+        with each_warning_once():
+            for curve in curves:
+                setting_of(curve).caution(times)
         heights = [estimate_at(curve, times).clip(0, 1) for curve in curves]
         draw_stacked(ax, times, heights, names, time_label, title, self.areas(len(curves)))

@@ -9,7 +9,7 @@ from cpkit.core import InfluenceFunction
 from cpkit.exceptions import warn
 from cpkit.fitting.average import Linear, Total
 from cpkit.fitting.incidence_model import Estimate, IncidenceModel
-from cpkit.inference.paths import Path, Steps
+from cpkit.inference.paths import Path, as_steps
 from cpkit.inputs.covariates import Profiles
 from cpkit.numerics.arrays import Array, is_after, scale_rows
 from cpkit.numerics.low_rank import LowRank
@@ -88,7 +88,7 @@ class Conditional(IncidenceModel):
         for cause in causes:
             path: Path = ConditionalPath(curves[cause].path, cause, self._start, before, influence, as_hazard)
             if path.is_step:
-                path = Steps(path.knots, *path.evaluate(path.knots))
+                path = as_steps(path)
             yield Estimate(path, curves[cause].band_range, cautions=curves[cause].cautions)
 
     def _nobody_left(self, whom: str) -> str:

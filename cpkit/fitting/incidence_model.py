@@ -9,7 +9,7 @@ import numpy as np
 
 from cpkit.fitting.average import Average, Linear, Population, Total
 from cpkit.fitting.training import TrainingRows
-from cpkit.inference.paths import Path, Steps
+from cpkit.inference.paths import Path, as_steps
 from cpkit.inference.setting import Pointwise
 from cpkit.inputs.covariates import Profiles
 from cpkit.numerics.arrays import Array
@@ -86,7 +86,7 @@ class IncidenceModel(ABC):
         strata = [(r, partial(self.total_incidence, profiles.take(r), cause)) for r in profiles.rows_by_stratum()]
         populations = ((1.0, population),) if less is None else ((1.0, population), (-1.0, less))
         path = Average(strata, populations, self.timeline, samples)
-        return Steps(path.knots, *path.evaluate(path.knots)) if self.is_step else path
+        return as_steps(path) if self.is_step else path
 
     def training_rows(self) -> TrainingRows | None:
         """By which the rows of the fit are known again, if it was kept."""

@@ -45,6 +45,12 @@ class Steps:
         return self.values(last_index(self.knots, times)), self.influence.at(times)
 
 
+def as_steps(path: Path, knots: Array | None = None) -> Steps:
+    """A path that starts at 0 and changes only at some knots, by default its own, evaluated once and for all."""
+    knots = path.knots if knots is None else knots
+    return Steps(knots, *path.evaluate(knots))
+
+
 @dataclass(frozen=True)
 class Integral:
     """The integral from time 0 by the midpoint rule, which is exact for steps and straight lines."""

@@ -71,7 +71,7 @@ class Records:
         return np.asarray((self.table * (1 - np.eye(*self.table.shape))).any(axis=0))[self.kinds] | ~self.name_a_cause
 
 
-class Labels:
+class LabelMeanings:
     """The options ``candidates`` and ``misclassification``, which say what the labels of a column stand for.
 
     Attributes

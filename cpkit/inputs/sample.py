@@ -11,7 +11,7 @@ from cpkit.inputs import matching, subjects
 from cpkit.inputs.faults import naming_all_faults
 from cpkit.inputs.frames import as_names, offenders, read_frame
 from cpkit.inputs.outcomes import CENSORED, UNKNOWN, read_outcome
-from cpkit.inputs.records import Labels
+from cpkit.inputs.records import LabelMeanings
 from cpkit.inputs.roles import Roles
 from cpkit.inputs.strata import Strata
 from cpkit.inputs.values import flags, identifiers, is_timedelta, non_negative, to_numbers
@@ -54,7 +54,7 @@ class Sample:
     def _read(self, frame: Any, roles: Roles, fitted_causes: list[Any] | None) -> None:
         self.roles = roles = roles.resolved(frame)
         counted = roles.weights_col is None or to_numbers(frame[roles.weights_col]) != 0
-        labels, recorded = Labels(roles), frame[roles.event_col if roles.cause_col is None else roles.cause_col]
+        labels, recorded = LabelMeanings(roles), frame[roles.event_col if roles.cause_col is None else roles.cause_col]
         values = labels.renamed(recorded)
         events, causes = (values, None) if roles.cause_col is None else (frame[roles.event_col], values)
         self.codes, self.causes = read_outcome(

@@ -20,7 +20,7 @@ class Row(NamedTuple):
     cells: list[str]
 
 
-class Comparison:
+class Failures:
     """Some of a sample's failures, by what their records say.
 
     Attributes

@@ -24,7 +24,7 @@ from cpkit.inputs.values import factorise, read_times
 from cpkit.inputs.variables import Variable
 from cpkit.missing.first_stage import FirstStage
 from cpkit.numerics.arrays import Array, last_index
-from cpkit.tables.comparison import Comparison, Row
+from cpkit.tables.comparison import Failures, Row
 
 MOST_LEVELS = 30  # of a column that nobody asked for
 
@@ -134,7 +134,7 @@ def describe_unknown_causes(
     matrices = {} if covariates is None else covariates.learn(sample)
     study = Study(sample, FirstStage(sample, covariates, matrices, "mpple", options, 0.05), options)
 
-    everyone, compared = Comparison(sample, sample.failed), Comparison(sample, sample.eligible)
+    everyone, compared = Failures(sample, sample.failed), Failures(sample, sample.eligible)
     totals = [everyone.total("Failures")] + [compared.total("Eligible failures")] * (eligible_col is not None)
     columns = sample.roles.free_columns(sample.frame) if covariates is None else list(covariates.typical())
     asked = [*as_names(strata), *as_names(auxiliary), *study.first_stage.columns]
@@ -162,7 +162,7 @@ def describe_unknown_causes(
 
 
 def _by_column(
-    sample: Sample, compared: Comparison, columns: list[Hashable], asked: list[Hashable], labels: Labels
+    sample: Sample, compared: Failures, columns: list[Hashable], asked: list[Hashable], labels: Labels
 ) -> Iterator[Row]:
     skipped = []
     for name in columns:
@@ -191,7 +191,7 @@ def _by_column(
         warn(f"Column {listing(skipped)} is neither numbers nor a few levels, and is left out. Choose with formula=.")
 
 
-def _by_period(sample: Sample, compared: Comparison, times: ArrayLike | None, name: str) -> Iterator[Row]:
+def _by_period(sample: Sample, compared: Failures, times: ArrayLike | None, name: str) -> Iterator[Row]:
     durations = sample.durations[compared.rows]
     if not len(durations):
         return

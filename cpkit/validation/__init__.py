@@ -1,5 +1,5 @@
 """How well predicted risks match what happened, when some causes are unknown."""
 
-from cpkit.validation.entry import SCORES, score_at, validate
+from cpkit.validation.scoring import SCORES, score_at, validate
 
 __all__ = ["SCORES", "score_at", "validate"]

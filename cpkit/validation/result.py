@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from cpkit._storage import Versioned
 from cpkit.display import style
-from cpkit.display.report import NOT_ESTIMABLE, Report
+from cpkit.display.numbers import NOT_ESTIMABLE
+from cpkit.display.report import Report
 from cpkit.exceptions import SmallSampleWarning, collected_warnings, listing, one_of, warn, whole_number
 from cpkit.inference.results import confidence_level
 from cpkit.inputs.values import read_times

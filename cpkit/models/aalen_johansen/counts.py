@@ -50,6 +50,11 @@ class Counts:
     def unknown(self, times: Array) -> Array:
         return self._ended((self._codes < 0) & (self._codes != CENSORED), times)
 
+    def columns(self, cause: int | None, times: Array) -> dict[str, Array]:
+        """Those that a table shows beside a cause's incidence."""
+        unknown = {"unknown": self.unknown(times)} if self._has_unknown else {}
+        return {"at risk": self.at_risk(times), "events": self.events(cause, times), **unknown}
+
     def rows(self, wanted: Any, shown: Mapping[str, int | None]) -> dict[str, Count]:
         """The `wanted` kinds of count by name, or if True all that occur, for a plot of the `shown` causes."""
         others = [cause for cause in range(self._n_causes) if cause not in shown.values()]

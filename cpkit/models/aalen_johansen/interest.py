@@ -7,7 +7,7 @@ import pandas as pd
 from cpkit.exceptions import listing, suggestion, warn
 from cpkit.inputs.frames import as_names
 from cpkit.inputs.outcomes import plain_labels
-from cpkit.inputs.records import Labels
+from cpkit.inputs.records import LabelMeanings
 from cpkit.inputs.sample import Sample
 from cpkit.inputs.spelling import nearly_match
 from cpkit.inputs.values import plain_label
@@ -29,7 +29,7 @@ def find_interest(event_of_interest: Any, sample: Sample, is_tested: bool = Fals
     for meaning, labels in ("censored", 0 if roles.censored is None else roles.censored), ("unknown", roles.unknown):
         if label in [plain_label(other) for other in as_names(labels) if not pd.isna(other)]:
             raise ValueError(f"event_of_interest cannot be {label!r}, which means {meaning}. {choices}")
-    if label in plain_labels(roles.candidates) + Labels(roles).others:
+    if label in plain_labels(roles.candidates) + LabelMeanings(roles).others:
         raise ValueError(f"event_of_interest cannot be {label!r}, which only stands for other causes. {choices}")
     if is_tested and (near := [cause for cause in causes if nearly_match(label, cause)]):
         raise ValueError(f"No failure is of cause {label!r}. Did you mean {near[0]!r}? {choices}")

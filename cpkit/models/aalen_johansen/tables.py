@@ -33,11 +33,10 @@ def table(record: Incidences, curves: Mapping[int | None, Curve], times: ArrayLi
     study, counts = record.study, Counts(record.study, start_time=record.start_time)
     if times is None:
         times = usual_times(study.first_stage.process, record.start_time, record.last_time)
-    at, parts = np.unique(read_times(times)), []
-    for index, curve in curves.items():
-        columns = {"at risk": counts.at_risk(at), "events": counts.events(index, at)}
-        columns |= {"unknown": counts.unknown(at)} if study.counts[1] else {}
-        parts.append(pd.DataFrame(columns | curve.at(at).to_dict("series")))
+    at = np.unique(read_times(times))
+    parts = [
+        pd.DataFrame(counts.columns(index, at) | curve.at(at).to_dict("series")) for index, curve in curves.items()
+    ]
     causes = [record.event_of_interest if index is None else study.causes[index] for index in curves]
     return pd.concat(parts, keys=causes, names=["cause"])
 

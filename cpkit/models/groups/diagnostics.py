@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 
 from cpkit.display import style
 from cpkit.display.balance import draw_balance
-from cpkit.exceptions import checked_options
 from cpkit.fitting.base import CompetingRisksFitter, Findings
 from cpkit.missing.check import CauseModelCheck
 from cpkit.models.groups import tables
@@ -82,7 +81,6 @@ class GroupDiagnostics(CompetingRisksFitter):
         fits = {group: fit.reported(self.small_sample) for group, fit in self._separate("cause_fit").items()}
         return fits or super().cause_model_
 
-    @checked_options
     def check_cause_model(self, *, n_draws: int = 1000, random_state: Any = 0) -> Any:
         """Test the cause model's fit over time, by its cumulative residuals; unadjusted, that of every group's.
 

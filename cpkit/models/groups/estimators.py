@@ -9,7 +9,7 @@ import pandas as pd
 from cpkit.core import AalenJohansen, CountingProcess, InfluenceFunction, PartialLikelihood, WeightedRiskSet
 from cpkit.exceptions import collected_warnings, warn_once_each
 from cpkit.fitting.conditional import ConditionalPath, at_start
-from cpkit.inference.paths import Combination, Path, Steps
+from cpkit.inference.paths import Combination, Path, Steps, as_steps
 from cpkit.inputs.covariates import Covariates, Matrices, Profiles
 from cpkit.models.cox.predictor import CauseSpecificHazards
 from cpkit.models.groups.grouping import Grouping
@@ -81,7 +81,7 @@ class Standardised:
         if less is None:  # otherwise the two means' errors cancel
             self._hazards.question(profiles.strata[:1], [cause], start, np.inf)
         hazards = self._hazards if start is None else self._hazards.starting_at(start)
-        return _as_steps(hazards.average_incidence(profiles, cause, self.population, less))
+        return as_steps(hazards.average_incidence(profiles, cause, self.population, less))
 
 
 class DoublyRobust:
@@ -97,13 +97,8 @@ class DoublyRobust:
                 self._weighted.incidence(group, cause, None),
                 self._regression.incidence(group, cause, None, members),
             )
-            return _as_steps(Combination(operator.add, parts))
+            return as_steps(Combination(operator.add, parts))
         paths: list[Path] = [
             self.incidence(group, each, None) for each in range(self._weighted.process.shares.shape[1])
         ]
-        return _as_steps(ConditionalPath(paths[cause], cause, start, *at_start(paths, start), as_hazard=False))
-
-
-def _as_steps(path: Path) -> Steps:
-    knots = path.knots
-    return Steps(knots, *path.evaluate(knots))
+        return as_steps(ConditionalPath(paths[cause], cause, start, *at_start(paths, start), as_hazard=False))

@@ -25,7 +25,7 @@ from cpkit.models.groups.diagnostics import GroupDiagnostics
 from cpkit.models.groups.equality import equality_test
 from cpkit.models.groups.gray import choose_variance
 from cpkit.models.groups.grouping import Grouping
-from cpkit.models.groups.plots import Figure
+from cpkit.models.groups.plots import GroupPlot
 from cpkit.models.groups.record import KINDS, Comparison
 
 
@@ -169,7 +169,6 @@ class GroupIncidenceFitter(GroupDiagnostics):
         self._record = Comparison(study, groups, base, adjustment, variance, self.alpha, self.small_sample)
         return self
 
-    @checked_options
     def cif(self, group: Any, cause: Any = None, *, start_time: float | None = None) -> Curve:
         """One group's cumulative incidence of one cause. All the curves of a fit combine freely.
 
@@ -184,7 +183,6 @@ class GroupIncidenceFitter(GroupDiagnostics):
         record = self._record.starting_at(start_time)
         return record.incidence(record.groups.index(group), record.one_cause(cause))
 
-    @checked_options
     def contrast(
         self, group: Any, cause: Any = None, kind: str = "difference", *, start_time: float | None = None
     ) -> Curve:
@@ -203,7 +201,6 @@ class GroupIncidenceFitter(GroupDiagnostics):
             raise ValueError(f"The group {group!r} is the reference. Name one of {others}, or fit with reference=.")
         return record.contrast(code, record.one_cause(cause), one_of("kind", kind, KINDS))
 
-    @checked_options
     def table(
         self, times: ArrayLike | None = None, cause: Any = None, *, start_time: float | None = None
     ) -> pd.DataFrame:
@@ -234,7 +231,6 @@ class GroupIncidenceFitter(GroupDiagnostics):
         """The `table` at its default times."""
         return self.table()
 
-    @checked_options
     def test(
         self, cause: Any = None, *, start_time: float | None = None, n_draws: int = 1000, random_state: Any = 0
     ) -> Result:
@@ -336,7 +332,7 @@ class GroupIncidenceFitter(GroupDiagnostics):
         Axes, or a list of them for several panels
         """
         options, record = CifOptions.among(locals()), self._record.starting_at(start_time)
-        causes, figure = record.some_causes(cause), Figure(record, options, read_kinds(at_risk_counts, ["at risk"]))
+        causes, figure = record.some_causes(cause), GroupPlot(record, options, read_kinds(at_risk_counts, ["at risk"]))
         with each_warning_once():
             tests = {index: equality_test(record, index) for index in causes if p_value}
             axes = figure.stack(causes, ax) if stacked else figure.compare(causes, tests, ax)

@@ -23,7 +23,7 @@ LETTER = 4.8  # the mean width of one in the table, in points
 
 
 @dataclass(frozen=True)
-class Figure:
+class GroupPlot:
     """The options of a plot, and its two kinds of panel.
 
     Attributes

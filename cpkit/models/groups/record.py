@@ -14,7 +14,7 @@ from cpkit.fitting.late_entry import TinyRiskSets, read_start_time
 from cpkit.fitting.study import Study
 from cpkit.inference.curve import Curve, curve_of, restyled
 from cpkit.inference.falls import question_fall
-from cpkit.inference.paths import Steps
+from cpkit.inference.paths import Steps, as_steps
 from cpkit.inference.setting import Setting, central_range
 from cpkit.inputs.frames import as_names
 from cpkit.inputs.outcomes import cause_index
@@ -183,7 +183,7 @@ class Comparison:
 def _until(path: Steps, end: float) -> Steps:
     """Held flat after `end`, where a doubly robust curve would go on moving with the other groups' failures."""
     knots = path.knots[~is_after(path.knots, end)]
-    return path if len(knots) == len(path.knots) else Steps(knots, *path.evaluate(knots))
+    return path if len(knots) == len(path.knots) else as_steps(path, knots)
 
 
 def _if_positive(values: Array) -> Array:

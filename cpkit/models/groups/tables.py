@@ -29,10 +29,7 @@ def table(record: Comparison, times: Array, causes: list[int], kinds: tuple[str,
 
 
 def _rows(record: Comparison, times: Array, cause: int, group: int, kinds: tuple[str, ...]) -> pd.DataFrame:
-    counts = record.counts(group)
-    columns: dict[str, Any] = {"at risk": counts.at_risk(times), "events": counts.events(cause, times)}
-    if record.study.counts[1]:
-        columns["unknown"] = counts.unknown(times)
+    columns: dict[str, Any] = record.counts(group).columns(cause, times)
     columns |= _at(record, group, record.incidence(group, cause), times).to_dict("series")
     for kind in kinds:
         values = np.full((len(times), 3), np.nan)

@@ -9,7 +9,7 @@ from lifelines.fitters import SemiParametricRegressionFitter
 
 from cpkit._lifelines import is_testing_proportional_hazards
 from cpkit.core import CountingProcess, InfluenceFunction, PartialLikelihood, WeightedRiskSet
-from cpkit.exceptions import checked_options, one_of
+from cpkit.exceptions import one_of
 from cpkit.fitting.estimating import Options
 from cpkit.fitting.incidence import IncidenceFitter
 from cpkit.fitting.regression import Regression
@@ -108,7 +108,6 @@ class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter)
     def _models(self) -> dict[int, HazardModel]:
         return self._record.model.models
 
-    @checked_options
     def score_test(self, *, cause: Any = None) -> Result:
         """Test that every coefficient of a cause, or by default of all causes, is zero.
 
@@ -141,7 +140,6 @@ class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter)
         process = self.process_
         return bool(self.influence_.n_units == self._study.counts.sum() and (process.weights == process.counts).all())
 
-    @checked_options
     def score(self, df: Any, scoring_method: str = "log_likelihood", *, cause: Any = None, time: Any = None) -> float:
         """How well the model predicts other data. Larger is better, **except for the Brier score**.
 
@@ -178,7 +176,6 @@ class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter)
             raise ValueError("These data have no pair of a failure and someone still at risk. Score more rows.")
         return float(concordant / pairs)
 
-    @checked_options
     def compute_residuals(
         self, df: Any = None, kind: str | None = None, cause: Any = None, *, training_dataframe: Any = None
     ) -> pd.DataFrame:
@@ -210,7 +207,6 @@ class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter)
             return tables[0]
         return pd.concat(tables, axis=1, keys=[self.causes_[index] for index in causes], names=["cause"])
 
-    @checked_options
     def check_assumptions(
         self,
         training_df: Any,

@@ -11,33 +11,30 @@ from lifelines.utils import CensoringType
 from numpy.typing import ArrayLike
 
 from cpkit._progress import progress
-from cpkit.exceptions import checked_options, collected_warnings, listing, one_of, warn, whole_number
+from cpkit.exceptions import checked_options, collected_warnings, one_of, warn, whole_number
 from cpkit.fitting.estimating import Options
 from cpkit.fitting.incidence import IncidenceFitter
 from cpkit.fitting.refit import Refit
 from cpkit.fitting.regression import Regression
 from cpkit.fitting.study import Study, options_among
 from cpkit.fitting.training import TrainingRows, row_digest
-from cpkit.inference import rubin
 from cpkit.inference.coefficients import Coefficients
 from cpkit.inputs.covariates import Covariates, Matrices
 from cpkit.inputs.encoding import Formula
 from cpkit.inputs.intervals import IntervalSample
-from cpkit.inputs.outcomes import cause_index
 from cpkit.inputs.roles import Roles
 from cpkit.inputs.sample import Sample
-from cpkit.inputs.values import read_times
 from cpkit.missing.first_stage import FirstStage
 from cpkit.models.sieve.curves import Pooled
 from cpkit.models.sieve.fit import SieveFit, choose_spline, require_room_for
 from cpkit.models.sieve.likelihood import Likelihood, Rows
 from cpkit.models.sieve.predictor import Sieve, joined
 from cpkit.models.sieve.problem import SUM_LIMITS
+from cpkit.models.sieve.report import coefficients_of, facts_of
+from cpkit.models.sieve.settings import rates_by_cause, read_knots, read_rates
 from cpkit.numerics.arrays import Array
 from cpkit.resampling import BootstrapResult, bootstrap
 from cpkit.validation import SCORES, score_at
-
-MAX_ODDS_RATE = 20
 
 METHODS = ("aipw", "imputation", "complete-case")
 
@@ -125,8 +122,8 @@ class IntervalCensoredSieveFitter(IncidenceFitter):
         small_sample: bool = True,
     ) -> None:
         super().__init__(alpha, label=label, small_sample=small_sample)
-        _read_rates(odds_rate)
-        _read_knots(knots)
+        read_rates(odds_rate)
+        read_knots(knots)
         if isinstance(knots, pd.Series):  # which would bring a frame's index into a pickle
             knots = knots.tolist()
         self.odds_rate, self.knots, self.n_jobs, self.random_state = odds_rate, knots, n_jobs, random_state
@@ -250,7 +247,7 @@ class IntervalCensoredSieveFitter(IncidenceFitter):
     @property
     def ratio_name(self) -> str:  # type: ignore[override]
         """What ``exp(coef)`` is, at these odds rates."""
-        rates = tuple(np.unique(_read_rates(self.odds_rate)))
+        rates = tuple(np.unique(read_rates(self.odds_rate)))
         return {(0,): "subdistribution hazard ratio", (1,): "odds ratio"}.get(rates, "odds-rate ratio")
 
     def _run(self, df: Any, options: Options) -> Self:
@@ -281,8 +278,8 @@ class IntervalCensoredSieveFitter(IncidenceFitter):
         """Fit the sieve, and once more for each imputation."""
         assert isinstance(sample, IntervalSample)
         process, cause_model = study.first_stage.process, study.first_stage.cause_model
-        names, rates = list(covariates.columns(matrices)), self._rates(study.causes)
-        spline = choose_spline(sample, process.weights, _read_knots(self.knots))
+        names, rates = list(covariates.columns(matrices)), rates_by_cause(self.odds_rate, study.causes)
+        spline = choose_spline(sample, process.weights, read_knots(self.knots))
         require_room_for(len(sample.codes), len(rates) * (spline.size + len(names)))
         rows = Rows(sample.lower, sample.upper, sample.entered, joined(covariates, matrices), process.weights)
         used = np.array([np.isin(names, design.names) for design in covariates.designs.values()])
@@ -306,7 +303,7 @@ class IntervalCensoredSieveFitter(IncidenceFitter):
         aic, bic = (float(penalty * centre.n_parameters - 2 * value) for penalty in (2, np.log(n_subjects)))
         sieve = Sieve(pooled, process, covariates, (value, aic, bic))
         sieve.training = TrainingRows(row_digest(sample, study.first_stage.columns), matrices)
-        coefficients = _coefficients(pooled, study, covariates, names, _describe(centre, sieve))
+        coefficients = coefficients_of(pooled, study, covariates, names, facts_of(centre, sieve))
         mask = np.array([diverging[cause, names.index(name)] for cause, name in coefficients.terms], dtype=bool)
         return replace(coefficients, diverging=mask), sieve
 
@@ -327,16 +324,6 @@ class IntervalCensoredSieveFitter(IncidenceFitter):
             warn(str(caught[-1]))
         return result
 
-    def _rates(self, causes: list[Any]) -> Array:
-        rates = _read_rates(self.odds_rate)
-        if isinstance(self.odds_rate, Mapping | pd.Series):
-            order = [cause_index(cause, causes) for cause, _ in self.odds_rate.items()]
-            rates = rates[np.argsort(order)]
-        if rates.shape not in ((), (len(causes),)):
-            raise ValueError(f"odds_rate must be one number, or one for each of the causes {listing(causes)}.")
-        return np.full(len(causes), rates)
-
-    @checked_options
     def score(self, df: Any, scoring_method: str = "log_likelihood", *, cause: Any = None, time: Any = None) -> float:
         """The log-likelihood per subject of other data, with unknown causes shared by the fitted first stage.
 
@@ -367,62 +354,3 @@ class IntervalCensoredSieveFitter(IncidenceFitter):
     def compute_residuals(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Not defined for interval-censored data."""
         raise NotImplementedError("The sieve has no residuals. See check_cause_model, AIC_ and influence_.")
-
-
-def _describe(centre: SieveFit, sieve: Sieve) -> dict[str, Any]:
-    """What the summary says of the fit."""
-    spline, rates = centre.model.spline, centre.model.rates
-    facts: dict[str, Any] = {
-        "odds rate": ", ".join(f"{rate:g}" for rate in rates),
-        "interior knots": len(spline.interior),
-        "sum limit": centre.sum_limit,
-    }
-    if spline.origin > 0:
-        facts["conditional on no failure by"] = f"{spline.origin:g}"
-    if centre.n_limited:
-        facts["incidences sum to 1"] = f"at {centre.n_limited} of the covariate rows"
-    facts |= {"log-likelihood": f"{sieve.log_likelihood:.2f}", "AIC": f"{sieve.aic:.2f}", "BIC": f"{sieve.bic:.2f}"}
-    if centre.unbounded:
-        facts["log-likelihood"] += " (unbounded)"
-        warn(
-            f"Negative AIPW shares outweigh the others for cause {listing(centre.unbounded)} for a while, "
-            "so its curve is held flat there. The coefficients stand, but the objective is unbounded, so "
-            "log_likelihood_, AIC_ and BIC_ cannot compare models. Fewer knots usually avoid this."
-        )
-    return facts
-
-
-def _coefficients(
-    pooled: Pooled, study: Study, covariates: Covariates, names: list[str], facts: dict[str, Any]
-) -> Coefficients:
-    """The covariates' coefficients on the user's scale, pooled over any imputations."""
-    terms = [(cause, name) for cause, design in covariates.designs.items() for name in design.names]
-    size, width = pooled.centre.spline.size, pooled.centre.coefficients.shape[1]
-    places = [cause * width + size + names.index(name) for cause, name in terms]
-    scales = np.concatenate([design.scales for design in covariates.designs.values()])
-    to_raw = np.eye(pooled.influence.size)[places] / scales[:, None]
-    estimates = np.array([to_raw @ model.coefficients.ravel() for model in pooled.models])
-    coefficients = Coefficients(study.causes, terms, estimates.mean(axis=0), pooled.influence.chain(to_raw), facts)
-    if not pooled.covariances:
-        return coefficients
-    deviations, count = estimates - coefficients.estimates, len(estimates)
-    within = to_raw @ np.mean(pooled.covariances, axis=0) @ to_raw.T
-    covariance, freedoms = rubin.pool(within, deviations.T @ deviations / (count - 1), count)
-    facts = facts | {"imputations": count, "standard errors": "Rubin's rules"}
-    return replace(coefficients, facts=facts, other_covariance=covariance, degrees_of_freedom=np.diag(freedoms))
-
-
-def _read_rates(odds_rate: Any) -> Array:
-    rates = np.asarray(list(odds_rate.values()) if isinstance(odds_rate, Mapping) else odds_rate)
-    if rates.dtype.kind not in "fiu" or rates.ndim > 1 or not ((rates >= 0) & (rates <= MAX_ODDS_RATE)).all():
-        raise ValueError(
-            f"odds_rate must be a number from 0 to {MAX_ODDS_RATE}, or one for each cause, not {odds_rate!r}. "
-            "0 is Fine and Gray's model, and 1 is proportional odds."
-        )
-    return rates.astype(float)
-
-
-def _read_knots(knots: Any) -> int | Array | None:
-    if knots is None:
-        return None
-    return np.unique(read_times(knots, "knots")) if np.ndim(knots) else whole_number("knots", knots, least=0)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from cpkit.exceptions import checked_options, collected_warnings, listing, warn
+from cpkit.exceptions import checked_options, each_warning_once, listing, warn
 from cpkit.fitting.refit import record_of
 from cpkit.inference.results import checked_alpha, checked_small_sample
 from cpkit.inputs.encoding import Formula
@@ -129,11 +129,8 @@ def validate(
     """
     options = {name: value for name, value in locals().items() if name not in ("models", "df")}
     intervals = Intervals(checked_alpha(alpha), checked_small_sample(small_sample))
-    with collected_warnings() as caught:
-        result = Validation(*_gather(named_models(models), df, options), intervals)
-    for message, category in {str(warning): type(warning) for warning in caught}.items():
-        warn(message, category)  # once, not once for each time and fold
-    return result
+    with each_warning_once():
+        return Validation(*_gather(named_models(models), df, options), intervals)
 
 
 def score_at(fitter: Any, df: Any, measure: str, time: Any, cause: Any) -> float:
