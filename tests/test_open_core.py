@@ -45,6 +45,11 @@ def test_censoring_weights_and_their_influence(horizon):
     assert_allclose(pickle.loads(pickle.dumps(weights)).influence(slopes).to_array(), derivative, atol=1e-12)
 
 
+def test_follow_up_that_closes_at_the_horizon_keeps_its_survivors():
+    process = CountingProcess([1, 2, 3, 3, 3], [True, False, True, False, False])
+    assert_allclose(process.censoring_weights(3), [1, 0, 4 / 3, 4 / 3, 4 / 3])
+
+
 @pytest.mark.parametrize("method", ["mpple", "aipw", "ipw"])
 def test_solve_carries_what_is_given(method):
     def risk(weights):

@@ -279,7 +279,8 @@ class CountingProcess:
         """Weights under which the rows whose outcome at `horizon` is known stand for all.
 
         With G the reverse Kaplan–Meier estimate, they are 1/G(exit−) for a failure by the horizon, 1/G(horizon)
-        for a row followed past it, and otherwise 0. A failure comes before a censoring tied with it.
+        for a row followed past it, and otherwise 0. A failure comes before a censoring tied with it. Where
+        follow-up closes exactly at the horizon, those censored then count as followed past it.
 
         Parameters
         ----------

@@ -5,7 +5,7 @@ import numpy as np
 from cpkit.core.censoring import Censoring
 from cpkit.core.grid import Grid
 from cpkit.exceptions import warn
-from cpkit.numerics.arrays import Array, as_floats, is_after, last_index, ratio
+from cpkit.numerics.arrays import Array, as_floats, compared, is_after, last_index, ratio
 
 LARGE_WEIGHT = 20  # a chance below 5% of being uncensored
 
@@ -21,11 +21,15 @@ def weights_at_horizon(
     last_slots = np.where(failed, grid.before_exits(durations), grid.exit_slot)
     censoring = Censoring(grid, durations, weights, ~failed, last_slots)
     at_horizon = grid.locate(np.full(grid.n_strata, cut[0]), np.arange(grid.n_strata))
-    slots = np.where(past, at_horizon[grid.row_strata], last_slots)
-    values, counted = ratio(past | failed, censoring.survival(slots)), weights > 0
+    uncensored, counted = censoring.survival(at_horizon), weights > 0
+    # Where follow-up closes at the horizon, those censored then are the only survivors seen, and stand for all.
+    just_before = grid.locate(np.full(grid.n_strata, cut[0]), np.arange(grid.n_strata), strict=True)
+    past |= (uncensored == 0)[grid.row_strata] & ~failed & (compared(cut[0], durations) == 0)
+    slots = np.where(past, np.where(uncensored == 0, just_before, at_horizon)[grid.row_strata], last_slots)
+    values = ratio(past | failed, censoring.survival(slots))
     ends = np.full(grid.n_strata, -np.inf)
     np.maximum.at(ends, grid.row_strata[counted], durations[counted])
-    _require_follow_up(cut, ends, censoring.survival(at_horizon))
+    _require_follow_up(cut, ends, uncensored)
     if (largest := values[counted].max()) > LARGE_WEIGHT:
         warn(
             f"So few are followed to the horizon {cut[0]:g} that the censoring weights reach {largest:.3g}. "

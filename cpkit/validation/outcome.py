@@ -2,10 +2,8 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
-from cpkit.core import CountingProcess, EstimatedValues, InfluenceFunction
-from cpkit.numerics.arrays import Array, compared
+from cpkit.core import CountingProcess, InfluenceFunction
+from cpkit.numerics.arrays import Array
 
 
 class Statistic(NamedTuple):
@@ -30,7 +28,7 @@ class Outcome:
 
     def __init__(self, process: CountingProcess, cause: int, time: float) -> None:
         self._process, failed = process, process.failed & process.ends_by(time)
-        self._share, self._censoring = process.estimated_share(cause), _censoring_weights(process, time)
+        self._share, self._censoring = process.estimated_share(cause), process.censoring_weights(time)
         self.members, observed = process.weights, process.weights * self._censoring.values
         self._y, self._failed_weights = self._share.values * failed, observed * failed
         self.cases, self.controls = observed * self._y, observed * (1 - self._y)
@@ -47,12 +45,3 @@ class Outcome:
         by_weight = self._censoring.values * by_censoring + self.members * statistic.by_member
         through_share = self._share.influence(self._failed_weights * by_y)
         return self._process.influence(by_weight) + self._censoring.influence(by_censoring) + through_share
-
-
-def _censoring_weights(process: CountingProcess, time: float) -> EstimatedValues:
-    weights = process.censoring_weights(time)
-    if np.isclose(weights.values @ process.weights, process.weights.sum(), rtol=1e-9, atol=0):
-        return weights
-    # Follow-up closes at this very time, so those censored then are the only survivors seen, and must stand for all.
-    earlier = process.durations[compared(np.array(time), process.durations) > 0]
-    return process.censoring_weights(earlier.max(initial=-1.0))
