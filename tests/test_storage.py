@@ -27,8 +27,8 @@ def test_what_a_release_stored_still_opens(path):
     assert_allclose(answers(pickle.loads(gzip.decompress(path.read_bytes()))), expected, rtol=1e-6, atol=1e-12)
 
 
-def test_every_earlier_format_is_stored():
-    assert all((FOLDER / f"format-{number}" / "answers.json").exists() for number in range(1, _storage.FORMAT_VERSION))
+def test_every_format_is_stored():
+    assert all((FOLDER / f"format-{number + 1}" / "answers.json").exists() for number in range(_storage.FORMAT_VERSION))
 
 
 def test_copies_give_the_same_answers(made):

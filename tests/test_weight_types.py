@@ -10,7 +10,8 @@ from cpkit.statistics import gray_test, lin_test, pepe_test
 from tests.fitters import REGRESSIONS, fit
 from tests.samples import cohort
 
-DF = cohort(150, unknown=0)
+COHORT = cohort(150, unknown=0)  # cut short below, since the sieve warns where nearly everyone fails
+DF = COHORT.assign(event=COHORT.event.mask(COHORT.time > 1.1, 0), time=COHORT.time.clip(upper=1.1))
 COLUMNS = {"formula": "x", "weights_col": "count"}
 ANALYSES = {
     **{kind: lambda kind=kind, **given: fit(kind, DF, **COLUMNS, **given) for kind in REGRESSIONS},
