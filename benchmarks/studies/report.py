@@ -59,8 +59,8 @@ def write_report(results: pd.DataFrame, docs: Path) -> None:
 
 
 def checks(results: pd.DataFrame, claims: list[dict[str, Any]]) -> str:
-    chosen = {claim["name"]: results[matches(results, claim["where"])].drop_duplicates(KEY) for claim in claims}
-    rows = [[name, span(own["runs"], ",.0f"), span(own["value"])] for name, own in chosen.items()]
+    chosen = [(claim["name"], results[matches(results, claim["where"])].drop_duplicates(KEY)) for claim in claims]
+    rows = [[name, span(own["runs"], ",.0f"), span(own["value"])] for name, own in chosen]
     return table(["Check", "Runs", "Measured"], rows)
 
 
