@@ -119,3 +119,8 @@ class Report:
         if "p" in self.table and (untested := self.table["p"].isna().to_numpy()).any():
             table.loc[untested] = [NOT_ESTIMABLE if name in (table.columns[0], "p") else "-" for name in table]
         return table
+
+
+def title_of(fitter: object, label: Any) -> str:
+    """The heading of a fitter's summary."""
+    return f"cpkit.{type(fitter).__name__}" + (f": {label}" if label else "")

@@ -28,7 +28,7 @@ from cpkit.inputs.faults import naming_all_faults
 from cpkit.inputs.frames import read_profiles
 from cpkit.inputs.roles import Roles
 from cpkit.inputs.sample import Sample
-from cpkit.missing.first_stage import OPTIONS_OF_METHOD, FirstStage, FirstStageFit
+from cpkit.missing.first_stage import WITHOUT_DRAWS, FirstStage, FirstStageFit
 
 Options = Mapping[str, Any]
 
@@ -91,7 +91,7 @@ class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter
         self, alpha: float = 0.05, *, method: str = "mpple", label: str | None = None, small_sample: bool = True
     ) -> None:
         super().__init__(alpha, label, small_sample)
-        self.method = one_of("method", method, [name for name in OPTIONS_OF_METHOD if name != "imputation"])
+        self.method = one_of("method", method, WITHOUT_DRAWS)
 
     def estimate(self, process: CountingProcess, X: pd.DataFrame, cause: int) -> tuple[Any, InfluenceFunction]:
         """Fit one cause. This is the method that a subclass writes, and `fit` calls.

@@ -12,7 +12,7 @@ from cpkit.inputs.covariates import Covariates
 from cpkit.inputs.encoding import Formula
 from cpkit.inputs.roles import Roles
 from cpkit.inputs.sample import Sample
-from cpkit.missing.first_stage import OPTIONS_OF_METHOD, FirstStage
+from cpkit.missing.first_stage import WITHOUT_DRAWS, FirstStage
 
 
 @checked_options
@@ -61,7 +61,7 @@ def read_process(
     ([1, 2, 3], array([758.6, 574.2, 836.2]))
     """
     options = options_among(locals())
-    one_of("method", method, [name for name in OPTIONS_OF_METHOD if name != "imputation"])
+    one_of("method", method, WITHOUT_DRAWS)
     sample = Sample(df, Roles.among(options))
     covariates = None if formula is None else Covariates(sample, formula)
     matrices = {} if covariates is None else covariates.learn(sample)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from cpkit.display import style
 from cpkit.display.forest import Model, add_model
-from cpkit.display.report import Report
+from cpkit.display.report import Report, title_of
 from cpkit.display.text_table import ordered_index
 from cpkit.exceptions import checked_options, listing, warn
 from cpkit.fitting.contrasts import Contrasts
@@ -290,4 +290,4 @@ class CoefficientTables:
 
     @property
     def _title(self) -> str:
-        return f"cpkit.{type(self).__name__}" + (f": {self.label}" if self.label else "")
+        return title_of(self, self.label)

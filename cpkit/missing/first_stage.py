@@ -31,6 +31,7 @@ OPTIONS_OF_METHOD = {
     "complete-case": set(),
 }
 SHARING = ("mpple", "imputation")  # the methods that rest on the cause model alone
+WITHOUT_DRAWS = tuple(name for name in OPTIONS_OF_METHOD if name != "imputation")  # which need no seed or number
 LARGE_WEIGHT = 20  # a probability of a known cause below 5%
 
 

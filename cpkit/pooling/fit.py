@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cpkit._storage import Versioned
+from cpkit.display.report import title_of
 from cpkit.exceptions import checked_options, each_warning_once, warn
 from cpkit.fitting import EstimatingFitter
 from cpkit.fitting.refit import record_of
@@ -74,8 +75,7 @@ class PooledFit(CoefficientTables, Versioned):
 
     @property
     def _title(self) -> str:
-        label = f": {self.label}" if self.label else ""
-        return f"cpkit.{type(self.fits[0]).__name__}{label}, pooled over {len(self.fits)} imputed data sets"
+        return f"{title_of(self.fits[0], self.label)}, pooled over {len(self.fits)} imputed data sets"
 
     def _curve(self, method: str, z0: Any, cause: Any, start_time: float | None) -> PooledCurve:
         if not hasattr(type(self.fits[0]), method):

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from cpkit.display import style
 from cpkit.display.curves import thin_shading
-from cpkit.display.report import Report
+from cpkit.display.report import Report, title_of
 from cpkit.exceptions import each_warning_once, listing
 from cpkit.fitting.cif_options import CifOptions
 from cpkit.fitting.tables import RULES
@@ -98,8 +98,7 @@ class CauseCurves(UnivariateIncidenceFitter):
             "small sample": RULES[self.small_sample],
         }
         facts |= {} if record.start_time is None else {"start time": f"{record.start_time:g}"}
-        title = f"cpkit.{type(self).__name__}" + (f": {self._given_label}" if self._given_label else "")
-        Report(title, facts | kwargs, shown, decimals).select(columns).show(style)
+        Report(title_of(self, self._given_label), facts | kwargs, shown, decimals).select(columns).show(style)
 
     def _summary(self, record: Incidences, times: ArrayLike | None, cause: Any) -> pd.DataFrame:
         with each_warning_once():

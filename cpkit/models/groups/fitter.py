@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from cpkit.display.report import Report
+from cpkit.display.report import Report, title_of
 from cpkit.exceptions import checked_options, each_warning_once, listing, one_of
 from cpkit.fitting.cif_options import CifOptions
 from cpkit.fitting.study import Study, options_among
@@ -283,9 +283,8 @@ class GroupIncidenceFitter(GroupDiagnostics):
         with each_warning_once():
             numbers = tables.table(record, times, causes, KINDS[:1] if columns is None else KINDS)
             facts = tables.facts(record, causes) | kwargs
-        title = f"cpkit.{type(self).__name__}" + (f": {self.label}" if self.label else "")
         shown = tables.as_text(record, numbers, decimals) if columns is None else numbers
-        Report(title, facts, shown, decimals).select(columns).show(style)
+        Report(title_of(self, self.label), facts, shown, decimals).select(columns).show(style)
 
     def plot_cif(
         self,
