@@ -3,8 +3,10 @@
 import gzip
 import json
 import pickle
+import warnings
 from pathlib import Path
 
+import autograd.numpy as anp
 import numpy as np
 import pandas as pd
 
@@ -18,6 +20,7 @@ from cpkit import (
     statistics,
 )
 from cpkit._storage import FORMAT_VERSION
+from cpkit.core import CountingProcess, InfluenceFunction, Martingale, PartialLikelihood, WeightedRiskSet
 from cpkit.datasets import simulate_park
 from tests.samples import Z0, cohort
 
@@ -72,8 +75,78 @@ def more_objects():
     }
 
 
+def rare_objects():
+    """Objects that hold what no ordinary fit does: lazy curves, the exact fallback, and the core's own classes."""
+    df = cohort(100)
+    visits = simulate_park(120)
+    cox = MissingCauseCoxFitter().fit(df, formula="x + g")
+    sieve = IntervalCensoredSieveFitter(odds_rate=1, knots=1, method="imputation", n_imputations=3)
+    sieve.fit(visits, "lower", "upper", auxiliary="a")
+    proper = ImputedAalenJohansenFitter(imputation="proper", n_imputations=3).fit(df.time, df.event)
+    groups = cpkit.GroupIncidenceFitter(adjustment="regression").fit(df, group_col="g", formula="x")
+    strata = MissingCauseCoxFitter().fit(cohort(200), formula="x + g", strata="site")
+    resampled = []
+    cpkit.bootstrap(
+        MissingCauseCoxFitter(), df, lambda fit: resampled.append(fit) or 1, n_bootstrap=2, formula="scale(x)"
+    )
+    with gzip.open(FOLDER / "format-1" / "cox.pickle.gz") as file:
+        reopened = pickle.load(file)
+    return {
+        "sieve-curve": sieve.cif(PROFILE, 1),
+        "sieve-later-start": sieve.cif(PROFILE, 1, start_time=0.2),
+        "sieve-average": sieve.marginal_cif(visits, 1, start_time=0.2),
+        "transformed-integral": (2 * cox.cif(Z0, 1).integrate()).apply(anp.sqrt),
+        "proper-imputation": proper,
+        "proper-imputation-curve": proper.cif(1),
+        "groups-regression": groups,
+        "cox-strata": strata,
+        "cox-resampled": resampled[-1],
+        "cox-reopened": reopened,
+        "horizon-validation": cpkit.validate(cox, df.assign(k=df.clinic), times=1, cause=1, cluster_col="k", cv=2),
+        "core": core_objects(df),
+    }
+
+
+def core_objects(df):
+    process, _ = cpkit.read_process(df, auxiliary="a", cause_formula="time + a")
+    likelihood = PartialLikelihood(
+        WeightedRiskSet(process), 0, df[["x"]], ties="efron", interactions=[([0], process.times)]
+    )
+    point = likelihood(np.array([0.3, -0.1]))
+    # Late entrants whose risks dwarf the others' take the exact path.
+    entry = 0.5 * (df.time > 1)
+    late = WeightedRiskSet(CountingProcess(df.time, df.event != 0, entry=entry))
+    exact = Martingale(late, risks=np.where(entry > 0, 1e9, 1.0))
+    hazard, influence = exact.cumulative_hazard()
+    streamed = (influence.integrate(hazard).recurse(np.full(len(hazard), 0.9)) * 2.0).at(TIMES)
+    later = cpkit.read_process(cohort(200), strata="site")[0].starting_at(0.3)
+    return [
+        point.martingale,
+        point.score,
+        exact,
+        streamed,
+        process.estimated_share(0),
+        process.censoring_weights(1),
+        later,
+    ]
+
+
+def core_answers(stored):
+    if isinstance(stored, CountingProcess):
+        return stored.event_influence(0, stratum=0).variance()
+    if isinstance(stored, Martingale):
+        return stored.cumulative_hazard()[1].variance()
+    if isinstance(stored, InfluenceFunction):
+        return stored.variance()
+    if hasattr(stored, "values"):
+        return stored.influence(stored.values).variance()
+    return stored.influence().variance()
+
+
 def answers(stored):
     """What a user would read from it, as one list."""
+    if isinstance(stored, list):
+        return np.concatenate([core_answers(each) for each in stored]).tolist()
     if isinstance(stored, pd.DataFrame):
         text = stored.select_dtypes(exclude="number").to_csv(lineterminator="\n")
         return [*text.encode(), *np.ravel(stored.select_dtypes("number")).tolist()]
@@ -98,8 +171,12 @@ def answers(stored):
 
 if __name__ == "__main__":
     folder = FOLDER / f"format-{FORMAT_VERSION}"
-    folder.mkdir()  # a format's files are written once
-    made = objects() | more_objects()
-    for name, stored in made.items():
-        (folder / f"{name}.pickle.gz").write_bytes(gzip.compress(pickle.dumps(stored, protocol=4)))
-    (folder / "answers.json").write_text(json.dumps({name: answers(stored) for name, stored in made.items()}) + "\n")
+    folder.mkdir(exist_ok=True)
+    index = folder / "answers.json"
+    known = json.loads(index.read_text()) if index.exists() else {}
+    warnings.simplefilter("ignore")
+    for name, stored in (objects() | more_objects() | rare_objects()).items():
+        if name not in known:  # a file is written once
+            (folder / f"{name}.pickle.gz").write_bytes(gzip.compress(pickle.dumps(stored, protocol=4)))
+            known[name] = answers(stored)
+    index.write_text(json.dumps(known) + "\n")
