@@ -1,6 +1,5 @@
 """Competing-risks survival analysis when some causes of failure are unknown."""
 
-from cpkit import _format1 as _format1  # importing it lets older pickles open
 from cpkit import datasets, statistics, utils
 from cpkit.core import CountingProcess, InfluenceFunction, Martingale, WeightedRiskSet
 from cpkit.fitting import EstimatingFitter, read_process
@@ -16,6 +15,9 @@ from cpkit.resampling import bootstrap
 from cpkit.sensitivity import sensitivity_analysis
 from cpkit.tables import describe_unknown_causes, regression_table
 from cpkit.validation import validate
+
+# isort: split
+from cpkit import _legacy as _legacy  # last, since it puts the classes above under the paths of older pickles
 
 __version__ = "0.1.0"
 

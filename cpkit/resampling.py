@@ -12,6 +12,7 @@ from joblib import Parallel, delayed
 from lifelines.exceptions import ConvergenceWarning
 
 from cpkit._progress import progress
+from cpkit._storage import Stored
 from cpkit.display.numbers import NOT_ESTIMABLE
 from cpkit.exceptions import SeparationWarning, checked_options, collected_warnings, warn, whole_number
 from cpkit.fitting.refit import Refit, default_statistic, record_of
@@ -37,7 +38,7 @@ def run_all(
 
 
 @dataclass(frozen=True)
-class BootstrapResult:
+class BootstrapResult(Stored, tag="bootstrap result"):
     """A statistic and its bootstrap replicates.
 
     Attributes

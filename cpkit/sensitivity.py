@@ -9,6 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
+from cpkit._storage import Stored
 from cpkit.display import style
 from cpkit.display.curves import annotate, draw_curve, mark_no_effect, scale_as_ratios, thin_shading
 from cpkit.display.layout import settle
@@ -23,7 +24,7 @@ from cpkit.resampling import run_all
 
 
 @dataclass(frozen=True)
-class SensitivityResult:
+class SensitivityResult(Stored, tag="sensitivity result"):
     """A model refitted over a range of offsets.
 
     Attributes

@@ -1,34 +1,110 @@
 import copy
-import gzip
 import json
 import pickle
 import subprocess
 import sys
+import warnings
+from functools import cached_property
 
 import joblib
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from cpkit import MissingCauseCoxFitter, _storage
+from cpkit import MissingCauseCoxFitter, _legacy, _storage
+from cpkit._storage import BY_TAG
 from tests.samples import cohort, split
-from tests.stored.write import FOLDER, answers, objects
+from tests.stored import schema
+from tests.stored.write import FOLDER, answers, fresh_objects, opened
+
+FILES = sorted(FOLDER.glob("*/*.pickle.gz"))
+SCHEMA = json.loads(schema.FILE.read_text())
+ADD_AN_UPGRADE = (
+    "What is stored has changed. Add an upgrade to cpkit/_legacy.py, so that older pickles get the same attributes, "
+    "and then run python -m tests.stored.schema."
+)
+each_file = pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}/{path.name}")
+
+
+class Mine(MissingCauseCoxFitter):
+    """A user's subclass, which has no tag."""
+
+    @cached_property
+    def note(self):
+        return "default"
 
 
 @pytest.fixture(scope="module")
-def made():
-    return objects()
+def everything():
+    with warnings.catch_warnings(action="ignore"):
+        return fresh_objects()
 
 
-@pytest.mark.parametrize(
-    "path", sorted(FOLDER.glob("*/*.pickle.gz")), ids=lambda path: f"{path.parent.name}/{path.name}"
-)
-def test_what_a_release_stored_still_opens(path):
+@pytest.fixture(scope="module")
+def made(everything):
+    return {name: everything[name] for name in ("cox", "fine-gray", "aalen-johansen", "sieve", "curve")}
+
+
+@each_file
+@pytest.mark.filterwarnings("ignore::cpkit.exceptions.CpkitWarning")
+def test_what_a_release_stored_opens_and_can_be_stored_again(path):
     expected = json.loads((path.parent / "answers.json").read_text())[path.name.split(".")[0]]
-    assert_allclose(answers(pickle.loads(gzip.decompress(path.read_bytes()))), expected, rtol=1e-6, atol=1e-12)
+    stored = opened(path)
+    assert schema.Inspector(stored).modules <= {"cpkit._storage"}
+    assert_allclose(answers(pickle.loads(pickle.dumps(stored))), expected, rtol=1e-6, atol=1e-12)
 
 
-def test_every_format_is_stored():
-    assert all((FOLDER / f"format-{number + 1}" / "answers.json").exists() for number in range(_storage.FORMAT_VERSION))
+@each_file
+def test_an_old_object_gets_the_attributes_of_a_new_one(path):
+    for tag, objects in schema.Inspector(opened(path)).found.items():
+        listed = SCHEMA[tag.removesuffix(" with indicators")]
+        allowed = {name.rstrip("?") for name in listed} | ({"_strata"} if tag.endswith("indicators") else set())
+        required = {name for name in listed if not name.endswith("?") and not hasattr(BY_TAG.get(tag), name)}
+        for attributes in objects:
+            assert required <= set(attributes) <= allowed, f"{tag}: {ADD_AN_UPGRADE}"
+
+
+def test_new_objects_keep_to_the_schema(everything):
+    assert schema.schema_of(everything) == SCHEMA, ADD_AN_UPGRADE
+
+
+def test_the_schema_has_every_tag():
+    bases = {"fitter", "estimating fitter"}
+    only_in_old_pickles = {"first-stage design with indicators", "tiny risk sets"}
+    assert set(BY_TAG) - set(SCHEMA) == bases | only_in_old_pickles, (
+        "Add an object with the new tag to tests/stored/write.py."
+    )
+
+
+def test_every_earlier_format_is_stored():
+    assert all((FOLDER / f"format-{number}" / "answers.json").exists() for number in range(1, _storage.FORMAT_VERSION))
+
+
+def test_a_pickle_names_one_module(everything):
+    assert schema.Inspector(everything).modules == {"cpkit._storage"}, "Give the new class or function a tag."
+
+
+def test_only_old_data_is_upgraded(everything, monkeypatch):
+    upgraded = []
+    monkeypatch.setattr(_legacy, "upgrade", upgraded.append)
+    pickle.loads(pickle.dumps(copy.deepcopy(everything)))
+    assert not upgraded
+    opened(FOLDER / "format-2" / "gray.pickle.gz")
+    assert upgraded
+
+
+def test_a_users_subclass_is_stored_under_its_own_name():
+    model = Mine().fit(cohort(), formula="x")
+    model.note = "mine"
+    stored = pickle.loads(pickle.dumps(model))
+    assert type(stored) is Mine
+    assert stored.note == "mine"
+    assert_allclose(answers(stored), answers(model), rtol=1e-7)
+
+
+def test_a_tag_cannot_be_taken_twice():
+    with pytest.raises(TypeError, match="belongs to Curve"):
+        type("Other", (_storage.Stored,), {}, tag="curve")
 
 
 def test_copies_give_the_same_answers(made):
@@ -48,11 +124,11 @@ def test_a_new_process_gives_the_same_bands(made, tmp_path):
         assert_allclose(theirs, answers(stored), rtol=1e-7)
 
 
-def test_a_newer_format_is_refused_before_its_contents_are_read(made, monkeypatch):
-    for stored in made.values():
+def test_a_newer_format_is_refused_before_its_contents_are_read(everything, monkeypatch):
+    for stored in [each for each in everything.values() if type(each) is not pd.DataFrame]:
         with monkeypatch.context() as patch:
             patch.setattr(_storage, "FORMAT_VERSION", _storage.FORMAT_VERSION + 1)
-            newer = pickle.dumps(stored).replace(b"cpkit.core.units", b"cpkit.core.newer")
+            newer = pickle.dumps(stored).replace(b"units", b"newer")
         with pytest.raises(ValueError, match="Upgrade cpkit"):
             pickle.loads(newer)
 

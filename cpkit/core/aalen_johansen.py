@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from cpkit._storage import Stored
 from cpkit.core.counting_process import CountingProcess
 from cpkit.core.influence import InfluenceFunction
 from cpkit.core.risk_set import WeightedRiskSet
@@ -12,7 +13,7 @@ from cpkit.core.terms import Column, Jumps
 from cpkit.numerics.arrays import Array, previous, ratio, scale_rows, surviving, tally
 
 
-class AalenJohansen:
+class AalenJohansen(Stored, tag="Aalen-Johansen estimator"):
     """The probabilities of having failed of each cause, and of none, in one stratum of a process.
 
     Parameters

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cpkit._storage import Stored
 from cpkit.core.influence import InfluenceFunction
 from cpkit.numerics.arrays import Array, as_columns, require_room, scale_rows
 from cpkit.numerics.blocks import block_products, times_own
 
 
-class BlockInfluence:
+class BlockInfluence(Stored, tag="block influence"):
     """Parameters in blocks, where a row informs its own block's alone, and depends on those alone.
 
     It takes the place of an `InfluenceFunction` in a `ShareDependence` or a `WeightDependence`, whose jacobian

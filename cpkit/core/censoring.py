@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cpkit._storage import Stored
 from cpkit.core.grid import Grid
 from cpkit.core.influence import InfluenceFunction
 from cpkit.core.terms import Column, Jumps
@@ -9,7 +10,7 @@ from cpkit.core.units import Units
 from cpkit.numerics.arrays import Array, lookup, ratio, scale_rows, surviving, tally
 
 
-class Censoring:
+class Censoring(Stored, tag="censoring distribution"):
     """The probability G of being uncensored, within the strata of a grid whose slots are the censoring times.
 
     `last_slots` holds the last slot in which each row could have been censored, which settles whether

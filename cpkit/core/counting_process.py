@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cpkit._storage import Stored
 from cpkit.core.arguments import as_codes, as_numbers, as_shares
 from cpkit.core.censoring import Censoring
 from cpkit.core.dependence import ByCause, EstimatedValues, ShareDependence, WeightDependence
@@ -35,7 +36,7 @@ from cpkit.numerics.arrays import (
 )
 
 
-class CountingProcess:
+class CountingProcess(Stored, tag="counting process"):
     """Rows on (entry, exit], each with a weight and a share in every cause of failure.
 
     Arrays about rows keep the order in which the rows were given. Arrays about time follow

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cpkit._storage import Stored, tagged
 from cpkit.core.blocks import BlockInfluence
 from cpkit.core.influence import InfluenceFunction
 from cpkit.numerics.arrays import Array, as_columns, scale_rows, take_rows
@@ -18,6 +19,7 @@ class ByCause(Protocol):
     def __getitem__(self, cause: int, /) -> Array: ...
 
 
+@tagged("share dependence")
 class ShareDependence(NamedTuple):
     """The derivative of some rows' shares in estimated parameters, for `CountingProcess.with_shares`.
 
@@ -68,7 +70,7 @@ class ShareDependence(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Masked:
+class _Masked(Stored, tag="masked slopes"):
     jacobian: ByCause
     mask: Array
 
@@ -85,6 +87,7 @@ class _SomeRows:
         return take_rows(self.jacobian[cause], self.places)
 
 
+@tagged("weight dependence")
 class WeightDependence(NamedTuple):
     """The derivative of every row's log weight in estimated parameters, for `CountingProcess.with_weights`.
 
@@ -122,7 +125,7 @@ class WeightDependence(NamedTuple):
             yield influence, scale_rows(members, self.jacobian)
 
 
-class EstimatedValues:
+class EstimatedValues(Stored, tag="estimated values"):
     """A value for every row, which knows how it was estimated. Pass it to `CountingProcess.solve` in ``given``.
 
     Attributes

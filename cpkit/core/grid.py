@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from cpkit._storage import Stored
 from cpkit.numerics.arrays import Array, Segments, all_zero, last_index, previous
 
 
-class Grid:
+class Grid(Stored, tag="time grid"):
     """Failure times, stratum after stratum. A *slot* indexes them; the slot `size` means none.
 
     A row is at risk in the slots after its `entry_slot`, up to and including its `exit_slot`.

@@ -7,6 +7,7 @@ from itertools import product
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cpkit._storage import Stored
 from cpkit.core import freedom, moments
 from cpkit.core.terms import Static, Stream, Term
 from cpkit.core.units import Units
@@ -14,7 +15,7 @@ from cpkit.numerics import student
 from cpkit.numerics.arrays import Array, last_index, require_room
 
 
-class InfluenceFunction:
+class InfluenceFunction(Stored, tag="influence function"):
     """The derivative of an estimate in each row's log case weight.
 
     The estimate is a vector of parameters or a right-continuous step function of time. The table

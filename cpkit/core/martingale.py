@@ -5,6 +5,7 @@ from typing import Any, Self
 
 from numpy.typing import ArrayLike
 
+from cpkit._storage import Stored
 from cpkit.core.influence import InfluenceFunction
 from cpkit.core.risk_set import WeightedRiskSet
 from cpkit.core.score import Compensated, Score
@@ -12,7 +13,7 @@ from cpkit.core.ties import Ties
 from cpkit.numerics.arrays import Array, as_columns, as_vector, ratio, surviving
 
 
-class Martingale(Compensated):
+class Martingale(Compensated, Stored, tag="martingale"):
     """``dM = dN − Y·risk·dΛ`` for one cause, with Λ estimated from the data.
 
     Its influence functions hold `risks` and integrands fixed, and include the influence of any

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cpkit._storage import Stored
 from cpkit.core.grid import Grid
 from cpkit.core.influence import InfluenceFunction
 from cpkit.core.terms import Column, Jumps
@@ -9,7 +10,7 @@ from cpkit.core.units import Units
 from cpkit.numerics.arrays import Array, lookup, ratio, scale_rows, tally
 
 
-class Observation:
+class Observation(Stored, tag="observation weights"):
     """The censoring survival times the entry distribution, up to a constant in each group (Geskus, 2011).
 
     It stands in for `Censoring`, on a grid of every entry and exit. It is computed as Y/S, where Y is the weight

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cpkit._storage import Forgetful
+from cpkit._storage import Stored, tagged
 from cpkit.core.concordance import concordance
 from cpkit.core.influence import InfluenceFunction
 from cpkit.core.martingale import Martingale
@@ -21,6 +21,7 @@ from cpkit.numerics.newton import dependent_columns, inverse, maximise
 MAX_LOG_RISK = 150.0  # beyond it, the squares in a variance would overflow
 
 
+@tagged("covariate block")
 class Block(NamedTuple):
     """Some columns of the covariates, times a function of time or (None) as they are."""
 
@@ -28,7 +29,7 @@ class Block(NamedTuple):
     factor: Array | None
 
 
-class PartialLikelihood(Forgetful):
+class PartialLikelihood(Stored, tag="partial likelihood"):
     """One cause's partial likelihood on any risk set. `solve` fits it.
 
     Parameters
@@ -127,6 +128,10 @@ class PartialLikelihood(Forgetful):
             raise ValueError(f"The coefficients in positions {np.flatnonzero(diverging).tolist()} do not converge.")
         return coefficients / scales, point.score_influence(scaled.blocks).chain(inverse(information) / scales[:, None])
 
+    def forget(self) -> None:
+        """Free the sums of the latest point, which are as large as the design, until they are next needed."""
+        self._clear_cache()
+
     def concordance(self, coefficients: Array) -> tuple[float, float]:
         """Among pairs of a failure and another at risk, the weight of those in the right order, and of all."""
         return concordance(self.risk_set, self._cause, self.covariates @ coefficients)
@@ -172,7 +177,7 @@ def _distinct_rows(matrix: Array) -> tuple[Array, Array]:
     return distinct, codes
 
 
-class Point:
+class Point(Stored, tag="partial likelihood point"):
     """The partial likelihood at one value of the coefficients."""
 
     def __init__(self, likelihood: PartialLikelihood, martingale: Martingale, log_risks: Array) -> None:

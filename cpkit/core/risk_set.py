@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cpkit._storage import Stored
 from cpkit.core.counting_process import CountingProcess
 from cpkit.core.influence import InfluenceFunction
 from cpkit.core.spells import Departure, ExactSpell, Spell
@@ -16,7 +17,7 @@ from cpkit.core.time_effect import TimeEffect
 from cpkit.numerics.arrays import Array, as_vector, by_column, checked, scale_rows
 
 
-class WeightedRiskSet:
+class WeightedRiskSet(Stored, tag="risk set"):
     """Who is at risk at each failure time, and with what weight.
 
     Every method costs time and memory linear in the rows.

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cpkit._storage import Stored
 from cpkit.core.counting_process import CountingProcess
 from cpkit.core.influence import InfluenceFunction
 from cpkit.core.risk_set import WeightedRiskSet
@@ -30,7 +31,7 @@ class Compensated:
         return self._exit_risks * ties.in_slots(self.events[ties.slots] * means, self.process._grid.exit_slot)
 
 
-class Score:
+class Score(Stored, tag="score"):
     """Covariates set against their mean over the risk set. No weight means a weight of 1."""
 
     def __init__(self, martingale: Compensated, covariates: Array) -> None:

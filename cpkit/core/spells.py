@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from cpkit._storage import Stored
 from cpkit.core.counting_process import CountingProcess
 from cpkit.core.influence import InfluenceFunction
 from cpkit.core.terms import Column, Jumps
@@ -24,7 +25,7 @@ class Departure(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Spell:
+class Spell(Stored, tag="spell"):
     """`rows` are at risk after the slot `start` and up to `stop`, with ``row_weight × time_weight``.
 
     Arrays about rows are as long as `rows`. No `start` means from the first slot of the stratum,
@@ -159,7 +160,7 @@ class Spell:
         return spread
 
 
-class ExactSpell(Spell):
+class ExactSpell(Spell, tag="exact spell"):
     """A spell summed without subtraction, at a logarithmic cost, for when late entrants dwarf those at risk.
 
     Each row's slots straddle the boundary of two aligned blocks whose width is a power of two. They

@@ -21,7 +21,7 @@ from cpkit.numerics.arrays import Array, as_floats, as_vector, compared, tally
 OWN_CENSORING = 20  # a stratum with more subjects estimates G well enough by itself
 
 
-class SubdistributionRiskSet(WeightedRiskSet):
+class SubdistributionRiskSet(WeightedRiskSet, tag="subdistribution risk set"):
     """The risk set of one cause's subdistribution hazard.
 
     A failed row stays at risk with weight ``(1 − share)·G(t−)/G(exit−)``, where G is the
@@ -149,7 +149,7 @@ def _under_observation(process: CountingProcess, groups: Array) -> Censoring | O
 
 
 @dataclass(frozen=True, kw_only=True)
-class _CensoredSpell(Spell):
+class _CensoredSpell(Spell, tag="censored spell"):
     """A spell weighted by ``G(t−)/G(exit−)``, whose derivatives also pass through G."""
 
     censoring: Censoring | Observation

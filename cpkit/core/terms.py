@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cpkit._storage import Stored, tagged
 from cpkit.core import decay
 from cpkit.core.units import Units
 from cpkit.numerics.arrays import Array, Deferred, by_column, lookup, previous, running_sum, scale_rows, tally
@@ -26,7 +27,7 @@ def _accumulate(loadings: Array, now: Array, before: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Static:
+class Static(Stored, tag="static term"):
     """``loadings[t] · values[row]``: influence through finitely many parameters.
 
     The values may be `Deferred` until the term is `ready`.
@@ -69,6 +70,7 @@ class Static:
         return None
 
 
+@tagged("jump column")
 class Column(NamedTuple):
     """``loading[t] · values[jump]``, counted from the jump on if `settled`, and until it if not."""
 
@@ -92,7 +94,7 @@ class Column(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Jumps:
+class Jumps(Stored, tag="jump term"):
     """Influence that changes its form only where a row enters or leaves."""
 
     units: Units
@@ -203,7 +205,7 @@ Source = Callable[[], Iterator[Array]]
 
 
 @dataclass(frozen=True, eq=False)
-class Stream:
+class Stream(Stored, tag="stream term"):
     """Influence with no short form, recomputed one position at a time in memory linear in the rows."""
 
     units: Units
@@ -232,10 +234,12 @@ class Stream:
         return None
 
 
+@tagged("scale stream")
 def _scale_stream(source: Source, factor: Array) -> Iterator[Array]:
     return (weight * influence for weight, influence in zip(factor, source()))
 
 
+@tagged("take stream")
 def _take_stream(source: Source, index: Array, n_rows: int) -> Iterator[Array]:
     stream, current = source(), np.zeros(n_rows)
     for steps in np.diff(index, prepend=-1):
@@ -244,6 +248,7 @@ def _take_stream(source: Source, index: Array, n_rows: int) -> Iterator[Array]:
         yield current
 
 
+@tagged("accumulate stream")
 def _accumulate_stream(source: Source, now: Array, before: Array) -> Iterator[Array]:
     carried: Array | float = 0.0
     for weight, next_weight, influence in zip(now, previous(before[::-1])[::-1], source()):
@@ -252,6 +257,7 @@ def _accumulate_stream(source: Source, now: Array, before: Array) -> Iterator[Ar
         carried = total + next_weight * influence
 
 
+@tagged("recurse stream")
 def _recurse_stream(source: Source, keep: Array) -> Iterator[Array]:
     total: Array | float = 0.0
     last: Array | float = 0.0

@@ -4,12 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cpkit._storage import Stored, tagged
 from cpkit.core.counting_process import CountingProcess
 from cpkit.numerics.arrays import Array, lookup, ratio, scale_rows, take_rows, tally
 
 MAX_STEPS = 50_000_000
 
 
+@tagged("tie denominators")
 class Denominators(NamedTuple):
     """Means over the steps at each time, where a step has removed the fraction f and leaves R at risk."""
 
@@ -22,7 +24,7 @@ class Denominators(NamedTuple):
     removed_squared: Array  # f²/R²
 
 
-class Ties:
+class Ties(Stored, tag="ties"):
     """The slots in which several rows share a cause's failures. Breslow's method sees none."""
 
     def __init__(self, process: CountingProcess, cause: int | None, method: str) -> None:

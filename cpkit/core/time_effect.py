@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from cpkit._progress import progress
-from cpkit._storage import Forgetful
+from cpkit._storage import Stored
 from cpkit.core.spells import Spell
 from cpkit.numerics.arrays import Array, repeat_rows
 from cpkit.numerics.low_rank import HighRank, Index, Piece, exponential_pieces
@@ -17,7 +17,7 @@ PROBES = 5  # times at which late entrants are weighed against those at risk
 
 
 @dataclass(frozen=True)
-class TimeEffect(Forgetful):
+class TimeEffect(Stored, tag="time effect"):
     """Multiplies a row's risk in each slot by ``exp(slopes[slot] · patterns[pattern_of[row]])``.
 
     That table has low rank, so under it a spell becomes a sum of a few spells of the ordinary kind.

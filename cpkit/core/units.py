@@ -4,10 +4,11 @@ import uuid
 
 import numpy as np
 
+from cpkit._storage import Stored
 from cpkit.numerics.arrays import Array, scale_rows, tally
 
 
-class Units:
+class Units(Stored, tag="units"):
     """Which rows belong together, and how many real units each group stands for.
 
     Parameters

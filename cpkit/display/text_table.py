@@ -5,12 +5,13 @@ from typing import Any
 
 import pandas as pd
 
+from cpkit._storage import Stored
 from cpkit.display.report import NO_MATHS, latex_text
 
 WIDEST = 60  # of a spreadsheet's columns, in characters
 
 
-class TextTable(pd.DataFrame):
+class TextTable(pd.DataFrame, Stored, tag="text table"):
     """A pandas DataFrame of text, whose names stay as typed in ``to_html``, ``to_latex`` and ``to_excel``.
 
     Selecting, renaming and joining such tables gives another.

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cpkit._storage import Stored
 from cpkit.core import CountingProcess, InfluenceFunction
 from cpkit.numerics.arrays import Array, require_room
 from cpkit.numerics.low_rank import LowRank, stacked
@@ -39,7 +40,7 @@ class Linear(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Average:
+class Average(Stored, tag="average path"):
     """The path of ``Σ sign·(weighted mean of the incidences)`` over populations of the same rows.
 
     `strata` holds each stratum's rows, with what maps their weights, and times, to their `Total`. `samples` is

@@ -10,7 +10,7 @@ from lifelines.fitters import BaseFitter
 from lifelines.utils import CensoringType
 
 from cpkit import _lifelines
-from cpkit._storage import Versioned
+from cpkit._storage import Stored
 from cpkit.core import CountingProcess
 from cpkit.exceptions import NotFittedError, checked_options, listing
 from cpkit.fitting.study import Study
@@ -86,7 +86,7 @@ def _settings(kind: type) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-class CompetingRisksFitter(Versioned, BaseFitter):
+class CompetingRisksFitter(Stored, BaseFitter, tag="fitter"):
     """A fitter is its settings, and once ``fit`` has set it, one record. All else is read from those.
 
     Four hooks let a fitter be refitted to other rows: `_options_to_keep`, `_fit_frame`, `_settled_options` and
@@ -101,8 +101,8 @@ class CompetingRisksFitter(Versioned, BaseFitter):
     _record: Record
     _refit_options: dict[str, Any]
 
-    def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
         fit = vars(cls).get("fit")
         for name in [name for name, value in vars(cls).items() if fit and value is fit]:  # and lifelines' aliases
             setattr(cls, name, _guarded(vars(cls)[name]))

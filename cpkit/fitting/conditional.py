@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cpkit._storage import Stored
 from cpkit.core import InfluenceFunction
 from cpkit.exceptions import warn
 from cpkit.fitting.average import Linear, Total
@@ -17,7 +18,7 @@ from cpkit.numerics.low_rank import LowRank
 NOBODY = 1e-8  # a chance of no failure that is zero but for rounding
 
 
-class Conditional(IncidenceModel):
+class Conditional(IncidenceModel, tag="conditional model"):
     """``(F(t) − F(s))/S(s)`` after the start s, where S is one less the sum of every cause's F."""
 
     def __init__(self, model: IncidenceModel, start_time: float) -> None:
@@ -96,7 +97,7 @@ class Conditional(IncidenceModel):
 
 
 @dataclass(frozen=True)
-class ConditionalPath:
+class ConditionalPath(Stored, tag="conditional path"):
     """One cause's conditional incidence F, or ``−log(1 − F)``. `before` is every cause's incidence at the start."""
 
     incidence: Path

@@ -35,7 +35,7 @@ Options = Mapping[str, Any]
 SHARED = ("alpha", "label", "small_sample")  # settings that a summary shows in its own way
 
 
-class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter):
+class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter, tag="estimating fitter"):
     """The base of every regression. A subclass writes `estimate`, and has the rest.
 
     It inherits `fit`, which reads the data and shares out the unknown causes; a joint covariance across causes;

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cpkit._storage import Stored
 from cpkit.fitting.average import Average, Linear, Population, Total
 from cpkit.fitting.training import TrainingRows
 from cpkit.inference.paths import Path, as_steps
@@ -26,7 +27,7 @@ class Estimate(NamedTuple):
     cautions: Cautions = ()
 
 
-class IncidenceModel(ABC):
+class IncidenceModel(Stored, ABC):
     """A model of each cause's incidence given covariates. Causes are indexes, and times are sorted and distinct.
 
     Attributes

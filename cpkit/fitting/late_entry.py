@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from cpkit._storage import Stored
 from cpkit.core import CountingProcess, WeightedRiskSet
 from cpkit.exceptions import warn
 from cpkit.inputs.values import read_times
@@ -13,7 +14,7 @@ FEW = 10  # among fewer subjects, one failure takes over a tenth of those left
 GROWTH = 5  # a risk set is small for want of entrants if a later one is this many times its size
 
 
-class TinyRiskSets:
+class TinyRiskSets(Stored, tag="tiny risk sets"):
     """The failures that occurred among very few, before others had entered.
 
     Attributes

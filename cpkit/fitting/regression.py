@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
+from cpkit._storage import Stored
 from cpkit.exceptions import listing, suggestion
 from cpkit.fitting.study import Study
 from cpkit.inference.coefficients import Coefficients
@@ -16,7 +17,7 @@ Model = TypeVar("Model", covariant=True)
 
 
 @dataclass(frozen=True)
-class Regression(Generic[Model]):
+class Regression(Stored, Generic[Model], tag="regression results"):
     """A fitted regression. `model` holds whatever else its fitter predicts from."""
 
     study: Study

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cpkit._storage import Stored
 from cpkit.core import CountingProcess
 from cpkit.exceptions import listing
 from cpkit.fitting.late_entry import TinyRiskSets
@@ -25,21 +26,22 @@ def options_among(variables: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in variables.items() if name not in ("self", "df", "__class__")}
 
 
-class _RowLabels:
+class _RowLabels(Stored, tag="row labels"):
     """A frame's index, which may identify people, and so is left out of a pickle unless it only counts the rows."""
 
     def __init__(self, index: pd.Index | None = None) -> None:
         self.index = index
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        counts_rows = self.index is not None and self.index.equals(pd.RangeIndex(len(self.index)))
-        return type(self), (pd.RangeIndex(len(self.index)),) if self.index is not None and counts_rows else ()
+    def __getstate__(self) -> dict[str, Any]:
+        if self.index is not None and self.index.equals(pd.RangeIndex(len(self.index))):
+            return {"index": pd.RangeIndex(len(self.index))}
+        return {"index": None}
 
     def __deepcopy__(self, memo: Any) -> "_RowLabels":
         return self
 
 
-class Study:
+class Study(Stored, tag="cohort"):
     """A sample's outcomes and its first stage, without its frame.
 
     Attributes

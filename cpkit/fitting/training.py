@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from cpkit._storage import tagged
 from cpkit.fitting.study import Study
 from cpkit.inputs.covariates import Matrices
 from cpkit.inputs.sample import Sample
@@ -17,6 +18,7 @@ NOT_THE_ROWS = (
 )
 
 
+@tagged("training rows")
 class TrainingRows(NamedTuple):
     """What tells the rows of a fit apart, besides their times."""
 

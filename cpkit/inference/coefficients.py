@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import linalg
 
+from cpkit._storage import Stored
 from cpkit.core import InfluenceFunction
 from cpkit.exceptions import listing, one_of
 from cpkit.inference.results import Result, chi_squared_test, coefficient_table, quadratic_form, two_sided_p, untestable
@@ -18,7 +19,7 @@ from cpkit.numerics.arrays import Array
 
 
 @dataclass(frozen=True)
-class Coefficients:
+class Coefficients(Stored, tag="coefficients"):
     """The estimates of all the modelled causes, on the user's scale.
 
     Attributes

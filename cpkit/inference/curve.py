@@ -12,7 +12,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from cpkit._storage import Versioned
+from cpkit._storage import Stored, tagged
 from cpkit.core import InfluenceFunction
 from cpkit.display import style
 from cpkit.exceptions import checked_options, one_of
@@ -28,7 +28,7 @@ from cpkit.numerics import student
 from cpkit.numerics.arrays import TIE_TOLERANCE, Array, last_index, lookup
 
 
-class Curve(Versioned):
+class Curve(Stored, tag="curve"):
     """A function of time with standard errors, intervals, bands, arithmetic and a test.
 
     Fitters make curves, and so can an estimator of your own. ``a - b``, ``a + b``, ``a * b``,
@@ -479,6 +479,7 @@ def draw(curve: Curve, ax: Axes, band: str | None, line: dict[str, Any]) -> None
     draw_path(ax, curve._path, setting, times, bounds, outside, line)
 
 
+@tagged("with number")
 def _with_number(operation: Callable[..., Array], number: float, values: Array) -> Array:
     return operation(values, number)
 

@@ -9,6 +9,7 @@ from typing import Protocol
 import numpy as np
 from autograd import make_vjp
 
+from cpkit._storage import Stored
 from cpkit.core import InfluenceFunction
 from cpkit.numerics.arrays import Array, last_index, lookup
 
@@ -27,7 +28,7 @@ class Path(Protocol):
 
 
 @dataclass(frozen=True)
-class Steps:
+class Steps(Stored, tag="step path"):
     """Right-continuous, and fixed at `initial` before the first knot."""
 
     knots: Array
@@ -52,7 +53,7 @@ def as_steps(path: Path, knots: Array | None = None) -> Steps:
 
 
 @dataclass(frozen=True)
-class Integral:
+class Integral(Stored, tag="integral path"):
     """The integral from time 0 by the midpoint rule, which is exact for steps and straight lines."""
 
     integrand: Path
@@ -81,7 +82,7 @@ class Integral:
 
 
 @dataclass(frozen=True)
-class Combination:
+class Combination(Stored, tag="combined path"):
     """An elementwise function of other paths, with its influence by the delta method."""
 
     function: Callable[..., Array]
@@ -108,7 +109,7 @@ class Combination:
 
 
 @dataclass(frozen=True)
-class _Primitive:
+class _Primitive(Stored, tag="autograd function"):
     """One of autograd's functions, by name. They are closures, which pickle cannot store."""
 
     module: str

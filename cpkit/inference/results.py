@@ -8,6 +8,7 @@ import pandas as pd
 from lifelines.statistics import StatisticalResult
 from numpy.typing import ArrayLike
 
+from cpkit._storage import Stored
 from cpkit.display.numbers import NOT_ESTIMABLE
 from cpkit.display.report import Report
 from cpkit.exceptions import listing, warn
@@ -125,7 +126,7 @@ def chi_squared_test(
     return Result(p, statistic, test_name=test_name, df=df, **facts, small_sample=df is not None)
 
 
-class Result(StatisticalResult):
+class Result(Stored, StatisticalResult, tag="hypothesis test"):
     """lifelines' `StatisticalResult`, with its rows in order and its names escaped in every style.
 
     Attributes

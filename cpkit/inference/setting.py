@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cpkit._storage import Stored
 from cpkit.exceptions import warn
 from cpkit.numerics.arrays import TIE_TOLERANCE, Array
 
@@ -14,7 +15,7 @@ Pointwise = Callable[[Array], tuple[Array, Array | None]]
 
 
 @dataclass(frozen=True)
-class Setting:
+class Setting(Stored, tag="curve reporting"):
     """How a curve is reported.
 
     `pointwise`, if given, maps times to the variances and degrees of freedom that replace the

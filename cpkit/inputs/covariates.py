@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from cpkit._storage import Stored, tagged
 from cpkit.exceptions import listing
 from cpkit.inputs.design import Design
 from cpkit.inputs.encoding import Encoder, Formula, SettledFormula
@@ -22,6 +23,7 @@ from cpkit.numerics.arrays import Array, take_rows
 Matrices = dict[int, Array]  # by the index of the cause
 
 
+@tagged("profiles")
 class Profiles(NamedTuple):
     """Rows for which a prediction is wanted."""
 
@@ -46,7 +48,7 @@ class Profiles(NamedTuple):
         return np.split(order, np.flatnonzero(np.diff(self.strata[order])) + 1)
 
 
-class Covariates:
+class Covariates(Stored, tag="covariates"):
     """The designs of one cause or by default of all, and the strata. It keeps no matrix."""
 
     def __init__(

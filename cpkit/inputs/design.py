@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from cpkit._storage import Stored
 from cpkit.exceptions import listing, warn
 from cpkit.inputs.encoding import Encoder, Formula
 from cpkit.inputs.outcomes import CENSORED
@@ -14,7 +15,7 @@ from cpkit.numerics.newton import dependent_columns
 EVERYONE = ""
 
 
-class Design:
+class Design(Stored, tag="design"):
     """One formula's columns, centred and scaled. A coefficient on them is `scales` times the user's.
 
     Attributes

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from cpkit._storage import Stored
 from cpkit.inputs.evaluation import Evaluator
 from cpkit.inputs.faults import naming_all_faults
 from cpkit.inputs.formula import ParsedFormula, Place, Use
@@ -20,7 +21,7 @@ MAX_TERMS = 2_000
 Formula = str | Sequence[Hashable]
 
 
-class SettledFormula(str):
+class SettledFormula(Stored, str, tag="fitted formula"):
     """A formula with what its transforms have learnt, such as knots, which a fit to other rows then keeps."""
 
     state: dict[str, Any]
@@ -30,7 +31,7 @@ class SettledFormula(str):
         return self
 
 
-class Encoder:
+class Encoder(Stored, tag="encoder"):
     """Turns raw columns into a matrix without an intercept.
 
     A sum of plain columns is encoded directly, which is much faster and never evaluates their names.

@@ -10,6 +10,7 @@ import pandas as pd
 from formulaic.materializers import PandasMaterializer
 from formulaic.parser.types import Factor, Term
 
+from cpkit._storage import Stored
 from cpkit.exceptions import listing
 from cpkit.inputs.formula import ParsedFormula
 from cpkit.inputs.transforms import COUNTS, NAMESPACE
@@ -21,7 +22,7 @@ _NOT_NUMBERS = "A term gives values that are not numbers. If they are levels, pu
 Columns = Mapping[str, Any]  # by alias
 
 
-class Evaluator:
+class Evaluator(Stored, tag="formula evaluator"):
     """A formula's terms, with what their transforms learn from the first data that they are given.
 
     Parameters

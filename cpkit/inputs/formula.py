@@ -14,6 +14,7 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Factor, Term, Token
 
+from cpkit._storage import Stored, tagged
 from cpkit.exceptions import suggestion
 from cpkit.inputs.transforms import NAMESPACE
 from cpkit.inputs.values import plain_label
@@ -34,6 +35,7 @@ _FROM_R = {
 _BITWISE = (ast.BitAnd, ast.BitOr, ast.BitXor, ast.Invert, ast.LShift, ast.RShift)
 
 
+@tagged("column place")
 class Place(Enum):
     """What a column meets where it is used, which says how it is to be handed over."""
 
@@ -44,12 +46,13 @@ class Place(Enum):
     OTHER = auto()  # log(x)
 
 
+@tagged("column use")
 class Use(NamedTuple):
     column: str
     place: Place
 
 
-class ParsedFormula:
+class ParsedFormula(Stored, tag="parsed formula"):
     """The right-hand side of a formula, for a frame whose columns have these names.
 
     Attributes

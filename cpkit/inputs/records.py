@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from cpkit._storage import Stored
 from cpkit.core import InfluenceFunction
 from cpkit.exceptions import listing, suggestion, warn
 from cpkit.inputs.misclassification import Misclassification
@@ -17,7 +18,7 @@ from cpkit.numerics.arrays import Array, ratio
 
 
 @dataclass(frozen=True, eq=False)
-class Records:
+class Records(Stored, tag="cause records"):
     """The kinds of some rows' records, and the chance of each kind under each cause.
 
     The first kinds are the causes' own labels, and the last, -1, is an unknown cause.

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from cpkit._storage import Stored
 from cpkit.inputs.frames import as_names, column, find_column
 
 _COMPLETE = (
@@ -22,7 +23,7 @@ _COMPLETE = (
 
 
 @dataclass(frozen=True)
-class Roles:
+class Roles(Stored, tag="options"):
     """The options of `fit` that say how to read a frame, under their public names."""
 
     duration_col: Hashable = None

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from cpkit._storage import Stored
 from cpkit.core import CountingProcess
 from cpkit.exceptions import one_of, warn
 from cpkit.inputs import matching, subjects
@@ -20,7 +21,7 @@ from cpkit.numerics.arrays import MAX_CELLS, Array, repeat_rows, require_room, t
 FEW_CLUSTERS = 10
 
 
-class Sample:
+class Sample(Stored, tag="sample"):
     """The rows of a frame, in the frame's order.
 
     Parameters

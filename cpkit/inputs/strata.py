@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cpkit._storage import Stored
 from cpkit.inputs.frames import column
 from cpkit.inputs.values import complete_labels, known_levels
 from cpkit.numerics.arrays import Array, all_zero
@@ -13,7 +14,7 @@ from cpkit.numerics.arrays import Array, all_zero
 COPY = "resampled copy"  # the column by which a bootstrap tells apart the copies of a small stratum
 
 
-class Strata:
+class Strata(Stored, tag="strata"):
     """The combinations of levels that occur, numbered from 0. No columns give one stratum."""
 
     def __init__(self, frame: pd.DataFrame, columns: list[Hashable], option: str) -> None:

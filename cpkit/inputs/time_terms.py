@@ -5,6 +5,7 @@ from collections.abc import Collection, Mapping
 import numpy as np
 import pandas as pd
 
+from cpkit._storage import Stored
 from cpkit.exceptions import listing, suggestion
 from cpkit.inputs.design import Design
 from cpkit.inputs.encoding import Encoder, Formula
@@ -12,7 +13,7 @@ from cpkit.inputs.sample import Sample
 from cpkit.numerics.arrays import Array
 
 
-class TimeTerms:
+class TimeTerms(Stored, tag="time terms"):
     """For each interacting term of the formula, some functions of the time ``t``, scaled."""
 
     def __init__(self, interactions: Mapping[str, str] | None, designs: Collection[Design], sample: Sample) -> None:

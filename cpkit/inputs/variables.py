@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cpkit._storage import Stored
 from cpkit.exceptions import listing, warn
 from cpkit.inputs.transforms import repeated_order_statistics
 from cpkit.inputs.values import complete_labels, finite_numbers, kind_of, known_levels, not_numbers, parse
@@ -23,7 +24,7 @@ _IDENTIFIER = re.compile(r"unnamed: \d+|index|level_0|(.*[_. ]|pat|patient|subj|
 
 
 @dataclass(frozen=True)
-class Variable:
+class Variable(Stored, tag="variable"):
     """A column as the training data showed it.
 
     Attributes

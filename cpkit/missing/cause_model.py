@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from cpkit._storage import Stored
 from cpkit.core import CountingProcess, ShareDependence
 from cpkit.inputs.records import Records
 from cpkit.inputs.sample import Sample
@@ -16,7 +17,7 @@ from cpkit.missing.terms import Terms, outer
 from cpkit.numerics.arrays import Array, Deferred, scale_rows, take_rows
 
 
-class CauseModel:
+class CauseModel(Stored, tag="cause model"):
     """Fitted to the eligible failures whose record says something of their cause, and applied to those in doubt.
 
     With π the model's probabilities and L the chance of a record under each cause, a share is πL/ΣπL.

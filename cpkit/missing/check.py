@@ -18,7 +18,7 @@ from cpkit.missing.within import StratifiedResiduals
 from cpkit.numerics.arrays import Array
 
 
-class CauseModelCheck(Result):
+class CauseModelCheck(Result, tag="cause model check"):
     """Observed less expected failures of each cause, summed over time among those of known cause.
 
     Attributes

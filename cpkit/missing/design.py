@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from cpkit._storage import Stored
 from cpkit.exceptions import listing, warn
 from cpkit.inputs.covariates import Covariates, Matrices
 from cpkit.inputs.encoding import MAX_TERMS, Encoder, Formula
@@ -17,7 +18,7 @@ FOR_COMPANIONS = 15  # fitted failures in the small strata, for each coefficient
 _COMPANION = "small stratum's "
 
 
-class FirstStageDesign:
+class FirstStageDesign(Stored, tag="first-stage design"):
     """A formula, or by default time + log(time) + covariates + strata + auxiliaries, on eligible failures.
 
     Attributes

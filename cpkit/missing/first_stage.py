@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from cpkit._storage import Stored
 from cpkit.core import CountingProcess
 from cpkit.exceptions import SeparationWarning, listing, warn
 from cpkit.inputs.covariates import Covariates, Matrices
@@ -35,7 +36,7 @@ WITHOUT_DRAWS = tuple(name for name in OPTIONS_OF_METHOD if name != "imputation"
 LARGE_WEIGHT = 20  # a probability of a known cause below 5%
 
 
-class FirstStage:
+class FirstStage(Stored, tag="first stage"):
     """The models that a method needs, fitted, and the process that they give.
 
     Parameters

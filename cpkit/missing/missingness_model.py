@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cpkit._storage import Stored
 from cpkit.core import BlockInfluence, CountingProcess, ShareDependence, WeightDependence
 from cpkit.missing.cause_model import CauseModel
 from cpkit.missing.multinomial import Chain, Multinomial
@@ -11,7 +12,7 @@ from cpkit.missing.terms import Terms
 from cpkit.numerics.arrays import Array, ratio
 
 
-class MissingnessModel:
+class MissingnessModel(Stored, tag="missingness model"):
     """A logistic model, fitted to the `terms` of the eligible failures, for whether the cause is `known`."""
 
     def __init__(self, process: CountingProcess, terms: Terms, known: Array, show_progress: bool) -> None:
@@ -55,7 +56,7 @@ class MissingnessModel:
 
 
 @dataclass(frozen=True)
-class _WeightSlopes:
+class _WeightSlopes(Stored, tag="weight slopes"):
     factors: Array
     chain: Chain
 

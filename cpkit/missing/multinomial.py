@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from cpkit._storage import Stored, tagged
 from cpkit.core import BlockInfluence, CountingProcess, InfluenceFunction
 from cpkit.missing.likelihood import Likelihood, log_odds, softmax
 from cpkit.missing.terms import Terms, outer
@@ -20,7 +21,7 @@ LIMIT = 1e-7  # under separation, a probability this small is on its way to zero
 Chain = Callable[[Array], Array]  # from slopes in the log odds, one row a class, to slopes in some parameters
 
 
-class Multinomial:
+class Multinomial(Stored, tag="multinomial"):
     """The log odds of each class against the last, fitted to some rows of a process.
 
     The arguments are those of `Likelihood`. Every class must occur.
@@ -104,7 +105,7 @@ class Multinomial:
 
 
 @dataclass(frozen=True, eq=False)
-class Response:
+class Response(Stored, tag="multinomial response"):
     """The derivatives of a fit in outside estimates: of its shared coefficients, and of its blocks with those held."""
 
     influence: InfluenceFunction
@@ -116,6 +117,7 @@ class Response:
         return total + times_own(outer(terms.own, slopes), terms.codes, self.own) if terms.blocks else total
 
 
+@tagged("multinomial scores")
 def _scores(terms: Terms, residuals: Array, n_rows: int) -> Array:
     scores = np.zeros((n_rows, len(residuals) * terms.shared.shape[1]), order="F")
     for column, (residual, values) in zip(scores.T, product(residuals, terms.shared.T)):
@@ -123,13 +125,14 @@ def _scores(terms: Terms, residuals: Array, n_rows: int) -> Array:
     return scores
 
 
+@tagged("profiled slopes")
 def _profiled(terms: Terms, coupling: Array, slopes: Array) -> Array:
     shared = outer(np.asarray(terms.shared), slopes)
     return shared - times_own(outer(terms.own, slopes), terms.codes, coupling) if terms.blocks else shared
 
 
 @dataclass(frozen=True)
-class ProbabilitySlopes:
+class ProbabilitySlopes(Stored, tag="probability slopes"):
     """``factor`` times the derivative of a cause's probability in some parameters, made on demand."""
 
     probabilities: Array  # one row a cause

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from cpkit._storage import Stored
 from cpkit.core import WeightedRiskSet
 from cpkit.exceptions import listing, warn
 from cpkit.inputs.sample import Sample
@@ -18,7 +19,7 @@ FOR_INTERCEPT = 10  # failures, of known cause or not
 FOR_TIME = {"cause_formula": 10, "missingness_formula": 50}
 
 
-class StratumTerms:
+class StratumTerms(Stored, tag="stratum terms"):
     """A stratum's own intercept and time terms, as far as its failures can bear them.
 
     Which strata have which depends on counts of failures, and never on their causes, which would bias the fit.

@@ -6,13 +6,14 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from cpkit._storage import Stored
 from cpkit.inference.results import coefficient_table
 from cpkit.missing.design import FirstStageDesign
 from cpkit.missing.multinomial import Multinomial
 from cpkit.missing.strata import labels_of
 
 
-class FirstStageFit:
+class FirstStageFit(Stored, tag="first-stage fit"):
     """A fitted cause model or missingness model.
 
     Attributes

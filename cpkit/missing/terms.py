@@ -4,11 +4,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from cpkit._storage import Stored, tagged
 from cpkit.numerics.arrays import Array, take_rows
 
 
 @dataclass(frozen=True, eq=False)
-class Blocks:
+class Blocks(Stored, tag="stratum blocks"):
     """The strata that may depart from the shared terms. Small strata make one block between them."""
 
     of_rows: Array  # the block of every row of the sample
@@ -16,7 +17,7 @@ class Blocks:
 
 
 @dataclass(frozen=True, eq=False)
-class Terms:
+class Terms(Stored, tag="first-stage terms"):
     """Standardised terms with coefficients that all `rows` share, the intercept first, and any with a block's own."""
 
     rows: Array
@@ -38,6 +39,7 @@ class Terms:
         return replace(self, rows=self.rows[places], shared=take_rows(self.shared, places), own=own)
 
 
+@tagged("outer slopes")
 def outer(design: Array, slopes: Array) -> Array:
     """From slopes in the log odds, one row a class, to slopes in their coefficients, one row a row of `design`."""
     return (slopes[:, None] * design.T).reshape(-1, len(design)).T

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from cpkit._storage import Stored, tagged
+
 Array = NDArray[Any]
 
 TIE_TOLERANCE = 1e-10  # times this close, relative to the data's scale, differ only by rounding
@@ -17,7 +19,7 @@ MAX_CELLS = 500_000_000  # 4 GB of floats
 
 
 @dataclass(frozen=True, eq=False)
-class Deferred:
+class Deferred(Stored, tag="deferred matrix"):
     """A matrix that is made whenever it is needed, because what makes it is smaller."""
 
     shape: tuple[int, int]
@@ -164,6 +166,7 @@ def lookup(table: Array, index: Array) -> Array:
     return by_column(lambda column: np.concatenate((column, [0.0])).take(index), table, len(index))
 
 
+@tagged("take rows")
 def take_rows(values: Array, rows: Array | slice) -> Array:
     """``values[rows]`` with each column kept contiguous."""
     if isinstance(rows, slice):
@@ -254,7 +257,7 @@ def weighted_gram(values: Array, weights: Array) -> Array:
     return total
 
 
-class Segments:
+class Segments(Stored, tag="segments"):
     """Runs of equal labels, within which sums restart.
 
     Subtracting offsets from one long sum would let a large run's rounding swamp a small run,

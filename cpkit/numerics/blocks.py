@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import sparse
 
+from cpkit._storage import Stored
 from cpkit.numerics.arrays import Array
 from cpkit.numerics.newton import inverse
 
@@ -26,7 +27,7 @@ def times_own(values: Array, blocks: Array, matrices: Array) -> Array:
     return np.asarray(spread(values, blocks, n_blocks) @ matrices.reshape(n_blocks * width, columns))
 
 
-class Arrow:
+class Arrow(Stored, tag="arrow matrix"):
     """A symmetric matrix whose blocks meet the shared parameters, which come first, but not one another.
 
     Parameters

@@ -17,7 +17,7 @@ from cpkit.numerics.arrays import Array, ratio
 
 
 @dataclass(frozen=True)
-class PooledCoefficients(Coefficients):
+class PooledCoefficients(Coefficients, tag="pooled coefficients"):
     """The mean of some `parts`, under Rubin's total covariance. It has no influence function."""
 
     parts: tuple[Coefficients, ...] = ()

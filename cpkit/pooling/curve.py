@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from cpkit._storage import Versioned
+from cpkit._storage import Stored
 from cpkit.display import style
 from cpkit.display.curves import draw_curve, mark_no_effect
 from cpkit.exceptions import checked_options, each_warning_once, one_of
@@ -20,7 +20,7 @@ from cpkit.inference.results import critical_value
 from cpkit.numerics import student
 
 
-class PooledCurve(Versioned):
+class PooledCurve(Stored, tag="pooled curve"):
     """One curve from each imputed data set, pooled by Rubin's rules. `cpkit.pool` makes it.
 
     The curves are averaged on the scale of their intervals: log(−log) for an incidence, log for a hazard or a

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cpkit._storage import Versioned
+from cpkit._storage import Stored
 from cpkit.display.report import title_of
 from cpkit.exceptions import checked_options, each_warning_once, warn
 from cpkit.fitting import EstimatingFitter
@@ -22,7 +22,7 @@ from cpkit.pooling.curve import PooledCurve
 from cpkit.pooling.matching import require_matching_curves, require_matching_fits
 
 
-class PooledFit(CoefficientTables, Versioned):
+class PooledFit(CoefficientTables, Stored, tag="pooled fit"):
     """One regression, fitted to each imputed data set and pooled by Rubin's rules. `cpkit.pool` makes it.
 
     It has a fitter's tables, plot and tests of coefficients, and its curves at given times.

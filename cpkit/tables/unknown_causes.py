@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from cpkit._storage import Stored
 from cpkit.display import style
 from cpkit.display.numbers import capitalised, count_text
 from cpkit.display.report import Report
@@ -30,7 +31,7 @@ MOST_LEVELS = 30  # of a column that nobody asked for
 
 
 @dataclass(frozen=True)
-class UnknownCauses:
+class UnknownCauses(Stored, tag="unknown causes"):
     """Failures of known and unknown cause, compared.
 
     Attributes

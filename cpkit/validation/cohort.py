@@ -5,6 +5,7 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+from cpkit._storage import Stored
 from cpkit.fitting.study import Study
 from cpkit.inputs.frames import as_names
 from cpkit.inputs.sample import Sample
@@ -15,7 +16,7 @@ from cpkit.validation.outcome import Outcome
 
 
 @dataclass(frozen=True, eq=False)
-class Cohort:
+class Cohort(Stored, tag="validation data"):
     """A sample, and each model's risks of one cause as rows by times.
 
     Outcomes are made when they are wanted, since each holds several numbers a row.

@@ -7,6 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
+from cpkit._storage import Stored
 from cpkit.core import InfluenceFunction
 from cpkit.inference.results import critical_value, two_sided_p
 from cpkit.inference.scales import bounds
@@ -16,7 +17,7 @@ ROUNDING = 1e-12  # every statistic here is a pure number, so a smaller error th
 
 
 @dataclass(frozen=True)
-class Intervals:
+class Intervals(Stored, tag="validation intervals"):
     """The confidence level of a validation, and whether it allows for small samples."""
 
     alpha: float

@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from cpkit._storage import Versioned
+from cpkit._storage import Stored
 from cpkit.display import style
 from cpkit.display.numbers import NOT_ESTIMABLE
 from cpkit.display.report import Report
@@ -34,7 +34,7 @@ _MEANINGS = {
 }
 
 
-class Validation(Versioned):
+class Validation(Stored, tag="validation"):
     """The performance of some models, from `cpkit.validate`.
 
     Attributes

@@ -89,8 +89,6 @@ def rare_objects():
     cpkit.bootstrap(
         MissingCauseCoxFitter(), df, lambda fit: resampled.append(fit) or 1, n_bootstrap=2, formula="scale(x)"
     )
-    with gzip.open(FOLDER / "format-1" / "cox.pickle.gz") as file:
-        reopened = pickle.load(file)
     return {
         "sieve-curve": sieve.cif(PROFILE, 1),
         "sieve-later-start": sieve.cif(PROFILE, 1, start_time=0.2),
@@ -100,8 +98,11 @@ def rare_objects():
         "proper-imputation-curve": proper.cif(1),
         "groups-regression": groups,
         "cox-strata": strata,
+        "cox-pairs": MissingCauseCoxFitter().fit(df.assign(site=df.index // 12), formula="x + g", strata="site"),
+        "sieve-bootstrap": IntervalCensoredSieveFitter(odds_rate=1, knots=0, variance="bootstrap", n_bootstrap=3).fit(
+            visits, "lower", "upper", auxiliary="a"
+        ),
         "cox-resampled": resampled[-1],
-        "cox-reopened": reopened,
         "horizon-validation": cpkit.validate(cox, df.assign(k=df.clinic), times=1, cause=1, cluster_col="k", cv=2),
         "core": core_objects(df),
     }
@@ -121,6 +122,7 @@ def core_objects(df):
     streamed = (influence.integrate(hazard).recurse(np.full(len(hazard), 0.9)) * 2.0).at(TIMES)
     later = cpkit.read_process(cohort(200), strata="site")[0].starting_at(0.3)
     return [
+        point,
         point.martingale,
         point.score,
         exact,
@@ -131,7 +133,18 @@ def core_objects(df):
     ]
 
 
+def fresh_objects():
+    """Between them, these hold every class that can be stored."""
+    return objects() | more_objects() | rare_objects()
+
+
+def opened(path):
+    return pickle.loads(gzip.decompress(path.read_bytes()))
+
+
 def core_answers(stored):
+    if hasattr(stored, "derivatives"):
+        return stored.derivatives()[0]
     if isinstance(stored, CountingProcess):
         return stored.event_influence(0, stratum=0).variance()
     if isinstance(stored, Martingale):
@@ -175,7 +188,8 @@ if __name__ == "__main__":
     index = folder / "answers.json"
     known = json.loads(index.read_text()) if index.exists() else {}
     warnings.simplefilter("ignore")
-    for name, stored in (objects() | more_objects() | rare_objects()).items():
+    reopened = {"cox-reopened": opened(FOLDER / "format-1" / "cox.pickle.gz")}
+    for name, stored in (fresh_objects() | reopened).items():
         if name not in known:  # a file is written once
             (folder / f"{name}.pickle.gz").write_bytes(gzip.compress(pickle.dumps(stored, protocol=4)))
             known[name] = answers(stored)

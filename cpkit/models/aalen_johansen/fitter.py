@@ -28,7 +28,7 @@ from cpkit.models.aalen_johansen.record import Incidences
 from cpkit.models.aalen_johansen.univariate import DEFAULT_LABEL
 
 
-class ImputedAalenJohansenFitter(CauseCurves):
+class ImputedAalenJohansenFitter(CauseCurves, tag="Aalen-Johansen fitter"):
     """Nonparametric cumulative incidence of every cause, when some causes are missing at random.
 
     It drops in for lifelines' `AalenJohansenFitter`, and is exact under ties.

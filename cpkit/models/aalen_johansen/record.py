@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from cpkit._storage import Stored
 from cpkit.core import AalenJohansen
 from cpkit.fitting.study import Study
 from cpkit.models.aalen_johansen.variances import StepVariance
@@ -13,7 +14,7 @@ from cpkit.numerics.arrays import Array, last_index, lookup
 
 
 @dataclass(frozen=True)
-class Incidences:
+class Incidences(Stored, tag="Aalen-Johansen results"):
     """Every cause's incidence.
 
     Attributes

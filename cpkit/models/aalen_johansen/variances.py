@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cpkit._storage import Stored
 from cpkit.core import AalenJohansen, CountingProcess
 from cpkit.inference import rubin
 from cpkit.inputs.sample import Sample
@@ -72,7 +73,7 @@ def martingale_variance(
 
 
 @dataclass(frozen=True)
-class StepVariance:
+class StepVariance(Stored, tag="step variance"):
     """A variance at the failure times and any degrees of freedom, as a curve's `Setting.pointwise`."""
 
     times: Array

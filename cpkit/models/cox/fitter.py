@@ -22,7 +22,7 @@ from cpkit.models.hazards.model import HazardModel
 from cpkit.numerics.arrays import Array
 
 
-class MissingCauseCoxFitter(ProportionalHazardsFitter):
+class MissingCauseCoxFitter(ProportionalHazardsFitter, tag="Cox fitter"):
     """Proportional cause-specific hazards for every cause, when some causes are missing at random.
 
     Parameters

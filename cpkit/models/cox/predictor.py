@@ -15,7 +15,7 @@ from cpkit.numerics.arrays import Array, is_after, lookup
 from cpkit.numerics.low_rank import HighRank
 
 
-class CauseSpecificHazards(Hazards):
+class CauseSpecificHazards(Hazards, tag="cause-specific hazards"):
     """Every cause's hazard enters each incidence, in the form that `cif_method` names."""
 
     hazard_name = "Cumulative hazard"

@@ -27,7 +27,7 @@ from cpkit.models.hazards.predictor import Hazards
 from cpkit.numerics.arrays import Array, compared
 
 
-class FineGrayFitter(ProportionalHazardsFitter):
+class FineGrayFitter(ProportionalHazardsFitter, tag="Fine-Gray fitter"):
     """Regression on each cause's cumulative incidence, by proportional subdistribution hazards.
 
     Unknown causes are shared by a model for the cause. Ties are Breslow's.

@@ -15,7 +15,7 @@ from cpkit.numerics.arrays import Array, is_after, ratio, surviving
 FULL = 1 + 1e-9  # a sum of incidences that is 1 but for rounding
 
 
-class SubdistributionHazards(Hazards):
+class SubdistributionHazards(Hazards, tag="subdistribution hazards"):
     """Each incidence is ``1 − exp(−hazard)``, whatever the other causes do."""
 
     for_coarse_times = (

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cpkit._storage import Stored
 from cpkit.exceptions import listing, warn
 from cpkit.inputs.covariates import Covariates, Matrices
 from cpkit.inputs.design import Design
@@ -28,7 +29,7 @@ _PROPENSITY = -1  # the key of its design, beside the causes'
 
 
 @dataclass(frozen=True)
-class Adjustment:
+class Adjustment(Stored, tag="group adjustment"):
     """How the groups were made alike, if they were.
 
     Attributes

@@ -12,7 +12,7 @@ from cpkit.inference.results import Result
 from cpkit.missing.check import CauseModelCheck
 
 
-class GroupChecks(Result):
+class GroupChecks(Result, tag="group checks"):
     """The check of each group's cause model.
 
     Attributes

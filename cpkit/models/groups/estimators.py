@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
+from cpkit._storage import Stored
 from cpkit.core import AalenJohansen, CountingProcess, InfluenceFunction, PartialLikelihood, WeightedRiskSet
 from cpkit.exceptions import collected_warnings, warn_once_each
 from cpkit.fitting.conditional import ConditionalPath, at_start
@@ -22,7 +23,7 @@ class Estimator(Protocol):
         """The curve, given no failure by `start`."""
 
 
-class Nonparametric:
+class Nonparametric(Stored, tag="nonparametric estimator"):
     """Aalen–Johansen within each stratum of a process, whose weights may be estimated."""
 
     def __init__(self, process: CountingProcess) -> None:
@@ -33,7 +34,7 @@ class Nonparametric:
         return Steps(estimator.times, *estimator.incidence(cause))
 
 
-class Standardised:
+class Standardised(Stored, tag="standardised estimator"):
     """The mean over a `population` of the incidence that cause-specific Cox models predict in a group.
 
     Each cause's model has the groups, and the covariates in its one of `matrices`.
@@ -84,7 +85,7 @@ class Standardised:
         return as_steps(hazards.average_incidence(profiles, cause, self.population, less))
 
 
-class DoublyRobust:
+class DoublyRobust(Stored, tag="doubly robust estimator"):
     """The weighted curve, plus the regression's over the target, less the regression's over the weighted group."""
 
     def __init__(self, weighted: Nonparametric, regression: Standardised, groups: Grouping) -> None:

@@ -29,7 +29,7 @@ from cpkit.models.groups.plots import GroupPlot
 from cpkit.models.groups.record import KINDS, Comparison
 
 
-class GroupIncidenceFitter(GroupDiagnostics):
+class GroupIncidenceFitter(GroupDiagnostics, tag="group fitter"):
     """Each group's cumulative incidence, crude or adjusted for confounders, when some causes are missing at random.
 
     Parameters

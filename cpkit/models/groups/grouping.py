@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cpkit._storage import Stored
 from cpkit.core import CountingProcess, InfluenceFunction
 from cpkit.exceptions import collected_warnings, listing, suggestion, warn
 from cpkit.fitting.late_entry import TinyRiskSets
@@ -18,7 +19,7 @@ from cpkit.numerics.arrays import Array
 MAX_GROUPS = 100
 
 
-class Grouping:
+class Grouping(Stored, tag="grouping"):
     """The groups that the column `name` forms. They all live in one process, so that a cluster may span them.
 
     Attributes

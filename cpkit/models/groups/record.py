@@ -8,6 +8,7 @@ from typing import Any
 import autograd.numpy as anp
 import numpy as np
 
+from cpkit._storage import Stored
 from cpkit.display import style
 from cpkit.exceptions import listing, warn
 from cpkit.fitting.late_entry import TinyRiskSets, read_start_time
@@ -29,7 +30,7 @@ KINDS = ("difference", "ratio", "time-lost")
 
 
 @dataclass(frozen=True)
-class Comparison:
+class Comparison(Stored, tag="group results"):
     """Every group's incidence of every cause. Groups and causes are indexes.
 
     Attributes

@@ -15,7 +15,7 @@ from cpkit.models.groups.grouping import Grouping
 from cpkit.numerics.arrays import Array
 
 
-class SeparateStages(FirstStage):
+class SeparateStages(FirstStage, tag="first stage by group"):
     """One `FirstStage` for each group, whose ``cause_formula`` may be a dict by group.
 
     Attributes

@@ -28,7 +28,7 @@ from cpkit.numerics.arrays import Array, last_index, previous
 QUANTITY = "Coefficient + scaled residual"
 
 
-class ProportionalHazardsCheck(Result):
+class ProportionalHazardsCheck(Result, tag="proportional hazards check"):
     """For each coefficient, the robust score test of its interaction with a function of time.
 
     Attributes

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from lifelines.exceptions import ConvergenceError, ConvergenceWarning
 
-from cpkit._storage import Forgetful
+from cpkit._storage import Stored
 from cpkit.core import InfluenceFunction, PartialLikelihood
 from cpkit.exceptions import listing, warn
 from cpkit.inference.setting import central_range
@@ -17,7 +17,7 @@ from cpkit.numerics.newton import dependent_columns, inverse, maximise
 MAX_LOG_RISK = 100.0  # a hazard this large has long since made failure certain
 
 
-class HazardModel(Forgetful):
+class HazardModel(Stored, tag="hazard model"):
     """The maximum of a partial likelihood. Coefficients are on the standardised covariates."""
 
     counted: Array | None = None  # for a later start: at which of the process's times the hazard is not taken as zero

@@ -26,7 +26,7 @@ RATIOS = {
 }
 
 
-class HorizonRegressionFitter(EstimatingFitter):
+class HorizonRegressionFitter(EstimatingFitter, tag="horizon fitter"):
     """Risk differences, risk ratios, odds ratios or mean time lost at a fixed time, when some causes are unknown.
 
     Failures by the horizon are weighted by the inverse chance of being uncensored, as in ``mets::binreg``.

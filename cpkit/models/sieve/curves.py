@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cpkit._storage import Stored
 from cpkit.core import InfluenceFunction
 from cpkit.fitting.average import FOR_ERRORS, Linear, Total
 from cpkit.inference import rubin
@@ -13,7 +14,7 @@ from cpkit.numerics.low_rank import Index, factorise, places
 
 
 @dataclass(frozen=True)
-class Pooled:
+class Pooled(Stored, tag="pooled sieve"):
     """A fitted sieve.
 
     Attributes
@@ -51,7 +52,7 @@ class Pooled:
 
 
 @dataclass(frozen=True)
-class SievePath:
+class SievePath(Stored, tag="sieve path"):
     """One profile's incidence of a cause, or its cumulative subdistribution hazard; or many's, at one time."""
 
     fit: Pooled

@@ -39,7 +39,7 @@ from cpkit.validation import SCORES, score_at
 METHODS = ("aipw", "imputation", "complete-case")
 
 
-class IntervalCensoredSieveFitter(IncidenceFitter):
+class IntervalCensoredSieveFitter(IncidenceFitter, tag="sieve fitter"):
     """Regression of every cause's cumulative incidence, when failures are seen only at visits.
 
     The incidence of cause j is ``1 - (1 + r * exp(phi(t) + beta @ z)) ** (-1 / r)``, with an odds

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cpkit._storage import Stored
 from cpkit.models.sieve.likelihood import Likelihood, Rows
 from cpkit.models.sieve.link import hazard
 from cpkit.models.sieve.spline import Spline
@@ -12,7 +13,7 @@ from cpkit.numerics.arrays import ratio
 
 
 @dataclass(frozen=True)
-class Model:
+class Model(Stored, tag="sieve model"):
     """`coefficients` has a row for each cause: the spline's coefficients, then the covariates'."""
 
     spline: Spline

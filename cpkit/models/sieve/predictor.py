@@ -22,7 +22,7 @@ STOPPED = (
 )
 
 
-class Sieve(IncidenceModel):
+class Sieve(IncidenceModel, tag="sieve predictor"):
     """The fitted splines and coefficients, with what the fitter reports of them."""
 
     is_step = False

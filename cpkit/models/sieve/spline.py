@@ -6,9 +6,11 @@ import numpy as np
 from scipy import sparse
 from scipy.interpolate import BSpline
 
+from cpkit._storage import Stored
+
 
 @dataclass(frozen=True)
-class Spline:
+class Spline(Stored, tag="sieve spline"):
     """B-splines on [first, last], and before `first` a fixed ramp up from the origin."""
 
     origin: float

@@ -1,11 +1,10 @@
-"""Opens pickles of format 1, which name modules and attributes that have since moved.
+"""Opens pickles of formats 1 and 2. Nothing else in the library knows of them, and only old data comes here.
 
-The whole migration is here, and nothing imports this module but the package itself. `_moved` gives the old
-paths, which also keeps the documented result classes where they were. `_upgrade` rewrites an object's
-attributes as it is read; the objects that it holds have been read, and upgraded, by then.
+Those formats name each class by its module, so importing this puts every class back under its old paths. Each
+object that is read from one is then passed to `upgrade`, which rewrites its attributes. The objects that it holds
+have been read, and upgraded, by then.
 """
 
-import importlib
 import re
 import sys
 from collections.abc import Callable
@@ -16,17 +15,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cpkit.core import CountingProcess, PartialLikelihood, SubdistributionRiskSet
-from cpkit.core.censoring import Censoring
+from cpkit._storage import BY_TAG, Stored
 from cpkit.core.subdistribution import _CensoredSpell
-from cpkit.fitting.base import CompetingRisksFitter
 from cpkit.fitting.regression import Regression
 from cpkit.fitting.study import Study
 from cpkit.inference.coefficients import Coefficients
-from cpkit.inference.setting import Setting
 from cpkit.inputs.covariates import Covariates, Matrices
-from cpkit.inputs.design import Design, plausible_limits
-from cpkit.inputs.encoding import Encoder
+from cpkit.inputs.design import plausible_limits
 from cpkit.inputs.evaluation import Evaluator
 from cpkit.inputs.formula import ParsedFormula
 from cpkit.inputs.outcomes import UNKNOWN
@@ -34,30 +29,208 @@ from cpkit.inputs.records import Records
 from cpkit.inputs.sample import Sample
 from cpkit.inputs.strata import Strata
 from cpkit.inputs.values import plain_label
-from cpkit.inputs.variables import Variable
-from cpkit.missing.cause_model import CauseModel
 from cpkit.missing.design import FirstStageDesign
-from cpkit.missing.first_stage import FirstStage
-from cpkit.missing.missingness_model import MissingnessModel, _WeightSlopes
-from cpkit.missing.multinomial import Multinomial, ProbabilitySlopes
-from cpkit.missing.summary import FirstStageFit
 from cpkit.missing.terms import Terms, outer
-from cpkit.models.aalen_johansen.fitter import ImputedAalenJohansenFitter
 from cpkit.models.aalen_johansen.record import Incidences
-from cpkit.models.cox.fitter import MissingCauseCoxFitter
 from cpkit.models.cox.predictor import CauseSpecificHazards
-from cpkit.models.fine_gray.fitter import FineGrayFitter
 from cpkit.models.fine_gray.predictor import SubdistributionHazards
-from cpkit.models.hazards.assumptions import ProportionalHazardsCheck, TimeScores, joint_tests
+from cpkit.models.hazards.assumptions import TimeScores, joint_tests
 from cpkit.models.hazards.model import HazardModel
-from cpkit.models.sieve.fitter import IntervalCensoredSieveFitter
 from cpkit.models.sieve.predictor import Sieve
 from cpkit.numerics.arrays import Array, tied_follow_up
 from cpkit.numerics.newton import still_moving
-from cpkit.sensitivity import SensitivityResult
 
 State = dict[str, Any]
 Upgrade = Callable[[State], None]
+
+# By module, the tag of each name that format 2 holds. This is history: it stays as it is when a class moves.
+FORMAT_2_PATHS = {
+    "_format1": {"_DesignWithIndicators": "first-stage design with indicators"},
+    "core.aalen_johansen": {"AalenJohansen": "Aalen-Johansen estimator"},
+    "core.blocks": {"BlockInfluence": "block influence"},
+    "core.censoring": {"Censoring": "censoring distribution"},
+    "core.counting_process": {"CountingProcess": "counting process"},
+    "core.dependence": {
+        "EstimatedValues": "estimated values",
+        "ShareDependence": "share dependence",
+        "WeightDependence": "weight dependence",
+        "_Masked": "masked slopes",
+    },
+    "core.grid": {"Grid": "time grid"},
+    "core.influence": {"InfluenceFunction": "influence function"},
+    "core.martingale": {"Martingale": "martingale"},
+    "core.observation": {"Observation": "observation weights"},
+    "core.partial_likelihood": {
+        "Block": "covariate block",
+        "PartialLikelihood": "partial likelihood",
+        "Point": "partial likelihood point",
+    },
+    "core.risk_set": {"WeightedRiskSet": "risk set"},
+    "core.score": {"Score": "score"},
+    "core.spells": {"ExactSpell": "exact spell", "Spell": "spell"},
+    "core.subdistribution": {"SubdistributionRiskSet": "subdistribution risk set", "_CensoredSpell": "censored spell"},
+    "core.terms": {
+        "Column": "jump column",
+        "Jumps": "jump term",
+        "Static": "static term",
+        "Stream": "stream term",
+        "_accumulate_stream": "accumulate stream",
+        "_recurse_stream": "recurse stream",
+        "_scale_stream": "scale stream",
+        "_take_stream": "take stream",
+    },
+    "core.ties": {"Denominators": "tie denominators", "Ties": "ties"},
+    "core.time_effect": {"TimeEffect": "time effect"},
+    "core.units": {"Units": "units"},
+    "display.text_table": {"TextTable": "text table"},
+    "fitting.average": {"Average": "average path"},
+    "fitting.conditional": {"Conditional": "conditional model", "ConditionalPath": "conditional path"},
+    "fitting.estimating": {"EstimatingFitter": "estimating fitter"},
+    "fitting.late_entry": {"TinyRiskSets": "tiny risk sets"},
+    "fitting.regression": {"Regression": "regression results"},
+    "fitting.study": {"Study": "cohort", "_RowLabels": "row labels"},
+    "fitting.training": {"TrainingRows": "training rows"},
+    "inference.coefficients": {"Coefficients": "coefficients"},
+    "inference.curve": {"Curve": "curve", "_with_number": "with number"},
+    "inference.paths": {
+        "Combination": "combined path",
+        "Integral": "integral path",
+        "Steps": "step path",
+        "_Primitive": "autograd function",
+    },
+    "inference.results": {"Result": "hypothesis test"},
+    "inference.setting": {"Setting": "curve reporting"},
+    "inputs.covariates": {"Covariates": "covariates", "Profiles": "profiles"},
+    "inputs.design": {"Design": "design"},
+    "inputs.encoding": {"Encoder": "encoder", "SettledFormula": "fitted formula"},
+    "inputs.evaluation": {"Evaluator": "formula evaluator"},
+    "inputs.formula": {"ParsedFormula": "parsed formula", "Place": "column place", "Use": "column use"},
+    "inputs.records": {"Records": "cause records"},
+    "inputs.roles": {"Roles": "options"},
+    "inputs.sample": {"Sample": "sample"},
+    "inputs.strata": {"Strata": "strata"},
+    "inputs.time_terms": {"TimeTerms": "time terms"},
+    "inputs.variables": {"Variable": "variable"},
+    "missing.cause_model": {"CauseModel": "cause model"},
+    "missing.check": {"CauseModelCheck": "cause model check"},
+    "missing.design": {"FirstStageDesign": "first-stage design"},
+    "missing.first_stage": {"FirstStage": "first stage"},
+    "missing.missingness_model": {"MissingnessModel": "missingness model", "_WeightSlopes": "weight slopes"},
+    "missing.multinomial": {
+        "Multinomial": "multinomial",
+        "ProbabilitySlopes": "probability slopes",
+        "Response": "multinomial response",
+        "_profiled": "profiled slopes",
+        "_scores": "multinomial scores",
+    },
+    "missing.strata": {"StratumTerms": "stratum terms"},
+    "missing.summary": {"FirstStageFit": "first-stage fit"},
+    "missing.terms": {"Blocks": "stratum blocks", "Terms": "first-stage terms", "outer": "outer slopes"},
+    "models.aalen_johansen.fitter": {"ImputedAalenJohansenFitter": "Aalen-Johansen fitter"},
+    "models.aalen_johansen.record": {"Incidences": "Aalen-Johansen results"},
+    "models.aalen_johansen.variances": {"StepVariance": "step variance"},
+    "models.cox.fitter": {"MissingCauseCoxFitter": "Cox fitter"},
+    "models.cox.predictor": {"CauseSpecificHazards": "cause-specific hazards"},
+    "models.fine_gray.fitter": {"FineGrayFitter": "Fine-Gray fitter"},
+    "models.fine_gray.predictor": {"SubdistributionHazards": "subdistribution hazards"},
+    "models.groups.adjustment": {"Adjustment": "group adjustment"},
+    "models.groups.checks": {"GroupChecks": "group checks"},
+    "models.groups.estimators": {
+        "DoublyRobust": "doubly robust estimator",
+        "Nonparametric": "nonparametric estimator",
+        "Standardised": "standardised estimator",
+    },
+    "models.groups.fitter": {"GroupIncidenceFitter": "group fitter"},
+    "models.groups.grouping": {"Grouping": "grouping"},
+    "models.groups.record": {"Comparison": "group results"},
+    "models.groups.stages": {"SeparateStages": "first stage by group"},
+    "models.hazards.assumptions": {"ProportionalHazardsCheck": "proportional hazards check"},
+    "models.hazards.model": {"HazardModel": "hazard model"},
+    "models.horizon.fitter": {"HorizonRegressionFitter": "horizon fitter"},
+    "models.sieve.curves": {"Pooled": "pooled sieve", "SievePath": "sieve path"},
+    "models.sieve.fitter": {"IntervalCensoredSieveFitter": "sieve fitter"},
+    "models.sieve.model": {"Model": "sieve model"},
+    "models.sieve.predictor": {"Sieve": "sieve predictor"},
+    "models.sieve.spline": {"Spline": "sieve spline"},
+    "numerics.arrays": {"Deferred": "deferred matrix", "Segments": "segments", "take_rows": "take rows"},
+    "numerics.blocks": {"Arrow": "arrow matrix"},
+    "pooling.coefficients": {"PooledCoefficients": "pooled coefficients"},
+    "pooling.curve": {"PooledCurve": "pooled curve"},
+    "pooling.fit": {"PooledFit": "pooled fit"},
+    "resampling": {"BootstrapResult": "bootstrap result"},
+    "sensitivity": {"SensitivityResult": "sensitivity result"},
+    "tables.unknown_causes": {"UnknownCauses": "unknown causes"},
+    "validation.cohort": {"Cohort": "validation data"},
+    "validation.intervals": {"Intervals": "validation intervals"},
+    "validation.result": {"Validation": "validation"},
+}
+
+# Those of format 1 that format 2 did not keep. They include the old places of the documented result classes.
+FORMAT_1_PATHS = {
+    "core.arrays": {"Segments": "segments"},
+    "core.first_stage": {"ShareDependence": "share dependence", "WeightDependence": "weight dependence"},
+    "curves.curve": {"Curve": "curve", "_with_number": "with number", "Setting": "curve reporting"},
+    "curves.paths": {"Combination": "combined path", "Integral": "integral path", "Steps": "step path"},
+    "fitters.aalen_johansen.estimator": {"AalenJohansen": "Aalen-Johansen estimator"},
+    "fitters.aalen_johansen.fitter": {"ImputedAalenJohansenFitter": "Aalen-Johansen fitter"},
+    "fitters.aalen_johansen.variances": {"StepVariance": "step variance"},
+    "fitters.assumptions": {"ProportionalHazardsCheck": "proportional hazards check"},
+    "fitters.cause_check": {"CauseModelCheck": "cause model check"},
+    "fitters.cox": {"MissingCauseCoxFitter": "Cox fitter"},
+    "fitters.fine_gray": {"FineGrayFitter": "Fine-Gray fitter"},
+    "fitters.first_stage": {"FirstStage": "first stage", "FirstStageFit": "first-stage fit"},
+    "fitters.hazard_model": {"HazardModel": "hazard model"},
+    "fitters.sieve": {"IntervalCensoredSieveFitter": "sieve fitter"},
+    "fitters.sieve_curves": {"Pooled": "pooled sieve", "SievePath": "sieve path"},
+    "inputs.first_stage_design": {"FirstStageDesign": "first-stage design"},
+    "results": {"Result": "hypothesis test"},
+    "sieve.model": {"Model": "sieve model"},
+    "sieve.spline": {"Spline": "sieve spline"},
+}
+
+_UPGRADES: list[tuple[str, Upgrade]] = []
+
+
+def upgrade(stored: Stored) -> None:
+    """Bring the attributes of an object to the current format, by the upgrades of its class in this file's order."""
+    for tag, step in _UPGRADES:
+        if isinstance(stored, BY_TAG[tag]):
+            step(vars(stored))
+    stored._clear_cache()
+
+
+def _from_format_1(tag: str, lacking: str, having: str | None = None) -> Callable[[Upgrade], Upgrade]:
+    """Register an upgrade for objects of format 1, which are known by `lacking` an attribute of format 2.
+
+    With `having`, they must also have that older attribute.
+    """
+
+    def register(step: Upgrade) -> Upgrade:
+        def if_needed(state: State) -> None:
+            if lacking not in state and (having is None or having in state):
+                step(state)
+
+        _UPGRADES.append((tag, if_needed))
+        return step
+
+    return register
+
+
+def _from_format_2(tag: str) -> Callable[[Upgrade], Upgrade]:
+    """Register an upgrade for every old object of a class. One of format 1 has had its own upgrades by then."""
+
+    def register(step: Upgrade) -> Upgrade:
+        _UPGRADES.append((tag, step))
+        return step
+
+    return register
+
+
+def _restore_old_paths() -> None:
+    for paths in (FORMAT_2_PATHS, FORMAT_1_PATHS):
+        for module, tags in paths.items():
+            for name, tag in tags.items():
+                setattr(_module(f"cpkit.{module}"), name, BY_TAG[tag])
 
 
 def _module(path: str) -> ModuleType:
@@ -69,72 +242,23 @@ def _module(path: str) -> ModuleType:
     return sys.modules[path]
 
 
-def _moved(old: str, new: str, names: str) -> None:
-    """Let some names of the module `new` be found in `old`."""
-    for name in names.split():
-        setattr(_module(f"cpkit.{old}"), name, getattr(importlib.import_module(f"cpkit.{new}"), name))
-
-
-def _upgrade(kind: type, lacking: str, having: str | None = None) -> Callable[[Upgrade], Upgrade]:
-    """Apply a function to the stored attributes of each `kind` of object that lacks a newer attribute.
-
-    With `having`, it must also have an older one. Several upgrades of one kind run in the order of this file.
-    """
-    earlier = getattr(kind, "__setstate__", lambda self, state: self.__dict__.update(state))
-
-    def install(upgrade: Upgrade) -> Upgrade:
-        def set_state(self: Any, state: State) -> None:
-            earlier(self, state)
-            if lacking not in vars(self) and (having is None or having in vars(self)):
-                upgrade(vars(self))
-
-        kind.__setstate__ = set_state  # type: ignore[attr-defined]
-        return upgrade
-
-    return install
-
-
-# Paths
-
-_moved("core.arrays", "numerics.arrays", "Segments")
-_moved("core.first_stage", "core.dependence", "ShareDependence WeightDependence")
-_moved("curves.curve", "inference.curve", "Curve _with_number")
-_moved("curves.curve", "inference.setting", "Setting")
-_moved("curves.paths", "inference.paths", "Combination Integral Steps")
-_moved("results", "inference.results", "Result")
-_moved("inputs.first_stage_design", "missing.design", "FirstStageDesign")
-_moved("fitters.first_stage", "missing.first_stage", "FirstStage FirstStageFit")
-_moved("fitters.cause_check", "missing.check", "CauseModelCheck")
-_moved("fitters.assumptions", "models.hazards.assumptions", "ProportionalHazardsCheck")
-_moved("fitters.hazard_model", "models.hazards.model", "HazardModel")
-_moved("fitters.cox", "models.cox.fitter", "MissingCauseCoxFitter")
-_moved("fitters.fine_gray", "models.fine_gray.fitter", "FineGrayFitter")
-_moved("fitters.aalen_johansen.estimator", "core", "AalenJohansen")
-_moved("fitters.aalen_johansen.fitter", "models.aalen_johansen.fitter", "ImputedAalenJohansenFitter")
-_moved("fitters.aalen_johansen.variances", "models.aalen_johansen.variances", "StepVariance")
-_moved("fitters.sieve", "models.sieve.fitter", "IntervalCensoredSieveFitter")
-_moved("fitters.sieve_curves", "models.sieve.curves", "Pooled SievePath")
-_moved("sieve.model", "models.sieve.model", "Model")
-_moved("sieve.spline", "models.sieve.spline", "Spline")
-
-
 # The core
 
 
-@_upgrade(CountingProcess, "strata")
+@_from_format_1("counting process", "strata")
 def _process(state: State) -> None:
     state.update(strata=state.pop("_strata"), share_dependences=state.pop("_share_dependences"), _censoring_strata=None)
     state["durations"], state["entry"] = tied_follow_up(state["durations"], state["entry"])
 
 
-@_upgrade(Censoring, "log_slope")
+@_from_format_1("censoring distribution", "log_slope")
 def _censoring(state: State) -> None:
     process = state.pop("_process")
     state.update(_weights=process.weights, _censored=process.failed, _last_slots=process.exit_index)
     state.update(log_slope=state.pop("_log_slope"), _hazard=state.pop("_martingale").hazard)
 
 
-@_upgrade(SubdistributionRiskSet, "_censoring_times")
+@_from_format_1("subdistribution risk set", "_censoring_times")
 def _subdistribution(state: State) -> None:
     process, spell = state["process"], state["_spells"][-1]
     if isinstance(spell, _CensoredSpell):
@@ -144,7 +268,7 @@ def _subdistribution(state: State) -> None:
         state["_censoring_times"][spell.rows] = np.append(process.times, np.inf)[spell.stop]
 
 
-@_upgrade(PartialLikelihood, "_ties")
+@_from_format_1("partial likelihood", "_ties")
 def _likelihood(state: State) -> None:
     state["_ties"] = "efron" if state["_latest"]._ties else "breslow"
 
@@ -152,14 +276,14 @@ def _likelihood(state: State) -> None:
 # Formulas, which formulaic saw under the columns' own names
 
 
-@_upgrade(Variable, "originals")
+@_from_format_1("variable", "originals")
 def _variable(state: State) -> None:
     kind = bool if state.pop("is_boolean") else float
     state["originals"] = np.empty(0, kind) if state["levels"] is None else np.array(state["levels"], dtype=object)
     state["levels"] = state["levels"] and _with_dates(state["levels"])
 
 
-@_upgrade(Encoder, "_evaluator")
+@_from_format_1("encoder", "_evaluator")
 def _encoder(state: State) -> None:
     spec, names = state.pop("_spec"), [str(variable.name) for variable in state["variables"]]
     state.update(_evaluator=None, dependent_term=None, _inputs={})
@@ -169,13 +293,19 @@ def _encoder(state: State) -> None:
     if spec is not None:
         evaluator = state["_evaluator"] = Evaluator(ParsedFormula("1", state["_option"], []), [], {})
         evaluator.spec, evaluator._kept = spec, list(range(1, len(spec.column_names)))
+        evaluator.terms = state["terms"]
         evaluator.columns_of_terms = {
             term: [name for name in names if re.search(rf"(?<![\w.]){re.escape(name)}(?![\w(])", term)]
             for term in state["terms"]
         }
 
 
-@_upgrade(Design, "mixing")
+@_from_format_1("formula evaluator", "terms")
+def _evaluator(state: State) -> None:
+    state["terms"] = {}  # stored again in format 2; its encoder has them
+
+
+@_from_format_1("design", "mixing")
 def _unmixed(state: State) -> None:
     state["mixing"] = None
     for variable in [variable for variable in state["encoder"].variables if variable.levels]:
@@ -183,7 +313,7 @@ def _unmixed(state: State) -> None:
         state["typical"][variable.name] = (pd.Timestamp if has_dates else plain_label)(state["typical"][variable.name])
 
 
-@_upgrade(Covariates, "_largest_stratum")
+@_from_format_1("covariates", "_largest_stratum")
 def _covariates(state: State) -> None:
     state["_largest_stratum"] = int(np.bincount(state["strata"].codes).argmax())
     state["strata"]._levels = list(map(_with_dates, state["strata"]._levels))
@@ -198,12 +328,12 @@ def _with_dates(levels: list[Any]) -> list[Any]:
 # The sums at the maximum were kept, and are now made again when needed
 
 
-@_upgrade(PartialLikelihood, "_cause")
+@_from_format_1("partial likelihood", "_cause")
 def _likelihood_cause(state: State) -> None:
     state["_cause"] = state["_latest"].cause
 
 
-@_upgrade(HazardModel, "log_likelihood")
+@_from_format_1("hazard model", "log_likelihood")
 def _log_likelihood(state: State) -> None:
     state["log_likelihood"] = state["point"].value
 
@@ -211,12 +341,12 @@ def _log_likelihood(state: State) -> None:
 # What diverged, and how far the covariates reached, were not kept
 
 
-@_upgrade(HazardModel, "diverging")
+@_from_format_1("hazard model", "diverging")
 def _hazard_model(state: State) -> None:
     state["diverging"] = still_moving(state["inverse_information"] @ state["point"].derivatives()[0])
 
 
-@_upgrade(Design, "limits")
+@_from_format_1("design", "limits")
 def _design(state: State) -> None:
     """Only the moments are known. Cox and Fine–Gray fits kept their rows, and do better below."""
     state["limits"] = np.outer(
@@ -224,7 +354,7 @@ def _design(state: State) -> None:
     )
 
 
-@_upgrade(Design, "tally")
+@_from_format_1("design", "tally")
 def _untallied(state: State) -> None:
     """A spline knows its range, and a plain column its moments."""
     encoder, spans = state["encoder"], {}
@@ -240,7 +370,7 @@ def _untallied(state: State) -> None:
     state.update(tally=None, spans=spans)
 
 
-@_upgrade(ProportionalHazardsCheck, "by_term")
+@_from_format_1("proportional hazards check", "by_term")
 def _check(state: State) -> None:
     names, models = state["name"], dict(zip((cause for cause, _ in state["name"]), state["_models"]))
     scores = {cause: TimeScores(model, state["time_transform"], False) for cause, model in models.items()}
@@ -248,7 +378,7 @@ def _check(state: State) -> None:
     state.update(by_term=by_term, overall=overall, _alpha=0.05)
 
 
-@_upgrade(SensitivityResult, "ratio_name")
+@_from_format_1("sensitivity result", "ratio_name")
 def _sensitivity(state: State) -> None:
     terms = dict.fromkeys(state["summary"].index.droplevel(0))
     state.update(ratio_name="ratio", not_ratios=tuple(term for term in terms if re.search(r"\)\[\d+\]", term[1])))
@@ -280,29 +410,39 @@ def _sieve_diverging(state: State, sieve: Sieve) -> Array:
 # The first stage, whose strata were terms like any other
 
 
-@_upgrade(ProbabilitySlopes, "chain")
-@_upgrade(_WeightSlopes, "chain")
+@_from_format_1("probability slopes", "chain")
+@_from_format_1("weight slopes", "chain")
 def _slopes(state: State) -> None:
     state["chain"] = partial(outer, state.pop("design"))
 
 
-@_upgrade(Multinomial, "departures")
+@_from_format_1("multinomial", "departures")
 def _multinomial(state: State) -> None:
     state.update(departures=np.empty((0, 0, 0)), drift=state["coefficients"] * state["diverging"])
 
 
-@_upgrade(MissingnessModel, "terms")
-@_upgrade(CauseModel, "terms")
+@_from_format_1("multinomial", "_information")
+def _information(state: State) -> None:
+    state["_information"] = None  # only a fit with strata or a validation study needs it later
+
+
+@_from_format_1("missingness model", "terms")
+@_from_format_1("cause model", "terms")
 def _first_stage_model(state: State) -> None:
     state["terms"] = Terms(state.pop("rows"), state.pop("design"))
 
 
-@_upgrade(FirstStageDesign, "strata")
+@_from_format_1("first-stage design", "strata")
 def _first_stage_design(state: State) -> None:
     state.update(strata=None, _has_companions=False, _mixing=None)
 
 
-@_upgrade(FirstStage, "_designs")
+@_from_format_1("first-stage design", "_time_name")
+def _time_name(state: State) -> None:
+    state["_time_name"] = "time"  # it names only the terms that strata have to themselves
+
+
+@_from_format_1("first stage", "_designs")
 def _first_stage(state: State) -> None:
     fits = {"cause": state["cause_fit"], "missingness": state["missingness_fit"]}
     state["_designs"] = {name: fit._design for name, fit in fits.items() if fit}
@@ -320,7 +460,7 @@ def _first_stage(state: State) -> None:
             design.__class__ = _DesignWithIndicators
 
 
-class _DesignWithIndicators(FirstStageDesign):
+class _DesignWithIndicators(FirstStageDesign, tag="first-stage design with indicators"):
     """The default terms as they were, with an indicator for each stratum but the first."""
 
     _strata: Strata
@@ -335,13 +475,13 @@ class _DesignWithIndicators(FirstStageDesign):
 # There was no small-sample rule
 
 
-@_upgrade(CompetingRisksFitter, "small_sample")
-@_upgrade(Setting, "small_sample")
+@_from_format_1("fitter", "small_sample")
+@_from_format_1("curve reporting", "small_sample")
 def _large_sample(state: State) -> None:
     state["small_sample"] = False
 
 
-@_upgrade(FirstStageFit, "_small_sample")
+@_from_format_1("first-stage fit", "_small_sample")
 def _first_stage_fit(state: State) -> None:
     state["_small_sample"] = False
 
@@ -376,18 +516,18 @@ def _regression(state: State, model: Any) -> None:
     del state["timeline"], state["_last_times"], state["log_likelihood_"]
 
 
-@_upgrade(MissingCauseCoxFitter, "_record", having="causes_")
+@_from_format_1("Cox fitter", "_record", having="causes_")
 def _cox(state: State) -> None:
     parts = state.pop("_models"), state.pop("_digest"), state.pop("_show_progress")
     _regression(state, CauseSpecificHazards(*parts, state["cif_method"]))
 
 
-@_upgrade(FineGrayFitter, "_record", having="causes_")
+@_from_format_1("Fine-Gray fitter", "_record", having="causes_")
 def _fine_gray(state: State) -> None:
     _regression(state, SubdistributionHazards(state.pop("_models"), state.pop("_digest"), state.pop("_show_progress")))
 
 
-@_upgrade(IntervalCensoredSieveFitter, "_record", having="causes_")
+@_from_format_1("sieve fitter", "_record", having="causes_")
 def _sieve(state: State) -> None:
     fit = state["log_likelihood_"], state.pop("AIC_"), state.pop("BIC_")
     sieve = Sieve(state.pop("_sieve"), state["_first_stage"].process, state["_covariates"], fit)
@@ -396,15 +536,34 @@ def _sieve(state: State) -> None:
     del state["knots_"], state["_names"], state["_RATIO"]
 
 
-@_upgrade(IntervalCensoredSieveFitter, "sum_limit")
+@_from_format_1("sieve fitter", "sum_limit")
 def _sum_limit(state: State) -> None:
     state["sum_limit"] = "everywhere"
 
 
-@_upgrade(ImputedAalenJohansenFitter, "_record", having="causes_")
+@_from_format_1("Aalen-Johansen fitter", "_record", having="causes_")
 def _aalen_johansen(state: State) -> None:
     names = ("_estimator", "_rubin", "event_of_interest", "_interest", "_fit_alpha", "_ci_labels")
     record = state["_record"] = Incidences(_study(state), *map(state.pop, names))
     record.study.first_stage.process = record.estimator.process
     record.made.update(state.pop("_tables") | state.pop("_curves"))
     del state["_last_time"]
+
+
+# Attributes of format 1 that nothing reads
+
+
+@_from_format_2("partial likelihood")
+def _drop_sums(state: State) -> None:
+    state.pop("mass", None)
+    state.pop("_varying", None)
+
+
+@_from_format_2("first stage")
+def _drop_strata(state: State) -> None:
+    for design in state["_designs"].values():
+        if not isinstance(design, _DesignWithIndicators):
+            vars(design).pop("_strata", None)
+
+
+_restore_old_paths()
