@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from cpkit import FineGrayFitter, ImputedAalenJohansenFitter, MissingCauseCoxFitter, bootstrap, sensitivity_analysis
 from cpkit.exceptions import CpkitWarning
-from tests.samples import Z0, cohort, plain_cohort, split
+from tests.helpers.samples import Z0, cohort, plain_cohort, split
 
 
 @pytest.mark.parametrize(

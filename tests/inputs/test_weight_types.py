@@ -1,0 +1,49 @@
+"""Whole weights may be frequencies or sampling weights, and the errors depend on which."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import cpkit
+from cpkit.exceptions import CpkitWarning
+from cpkit.statistics import gray_test, lin_test, pepe_test
+from tests.helpers.fitters import REGRESSIONS, fit
+from tests.helpers.samples import cohort
+
+COHORT = cohort(150, unknown=0)  # cut short below, since the sieve warns where nearly everyone fails
+DF = COHORT.assign(event=COHORT.event.mask(COHORT.time > 1.1, 0), time=COHORT.time.clip(upper=1.1))
+COLUMNS = {"formula": "x", "weights_col": "count"}
+ANALYSES = {
+    **{kind: lambda kind=kind, **given: fit(kind, DF, **COLUMNS, **given) for kind in REGRESSIONS},
+    **{
+        test.__name__: lambda test=test, **given: test(DF.time, DF.g, DF.event, 1, weights=DF["count"], **given)
+        for test in (gray_test, lin_test, pepe_test)
+    },
+    "horizon": lambda **given: cpkit.HorizonRegressionFitter(horizon=1).fit(DF, **COLUMNS, **given),
+    "johansen": lambda **given: cpkit.ImputedAalenJohansenFitter().fit(DF.time, DF.event, weights=DF["count"], **given),
+    "bootstrap": lambda **given: cpkit.bootstrap(cpkit.MissingCauseCoxFitter(), DF, n_bootstrap=2, **COLUMNS, **given),
+}
+
+
+def shown(result):
+    return result.to_ascii() if hasattr(result, "to_ascii") else repr(result)
+
+
+@pytest.mark.parametrize("name", ANALYSES)
+def test_a_guess_warns_once_and_the_type_is_reported(name):
+    with pytest.warns(CpkitWarning, match="'count'.*weight_type") as caught:
+        assert "frequency" in shown(ANALYSES[name]())
+    assert len(caught) == 1
+    assert "sampling" in shown(ANALYSES[name](weight_type="sampling"))
+
+
+def test_weights_of_zero_and_one_need_no_type():
+    df = DF.assign(count=1 * (DF.index > 9))
+    assert_allclose(*(fit("cox", df, **COLUMNS, **kind).standard_errors_ for kind in ({}, {"weight_type": "sampling"})))
+
+
+def test_the_bootstrap_lets_the_number_eligible_vary():
+    df = DF.assign(w=DF.traced + 0.5)  # so that the total weight counts the eligible
+    model = cpkit.MissingCauseCoxFitter().fit(df, formula="x", eligible_col="traced", weights_col="w")
+    spread = cpkit.bootstrap(model, df, lambda fit: fit.weights.sum(), n_bootstrap=60).summary.se.item()
+    assert_allclose(spread, np.sqrt(len(df) * df.traced.var(ddof=0)), rtol=0.3)  # three Monte Carlo errors
