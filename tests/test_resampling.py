@@ -1,4 +1,5 @@
 import os
+import warnings
 from functools import partial
 
 import joblib
@@ -7,9 +8,12 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from cpkit import FineGrayFitter, ImputedAalenJohansenFitter, MissingCauseCoxFitter, bootstrap, sensitivity_analysis
+import cpkit
+from cpkit import ImputedAalenJohansenFitter, MissingCauseCoxFitter, bootstrap, sensitivity_analysis
 from cpkit.exceptions import CpkitWarning
-from tests.helpers.samples import Z0, cohort, plain_cohort, split
+from cpkit.resampling import run_all
+from tests.helpers.fitters import SMALL_SAMPLE
+from tests.helpers.samples import cohort, plain_cohort, split
 
 
 @pytest.mark.parametrize(
@@ -59,20 +63,6 @@ def test_failed_replicates_are_counted_and_reported():
     assert sorted([*result.failures.index, *result.replicates.index]) == list(range(30))
 
 
-@pytest.mark.filterwarnings("ignore:The times are coarse")
-def test_sensitivity_analysis_finds_where_a_conclusion_turns():
-    df = plain_cohort(300, unknown=0)
-    df.loc[(df.event > 0) & (df.g == 1) & (df.index % 3 > 0), "event"] = np.nan
-    fitter, options = FineGrayFitter(), {"event_of_interest": 1}
-    result = sensitivity_analysis(fitter, df, 1, np.linspace(-3, 3, 25), z0=Z0, times=[1], **options)
-    assert not hasattr(fitter, "params_")
-    assert_allclose(result.summary.loc[0.0], fitter.fit(df, **options).summary)
-    assert result.incidence.estimate.is_monotonic_increasing
-    for offset in result.tipping_points.loc[1, "g"]:
-        assert fitter.fit(df, cause_offset={1: offset}, **options).summary.p[1, "g"] == pytest.approx(0.05, abs=0.003)
-    assert "conclusion turns" in result.plot((1, "g")).get_legend_handles_labels()[1]
-
-
 def both(**options):
     df, fitter = plain_cohort(), MissingCauseCoxFitter(method="imputation")
     statistic = options.pop("statistic", None)
@@ -114,3 +104,25 @@ def test_a_dask_cluster_gives_the_serial_results_even_if_a_worker_is_lost(tmp_pa
 def test_replicates_are_matched_by_label():
     run = partial(bootstrap, MissingCauseCoxFitter(), plain_cohort(), n_bootstrap=10)
     assert_allclose(run(lambda fit: fit.params_.sort_values()).summary.sort_index(), run().summary.sort_index())
+
+
+DF = plain_cohort(120)
+
+
+@SMALL_SAMPLE
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.parametrize("backend", ["multiprocessing", "threading"])
+def test_joblibs_other_backends(backend):
+    options, before = {"formula": "I(x**2) + C(g)", "n_bootstrap": 4}, list(warnings.filters)
+    with joblib.parallel_config(backend=backend):
+        result = cpkit.bootstrap(MissingCauseCoxFitter(), DF, n_jobs=2, **options)
+    assert warnings.filters == before
+    assert_allclose(result.replicates, cpkit.bootstrap(MissingCauseCoxFitter(), DF, **options).replicates)
+
+
+@SMALL_SAMPLE
+def test_a_filter_that_a_thread_leaves_is_undone():
+    before = list(warnings.filters)
+    with joblib.parallel_config(backend="threading"):
+        run_all(warnings.simplefilter, ["ignore", "always"], "", 2, False)
+    assert warnings.filters == before

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from cpkit import CountingProcess, InfluenceFunction, Martingale, MissingCauseCoxFitter, WeightedRiskSet
-from cpkit.core import SubdistributionRiskSet, unit_jumps
+from cpkit.core import PartialLikelihood, SubdistributionRiskSet, unit_jumps
 from cpkit.core.concordance import concordance
 from cpkit.testing import check_influence
 from tests.helpers.samples import Z0, cohort, plain_cohort
@@ -208,3 +208,51 @@ def test_late_entrants_of_huge_risk_do_not_swamp_the_others(trend):
     assert_allclose(
         martingale.cumulative_hazard(stratum=1)[1].variance(), (steps.cumsum(axis=0) ** 2).sum(axis=1), rtol=1e-6
     )
+
+
+TINY = CountingProcess([1, 2, 3, 4], [[1, 0], [0, 1], [1, 0], [0, 0]])
+
+
+@given(st.integers(0, 10_000), st.sampled_from([(0.5, 1), (0, 0.2), (-1, 1.3), (1e-9, 1e-8)]), st.booleans())
+def test_recurse_is_the_recursion(seed, limits, clustered):
+    df, rng = cohort(60, seed=seed, tied=False, unknown=0), np.random.default_rng(seed)
+    process = CountingProcess(df.time, df.event > 0, entry=df.entry, clusters=df.clinic if clustered else None)
+    influence = Martingale(WeightedRiskSet(process)).integrate(rng.normal(size=len(process.times)))
+    influence += process.influence(df.x).chain(rng.normal(size=(influence.size, 1)), process.times)
+    table = influence.to_array()
+    for _ in range(2):  # as for a state that is reached through another
+        keep = rng.uniform(*limits, influence.size) * (rng.random(influence.size) > 0.1)
+        influence, table = influence.recurse(keep), np.diff(table, prepend=0)
+        for position in range(1, influence.size):
+            table[:, position] += keep[position] * table[:, position - 1]
+    totals = np.eye(15)[df.clinic].T @ table if clustered else table
+    assert_allclose(influence.to_array(), table, atol=1e-9 * np.abs(table).max())
+    assert_allclose(influence.variance(), (totals**2).sum(axis=0), atol=1e-7 * (totals**2).sum(axis=0).max())
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: TINY.influence(np.ones((2, 4))),
+        lambda: TINY.influence(np.ones(8)),
+        lambda: TINY.influence(np.ones(4), {2: np.ones(4)}),
+        lambda: TINY.at_exit([1, 2]),
+        lambda: TINY.share(-1),
+        lambda: TINY.share(1.0),
+        lambda: TINY.events(0, [1]),
+        lambda: TINY.event_influence(0, np.ones((4, 1))),
+        lambda: TINY.solve(lambda p: np.ones((2, 4)) - p[:, None], [0, 0]),
+        lambda: TINY.estimated_share(0).influence(np.ones(3)),
+        lambda: Martingale(WeightedRiskSet(TINY), cause=2),
+        lambda: Martingale(WeightedRiskSet(TINY), risks=[2]),
+        lambda: Martingale(WeightedRiskSet(TINY)).score(np.ones((1, 4))),
+        lambda: Martingale(WeightedRiskSet(TINY)).integrate(np.ones(4)),
+        lambda: Martingale(SubdistributionRiskSet(TINY, 0), cause=1),
+        lambda: PartialLikelihood(SubdistributionRiskSet(TINY, 0), 1, [1, 0, 1, 0]),
+        lambda: SubdistributionRiskSet(TINY, 0, censoring_times=[9]),
+        lambda: WeightedRiskSet(TINY).influence(np.ones((3, 1))),
+    ],
+)
+def test_wrong_shapes_and_causes_are_refused(call):
+    with pytest.raises(ValueError, match=r"shape|cause"):
+        call()

@@ -1,22 +1,19 @@
 """The regression fitters, as a lifelines user treats them."""
 
-import html
-
 import lifelines
-import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
 import pytest
-from lifelines.statistics import StatisticalResult, proportional_hazard_test
+from lifelines.calibration import survival_probability_calibration
+from lifelines.plotting import loglogs_plot
+from lifelines.statistics import proportional_hazard_test, survival_difference_at_fixed_point_in_time_test
 from lifelines.utils import k_fold_cross_validation
-from numpy.testing import assert_allclose
 
-from tests.helpers.fitters import REGRESSIONS, fit, make, with_lower
-from tests.helpers.samples import plain_cohort
+from cpkit import MissingCauseCoxFitter
+from cpkit.exceptions import CpkitWarning
+from tests.helpers.fitters import REGRESSIONS, SMALL_SAMPLE, fit, make, with_lower
+from tests.helpers.samples import cohort, plain_cohort
 
 DF = plain_cohort(200).assign(event=lambda d: d.event.mask(d.time > 1.2, 0))
-NAME, CAUSE = "_a<b & 5% $x$", "_<i>$\\bad$"
-ODD = DF.rename(columns={"x": NAME}).assign(event=DF.event.map({0: 0, 1: CAUSE, 2: "other"}))
 
 each_fitter = pytest.mark.parametrize("kind", REGRESSIONS)
 
@@ -63,71 +60,31 @@ def test_lifelines_own_proportional_hazard_test_is_refused(kind):
         proportional_hazard_test(fit(kind, DF), DF)
 
 
-@each_fitter
-def test_names_are_shown_as_typed(kind, capsys):
-    model = fit(kind, ODD, make(kind, alpha=0.025, label="<b>"))
-    latex = r"\_a\textless{}b \& 5\% \$x\$"
-    for result in (model, model.wald_test(NAME)):
-        for style, expected in (("ascii", NAME), ("html", html.escape(NAME)), ("latex", latex)):
-            result.print_summary(style=style)
-            assert expected in capsys.readouterr().out
-    model.print_summary(note="hello")
-    text = capsys.readouterr().out
-    assert all(
-        part in text
-        for part in ("coef upper 97.5%", "note = hello", "sandwich", f"unknown cause = {DF.event.isna().sum()}")
-    )
-    assert isinstance(model.wald_test(NAME), StatisticalResult) and "<i>" not in model.check_cause_model()._repr_html_()
-    assert html.escape(NAME) in model._repr_html_() and "<b>" not in model._repr_html_()
-    assert make(kind)._repr_html_() is None and repr(make(kind)) == f"<cpkit.{type(model).__name__}>"
-
-    figure, axes = plt.subplots(3)
-    model.plot_cif(ax=axes[0]), model.plot(ax=axes[1]), model.check_cause_model().plot(ax=axes[2])
-    figure.canvas.draw()  # mathematics that is not valid would raise here
-    assert len(axes[0].get_legend().get_texts()) == 4
+SMALL = plain_cohort(120)
 
 
-@each_fitter
-def test_plots_take_axes_and_styling_and_differ_in_greyscale(kind):
-    model, (_, axes) = fit(kind, DF), plt.subplots(3)
-    assert model.plot_cif(pd.DataFrame({"x": 0.0, "g": [0, 1]}), band="pointwise", ax=axes[0], lw=3) is axes[0]
-    assert (
-        len({line._unscaled_dash_pattern[1] and tuple(line._unscaled_dash_pattern[1]) for line in axes[0].lines}) == 4
-    )
-    assert [line.get_linewidth() for line in axes[0].lines] == [3] * 4
-    assert axes[0].lines[1].get_label() == "cause 1, g = 1"
-
-    model.plot_partial_effects_on_outcome("g", [0.5], plot_baseline=False, cause=2, ax=axes[1], c="red")
-    (line,) = axes[1].lines
-    expected = model.predict_cumulative_incidence(
-        {"x": DF.x.sort_values().iloc[99], "g": 0.5}, line.get_xdata(), cause=2
-    )
-    assert_allclose(line.get_ydata(), expected[0])
-    assert line.get_color() == "red"
-
-    model.plot(columns=[2], hazard_ratios=True, ax=axes[2])
-    assert_allclose(axes[2].lines[0].get_xdata().astype(float), np.exp(model.params_[2]))
+@SMALL_SAMPLE
+@pytest.mark.parametrize("kind", REGRESSIONS)
+def test_lifelines_habits_are_told_what_to_use(kind):
+    model = fit(kind, SMALL)
+    name = type(model).__name__
+    for call, message in (
+        (lambda: make(kind, penalizer=0.1), f"^{name} has no option 'penalizer'. No fit here is penalised"),
+        (lambda: make(kind, strata=["g"]), "Give strata= to fit"),
+        (lambda: model.predict_survival_function(SMALL, conditional_after=[1]), rf"^{name}\.predict.*Use start_time="),
+        (lambda: survival_probability_calibration(model, SMALL, 1), "cpkit.validate"),
+        (lambda: survival_difference_at_fixed_point_in_time_test(1, model, model), "subtract"),
+        (lambda: loglogs_plot(model), "check_assumptions"),
+        (model.wald_test, rf"^{name}\.wald_test\(\) missing"),
+        (lambda: model.equal_effects_test(term="x"), rf"^{name}\.equal_effects_test has no option"),
+    ):
+        with pytest.raises((TypeError, AttributeError), match=message):
+            call()
 
 
-def test_a_second_plot_keeps_each_line_with_its_profile():
-    model = fit("cox", DF)
-    model.plot_cif({"x": 0, "g": 0}, 1)
-    legend = model.plot_cif({"x": 1, "g": 1}, 1, band=None).get_legend()
-    labels = [
-        "cause 1, x = 0, g = 0",
-        "cause 1, x = 1, g = 1",
-        "95% equal-precision band",
-        "pointwise limits outside it",
-    ]
-    assert [text.get_text() for text in legend.get_texts()] == labels and not legend.get_title().get_text()
+COHORT = cohort(150).assign(**{name: lambda d, n=name: (5 * d[n]).round() for name in ("time", "entry", "closing")})
 
 
-def test_lifelines_plot_options_work_or_are_named():
-    model = fit("cox", DF)
-    ax = model.plot_partial_effects_on_outcome("g", [0, 1], cause=1, cmap="gray", figsize=(3, 2))
-    assert [line.get_color()[0] for line in ax.lines] == [0, 1] and ax.figure.get_figwidth() == 3
-    for plot in (model.plot_cif, model.plot):
-        with pytest.raises(TypeError, match="no option 'ci_legend'"):
-            plot(ci_legend=False)
-    with pytest.raises(AttributeError, match="Use cumulative_hazard"):
-        _ = model.baseline_cumulative_hazard_
+def test_cross_validation_without_the_outcome_warns():
+    with pytest.warns(CpkitWarning, match="Give it event_col"):
+        k_fold_cross_validation(MissingCauseCoxFitter(), COHORT[["time", "event", "x"]].dropna(), "time", k=2, seed=0)

@@ -5,11 +5,7 @@ import pandas as pd
 import pytest
 
 import cpkit
-from cpkit import (
-    FineGrayFitter,
-    IntervalCensoredSieveFitter,
-    MissingCauseCoxFitter,
-)
+from cpkit import FineGrayFitter, IntervalCensoredSieveFitter, MissingCauseCoxFitter
 from cpkit.core import PartialLikelihood, WeightedRiskSet
 
 REGRESSIONS = ("cox", "fine-gray", "sieve")

@@ -7,7 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from cpkit import Curve, FineGrayFitter, MissingCauseCoxFitter
+from cpkit import CountingProcess, Curve, FineGrayFitter, Martingale, MissingCauseCoxFitter, WeightedRiskSet
+from cpkit.core import AalenJohansen
 from cpkit.exceptions import CpkitWarning
 from cpkit.inference.supremum import draw_suprema
 from cpkit.testing import check_influence
@@ -199,3 +200,17 @@ def test_a_weighted_zero_test_rejects_when_the_band_leaves_zero(model, kind):
     difference = model.cif(Z0, 1) - model.cif(Z0, 2)
     touching = difference - difference.band(kind).lower.max()
     assert touching.test_zero(kind).p_value == pytest.approx(0.05, abs=0.002)
+
+
+TINY = CountingProcess([1, 2, 3, 4], [[1, 0], [0, 1], [1, 0], [0, 0]])
+
+
+def test_a_curve_may_start_at_one():
+    survival = Curve(*Martingale(WeightedRiskSet(TINY)).product_limit(), initial=1)
+    assert_allclose(survival.at([0.5, 1]).estimate, [1, 0.75])
+    assert_allclose((1 - survival).integrate().at(4).estimate, 1.5)
+
+
+def test_the_influence_of_an_integral_between_jumps():
+    lost = Curve(*AalenJohansen(TINY).incidence(0)).integrate()
+    assert_allclose(lost.influence_at([0.5, 1.5, 1.5]).standard_errors(), np.array([0, 0.5, 0.5]) * np.sqrt(3 / 64))

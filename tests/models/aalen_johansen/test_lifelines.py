@@ -12,14 +12,18 @@ import numpy as np
 import pandas as pd
 import pytest
 from lifelines.fitters import NonParametricUnivariateFitter
-from lifelines.plotting import add_at_risk_counts
+from lifelines.plotting import add_at_risk_counts, loglogs_plot
+from lifelines.statistics import survival_difference_at_fixed_point_in_time_test
 from lifelines.utils import median_survival_times, restricted_mean_survival_time
 from matplotlib.text import Text
 from numpy.testing import assert_allclose
 
+from cpkit import ImputedAalenJohansenFitter
 from cpkit import ImputedAalenJohansenFitter as Fitter
 from cpkit.exceptions import CpkitWarning, NotFittedError
 from tests.helpers.figures import legend
+from tests.helpers.fitters import SMALL_SAMPLE
+from tests.helpers.samples import plain_cohort
 from tests.plain.aalen_johansen import trial
 
 DF, UNTIED = trial(), trial(unknown=0, digits=6)
@@ -189,3 +193,25 @@ def test_all_causes_and_stacked():
     tops = [layer.get_paths()[0].vertices[:, 1].max() for layer in ax.collections]
     assert_allclose(tops, [model.cumulative_density_.iloc[-1, 0], 1 - model.survival_function_.iloc[-1, 0]])
     assert legend(ax) == ["cause 2", "cause 1"]
+
+
+COHORT = plain_cohort(120)
+CURVES = ImputedAalenJohansenFitter().fit(COHORT.time, COHORT.event)
+
+
+@SMALL_SAMPLE
+def test_lifelines_functions_of_one_curve():
+    with pytest.raises(AttributeError, match="subtract"):
+        survival_difference_at_fixed_point_in_time_test(1, CURVES, CURVES)
+    with np.errstate(all="ignore"):
+        marks = loglogs_plot(CURVES, show_censors=True).lines[0]
+    survival = CURVES.survival_function_at_times(np.exp(marks.get_xdata()))
+    assert_allclose(np.exp(-np.exp(marks.get_ydata())), survival)
+
+
+@SMALL_SAMPLE
+def test_a_dollar_in_a_label_is_shown_in_the_legend():
+    model = ImputedAalenJohansenFitter(label="$5_ or $10").fit(COHORT.time, COHORT.event)
+    ax = model.plot(ci_legend=True, ci_only_lines=True, at_risk_counts=True)
+    ax.figure.canvas.draw()
+    assert [text.get_text()[:12] for text in ax.get_legend().texts] == [r"\$5_ or \$10"] * 3

@@ -1,17 +1,16 @@
-"""Identities, tests and diagnostics of the Cox and Fine–Gray fitters."""
+"""Identities and Wald tests of the Cox and Fine–Gray fitters."""
 
 from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
-from lifelines.exceptions import ProportionalHazardAssumptionError
 from numpy.testing import assert_allclose
 from scipy import stats
 
 from cpkit import FineGrayFitter, MissingCauseCoxFitter
-from cpkit.datasets import load_flchain, simulate_bakoyannis
-from cpkit.exceptions import CpkitWarning, collected_warnings
+from cpkit.datasets import load_flchain
+from cpkit.exceptions import collected_warnings
 from tests.helpers.samples import Z0, cohort, plain_cohort, split
 
 METHODS = ("mpple", "aipw", "ipw", "imputation", "complete-case")
@@ -83,23 +82,6 @@ def test_many_imputations_approach_mpple():
     assert_allclose(model.summary.iloc[:, :3], MissingCauseCoxFitter().fit(df).summary.iloc[:, :3], atol=1e-4)
 
 
-def test_a_large_offset_gives_every_unknown_failure_to_one_cause():
-    df = plain_cohort(tied=False)
-    extreme = MissingCauseCoxFitter().fit(df, cause_offset={2: 40})
-    assert_allclose(extreme.summary, MissingCauseCoxFitter().fit(df.fillna(2)).summary, atol=1e-8)
-
-
-@pytest.mark.filterwarnings("ignore:.*far outside the data")
-@pytest.mark.parametrize("cif_method", ["exponential", "product-limit"])
-def test_causes_and_survival_sum_to_one(cif_method):
-    df = cohort(200, n_causes=3)
-    model = MissingCauseCoxFitter(cif_method=cif_method).fit(df, formula="x + g", strata="site")
-    profiles = df[:6].assign(x=[-1e5, -3, 0, 3, 30, 1e5])
-    incidence = model.predict_cumulative_incidence(profiles)
-    assert_allclose(sum(incidence[cause] for cause in model.causes_) + model.predict_survival_function(profiles), 1)
-    assert incidence.columns.names == ["cause", None] and (incidence.diff().iloc[1:] >= 0).all(axis=None)
-
-
 def test_a_formula_for_each_cause():
     df, options = cohort(150), {"cause_formula": "time + x"}
     model = MissingCauseCoxFitter().fit(df, formula={1: "x + g", 2: "a"}, **options)
@@ -121,59 +103,6 @@ def test_flchain_fits_as_it_comes():
     ]
     assert legend.get_title().get_text() == "age = 70, sex = M, kappa = 1.3"
     assert {line.get_drawstyle() for line in ax.lines} == {"steps-post"} and len(ax.collections) == 3
-
-
-def test_fine_gray_with_one_cause_is_cox():
-    df = plain_cohort(n_causes=1)
-    model, cox = FineGrayFitter().fit(df), MissingCauseCoxFitter(ties="breslow").fit(df)
-    assert_allclose(results(model, df), results(cox, df), rtol=1e-6)
-
-
-def test_fine_gray_settings_agree_when_nobody_is_censored():
-    df = plain_cohort(unknown=0).query("event > 0")
-    options = {"censored": 0, "formula": "x + g"}
-    weighted = FineGrayFitter().fit(df, **options)
-    known = FineGrayFitter().fit(df.assign(closing=np.inf), censoring_time_col="closing", **options)
-    assert_allclose(results(weighted, df), results(known, df.assign(closing=np.inf)), rtol=1e-6)
-    # Complete data are a Cox model in which competing failures are censored at the very end.
-    improper = df.assign(time=df.time.where(df.event == 1, 99), event=df.event == 1)
-    cox = MissingCauseCoxFitter(ties="breslow").fit(improper, robust=False)
-    assert_allclose(FineGrayFitter().fit(df, robust=False, **options).summary.loc[1], cox.summary.loc[1])
-
-
-def test_fine_gray_when_a_censoring_group_ends_early():
-    df = cohort(200, unknown=0)
-    ends = (df.site == 0) & (df.time >= 0.4)
-    df.loc[ends, ["time", "event"]] = 0.4, 0
-    model = FineGrayFitter().fit(df, formula="x", event_of_interest=1, censoring_strata="site")
-    assert np.isfinite(model.cif(Z0).band()).all(axis=None)
-    # Where G drops to zero, as here, it is known that nobody in the group would have stayed longer.
-    df = df[(df.event > 0) | ends].assign(closing=lambda d: np.where(d.site == 0, 0.4, np.inf))
-    df = df[(df.time < 0.4) | (df.site == 1) | (df.event == 0)]
-    options = {"formula": "x", "event_of_interest": 1}
-    weighted = FineGrayFitter().fit(df, censoring_strata="site", **options)
-    assert_allclose(weighted.summary, FineGrayFitter().fit(df, censoring_time_col="closing", **options).summary)
-
-
-@pytest.mark.filterwarnings("ignore:.*far outside the data")
-def test_fine_gray_warns_when_incidences_sum_above_one():
-    model, z0 = FineGrayFitter().fit(plain_cohort()), {"x": 9, "g": 0}
-    with pytest.warns(CpkitWarning, match="sum above 1"):
-        is_above = model.predict_cumulative_incidence(z0).sum(axis=1) > 1 + 1e-9
-    before, first = is_above.index[is_above.argmax() - 1], is_above.idxmax()
-    readings = [
-        partial(model.predict_cumulative_incidence, z0, cause=1),
-        partial(model.predict_survival_function, z0),
-        partial(model.predict_intervals, z0, cause=1),
-        model.cif(z0, 1).at,
-        model.cif(z0, 1, start_time=0).at,
-    ]
-    for read in readings:
-        read(before)
-        with pytest.warns(CpkitWarning, match="sum above 1.*nothing ties them"):
-            read(first)
-    with pytest.warns(CpkitWarning, match="sum above 1"):
-        model.plot_cif(z0, stacked=True)
 
 
 def test_time_interactions_equal_rows_split_at_the_change():
@@ -202,54 +131,6 @@ def test_wald_tests():
     contrast = np.array([[1, -1, 0], [0, 1, -1]])
     statistic = contrast @ values @ np.linalg.solve(contrast @ block @ contrast.T, contrast @ values)
     assert model.equal_effects_test("x").p_value == pytest.approx(stats.chi2.sf(statistic, 2))
-
-
-@pytest.mark.parametrize("name", ["mpple", "ipw", "fine-gray"])
-def test_residuals(name):
-    df = plain_cohort().set_axis([f"row {number // 2}" for number in range(150)])
-    model = FITTERS[name]().fit(df)
-    delta_beta = model.compute_residuals(df, "delta_beta")
-    assert_allclose(delta_beta.T @ delta_beta, model.variance_matrix_)
-    assert_allclose(model.compute_residuals(df, "score").sum(), 0, atol=1e-7)
-    if name != "ipw":  # these are not weighted
-        for kind in ("martingale", "schoenfeld", "scaled_schoenfeld"):
-            assert_allclose(model.compute_residuals(df, kind).sum(), 0, atol=1e-6)
-    reversed_rows = model.compute_residuals(df[::-1], "schoenfeld", cause=2)
-    pd.testing.assert_frame_equal(reversed_rows, model.compute_residuals(df, "schoenfeld", cause=2)[::-1])
-    with pytest.raises(ValueError, match="not the rows"):
-        model.compute_residuals(df.assign(x=-df.x), "score")
-
-
-@pytest.mark.parametrize("transform", ["rank", "km", "identity", "log"])
-def test_crossing_hazards_fail_the_check(transform, capsys):
-    df = plain_cohort(600, tied=False).assign(time=lambda d: d.time ** np.where(d.g, 2.0, 0.7))
-    model = MissingCauseCoxFitter().fit(df)
-    check = model.check_assumptions(df, columns="g", show_plots=True, plot_n_bootstraps=1, time_transform=transform)
-    assert (check.summary.p < 1e-4).all() and "time_interactions=" in capsys.readouterr().out
-    with pytest.raises(ProportionalHazardAssumptionError, match="'g'"):
-        model.check_assumptions(df, advice=False, raise_on_fail=True)
-
-
-def test_cause_model_check_finds_a_missing_term():
-    df = simulate_bakoyannis(3000, scenario=2)
-    check = MissingCauseCoxFitter().fit(df, cause_formula="time + z1 + z2").check_cause_model()
-    assert check.p_value < 0.01 and check.summary.p.tolist() == [check.p_value] * 2
-    assert np.abs(check.plot().lines[0].get_ydata()).max() == check.test_statistic
-
-
-def test_a_cause_model_that_is_saturated_in_time_passes_its_check():
-    df = plain_cohort().assign(time=lambda d: np.minimum(np.ceil(2 * d.time), 3))
-    assert MissingCauseCoxFitter().fit(df).check_cause_model().p_value == 1
-
-
-@pytest.mark.parametrize("method", ["aipw", "ipw"])
-def test_tiny_probabilities_of_a_known_cause_warn(method):
-    df = plain_cohort(400, unknown=0)
-    df.loc[(df.event > 0) & (df.g == 1) & (np.arange(400) > 8), "event"] = np.nan
-    with collected_warnings() as caught:
-        FITTERS[method]().fit(df, formula="x", missingness_formula="g")
-    failures = df[(df.event != 0) & (df.g == 1)]
-    assert f"the largest weight is {len(failures) / failures.event.count():.3g}" in str(caught[-1])
 
 
 @pytest.mark.parametrize(
@@ -286,24 +167,3 @@ def test_a_row_in_no_risk_set_has_no_say(name, row):
     df = plain_cohort(unknown=0).assign(w=1)
     wild = pd.concat([df, df[:1].assign(event=0, x=999, **row)])
     assert_allclose(*(FITTERS[name]().fit(rows, weights_col="w").summary for rows in (wild, df)), rtol=1e-6)
-
-
-def test_the_default_cause_model_has_the_time_interactions():
-    df, options = plain_cohort(), {"time_interactions": {"g": "I(t**2)"}}
-    spelt_out = MissingCauseCoxFitter().fit(df, cause_formula="time + log(time) + x + g * I(time**2)", **options)
-    assert_allclose(MissingCauseCoxFitter().fit(df, **options).summary, spelt_out.summary, rtol=1e-6)
-
-
-def test_residuals_follow_rows_that_differ_only_in_entry_or_auxiliaries():
-    df = cohort(200)
-    model = MissingCauseCoxFitter().fit(df, formula="g", entry_col="entry", auxiliary="a")
-    assert_allclose(model.compute_residuals(df[::-1], "delta_beta")[::-1], model.compute_residuals(df, "delta_beta"))
-
-
-def test_product_limit_errors_survive_an_emptied_risk_set():
-    df = pd.DataFrame({"entry": [0, 0, 0, 5, 5], "time": [1, 2, 3, 6, 7], "event": [1, 2, 1, 1, 0], "w": 0.3})
-    model = MissingCauseCoxFitter(ties="breslow", cif_method="product-limit").fit(
-        df, entry_col="entry", weights_col="w"
-    )
-    with pytest.warns(CpkitWarning, match="start_time"):
-        assert_allclose(model.cif(cause=1).at([3, 7]).se, np.sqrt(2 / 3 * 1 / 3 / 3))

@@ -1,0 +1,39 @@
+"""Names with special characters, in every style of output."""
+
+import html
+
+import matplotlib.pyplot as plt
+import pytest
+from lifelines.statistics import StatisticalResult
+
+from tests.helpers.fitters import REGRESSIONS, fit, make
+from tests.helpers.samples import plain_cohort
+
+DF = plain_cohort(200).assign(event=lambda d: d.event.mask(d.time > 1.2, 0))
+NAME, CAUSE = "_a<b & 5% $x$", "_<i>$\\bad$"
+ODD = DF.rename(columns={"x": NAME}).assign(event=DF.event.map({0: 0, 1: CAUSE, 2: "other"}))
+each_fitter = pytest.mark.parametrize("kind", REGRESSIONS)
+
+
+@each_fitter
+def test_names_are_shown_as_typed(kind, capsys):
+    model = fit(kind, ODD, make(kind, alpha=0.025, label="<b>"))
+    latex = r"\_a\textless{}b \& 5\% \$x\$"
+    for result in (model, model.wald_test(NAME)):
+        for style, expected in (("ascii", NAME), ("html", html.escape(NAME)), ("latex", latex)):
+            result.print_summary(style=style)
+            assert expected in capsys.readouterr().out
+    model.print_summary(note="hello")
+    text = capsys.readouterr().out
+    assert all(
+        part in text
+        for part in ("coef upper 97.5%", "note = hello", "sandwich", f"unknown cause = {DF.event.isna().sum()}")
+    )
+    assert isinstance(model.wald_test(NAME), StatisticalResult) and "<i>" not in model.check_cause_model()._repr_html_()
+    assert html.escape(NAME) in model._repr_html_() and "<b>" not in model._repr_html_()
+    assert make(kind)._repr_html_() is None and repr(make(kind)) == f"<cpkit.{type(model).__name__}>"
+
+    figure, axes = plt.subplots(3)
+    model.plot_cif(ax=axes[0]), model.plot(ax=axes[1]), model.check_cause_model().plot(ax=axes[2])
+    figure.canvas.draw()  # mathematics that is not valid would raise here
+    assert len(axes[0].get_legend().get_texts()) == 4
