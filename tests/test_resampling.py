@@ -8,12 +8,13 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-import cpkit
 from cpkit import ImputedAalenJohansenFitter, MissingCauseCoxFitter, bootstrap, sensitivity_analysis
 from cpkit.exceptions import CpkitWarning
 from cpkit.resampling import run_all
 from tests.helpers.fitters import SMALL_SAMPLE
 from tests.helpers.samples import cohort, plain_cohort, split
+
+DF = plain_cohort(120)
 
 
 @pytest.mark.parametrize(
@@ -72,8 +73,13 @@ def both(**options):
     )
 
 
-def test_processes_give_the_serial_results(capsys):
-    assert_allclose(both(n_jobs=2, show_progress=True), both(), rtol=1e-12)
+@pytest.fixture(scope="module")
+def serial():
+    return both()
+
+
+def test_processes_give_the_serial_results(serial, capsys):
+    assert_allclose(both(n_jobs=2, show_progress=True), serial, rtol=1e-12)
     assert "24/24" in capsys.readouterr().err
 
 
@@ -89,7 +95,7 @@ def dying_once(marker, parent, fit):
     return fit.params_
 
 
-def test_a_dask_cluster_gives_the_serial_results_even_if_a_worker_is_lost(tmp_path):
+def test_a_dask_cluster_gives_the_serial_results_even_if_a_worker_is_lost(serial, tmp_path):
     from distributed import Client, LocalCluster
 
     marker = tmp_path / "died"
@@ -98,15 +104,12 @@ def test_a_dask_cluster_gives_the_serial_results_even_if_a_worker_is_lost(tmp_pa
     with LocalCluster(**settings, **quiet) as cluster, Client(cluster), joblib.parallel_config(backend="dask"):
         on_dask = both(statistic=partial(dying_once, marker, os.getpid()))
     assert marker.exists()
-    assert_allclose(on_dask, both(), rtol=1e-12)
+    assert_allclose(on_dask, serial, rtol=1e-12)
 
 
 def test_replicates_are_matched_by_label():
     run = partial(bootstrap, MissingCauseCoxFitter(), plain_cohort(), n_bootstrap=10)
     assert_allclose(run(lambda fit: fit.params_.sort_values()).summary.sort_index(), run().summary.sort_index())
-
-
-DF = plain_cohort(120)
 
 
 @SMALL_SAMPLE
@@ -115,9 +118,9 @@ DF = plain_cohort(120)
 def test_joblibs_other_backends(backend):
     options, before = {"formula": "I(x**2) + C(g)", "n_bootstrap": 4}, list(warnings.filters)
     with joblib.parallel_config(backend=backend):
-        result = cpkit.bootstrap(MissingCauseCoxFitter(), DF, n_jobs=2, **options)
+        result = bootstrap(MissingCauseCoxFitter(), DF, n_jobs=2, **options)
     assert warnings.filters == before
-    assert_allclose(result.replicates, cpkit.bootstrap(MissingCauseCoxFitter(), DF, **options).replicates)
+    assert_allclose(result.replicates, bootstrap(MissingCauseCoxFitter(), DF, **options).replicates)
 
 
 @SMALL_SAMPLE

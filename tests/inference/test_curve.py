@@ -1,4 +1,5 @@
 import pickle
+from functools import cache
 
 import autograd.numpy as anp
 import numpy as np
@@ -56,6 +57,20 @@ def test_steps_are_right_continuous_and_held_flat(model):
         assert_allclose(curve.at([2 * last, np.inf]), full.iloc[[-1, -1]])
 
 
+@pytest.fixture(scope="module")
+def reweighted():
+    """A cohort's weights, and its two curves under any others. Every derived curve asks for the same refits."""
+    df = cohort(30, seed=1)
+
+    @cache
+    def curves(*weights):
+        options = {"formula": "x", "cause_formula": "x", "strata": "site", "weights_col": "w"}
+        fit = MissingCauseCoxFitter().fit(df.assign(w=weights), **options)
+        return fit.cif(Z0, 1), fit.cif(OTHER, 1)
+
+    return df.w, curves
+
+
 @pytest.mark.parametrize(
     "derive",
     [
@@ -66,15 +81,9 @@ def test_steps_are_right_continuous_and_held_flat(model):
         lambda a, b: a.integrate() / b.integrate() - a,
     ],
 )
-def test_derived_curves_have_the_right_influence(derive):
-    df = cohort(30, seed=1)
-
-    def estimator(weights):
-        options = {"formula": "x", "cause_formula": "x", "strata": "site", "weights_col": "w"}
-        fit = MissingCauseCoxFitter().fit(df.assign(w=weights), **options)
-        return derive(fit.cif(Z0, 1), fit.cif(OTHER, 1))
-
-    assert check_influence(estimator, df.w) < 1e-5
+def test_derived_curves_have_the_right_influence(reweighted, derive):
+    weights, curves = reweighted
+    assert check_influence(lambda w: derive(*curves(*w)), weights) < 1e-5
 
 
 def test_integral_is_exact_between_jumps(model):

@@ -1,8 +1,10 @@
 """What users bring, for each regression fitter."""
 
+import copy
 import io
 import re
 import warnings
+from functools import cache
 
 import matplotlib
 import numpy as np
@@ -27,6 +29,17 @@ pytestmark = [
     # CLEAN censors its late failures, which leaves survivors that the sieve rightly finds unlikely.
     pytest.mark.filterwarnings("ignore:The limit that incidences sum to at most 1 is nearly reached"),
 ]
+
+
+@cache
+def clean_fit(kind):
+    """Shared among tests: copy it before any change."""
+    return fit(kind, CLEAN)
+
+
+@cache
+def clean_numbers(kind):
+    return numbers(clean_fit(kind))
 
 
 def changed(column, value, row=3):
@@ -92,7 +105,7 @@ def test_same_fit_as_plain_codes(kind, case):
     before = df.clone() if case == "polars" else df.copy()
     model = fit(kind, df, **options)
     profile = {"x": CLEAN.x.sort_values().iloc[59], "g": CLEAN.g.mode()[0]} if case == "zero weights" else None
-    assert_allclose(numbers(model, profile), numbers(fit(kind, CLEAN)), rtol=1e-5)
+    assert_allclose(numbers(model, profile), clean_numbers(kind), rtol=1e-5)
     assert df.equals(before)
 
 
@@ -113,7 +126,7 @@ def test_units_only_rescale(kind, unit):
 def test_empty_rows_are_counted(kind):
     with pytest.warns(CpkitWarning, match="2 wholly empty rows"):
         model = fit(kind, CLEAN.reindex([*range(60), 900, *range(60, 120), 901]))
-    assert_allclose(numbers(model), numbers(fit(kind, CLEAN)))
+    assert_allclose(numbers(model), clean_numbers(kind))
 
 
 @pytest.mark.parametrize(
@@ -240,11 +253,10 @@ ERRORS = {
 @pytest.mark.parametrize("case", ERRORS)
 def test_errors_name_the_cause_and_leave_an_earlier_fit(kind, case):
     df, options, message = ERRORS[case]
-    model = fit(kind, CLEAN)
-    before = numbers(model)
+    model = copy.deepcopy(clean_fit(kind))
     with pytest.raises(ValueError, match=message):
         fit(kind, df, model, **options)
-    assert np.array_equal(numbers(model), before)
+    assert np.array_equal(numbers(model), clean_numbers(kind))
 
 
 WARNINGS = {
@@ -366,7 +378,7 @@ def test_files_as_people_save_them(kind, case):
         with collected_warnings(), pytest.raises(ValueError, match=message):
             fit(kind, read())
     else:
-        assert_allclose(numbers(fit(kind, read())), numbers(fit(kind, CLEAN)), rtol=1e-6)
+        assert_allclose(numbers(fit(kind, read())), clean_numbers(kind), rtol=1e-6)
 
 
 def test_no_global_state_is_touched(kind):

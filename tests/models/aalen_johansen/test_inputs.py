@@ -21,7 +21,7 @@ def fitter(durations, groups, event_observed, event_of_interest, **options):
     return curve.to_numpy()
 
 
-@pytest.fixture(params=[fitter, pepe_test, gray_test, lin_test])
+@pytest.fixture(scope="module", params=[fitter, pepe_test, gray_test, lin_test])
 def analyse(request):
     def run(**changes):
         data = {"durations": DF.time, "groups": DF.group, "event_observed": DF.event, "event_of_interest": 1}
@@ -29,6 +29,11 @@ def analyse(request):
         return result if request.param is fitter else [abs(result.test_statistic), result.p_value]
 
     return run
+
+
+@pytest.fixture(scope="module")
+def plain_answer(analyse):
+    return analyse()
 
 
 def from_frame(df):
@@ -67,8 +72,8 @@ SAME = {
 
 
 @pytest.mark.parametrize("case", SAME)
-def test_the_same_answer_as_plain_codes(analyse, case):
-    assert_allclose(analyse(**SAME[case]), analyse(), rtol=1e-6, atol=1e-12)
+def test_the_same_answer_as_plain_codes(analyse, plain_answer, case):
+    assert_allclose(analyse(**SAME[case]), plain_answer, rtol=1e-6, atol=1e-12)
 
 
 def test_empty_rows_are_counted_and_ignored(analyse):

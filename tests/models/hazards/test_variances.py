@@ -55,7 +55,8 @@ CASES = {
 
 @pytest.mark.parametrize("case", CASES)
 def test_estimates_and_variances(case):
-    model, plain = fitted(*CASES[case][:2], **CASES[case][2])
+    fitter, options, data = CASES[case]
+    model, plain = fitted(fitter, options, **{"n": 50} | data)  # the derivative's cost grows faster than n²
     with collected_warnings():  # separate Fine–Gray models may sum above 1
         curves = [make(Z0, cause) for make in (model.cumulative_hazard, model.cif) for cause in model.causes_]
         predicted = [
