@@ -17,6 +17,7 @@ from tests.helpers.samples import cohort, plain_cohort, split
 DF = plain_cohort(120)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -51,12 +52,14 @@ def test_a_rare_first_cause_stays_the_cause_of_interest():
     assert result.replicates.min().item() == 0 and result.replicates.max().item() < 0.1
 
 
+@pytest.mark.slow
 def test_clusters_that_are_also_a_covariate_keep_their_values():
     df = cohort(300, unknown=0).assign(clinic=lambda d: 1000 * d.clinic)
     model = MissingCauseCoxFitter().fit(df, formula="clinic", cluster_col="clinic")
     assert_allclose(bootstrap(model, df, n_bootstrap=100).summary.se, model.standard_errors_, rtol=0.5)
 
 
+@pytest.mark.slow
 def test_failed_replicates_are_counted_and_reported():
     df = plain_cohort(unknown=0).assign(g=lambda d: (d.groupby("event").cumcount() < 2) * 1)
     with pytest.warns(CpkitWarning, match=r"\d+ of 30 bootstrap replicates failed.*'g'"):
@@ -78,6 +81,7 @@ def serial():
     return both()
 
 
+@pytest.mark.slow
 def test_processes_give_the_serial_results(serial, capsys):
     assert_allclose(both(n_jobs=2, show_progress=True), serial, rtol=1e-12)
     assert "24/24" in capsys.readouterr().err
@@ -95,6 +99,7 @@ def dying_once(marker, parent, fit):
     return fit.params_
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_serial_results_even_if_a_worker_is_lost(serial, tmp_path):
     from distributed import Client, LocalCluster
 
@@ -107,6 +112,7 @@ def test_a_dask_cluster_gives_the_serial_results_even_if_a_worker_is_lost(serial
     assert_allclose(on_dask, serial, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_replicates_are_matched_by_label():
     run = partial(bootstrap, MissingCauseCoxFitter(), plain_cohort(), n_bootstrap=10)
     assert_allclose(run(lambda fit: fit.params_.sort_values()).summary.sort_index(), run().summary.sort_index())

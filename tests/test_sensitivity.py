@@ -8,6 +8,7 @@ from cpkit import FineGrayFitter, sensitivity_analysis
 from tests.helpers.samples import Z0, plain_cohort
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The times are coarse")
 def test_sensitivity_analysis_finds_where_a_conclusion_turns():
     df = plain_cohort(300, unknown=0)

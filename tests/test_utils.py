@@ -18,6 +18,7 @@ histories = st.lists(
 )
 
 
+@pytest.mark.slow
 @given(histories, st.randoms())
 def test_intervals_are_the_visits_around_each_failure(subjects, random):
     subjects = [({1}, 10, 1), *subjects]

@@ -47,6 +47,7 @@ def test_follow_up_that_closes_at_the_horizon_keeps_its_survivors():
     assert_allclose(process.censoring_weights(3), [1, 0, 4 / 3, 4 / 3, 4 / 3])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["mpple", "aipw", "ipw"])
 def test_solve_carries_what_is_given(method):
     def risk(weights):

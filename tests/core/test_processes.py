@@ -70,6 +70,7 @@ def test_exposure_is_the_transpose_of_sum(seed, subdistribution):
     )
 
 
+@pytest.mark.slow
 @given(seeds)
 def test_operations_equal_those_on_the_full_table(seed):
     df, rng = cohort(25, seed=seed), np.random.default_rng(seed)
@@ -130,6 +131,7 @@ def test_concordance_counts_every_pair(seed, subdistribution):
     assert_allclose(concordance(risk_set, 0, risks), expected, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_estimated_weights_reach_the_censoring_distribution():
     df = cohort(30, unknown=0)
 
@@ -151,6 +153,7 @@ def test_check_influence_catches_a_wrong_influence():
         check_influence(forgetful, np.ones(3))
 
 
+@pytest.mark.slow
 def test_memory_is_linear_in_the_rows():
     peaks = []
     for n in (10_000, 40_000):
@@ -213,6 +216,7 @@ def test_late_entrants_of_huge_risk_do_not_swamp_the_others(trend):
 TINY = CountingProcess([1, 2, 3, 4], [[1, 0], [0, 1], [1, 0], [0, 0]])
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10_000), st.sampled_from([(0.5, 1), (0, 0.2), (-1, 1.3), (1e-9, 1e-8)]), st.booleans())
 def test_recurse_is_the_recursion(seed, limits, clustered):
     df, rng = cohort(60, seed=seed, tied=False, unknown=0), np.random.default_rng(seed)

@@ -13,6 +13,7 @@ DF = plain_cohort(200).assign(event=lambda d: d.event.mask(d.time > 1.2, 0))
 each_fitter = pytest.mark.parametrize("kind", REGRESSIONS)
 
 
+@pytest.mark.slow_after_first
 @each_fitter
 def test_plots_take_axes_and_styling_and_differ_in_greyscale(kind):
     model, (_, axes) = fit(kind, DF), plt.subplots(3)

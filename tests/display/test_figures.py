@@ -39,6 +39,7 @@ def test_the_forest_has_the_rows_of_the_table(cox):
     assert texts(ax.texts)[3].startswith("spline, 3 df, p")
 
 
+@pytest.mark.slow
 def test_two_models_dodge_in_shared_rows(cox):
     other = cpkit.FineGrayFitter(label="Crude").fit(DF, formula="g + w", event_of_interest=1)
     ax = other.plot(hazard_ratios=True, ax=cox.plot(hazard_ratios=True, cause=1))
@@ -83,6 +84,7 @@ def test_the_residual_smooth_and_its_band_are_in_the_panel(cox):
     assert ax.get_title().startswith("cause 2: arm = b, p")
 
 
+@pytest.mark.slow
 def test_the_influence_of_the_smooth():
     df = cohort(40)
     rows = np.flatnonzero(df.event != 0)
@@ -95,6 +97,7 @@ def test_the_influence_of_the_smooth():
     assert check_influence(smooth, df.w.to_numpy()) < 1e-5
 
 
+@pytest.mark.slow
 def test_the_sensitivity_plot_shows_ratios_but_not_of_bases(cox):
     result = cpkit.sensitivity_analysis(cox, DF, 1, [-1, 1], weights_col="w")
     panels = result.plot()

@@ -15,6 +15,7 @@ ODD = DF.rename(columns={"x": NAME}).assign(event=DF.event.map({0: 0, 1: CAUSE, 
 each_fitter = pytest.mark.parametrize("kind", REGRESSIONS)
 
 
+@pytest.mark.slow_after_first
 @each_fitter
 def test_names_are_shown_as_typed(kind, capsys):
     model = fit(kind, ODD, make(kind, alpha=0.025, label="<b>"))

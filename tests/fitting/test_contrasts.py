@@ -22,6 +22,7 @@ def cox(formula, df=DF, **options):
     return MissingCauseCoxFitter().fit(df, formula=formula, **options)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("kind", REGRESSIONS)
 def test_a_subgroup_ratio_is_the_coefficient_of_a_recoded_fit(kind):
     df, options = DF[:150], {"cluster_col": "clinic", "cause_formula": "time"}
@@ -30,6 +31,7 @@ def test_a_subgroup_ratio_is_the_coefficient_of_a_recoded_fit(kind):
     assert_allclose(found[FOUND].iloc[0], recoded.summary.loc[(1, "g"), AS_SUMMARY], rtol=2e-4)
 
 
+@pytest.mark.slow
 def test_splines_and_raw_powers():
     profiles = pd.DataFrame({"year": [1995.0, 2000.0, 2008.0]}, ["early", "same", "late"])
     df = DF.assign(year=2000 + 5 * DF.x)

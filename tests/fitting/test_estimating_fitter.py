@@ -46,6 +46,7 @@ def pair():
     return Cox().fit(DF, **OPTIONS), cpkit.MissingCauseCoxFitter(ties="breslow").fit(DF, **OPTIONS)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     "ask",
     [

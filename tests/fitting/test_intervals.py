@@ -25,6 +25,7 @@ def assert_as_curves(model, X, times, **options):
         assert_allclose(table.iloc[row * len(times) : (row + 1) * len(times)], expected, rtol=1e-6, atol=1e-9)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("fitter", "options", "start_time"),
     [
@@ -43,6 +44,7 @@ def test_hazards(fitter, options, start_time):
     assert_as_curves(model, X[:3], TIMES, start_time=start_time)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("fitter", "start_time"), [(Sieve(odds_rate=1), 0.3), (Sieve(method="imputation", n_imputations=3), None)]
 )

@@ -40,6 +40,7 @@ def test_every_inherited_member_answers_or_says_what_to_use(kind):
             assert checks[name](), name
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("kind", REGRESSIONS[:2])
 @pytest.mark.parametrize("method", ["log_likelihood", "concordance_index"])
 def test_cross_validation_prefers_the_true_model(kind, method):

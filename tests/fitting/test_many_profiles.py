@@ -22,6 +22,7 @@ def predictions(model, profiles, times=(-1, 0.001, 0.1, 0.1001, 0.9, 3.4)):
     return [method(profiles, times) for method in methods]
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("fitter", "n_causes", "options", "reach"),
     [
@@ -53,6 +54,7 @@ def test_predictions_fall_back_to_the_exact_path_under_a_bar(monkeypatch, capsys
     assert "Predictions" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fitter", "options"),
     [(Cox(), {"entry_col": "entry", "cluster_col": "clinic"}), (FineGrayFitter(), {"censoring_strata": "site"})],
@@ -77,6 +79,7 @@ def test_time_interactions_agree_with_the_exact_path(fitter, options, monkeypatc
         assert_allclose(ours, theirs, rtol=1e-7, atol=1e-12)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("cif_method", ["exponential", "product-limit"])
 def test_errors_stay_right_when_risks_span_many_orders_of_magnitude(cif_method):
     rng = np.random.default_rng(0)

@@ -47,6 +47,7 @@ def plain_incidences(plain, weights, start):
     return np.array(table)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.filterwarnings("ignore::cpkit.exceptions.CpkitWarning")  # of so small a sample
 @pytest.mark.parametrize("case", CASES)
 def test_influence_is_the_derivative_of_the_plain_mean(case):
@@ -68,6 +69,7 @@ def model():
     return Cox().fit(cohort(300), formula="x + g", weights_col="w", cluster_col="clinic")
 
 
+@pytest.mark.slow
 def test_other_populations_add_their_own_sampling_error_or_none(model):
     others = cohort(40, seed=1)
     shares = others.w / others.w.sum()
@@ -114,6 +116,7 @@ def test_a_stratum_can_be_set_and_alike_rows_give_their_own_curve():
     assert_allclose(curve.band(), model.cif({"x": 0.3, "site": 1}, 2).band(), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_real_cohorts_give_the_mean_prediction_without_a_warning():
     df, times = load_flchain(), [30, 1000, 4000]
     before, model = df.copy(), Cox().fit(df)
@@ -145,6 +148,7 @@ def test_bad_requests_name_the_remedy():
         Cox().fit(rows, formula="x", entry_col="entry", id_col="id").marginal_cif(rows, 1)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.filterwarnings("ignore::cpkit.exceptions.CpkitWarning")  # of the rows whose incidences reach a sum of 1
 @pytest.mark.parametrize(("start", "scale"), [(None, 1), (0.3, 1), (None, 4)])
 def test_the_sieve_gives_the_mean_of_its_rows_curves(start, scale):

@@ -46,6 +46,7 @@ def test_printed_tables_say_so_in_place_of_the_number(diverged, style, columns, 
     assert f"{diverged.params_[1, 'g']:.2f}" in text
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("ratios", [False, True])
 def test_the_plot_says_so_and_keeps_its_scale(diverged, ratios):
     ax = diverged.plot(hazard_ratios=ratios)
@@ -69,6 +70,7 @@ def test_tests_that_use_it_have_no_p_value(diverged):
     assert 0 < diverged.wald_test([(1, "g"), "x"]).p_value < 1 and 0 < diverged.equal_effects_test("x").p_value < 1
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("kind", ["cox", "fine-gray"])
 def test_proportional_hazards_are_tested_for_the_other_terms_alone(kind, capsys):
     with pytest.warns(ConvergenceWarning):
@@ -101,6 +103,7 @@ def test_the_other_curves_are_those_of_the_rows_that_can_fail():
     assert_allclose(whole[["estimate", "se"]], part[["estimate", "se"]], rtol=1e-6)
 
 
+@pytest.mark.slow_after_first
 def test_the_bootstrap_serves_the_other_coefficients(diverged):
     df = with_lower(SPARED) if isinstance(diverged, cpkit.IntervalCensoredSieveFitter) else SPARED
     with pytest.warns((CpkitWarning, ConvergenceWarning)) as caught:
@@ -126,6 +129,7 @@ def test_a_regression_at_a_horizon_refuses(link):
         cpkit.HorizonRegressionFitter(horizon=1, link=link).fit(SPARED)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("kind", [*REGRESSIONS, "horizon"])
 def test_a_profile_far_outside_the_data_warns(kind):
     df = SOUND.assign(age=60 + 8 * SOUND.x).drop(columns="x")

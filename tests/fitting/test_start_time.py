@@ -25,6 +25,7 @@ def from_time(df, start):
     return df[df.time > start].assign(entry=lambda rows: rows.entry.clip(lower=start))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("fitter", "options"),
     [

@@ -71,6 +71,7 @@ def reweighted():
     return df.w, curves
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     "derive",
     [
@@ -93,6 +94,7 @@ def test_integral_is_exact_between_jumps(model):
     assert_allclose(curve.integrate().at(TIMES).estimate, expected)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("kind", ["equal-precision", "hall-wellner"])
 def test_band_equals_that_of_explicit_multipliers(normal, kind):
     curve = normal.cif(Z0, 1)
@@ -107,6 +109,7 @@ def test_band_equals_that_of_explicit_multipliers(normal, kind):
     assert_allclose(margin, expected, rtol=0.02)  # about four Monte Carlo errors
 
 
+@pytest.mark.slow
 def test_thinning_the_times_keeps_the_critical_value():
     fit = MissingCauseCoxFitter().fit(plain_cohort(3000, tied=False, unknown=0))
     curve = fit.cif(Z0, 1)

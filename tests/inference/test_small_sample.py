@@ -147,6 +147,7 @@ FITS = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", FITS)
 def test_it_widens_every_fitters_intervals_and_nothing_else(name, capsys):
     small, large = FITS[name](), pickle.loads(pickle.dumps(FITS[name](small_sample=False)))

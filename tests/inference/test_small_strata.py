@@ -52,6 +52,7 @@ def test_pairs_have_mcnemars_error(fitter):
     assert_allclose([*model.params_, *model.standard_errors_], [np.log(first[1] / first[0]), np.sqrt(sum(1 / first))])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fitter", [MissingCauseCoxFitter, FineGrayFitter])
 def test_a_mixture_against_the_plain_estimator(fitter):
     df, options = mixture(), {"strata": "set", "weights_col": "w", "censoring_strata": "g"}
@@ -62,6 +63,7 @@ def test_a_mixture_against_the_plain_estimator(fitter):
     assert_allclose(fit(fitter, df, **options).variance_matrix_.loc[1, 1], expected, rtol=1e-6)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("size", [3, 8])
 @pytest.mark.parametrize("fitter", [MissingCauseCoxFitter, FineGrayFitter])
 def test_tests_are_those_with_the_sets_as_clusters(fitter, size):
@@ -142,6 +144,7 @@ def test_the_bootstrap_draws_small_strata_whole(options):
         cpkit.bootstrap(fit(MissingCauseCoxFitter, df), df, n_bootstrap=2, strata="set")
 
 
+@pytest.mark.slow
 def test_the_bootstrap_of_pairs_agrees_with_the_sandwich():
     df = in_sets(600, 2).assign(event=lambda d: d.event.clip(upper=1))
     model = MissingCauseCoxFitter().fit(df, formula="x", strata="set")

@@ -79,6 +79,7 @@ def expected(request):
     return request.param, results(request.param, COHORT)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("source", SOURCES)
 def test_one_fit(expected, source, tmp_path):
     kind, right = expected

@@ -58,6 +58,7 @@ BY_HAND = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("kind", "formula"), [(k, f) for i, f in enumerate(BY_HAND) for k in KINDS[: 4 if i < 3 else 1]]
 )
@@ -101,6 +102,7 @@ def test_what_cannot_be_read_is_refused_in_the_users_words(formula, message):
     assert "_column_" not in str(caught.value) and "_factor_" not in str(caught.value)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize(
     "term",
@@ -134,6 +136,7 @@ def test_as_a_function_of_time_it_fits_but_meets_no_new_rows(kind):
         model.score(KNOWN[:100])
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("kind", "formula"),
     [(kind, "bs(age, df=4)") for kind in KINDS]
@@ -157,6 +160,7 @@ def test_transforms_learn_from_frequencies_as_from_repeated_rows(kind, formula):
         assert_allclose(numbers(counted), numbers(repeated), rtol=1e-5)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("kind", REGRESSIONS)
 def test_a_bootstrap_keeps_what_the_transforms_learnt(kind):
     failures = DF.event != 0
@@ -207,6 +211,7 @@ YEARS = DF.assign(c=DF.year - 2015)
 TO_RAW = np.array([[1, 0, 0, 0], [0, 1, -2 * 2015, 3 * 2015**2], [0, 0, 1, -3 * 2015], [0, 0, 0, 1.0]])
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_raw_cubic_in_calendar_year(kind):
     raw, centred = (fitted(kind, YEARS, formula) for formula in (RAW, CENTRED))
@@ -311,6 +316,7 @@ TERMS = [
 ]
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(
     st.tuples(*(st.sampled_from([*terms, "1"]) for terms in TERMS)),

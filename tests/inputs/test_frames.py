@@ -99,6 +99,7 @@ SAME_FIT = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("case", SAME_FIT)
 def test_same_fit_as_plain_codes(kind, case):
     df, options = SAME_FIT[case]
@@ -116,6 +117,7 @@ def test_labels_and_units_are_kept(kind, capsys):
     assert "time unit = days" in capsys.readouterr().out
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
 def test_units_only_rescale(kind, unit):
     model, scaled = fit(kind, CLEAN), fit(kind, CLEAN.assign(x=CLEAN.x * unit, time=CLEAN.time / unit))
@@ -129,6 +131,7 @@ def test_empty_rows_are_counted(kind):
     assert_allclose(numbers(model), clean_numbers(kind))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("df", "options"),
     [
@@ -175,6 +178,7 @@ def test_prediction_uses_the_training_encoding(kind):
         model.predict_cumulative_incidence(df.drop(columns="x"))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("x", [-1e12, -300, 300, 1e12])
 def test_extreme_profiles_stay_in_range(kind, x):
     with collected_warnings():
@@ -250,6 +254,7 @@ ERRORS = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("case", ERRORS)
 def test_errors_name_the_cause_and_leave_an_earlier_fit(kind, case):
     df, options, message = ERRORS[case]
@@ -283,6 +288,7 @@ WARNINGS = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("case", WARNINGS)
 def test_warnings_name_the_cause_and_the_users_line(kind, case):
     df, options, message = WARNINGS[case]
@@ -371,6 +377,7 @@ FILES = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("case", FILES)
 def test_files_as_people_save_them(kind, case):
     read, message = FILES[case]
@@ -381,6 +388,7 @@ def test_files_as_people_save_them(kind, case):
         assert_allclose(numbers(fit(kind, read())), clean_numbers(kind), rtol=1e-6)
 
 
+@pytest.mark.slow_after_first
 def test_no_global_state_is_touched(kind):
     def state():
         return list(warnings.filters), np.geterr(), np.random.get_state()[1].tolist(), dict(matplotlib.rcParams)  # noqa: NPY002
@@ -415,6 +423,7 @@ extras = [
 ]
 
 
+@pytest.mark.slow
 @settings(max_examples=120)
 @given(st.lists(rows, min_size=2, max_size=25), st.sampled_from(extras), st.integers(0, 4), st.booleans())
 def test_small_tied_data_give_ordered_results_or_our_own_words(kind, data, options, choice, stratified):

@@ -33,6 +33,7 @@ def with_label(label, every=9):
     return NAMED.mask(COHORT.index % every == 0, label)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("kind", [*REGRESSIONS, "aalen-johansen", "gray"])
 def test_every_fitter_questions_labels(kind):
     assert "censored=" in said(kind, with_label("Lost to follow-up"))

@@ -19,6 +19,7 @@ def from_calendar_years(days, seed=0):
     return (2000 + (start + days) / 365.25) - (2000 + start / 365.25)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("kind", REGRESSIONS)
 @SMALL_SAMPLE
 @pytest.mark.parametrize("unit", [1e-8, 1, 1e8])

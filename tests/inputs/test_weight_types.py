@@ -42,6 +42,7 @@ def test_weights_of_zero_and_one_need_no_type():
     assert_allclose(*(fit("cox", df, **COLUMNS, **kind).standard_errors_ for kind in ({}, {"weight_type": "sampling"})))
 
 
+@pytest.mark.slow
 def test_the_bootstrap_lets_the_number_eligible_vary():
     df = DF.assign(w=DF.traced + 0.5)  # so that the total weight counts the eligible
     model = cpkit.MissingCauseCoxFitter().fit(df, formula="x", eligible_col="traced", weights_col="w")

@@ -39,6 +39,7 @@ def recorded(n=300, seed=1):
 DF = recorded()
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("fitter", "counts", "options"),
     [
@@ -146,6 +147,7 @@ def errors(result):
     return result[1].standard_errors() if isinstance(result[1], cpkit.InfluenceFunction) else np.asarray(result[1])
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_every_estimator_has_the_error_of_the_counts(name):
     def fit(misclassification, weights=DF.w):
@@ -186,6 +188,7 @@ OTHERS = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", [*OTHERS, "cox in strata", "johansen", "validate", "groups weighting"])
 def test_records_that_say_nothing_new_give_the_plain_fit(name):
     estimator, df = (ESTIMATORS | OTHERS)[name], cohort(200, 3)
@@ -239,6 +242,7 @@ def test_separate_fits_share_the_error_of_one_validation_study():
         first - second
 
 
+@pytest.mark.slow
 def test_the_bootstrap_and_proper_imputation_carry_the_error_of_the_counts():
     events, counts = pd.Series([1] * 960 + [2] * 1040), table([[90, 10], [40, 160]])
     df, options = pd.DataFrame({"time": 1.0, "event": events}), {"censored": 0, "misclassification": counts}

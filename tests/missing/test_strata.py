@@ -48,6 +48,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("case", CASES)
 def test_estimates_and_variances_are_the_plain_penalised_estimators(case, monkeypatch):
     fitter, df, options = CASES[case]
@@ -86,6 +87,7 @@ def test_a_curve_across_strata_has_the_influence_of_them_all(method):
     assert_allclose(direction @ incidence(weights)[1].to_array(), (up - down) / 2e-5, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_strata_whose_hazards_differ_in_shape():
     full, hidden = race(30_000, 15_000, shapes=[0.7, 1.5])
     earlier = {"cause_formula": "time + log(time) + z + C(s)"}
@@ -118,6 +120,7 @@ def test_strata_that_are_saturated_in_time_pass_the_check():
         assert Cox().fit(hidden, formula="1", strata="s").check_cause_model(n_draws=100).p_value > 0.5
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("size", [2, 6, 20])
 def test_small_strata_that_confound_leave_little_bias_and_no_warning(size):
     full, hidden = race(30_000, size, frailty=1)
@@ -137,6 +140,7 @@ def test_a_stratum_keeps_its_own_mix_of_causes_though_few_are_known():
         Cox().fit(pd.concat([df, few.assign(event=np.nan)]), formula="z", strata="s")
 
 
+@pytest.mark.slow
 def test_memory_is_linear_in_the_strata():
     peaks = []
     for size in (15_000, 60):

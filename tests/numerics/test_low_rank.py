@@ -27,6 +27,7 @@ def test_every_entry_of_an_exponential_table_is_right(n_rows, n_times, n_terms, 
     assert_allclose(rebuilt(patterns, slopes), np.exp(patterns @ slopes.T), rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::cpkit.exceptions.CpkitWarning")  # of profiles far from the data
 def test_one_odd_row_in_one_odd_slot_is_found():
     patterns = np.column_stack([np.random.default_rng(0).normal(size=3000), np.arange(3000) == 1234])

@@ -40,6 +40,7 @@ def rubin(estimates, variances):
     return np.mean(estimates, axis=0), np.sqrt(within + added), (M - 1) * (1 + within / added) ** 2
 
 
+@pytest.mark.slow_after_first
 def test_coefficients_follow_rubins_rules(fits):
     pooled = cpkit.pool(fits)
     estimate, error, df = rubin([f.params_ for f in fits], [f.standard_errors_**2 for f in fits])
@@ -81,6 +82,7 @@ def test_joint_tests_are_li_raghunathan_and_rubins(fits, count):
         )
 
 
+@pytest.mark.slow_after_first
 def test_curves_are_pooled_on_the_scale_of_their_intervals(fits):
     pooled = cpkit.pool(fits)
     if isinstance(fits[0], cpkit.HorizonRegressionFitter):

@@ -25,6 +25,7 @@ WEIGHTS = np.linspace(0.5, 1.5, 40)
 R = reference("estimators")
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
 def test_example_runs(path, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -33,6 +34,7 @@ def test_example_runs(path, tmp_path, monkeypatch, capsys):
     assert bool(list(tmp_path.glob("output/*.png"))) == ("savefig" in path.read_text(encoding="utf-8"))
 
 
+@pytest.mark.slow
 def test_additive_hazards_influence():
     df = simulate_bakoyannis(40).assign(time=lambda d: np.ceil(10 * d.time) / 10)
     assert (
@@ -43,6 +45,7 @@ def test_additive_hazards_influence():
     )
 
 
+@pytest.mark.slow
 def test_propensity_weighting_influence():
     df = propensity_weighting.simulate(40)
 
@@ -53,6 +56,7 @@ def test_propensity_weighting_influence():
     assert check_influence(difference, WEIGHTS) < 1e-5
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("rho", [0, 0.5, 1])
 def test_weighted_logrank_influence(rho):
     df = cohort(40)
@@ -73,6 +77,7 @@ def test_illness_and_death_equal_survfit():
     assert_allclose(table.se, case["se"], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_illness_and_death_influence_where_the_ill_state_empties():
     df = pd.DataFrame(R["illness"]["data"])
     ill = illness_death.state_probabilities(df)["ill"].at().estimate
@@ -81,6 +86,7 @@ def test_illness_and_death_influence_where_the_ill_state_empties():
     assert check_influence(lambda w: illness_death.state_probabilities(df, w)["ill"], weights) < 1e-5
 
 
+@pytest.mark.slow
 def test_recurrent_events_equal_mets():
     case = R["recurrent"]
     df = pd.DataFrame(case["data"])

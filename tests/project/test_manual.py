@@ -8,6 +8,7 @@ from tests.helpers.files import PAGES, ROOT, SNIPPETS
 RUN_BY_MAKE_DOCS = {name for name, text in PAGES.items() if text.startswith("---\noutputs: true\n")}
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("page", sorted(SNIPPETS.keys() - RUN_BY_MAKE_DOCS))
 def test_snippets_run_in_order(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -40,6 +40,7 @@ def figures(cell, folder):
     return summarise([cell], run_cells([cell], folder)).set_index(["quantity", "statistic"])
 
 
+@pytest.mark.slow
 def test_figures_and_their_errors_match_theory(tmp_path):
     mean = figures(toy(2000), tmp_path).loc["mean"].loc[["bias", "sd", "variance", "coverage"]]
     errors = np.array([0.2, 0.2 / np.sqrt(2), 0.04 * np.sqrt(2), np.sqrt(0.95 * 0.05)]) / np.sqrt(2000)
@@ -82,10 +83,12 @@ def test_a_fit_that_returns_may_still_have_failed(tmp_path, estimate, category, 
     assert table.loc["fit", "value"][["success", "warned"]].tolist() == [success, 1]
 
 
+@pytest.mark.slow
 def test_processes_give_the_serial_results(tmp_path):
     assert records(toy(250), tmp_path / "a", n_jobs=2).equals(records(toy(250), tmp_path / "b"))
 
 
+@pytest.mark.slow
 def test_dask_gives_the_serial_results(tmp_path):
     distributed = pytest.importorskip("distributed")
     settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
@@ -131,6 +134,7 @@ def test_every_published_figure_has_a_cell():
     assert set(zip(published.design, published.method)) <= cells
 
 
+@pytest.mark.slow
 def test_the_command_rewrites_one_study_and_keeps_the_rest(tmp_path, monkeypatch):
     monkeypatch.setattr("benchmarks.studies.report.plot_paper", lambda *_: None)
     results = shutil.copy(DATA / "results.csv", tmp_path)

@@ -46,6 +46,7 @@ def plain_moments(df, statistic, weights, clustered, design=None):
     )
 
 
+@pytest.mark.slow_after_first
 @designs
 def test_pepe_against_the_derivative(weights, clustered):
     df, grid = plain.trial(90, causes=3), np.arange(0, 1.55, 0.1).round(1)
@@ -63,6 +64,7 @@ def test_pepe_against_the_derivative(weights, clustered):
     assert_allclose(result.summary.loc[0, ["lower 90%", "upper 90%"]], result.confidence_interval)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("weights", "clustered", "rho"), [("count", False, 0), ("weight", True, 0.7)])
 def test_gray_against_the_derivative(weights, clustered, rho):
     df = plain.trial(120, groups=3)
@@ -87,6 +89,7 @@ def test_gray_against_the_derivative(weights, clustered, rho):
     assert (result.degrees_of_freedom, result.variance) == (2, "influence")
 
 
+@pytest.mark.slow_after_first
 @designs
 def test_lin_against_the_derivative(weights, clustered):
     df = plain.trial(80)
@@ -278,6 +281,7 @@ def test_results_print_and_pickle(test):
 ROWS = st.tuples(st.integers(1, 4), st.sampled_from([0, 1, 1, 2, None]), st.integers(0, 1), st.sampled_from([0, 0, 2]))
 
 
+@pytest.mark.slow_after_first
 @every_test
 @given(st.lists(ROWS, min_size=4, max_size=16))
 def test_p_values_are_valid_or_refused_in_our_words(test, rows):

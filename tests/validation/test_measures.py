@@ -50,6 +50,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("case", CASES)
 def test_measures_and_contrasts_match_the_weight_derivative(case):
     options, plain_options = CASES[case]
@@ -68,6 +69,7 @@ def test_measures_and_contrasts_match_the_weight_derivative(case):
     assert_allclose(np.r_[result.summary.se, result.contrasts.se], errors, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_calibration_plot_matches_the_weight_derivative():
     risks = special.expit(0.5 * DF.x - 0.8).round(2).to_numpy()
     result = validate(risks, DF, times=TIME, cause=1, weights_col="w")
@@ -111,6 +113,7 @@ def test_agrees_with_risk_regression():
         assert_allclose(auc.se, theirs[f"auc{suffix}_bootstrap_se"], rtol=3 / np.sqrt(2 * 400))  # Monte Carlo errors
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(st.integers(0, 1000))
 def test_a_frequency_is_that_many_rows_in_any_order(seed):

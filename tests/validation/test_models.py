@@ -221,6 +221,7 @@ def test_what_is_no_model_is_refused():
         validate([0.1, 0.2], pd.DataFrame({"time": [1, 2], "event": 1}), times=2)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("plot", ["plot_calibration", "plot_roc", "plot_net_benefit", "plot"])
 def test_plots_tell_the_models_apart_and_survive_pickling(plot):
     df, models = DF.copy(), {"_a $1$": COX, "<b>": np.full((len(DF), 2), 0.3), 3: np.outer(1 + DF.g, [0.1, 0.2])}

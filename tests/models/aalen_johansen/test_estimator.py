@@ -33,6 +33,7 @@ def table(model, times=TIMES):
     return pd.concat([model.cif(cause).at(times) for cause in model.causes_])
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("unknown", [0, 0.3])
 @pytest.mark.parametrize(
     "uses",
@@ -166,6 +167,7 @@ def test_without_censoring_the_variance_is_binomial():
     assert_allclose(curve.se**2, curve.estimate * (1 - curve.estimate) / 5, atol=1e-15)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("settings", VARIANTS)
 def test_identities(settings):
     df = plain.trial(causes=3)
@@ -215,6 +217,7 @@ def test_survival_that_ends_before_others_enter_is_warned_of():
         assert_allclose(table(model, [4])[["estimate", "se"]], [[1, 0], [0, 0]], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_bootstrap_reuses_the_columns_of_a_fit():
     df = plain.trial(200).rename(columns={"time": "years"})
     model = Fitter().fit(
@@ -232,6 +235,7 @@ def test_bootstrap_reuses_the_columns_of_a_fit():
 ROWS = st.tuples(st.integers(0, 4), st.sampled_from([0, 1, 2, 3, None]), st.integers(0, 3), st.integers(0, 3))
 
 
+@pytest.mark.slow
 @given(st.lists(ROWS, min_size=1, max_size=14), st.sampled_from(VARIANTS), st.booleans())
 def test_results_are_finite_and_ordered_or_refused_in_our_words(rows, settings, late):
     time, event, entry, weights = zip(*rows)

@@ -71,6 +71,7 @@ SAME = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("case", SAME)
 def test_the_same_answer_as_plain_codes(analyse, plain_answer, case):
     assert_allclose(analyse(**SAME[case]), plain_answer, rtol=1e-6, atol=1e-12)
@@ -88,6 +89,7 @@ def test_the_data_and_global_state_are_untouched(analyse):
     assert np.geterr() == errors and (np.random.get_state()[1] == seed).all()  # noqa: NPY002
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
@@ -131,6 +133,7 @@ def test_errors_name_their_cause(analyse, changes, message):
         analyse(**changes)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("changes", "message"),
     [

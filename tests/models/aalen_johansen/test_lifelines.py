@@ -37,6 +37,7 @@ def restore_numpy_errors():
         yield
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("options", [{}, {"entry": UNTIED.entry}, {"weights": UNTIED["count"]}])
 @pytest.mark.filterwarnings("ignore::RuntimeWarning:lifelines", "ignore::RuntimeWarning:pandas")
 @pytest.mark.filterwarnings("ignore:.*taken to count identical rows")  # lifelines has no weight_type
@@ -122,6 +123,7 @@ INHERITED = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", [name for name in dir(NonParametricUnivariateFitter) if not name.startswith("_")])
 @pytest.mark.filterwarnings("ignore::RuntimeWarning:lifelines", "ignore::RuntimeWarning:pandas")
 def test_every_inherited_method_is_right_or_says_what_to_use(name):
@@ -160,6 +162,7 @@ def test_timedeltas_are_labelled_as_days():
     assert model.predict(pd.to_timedelta([36], "h")) == model.predict(1.5)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("settings", [{}, {"variance": "martingale"}, {"imputation": "proper", "n_imputations": 2}])
 def test_pickles(settings):
     model = Fitter(**settings).fit(DF.time, DF.event, cause_formula="bs(time, df=3, degree=2)")
@@ -170,6 +173,7 @@ def test_pickles(settings):
         pd.testing.assert_frame_equal((twin.cif(1) - twin.cif(2)).band(), (model.cif(1) - model.cif(2)).band())
 
 
+@pytest.mark.slow
 def test_groups_share_axes_and_a_table():
     _, (ax, other) = plt.subplots(2)
     Fitter(label="$a$").fit(*SMALL, cause_formula="1").plot_cif(1, ax=ax, at_risk_counts=True, band=None)
@@ -209,6 +213,7 @@ def test_lifelines_functions_of_one_curve():
     assert_allclose(np.exp(-np.exp(marks.get_ydata())), survival)
 
 
+@pytest.mark.slow
 @SMALL_SAMPLE
 def test_a_dollar_in_a_label_is_shown_in_the_legend():
     model = ImputedAalenJohansenFitter(label="$5_ or $10").fit(COHORT.time, COHORT.event)

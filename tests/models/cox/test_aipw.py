@@ -10,6 +10,7 @@ from cpkit.exceptions import CpkitWarning
 from tests.helpers.samples import plain_cohort
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.filterwarnings("ignore::cpkit.exceptions.CpkitWarning")
 @pytest.mark.parametrize("cif_method", ["exponential", "product-limit", "plug-in"])
 @pytest.mark.parametrize("n_profiles", [9, 600])

@@ -94,6 +94,7 @@ def test_without_covariates_or_ties_it_is_aalen_johansen():
     assert_allclose(-influence.to_array(), expected_influence.to_array(), atol=1e-12)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("seed", range(4))
 def test_influence_in_sparse_data_with_gaps_and_estimated_weights(seed):
     rng, n = np.random.default_rng(seed), 24

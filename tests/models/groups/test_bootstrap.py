@@ -5,6 +5,7 @@ from cpkit import GroupIncidenceFitter, bootstrap
 from cpkit.datasets import simulate_bakoyannis
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("adjustment", "option"),
     [(None, "cause_formula"), ("regression", "formula"), ("doubly-robust", "propensity_formula")],

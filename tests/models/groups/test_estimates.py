@@ -24,6 +24,7 @@ TIMES = np.array([0.2, 0.6, 1.0])
 DF = confounded(groups=3)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.filterwarnings("ignore::cpkit.exceptions.CpkitWarning")
 @pytest.mark.parametrize(
     ("adjustment", "target", "options", "start"),
@@ -113,12 +114,14 @@ def test_regression_is_the_mean_prediction_of_a_cox_model():
     assert_allclose(fit(df, "regression", **options).cif("b", 1).at(TIMES).estimate, expected, rtol=1e-6)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("adjustment", ["weighting", "doubly-robust"])
 def test_no_covariates_adjust_nothing(adjustment):
     df = DF.dropna()
     assert_allclose(fit(df, adjustment, formula="1").table(TIMES), fit(df).table(TIMES), atol=1e-8)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("adjustment", [None, *ADJUSTMENTS])
 def test_frequencies_are_repeated_rows_in_any_order(adjustment):
     df = DF.assign(count=DF["count"] - 1)
@@ -129,6 +132,7 @@ def test_frequencies_are_repeated_rows_in_any_order(adjustment):
     assert model.test(1).p_value == pytest.approx(repeated.test(1).p_value, abs=0.002)
 
 
+@pytest.mark.slow
 @settings(max_examples=5)
 @given(st.integers(0, 1000), st.sampled_from(ADJUSTMENTS))
 @pytest.mark.filterwarnings("ignore::cpkit.exceptions.CpkitWarning")
@@ -201,6 +205,7 @@ def test_a_level_that_one_group_lacks():
         assert_allclose(found[["estimate", "se"]], expected[["estimate", "se"]], atol=1e-6)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("adjustment", [None, *ADJUSTMENTS])
 @pytest.mark.parametrize("idle", [0, 2])
 def test_a_group_with_no_events_has_a_zero_curve(adjustment, idle):
@@ -264,6 +269,7 @@ def test_requests_that_cannot_be_met_list_the_choices():
     assert len(caught) == 3
 
 
+@pytest.mark.slow
 def test_a_tiny_early_risk_set_is_warned_of_until_a_later_start():
     df = DF.assign(time=DF.time + 50, entry=50.0)
     df = pd.concat([df, df.head(1).assign(group=1, entry=40, time=41, event=2)])
@@ -293,6 +299,7 @@ def test_a_doubly_robust_curve_that_strays_far_is_warned_of():
         fit(df, "doubly-robust", propensity_formula="1").cif(1, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("adjustment", [None, "weighting"])
 def test_the_tools_for_any_fitter(adjustment):
     df = confounded()

@@ -35,6 +35,7 @@ def is_clear(ax):
     return not box.count_contains(ax.transData.transform(np.vstack(outlines))) and box.x1 <= ax.figure.bbox.x1
 
 
+@pytest.mark.slow
 def test_the_figure_of_a_trial(trial):
     ax = trial.plot_cif(CANCER, at_risk_counts=["At risk", "events"], p_value=True)
     assert legend(ax)[:4] == trial.groups_ and legend(ax)[-1] == f"Gray's test, p = {trial.test(CANCER).p_value:.3f}"
@@ -63,6 +64,7 @@ def test_lifelines_options_and_styling():
     assert_allclose(marks.get_xydata().T, [times, model.cif(0, 1).at(times).estimate])
 
 
+@pytest.mark.slow
 def test_causes_have_a_panel_each_or_share_the_axes_given():
     model = fit(DF)
     assert [ax.get_ylabel() for ax in model.plot_cif(band=None)] == [f"Cumulative incidence: cause {c}" for c in (1, 2)]
@@ -95,6 +97,7 @@ def test_any_ratio_of_curves_names_its_reference():
     assert legend(ax) == ["0, cause 1 vs 1, cause 1"] and ax.get_yscale() == "log"
 
 
+@pytest.mark.slow
 def test_a_long_legend_widens_the_figure_and_not_at_the_axes_cost():
     df = DF.dropna().assign(group=lambda rows: [f"a centre with a very long name, number {c}" for c in rows.clinic])
     ax = fit(df).plot_cif(1, band=None)

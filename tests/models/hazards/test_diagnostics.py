@@ -34,6 +34,7 @@ def test_residuals(name):
         model.compute_residuals(df.assign(x=-df.x), "score")
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("transform", ["rank", "km", "identity", "log"])
 def test_crossing_hazards_fail_the_check(transform, capsys):
     df = plain_cohort(600, tied=False).assign(time=lambda d: d.time ** np.where(d.g, 2.0, 0.7))

@@ -27,6 +27,7 @@ def results(model, df):
     return np.concatenate([np.ravel(table) for table in (*tables, model.predict_partial_hazard(Z0), model.score(df))])
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", FITTERS)
 def test_counts_equal_repeated_rows(name):
     df = cohort(120).assign(count=lambda d: d["count"] - 1)
@@ -35,6 +36,7 @@ def test_counts_equal_repeated_rows(name):
     assert_allclose(results(counted, df), results(FITTERS[name]().fit(repeated, formula="x + g"), repeated), rtol=1e-5)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(
     "options", [{}, {"weights_col": "count", "weight_type": "frequency"}, {"cluster_col": "clinic", "weights_col": "w"}]
@@ -91,6 +93,7 @@ def test_a_formula_for_each_cause():
         )
 
 
+@pytest.mark.slow
 def test_flchain_fits_as_it_comes():
     ax = MissingCauseCoxFitter().fit(load_flchain()).plot_cif({"age": 70, "sex": "M", "kappa": 1.3})
     legend = ax.get_legend()

@@ -14,6 +14,7 @@ R = reference("regression")
 MAN, TIMES = {"age": 70, "sex": "M", "mspike": 1.2}, [24, 120, 240]
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("options", [{}, {"strata": "site"}, {"entry_col": "entry"}])
 def test_coefficients_equal_lifelines(options):
     df = cohort(200, n_causes=3, unknown=0)

@@ -53,6 +53,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("case", CASES)
 def test_estimates_and_variances(case):
     fitter, options, data = CASES[case]
@@ -81,6 +82,7 @@ def test_estimates_and_variances(case):
     assert_allclose(influence.covariance(), covariance[first, first], **close)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("case", ["cox everything", "aipw", "fine-gray everything"])
 def test_score_test(case):
     fitter = copy.copy(CASES[case][0])
@@ -94,6 +96,7 @@ def test_score_test(case):
     assert model.score_test().test_statistic == pytest.approx(value @ np.linalg.solve(covariance, value))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("case", ["cox everything", "ipw", "fine-gray everything"])
 def test_proportional_hazards_test(case):
     model, plain = fitted(*CASES[case][:2], **CASES[case][2])

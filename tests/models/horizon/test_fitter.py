@@ -19,6 +19,7 @@ from tests.plain.first_stage import shares_and_weights
 DF = cohort(70)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("outcome", "link", "options"),
     [

@@ -63,6 +63,7 @@ def test_complete_cases_are_the_rows_of_known_cause():
     assert_allclose([one.AIC_, one.BIC_], [other.AIC_, other.BIC_])
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("method", ["aipw", "imputation"])
 def test_counts_are_repeated_rows(method):
     counts = np.arange(300) % 3
@@ -126,6 +127,7 @@ def test_one_cause_is_a_survival_model():
     )
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.filterwarnings("ignore:The limit that incidences sum")  # rounding the bounds outwards strains it
 @pytest.mark.parametrize("step", [0.5, 1, 1.5])
 def test_visits_on_a_coarse_grid(step):
@@ -156,6 +158,7 @@ def test_a_failure_at_time_zero_is_one_before_the_first_visit():
     assert_same(one, other)
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(st.integers(0, 10**6), st.sampled_from([0, 1, 3]), st.floats(-300, 300))
 def test_small_samples_converge_and_incidences_are_coherent(seed, rate, extreme):
@@ -232,6 +235,7 @@ def test_imputation_follows_rubins_rules(monkeypatch):
     assert_allclose(np.r_[model.standard_errors_, pooled.se] ** 2, within + 4 / 3 * estimates.var(axis=0, ddof=1))
 
 
+@pytest.mark.slow
 def test_bootstrap(model, capsys):
     boot = fit(options={"show_progress": True}, variance="bootstrap", n_bootstrap=40)
     assert "40/40" in capsys.readouterr().err
@@ -249,6 +253,7 @@ def test_failed_replicates_are_counted(capsys):
     assert f"12 replicates of which {model.bootstrap_.n_failed} failed" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_results(model):
     assert isinstance(model, RegressionFitter)
     assert len(model.knots_) == int((300 + FAILED.sum()) ** (1 / 3))

@@ -44,6 +44,7 @@ def somewhere(problem):
     return theta.ravel() + np.random.default_rng(1).uniform(0.01, 0.1, theta.size)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("rates", [[0], [0, 0], [1, 1], [1, 0, 2.5]])
 def test_gradient_and_hessian_match_autograd(rates):
     problem, plain = both(rates)
@@ -55,6 +56,7 @@ def test_gradient_and_hessian_match_autograd(rates):
     assert_allclose(hessian, autograd.hessian(plain.loglik)(theta, *data), rtol=1e-8, atol=1e-9)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(("rates", "mixed"), [([1, 1], False), ([0, 0], False), ([1, 0, 0.5], True), ([2], True)])
 def test_optimum_matches_a_general_optimiser(rates, mixed):
     problem, plain = both(rates, mixed=mixed, negative=False)

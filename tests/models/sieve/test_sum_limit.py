@@ -44,6 +44,7 @@ def test_the_papers_limit_warns_where_it_decides_the_fit(capsys):
     assert "sum limit = everywhere" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_default_holds_for_each_row_while_it_is_observed(default):
     rows = BOUNDS.query("event > 0 and age + lower / 12 > 97")
     with warnings.catch_warnings():
@@ -74,6 +75,7 @@ def test_the_limits_agree_where_neither_binds():
     assert_allclose(fit(df).summary, fit(df, sum_limit="everywhere").summary, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*far outside the data", "ignore:.*sum to more than 1")
 @pytest.mark.parametrize("z2", [-5.0, 40.0])
 def test_the_influence_of_a_stopped_curve_follows_its_stop(z2):
@@ -97,6 +99,7 @@ def test_the_influence_of_a_stopped_curve_follows_its_stop(z2):
     assert_allclose(total[["estimate", "se"]], [[1, 0]], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_curve_warns_only_where_it_has_stopped(default):
     curve = default.cif({"age": 80, "sex": "M", "mspike": 1.2}, 2)
     difference = curve - default.cif({"age": 50, "sex": "M", "mspike": 1.2}, 2)

@@ -52,6 +52,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The limit that incidences sum")
 @pytest.mark.parametrize("case", CASES)
 def test_influence_is_the_derivative_in_log_weight(case):
