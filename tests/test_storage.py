@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 from cpkit import MissingCauseCoxFitter, _legacy, _storage
 from cpkit._storage import BY_TAG
-from tests.samples import cohort, split
+from tests.helpers.samples import cohort, split
 from tests.stored import schema
 from tests.stored.write import FOLDER, answers, fresh_objects, opened
 

@@ -9,7 +9,7 @@ import pytest
 
 from benchmarks.speed.data import cohort as large_cohort
 from cpkit import FineGrayFitter, MissingCauseCoxFitter
-from tests.samples import Z0, cohort
+from tests.helpers.samples import Z0, cohort
 
 
 def test_a_cox_fit_takes_400_bytes_a_row():

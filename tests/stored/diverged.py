@@ -5,8 +5,8 @@ import pickle
 import warnings
 from pathlib import Path
 
-from tests.fitters import REGRESSIONS, fit
-from tests.samples import plain_cohort
+from tests.helpers.fitters import REGRESSIONS, fit
+from tests.helpers.samples import plain_cohort
 
 FILE = Path(__file__).with_name("diverged-format-1.pickle.gz")
 

@@ -22,7 +22,7 @@ from cpkit import (
 from cpkit._storage import FORMAT_VERSION
 from cpkit.core import CountingProcess, InfluenceFunction, Martingale, PartialLikelihood, WeightedRiskSet
 from cpkit.datasets import simulate_park
-from tests.samples import Z0, cohort
+from tests.helpers.samples import Z0, cohort
 
 FOLDER = Path(__file__).parent
 PROFILE, TIMES = Z0 | {"z1": 1, "z2": 0.0}, [0.3, 0.9]
