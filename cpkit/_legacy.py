@@ -8,6 +8,7 @@ have been read, and upgraded, by then.
 import re
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from types import ModuleType
 from typing import Any
@@ -17,13 +18,14 @@ import pandas as pd
 
 from cpkit._storage import BY_TAG, Stored
 from cpkit.core.subdistribution import _CensoredSpell
-from cpkit.fitting.regression import Regression
-from cpkit.fitting.study import Study
+from cpkit.fitting.cohort import Cohort
+from cpkit.fitting.regression_results import RegressionResults
 from cpkit.inference.coefficients import Coefficients
 from cpkit.inputs.covariates import Covariates, Matrices
 from cpkit.inputs.design import plausible_limits
 from cpkit.inputs.evaluation import Evaluator
 from cpkit.inputs.formula import ParsedFormula
+from cpkit.inputs.options import Kind, options_of_kind
 from cpkit.inputs.outcomes import UNKNOWN
 from cpkit.inputs.records import Records
 from cpkit.inputs.sample import Sample
@@ -31,7 +33,7 @@ from cpkit.inputs.strata import Strata
 from cpkit.inputs.values import plain_label
 from cpkit.missing.design import FirstStageDesign
 from cpkit.missing.terms import Terms, outer
-from cpkit.models.aalen_johansen.record import Incidences
+from cpkit.models.aalen_johansen.results import AalenJohansenResults
 from cpkit.models.cox.predictor import CauseSpecificHazards
 from cpkit.models.fine_gray.predictor import SubdistributionHazards
 from cpkit.models.hazards.assumptions import TimeScores, joint_tests
@@ -242,7 +244,7 @@ def _module(path: str) -> ModuleType:
     return sys.modules[path]
 
 
-# The core
+# From format 1: the core
 
 
 @_from_format_1("counting process", "strata")
@@ -434,7 +436,7 @@ def _first_stage_model(state: State) -> None:
 
 @_from_format_1("first-stage design", "strata")
 def _first_stage_design(state: State) -> None:
-    state.update(strata=None, _has_companions=False, _mixing=None)
+    state.update(strata=None, _has_risk_set_means=False, _mixing=None)
 
 
 @_from_format_1("first-stage design", "_time_name")
@@ -489,30 +491,38 @@ def _first_stage_fit(state: State) -> None:
 # The fitters, whose results were loose attributes and are now one record
 
 
-def _study(state: State) -> Study:
-    study, state["_refit_options"] = object.__new__(Study), state.pop("_fit_options")
-    names = ("causes_", "_first_stage", "_roles", "durations", "weights", "_codes", "_counts", "_time_label")
-    vars(study).update({name.strip("_"): state.pop(name) for name in names}, facts=state.pop("_header", {}))
-    frequencies = study.first_stage.process._counts is not None
-    study.weight_type = None if study.roles.weights_col is None else "frequency" if frequencies else "sampling"
+def _cohort(state: State) -> Cohort:
+    cohort = object.__new__(Cohort)
+    for name in ("causes_", "_first_stage", "durations", "weights", "_codes", "_counts", "_time_label"):
+        setattr(cohort, name.strip("_"), state.pop(name))
+    cohort.options = state.pop("_roles")
+    cohort.header = state.pop("_header", {})
+    frequencies = cohort.first_stage.process._counts is not None
+    cohort.weight_type = None if cohort.options.weights_col is None else "frequency" if frequencies else "sampling"
+    state["_refit_options"] = state.pop("_fit_options")
     del state["event_observed"]
-    return study
+    return cohort
 
 
 def _regression(state: State, model: Any) -> None:
     is_sieve = isinstance(model, Sieve)
     diverging = _sieve_diverging(state, model) if is_sieve else _hazards_diverging(model.models, state["_covariates"])
-    study, covariates = _study(state), state.pop("_covariates")
-    terms, estimates, influence = state.pop("_terms"), state.pop("_estimates"), state.pop("influence_")
-    errors, covariance, degrees = (
-        study.facts["standard errors"],
-        state.pop("_covariance"),
-        state.pop("_degrees_of_freedom"),
+    cohort = _cohort(state)
+    errors = cohort.header["standard errors"]
+    covariance = state.pop("_covariance")
+    coefficients = Coefficients(
+        cohort.causes,
+        terms=state.pop("_terms"),
+        estimates=state.pop("_estimates"),
+        influence=state.pop("influence_"),
+        header={"standard errors": errors},
+        other_covariance=None if errors == "sandwich" else covariance,
+        degrees_of_freedom=state.pop("_degrees_of_freedom"),
+        diverging=diverging,
+        small_sample=False,
+        is_model_based=errors == "inverse information",
     )
-    other = None if errors == "sandwich" else covariance
-    facts = {"standard errors": errors}
-    coefficients = Coefficients(study.causes, terms, estimates, influence, facts, other, degrees, diverging, False)
-    state["_record"] = Regression(study, covariates, coefficients, model)
+    state["_record"] = RegressionResults(cohort, state.pop("_covariates"), coefficients, model)
     del state["timeline"], state["_last_times"], state["log_likelihood_"]
 
 
@@ -544,19 +554,72 @@ def _sum_limit(state: State) -> None:
 @_from_format_1("Aalen-Johansen fitter", "_record", having="causes_")
 def _aalen_johansen(state: State) -> None:
     names = ("_estimator", "_rubin", "event_of_interest", "_interest", "_fit_alpha", "_ci_labels")
-    record = state["_record"] = Incidences(_study(state), *map(state.pop, names))
-    record.study.first_stage.process = record.estimator.process
-    record.made.update(state.pop("_tables") | state.pop("_curves"))
+    results = state["_record"] = AalenJohansenResults(_cohort(state), *map(state.pop, names))
+    results.cohort.first_stage.process = results.estimator.process
+    results.cache.update(state.pop("_tables") | state.pop("_curves"))
     del state["_last_time"]
 
 
-# Attributes of format 1 that nothing reads
+# From format 2
+
+# By tag: the attributes that have another name, or None for those that are gone.
+RENAMED: dict[str, dict[str, str | None]] = {
+    "Aalen-Johansen results": {"study": "cohort", "made": "cache"},
+    "coefficients": {"facts": "header"},
+    "cohort": {"roles": "options", "facts": "header"},
+    "curve": {"_setting": "_reporting"},
+    "curve reporting": {"strays": "may_leave_range", "cautions": "later_warnings"},
+    "first stage": {"_alpha": None, "_show_progress": None},
+    "first-stage design": {"_has_companions": "_has_risk_set_means"},
+    "fitter": {"_record": "_results"},
+    "group adjustment": {"facts": "header", "settled_options": "resampling_options"},
+    "group results": {"study": "cohort", "made": "cache"},
+    "hypothesis test": {"_facts": "_header"},
+    "partial likelihood": {"mass": None, "_varying": None},
+    "pooled fit": {"_record": "_results"},
+    "regression results": {"study": "cohort"},
+    "sample": {"roles": "options"},
+    "validation": {"_facts": "_header", "_cohort": "_data"},
+}
 
 
-@_from_format_2("partial likelihood")
-def _drop_sums(state: State) -> None:
-    state.pop("mass", None)
-    state.pop("_varying", None)
+def _rename(names: dict[str, str | None], state: State) -> None:
+    for old in names.keys() & state.keys():
+        value = state.pop(old)
+        if (new := names[old]) is not None:
+            state[new] = value
+
+
+_UPGRADES.extend((tag, partial(_rename, names)) for tag, names in RENAMED.items())
+
+
+@_from_format_2("coefficients")
+def _is_model_based(state: State) -> None:
+    state["is_model_based"] = state["header"].get("standard errors") == "inverse information"
+
+
+@_from_format_2("group results")
+def _curves_without_sizes(state: State) -> None:
+    state["cache"] = {}  # those curves did not know the size of their group
+
+
+@_from_format_2("fitter")
+def _fitter_options(state: State) -> None:
+    if "_results" in state:
+        _add_model_options(state["_results"].cohort, state["_refit_options"])
+
+
+@_from_format_2("validation data")
+def _validation_options(state: State) -> None:
+    arguments = state.pop("options")
+    state["n_folds"] = arguments["cv"]
+    _add_model_options(state["sample"], arguments)
+
+
+def _add_model_options(owner: Cohort | Sample, arguments: dict[str, Any]) -> None:
+    """The record of options held only those that say how to read a frame."""
+    model_options = {name: arguments[name] for name in options_of_kind(Kind.MODEL) if name in arguments}
+    owner.options = replace(owner.options, **model_options)
 
 
 @_from_format_2("first stage")

@@ -1,8 +1,8 @@
-"""The bootstrap, and running many fits through joblib."""
+"""The bootstrap: resamples of a frame's independent units, and their fits through joblib."""
 
 import warnings
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,12 +15,17 @@ from cpkit._progress import progress
 from cpkit._storage import Stored
 from cpkit.display.numbers import NOT_ESTIMABLE
 from cpkit.exceptions import SeparationWarning, checked_options, collected_warnings, warn, whole_number
-from cpkit.fitting.refit import Refit, default_statistic, record_of
-from cpkit.fitting.resampler import Resampler
+from cpkit.fitting.estimating import EstimatingFitter
+from cpkit.fitting.refit import Refit
 from cpkit.inference.results import warn_not_estimable
-from cpkit.inputs.frames import read_frame
+from cpkit.inputs import matching
+from cpkit.inputs.frames import as_names, column, read_frame
 from cpkit.inputs.misclassification import resampled
-from cpkit.numerics.arrays import Array
+from cpkit.inputs.options import Options
+from cpkit.inputs.strata import COPY, Strata
+from cpkit.inputs.subjects import count_subjects
+from cpkit.inputs.values import factorise, identifiers, to_numbers
+from cpkit.numerics.arrays import Array, repeat_rows
 
 
 def run_all(
@@ -33,8 +38,8 @@ def run_all(
         parallel = Parallel(n_jobs=n_jobs)
     # pandas sets and restores warnings filters, and threads that do so in turn can leave one set.
     with warnings.catch_warnings():
-        results = parallel(delayed(task)(argument) for argument in arguments)
-        return list(progress(results, label, show_progress, len(arguments)))
+        outcomes = parallel(delayed(task)(argument) for argument in arguments)
+        return list(progress(outcomes, label, show_progress, len(arguments)))
 
 
 @dataclass(frozen=True)
@@ -139,28 +144,29 @@ def bootstrap(
     whole_number("n_bootstrap", n_bootstrap, least=2)
     refit, frame = Refit.of(fitter, {**(fit_options or {}), **options}), read_frame(df)
     fitted = refit(frame)
-    statistic = statistic or default_statistic(fitted) or _coefficients
-    estimate, record = _as_series(statistic(fitted)), record_of(fitted)
-    weight_type, modelled = record.study.weight_type, getattr(record, "modelled_columns", [])
+    is_of_coefficients = statistic is None and isinstance(fitted, EstimatingFitter)
+    statistic = statistic or fitted._default_statistic()
+    estimate, results = _as_series(statistic(fitted)), fitted._results
+    weight_type, modelled = results.cohort.weight_type, getattr(results, "modelled_columns", [])
     refit, frame = refit.with_columns_of(fitted, frame)
-    resampler = Resampler(frame, refit.roles, weight_type == "frequency", strata, modelled)
+    resampler = Resampler(frame, refit.shared_options, weight_type == "frequency", strata, modelled)
     # Only among the coefficients themselves is it known which values rest on one that diverges.
-    diverging = _diverging(fitted) if statistic is _coefficients else set()
+    diverging = _diverging(fitted) if is_of_coefficients else set()
     if diverging:
         warn_not_estimable(estimate.index[estimate.index.isin(diverging)], "it has no bootstrap error or interval")
-    refit = refit.settled_by(fitted).updated(resampler.redirected)
+    refit = refit.keeping_choices_of(fitted).updated(resampler.redirected)
     replicate = _Replicate(refit, resampler, statistic, estimate.index, diverging)
     seeds = np.random.default_rng(random_state).integers(2**63, size=n_bootstrap)
-    results = dict(enumerate(run_all(replicate, seeds.tolist(), "Bootstrap", n_jobs, show_progress)))
+    outcomes = dict(enumerate(run_all(replicate, seeds.tolist(), "Bootstrap", n_jobs, show_progress)))
 
-    failures = pd.Series({number: why for number, why in results.items() if isinstance(why, str)}, dtype=object)
+    failures = pd.Series({number: why for number, why in outcomes.items() if isinstance(why, str)}, dtype=object)
     if len(failures):
         commonest = Counter(failures).most_common(1)[0][0]
         report = f"{len(failures)} of {n_bootstrap} bootstrap replicates failed, most often with: {commonest}"
         if len(failures) > n_bootstrap - 2:
             raise ValueError(report)
         warn(f"{report} The rest may understate the variance.")
-    succeeded = {number: values for number, values in results.items() if not isinstance(values, str)}
+    succeeded = {number: values for number, values in outcomes.items() if not isinstance(values, str)}
     return BootstrapResult(
         estimate,
         pd.DataFrame(list(succeeded.values()), list(succeeded), estimate.index),
@@ -171,15 +177,88 @@ def bootstrap(
     )
 
 
+class Resampler:
+    """Draws small strata, or else clusters, or else subjects, or else rows; a frequency counts as that many.
+
+    Attributes
+    ----------
+    redirected : dict
+        The options of ``fit`` that must change for the resamples.
+    """
+
+    def __init__(
+        self, frame: pd.DataFrame, roles: Options, frequencies: bool, strata: Any, modelled: list[Hashable]
+    ) -> None:
+        self._frame, cluster, subject = frame, roles.cluster_col, roles.id_col
+        # Drawn units get new labels, in a new column if the model needs the old one too.
+        self.redirected: dict[str, Any] = {
+            option: f"resampled {option}" for option in ("cluster_col", "id_col") if getattr(roles, option) in modelled
+        }
+        self._labels: dict[Hashable, Array] = {
+            self.redirected.get(option, name): identifiers(frame[name])
+            for option, name in (("cluster_col", cluster), ("id_col", subject))
+            if name is not None
+        }
+        groups = np.zeros(len(frame), dtype=np.intp)
+        for name in as_names(strata):
+            codes = factorise(column(frame, name, "strata"))[0] + 1
+            groups = np.unique(groups * (codes.max() + 1) + codes, return_inverse=True)[1]
+
+        weights = np.ones(len(frame)) if roles.weights_col is None else to_numbers(frame[roles.weights_col])
+        self._in_small, sets = self._small_strata(roles, count_subjects(weights, frequencies), groups)
+        if self._in_small.any():
+            self.redirected["strata"] = [*as_names(roles.strata), COPY]
+        units = next(iter(self._labels.values()), np.arange(len(frame)))
+        _, first_rows, self._units = np.unique(np.where(sets < 0, units, -1 - sets), True, True)
+        # These rows are drawn by changing their frequency, and the others by repeating them.
+        self._weights, self._reweighted = roles.weights_col, (sets < 0) & (frequencies and cluster is None)
+        self._counts = np.where(self._reweighted, weights, 1)[first_rows].astype(np.int64)
+
+        if (groups != groups[first_rows][self._units]).any():
+            raise ValueError(f"Some subjects or clusters lie in more than one of the strata {strata!r}.")
+        by_group = np.argsort(groups[first_rows], kind="stable")
+        self._groups = np.split(by_group, np.flatnonzero(np.diff(groups[first_rows][by_group])) + 1)
+
+    def _small_strata(self, roles: Options, counts: Array, groups: Array) -> tuple[Array, Array]:
+        """Whether each row is in a small stratum of the fit that is drawn whole, and its matched set or -1."""
+        codes, none = Strata(self._frame, as_names(roles.strata), "strata").codes, np.full(len(counts), -1)
+        subjects = None if roles.id_col is None else identifiers(self._frame[roles.id_col])
+        is_small = matching.small_strata(codes, subjects, counts)
+        with collected_warnings():  # the fit gave them
+            sets = matching.matched_sets(codes, is_small, next(iter(self._labels.values()), None))
+        if sets is None:
+            return is_small[codes], none
+        cells = np.unique(sets[sets >= 0] * (groups.max() + 1) + groups[sets >= 0])
+        n_sets = len(np.unique(sets[sets >= 0]))
+        if len(cells) == n_sets and len(np.unique(groups)) < n_sets:
+            return is_small[codes], sets
+        warn(
+            "The fit's small strata, such as matched pairs, should be drawn whole, but the bootstrap's own strata "
+            "keep them from it, so its errors may be far off. Leave those out; the fit's go in fit_options."
+        )
+        return none >= 0, none
+
+    def __call__(self, generator: np.random.Generator) -> pd.DataFrame:
+        drawn = np.zeros_like(self._counts)
+        for members in self._groups:
+            if total := self._counts[members].sum():
+                drawn[members] = generator.multinomial(total, self._counts[members] / total)
+        drawn = drawn[self._units]
+        copies = np.where(self._reweighted, drawn > 0, drawn)
+        rows, copy_number = repeat_rows(copies)
+        frame = self._frame.iloc[rows].reset_index(drop=True)
+        if self._reweighted.any():
+            frame[self._weights] = np.where(self._reweighted[rows], drawn[rows], to_numbers(frame[self._weights]))
+        for name, codes in self._labels.items():  # a unit drawn twice is two units
+            frame[name] = codes[rows] * copies.max() + copy_number
+        if self._in_small.any():
+            frame[COPY] = copy_number * self._in_small[rows]
+        return frame
+
+
 def _diverging(model: Any) -> set[tuple[Any, str]]:
-    coefficients = record_of(model).coefficients
+    coefficients = model._results.coefficients
     return set(coefficients.diverging_among(range(len(coefficients.terms))))
-
-
-def _coefficients(model: Any) -> pd.Series:
-    if not hasattr(model, "params_"):
-        raise ValueError("This fitter has no coefficients. Give a statistic, such as lambda fit: fit.predict(5).")
-    return model.params_
 
 
 def _as_series(value: Any) -> pd.Series:

@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike
 from cpkit._storage import Stored
 from cpkit.display import style
 from cpkit.display.curves import annotate, draw_curve, mark_no_effect, scale_as_ratios, thin_shading
-from cpkit.display.layout import settle
+from cpkit.display.layout import finish_layout
 from cpkit.display.numbers import NOT_ESTIMABLE, capitalised
 from cpkit.exceptions import checked_options, collected_warnings, listing, warn, warn_once_each
-from cpkit.fitting.base import Findings
-from cpkit.fitting.refit import Refit, findings_of, has_findings, record_of
+from cpkit.fitting.base import Effects
+from cpkit.fitting.refit import Refit
 from cpkit.inference.results import confidence_level, warn_not_estimable
 from cpkit.inputs.frames import as_names
 from cpkit.inputs.values import finite_numbers, plain_label
@@ -117,7 +117,7 @@ class SensitivityResult(Stored, tag="sensitivity result"):
             offset_name = style.filled(f"Added to the log odds of {style.cause_name(self.cause)}", 45)
             quantity = capitalised(str(self.ratio_name)) if as_ratio else self.quantity
             annotate(panel, offset_name, quantity, f"{confidence_level(self.alpha)} interval")
-        settle(axes)
+        finish_layout(axes)
         return axes[0] if len(axes) == 1 else axes
 
     def __repr__(self) -> str:
@@ -188,24 +188,23 @@ def sensitivity_analysis(
     >>> ax = result.plot((2, "z2"))
     """
     refit = Refit.of(fitter, options)
-    if not has_findings(fitter):
-        raise TypeError(
-            "sensitivity_analysis takes a regression fitter or GroupIncidenceFitter. For one Aalen–Johansen curve, "
-            "fit with cause_offset= in a loop."
-        )
     if pd.api.types.is_list_like(cause):
         raise TypeError(f"cause must be one label, not {cause!r}.")
     values = np.unique(finite_numbers(pd.Series(as_names(offsets), name="offsets", dtype=object))).tolist()
     if not values:
         raise ValueError("offsets must hold at least one number.")
     at_offset = _AtOffset(refit, df, cause, z0, times)
-    findings, weight_types, caught = zip(*run_all(at_offset, values, "Offsets", n_jobs, show_progress))
+    found, weight_types, caught = zip(*run_all(at_offset, values, "Offsets", n_jobs, show_progress))
     warn_once_each(warning for warnings in caught for warning in warnings)
-    effects, incidences = zip(*(found[:2] for found in findings))
-    summary = pd.concat(effects, keys=values, names=["offset"])
-    incidence = None if incidences[0] is None else pd.concat(incidences, keys=values, names=["offset"])
-    meaning = findings[0].quantity, findings[0].ratio_name, findings[0].not_ratios, weight_types[0]
-    return SensitivityResult(summary, incidence, cause, fitter.alpha, *meaning)
+
+    first = found[0]
+    summary = pd.concat([each.effects for each in found], keys=values, names=["offset"])
+    incidence = None
+    if first.incidence is not None:
+        incidence = pd.concat([each.incidence for each in found], keys=values, names=["offset"])
+    return SensitivityResult(
+        summary, incidence, cause, fitter.alpha, first.quantity, first.ratio_name, first.not_ratios, weight_types[0]
+    )
 
 
 @dataclass(eq=False)  # Dask hashes what it calls
@@ -216,10 +215,10 @@ class _AtOffset:
     z0: Any
     times: ArrayLike | None
 
-    def __call__(self, offset: float) -> tuple[Findings, str | None, Sequence[Warning]]:
+    def __call__(self, offset: float) -> tuple[Effects, str | None, Sequence[Warning]]:
         offsets = {**(self.refit.options.get("cause_offset") or {}), self.cause: offset}
         with collected_warnings() as caught:
             model = self.refit.updated({"cause_offset": offsets})(self.df)
-            if model.cause_model_ is None or not record_of(model).study.counts[1]:
+            if model.cause_model_ is None or not model._results.cohort.counts[1]:
                 warn("No unknown failure could be of more than one cause, so the offsets change nothing.")
-            return findings_of(model, self.z0, self.times), record_of(model).study.weight_type, caught
+            return model._effects(self.z0, self.times), model._results.cohort.weight_type, caught

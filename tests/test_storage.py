@@ -46,6 +46,7 @@ def made(everything):
 
 
 @each_file
+@pytest.mark.slow_after_first
 @pytest.mark.filterwarnings("ignore::cpkit.exceptions.CpkitWarning")
 def test_what_a_release_stored_opens_and_can_be_stored_again(path):
     expected = json.loads((path.parent / "answers.json").read_text())[path.name.split(".")[0]]
@@ -55,6 +56,7 @@ def test_what_a_release_stored_opens_and_can_be_stored_again(path):
 
 
 @each_file
+@pytest.mark.slow_after_first
 def test_an_old_object_gets_the_attributes_of_a_new_one(path):
     for tag, objects in schema.Inspector(opened(path)).found.items():
         listed = SCHEMA[tag.removesuffix(" with indicators")]
@@ -114,6 +116,7 @@ def test_copies_give_the_same_answers(made):
     assert pickle.loads(pickle.dumps(MissingCauseCoxFitter(ties="breslow"))).ties == "breslow"
 
 
+@pytest.mark.slow
 def test_a_new_process_gives_the_same_bands(made, tmp_path):
     joblib.dump(list(made.values()), tmp_path / "made.joblib")
     script = (

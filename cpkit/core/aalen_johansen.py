@@ -67,9 +67,9 @@ class AalenJohansen(Stored, tag="Aalen-Johansen estimator"):
         greenwood, all_causes = self._all_causes
         expected = (steps / self.at_risk).cumsum() - (previous(greenwood) * steps).cumsum()
         own = failed * process.share(cause).take(rows) * self._mass.take(positions)
-        settled = weights * (own - expected.take(positions)) - all_causes * estimate.take(positions)
+        past = weights * (own - expected.take(positions)) - all_causes * estimate.take(positions)
         columns = (
-            Column(settled, np.ones(size), True),
+            Column(past, np.ones(size), True),
             Column(all_causes, estimate, True),
             Column(weights, -expected, False),
         )

@@ -48,6 +48,6 @@ class Censoring(Stored, tag="censoring distribution"):
         last, weights = self._last_slots[rows] - span.start, self._weights[rows]
         marks = (integrand * self.log_slope)[span]
         expected = (marks * self._hazard[span]).cumsum()
-        settled = weights * (self._censored[rows] * marks[last] - expected[last])
-        columns = Column(settled, np.ones(len(marks)), True), Column(weights, -expected, False)
+        past = weights * (self._censored[rows] * marks[last] - expected[last])
+        columns = Column(past, np.ones(len(marks)), True), Column(weights, -expected, False)
         return InfluenceFunction([Jumps(units, rows, last, columns)], len(marks), self.grid.times[span])

@@ -12,6 +12,7 @@ from operator import iadd
 
 import numpy as np
 
+from cpkit.constants import STEADY_UNITS
 from cpkit.core.terms import Jumps, Static, Stream, Term
 from cpkit.core.unit_jumps import UnitJumps
 from cpkit.core.units import Units
@@ -19,7 +20,6 @@ from cpkit.numerics.arrays import Array, block_slices, ratio, tally
 
 Samples = Sequence[Sequence[Term]]
 
-STEADY = 200  # with this many units that matter, outliers no longer lower the degrees of freedom
 FEW_TIMES = 64  # at which a curve is exact, unless a rough answer will do
 GRIDS = {False: (16, 1_000_000), True: (6, 200_000)}  # by `rough`: the fewest times of a grid, and its units by times
 FEW_PARAMETERS = 100
@@ -81,7 +81,7 @@ def of_all(samples: Samples, size: int) -> float:
 def _rule(peaked: Array, steady: Array, size: int = 1) -> Array:
     """The degrees of freedom of `size` estimates, from the two counts of units."""
     fewer = np.minimum(2 * peaked - (size - 1), 0.6 * steady - (size - 1) / 4)
-    floor = steady * np.minimum(steady / (STEADY * size), 1)
+    floor = steady * np.minimum(steady / (STEADY_UNITS * size), 1)
     return np.maximum(np.maximum(fewer, floor), 1.0)
 
 
@@ -173,10 +173,10 @@ def _by_unit(term: Term, positions: Array) -> Array:
     if len(term.rows) > 4 * term.units.size:  # clusters, whose jumps are best added up first
         return UnitJumps.of(term.take(positions)).table()
     jumps, table = UnitJumps.of(term), np.zeros((len(positions), len(term.rows)))
-    for settled in (True, False):
-        if columns := [column for column in jumps.columns if column.settled == settled]:
+    for is_past in (True, False):
+        if columns := [column for column in jumps.columns if column.is_past == is_past]:
             part = np.array([c.loading[positions] for c in columns]).T @ np.array([c.values for c in columns])
-            np.copyto(table, part, where=(term.positions <= positions[:, None]) == settled)
+            np.copyto(table, part, where=(term.positions <= positions[:, None]) == is_past)
     cells = jumps.units + jumps.n_units * np.arange(len(positions))[:, None]
     return tally(cells.ravel(), table.ravel(), len(positions) * jumps.n_units).reshape(len(positions), -1)
 

@@ -2,12 +2,11 @@
 
 import numpy as np
 
+from cpkit.constants import LARGE_WEIGHT
 from cpkit.core.censoring import Censoring
 from cpkit.core.grid import Grid
 from cpkit.exceptions import warn
 from cpkit.numerics.arrays import Array, as_floats, compared, is_after, last_index, ratio
-
-LARGE_WEIGHT = 20  # a chance below 5% of being uncensored
 
 
 def weights_at_horizon(

@@ -10,7 +10,7 @@ from cpkit.core.terms import Jumps, Static, Stream, Term
 from cpkit.core.unit_jumps import UnitJumps, jump_covariance
 from cpkit.numerics.arrays import Array, block_slices
 
-ROUNDING = 1e-14  # a variance this small beside its own parts is zero
+NEGLIGIBLE_VARIANCE = 1e-14  # a variance this small beside its own parts is zero
 
 
 def variance(terms: Sequence[Term], size: int) -> Array:
@@ -30,7 +30,7 @@ def variance(terms: Sequence[Term], size: int) -> Array:
             part = squares if first is second else cross
             part += first.loading * second.loading * products
     total = squares + 2 * cross
-    return np.where(total < ROUNDING * np.abs(squares), 0.0, total)
+    return np.where(total < NEGLIGIBLE_VARIANCE * np.abs(squares), 0.0, total)
 
 
 def covariance(terms: Sequence[Term], size: int) -> Array:

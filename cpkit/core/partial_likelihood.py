@@ -9,16 +9,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cpkit._storage import Stored, tagged
+from cpkit.constants import MAX_FITTED_LOG_RISK
 from cpkit.core.concordance import concordance
 from cpkit.core.influence import InfluenceFunction
 from cpkit.core.martingale import Martingale
 from cpkit.core.risk_set import WeightedRiskSet
 from cpkit.core.score import Score
 from cpkit.core.time_effect import TimeEffect
+from cpkit.exceptions import ConvergenceError, listing
 from cpkit.numerics.arrays import Array, as_columns, as_vector, scale_rows, standardise
-from cpkit.numerics.newton import dependent_columns, inverse, maximise
-
-MAX_LOG_RISK = 150.0  # beyond it, the squares in a variance would overflow
+from cpkit.numerics.newton import Maximum, dependent_columns, inverse, maximise
 
 
 @tagged("covariate block")
@@ -116,17 +116,40 @@ class PartialLikelihood(Stored, tag="partial likelihood"):
             (block.columns, np.asarray(block.factor) / size) for block, size in zip(self.interactions, sizes)
         ]
         scales = np.concatenate([scales, *(scales[columns] * size for (columns, _), size in zip(interactions, sizes))])
-        cause, start, mass = self._cause, np.zeros(self.size), np.abs(self.mass).sum()
-        scaled = PartialLikelihood(self.risk_set, cause, covariates, ties=self._ties, interactions=interactions)
-        null = scaled(start)
-        if not np.isfinite(null.value) or dependent_columns(null.derivatives()[1], mass).any():
-            raise ValueError(
-                "The coefficients cannot be estimated: among those at risk, some are constant or collinear."
-            )
-        coefficients, point, information, diverging = maximise(scaled, start, null, mass, self._show_progress)
+        scaled = PartialLikelihood(
+            self.risk_set,
+            self._cause,
+            covariates,
+            ties=self._ties,
+            interactions=interactions,
+            show_progress=self._show_progress,
+        )
+        names = [f"coefficient {place}" for place in range(self.size)]
+        coefficients, point, information, diverging = scaled._maximise(names, "In the partial likelihood")
         if diverging.any():
             raise ValueError(f"The coefficients in positions {np.flatnonzero(diverging).tolist()} do not converge.")
         return coefficients / scales, point.score_influence(scaled.blocks).chain(inverse(information) / scales[:, None])
+
+    def _maximise(self, names: Sequence[str], context: str) -> "Maximum[Point]":
+        """Climb from zero, for covariates that are standardised. An error begins with `context`, and uses `names`."""
+        mass = np.abs(self.mass).sum()
+        # Newton's method is given the only reference to the null point, so that its sums are freed after one step.
+        return maximise(self, np.zeros(self.size), self._checked_null(names, context, mass), mass, self._show_progress)
+
+    def _checked_null(self, names: Sequence[str], context: str, mass: float) -> "Point":
+        """The likelihood at zero, if it is defined there and has information on every coefficient."""
+        null = self(np.zeros(self.size))
+        if not np.isfinite(null.value):
+            raise ConvergenceError(
+                f"{context}, the AIPW shares of some tied failures outweigh their risk set, "
+                "where Efron's method is undefined. Use ties='breslow'."
+            )
+        if (flat := dependent_columns(null.derivatives()[1], mass)).any():
+            raise ValueError(
+                f"{context}, the effect of {listing(np.array(names)[flat])} cannot be estimated: among "
+                "those at risk at its failures, within strata, it is constant or collinear. Leave it out."
+            )
+        return null
 
     def forget(self) -> None:
         """Free the sums of the latest point, which are as large as the design, until they are next needed."""
@@ -184,7 +207,7 @@ class Point(Stored, tag="partial likelihood point"):
         self.likelihood, self.martingale = likelihood, martingale
         log_at_risk = martingale._denominators.log
         self.value = float(likelihood.mass @ log_risks - martingale.events @ log_at_risk)
-        if max(log_risks.max(), log_at_risk.max(initial=0.0), -log_at_risk.min(initial=0.0)) > MAX_LOG_RISK:
+        if max(log_risks.max(), log_at_risk.max(initial=0.0), -log_at_risk.min(initial=0.0)) > MAX_FITTED_LOG_RISK:
             self.value = -np.inf
 
     @property

@@ -100,10 +100,10 @@ class WeightedRiskSet(Stored, tag="risk set"):
         values = as_vector(values, len(process.weights), "values")
         code, span = process._stratum_code(stratum), process.span(stratum)
         times = process.times[span]
-        swamped = self._swamped(values)
-        if swamped.any():  # an empty risk set, as of a state that nobody has reached yet, has no digits to lose
-            swamped &= self._spells[0].count(values) > 0
-        if (self._effect is None or self._effect.has_short_form) and not swamped.any():
+        loses_precision = self._loses_precision(values)
+        if loses_precision.any():  # an empty risk set, as of a state that nobody has reached yet, has no digits to lose
+            loses_precision &= self._spells[0].count(values) > 0
+        if (self._effect is None or self._effect.has_short_form) and not loses_precision.any():
             parts = [spell.influence(values, integrand, code) for spell in self._in_effect(self._spells)]
         else:
             show_progress = self._effect is not None and self._effect.show_progress
@@ -149,13 +149,13 @@ class WeightedRiskSet(Stored, tag="risk set"):
         for spell in spells:
             yield from [spell] if self._effect is None else self._effect.split(spell)
 
-    def _swamped(self, values: Array) -> Array:
+    def _loses_precision(self, values: Array) -> Array:
         spell = self._spells[0]
-        return spell.swamped(values) if self._effect is None else self._effect.swamped(spell, values)
+        return spell.loses_precision(values) if self._effect is None else self._effect.loses_precision(spell, values)
 
     def _suited_to(self, risks: Array) -> Self:
         """This risk set, in a form that sums `risks` accurately."""
-        if not self._swamped(risks).any():
+        if not self._loses_precision(risks).any():
             return self
         risk_set = copy.copy(self)
         risk_set._spells = [ExactSpell(**vars(self._spells[0])), *self._spells[1:]]

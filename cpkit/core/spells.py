@@ -10,9 +10,9 @@ from cpkit._storage import Stored
 from cpkit.core.counting_process import CountingProcess
 from cpkit.core.influence import InfluenceFunction
 from cpkit.core.terms import Column, Jumps
-from cpkit.numerics.arrays import SMALL, Array, lookup, scale_rows, tally
+from cpkit.numerics.arrays import Array, lookup, scale_rows, tally
 
-SWAMPED = 1e10  # so that about six digits are left
+MAX_CANCELLATION = 1e10  # so that about six digits are left
 
 
 class Departure(NamedTuple):
@@ -57,9 +57,6 @@ class Spell(Stored, tag="spell"):
     def add_sum(self, total: Array, values: Array, factor: Array | float) -> None:
         """Add, in each slot, the sum of case weight × `factor` × `values` (a matrix about all rows)."""
         weights = self.process.weights[self.rows] * factor
-        if values.size < SMALL:
-            total += self._in_time(self._cover(scale_rows(weights, values[self.rows])))
-            return
         scratch = np.empty(len(weights))
         for sums, column in zip(total.T, values.T):
             sums += self._in_time(self._cover(np.multiply(weights, column[self.rows], out=scratch)))
@@ -106,14 +103,14 @@ class Spell(Stored, tag="spell"):
         term = Jumps(self.process._units, np.tile(rows, len(ends))[reached], positions, (frozen, growing))
         return InfluenceFunction([term], len(times), times)
 
-    def swamped(self, values: Array) -> Array:
+    def loses_precision(self, values: Array) -> Array:
         """The slots in which subtracting the rows yet to enter would leave too few digits of a variance."""
         grid = self.process._grid
         if self.start is None or self.stop is None:
             return np.zeros(grid.size, dtype=bool)
         squares = (self.process.weights * values)[self.rows] ** 2
         late, staying = (grid.segments.running_sum(tally(s, squares, grid.size), True) for s in (self.start, self.stop))
-        return np.asarray(late > SWAMPED * (staying - late))
+        return np.asarray(late > MAX_CANCELLATION * (staying - late))
 
     def count(self, values: Array) -> Array:
         """In each slot, how many of the rows at risk have a weight and a value. Whole numbers subtract exactly."""

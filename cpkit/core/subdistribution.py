@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cpkit.constants import SUBJECTS_FOR_OWN_CENSORING
 from cpkit.core.arguments import as_codes
 from cpkit.core.censoring import Censoring
 from cpkit.core.counting_process import CountingProcess
@@ -17,8 +18,6 @@ from cpkit.core.observation import Observation
 from cpkit.core.risk_set import WeightedRiskSet
 from cpkit.core.spells import Departure, Spell
 from cpkit.numerics.arrays import Array, as_floats, as_vector, compared, tally
-
-OWN_CENSORING = 20  # a stratum with more subjects estimates G well enough by itself
 
 
 class SubdistributionRiskSet(WeightedRiskSet, tag="subdistribution risk set"):
@@ -135,7 +134,7 @@ def _censoring_groups(process: CountingProcess, given: ArrayLike | None) -> Arra
         return as_codes(given, "censoring_strata", len(process.weights))[1]
     if process._censoring_strata is not None:
         return process._censoring_strata
-    is_large = np.bincount(process.row_strata, process.counts) > OWN_CENSORING
+    is_large = np.bincount(process.row_strata, process.counts) > SUBJECTS_FOR_OWN_CENSORING
     return (is_large.cumsum() * is_large - is_large.all())[process.row_strata]
 
 

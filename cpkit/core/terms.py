@@ -72,25 +72,25 @@ class Static(Stored, tag="static term"):
 
 @tagged("jump column")
 class Column(NamedTuple):
-    """``loading[t] · values[jump]``, counted from the jump on if `settled`, and until it if not."""
+    """``loading[t] · values[jump]``, counted from the jump on if `is_past`, and until it if not."""
 
     values: Array
     loading: Array
-    settled: bool
+    is_past: bool
 
     @property
     def is_constant(self) -> bool:
-        return self.settled and bool((self.loading == self.loading[0]).all())
+        return self.is_past and bool((self.loading == self.loading[0]).all())
 
     def has_values_of(self, other: "Column") -> bool:
-        if self.settled != other.settled or self.values[-8:].tobytes() != other.values[-8:].tobytes():
+        if self.is_past != other.is_past or self.values[-8:].tobytes() != other.values[-8:].tobytes():
             return False
         return self.values is other.values or np.array_equal(self.values, other.values)
 
     def running(self, tallies: Array) -> Array:
         """Sum the jumps that count at each position, given their tallies there and one past the end."""
         # Summing towards the end where the total vanishes keeps small risk sets accurate.
-        return running_sum(tallies[:-1]) if self.settled else running_sum(tallies[1:], reverse=True)
+        return running_sum(tallies[:-1]) if self.is_past else running_sum(tallies[1:], reverse=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +112,7 @@ class Jumps(Stored, tag="jump term"):
     def take(self, index: Array) -> "Jumps":
         moved = np.searchsorted(index, np.arange(self.size + 1))
         clipped = np.maximum(index, 0)  # nothing has settled yet, so a constant loading can stay one
-        columns = (c._replace(loading=lookup(c.loading, clipped if c.settled else index)) for c in self.columns)
+        columns = (c._replace(loading=lookup(c.loading, clipped if c.is_past else index)) for c in self.columns)
         return replace(self, positions=moved[self.positions], columns=tuple(columns))
 
     def accumulate(self, now: Array, before: Array) -> "Jumps":
@@ -120,13 +120,13 @@ class Jumps(Stored, tag="jump term"):
         for column in self.columns:
             loading = _accumulate(column.loading, now, before)
             gathered = lookup(loading - now * column.loading, self.positions) * column.values
-            if column.settled:
+            if column.is_past:
                 # Only the growth after a jump counts. If that is over before the large jumps come, as for someone
                 # at great risk, measuring the loading from its end spares a variance the cancelling of huge squares.
                 remaining = gathered - loading[-1] * column.values
                 if remaining @ remaining < 1e-4 * (gathered @ gathered):
                     gathered, loading = remaining, loading - loading[-1]
-            constant += -gathered if column.settled else gathered
+            constant += -gathered if column.is_past else gathered
             columns.append(column._replace(loading=loading))
         return self._with([*columns, Column(constant, np.ones(self.size), True)])
 
@@ -136,7 +136,7 @@ class Jumps(Stored, tag="jump term"):
         for column in self.columns:
             loading = decay.recurse(column.loading, keep)
             gap = lookup(column.loading - loading, self.positions) * column.values
-            gaps += gap if column.settled else -gap
+            gaps += gap if column.is_past else -gap
             columns.append(column._replace(loading=loading))
         lanes = list(decay.lanes(keep))
         # A gap that has decayed to nothing is taken away again, by a second jump.
@@ -164,7 +164,7 @@ class Jumps(Stored, tag="jump term"):
         values = np.zeros((len(self.rows), len(jacobian)), order="F")
         for column in self.columns:
             weighted = scale_rows(column.loading, jacobian.T)
-            if column.settled:
+            if column.is_past:
                 reach = lookup(running_sum(weighted, reverse=True), self.positions)
             else:
                 reach = lookup(running_sum(weighted), self.positions - 1)
@@ -174,7 +174,7 @@ class Jumps(Stored, tag="jump term"):
     def stream(self) -> Iterator[Array]:
         for position in range(self.size):
             passed = self.positions <= position
-            values = sum(c.loading[position] * c.values * (passed == c.settled) for c in self.columns)
+            values = sum(c.loading[position] * c.values * (passed == c.is_past) for c in self.columns)
             yield tally(self.rows, np.asarray(values), self.units.n_rows)
 
     def merge(self, other: "Term") -> "Jumps | None":

@@ -56,13 +56,13 @@ class TimeEffect(Stored, tag="time effect"):
             for mixture, pattern in zip(piece.mixtures.T, self.patterns[piece.chosen]) if len(places) else ():
                 yield own.times(mixture.take(places), np.exp(self.slopes.dot(pattern)))
 
-    def swamped(self, spell: Spell, values: Array) -> Array:
-        """As `Spell.swamped`, with the factors of a nearby time."""
-        swamped = np.zeros(len(self.slopes), dtype=bool)
+    def loses_precision(self, spell: Spell, values: Array) -> Array:
+        """As `Spell.loses_precision`, with the factors of a nearby time."""
+        loses_precision = np.zeros(len(self.slopes), dtype=bool)
         if spell.start is not None:
             for slots in filter(len, np.array_split(np.argsort(spell.process.times, kind="stable"), PROBES)):
-                swamped[slots] = spell.swamped(values * self.in_slot(slots[len(slots) // 2]))[slots]
-        return swamped
+                loses_precision[slots] = spell.loses_precision(values * self.in_slot(slots[len(slots) // 2]))[slots]
+        return loses_precision
 
     @cached_property
     def _pieces(self) -> list[Piece] | None:

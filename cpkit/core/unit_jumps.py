@@ -59,7 +59,7 @@ class UnitJumps:
             yield from self._changing_products(combinations_with_replacement(range(len(self.columns)), 2))
         else:
             for first, second in combinations_with_replacement(self.columns, 2):
-                if first.settled == second.settled:  # a lone jump is never both past and to come
+                if first.is_past == second.is_past:  # a lone jump is never both past and to come
                     yield (
                         first,
                         second,
@@ -73,14 +73,14 @@ class UnitJumps:
         before, after = [], []
         for column in self.columns:
             values = column.values[order]
-            sums = segments.running_sum(values, reverse=not column.settled)
-            before.append(sums - values if column.settled else sums)
-            after.append(sums if column.settled else sums - values)
+            sums = segments.running_sum(values, reverse=not column.is_past)
+            before.append(sums - values if column.is_past else sums)
+            after.append(sums if column.is_past else sums - values)
         for i, j in pairs:
             first, second = self.columns[i], self.columns[j]
             changes = tally(positions, after[i] * after[j] - before[i] * before[j], self.size + 1)
-            pending = second if first.settled else first
-            yield first, second, pending.running(changes if pending.settled else -changes)
+            pending = second if first.is_past else first
+            yield first, second, pending.running(changes if pending.is_past else -changes)
 
     def _counts(self) -> Array:
         return np.bincount(self.units, minlength=self.n_units)

@@ -58,7 +58,7 @@ def place_legend(ax: Axes) -> None:
     make_room(ax, LEAST_AXES if _can_widen(ax) else (0.0, 0.0))
 
 
-def settle(axes: Sequence[Axes]) -> None:
+def finish_layout(axes: Sequence[Axes]) -> None:
     """Lay out a figure of panels, and place their legends again now that the panels have their sizes."""
     figure: Any = axes[0].figure.figure
     for legend in filter(None, (ax.get_legend() for ax in axes)):  # one beside its panel would shrink it

@@ -10,9 +10,9 @@ WIDTH = 100
 LONGEST_NAME = 48  # to which the names of facts are aligned
 
 
-def fact_lines(facts: Mapping[str, Any]) -> list[str]:
-    width = max((len(name) for name in facts if len(name) <= LONGEST_NAME), default=0)
-    return [line for name, value in facts.items() for line in wrap(f"{name:>{width}} = {value}", width + 3)]
+def header_lines(header: Mapping[str, Any]) -> list[str]:
+    width = max((len(name) for name in header if len(name) <= LONGEST_NAME), default=0)
+    return [line for name, value in header.items() for line in wrap(f"{name:>{width}} = {value}", width + 3)]
 
 
 def wrap(text: str, indent: int = 0) -> list[str]:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from cpkit.display.numbers import NOT_ESTIMABLE, p_text
-from cpkit.display.plain_text import fact_lines, table_lines, wrap
+from cpkit.display.plain_text import header_lines, table_lines, wrap
 from cpkit.exceptions import listing, one_of
 
 NO_MATHS = "tex2jax_ignore mathjax_ignore"  # classes that keep a notebook from reading $ as mathematics
@@ -64,7 +64,7 @@ class Report:
 
     def text(self) -> str:
         table = table_lines(self._cells(), self._has_names) if len(self.table) else ["No rows."]
-        return "\n".join([*wrap(self.title), *fact_lines(self.header), "", *table])
+        return "\n".join([*wrap(self.title), *header_lines(self.header), "", *table])
 
     def html(self) -> str:
         def row(values: Sequence[Any], headings: int) -> str:
@@ -72,11 +72,11 @@ class Report:
             return "<tr>" + "".join(f"<{t}>{html.escape(str(v))}</{t}>" for t, v in zip(tags, values)) + "</tr>"
 
         names, rows, labels = self._rows()
-        facts = "".join(row(fact, 1) for fact in self.header.items())
+        header = "".join(row(value, 1) for value in self.header.items())
         body = "".join(row(values, labels) for values in rows)
         return (
             f'<div class="{NO_MATHS}"><table><caption>{html.escape(self.title)}</caption>'
-            f"{facts}</table><table><thead>{row(names, len(names))}</thead><tbody>{body}</tbody></table></div>"
+            f"{header}</table><table><thead>{row(names, len(names))}</thead><tbody>{body}</tbody></table></div>"
         )
 
     def latex(self) -> str:
@@ -87,8 +87,8 @@ class Report:
             return f"\\begin{{tabular}}{{{alignment}}}\n" + "\\hline\n".join(lines) + "\\end{tabular}"
 
         names, rows, labels = self._rows()
-        facts = tabular("ll", [("model", self.title), *self.header.items()])
-        return facts + "\n\n" + tabular("l" * labels + "r" * (len(names) - labels), [names], rows)
+        header = tabular("ll", [("model", self.title), *self.header.items()])
+        return header + "\n\n" + tabular("l" * labels + "r" * (len(names) - labels), [names], rows)
 
     @property
     def _has_names(self) -> bool:

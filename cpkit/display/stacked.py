@@ -8,7 +8,7 @@ from matplotlib import cbook, colors
 from matplotlib.axes import Axes
 from matplotlib.collections import Collection
 
-from cpkit.display.layout import place_legend, settle
+from cpkit.display.layout import finish_layout, place_legend
 from cpkit.display.style import COLOURS, literal, wrapped
 from cpkit.numerics.arrays import Array
 
@@ -49,6 +49,6 @@ def share_legend(axes: Sequence[Axes], top: float) -> None:
         ax.set_ylim(0, top, auto=None)
         if ax is not keeper:
             ax.legend_ = None
-    settle(axes)
+    finish_layout(axes)
     for ax in axes:  # the legend may have needed a strip above the data
         ax.set_ylim(keeper.get_ylim())

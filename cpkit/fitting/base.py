@@ -6,30 +6,48 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import pandas as pd
-from lifelines.fitters import BaseFitter
+from lifelines.fitters import BaseFitter, UnivariateFitter
 from lifelines.utils import CensoringType
 
 from cpkit import _lifelines
 from cpkit._storage import Stored
 from cpkit.core import CountingProcess
 from cpkit.exceptions import NotFittedError, checked_options, listing
-from cpkit.fitting.study import Study
+from cpkit.fitting.cohort import Cohort
 from cpkit.inference.results import checked_alpha, checked_small_sample
-from cpkit.inference.setting import Setting
-from cpkit.inputs.outcomes import CENSORED, cause_index
+from cpkit.inputs.outcomes import CENSORED
+from cpkit.inputs.vectors import without_vectors
 from cpkit.missing.check import CauseModelCheck
 from cpkit.missing.first_stage import FirstStageFit
 from cpkit.numerics.arrays import Array
 
 
-class Record(Protocol):
-    """All that a fit found. Each kind of fitter adds its own results to the study."""
+class Results(Protocol):
+    """All that a fit found. Each kind of fitter adds its own estimates to the cohort."""
 
     @property
-    def study(self) -> Study: ...
+    def cohort(self) -> Cohort: ...
 
 
-class Findings(NamedTuple):
+class Choices(NamedTuple):
+    """What a fit decided from its data, and a refit to a resample must not decide again.
+
+    Attributes
+    ----------
+    options : dict
+        Options of ``fit``, such as a formula with its knots.
+    columns : dict
+        From an option that names a column to the value that it must have in each row of the data.
+    """
+
+    options: dict[str, Any]
+    columns: dict[str, Array]
+
+    def with_options(self, options: dict[str, Any]) -> "Choices":
+        return Choices(self.options | options, self.columns)
+
+
+class Effects(NamedTuple):
     """What a sensitivity analysis follows.
 
     `effects` is indexed by (cause, name). Its first column is an estimate of `quantity`, for which 0 is no effect,
@@ -50,7 +68,11 @@ def _guarded(method: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(method)
     def fit(self: "CompetingRisksFitter", /, *args: Any, **kwargs: Any) -> Any:
-        for name in ("censored", "unknown"):  # the options are kept, and a Series would bring the frame's index
+        for name in (
+            "censored",
+            "unknown",
+            "timeline",
+        ):  # the options are kept, and a Series would bring the frame's index
             if isinstance(kwargs.get(name), pd.Series):
                 kwargs[name] = kwargs[name].tolist()
         try:
@@ -69,13 +91,15 @@ def _guarded(method: Callable[..., Any]) -> Callable[..., Any]:
         options: dict[str, Any] = {}
         for name, value in list(call.arguments.items())[2:]:  # after self and the data
             options |= value if signature.parameters[name].kind is inspect.Parameter.VAR_KEYWORD else {name: value}
-        self._refit_options = self._options_to_keep(options)
+        if isinstance(self, UnivariateFitter):  # its options hold arrays of data
+            options = without_vectors(options, self._cohort.options)
+        self._refit_options = options
         return self
 
     return checked_options(fit)
 
 
-def _settings(kind: type) -> list[str]:
+def _constructor_arguments(kind: type) -> list[str]:
     """The names that a class's constructor takes, with those that it passes up in ``**kwargs``."""
     names: list[str] = []
     for constructor in [vars(base)["__init__"] for base in kind.__mro__ if "__init__" in vars(base)]:
@@ -87,18 +111,15 @@ def _settings(kind: type) -> list[str]:
 
 
 class CompetingRisksFitter(Stored, BaseFitter, tag="fitter"):
-    """A fitter is its settings, and once ``fit`` has set it, one record. All else is read from those.
+    """A fitter is its settings and, once ``fit`` has set them, its `_results`. All else is read from those.
 
-    Four hooks let a fitter be refitted to other rows: `_options_to_keep`, `_fit_frame`, `_settled_options` and
-    `_settled_columns`.
-    Two say what to keep of each refit: `_default_statistic` for the bootstrap and, in a fitter that estimates
-    effects, ``_findings(z0, times)`` for a sensitivity analysis.
+    Three hooks serve the tools that fit it again: `_choices`, `_default_statistic` and `_effects`.
     """
 
     _CENSORING = CensoringType.RIGHT
     _INSTEAD: ClassVar[dict[str, str]] = {}  # for what lifelines' users may look for
 
-    _record: Record
+    _results: Results
     _refit_options: dict[str, Any]
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -129,7 +150,7 @@ class CompetingRisksFitter(Stored, BaseFitter, tag="fitter"):
         name = f"cpkit.{type(self).__name__}" + (f": {self.label!r}" if self.label else "")
         if not self._is_fitted:
             return f"<{name}>"
-        counts, weights = self._study.counts, self._study.weight_type
+        counts, weights = self._cohort.counts, self._cohort.weight_type
         return (
             f"<{name}, fitted with {counts.sum():.10g} observations{f' ({weights} weights)' if weights else ''}: "
             f"{counts[0]:.10g} censored, {counts[2:].sum():.10g} failures of known cause and {counts[1]:.10g} of "
@@ -139,7 +160,7 @@ class CompetingRisksFitter(Stored, BaseFitter, tag="fitter"):
     @checked_options
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The constructor's arguments by name, as scikit-learn's ``clone`` wants them. `deep` changes nothing."""
-        names = _settings(type(self))
+        names = _constructor_arguments(type(self))
         if absent := [name for name in names if not hasattr(self, name)]:
             raise AttributeError(f"{type(self).__name__} must keep {listing(absent)} in an attribute of that name.")
         return {name: getattr(self, name) for name in names}
@@ -152,33 +173,33 @@ class CompetingRisksFitter(Stored, BaseFitter, tag="fitter"):
     @property
     def causes_(self) -> list[Any]:
         """The labels of all the causes, modelled or not."""
-        return self._study.causes
+        return self._cohort.causes
 
     @property
     def process_(self) -> CountingProcess:
         """The rows as a `CountingProcess` that carries the first stage. Its columns of shares follow `causes_`."""
-        return self._study.first_stage.process
+        return self._cohort.first_stage.process
 
     @property
     def durations(self) -> Array:
         """Each row's time of exit."""
-        return self._study.durations
+        return self._cohort.durations
 
     @property
     def weights(self) -> Array:
         """Each row's weight."""
-        return self._study.weights
+        return self._cohort.weights
 
     @property
     def event_observed(self) -> Array:
         """Whether each row failed, of any cause."""
-        return self._study.codes != CENSORED
+        return self._cohort.codes != CENSORED
 
     @property
     def cause_model_(self) -> FirstStageFit | None:
         """The model for a failure's cause, with a `summary`; None where none was needed."""
-        fit = self._study.first_stage.cause_fit
-        return fit and fit.reported(self.small_sample)
+        fit = self._cohort.first_stage.cause_fit
+        return fit and fit.reported(self.small_sample, self.alpha)
 
     @property
     def cause_probabilities_(self) -> pd.DataFrame:
@@ -187,7 +208,7 @@ class CompetingRisksFitter(Stored, BaseFitter, tag="fitter"):
         They are 0 and 1 for a known cause, and NaN for an unknown one under a method with no cause model. The index
         is the frame's. A pickle does not keep that, so after loading one it is the row's position.
         """
-        return self._study.cause_probabilities()
+        return self._cohort.cause_probabilities()
 
     @checked_options
     def check_cause_model(self, *, n_draws: int = 1000, random_state: Any = 0) -> CauseModelCheck:
@@ -204,52 +225,35 @@ class CompetingRisksFitter(Stored, BaseFitter, tag="fitter"):
         CauseModelCheck
             A `StatisticalResult` with one `p_value`, a `summary` by cause, and a `plot`.
         """
-        if self._study.first_stage.cause_model is None:
+        if self._cohort.first_stage.cause_model is None:
             raise ValueError(
                 "This fit has no cause model to check: every cause was known, there was only one cause, "
                 "or the method does not use one."
             )
-        setting = self.causes_, self.alpha, self._study.time_label, n_draws, random_state
-        check = CauseModelCheck(self._study.first_stage.cause_model, *setting)
-        check.noting(self._study.weight_facts)
+        model = self._cohort.first_stage.cause_model
+        check = CauseModelCheck(model, self.causes_, self.alpha, self._cohort.time_label, n_draws, random_state)
+        check.noting(self._cohort.weight_header)
         return check
 
     @property
     def _is_fitted(self) -> bool:
-        return "_record" in self.__dict__
+        return "_results" in self.__dict__
 
     @property
-    def _study(self) -> Study:
-        return self._record.study
+    def _cohort(self) -> Cohort:
+        return self._results.cohort
 
-    def _cause_index(self, cause: Any) -> int:
-        return cause_index(cause, self.causes_)
+    def _choices(self) -> Choices:
+        """What this fit decided from its data, which a refit to a resample must keep."""
+        return Choices(self._cohort.first_stage.resampling_options, {})
 
-    def _setting(
-        self, scale: str, quantity: str, label: str, band_range: tuple[float, float], last_time: float
-    ) -> Setting:
-        labels = label, quantity, self._study.time_label
-        sizes: dict[str, Any] = {"small_sample": self.small_sample, "n_subjects": float(self._study.counts.sum())}
-        return Setting(
-            scale, self.alpha, band_range, float(last_time), *labels, **sizes, weight_type=self._study.weight_type
+    def _default_statistic(self) -> Callable[[Any], Any]:
+        """What the bootstrap takes from each resample's fit, when the user gives no statistic."""
+        raise ValueError("This fitter has no coefficients. Give a statistic, such as lambda fit: fit.predict(5).")
+
+    def _effects(self, z0: Any, times: Any) -> Effects:
+        """What a sensitivity analysis follows: the effects, and with `times` the incidences of the profile `z0`."""
+        raise TypeError(
+            "sensitivity_analysis takes a regression fitter or GroupIncidenceFitter. For one Aalen–Johansen curve, "
+            "fit with cause_offset= in a loop."
         )
-
-    def _options_to_keep(self, options: dict[str, Any]) -> dict[str, Any]:
-        """The options of a fit that has just been made, as `_fit_frame` takes them. They must hold no data."""
-        return options
-
-    def _fit_frame(self, df: Any, **options: Any) -> Self:
-        """Fit to a frame whose columns the options name."""
-        return self.fit(df, **options)
-
-    def _settled_options(self) -> dict[str, Any]:
-        """What this fit decided from its data, and a refit to a resample must not decide again."""
-        return self._study.first_stage.settled_options
-
-    def _settled_columns(self) -> dict[str, Array]:
-        """The like for options that name a column: its value for each row of the data."""
-        return {}
-
-    def _default_statistic(self) -> Callable[[Any], Any] | None:
-        """What to take from each resample's fit, if not its coefficients."""
-        return None

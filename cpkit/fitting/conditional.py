@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cpkit._storage import Stored
+from cpkit.constants import NO_SURVIVORS
 from cpkit.core import InfluenceFunction
 from cpkit.exceptions import warn
 from cpkit.fitting.average import Linear, Total
@@ -14,8 +15,6 @@ from cpkit.inference.paths import Path, as_steps
 from cpkit.inputs.covariates import Profiles
 from cpkit.numerics.arrays import Array, is_after, scale_rows
 from cpkit.numerics.low_rank import LowRank
-
-NOBODY = 1e-8  # a chance of no failure that is zero but for rounding
 
 
 class Conditional(IncidenceModel, tag="conditional model"):
@@ -36,7 +35,7 @@ class Conditional(IncidenceModel, tag="conditional model"):
         later = is_after(times, self._start)
         values = self._model.incidences(profiles, np.r_[self._start, times[later]], list(profiles.matrices))
         free = 1 - values[:, 0].sum(axis=0)
-        if (nobody := free < NOBODY).any():
+        if (nobody := free < NO_SURVIVORS).any():
             warn(f"{self._nobody_left(f'{nobody.sum()} of the rows')} Their predictions are NaN.")
         incidences = np.zeros((len(causes), len(times), len(free)))
         incidences[:, later] = (values[causes, 1:] - values[causes, :1]) / np.where(nobody, np.nan, free)
@@ -78,19 +77,19 @@ class Conditional(IncidenceModel, tag="conditional model"):
         free = 1 - np.sum([part.values for part in parts.values()], axis=0)
         slopes = -np.hstack([part.jacobian for part in parts.values()])
         return Linear(parts[cause].values, own, influence), Linear(
-            np.where(free < NOBODY, np.nan, free), slopes, influence
+            np.where(free < NO_SURVIVORS, np.nan, free), slopes, influence
         )
 
     def _curves(self, profile: Profiles, causes: list[int], as_hazard: bool) -> Iterator[Estimate]:
         curves = list(self._model.incidence_curves(profile, list(profile.matrices)))
         before, influence = at_start([curve.path for curve in curves], self._start)
-        if 1 - before.sum() < NOBODY:
+        if 1 - before.sum() < NO_SURVIVORS:
             raise ValueError(f"{self._nobody_left('this profile')} Choose an earlier start_time.")
         for cause in causes:
             path: Path = ConditionalPath(curves[cause].path, cause, self._start, before, influence, as_hazard)
             if path.is_step:
                 path = as_steps(path)
-            yield Estimate(path, curves[cause].band_range, cautions=curves[cause].cautions)
+            yield Estimate(path, curves[cause].band_range, later_warnings=curves[cause].later_warnings)
 
     def _nobody_left(self, whom: str) -> str:
         return f"For {whom}, the model's incidences sum to 1 or more by time {self._start:g}, which leaves nobody."
@@ -134,4 +133,4 @@ def at_start(incidences: list[Path], start: float) -> tuple[Array, InfluenceFunc
 
 
 def _hazard(incidence: Array) -> Array:
-    return -np.log1p(-np.minimum(incidence, 1 - NOBODY))
+    return -np.log1p(-np.minimum(incidence, 1 - NO_SURVIVORS))

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cpkit.exceptions import each_warning_once, listing, suggestion, warn
-from cpkit.fitting.regression import Regression
+from cpkit.fitting.regression_results import RegressionResults
 from cpkit.inference.results import warn_not_estimable
 from cpkit.inputs.frames import read_profiles
 from cpkit.inputs.values import read_times
@@ -26,16 +26,16 @@ class Contrasts:
         The columns that neither gave, which have their typical values.
     """
 
-    record: Regression[Any]
+    results: RegressionResults[Any]
     profiles: pd.DataFrame
     references: pd.DataFrame
     assumed: list[Hashable]
     time: float | None
 
     @classmethod
-    def read(cls, record: Regression[Any], profiles: Any, reference: Any, time: Any) -> "Contrasts":
+    def read(cls, results: RegressionResults[Any], profiles: Any, reference: Any, time: Any) -> "Contrasts":
         """What one side leaves out it takes from the other."""
-        typical, strata = record.covariates.typical(), record.covariates.strata
+        typical, strata = results.covariates.typical(), results.covariates.strata
         given, base = read_profiles(profiles), read_profiles(reference)
         if not len(given) or len(base) not in (1, len(given)):
             raise ValueError(f"There are {len(given)} profiles and {len(base)} references. Give one, or one for each.")
@@ -51,7 +51,7 @@ class Contrasts:
             values = {n: own[n].array if n in own else other[n].array if n in other else typical[n] for n in typical}
             return pd.DataFrame(values, given.index)
 
-        if time is not None and (np.ndim(time) or not record.covariates.time_terms):
+        if time is not None and (np.ndim(time) or not results.covariates.time_terms):
             raise ValueError("time must be one number, and is only for a model with time_interactions.")
         pairs = filled(given, base), filled(base, given)
         if (strata.encode(pairs[0]) != strata.encode(pairs[1])).any():
@@ -59,11 +59,11 @@ class Contrasts:
                 f"A profile and its reference differ in the strata {listing(strata.columns)}. Each stratum has a "
                 "baseline of its own, so there is no ratio between them. Compare within a stratum, or compare curves."
             )
-        return cls(record, *pairs, assumed, None if time is None else float(read_times(time, "time")[0]))
+        return cls(results, *pairs, assumed, None if time is None else float(read_times(time, "time")[0]))
 
     def table(self, cause: int, alpha: float, as_ratios: bool) -> pd.DataFrame:
         """The estimate, se, lower, upper and p of each profile, and any degrees of freedom."""
-        coefficients, weights = self.record.coefficients, self._weights(cause)
+        coefficients, weights = self.results.coefficients, self._weights(cause)
         if diverging := coefficients.diverging_among(np.flatnonzero(weights.any(axis=0))):
             warn_not_estimable(diverging, "the contrasts that use it are NaN")
         found = coefficients.combined(weights, alpha).set_axis(self.profiles.index)
@@ -77,7 +77,7 @@ class Contrasts:
 
     def tables(self, cause: Any, alpha: float, as_ratios: bool) -> pd.DataFrame:
         """That of the one cause, or of several under a level for the cause."""
-        causes, labels = self.record.some_causes(cause), self.record.study.causes
+        causes, labels = self.results.chosen_causes(cause), self.results.cohort.causes
         with each_warning_once():
             tables = [self.table(index, alpha, as_ratios) for index in causes]
         if assumed := {name: value for name, value in self.modifiers(causes).items() if name in self.assumed}:
@@ -90,18 +90,20 @@ class Contrasts:
         """The unchanged columns that share a term with a changed one, and their values in the first profile."""
         changed = {str(name) for name, values in self.profiles.items() if _differ(values, self.references[name])}
         terms = [
-            term for cause in causes for term in self.record.covariates.designs[cause].encoder.columns_of_terms.values()
+            term
+            for cause in causes
+            for term in self.results.covariates.designs[cause].encoder.columns_of_terms.values()
         ]
         partners = {name for columns in terms if changed.intersection(columns) for name in columns} - changed
         return {name: values.iloc[0] for name, values in self.profiles.items() if str(name) in partners}
 
     def _weights(self, cause: int) -> Array:
         """The contrasts, as rows of weights on all the coefficients."""
-        record, places = self.record, self.record.places(cause)
-        design = record.covariates.designs[cause]
+        results, places = self.results, self.results.places(cause)
+        design = results.covariates.designs[cause]
         with each_warning_once():
             gaps = dict(zip(design.names, (design.encode(self.profiles) - design.encode(self.references)).T))
-        for names, encoder in record.covariates.time_terms.interactions(design):
+        for names, encoder in results.covariates.time_terms.interactions(design):
             if self.time is None and any(gaps[name].any() for name in names):
                 raise ValueError(
                     f"The effect of {listing(names)} changes with time, so it has no one ratio. Give time=."
@@ -117,7 +119,7 @@ class Contrasts:
                 f"A contrast needs one coefficient for each of the formula's columns, {listing(design.names)}, but "
                 f"this model has {listing(places)}. Combine params_ and variance_matrix_ yourself."
             )
-        weights = np.zeros((len(self.profiles), len(record.coefficients.terms)))
+        weights = np.zeros((len(self.profiles), len(results.coefficients.terms)))
         for name, gap in gaps.items():
             weights[:, places[name]] = gap
         return weights

@@ -1,10 +1,10 @@
 """The public base class of regressions."""
 
 import inspect
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
-from functools import partial
 from numbers import Real
+from operator import attrgetter
 from typing import Any, Self
 
 import numpy as np
@@ -15,22 +15,18 @@ from numpy.typing import ArrayLike
 from cpkit.core import CountingProcess, InfluenceFunction
 from cpkit.display.numbers import capitalised
 from cpkit.exceptions import checked_options, collected_warnings, each_warning_once, listing, one_of
-from cpkit.fitting.base import CompetingRisksFitter, Findings
-from cpkit.fitting.lines import Labels, lines_of
-from cpkit.fitting.regression import Regression
-from cpkit.fitting.study import Study, options_among
-from cpkit.fitting.tables import CoefficientTables
-from cpkit.fitting.too_few import question_size
+from cpkit.fitting.base import Choices, CompetingRisksFitter, Effects
+from cpkit.fitting.coefficient_tables import CoefficientTables
+from cpkit.fitting.reading import ModelData, read_data, read_sample
+from cpkit.fitting.regression_results import RegressionResults
+from cpkit.fitting.sample_size import warn_if_too_small
+from cpkit.fitting.table_rows import Labels, table_rows
 from cpkit.inference.coefficients import Coefficients
-from cpkit.inputs.covariates import Covariates, Matrices, needs
 from cpkit.inputs.encoding import Formula
-from cpkit.inputs.faults import naming_all_faults
 from cpkit.inputs.frames import read_profiles
-from cpkit.inputs.roles import Roles
+from cpkit.inputs.options import Options, documenting_options
 from cpkit.inputs.sample import Sample
-from cpkit.missing.first_stage import WITHOUT_DRAWS, FirstStage, FirstStageFit
-
-Options = Mapping[str, Any]
+from cpkit.missing.first_stage import WITHOUT_DRAWS, FirstStageFit, Method
 
 SHARED = ("alpha", "label", "small_sample")  # settings that a summary shows in its own way
 
@@ -84,7 +80,7 @@ class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter
     ratio_name: str | None = "ratio"
     horizon: Any = None
 
-    _record: Regression[Any]
+    _results: RegressionResults[Any]
 
     @checked_options
     def __init__(
@@ -116,6 +112,7 @@ class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter
             f"{type(self).__name__} has no estimate(process, X, cause). A subclass of EstimatingFitter must write it."
         )
 
+    @documenting_options
     def fit(
         self,
         df: Any,
@@ -147,94 +144,54 @@ class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter
 
         Parameters
         ----------
-        df : DataFrame
-            From pandas or polars. It is never changed.
-        duration_col, event_col : column, optional
-            By default, the column named time, duration or T, and that named event, status, cause
-            or E. An event is 0 if censored, missing if the cause is unknown, and otherwise the cause.
-        event_of_interest : label, optional
-            By default there is a model for every cause, with a joint covariance.
-        cause_col : column, optional
-            The causes, when `event_col` says only whether each row failed.
-        censored, unknown : label or list, optional
-            The labels for censoring, in place of 0, and those that also mean an unknown cause.
-        candidates : dict, optional
-            From a label to the causes that it stands for, as in ``{"not cancer": ["heart", "stroke"]}``.
-        misclassification : DataFrame, optional
-            True causes down and recorded ones across: known chances, or the counts of a validation study.
-        formula : str, list or dict by cause, optional
-            By default, every column that has no other role.
-        auxiliary : column or list, optional
-            Variables that help to say what an unknown cause was, but are not adjusted for. They may be missing
-            on rows that did not fail.
-        cause_formula, missingness_formula : str, optional
-            The models for a failure's cause, and for whether it is known; by default
-            time + log(time) + covariates + strata + auxiliaries.
-        eligible_col : column, optional
-            Marks the failures whose cause could have been unknown, as in double sampling.
-        cause_offset : dict, optional
-            By cause, what to add to its log odds among unknown causes: missing not at random.
-        entry_col, id_col : column, optional
-            Delayed entry; and with the subject's identifier, start–stop rows.
         strata : column or list, optional
             The strata of the process.
         censoring_strata : column or list, optional
             Groups with censoring distributions of their own, in the process's `censoring_weights`.
-        weights_col : column, optional
-            Each row's weight.
-        weight_type : {"frequency", "sampling"}, optional
-            By default, whole numbers are frequencies and other weights are sampling weights.
-        cluster_col : column, optional
-            Rows that share a value, such as a clinic's patients, may be correlated.
-        show_progress : bool
 
         Returns
         -------
         self
         """
-        return self._run(df, options_among(locals()))
+        return self._fit(df, Options.among(locals()))
 
-    # A fit has three steps, each a hook. The library's own fitters replace those in which they differ.
-
-    def _run(self, df: Any, options: Options) -> Self:
-        roles, formula = Roles.among(options), options.get("formula")
+    def _fit(self, df: Any, options: Options) -> Self:
+        """The steps of every regression's `fit`."""
         horizon = float(self.horizon) if isinstance(self.horizon, Real) else None
-        with naming_all_faults(df, partial(needs, roles, formula)):
-            sample = self._read(df, roles)
-            covariates = Covariates(sample, formula, options.get("event_of_interest"))
-            matrices = covariates.learn(sample, options.get("time_interactions"), horizon)
-        study = Study(sample, self._share_causes(sample, covariates, matrices, options), options)
-        coefficients, model = self._solve(sample, study, covariates, matrices, options)
-        coefficients = coefficients.mapped(covariates.to_formula(coefficients.terms))
+        data = read_data(df, options, self._method(), is_regression=True, horizon=horizon)
+        coefficients, model = self._solve(data)
+
+        # Nearly collinear powers were fitted net of one another. Report those of the formula.
+        coefficients = coefficients.mapped(data.covariates.to_formula(coefficients.terms))
+        coefficients = replace(coefficients, small_sample=self.small_sample)
         if self.small_sample:
-            question_size(sample, (cause for cause, _ in coefficients.terms))
-        self._record = Regression(study, covariates, replace(coefficients, small_sample=self.small_sample), model)
+            warn_if_too_small(data.sample, (cause for cause, _ in coefficients.terms))
+        self._results = RegressionResults(data.cohort, data.covariates, coefficients, model)
         return self
 
-    def _read(self, df: Any, roles: Roles, causes: list[Any] | None = None) -> Sample:
-        """The frame as checked arrays. New data must keep to a fit's `causes`."""
-        return Sample(df, roles, causes)
+    def _method(self) -> Method:
+        """How the fitter's settings say that unknown causes are to be handled."""
+        return Method(self.method)
 
-    def _share_causes(self, sample: Sample, covariates: Covariates, matrices: Matrices, options: Options) -> FirstStage:
-        """The models for the unknown causes, and the process that they give."""
-        return FirstStage(sample, covariates, matrices, self.method, options, self.alpha)
-
-    def _solve(
-        self, sample: Sample, study: Study, covariates: Covariates, matrices: Matrices, options: Options
-    ) -> tuple[Coefficients, Any]:
-        """The coefficients of all the modelled causes, and any model to predict from."""
-        process, terms, estimates, influences = study.first_stage.process, [], [], []
+    def _solve(self, data: ModelData) -> tuple[Coefficients, Any]:
+        """The coefficients of all the modelled causes, and any model to predict from. By default, by `estimate`."""
+        frame = data.sample.frame
+        terms = []
+        estimates = []
+        influences = []
         with each_warning_once():
-            for cause, design in covariates.designs.items():
-                X = pd.DataFrame(design.unscaled(sample.frame), sample.frame.index, design.names, copy=False)
-                coefficients, influence = self._checked_estimate(process, X, cause, study.causes[cause])
+            for cause, design in data.covariates.designs.items():
+                X = pd.DataFrame(design.unscaled(frame), frame.index, design.names, copy=False)
+                coefficients, influence = self._checked_estimate(data.process, X, cause, data.sample.causes[cause])
                 terms += [(cause, str(name)) for name in coefficients.index]
                 estimates.append(coefficients.to_numpy(dtype=float))
                 influences.append(influence)
+
+        # The subclass's own settings go into the summary.
         names = [name for name in inspect.signature(type(self)).parameters if name not in SHARED]
-        facts = {name.replace("_", " "): vars(self)[name] for name in names if vars(self).get(name) is not None}
+        header = {name.replace("_", " "): vars(self)[name] for name in names if vars(self).get(name) is not None}
         joint = InfluenceFunction.concatenate(influences)
-        return Coefficients(study.causes, terms, np.concatenate(estimates), joint, facts), None
+        return Coefficients(data.sample.causes, terms, np.concatenate(estimates), joint, header), None
 
     def _checked_estimate(
         self, process: CountingProcess, X: pd.DataFrame, cause: int, label: Any
@@ -285,43 +242,46 @@ class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter
         cause : label, optional
             Needed only where the causes have different formulas.
         """
-        record = self._record
-        first, *others = record.some_causes(cause)
-        if any(record.covariates.designs[other] is not record.covariates.designs[first] for other in others):
-            record.one_cause(cause)
-        design, frame = record.covariates.designs[first], read_profiles(X)
+        results = self._results
+        first, *others = results.chosen_causes(cause)
+        if any(results.covariates.designs[other] is not results.covariates.designs[first] for other in others):
+            results.single_cause(cause)
+        design, frame = results.covariates.designs[first], read_profiles(X)
         return pd.DataFrame(design.encode(frame), frame.index, design.names, copy=False)
 
     @property
     def influence_(self) -> InfluenceFunction:
         """The influence function of the coefficients, in the order of `params_`."""
-        return self._record.coefficients.influence
+        return self._results.coefficients.influence
 
     @property
     def missingness_model_(self) -> FirstStageFit | None:
         """The model for whether a cause is known, with a `summary`; None where none was needed."""
-        fit = self._study.first_stage.missingness_fit
-        return fit and fit.reported(self.small_sample)
+        fit = self._cohort.first_stage.missingness_fit
+        return fit and fit.reported(self.small_sample, self.alpha)
 
-    def _findings(self, z0: Any, times: ArrayLike | None) -> Findings:
-        record = self._record
-        lines = [line for cause in record.some_causes(None) for line in lines_of(record, cause, Labels(None))]
+    def _effects(self, z0: Any, times: ArrayLike | None) -> Effects:
+        results = self._results
+        lines = [line for cause in results.chosen_causes(None) for line in table_rows(results, cause, Labels(None))]
         others = self.params_.index.delete([place for line in lines if not line.is_curve for place in line.places])
-        findings = Findings(self.summary, None, capitalised(self.coefficient_name), self.ratio_name, tuple(others))
+        effects = Effects(self.summary, None, capitalised(self.coefficient_name), self.ratio_name, tuple(others))
         if times is None:
             if z0 is not None:
                 raise ValueError("z0 needs times, at which to report its cumulative incidence.")
-            return findings
+            return effects
         if not hasattr(type(self), "cif"):
             raise ValueError(f"{type(self).__name__} has no curves. Leave out z0 and times.")
-        causes = [self.causes_[index] for index in self._record.some_causes(None)]
+        causes = [self.causes_[index] for index in self._results.chosen_causes(None)]
         incidence = pd.concat({cause: self.cif(z0, cause).at(times) for cause in causes}, names=["cause"])
-        return findings._replace(incidence=incidence)
+        return effects._replace(incidence=incidence)
 
-    def _settled_options(self) -> dict[str, Any]:
-        return super()._settled_options() | self._record.covariates.settled_options(self.causes_)
+    def _choices(self) -> Choices:
+        return super()._choices().with_options(self._results.covariates.resampling_options(self.causes_))
+
+    def _default_statistic(self) -> Callable[[Any], Any]:
+        return attrgetter("params_")
 
     def _read_again(self, df: Any) -> Sample:
         """New data, or the training data again, read as the training data were."""
         with collected_warnings():  # they were given at the fit
-            return self._read(df, self._study.roles, self.causes_)
+            return read_sample(df, self._cohort.options, fitted_causes=self.causes_)

@@ -1,35 +1,70 @@
-"""A regression's curves, for a profile or averaged over a population, and their plots."""
+"""The base of regressions that give risks over time: their curves, predictions and plots."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
+from cpkit.constants import ENDED_PART
 from cpkit.display import style
 from cpkit.exceptions import collected_warnings, listing, one_of
-from cpkit.fitting.average import Population
-from cpkit.fitting.cif_options import CifOptions
-from cpkit.fitting.incidence_model import Estimate
+from cpkit.fitting.average import (
+    NOT_TRAINING,
+    POPULATIONS,
+    Population,
+    other_population,
+    require_one_row_each,
+    with_values,
+)
+from cpkit.fitting.cohort import places_in_fit
+from cpkit.fitting.conditional import Conditional
+from cpkit.fitting.estimating import EstimatingFitter
+from cpkit.fitting.incidence_model import Estimate, IncidenceModel
+from cpkit.fitting.incidence_plots import MAX_PLOTTED_PROFILES, PlotOptions, ProfilePlot
 from cpkit.fitting.late_entry import read_start_time
-from cpkit.fitting.population import NOT_TRAINING, POPULATIONS, other_population, require_one_row_each, with_values
-from cpkit.fitting.predictions import PredictingFitter
-from cpkit.fitting.profile_plot import MAX_PLOTTED_PROFILES, ProfilePlot
-from cpkit.fitting.training import places_in_fit
-from cpkit.inference.curve import Curve, curve_of
-from cpkit.inference.falls import question_fall
-from cpkit.inference.setting import central_range
+from cpkit.fitting.prediction_intervals import intervals
+from cpkit.fitting.regression_results import RegressionResults
+from cpkit.inference.curve import Curve
+from cpkit.inference.reporting import central_range, warn_if_past_follow_up
+from cpkit.inference.results import warn_not_estimable
+from cpkit.inference.scales import within_range
 from cpkit.inputs.covariates import Profiles
 from cpkit.inputs.frames import as_names, read_profiles
 from cpkit.inputs.sample import Sample
-from cpkit.numerics.arrays import Array, is_after
+from cpkit.inputs.values import read_times
+from cpkit.numerics.arrays import Array, is_after, require_room
 
-ENDED = 0.05  # an average's follow-up ends when that of the strata of this part of its rows has
+DEGENERATE_HAZARDS = 1e-6, 14.0  # outside them, a risk is within a millionth of 0 or 1
 
 
-class IncidenceFitter(PredictingFitter):
+class IncidenceFitter(EstimatingFitter):
     """A regression whose record holds an `IncidenceModel`, from which come curves, predictions and their plots."""
+
+    _INSTEAD: ClassVar[dict[str, str]] = {
+        "hazard_ratios_": "summary['exp(coef)']",
+        "concordance_index_": "score(df, 'concordance_index')",
+        "log_likelihood_ratio_test": "wald_test",
+        **dict.fromkeys(["baseline_hazard_", "baseline_cumulative_hazard_"], "cumulative_hazard(z0, cause)"),
+        **dict.fromkeys(["baseline_survival_", "predict_median", "predict_percentile"], "predict_survival_function"),
+        "predict_expectation": "cif(z0, cause).integrate(), the mean time lost to a cause",
+    }
+
+    _results: RegressionResults[IncidenceModel]
+
+    @property
+    def timeline(self) -> Array:
+        """The default times of a prediction."""
+        return self._results.model.timeline
+
+    @property
+    def log_likelihood_(self) -> float:
+        """The maximised (partial) log-likelihood, summed over the modelled causes, with unknown causes shared."""
+        return self._results.model.log_likelihood
+
+    # Curves
 
     def cif(self, z0: Any = None, cause: Any = None, *, start_time: float | None = None) -> Curve:
         """The cumulative incidence of one cause, for one profile of covariates.
@@ -44,7 +79,7 @@ class IncidenceFitter(PredictingFitter):
             Gives the risk of those with no failure of any cause by then, on the same time axis: with age as
             time, the risk from that age on. Fine–Gray regression needs a model of every cause for it.
         """
-        return self._incidence_curves(self._profile(z0), [self._record.one_cause(cause)], start_time)[0]
+        return self._incidence_curves(self._profile(z0), [self._results.single_cause(cause)], start_time)[0]
 
     def marginal_cif(
         self,
@@ -86,23 +121,28 @@ class IncidenceFitter(PredictingFitter):
         time
         120.0     0.112  0.019
         """
-        index = self._record.one_cause(cause)
+        index = self._results.single_cause(cause)
         profiles, rows = self._population(df, at, one_of("population", population, POPULATIONS))
         model, start = self._model_from(start_time, profiles, [index])
-        self._question_limits(profiles, [index])
+        self._warn_if_risks_are_limits(profiles, [index])
         # Past the end of a stratum its rows' risks are held flat, which matters once they are many.
-        last_time = np.quantile(model.last_times[profiles.strata], ENDED, method="lower")
+        last_time = np.quantile(model.last_times[profiles.strata], ENDED_PART, method="lower")
         first, last = self._band_range(index, profiles.strata, start)
         band_range = first, min(last, last_time) if first < last_time else last
         label = ", ".join(
             filter(None, [style.cause_name(self.causes_[index]), style.profile_name({} if at is None else dict(at))])
         )
-        setting = self._setting("log-log", "Cumulative incidence", label, band_range, last_time)
-        samples = "independent" if population == "independent" else None
-        curve = curve_of(
-            model.average_incidence(profiles, index, rows, samples=samples), replace(setting, start_time=start)
+        reporting = self._cohort.reporting(
+            alpha=self.alpha,
+            small_sample=self.small_sample,
+            label=label,
+            band_range=band_range,
+            last_time=float(last_time),
+            start_time=start,
         )
-        question_fall(curve)
+        samples = "independent" if population == "independent" else None
+        curve = Curve._from_path(model.average_incidence(profiles, index, rows, samples=samples), reporting)
+        curve._warn_if_decreasing()
         return curve
 
     def cumulative_hazard(self, z0: Any = None, cause: Any = None, *, start_time: float | None = None) -> Curve:
@@ -110,9 +150,114 @@ class IncidenceFitter(PredictingFitter):
 
         The arguments are those of `cif`.
         """
-        profile, index = self._profile(z0), self._record.one_cause(cause)
+        profile, index = self._profile(z0), self._results.single_cause(cause)
         model, start = self._model_from(start_time, profile, [index], hazards=True)
         return self._curve(model.hazard_curve(profile, index), "log", model.hazard_name, profile, index, start)
+
+    # Predictions for many rows
+
+    def predict_cumulative_incidence(
+        self, X: Any, times: ArrayLike | None = None, *, cause: Any = None, start_time: float | None = None
+    ) -> pd.DataFrame:
+        """Each row's probability of having failed of a cause.
+
+        Parameters
+        ----------
+        X : DataFrame, dict or Series
+        times : array_like, optional
+            By default, the `timeline`.
+        cause : label, optional
+        start_time : float, optional
+            As in `cif`.
+
+        Returns
+        -------
+        DataFrame
+            Times down and the rows of `X` across, under a level for the cause if none is named.
+        """
+        return self._predict("incidences", X, times, cause, start_time)
+
+    def predict_intervals(
+        self, X: Any, times: ArrayLike, *, cause: Any = None, start_time: float | None = None
+    ) -> pd.DataFrame:
+        """Each row's probability of having failed of a cause, with its interval, as ``cif(row).at(times)`` gives it.
+
+        Parameters
+        ----------
+        X : DataFrame, dict or Series
+        times : number or array_like
+        cause : label
+            May be left out if only one cause was modelled.
+        start_time : float, optional
+            As in `cif`.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by (row, time), with the columns estimate, se, lower and upper.
+
+        Examples
+        --------
+        >>> from cpkit import MissingCauseCoxFitter
+        >>> from cpkit.datasets import load_mgus2
+        >>> df = load_mgus2()
+        >>> MissingCauseCoxFitter().fit(df).predict_intervals(df.head(2), 120, cause=1).round(3)
+                   estimate     se  lower  upper
+        row time
+        0   120.0     0.028  0.006  0.017  0.043
+        1   120.0     0.127  0.022  0.087  0.175
+        """
+        profiles, index, wanted = (
+            self._results.covariates.profiles(X),
+            self._results.single_cause(cause),
+            read_times(times),
+        )
+        require_room(
+            len(wanted), 10 * len(profiles.frame), "The intervals", "Give fewer times, or fewer rows at a time."
+        )
+        model, _ = self._model_from(start_time, profiles, [index], wanted.max(initial=0.0))
+        warn_if_past_follow_up(wanted, model.last_times[profiles.strata].min())
+        self._warn_if_risks_are_limits(profiles, [index])
+        distinct, place = np.unique(wanted, return_inverse=True)
+        columns = intervals(model, profiles, index, distinct, self.alpha, self.small_sample)
+        labels = pd.MultiIndex.from_product([profiles.frame.index.to_flat_index(), wanted], names=["row", "time"])
+        return pd.DataFrame({name: values[:, place].ravel() for name, values in columns.items()}, labels)
+
+    def predict_survival_function(
+        self, X: Any, times: ArrayLike | None = None, *, start_time: float | None = None
+    ) -> pd.DataFrame:
+        """Each row's probability of no failure of any cause, given none by `start_time`: times down, rows across."""
+        if len(self._results.covariates.designs) < len(self.causes_):
+            raise ValueError(
+                "Survival needs a model of every cause. Fit without event_of_interest, "
+                "or use predict_cumulative_incidence."
+            )
+        return self._predict("survival", X, times, self.causes_[0], start_time)
+
+    def predict_cumulative_hazard(
+        self, X: Any, times: ArrayLike | None = None, *, cause: Any = None, start_time: float | None = None
+    ) -> pd.DataFrame:
+        """Each row's `cumulative_hazard`, laid out as in `predict_cumulative_incidence`."""
+        return self._predict("hazards", X, times, cause, start_time)
+
+    def predict_log_partial_hazard(self, X: Any, *, cause: Any = None) -> pd.Series | pd.DataFrame:
+        """Each row's log hazard ratio against the mean covariates: a Series for one cause, or a column for each."""
+        profiles = self._results.covariates.profiles(X)
+        if diverging := [term for c in self._results.chosen_causes(cause) for term in self._results.diverging(c)]:
+            warn_not_estimable(diverging, "the sizes of these partial hazards mean nothing, though their order does")
+        columns = {
+            self.causes_[c]: self._results.model.log_partial_hazard(profiles, c)
+            for c in self._results.chosen_causes(cause)
+        }
+        table = pd.DataFrame(columns, profiles.frame.index).rename_axis(columns="cause")
+        return table if cause is None or pd.api.types.is_list_like(cause) else table.iloc[:, 0]
+
+    def predict_partial_hazard(self, X: Any, *, cause: Any = None) -> pd.Series | pd.DataFrame:
+        """Each row's hazard ratio against the mean covariates: a Series for one cause, or a column for each."""
+        with np.errstate(over="ignore"):
+            return np.exp(self.predict_log_partial_hazard(X, cause=cause))
+
+    # Plots
 
     def plot_cif(
         self,
@@ -157,18 +302,18 @@ class IncidenceFitter(PredictingFitter):
         -------
         Axes, or a list of them for several panels
         """
-        options, record = CifOptions.among(locals()), self._record
+        options, results = PlotOptions.among(locals()), self._results
         if at_risk_counts or show_censors:
             raise ValueError(
                 "A regression's curve is of a profile, which has no subjects to count or to mark as censored. "
                 "Leave out at_risk_counts and show_censors, or draw groups with GroupIncidenceFitter."
             )
-        profiles, causes = record.covariates.profiles(z0), record.some_causes(cause)
+        profiles, causes = results.covariates.profiles(z0), results.chosen_causes(cause)
         if (count := len(profiles.frame)) > MAX_PLOTTED_PROFILES:
             raise ValueError(f"z0 has {count} rows, but a plot takes {MAX_PLOTTED_PROFILES}. Choose a few profiles.")
         curves = [dict(zip(causes, self._incidence_curves(profiles.row(n), causes, start_time))) for n in range(count)]
-        values, start = profiles.frame[list(record.covariates.typical())], read_start_time(start_time, np.inf)
-        axes = ProfilePlot(record.study, values, curves, options, start).draw(ax)
+        values, start = profiles.frame[list(results.covariates.typical())], read_start_time(start_time, np.inf)
+        axes = ProfilePlot(results.cohort, values, curves, options, start).draw(ax)
         return axes[0] if len(axes) == 1 else axes
 
     def plot_partial_effects_on_outcome(
@@ -198,19 +343,78 @@ class IncidenceFitter(PredictingFitter):
             raise ValueError(
                 "The outcome drawn is the cumulative incidence. For a hazard, use cumulative_hazard(z0).plot()."
             )
-        names, typical = as_names(covariates), self._record.covariates.typical()
+        names, typical = as_names(covariates), self._results.covariates.typical()
         if absent := [name for name in names if name not in typical]:
             raise ValueError(f"The model does not use the column {listing(absent)}. It uses {listing(typical)}.")
         settings = [as_names(value) for value in as_names(values)]
-        if any(len(setting) != len(names) for setting in settings):
+        if any(len(reporting) != len(names) for reporting in settings):
             raise ValueError(f"Each of values must have one entry for each of {listing(names)}.")
-        rows = [typical | dict(zip(names, setting)) for setting in settings]
+        rows = [typical | dict(zip(names, reporting)) for reporting in settings]
         rows += [typical] if plot_baseline and typical not in rows else []
         return self.plot_cif(rows, cause, band=band, ax=ax, **kwargs)
 
     def plot_covariate_groups(self, *args: Any, **kwargs: Any) -> Axes:
         """lifelines' older name for `plot_partial_effects_on_outcome`."""
         return self.plot_partial_effects_on_outcome(*args, **kwargs)
+
+    # The steps that those share
+
+    def _model_from(
+        self, start_time: Any, profiles: Profiles, causes: list[int], until: float = np.inf, hazards: bool = False
+    ) -> tuple[IncidenceModel, float | None]:
+        """The model given no failure by `start_time`, and that time as read.
+
+        It warns of what would spoil the profiles' estimates `until` a time: the causes' risks, or `hazards`.
+        """
+        model = self._results.model
+        start = read_start_time(start_time, model.last_times[profiles.strata].max())
+        self._cohort.tiny_risk_sets.warn_if_used(start, until, profiles.strata, causes if hazards else None)
+        model.warn_if_unreliable(profiles.strata, [] if hazards else causes, start, until)
+        if start is None:
+            return model, None
+        if (later := model.starting_at(start)) is not None:
+            return later, start
+        if len(profiles.matrices) < len(self.causes_):
+            raise ValueError(
+                "start_time needs the chance of no failure of any cause by then, and so a model of every cause. "
+                "Fit without event_of_interest, or use MissingCauseCoxFitter."
+            )
+        return Conditional(model.restarted_by(start), start), start
+
+    def _warn_if_risks_are_limits(self, profiles: Profiles, causes: list[int]) -> None:
+        """Warn of profiles whose risk a diverging coefficient has taken to 0 or 1. The others' curves are sound."""
+        results = self._results
+        for cause in filter(results.diverging, causes):
+            with collected_warnings():
+                hazards = results.model.hazards(profiles, self.timeline[-1:], [cause])
+            of_time = any(name not in results.covariates.designs[cause].names for _, name in results.diverging(cause))
+            if of_time or hazards.min() < DEGENERATE_HAZARDS[0] or hazards.max() > DEGENERATE_HAZARDS[1]:
+                warn_not_estimable(
+                    results.diverging(cause),
+                    "where the cause never, or always, occurred, a predicted risk is only a limit, and its interval "
+                    "is too narrow",
+                )
+
+    def _predict(self, quantity: str, X: Any, times: ArrayLike | None, cause: Any, start_time: Any) -> pd.DataFrame:
+        """The table that the model's method called `quantity` gives."""
+        profiles, causes = self._results.covariates.profiles(X), self._results.chosen_causes(cause)
+        wanted = self.timeline if times is None else read_times(times)
+        used = list(profiles.matrices) if quantity == "survival" else causes
+        model, start = self._model_from(start_time, profiles, used, wanted.max(initial=0.0), quantity == "hazards")
+        if times is None and start is not None:
+            wanted = np.r_[start, wanted[is_after(wanted, start)]]
+        columns = len(profiles.frame) * len(self._results.covariates.designs)
+        require_room(len(wanted), 2 * columns, "The prediction", "Give fewer times, or fewer rows at a time.")
+        if times is not None:
+            warn_if_past_follow_up(wanted, self._results.model.last_times[profiles.strata].min())
+        self._warn_if_risks_are_limits(profiles, causes)
+        distinct, place = np.unique(wanted, return_inverse=True)
+        scale = "log" if quantity == "hazards" else "log-log"
+        values = within_range(getattr(model, quantity)(profiles, distinct, causes), scale)
+        tables = [pd.DataFrame(table[place], wanted, profiles.frame.index) for table in values]
+        if cause is not None and not pd.api.types.is_list_like(cause):
+            return tables[0]
+        return pd.concat(tables, axis=1, keys=[self.causes_[index] for index in causes], names=["cause"])
 
     def _incidence_curves(self, profile: Profiles, causes: list[int], start_time: Any = None) -> list[Curve]:
         model, start = self._model_from(start_time, profile, causes)
@@ -220,12 +424,22 @@ class IncidenceFitter(PredictingFitter):
     def _curve(
         self, estimate: Estimate, scale: str, quantity: str, profile: Profiles, cause: int, start: float | None = None
     ) -> Curve:
-        self._question_limits(profile, [cause])
+        self._warn_if_risks_are_limits(profile, [cause])
         band_range = estimate.band_range if start is None else self._band_range(cause, profile.strata, start)
-        label, last_time = style.cause_name(self.causes_[cause]), self._record.model.last_times[profile.strata[0]]
-        setting = self._setting(scale, quantity, label, band_range, last_time)
-        setting = replace(setting, pointwise=estimate.pointwise, cautions=estimate.cautions)
-        question_fall(curve := curve_of(estimate.path, replace(setting, start_time=start)))
+        reporting = self._cohort.reporting(
+            scale=scale,
+            quantity=quantity,
+            alpha=self.alpha,
+            small_sample=self.small_sample,
+            label=style.cause_name(self.causes_[cause]),
+            band_range=band_range,
+            last_time=float(self._results.model.last_times[profile.strata[0]]),
+            start_time=start,
+            pointwise=estimate.pointwise,
+            later_warnings=estimate.later_warnings,
+        )
+        curve = Curve._from_path(estimate.path, reporting)
+        curve._warn_if_decreasing()
         return curve
 
     def _band_range(self, cause: int, strata: Array, start: float | None) -> tuple[float, float]:
@@ -236,29 +450,29 @@ class IncidenceFitter(PredictingFitter):
 
     def _training_rows(self, df: Any) -> tuple[Sample, Array]:
         """The frame as a sample, and where each of its rows stood in the fit."""
-        sample, record = self._read_again(df), self._record
-        if len(sample.codes) < len(self._study.codes) and self.method == "imputation":
+        sample, results = self._read_again(df), self._results
+        if self._method().n_imputations is not None:
             with collected_warnings():
                 sample = sample.expanded()
-        matrices = record.covariates.transform(sample.frame)
-        return sample, places_in_fit(sample, matrices, self._study, record.model.training_rows())
+        matrices = results.covariates.transform(sample.frame)
+        return sample, places_in_fit(sample, matrices, self._cohort, results.model.training_rows())
 
     def _population(self, df: Any, at: Mapping[Any, Any] | None, kind: str) -> tuple[Profiles, Population]:
-        require_one_row_each(self._study)
-        frame, covariates = read_profiles(df), self._record.covariates
+        require_one_row_each(self._cohort)
+        frame, covariates = read_profiles(df), self._results.covariates
         columns = list(covariates.typical())
         if kind != "training":
             profiles = covariates.profiles(with_values(frame, at, columns))
-            return profiles, other_population(frame, self._study, columns, sampled=kind == "independent")
+            return profiles, other_population(frame, self._cohort, columns, sampled=kind == "independent")
         try:
             sample, places = self._training_rows(frame)
         except (ValueError, KeyError) as error:
             raise ValueError(NOT_TRAINING) from error
         profiles = covariates.profiles(with_values(sample.frame, at, columns).iloc[np.argsort(places)])
-        return profiles, self.process_.with_fixed_weights(self._study.weights)  # not those of method="ipw"
+        return profiles, self.process_.with_fixed_weights(self._cohort.weights)  # not those of method="ipw"
 
     def _profile(self, z0: Any) -> Profiles:
-        profiles = self._record.covariates.profiles(z0)
+        profiles = self._results.covariates.profiles(z0)
         if len(profiles.frame) != 1:
             raise ValueError(f"z0 must be one profile, not {len(profiles.frame)}. For many, use the predict methods.")
         return profiles

@@ -9,22 +9,22 @@ import numpy as np
 
 from cpkit._storage import Stored
 from cpkit.fitting.average import Average, Linear, Population, Total
-from cpkit.fitting.training import TrainingRows
+from cpkit.fitting.cohort import TrainingRows
 from cpkit.inference.paths import Path, as_steps
-from cpkit.inference.setting import Pointwise
+from cpkit.inference.reporting import Pointwise
 from cpkit.inputs.covariates import Profiles
 from cpkit.numerics.arrays import Array
 
-Cautions = tuple[tuple[float, str], ...]
+LaterWarnings = tuple[tuple[float, str], ...]
 
 
 class Estimate(NamedTuple):
-    """A curve, short of how it is reported. `pointwise` and `cautions` are as in its `Setting`."""
+    """A curve, short of how it is reported. `pointwise` and `later_warnings` are as in its `Reporting`."""
 
     path: Path
     band_range: tuple[float, float]
     pointwise: Pointwise | None = None
-    cautions: Cautions = ()
+    later_warnings: LaterWarnings = ()
 
 
 class IncidenceModel(Stored, ABC):
@@ -97,7 +97,7 @@ class IncidenceModel(Stored, ABC):
         """The model given no failure by a time; None if that must be worked out from every cause's incidence."""
         return None
 
-    def question(self, strata: Array, causes: list[int], start_time: float | None, until: float) -> None:
+    def warn_if_unreliable(self, strata: Array, causes: list[int], start_time: float | None, until: float) -> None:
         """Warn of what spoils the estimates in some strata between two times: of any, and of these causes' risks."""
         return None
 

@@ -5,13 +5,11 @@ from typing import Any
 import numpy as np
 
 from cpkit._storage import Stored
+from cpkit.constants import RISK_SET_GROWTH, TINY_RISK_SET
 from cpkit.core import CountingProcess, WeightedRiskSet
 from cpkit.exceptions import warn
 from cpkit.inputs.values import read_times
 from cpkit.numerics.arrays import Array, is_after, ratio
-
-FEW = 10  # among fewer subjects, one failure takes over a tenth of those left
-GROWTH = 5  # a risk set is small for want of entrants if a later one is this many times its size
 
 
 class TinyRiskSets(Stored, tag="tiny risk sets"):
@@ -33,14 +31,16 @@ class TinyRiskSets(Stored, tag="tiny risk sets"):
         if process.entry is not None:
             subjects = ratio(process.counts, process.weights)
             sizes, failing = WeightedRiskSet(process).sum(subjects).round(), process.events(None, subjects).round()
-            dwarfed = (sizes < FEW) & (_largest_to_come(sizes, process.time_strata) >= GROWTH * sizes)
+            dwarfed = (sizes < TINY_RISK_SET) & (
+                _largest_to_come(sizes, process.time_strata) >= RISK_SET_GROWTH * sizes
+            )
             slots = np.flatnonzero(dwarfed | ((failing == sizes) & (process.sum_after(failing) > 0)))
         if len(slots):
             self.causes = process.events(None, np.abs(process.shares))[slots] > 0
         self.times, self.sizes, self.strata = process.times[slots], sizes[slots], process.time_strata[slots]
         self.takes_all = failing[slots] == self.sizes
 
-    def question(
+    def warn_if_used(
         self,
         start_time: float | None = None,
         until: float = np.inf,

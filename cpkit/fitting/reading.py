@@ -1,21 +1,101 @@
-"""From a frame to a counting process, without a fit."""
+"""The one path from a user's frame to a counting process, whose unknown causes are shared out."""
 
 from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import pandas as pd
 
 from cpkit.core import CountingProcess
 from cpkit.exceptions import checked_options, one_of
-from cpkit.fitting.study import options_among
-from cpkit.inputs.covariates import Covariates
+from cpkit.fitting.cohort import Cohort, TrainingRows, row_digest
+from cpkit.inputs.covariates import Covariates, Matrices, needs
 from cpkit.inputs.encoding import Formula
-from cpkit.inputs.roles import Roles
+from cpkit.inputs.faults import naming_all_faults
+from cpkit.inputs.intervals import IntervalSample
+from cpkit.inputs.options import Options, documenting_options
 from cpkit.inputs.sample import Sample
-from cpkit.missing.first_stage import WITHOUT_DRAWS, FirstStage
+from cpkit.missing.first_stage import WITHOUT_DRAWS, FirstStage, Method
+
+
+@dataclass(frozen=True)
+class ModelData:
+    """All that a model is fitted to. It holds the user's frame, so a fit keeps only its `cohort` and `covariates`.
+
+    Attributes
+    ----------
+    matrices : dict
+        The standardised design of each modelled cause; empty without covariates.
+    """
+
+    sample: Sample
+    first_stage: FirstStage
+    learnt_covariates: Covariates | None
+    matrices: Matrices
+
+    @property
+    def options(self) -> Options:
+        return self.sample.options
+
+    @property
+    def process(self) -> CountingProcess:
+        return self.first_stage.process
+
+    @property
+    def covariates(self) -> Covariates:
+        """The encoding of the formula, which a regression always has."""
+        assert self.learnt_covariates is not None
+        return self.learnt_covariates
+
+    @cached_property
+    def cohort(self) -> Cohort:
+        return Cohort(self.sample, self.first_stage)
+
+    @property
+    def training_rows(self) -> TrainingRows:
+        """What lets a fit recognise these rows later."""
+        return TrainingRows(row_digest(self.sample, self.first_stage.columns), self.matrices)
+
+
+def read_data(
+    df: Any, options: Options, method: Method, *, is_regression: bool = False, horizon: float | None = None
+) -> ModelData:
+    """Check the frame, encode the covariates, and share out the unknown causes.
+
+    Without a formula, a regression takes every free column as a covariate, and any other model takes none.
+    With a `horizon`, the counts of each level leave out later failures.
+    """
+    if options.formula is None and not is_regression:
+        return share_causes(read_sample(df, options, method), method)
+    with naming_all_faults(df, partial(needs, options)):
+        sample = read_sample(df, options, method)
+        covariates = Covariates(sample, options.formula, options.event_of_interest)
+        matrices = covariates.learn(sample, options.time_interactions, horizon)
+    return share_causes(sample, method, covariates, matrices)
+
+
+def read_sample(
+    df: Any, options: Options, method: Method | None = None, fitted_causes: list[Any] | None = None
+) -> Sample:
+    """The frame as checked arrays, without its covariates. New data must keep to a fit's `fitted_causes`."""
+    kind = Sample if options.upper_bound_col is None else IntervalSample
+    sample = kind(df, options, fitted_causes)
+    if method is not None and method.n_imputations is not None:
+        return sample.expanded()  # each copy of a row has its own imputed cause
+    return sample
+
+
+def share_causes(
+    sample: Sample, method: Method, covariates: Covariates | None = None, matrices: Matrices | None = None
+) -> ModelData:
+    """Fit the models for the unknown causes, whose default terms include any covariates."""
+    matrices = matrices or {}
+    return ModelData(sample, FirstStage(sample, method, covariates, matrices), covariates, matrices)
 
 
 @checked_options
+@documenting_options
 def read_process(
     df: Any,
     duration_col: Hashable = None,
@@ -43,8 +123,14 @@ def read_process(
 ) -> tuple[CountingProcess, list[Any]]:
     """Read a frame as the fitters do, and share out its unknown causes.
 
-    The options are those of `EstimatingFitter` and its `fit`, except that there are no covariates by default:
-    `formula` serves only to add terms to the default first-stage models.
+    Parameters
+    ----------
+    method : {"mpple", "aipw", "ipw", "complete-case"}
+        For unknown causes, as in `MissingCauseCoxFitter`.
+    formula : str, list or dict by cause, optional
+        Covariates to add to the default terms of the models for unknown causes. By default there are none.
+    strata : column or list, optional
+        The strata of the process.
 
     Returns
     -------
@@ -60,9 +146,6 @@ def read_process(
     >>> causes, process.shares.sum(axis=0).round(1)
     ([1, 2, 3], array([758.6, 574.2, 836.2]))
     """
-    options = options_among(locals())
-    one_of("method", method, WITHOUT_DRAWS)
-    sample = Sample(df, Roles.among(options))
-    covariates = None if formula is None else Covariates(sample, formula)
-    matrices = {} if covariates is None else covariates.learn(sample)
-    return FirstStage(sample, covariates, matrices, method, options, 0.05).process, sample.causes
+    options = Options.among(locals())
+    data = read_data(df, options, Method(one_of("method", method, WITHOUT_DRAWS)))
+    return data.process, data.sample.causes

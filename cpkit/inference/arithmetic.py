@@ -6,26 +6,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cpkit.constants import FEW_EXPECTED_EVENTS
 from cpkit.inference.paths import Path
-from cpkit.inference.setting import Setting
+from cpkit.inference.reporting import Reporting
 from cpkit.numerics.arrays import Array
 
 NO_RATIO = (
     "One of the curves has no events, so their ratio is 0 or undefined, and has no valid interval or test. "
     "Take their difference."
 )
-FEW_EVENTS = 5  # expected in an arm that has none
 
 
 class Operand(NamedTuple):
     path: Path
-    setting: Setting
+    reporting: Reporting
     has_no_events: bool
 
 
-def joint_setting(operation: Callable[..., Array], first: Operand, second: Operand) -> dict[str, Any]:
-    """The fields in which the result's `Setting` differs from that of the `first` curve."""
-    mine, theirs = first.setting, second.setting
+def joint_reporting(operation: Callable[..., Array], first: Operand, second: Operand) -> dict[str, Any]:
+    """The fields in which the result's `Reporting` differs from that of the `first` curve."""
+    mine, theirs = first.reporting, second.reporting
     word = {operator.add: "sum", operator.sub: "difference", operator.mul: "product"}.get(operation, "ratio")
     keeps_sign = word != "difference" and mine.is_non_negative and theirs.is_non_negative
     no_effect, label = {"difference": 0.0, "ratio": 1.0}.get(word), ""
@@ -33,18 +33,18 @@ def joint_setting(operation: Callable[..., Array], first: Operand, second: Opera
         label = mine.label
     elif no_effect is not None and mine.label and theirs.label:
         label = f"{mine.label} vs {theirs.label}"
-    spans = [each.setting.band_range for each in (first, second) if not each.has_no_events]
-    cautions = tuple((-np.inf, doubt) for doubt in _doubts_without_events(word, first, second))
+    spans = [each.reporting.band_range for each in (first, second) if not each.has_no_events]
+    later_warnings = tuple((-np.inf, doubt) for doubt in _doubts_without_events(word, first, second))
     last_time = min(mine.last_time, theirs.last_time)
     return {
         "scale": "log" if keeps_sign and word == "ratio" else "plain",
         "keeps_sign": keeps_sign,
         "band_range": _common_span(spans or [mine.band_range], last_time),
-        "cautions": tuple(dict.fromkeys(mine.cautions + theirs.cautions + cautions)),
+        "later_warnings": tuple(dict.fromkeys(mine.later_warnings + theirs.later_warnings + later_warnings)),
         "last_time": last_time,
         "start_time": mine.start_time if mine.start_time == theirs.start_time else None,
         "label": label,
-        "strays": mine.strays or theirs.strays,
+        "may_leave_range": mine.may_leave_range or theirs.may_leave_range,
         "small_sample": mine.small_sample or theirs.small_sample,
         "no_effect": no_effect,
         "quantity": f"{mine.quantity} {word}" if mine.quantity == theirs.quantity else word.capitalize(),
@@ -63,9 +63,9 @@ def _doubts_without_events(word: str, first: Operand, second: Operand) -> Iterat
     for empty, other in [(first, second), (second, first)]:
         if empty.has_no_events and word == "ratio":
             yield NO_RATIO
-        elif empty.has_no_events and word == "difference" and other.setting.scale == "log-log":
-            (risk,), size = other.path.evaluate(np.array(other.setting.band_range[1:]))[0], empty.setting.n_subjects
-            if risk > 0 and size * risk < FEW_EVENTS:
+        elif empty.has_no_events and word == "difference" and other.reporting.scale == "log-log":
+            (risk,), size = other.path.evaluate(np.array(other.reporting.band_range[1:]))[0], empty.reporting.n_subjects
+            if risk > 0 and size * risk < FEW_EXPECTED_EVENTS:
                 yield (
                     f"One curve has no events among {size:g} subjects, which could be chance at the other's risk of "
                     f"{risk:.2g}. Its standard error is zero, so this interval is too narrow and this test too ready "

@@ -13,7 +13,14 @@ from scipy import linalg
 from cpkit._storage import Stored
 from cpkit.core import InfluenceFunction
 from cpkit.exceptions import listing, one_of
-from cpkit.inference.results import Result, chi_squared_test, coefficient_table, quadratic_form, two_sided_p, untestable
+from cpkit.inference.results import (
+    HypothesisTest,
+    chi_squared_test,
+    coefficient_table,
+    quadratic_form,
+    two_sided_p,
+    untestable,
+)
 from cpkit.numerics import student
 from cpkit.numerics.arrays import Array
 
@@ -28,7 +35,7 @@ class Coefficients(Stored, tag="coefficients"):
         The labels of all the causes.
     terms : list of (int, str)
         The index of each coefficient's cause, and its name.
-    facts : mapping
+    header : mapping
         What a summary says of the method. Under "standard errors", it names any `other_covariance`.
     other_covariance, degrees_of_freedom : ndarray, optional
         In place of the sandwich; and Rubin's, for proper imputations.
@@ -38,18 +45,22 @@ class Coefficients(Stored, tag="coefficients"):
         Whether intervals and tests follow the small-sample rule.
     loadings : ndarray, optional
         If the coefficients were `mapped` from others, their slopes in those, per standard error.
+    is_model_based : bool
+        Whether `other_covariance` is the inverse information. That has none of the sandwich's noise, for which the
+        small-sample rule allows.
     """
 
     causes: list[Any]
     terms: list[tuple[int, str]]
     estimates: Array
     influence: InfluenceFunction
-    facts: Mapping[str, Any] = field(default_factory=dict)
+    header: Mapping[str, Any] = field(default_factory=dict)
     other_covariance: Array | None = None
     degrees_of_freedom: Array | None = None
     diverging: Array | bool = False
     small_sample: bool = True
     loadings: Array | None = None
+    is_model_based: bool = False
 
     @cached_property
     def covariance(self) -> Array:
@@ -64,21 +75,16 @@ class Coefficients(Stored, tag="coefficients"):
         """Each coefficient's degrees of freedom, or None for the normal distribution."""
         if not self.small_sample:
             return self.degrees_of_freedom
-        own = np.full(len(self.terms), np.inf) if self._is_model_based else self.influence.degrees_of_freedom()
+        own = np.full(len(self.terms), np.inf) if self.is_model_based else self.influence.degrees_of_freedom()
         return student.combined(own, self.degrees_of_freedom)
 
     def joint_degrees(self, contrasts: Array) -> float | None:
         """The degrees of freedom of a test of the rows of `contrasts`, or None without the small-sample rule."""
         if not self.small_sample:
             return None
-        own = np.inf if self._is_model_based else self.influence.chain(contrasts).joint_degrees_of_freedom()
+        own = np.inf if self.is_model_based else self.influence.chain(contrasts).joint_degrees_of_freedom()
         rubin = None if self.degrees_of_freedom is None else self.degrees_of_freedom[contrasts.any(axis=0)].min()
         return float(student.combined(own, rubin))
-
-    @property
-    def _is_model_based(self) -> bool:
-        """The information has none of the sandwich's noise, for which the rule allows."""
-        return self.facts.get("standard errors") == "inverse information"
 
     @property
     def index(self) -> pd.MultiIndex:
@@ -98,14 +104,14 @@ class Coefficients(Stored, tag="coefficients"):
         changes: dict[str, Any] = {"other_covariance": other, "loadings": loadings, "diverging": diverging}
         return replace(self, estimates=estimates, influence=influence, **changes)
 
-    def _joint_test(self, name: str, contrasts: Array, distance: Array, **facts: Any) -> Result:
+    def _joint_test(self, name: str, contrasts: Array, distance: Array, **header: Any) -> HypothesisTest:
         covariance = contrasts @ self.covariance @ contrasts.T
         if self.loadings is not None and self.other_covariance is None:
             # Raw powers are correlated to the last digit, so test the same hypothesis in contrasts that are not.
             factor = np.linalg.qr((contrasts @ self.loadings).T)[1].T
             contrasts, distance = (linalg.solve_triangular(factor, each, lower=True) for each in (contrasts, distance))
             covariance = self.influence.chain(contrasts).covariance()
-        return chi_squared_test(name, distance, covariance, self.joint_degrees(contrasts), **facts)
+        return chi_squared_test(name, distance, covariance, self.joint_degrees(contrasts), **header)
 
     def diverging_among(self, chosen: Iterable[int]) -> list[tuple[Any, str]]:
         """The (cause, covariate) labels of those in the positions `chosen` that diverge."""
@@ -125,7 +131,7 @@ class Coefficients(Stored, tag="coefficients"):
         degrees = self.degrees_of_freedom
         if degrees is not None:
             degrees = np.where(used, degrees, np.inf).min(axis=1)
-        if self.small_sample and not self._is_model_based:
+        if self.small_sample and not self.is_model_based:
             degrees = student.combined(influence.degrees_of_freedom(), degrees)
         estimates, diverging = weights @ self.estimates, (used & self.diverging).any(axis=1)
         index = pd.RangeIndex(len(weights))
@@ -146,29 +152,29 @@ class Coefficients(Stored, tag="coefficients"):
             return np.nan, np.nan, np.nan
         return test.test_statistic, test.p_value, test.df or np.inf
 
-    def wald_test(self, chosen: list[int], null: ArrayLike, alternative: str) -> Result:
+    def wald_test(self, chosen: list[int], null: ArrayLike, alternative: str) -> HypothesisTest:
         """Test that the coefficients in the positions `chosen` equal `null`."""
         one_of("alternative", alternative, ("two-sided", "greater", "less"))
         values = np.asarray(null.reindex(self.index[chosen]) if isinstance(null, pd.Series) else null, dtype=float)
         if values.shape not in ((), (len(chosen),)) or not np.isfinite(values).all():
             raise ValueError(f"null must be a finite number, or one for each of the {len(chosen)} coefficients.")
         distance, covariance = self.estimates[chosen] - values, self.covariance[np.ix_(chosen, chosen)]
-        facts = {"terms": listing(self.index[chosen]), "null": values.tolist(), "alternative": alternative}
+        header = {"terms": listing(self.index[chosen]), "null": values.tolist(), "alternative": alternative}
         if len(chosen) > 1 and alternative != "two-sided":
-            raise ValueError(f"A one-sided test takes one (cause, covariate), but these are {facts['terms']}.")
+            raise ValueError(f"A one-sided test takes one (cause, covariate), but these are {header['terms']}.")
         if diverging := self.diverging_among(chosen):
-            return untestable("Wald test", diverging, **facts)
+            return untestable("Wald test", diverging, **header)
         contrasts = np.eye(len(self.terms))[chosen]
         if len(chosen) > 1 or (alternative == "two-sided" and self.degrees_of_freedom is None):
-            return self._joint_test("Wald test", contrasts, distance, **facts)
+            return self._joint_test("Wald test", contrasts, distance, **header)
         z = np.copysign(np.sqrt(quadratic_form(distance, covariance)), distance[0])
         dof = np.inf if self.degrees is None else self.degrees[chosen[0]]
         tail = student.upper_tail({"greater": z, "less": -z, "two-sided": abs(z)}[alternative], dof)
         p = float(2 * tail if alternative == "two-sided" else tail)
-        facts = {"null_distribution": "normal" if dof >= 1e10 else "t", **facts, "small_sample": self.small_sample}
-        return Result(p, float(z), test_name="Wald test", df=self.joint_degrees(contrasts), **facts)
+        header = {"null_distribution": "normal" if dof >= 1e10 else "t", **header, "small_sample": self.small_sample}
+        return HypothesisTest(p, float(z), test_name="Wald test", df=self.joint_degrees(contrasts), **header)
 
-    def equal_effects_test(self, chosen: list[int], covariate: Any) -> Result:
+    def equal_effects_test(self, chosen: list[int], covariate: Any) -> HypothesisTest:
         """Test that those of the `chosen` coefficients that share a name are equal."""
         by_name: dict[str, list[int]] = {}
         for position in chosen:

@@ -13,19 +13,21 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from cpkit._storage import Stored, tagged
+from cpkit.constants import TIE_TOLERANCE
 from cpkit.core import InfluenceFunction
 from cpkit.display import style
-from cpkit.exceptions import checked_options, one_of
+from cpkit.exceptions import checked_options, one_of, warn
 from cpkit.inference import scales
-from cpkit.inference.arithmetic import Operand, joint_setting
-from cpkit.inference.drawing import draw_path, label_axes
+from cpkit.inference.arithmetic import Operand, joint_reporting
 from cpkit.inference.paths import Combination, Integral, Path, Steps, require_elementwise, storable
-from cpkit.inference.results import Result, checked_alpha, checked_small_sample, critical_value
-from cpkit.inference.setting import BANDS, Setting, central_range, warn_past_follow_up
+from cpkit.inference.reporting import BANDS, Reporting, central_range, draw_path, label_axes, warn_if_past_follow_up
+from cpkit.inference.results import HypothesisTest, checked_alpha, checked_small_sample, critical_value
 from cpkit.inference.supremum import draw_suprema, narrow, p_value, widen
 from cpkit.inputs.values import read_times
 from cpkit.numerics import student
-from cpkit.numerics.arrays import TIE_TOLERANCE, Array, last_index, lookup
+from cpkit.numerics.arrays import Array, last_index, lookup
+
+AIPW_REMEDY = "AIPW's shares may be negative: check the models, or use method='mpple'."
 
 
 class Curve(Stored, tag="curve"):
@@ -92,12 +94,14 @@ class Curve(Stored, tag="curve"):
         self._path: Path = Steps(times, estimate, influence, float(initial))
         band_range = band_range or central_range(times, np.ones(len(times)))
         scale, small_sample = one_of("scale", scale, scales.RANGES), checked_small_sample(small_sample)
-        self._setting = Setting(scale, checked_alpha(alpha), band_range, last_time, label, small_sample=small_sample)
+        self._reporting = Reporting(
+            scale, checked_alpha(alpha), band_range, last_time, label, small_sample=small_sample
+        )
 
     @cached_property
     def timeline(self) -> Array:
         """Time 0 or the ``start_time``, the times at which the curve changes, and the end of follow-up."""
-        first, last = self._setting.start_time or 0.0, self._setting.last_time
+        first, last = self._reporting.start_time or 0.0, self._reporting.last_time
         knots = self._path.knots[self._path.knots >= first] if first else self._path.knots
         start = [first] if not len(knots) or knots[0] > first else []
         end = [last] if np.isfinite(last) and last > knots.max(initial=first) * (1 + TIE_TOLERANCE) else []
@@ -129,10 +133,10 @@ class Curve(Stored, tag="curve"):
         DataFrame
             Indexed by time, with the columns estimate, se, lower and upper.
         """
-        wanted, estimate, variance, degrees_of_freedom = pointwise(self, times)
+        wanted, estimate, variance, degrees_of_freedom = self._pointwise(times)
         errors = np.where(np.isnan(estimate), np.nan, np.sqrt(variance))
         estimate, lower, upper = self._limits(
-            estimate, errors, critical_value(self._setting.alpha, degrees_of_freedom) * errors
+            estimate, errors, critical_value(self._reporting.alpha, degrees_of_freedom) * errors
         )
         return _table(wanted, estimate=estimate, se=errors, lower=lower, upper=upper)
 
@@ -167,12 +171,12 @@ class Curve(Stored, tag="curve"):
         times, estimate, variance, influence, index = self._stretch(t_min, t_max)
         widths = self._widths(kind, variance, influence)
         suprema = draw_suprema(influence, variance, widths, n_draws, random_state, index)
-        margin = np.quantile(suprema, 1 - self._setting.alpha) * widths
+        margin = np.quantile(suprema, 1 - self._reporting.alpha) * widths
         degrees = self._degrees(influence, variance, index)
         if degrees is not None:
             margin = widen(margin, variance, degrees, kind == "equal-precision")
         # Chance in the draws must not make a band narrower than the pointwise interval.
-        margin = np.maximum(margin, critical_value(self._setting.alpha, degrees) * np.sqrt(variance))
+        margin = np.maximum(margin, critical_value(self._reporting.alpha, degrees) * np.sqrt(variance))
         estimate, lower, upper = self._limits(estimate, np.sqrt(variance), margin)
         return _table(times, estimate=estimate, lower=lower, upper=upper)
 
@@ -185,7 +189,7 @@ class Curve(Stored, tag="curve"):
         t_max: float | None = None,
         n_draws: int = 1000,
         random_state: Any = 0,
-    ) -> Result:
+    ) -> HypothesisTest:
         """Test that the curve is zero throughout a span, by its largest absolute value.
 
         For a ratio, test ``ratio - 1``.
@@ -211,10 +215,10 @@ class Curve(Stored, tag="curve"):
         if not random.any() and (gaps > 1e-12).any():
             statistic = referred = np.inf
         p = p_value(referred, draw_suprema(influence, variance, widths, n_draws, random_state, index))
-        facts: dict[str, Any] = {"t_min": float(times[0]), "t_max": float(times[-1]), "n_draws": n_draws}
-        facts |= {"weight_type": self._setting.weight_type} if self._setting.weight_type else {}
-        return Result(
-            p, statistic, test_name="supremum test of a zero curve", **facts, small_sample=degrees is not None
+        header: dict[str, Any] = {"t_min": float(times[0]), "t_max": float(times[-1]), "n_draws": n_draws}
+        header |= {"weight_type": self._reporting.weight_type} if self._reporting.weight_type else {}
+        return HypothesisTest(
+            p, statistic, test_name="supremum test of a zero curve", **header, small_sample=degrees is not None
         )
 
     def plot(self, ax: Axes | None = None, band: str | None = "equal-precision", **kwargs: Any) -> Axes:
@@ -231,17 +235,17 @@ class Curve(Stored, tag="curve"):
         one_of("band", band, (*BANDS, "pointwise", None))
         ax = style.axes(ax, kwargs.pop("figsize", None))
         number = style.lines_drawn(ax)
-        draw(self, ax, band, style.line_style(number, number, kwargs))
-        label_axes(self._setting, ax, band)
+        self._draw(ax, band, style.line_style(number, number, kwargs))
+        label_axes(self._reporting, ax, band)
         return ax
 
     def integrate(self) -> "Curve":
         """The integral from time 0. Of a cumulative incidence, it is the restricted mean time lost."""
-        is_incidence = self._setting.quantity == "Cumulative incidence"
-        quantity = "Restricted mean time lost" if is_incidence else f"Integral of {self._setting.quantity.lower()}"
-        no_effect = 0.0 if self._setting.no_effect == 0 else None
+        is_incidence = self._reporting.quantity == "Cumulative incidence"
+        quantity = "Restricted mean time lost" if is_incidence else f"Integral of {self._reporting.quantity.lower()}"
+        no_effect = 0.0 if self._reporting.no_effect == 0 else None
         return self._derived(
-            Integral(self._path), quantity=quantity, keeps_sign=self._setting.is_non_negative, no_effect=no_effect
+            Integral(self._path), quantity=quantity, keeps_sign=self._reporting.is_non_negative, no_effect=no_effect
         )
 
     def apply(self, function: Callable[[Array], Array]) -> "Curve":
@@ -301,8 +305,83 @@ class Curve(Stored, tag="curve"):
         return self * -1.0
 
     def __repr__(self) -> str:
-        name = ", ".join(filter(None, [self._setting.quantity, self._setting.label]))
+        name = ", ".join(filter(None, [self._reporting.quantity, self._reporting.label]))
         return f"<cpkit.Curve: {name}, at {len(self.timeline)} times>"
+
+    # The library's other modules use these, with `_path` and `_reporting`. Users do not.
+
+    @classmethod
+    def _from_path(cls, path: Path, reporting: Reporting) -> "Curve":
+        """A curve of any path, where the constructor takes only steps."""
+        curve = object.__new__(Curve)
+        curve._path = path
+        curve._reporting = reporting
+        return curve
+
+    def _reported_with(self, **changes: Any) -> "Curve":
+        """The same curve, with `changes` to its `Reporting`."""
+        return self._from_path(self._path, replace(self._reporting, **changes))
+
+    def _pointwise(self, times: ArrayLike | None) -> tuple[Array, Array, Array, Array | None]:
+        """The times as read, and at each the unclipped estimate, its variance and its degrees of freedom."""
+        reporting = self._reporting
+        wanted = self.timeline if times is None else read_times(times)
+        if times is not None:
+            warn_if_past_follow_up(wanted, reporting.last_time)
+        reporting.warn_at(wanted)
+        if times is None and reporting.pointwise is None and isinstance(self._path, Steps):
+            return wanted, *self._on_timeline(self._path)
+        return wanted, *self._at(wanted)
+
+    def _estimate_at(self, times: Array) -> Array:
+        """The unclipped estimate at sorted, distinct times, without the cost of its variance."""
+        return self._path.evaluate(times)[0]
+
+    def _draw(self, ax: Axes, band: str | None, line: dict[str, Any]) -> None:
+        """Add the curve to the axes in the style `line`, with its band and, where that stops, its pointwise limits."""
+        reporting = self._reporting
+        times = self.timeline
+        bounds = None
+        outside = []
+        if band is None:
+            reporting.warn_at(times)
+        elif band == "pointwise":
+            bounds = self.at()
+        else:
+            bounds = self.band(band)
+            first, last = bounds.index[[0, -1]]
+            ends = np.minimum([first, last], reporting.last_time)
+            limits = self.at(np.union1d(times[times <= reporting.last_time], ends))
+            outside = [limits.loc[:first], limits.loc[last:]]
+        draw_path(ax, self._path, reporting, times, bounds, outside, line)
+
+    def _warn_if_decreasing(self, remedy: str = AIPW_REMEDY) -> None:
+        """Warn if a step curve that ought only to rise, such as an incidence, falls by more than its standard error."""
+        path = self._path
+        reporting = self._reporting
+        if not isinstance(path, Steps):
+            return
+        estimate = scales.within_range(path.estimate, reporting.scale, quiet=True)
+        decreases = np.maximum.accumulate(estimate) - estimate
+        least = 1e-9
+        if reporting.may_leave_range:  # nothing else warns of what is clipped, and less than one subject's is routine
+            decreases = decreases + np.abs(path.estimate - estimate)
+            least = 1 / max(path.influence.n_units, 1.0)
+        if not (decreases > least).any():
+            return
+
+        # Among the first few failures the standard error is as small as one step. That at the band's start stands in.
+        at_start = self._moments(np.array(reporting.band_range[:1]))[1]
+        errors = np.sqrt(np.maximum(self._moments(path.knots)[1], at_start))
+        worst = np.argmax(decreases - errors)
+        if decreases[worst] > max(errors[worst] + 1e-9, least):
+            warn(
+                f"The {reporting.quantity.lower()} of {reporting.label} falls by {decreases[worst]:.3g} by time "
+                f"{path.knots[worst]:g}, which is more than its standard error of {errors[worst]:.3g}. Large weights "
+                f"or a wrong model can cause this. {remedy}"
+            )
+
+    # Private steps
 
     @cached_property
     def _variance_at_knots(self) -> Array:
@@ -310,17 +389,17 @@ class Curve(Stored, tag="curve"):
 
     @cached_property
     def _has_no_events(self) -> bool:
-        starts_at_once = self._setting.band_range[0] == 0  # as the span of such a curve does
+        starts_at_once = self._reporting.band_range[0] == 0  # as the span of such a curve does
         return starts_at_once and not self._path.evaluate(self.timeline)[0].any()
 
     def _at(self, times: Array) -> tuple[Array, Array, Array | None]:
         """The estimate, its variance, and any degrees of freedom."""
-        pointwise, (distinct, first, place) = self._setting.pointwise, np.unique(times, True, True)
+        pointwise, (distinct, first, place) = self._reporting.pointwise, np.unique(times, True, True)
         if pointwise is None:
             (estimate, variance), degrees = self._moments(times), None
         else:
             estimate, (variance, degrees) = self._path.evaluate(distinct)[0][place], pointwise(times)
-        if self._setting.small_sample:
+        if self._reporting.small_sample:
             own = self._path.evaluate(distinct)[1].degrees_of_freedom(variance[first] if pointwise is None else None)
             degrees = student.combined(own[place], degrees)
         return estimate, variance, degrees
@@ -330,7 +409,7 @@ class Curve(Stored, tag="curve"):
         index = np.arange(len(self.timeline)) + np.searchsorted(steps.knots, self.timeline[0], side="right") - 1
         index[[0, -1]] = last_index(steps.knots, self.timeline[[0, -1]])
         variance, degrees = self._variance_at_knots, None
-        if self._setting.small_sample:
+        if self._reporting.small_sample:
             degrees = np.append(steps.influence.degrees_of_freedom(variance), np.inf)[index]
         return steps.values(index), lookup(variance, index), degrees
 
@@ -345,20 +424,20 @@ class Curve(Stored, tag="curve"):
 
     def _limits(self, estimate: Array, errors: Array, margin: Array) -> tuple[Array, Array, Array]:
         """The estimate as it is reported, and its lower and upper limits."""
-        scale, strays = self._setting.scale, self._setting.strays
-        estimate = scales.within_range(estimate, scale, quiet=strays)
+        scale, may_leave_range = self._reporting.scale, self._reporting.may_leave_range
+        estimate = scales.within_range(estimate, scale, quiet=may_leave_range)
         # Landing near an end by chance would otherwise spread the interval over the whole range.
-        return estimate, *scales.bounds(estimate, margin, scale, near=errors / 2 if strays else 0.0)
+        return estimate, *scales.bounds(estimate, margin, scale, near=errors / 2 if may_leave_range else 0.0)
 
     def _stretch(
         self, t_min: float | None, t_max: float | None
     ) -> tuple[Array, Array, Array, InfluenceFunction, Array]:
         """The times of a span, the estimate and its variance there, and an influence function with their positions."""
-        start, end = self._setting.band_range
+        start, end = self._reporting.band_range
         start = start if t_min is None else float(read_times(t_min, "t_min")[0])
         end = end if t_max is None else float(read_times(t_max, "t_max")[0])
-        warn_past_follow_up(np.array([end]), self._setting.last_time)
-        self._setting.caution(np.array([end]))
+        warn_if_past_follow_up(np.array([end]), self._reporting.last_time)
+        self._reporting.warn_at(np.array([end]))
         if start > end:
             raise ValueError(f"The span is empty, as it runs from {start:g} to {end:g}. Give t_min and t_max.")
         knots = self._path.knots
@@ -370,7 +449,7 @@ class Curve(Stored, tag="curve"):
 
     def _degrees(self, influence: InfluenceFunction, variance: Array, index: Array) -> Array | None:
         """The degrees of freedom along a `_stretch`, or None without the small-sample rule."""
-        if not self._setting.small_sample:
+        if not self._reporting.small_sample:
             return None
         return influence.take(index, np.arange(len(index))).degrees_of_freedom(variance, rough=True)
 
@@ -379,9 +458,11 @@ class Curve(Stored, tag="curve"):
         if kind != "hall-wellner":
             return np.ones(len(variance)) if kind is None else np.sqrt(variance)
         # The usual 1 + n·variance presumes a curve without units, which a derived one may have.
-        has_units = self._setting.scale == "plain" and variance.any()
+        has_units = self._reporting.scale == "plain" and variance.any()
         floor = (
-            np.median(variance[variance > 0]) if has_units else 1 / max(self._setting.n_units or influence.n_units, 1.0)
+            np.median(variance[variance > 0])
+            if has_units
+            else 1 / max(self._reporting.n_units or influence.n_units, 1.0)
         )
         return np.where(variance > 0, (floor + variance) / np.sqrt(floor), 0.0)
 
@@ -393,17 +474,17 @@ class Curve(Stored, tag="curve"):
             "no_effect": None,
             "n_units": None,
         }
-        return curve_of(path, replace(self._setting, **plain | changes))
+        return self._from_path(path, replace(self._reporting, **plain | changes))
 
     def _arithmetic(self, operation: Callable[..., Array], other: Any, samples: str | None = None) -> "Curve":
         if isinstance(other, Real):
-            keeps_sign = operation is not operator.sub and self._setting.is_non_negative and float(other) >= 0
+            keeps_sign = operation is not operator.sub and self._reporting.is_non_negative and float(other) >= 0
             with_number = partial(_with_number, operation, float(other))
             return self._combined(with_number, (self,), quantity="Estimate", keeps_sign=keeps_sign)
         if not isinstance(other, Curve):
             raise TypeError(f"A Curve combines with a Curve or a number, not with {type(other).__name__}.")
-        operands = (Operand(curve._path, curve._setting, curve._has_no_events) for curve in (self, other))
-        return self._combined(operation, (self, other), samples, **joint_setting(operation, *operands))
+        operands = (Operand(curve._path, curve._reporting, curve._has_no_events) for curve in (self, other))
+        return self._combined(operation, (self, other), samples, **joint_reporting(operation, *operands))
 
     def _combined(
         self,
@@ -419,64 +500,6 @@ class Curve(Stored, tag="curve"):
         else:
             path.evaluate(np.zeros(1))  # so that a fault shows here
         return self._derived(path, **changes)
-
-
-def curve_of(path: Path, setting: Setting) -> Curve:
-    """A curve of any path, where the constructor takes only steps."""
-    curve = object.__new__(Curve)
-    curve._path, curve._setting = path, setting
-    return curve
-
-
-def restyled(curve: Curve, **changes: Any) -> Curve:
-    """The same curve, with `changes` to its `Setting`."""
-    return curve_of(curve._path, replace(curve._setting, **changes))
-
-
-def setting_of(curve: Curve) -> Setting:
-    return curve._setting
-
-
-def path_of(curve: Curve) -> Path:
-    return curve._path
-
-
-def pointwise(curve: Curve, times: ArrayLike | None) -> tuple[Array, Array, Array, Array | None]:
-    """The times as read, and at each the unclipped estimate, its variance and that variance's degrees of freedom."""
-    setting = curve._setting
-    wanted = curve.timeline if times is None else read_times(times)
-    if times is not None:
-        warn_past_follow_up(wanted, setting.last_time)
-    setting.caution(wanted)
-    if times is None and setting.pointwise is None and isinstance(curve._path, Steps):
-        estimate, variance, degrees_of_freedom = curve._on_timeline(curve._path)
-    else:
-        estimate, variance, degrees_of_freedom = curve._at(wanted)
-    return wanted, estimate, variance, degrees_of_freedom
-
-
-def estimate_at(curve: Curve, times: Array) -> Array:
-    """The raw estimate at sorted, distinct times, without the cost of its variance."""
-    return curve._path.evaluate(times)[0]
-
-
-def variance_at(curve: Curve, times: Array) -> Array:
-    """The variance by the influence function, without the cost of its degrees of freedom."""
-    return curve._moments(times)[1]
-
-
-def draw(curve: Curve, ax: Axes, band: str | None, line: dict[str, Any]) -> None:
-    """Add the curve to the axes in the style `line`, with its band and, where that stops, its pointwise limits."""
-    setting, times = curve._setting, curve.timeline
-    if band is None:
-        setting.caution(times)
-    bounds = None if band is None else curve.at() if band == "pointwise" else curve.band(band)
-    outside = []
-    if bounds is not None and band in BANDS:
-        first, last = bounds.index[[0, -1]]
-        limits = curve.at(np.union1d(times[times <= setting.last_time], np.minimum([first, last], setting.last_time)))
-        outside = [limits.loc[:first], limits.loc[last:]]
-    draw_path(ax, curve._path, setting, times, bounds, outside, line)
 
 
 @tagged("with number")

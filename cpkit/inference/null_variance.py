@@ -9,12 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cpkit.constants import LEAST_NULL_VARIANCE
 from cpkit.core import CountingProcess, InfluenceFunction
-from cpkit.inference.results import Result, chi_squared_test
+from cpkit.inference.results import HypothesisTest, chi_squared_test
 from cpkit.numerics import student
 from cpkit.numerics.arrays import Array, ratio, scale_rows, weighted_gram
-
-LEAST = 0.25  # of its own variance, which the noise in the first stage's term may not take a score below
 
 
 class Slopes(NamedTuple):
@@ -60,8 +59,8 @@ def score_test(
     slopes: Slopes,
     is_plain: bool,
     model_degrees: float = np.inf,
-    **facts: Any,
-) -> Result:
+    **header: Any,
+) -> HypothesisTest:
     """Test that some scores have mean zero, by the small-sample rule.
 
     `own` is their covariance with known causes, and subjects that are independent and count equally. `is_plain`
@@ -69,11 +68,13 @@ def score_test(
     """
     if is_plain:
         covariance, degrees = _with_first_stage(own, slopes)
-        return chi_squared_test(test_name, scores, covariance, float(student.combined(degrees, model_degrees)), **facts)
+        return chi_squared_test(
+            test_name, scores, covariance, float(student.combined(degrees, model_degrees)), **header
+        )
     influence = slopes.influence()
     degrees = float(student.combined(influence.joint_degrees_of_freedom() + 1, model_degrees))
     covariance = _guarded(influence.covariance(), own, slopes)
-    return chi_squared_test(test_name, scores, covariance, degrees, influence.n_units, **facts)
+    return chi_squared_test(test_name, scores, covariance, degrees, influence.n_units, **header)
 
 
 def cause_model_degrees(n_terms: float, known: float, unknown: float) -> float:
@@ -93,7 +94,7 @@ def _with_first_stage(own: Array, slopes: Slopes) -> tuple[Array, float]:
         return own, np.inf
     influence = slopes.influence()
     inflation, directions = _relative(own + influence.covariance() - slopes.complete_sandwich(), own)
-    inflation = np.maximum(inflation, LEAST)
+    inflation = np.maximum(inflation, LEAST_NULL_VARIANCE)
     noisy = np.clip(np.abs(1 - 1 / inflation).mean(), 1e-4, 1)
     return (directions * inflation) @ directions.T, influence.joint_degrees_of_freedom() / noisy**2
 

@@ -84,10 +84,10 @@ def warn_not_estimable(terms: Iterable[Any], consequence: str) -> None:
     warn(f"The coefficient of {listing(terms)} diverges and is {NOT_ESTIMABLE}, so {consequence}.")
 
 
-def untestable(test_name: str, diverging: Iterable[Any], **facts: Any) -> "Result":
+def untestable(test_name: str, diverging: Iterable[Any], **header: Any) -> "HypothesisTest":
     """The result of a test that would use the coefficients labelled `diverging`."""
     warn_not_estimable(diverging, f"the {test_name} has no p-value. Test the other terms, or merge levels")
-    return Result(np.nan, np.nan, test_name=test_name, **facts)
+    return HypothesisTest(np.nan, np.nan, test_name=test_name, **header)
 
 
 def quadratic_form(estimates: Array, covariance: Array) -> float:
@@ -113,8 +113,8 @@ def chi_squared_test(
     covariance: Array,
     df: float | None = None,
     n_units: float = np.inf,
-    **facts: Any,
-) -> "Result":
+    **header: Any,
+) -> "HypothesisTest":
     """Test that every estimate is zero. `df` is from the small-sample rule, or None without it.
 
     Give `n_units` where the estimates are scores and the covariance their sandwich, so that the statistic is `centred`.
@@ -122,11 +122,11 @@ def chi_squared_test(
     statistic, size = quadratic_form(estimates, covariance), len(estimates)
     p = float(student.hotelling_tail(centred(statistic, n_units), size, np.inf if df is None else df))
     reference = "chi squared" if df in (None, np.inf) else "Hotelling's T squared"
-    facts = {"null_distribution": reference, "degrees_of_freedom": size, **facts}
-    return Result(p, statistic, test_name=test_name, df=df, **facts, small_sample=df is not None)
+    header = {"null_distribution": reference, "degrees_of_freedom": size, **header}
+    return HypothesisTest(p, statistic, test_name=test_name, df=df, **header, small_sample=df is not None)
 
 
-class Result(Stored, StatisticalResult, tag="hypothesis test"):
+class HypothesisTest(Stored, StatisticalResult, tag="hypothesis test"):
     """lifelines' `StatisticalResult`, with its rows in order and its names escaped in every style.
 
     Attributes
@@ -145,12 +145,12 @@ class Result(Stored, StatisticalResult, tag="hypothesis test"):
         test_name: str | None = None,
         estimates: Mapping[str, float] | None = None,
         df: Any = None,
-        **facts: Any,
+        **header: Any,
     ) -> None:
         super().__init__(
-            p_value, test_statistic, name=None if name is None else list(name), test_name=test_name, **facts
+            p_value, test_statistic, name=None if name is None else list(name), test_name=test_name, **header
         )
-        self._facts, self.df = facts, df
+        self._header, self.df = header, df
         columns = {**(estimates or {}), "test_statistic": test_statistic, "p": p_value}
         self._columns = {name: np.atleast_1d(values) for name, values in columns.items()}
         self._index_names: list[str] | None = None
@@ -165,11 +165,11 @@ class Result(Stored, StatisticalResult, tag="hypothesis test"):
             table["-log2(p)"] = 0.0 - np.log2(table["p"])
         return table if self.df is None else table.assign(df=self.df)
 
-    def noting(self, facts: Mapping[str, Any]) -> "Result":
-        """Add facts to the header and the attributes. Returns the result itself."""
-        self._facts = {**self._facts, **facts}
-        for name, fact in facts.items():
-            setattr(self, name, fact)
+    def noting(self, facts: Mapping[str, Any]) -> "HypothesisTest":
+        """Add some lines to the header, and keep each as an attribute too. Returns the result itself."""
+        self._header = {**self._header, **facts}
+        for name, value in facts.items():
+            setattr(self, name, value)
         return self
 
     def print_summary(self, decimals: int = 2, style: str | None = None, **kwargs: Any) -> None:
@@ -186,5 +186,5 @@ class Result(Stored, StatisticalResult, tag="hypothesis test"):
         return self._report(decimals, kwargs).latex()
 
     def _report(self, decimals: int, more: dict[str, Any]) -> Report:
-        facts = {name: f"{v:.6g}" if isinstance(v, float) else v for name, v in (self._facts | more).items()}
-        return Report(f"<cpkit: {self.test_name}>", facts, self.summary, decimals)
+        header = {name: f"{v:.6g}" if isinstance(v, float) else v for name, v in (self._header | more).items()}
+        return Report(f"<cpkit: {self.test_name}>", header, self.summary, decimals)

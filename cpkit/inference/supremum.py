@@ -9,13 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from cpkit.constants import BAND_GRID_SIZE, POOLED_DEGREES
 from cpkit.core import InfluenceFunction
 from cpkit.exceptions import whole_number
 from cpkit.numerics import student
 from cpkit.numerics.arrays import Array, block_slices, ratio
 
-GRID_SIZE = 500
-POOLED = 2  # degrees of freedom gained where the process is not divided by each time's own standard error
 OVERSHOOT = 0.5826  # −ζ(1/2)/√(2π): Siegmund's gap between a random walk's maximum and Brownian motion's
 
 
@@ -36,7 +35,7 @@ def draw_suprema(
     moving = np.flatnonzero((variance > 0) & (np.abs(np.diff(variance, prepend=0.0)) > 1e-12 * variance))
     if not len(moving):
         return np.zeros(n_draws)
-    places = _thin(variance[moving], influence.affordable_positions(GRID_SIZE))
+    places = _thin(variance[moving], influence.affordable_positions(BAND_GRID_SIZE))
     chosen = moving[places]
     covariance = influence.take(chosen if index is None else index[chosen]).covariance()
     errors = np.sqrt(variance[chosen])
@@ -60,13 +59,13 @@ def p_value(statistic: float, suprema: Array) -> float:
 def widen(margin: Array, variance: Array, degrees: Array, is_studentised: bool) -> Array:
     """A normal margin at each time, carried to the same tail of Student's t."""
     errors = np.sqrt(variance)
-    return student.widened(ratio(margin, errors), degrees + POOLED * (not is_studentised)) * errors
+    return student.widened(ratio(margin, errors), degrees + POOLED_DEGREES * (not is_studentised)) * errors
 
 
 def narrow(gaps: Array, variance: Array, degrees: Array, is_studentised: bool = False) -> Array:
     """The inverse of `widen`: distances from zero that would be as surprising if the variance were known."""
     errors = np.sqrt(variance)
-    narrowed = student.narrowed(ratio(gaps, errors), degrees + POOLED * (not is_studentised)) * errors
+    narrowed = student.narrowed(ratio(gaps, errors), degrees + POOLED_DEGREES * (not is_studentised)) * errors
     return np.where(errors > 0, narrowed, gaps)
 
 

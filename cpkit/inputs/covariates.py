@@ -9,15 +9,15 @@ import pandas as pd
 from cpkit._storage import Stored, tagged
 from cpkit.exceptions import listing
 from cpkit.inputs.design import Design
-from cpkit.inputs.encoding import Encoder, Formula, SettledFormula
+from cpkit.inputs.encoding import Encoder, FittedFormula, Formula
 from cpkit.inputs.faults import naming_all_faults
 from cpkit.inputs.frames import read_profiles
+from cpkit.inputs.options import Options
 from cpkit.inputs.outcomes import cause_index
 from cpkit.inputs.powers import netted
-from cpkit.inputs.roles import Roles
 from cpkit.inputs.sample import Sample
 from cpkit.inputs.time_terms import TimeTerms
-from cpkit.inputs.variables import question_identifier
+from cpkit.inputs.variables import warn_if_identifier
 from cpkit.numerics.arrays import Array, take_rows
 
 Matrices = dict[int, Array]  # by the index of the cause
@@ -61,9 +61,9 @@ class Covariates(Stored, tag="covariates"):
         self.strata = sample.strata
         self._largest_stratum = int(np.bincount(self.strata.codes, sample.counts).argmax())
         if formula is None:
-            formula = sample.roles.free_columns(sample.frame)
+            formula = sample.options.free_columns(sample.frame)
             for name in formula:
-                question_identifier(sample.frame[name])
+                warn_if_identifier(sample.frame[name])
         if isinstance(formula, Mapping):
             formulas = {cause_index(label, sample.causes): each for label, each in formula.items()}
             if absent := [sample.causes[cause] for cause in causes if cause not in formulas]:
@@ -95,17 +95,17 @@ class Covariates(Stored, tag="covariates"):
             matrix[np.ix_(places, places)] = mixings[cause]
         return matrix
 
-    def settled_formula(self, causes: list[Any]) -> dict[str, Any]:
+    def fitted_formulas(self, causes: list[Any]) -> dict[str, Any]:
         """The option `formula` for a resample, if its transforms may have learnt anything."""
-        formulas = {causes[cause]: design.encoder.settled for cause, design in self.designs.items()}
-        if not any(isinstance(formula, SettledFormula) for formula in formulas.values()):
+        formulas = {causes[cause]: design.encoder.fitted_formula for cause, design in self.designs.items()}
+        if not any(isinstance(formula, FittedFormula) for formula in formulas.values()):
             return {}
         return {"formula": formulas if len(self._distinct()) > 1 else next(iter(formulas.values()))}
 
-    def settled_options(self, causes: list[Any]) -> dict[str, Any]:
-        """That, and any `time_interactions` likewise."""
-        time_terms = {"time_interactions": self.time_terms.settled} if self.time_terms else {}
-        return self.settled_formula(causes) | time_terms
+    def resampling_options(self, causes: list[Any]) -> dict[str, Any]:
+        """The options `formula` and `time_interactions` for a resample, with what their transforms have learnt."""
+        time_terms = {"time_interactions": self.time_terms.fitted_formulas} if self.time_terms else {}
+        return self.fitted_formulas(causes) | time_terms
 
     def transform(self, frame: pd.DataFrame) -> Matrices:
         return self._by_cause({design: design.transform(frame) for design in self._distinct()})
@@ -119,7 +119,7 @@ class Covariates(Stored, tag="covariates"):
             matrices = {design: design.transform(frame) for design in self._distinct()}
             strata = self.strata.encode(frame)
         for design, matrix in matrices.items():
-            design.question_far_rows(matrix)
+            design.warn_if_extrapolating(matrix)
         return Profiles(frame, self._by_cause(matrices), strata)
 
     def typical(self) -> dict[Hashable, Any]:
@@ -161,19 +161,22 @@ def _needs_centring(design: Design) -> ValueError:
     )
 
 
-def needs(roles: Roles, formula: Formula | Mapping[Any, Formula] | None, frame: pd.DataFrame) -> dict[Hashable, bool]:
+def needs(options: Options, frame: pd.DataFrame) -> dict[Hashable, bool]:
     """Each column that a regression reads, and whether it must have a value in every row."""
+    formula = options.formula
     if formula is None:
-        return dict.fromkeys(frame.columns, True) | roles.with_outcome(frame).needs(frame)
+        return dict.fromkeys(frame.columns, True) | options.with_outcome(frame).needs(frame)
     formulas = formula.values() if isinstance(formula, Mapping) else [formula]
-    return roles.needs(frame) | {name: True for each in formulas for name in Encoder(each, "formula").columns_of(frame)}
+    return options.needs(frame) | {
+        name: True for each in formulas for name in Encoder(each, "formula").columns_of(frame)
+    }
 
 
 def require_causes(sample: Sample) -> None:
-    name = sample.roles.cause_col or sample.roles.event_col
+    name = sample.options.cause_col or sample.options.event_col
     if not sample.eligible.any() and not (sample.codes >= 0).any():
         raise ValueError(
-            f"Column {sample.roles.event_col!r} has no failures, so there is nothing to fit. Check censored=."
+            f"Column {sample.options.event_col!r} has no failures, so there is nothing to fit. Check censored=."
         )
     if not sample.causes:
         raise ValueError(

@@ -38,7 +38,7 @@ class Design(Stored, tag="design"):
 
     def learn(self, sample: Sample, horizon: float | None = None) -> Array:
         used = self.encoder.columns_of(sample.frame)
-        if outcomes := [name for name in used if name in sample.roles.outcome_columns()]:
+        if outcomes := [name for name in used if name in sample.options.outcome_columns()]:
             raise ValueError(
                 f"formula uses {listing(outcomes)}, which is part of the outcome. Leave it out; "
                 "for effects that change with time, use time_interactions."
@@ -73,7 +73,7 @@ class Design(Stored, tag="design"):
     def encode(self, frame: pd.DataFrame) -> Array:
         """The formula's own columns for new rows, with a warning of any that lie far outside the training data."""
         terms = self.encoder.transform(frame)
-        self.question_far_rows((mixed(terms, self.mixing) - self.centres) / self.scales)
+        self.warn_if_extrapolating((mixed(terms, self.mixing) - self.centres) / self.scales)
         return terms
 
     def unscaled(self, frame: pd.DataFrame) -> Array:
@@ -83,7 +83,7 @@ class Design(Stored, tag="design"):
     def transform(self, frame: pd.DataFrame) -> Array:
         return (self.unscaled(frame) - self.centres) / self.scales
 
-    def question_far_rows(self, matrix: Array) -> None:
+    def warn_if_extrapolating(self, matrix: Array) -> None:
         """Warn of any rows of a matrix from `transform` that lie far outside the training data."""
         far = (matrix < self.limits[0]) | (matrix > self.limits[1])
         for place in np.flatnonzero(far.any(axis=0))[:1]:

@@ -21,7 +21,7 @@ MAX_TERMS = 2_000
 Formula = str | Sequence[Hashable]
 
 
-class SettledFormula(Stored, str, tag="fitted formula"):
+class FittedFormula(Stored, str, tag="fitted formula"):
     """A formula with what its transforms have learnt, such as knots, which a fit to other rows then keeps."""
 
     state: dict[str, Any]
@@ -61,11 +61,11 @@ class Encoder(Stored, tag="encoder"):
         self.dependent_term: str | None = None
 
     @property
-    def settled(self) -> Formula:
+    def fitted_formula(self) -> Formula:
         """The formula for a resample, whose columns must mean what these do."""
         if self._evaluator is None:
             return self._formula
-        return SettledFormula(self._formula).having(self._evaluator.spec.transform_state)
+        return FittedFormula(self._formula).having(self._evaluator.spec.transform_state)
 
     @property
     def columns_of_terms(self) -> dict[str, list[str]]:

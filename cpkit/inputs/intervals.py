@@ -24,16 +24,16 @@ class IntervalSample(Sample):
 
     def _read_follow_up(self) -> tuple[Array, None]:
         """The entries stay out of the process, as a subject may be seen on entry and never again."""
-        roles = self.roles
-        if len({roles.lower_bound_col, roles.upper_bound_col, roles.event_col}) < 3:
+        options = self.options
+        if len({options.lower_bound_col, options.upper_bound_col, options.event_col}) < 3:
             raise ValueError("lower_bound_col, upper_bound_col and event_col must be three different columns.")
-        lowers, uppers = self.frame[roles.lower_bound_col], self.frame[roles.upper_bound_col]
+        lowers, uppers = self.frame[options.lower_bound_col], self.frame[options.upper_bound_col]
         if (bad := ~np.isfinite(to_numbers(lowers))).any():
             raise ValueError(
                 f"Column {lowers.name!r} is missing or infinite in {offenders(lowers, bad)}. Give the last time "
                 "at which the subject was known not to have failed, which is 0 before the first visit."
             )
-        entry = np.zeros(len(lowers)) if roles.entry_col is None else non_negative(self.frame[roles.entry_col])
+        entry = np.zeros(len(lowers)) if options.entry_col is None else non_negative(self.frame[options.entry_col])
         upper = to_numbers(uppers)
         lower, upper, self.entered = tied(
             np.array([non_negative(lowers), np.where(np.isnan(upper), np.inf, upper), entry])
@@ -59,10 +59,10 @@ class IntervalSample(Sample):
 
     def _check_entry(self) -> None:
         if (
-            self.roles.entry_col is not None
+            self.options.entry_col is not None
             and (bad := (self.entered > self.lower) | (self.entered >= self.upper)).any()
         ):
-            values = self.frame[self.roles.entry_col]
+            values = self.frame[self.options.entry_col]
             raise ValueError(
                 f"Column {values.name!r} is after a censored row's lower bound, or not before a failure's upper "
                 f"bound, in {offenders(values, bad)}. Correct or drop those rows."
@@ -70,7 +70,7 @@ class IntervalSample(Sample):
 
     def _refuse(self, bad: Array, problem: str, remedy: str) -> None:
         if bad.any():
-            lowers, uppers = self.frame[self.roles.lower_bound_col], self.frame[self.roles.upper_bound_col]
+            lowers, uppers = self.frame[self.options.lower_bound_col], self.frame[self.options.upper_bound_col]
             raise ValueError(
                 f"Column {uppers.name!r} {problem} in {offenders(uppers, bad)}, where column {lowers.name!r} is "
                 f"{lowers.iloc[int(bad.argmax())]}. {remedy}"

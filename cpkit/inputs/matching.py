@@ -8,11 +8,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from cpkit.constants import FEWEST_SMALL_STRATA, SMALL_STRATUM_SIZE
 from cpkit.exceptions import warn
 from cpkit.numerics.arrays import Array
-
-LARGEST = 50  # subjects in a small stratum: with more, the errors are at most some 3% too small
-FEWEST = 5  # small strata, for a variance to be estimated from them
 
 
 def small_strata(strata: Array, subjects: Array | None, counts: Array) -> Array:
@@ -25,8 +23,8 @@ def small_strata(strata: Array, subjects: Array | None, counts: Array) -> Array:
         firsts = np.unique(subjects * (strata.max() + 1) + strata, return_index=True)[1]
         strata, counts = strata[firsts], counts[firsts]
     sizes = np.bincount(strata, counts)
-    is_small = sizes <= min(LARGEST, np.sqrt(2 * sizes.sum()))
-    return is_small & (np.count_nonzero(is_small & (sizes > 1)) >= FEWEST)
+    is_small = sizes <= min(SMALL_STRATUM_SIZE, np.sqrt(2 * sizes.sum()))
+    return is_small & (np.count_nonzero(is_small & (sizes > 1)) >= FEWEST_SMALL_STRATA)
 
 
 def matched_sets(strata: Array, is_small: Array, own_units: Array | None) -> Array | None:
@@ -47,7 +45,7 @@ def matched_sets(strata: Array, is_small: Array, own_units: Array | None) -> Arr
         return None
     sets = connected_components(graph, directed=False)[1][own_units]
     sets = np.where(np.isin(sets, sets[inside]), sets, -1)
-    if np.bincount(sets + 1)[1:].max() <= max(len(sets) / FEWEST, np.bincount(own_units).max()):
+    if np.bincount(sets + 1)[1:].max() <= max(len(sets) / FEWEST_SMALL_STRATA, np.bincount(own_units).max()):
         return sets
     if is_split.sum() > is_small.sum() / 20:
         warn(

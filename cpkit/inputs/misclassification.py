@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cpkit.constants import FEW_VALIDATED
 from cpkit.core import InfluenceFunction
 from cpkit.exceptions import listing, suggestion, warn
 from cpkit.inputs.outcomes import plain_labels
 from cpkit.inputs.values import label_order
 from cpkit.numerics.arrays import Array, ratio
 
-FEW_VALIDATED = 25  # failures of one true cause
 _LAYOUT = "with the true causes down and the recorded ones across"
 
 
@@ -78,7 +78,7 @@ class Misclassification:
             )
         return chances
 
-    def question(self) -> None:
+    def warn_if_too_few(self) -> None:
         """Warn where the validation study is too small for its error to be nearly linear."""
         if not self.is_counted:
             return

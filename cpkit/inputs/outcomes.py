@@ -52,7 +52,7 @@ def read_outcome(
     if causes is None:
         failed = ~is_censored
         if fitted is None and censored is None and failed.all():
-            _question_no_censoring(events, [label for label in levels if label not in unknowns])
+            _check_no_censoring(events, [label for label in levels if label not in unknowns])
     else:
         failed = _failures(events, [0, *censoring] if censored is None or None not in censoring else censoring)
         _require_agreement(
@@ -68,11 +68,11 @@ def read_outcome(
     if len(labels) > MAX_CAUSES:
         raise _too_many(values)
     if fitted is None:
-        _question_censoring(events, causes, censoring, labels)
-        _question_labels(values, labels)
-        _question_rare_labels(values, labels, codes, levels)
+        _warn_if_censoring_is_absent(events, causes, censoring, labels)
+        _warn_if_labels_are_no_causes(values, labels)
+        _warn_if_rare_labels(values, labels, codes, levels)
         if unknowns and None not in unknowns:
-            _question_blanks(values, failed & (codes < 0), unknowns)
+            _warn_if_blank(values, failed & (codes < 0), unknowns)
     else:
         for code in np.unique(codes[known & counted]):
             cause_index(levels[code], fitted)
@@ -121,7 +121,7 @@ def _too_many(values: pd.Series) -> ValueError:
     )
 
 
-def _question_no_censoring(events: pd.Series, labels: list[Any]) -> None:
+def _check_no_censoring(events: pd.Series, labels: list[Any]) -> None:
     name = events.name
     if any(isinstance(label, str) for label in labels):
         raise ValueError(
@@ -173,7 +173,9 @@ def _require_agreement(events: pd.Series, causes: pd.Series, failed: Array, unkn
         )
 
 
-def _question_censoring(events: pd.Series, causes: pd.Series | None, censoring: list[Any], labels: list[Any]) -> None:
+def _warn_if_censoring_is_absent(
+    events: pd.Series, causes: pd.Series | None, censoring: list[Any], labels: list[Any]
+) -> None:
     absent = [label for label in censoring if label != 0]
     for values in (events, causes) if absent else ():
         if values is not None:
@@ -186,7 +188,7 @@ def _question_censoring(events: pd.Series, causes: pd.Series | None, censoring: 
         )
 
 
-def _question_rare_labels(values: pd.Series, labels: list[Any], codes: Array, levels: list[Any]) -> None:
+def _warn_if_rare_labels(values: pd.Series, labels: list[Any], codes: Array, levels: list[Any]) -> None:
     words = [label for label in labels if isinstance(label, str)]
     counts = dict(zip(levels, np.bincount(codes + 1)[1:])) if words else {}
     for label in words:
@@ -198,7 +200,7 @@ def _question_rare_labels(values: pd.Series, labels: list[Any], codes: Array, le
             )
 
 
-def _question_blanks(values: pd.Series, blank: Array, unknowns: list[Any]) -> None:
+def _warn_if_blank(values: pd.Series, blank: Array, unknowns: list[Any]) -> None:
     if blank.any():
         warn(
             f"Column {values.name!r} is blank in {offenders(values, blank)}. Blanks are taken as failures of unknown "
@@ -207,7 +209,7 @@ def _question_blanks(values: pd.Series, blank: Array, unknowns: list[Any]) -> No
         )
 
 
-def _question_labels(values: pd.Series, labels: list[Any]) -> None:
+def _warn_if_labels_are_no_causes(values: pd.Series, labels: list[Any]) -> None:
     if suspects := [label for label in labels if reads_as_censoring(label)]:
         warn(
             f"Column {values.name!r} has the label {listing(suspects)}, which is taken as a cause of failure. "

@@ -9,11 +9,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg
 
+from cpkit.constants import EXACTLY_COLLINEAR, NEARLY_COLLINEAR
 from cpkit.numerics.arrays import Array, standardise
 
 # For what is left of a standardised column, net of those before it:
-NEARLY_COLLINEAR = 1e-4  # less than this would cost the standard errors some digits
-ROUNDING = 1e-12  # less than this, relative to the size of the raw values, is collinearity
 
 
 def netting(matrix: Array, sources: Sequence[set[str]]) -> Array | None:
@@ -34,7 +33,7 @@ def netting(matrix: Array, sources: Sequence[set[str]]) -> Array | None:
             continue
         factor = np.linalg.qr(rows, mode="r")
         least = np.abs(np.diag(factor)).min() / np.sqrt(len(rows))
-        if ROUNDING * (1 + np.abs(centres / scales).max()) < least < NEARLY_COLLINEAR:
+        if EXACTLY_COLLINEAR * (1 + np.abs(centres / scales).max()) < least < NEARLY_COLLINEAR:
             own = np.array([sources[place] == shared for place in family.tolist()])
             net = linalg.solve_triangular(factor, np.diag(np.diag(factor))) * scales / scales[:, None]
             mixing[np.ix_(family, family[own])] = net[:, own]

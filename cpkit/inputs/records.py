@@ -11,8 +11,8 @@ from cpkit._storage import Stored
 from cpkit.core import InfluenceFunction
 from cpkit.exceptions import listing, suggestion, warn
 from cpkit.inputs.misclassification import Misclassification
+from cpkit.inputs.options import Options
 from cpkit.inputs.outcomes import CENSORED, UNKNOWN, plain_labels
-from cpkit.inputs.roles import Roles
 from cpkit.inputs.values import factorise
 from cpkit.numerics.arrays import Array, ratio
 
@@ -81,16 +81,16 @@ class LabelMeanings:
         The labels that are no cause of their own, though they are neither censoring nor wholly unknown.
     """
 
-    def __init__(self, roles: Roles) -> None:
-        sets = _read_candidates(roles.candidates)
+    def __init__(self, options: Options) -> None:
+        sets = _read_candidates(options.candidates)
         self._aliases = {label: members[0] for label, members in sets.items() if len(members) == 1}
         self._sets = {label: members for label, members in sets.items() if len(members) > 1}
-        self._errors = None if roles.misclassification is None else Misclassification(roles.misclassification)
+        self._errors = None if options.misclassification is None else Misclassification(options.misclassification)
         self._columns = [] if self._errors is None else self._errors.others
         self.others = [*self._columns, *self._sets]
         self._declared = list(sets)
-        censoring = [0] if roles.censored is None else plain_labels(roles.censored)
-        taken = {"censored": censoring, "unknown": plain_labels(roles.unknown), "misclassification": self._columns}
+        censoring = [0] if options.censored is None else plain_labels(options.censored)
+        taken = {"censored": censoring, "unknown": plain_labels(options.unknown), "misclassification": self._columns}
         for option, labels in taken.items():
             if both := [label for label in sets if label in labels]:
                 raise ValueError(f"{listing(both)} is named by both candidates= and {option}=. Leave it out of one.")
@@ -107,10 +107,10 @@ class LabelMeanings:
             renamed = pd.Categorical(renamed, list(dict.fromkeys(order)))
         return pd.Series(renamed, values.index, name=values.name)
 
-    def question(self, values: pd.Series) -> None:
+    def warn_if_unsound(self, values: pd.Series) -> None:
         """Warn of labels that the column lacks, since a misspelt one leaves the real one as a cause of its own."""
         if self._errors is not None:
-            self._errors.question()
+            self._errors.warn_if_too_few()
         levels = factorise(values)[1] if self._declared else []
         for label in [label for label in self._declared if label not in levels]:
             warn(f"candidates= has the label {label!r}, but column {values.name!r} has not.{suggestion(label, levels)}")

@@ -6,19 +6,18 @@ from typing import Any
 import numpy as np
 
 from cpkit._storage import Stored
+from cpkit.constants import FEW_CLUSTERS, FEWEST_SMALL_STRATA
 from cpkit.core import CountingProcess
 from cpkit.exceptions import one_of, warn
 from cpkit.inputs import matching, subjects
 from cpkit.inputs.faults import naming_all_faults
 from cpkit.inputs.frames import as_names, offenders, read_frame
+from cpkit.inputs.options import Options
 from cpkit.inputs.outcomes import CENSORED, UNKNOWN, read_outcome
 from cpkit.inputs.records import LabelMeanings
-from cpkit.inputs.roles import Roles
 from cpkit.inputs.strata import Strata
 from cpkit.inputs.values import flags, identifiers, is_timedelta, non_negative, to_numbers
 from cpkit.numerics.arrays import MAX_CELLS, Array, repeat_rows, require_room, tied_follow_up
-
-FEW_CLUSTERS = 10
 
 
 class Sample(Stored, tag="sample"):
@@ -27,7 +26,7 @@ class Sample(Stored, tag="sample"):
     Parameters
     ----------
     data : DataFrame
-    roles : Roles
+    options : Options
     fitted_causes : list, optional
         Given for new data, which must keep to a fitted model's causes.
 
@@ -47,30 +46,33 @@ class Sample(Stored, tag="sample"):
         The units that they make, as `CountingProcess` takes them.
     """
 
-    def __init__(self, data: Any, roles: Roles, fitted_causes: list[Any] | None = None) -> None:
+    def __init__(self, data: Any, options: Options, fitted_causes: list[Any] | None = None) -> None:
         self.frame = read_frame(data)
-        with naming_all_faults(self.frame, roles.needs):
-            self._read(self.frame, roles, fitted_causes)
+        with naming_all_faults(self.frame, options.needs):
+            self._read(self.frame, options, fitted_causes)
 
-    def _read(self, frame: Any, roles: Roles, fitted_causes: list[Any] | None) -> None:
-        self.roles = roles = roles.resolved(frame)
-        counted = roles.weights_col is None or to_numbers(frame[roles.weights_col]) != 0
-        labels, recorded = LabelMeanings(roles), frame[roles.event_col if roles.cause_col is None else roles.cause_col]
+    def _read(self, frame: Any, options: Options, fitted_causes: list[Any] | None) -> None:
+        self.options = options = options.resolved(frame)
+        counted = options.weights_col is None or to_numbers(frame[options.weights_col]) != 0
+        labels, recorded = (
+            LabelMeanings(options),
+            frame[options.event_col if options.cause_col is None else options.cause_col],
+        )
         values = labels.renamed(recorded)
-        events, causes = (values, None) if roles.cause_col is None else (frame[roles.event_col], values)
+        events, causes = (values, None) if options.cause_col is None else (frame[options.event_col], values)
         self.codes, self.causes = read_outcome(
-            events, causes, roles.censored, roles.unknown, fitted_causes, counted, labels.others
+            events, causes, options.censored, options.unknown, fitted_causes, counted, labels.others
         )
         self.failed = self.codes != CENSORED
         self.in_days = self._read_unit()
         self.durations, self.entry = self._read_follow_up()
-        self.strata = Strata(frame, as_names(roles.strata), "strata")
-        self.censoring_strata = Strata(frame, as_names(roles.censoring_strata), "censoring_strata")
+        self.strata = Strata(frame, as_names(options.strata), "strata")
+        self.censoring_strata = Strata(frame, as_names(options.censoring_strata), "censoring_strata")
         self.subjects = self.last_rows = None
-        if roles.id_col is not None:
-            self.subjects = identifiers(frame[roles.id_col])
+        if options.id_col is not None:
+            self.subjects = identifiers(frame[options.id_col])
             self.last_rows = subjects.last_rows(
-                frame[roles.id_col], self.subjects, self.entry, self.durations, self.failed
+                frame[options.id_col], self.subjects, self.entry, self.durations, self.failed
             )
         self.weights, self.frequencies = self._read_weights()
         self.clusters = self._read_clusters(quiet=fitted_causes is not None)
@@ -80,7 +82,7 @@ class Sample(Stored, tag="sample"):
             self._drop_weightless_causes()
         self.records = labels.records(values, self.codes, self.causes, self.weights > 0)
         if fitted_causes is None:
-            labels.question(recorded)
+            labels.warn_if_unsound(recorded)
 
     @property
     def has_unknown(self) -> bool:
@@ -92,27 +94,32 @@ class Sample(Stored, tag="sample"):
         records = self.records.take(self.eligible)
         return bool((records.in_doubt & records.informative).any())
 
-    def record_facts(self) -> dict[str, str]:
+    def failure_header(self) -> dict[str, str]:
         """The weight of the failures with each kind of record, under the names that summaries give them."""
         records, failed = self.records, self.failed
         totals = np.bincount(records.kinds[failed] + 1, self.subject_weights[failed], records.table.shape[1])
-        how = "of cause" if self.roles.misclassification is None else "recorded as"
+        how = "of cause" if self.options.misclassification is None else "recorded as"
         counts = {f"failures {how} {cause}": total for cause, total in zip(self.causes, totals[1:])}
         counts |= {f"failures recorded as {name}": totals[kind + 1] for kind, name in records.names.items()}
-        facts = {name: f"{count:.10g}" for name, count in (counts | {"failures of unknown cause": totals[0]}).items()}
-        if self.roles.misclassification is not None:
-            study = records.influence and f"estimated from {self.roles.misclassification.astype(float).sum().sum():g}"
-            facts["misclassification"] = f"{study} validated failures" if study else "known probabilities"
-        return facts
+        header = {name: f"{count:.10g}" for name, count in (counts | {"failures of unknown cause": totals[0]}).items()}
+        if self.options.misclassification is not None:
+            study = records.influence and f"estimated from {self.options.misclassification.astype(float).sum().sum():g}"
+            header["misclassification"] = f"{study} validated failures" if study else "known probabilities"
+        return header
 
     @property
     def weight_type(self) -> str | None:
-        return None if self.roles.weights_col is None else "frequency" if self.frequencies else "sampling"
+        return None if self.options.weights_col is None else "frequency" if self.frequencies else "sampling"
 
     @property
     def counts(self) -> Array | None:
         """The weights, if they count identical rows."""
         return self.weights if self.frequencies else None
+
+    @property
+    def subject_counts(self) -> Array:
+        """How many subjects each row is. A sampling weight does not make a row more than one."""
+        return subjects.count_subjects(self.weights, self.frequencies)
 
     @property
     def failure_times(self) -> Array:
@@ -147,7 +154,7 @@ class Sample(Stored, tag="sample"):
             subjects=self.subjects,
             clusters=self.clusters,
             matched_sets=self.matched_sets,
-            censoring_strata=None if self.roles.censoring_strata is None else self.censoring_strata.codes,
+            censoring_strata=None if self.options.censoring_strata is None else self.censoring_strata.codes,
         )
         self.durations, self.weights = process.durations, process.weights  # one copy of each is enough
         return process
@@ -158,23 +165,23 @@ class Sample(Stored, tag="sample"):
             return self
         if self.weights.sum() > MAX_CELLS / 25:
             raise ValueError(
-                f"Imputation needs one row a subject, and column {self.roles.weights_col!r} counts too many. "
+                f"Imputation needs one row a subject, and column {self.options.weights_col!r} counts too many. "
                 "Use the default method, which is the limit of infinitely many imputations."
             )
         counts = self.weights.astype(np.intp)
         rows, copy_number = repeat_rows(counts)
         frame = self.frame.iloc[rows].copy()
-        frame[self.roles.weights_col] = 1.0
+        frame[self.options.weights_col] = 1.0
         if self.subjects is not None:
-            frame[self.roles.id_col] = self.subjects[rows] * counts.max() + copy_number
+            frame[self.options.id_col] = self.subjects[rows] * counts.max() + copy_number
         sample = copy.copy(self)
-        Sample.__init__(sample, frame, self.roles, self.causes)
+        Sample.__init__(sample, frame, self.options, self.causes)
         return sample
 
     def _read_unit(self) -> bool:
         """Whether the times are timedeltas, as all of them or none must be."""
-        roles = self.roles
-        names = (roles.lower_bound_col, roles.time_col, roles.entry_col, roles.censoring_time_col)
+        options = self.options
+        names = (options.lower_bound_col, options.time_col, options.entry_col, options.censoring_time_col)
         columns = [self.frame[name] for name in names if name is not None]
         in_days = {values.name: is_timedelta(values) for values in columns}
         plain = [
@@ -188,26 +195,26 @@ class Sample(Stored, tag="sample"):
 
     def _read_follow_up(self) -> tuple[Array, Array | None]:
         """The exits and any entries, with the ties that rounding has broken restored."""
-        exits = non_negative(self.frame[self.roles.duration_col])
-        if self.roles.entry_col is None:
+        exits = non_negative(self.frame[self.options.duration_col])
+        if self.options.entry_col is None:
             return tied_follow_up(exits, None)
-        values = self.frame[self.roles.entry_col]
+        values = self.frame[self.options.entry_col]
         exits, entry = tied_follow_up(exits, non_negative(values))
         if (bad := exits <= entry).any():
             raise ValueError(
-                f"Column {values.name!r} is not before column {self.roles.time_col!r} in {offenders(values, bad)}. "
+                f"Column {values.name!r} is not before column {self.options.time_col!r} in {offenders(values, bad)}. "
                 "A row is at risk on (entry, exit]: correct or drop those rows."
             )
         return exits, entry
 
     def _read_weights(self) -> tuple[Array, bool]:
-        roles = self.roles
-        weight_type = one_of("weight_type", roles.weight_type, ("frequency", "sampling", None))
-        if roles.weights_col is None:
+        options = self.options
+        weight_type = one_of("weight_type", options.weight_type, ("frequency", "sampling", None))
+        if options.weights_col is None:
             if weight_type is not None:
                 raise ValueError("weight_type describes weights, but none were given.")
             return np.ones(len(self.codes)), False
-        values = self.frame[roles.weights_col]
+        values = self.frame[options.weights_col]
         weights = non_negative(values)
         if not weights.any():
             raise ValueError(f"Column {values.name!r} is zero in every row, which leaves no data.")
@@ -225,17 +232,17 @@ class Sample(Stored, tag="sample"):
             )
         if frequencies and self.last_rows is not None:
             remedy = "A frequency counts whole subjects: make it constant, or say weight_type='sampling'."
-            subjects.require_constant(self.frame[roles.id_col], self.last_rows, weights, values.name, remedy)
+            subjects.require_constant(self.frame[options.id_col], self.last_rows, weights, values.name, remedy)
         return weights, frequencies
 
     def _read_clusters(self, quiet: bool) -> Array | None:
-        name = self.roles.cluster_col
+        name = self.options.cluster_col
         if name is None:
             return None
         clusters = identifiers(self.frame[name])
         if self.last_rows is not None:
             remedy = "Put each subject in one cluster."
-            subjects.require_constant(self.frame[self.roles.id_col], self.last_rows, clusters, name, remedy)
+            subjects.require_constant(self.frame[self.options.id_col], self.last_rows, clusters, name, remedy)
         count = np.count_nonzero(np.bincount(clusters, self.weights))
         if count < 2 and not quiet:
             raise ValueError(f"Column {name!r} has only one cluster, which gives no standard errors. Leave it out.")
@@ -244,18 +251,17 @@ class Sample(Stored, tag="sample"):
         return clusters
 
     def _match(self) -> tuple[Array, Array | None]:
-        if len(self.strata) < matching.FEWEST:
+        if len(self.strata) < FEWEST_SMALL_STRATA:
             return np.zeros(len(self.strata), dtype=bool), None
-        counts = self.weights if self.frequencies else self.weights > 0
-        is_small = matching.small_strata(self.strata.codes, self.subjects, counts)
+        is_small = matching.small_strata(self.strata.codes, self.subjects, self.subject_counts)
         own_units = self.subjects if self.clusters is None else self.clusters
         return is_small, matching.matched_sets(self.strata.codes, is_small, own_units)
 
     def _read_eligible(self) -> Array:
         counted = self.failed & (self.weights > 0)
-        if self.roles.eligible_col is None:
+        if self.options.eligible_col is None:
             return counted
-        values = self.frame[self.roles.eligible_col]
+        values = self.frame[self.options.eligible_col]
         eligible = flags(values, needed=self.failed)
         if (bad := ~eligible & (self.codes == UNKNOWN)).any():
             raise ValueError(

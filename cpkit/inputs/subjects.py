@@ -1,10 +1,15 @@
-"""Start–stop rows, several to a subject."""
+"""Rows and subjects: a row that counts several subjects, and a subject who has several start–stop rows."""
 
 import numpy as np
 import pandas as pd
 
 from cpkit.exceptions import listing
 from cpkit.numerics.arrays import Array
+
+
+def count_subjects(weights: Array, frequencies: bool) -> Array:
+    """How many subjects each row is: its weight if that is a frequency, and otherwise 1, or 0 if it has no weight."""
+    return weights if frequencies else (weights > 0).astype(float)
 
 
 def last_rows(ids: pd.Series, subjects: Array, entry: Array | None, durations: Array, failed: Array) -> Array:

@@ -39,9 +39,9 @@ class TimeTerms(Stored, tag="time terms"):
         return bool(self._functions)
 
     @property
-    def settled(self) -> dict[str, Formula]:
+    def fitted_formulas(self) -> dict[str, Formula]:
         """The option `time_interactions` for a resample."""
-        return {term: encoder.settled for term, (encoder, _) in self._functions.items()}
+        return {term: encoder.fitted_formula for term, (encoder, _) in self._functions.items()}
 
     def require_row_wise(self) -> None:
         """Refuse a function that other failure times would compute from themselves."""

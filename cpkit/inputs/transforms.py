@@ -18,10 +18,10 @@ NAMESPACE = {**TRANSFORMS, "sqrt": np.sqrt, "log1p": np.log1p}
 COUNTS = "_frequencies_"  # their name among the data, while the transforms learn
 
 State = dict[str, Any]
-Options = dict[str, Any]
+Arguments = dict[str, Any]
 
 
-def _scale(x: Array, counts: Array, options: Options, state: State) -> None:
+def _scale(x: Array, counts: Array, options: Arguments, state: State) -> None:
     if options.get("center", True) is True:
         state["center"] = np.average(x, axis=0, weights=counts)
     if options.get("scale", options.get("rescale")) is True:
@@ -29,7 +29,7 @@ def _scale(x: Array, counts: Array, options: Options, state: State) -> None:
         state["scale"] = np.sqrt(counts @ centred**2 / (counts.sum() - options["ddof"]))
 
 
-def _polynomial(x: Array, counts: Array, options: Options, state: State) -> None:
+def _polynomial(x: Array, counts: Array, options: Arguments, state: State) -> None:
     """The three-term recurrence of the polynomials that are orthogonal under the counts."""
     if options["raw"]:
         return
@@ -41,7 +41,7 @@ def _polynomial(x: Array, counts: Array, options: Options, state: State) -> None
         earlier, current = current, (x - shifts[k]) * current - norms[k] / norms[max(k - 1, 0)] * earlier
 
 
-def _b_spline(x: Array, counts: Array, options: Options, state: State) -> None:
+def _b_spline(x: Array, counts: Array, options: Arguments, state: State) -> None:
     if not options["df"]:
         return
     inside = (state["lower_bound"] <= x) & (x <= state["upper_bound"]) | (options["extrapolation"] == "extend")
@@ -51,7 +51,7 @@ def _b_spline(x: Array, counts: Array, options: Options, state: State) -> None:
     state["knots"][inner] = (below + (above - below) * (ranks % 1)).tolist()  # NumPy's default quantiles
 
 
-def _cubic_spline(x: Array, counts: Array, options: Options, state: State) -> None:
+def _cubic_spline(x: Array, counts: Array, options: Arguments, state: State) -> None:
     """Its knots come from the distinct values, so only the centring depends on the counts."""
     if isinstance(options["constraints"], str):
         basis = TRANSFORMS["cr"](x, extrapolation=options["extrapolation"], _state=state | {"constraints": None})
@@ -75,7 +75,7 @@ def _within_range(x: Array, state: State) -> None:
         )
 
 
-def _wrapped(name: str, count: Callable[[Array, Array, Options, State], None]) -> Callable[..., Any]:
+def _wrapped(name: str, count: Callable[[Array, Array, Arguments, State], None]) -> Callable[..., Any]:
     original = TRANSFORMS[name]
     signature = inspect.signature(original)
 

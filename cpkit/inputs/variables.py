@@ -137,7 +137,7 @@ def _is_words(values: pd.Series) -> bool:
     return True
 
 
-def question_identifier(values: pd.Series) -> None:
+def warn_if_identifier(values: pd.Series) -> None:
     """Warn if a numeric column, taken as a covariate only by default, seems to number the rows."""
     if pd.isna(values.iloc[0]) and values.isna().all():
         raise ValueError(

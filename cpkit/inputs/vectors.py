@@ -7,30 +7,23 @@ import numpy as np
 import pandas as pd
 
 from cpkit.exceptions import listing
-from cpkit.inputs.frames import from_polars
+from cpkit.inputs.frames import as_names, column, from_polars
+from cpkit.inputs.options import ABOUT, Options
 
-# Each argument that holds one value a row, and the regression fitters' option for that role.
-ROLE_OF_VECTOR = {
-    "durations": "duration_col",
-    "event_observed": "event_col",
-    "cause_observed": "cause_col",
-    "entry": "entry_col",
-    "weights": "weights_col",
-    "clusters": "cluster_col",
-    "eligible": "eligible_col",
-}
+# Each argument that holds one value a row, and the option that names such a column of a frame.
+OPTION_OF_VECTOR = {about.vector: name for name, about in ABOUT.items() if about.vector}
 _SEVERAL = ("auxiliary", "strata")  # these may hold several columns
 _REQUIRED = ("durations", "event_observed", "groups")
 
 
-def frame_of(arguments: Mapping[str, Any]) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """A copy of the data among `arguments` as a frame, and the name or names that each has in it.
+def read_vectors(arguments: Mapping[str, Any]) -> tuple[pd.DataFrame, Options]:
+    """A copy of the arrays among a function's `arguments` as one frame, and the options that name its columns.
 
     A Series keeps its own name where it can, so that errors speak of the user's columns.
     """
     given = {
         argument: _columns(argument, arguments[argument])
-        for argument in (*ROLE_OF_VECTOR, "groups", *_SEVERAL)
+        for argument in (*OPTION_OF_VECTOR, "groups", *_SEVERAL)
         if arguments.get(argument) is not None or (argument in _REQUIRED and argument in arguments)
     }
     index = _common_index(given)
@@ -39,12 +32,33 @@ def frame_of(arguments: Mapping[str, Any]) -> tuple[pd.DataFrame, dict[str, Any]
     for argument in sorted(given, key=lambda argument: argument not in _SEVERAL):  # formulas need their names
         chosen = [_place(argument, name, values, columns, given["durations"][0][1]) for name, values in given[argument]]
         names[argument] = chosen if argument in _SEVERAL else chosen[0]
-    return pd.DataFrame(columns, index=index, copy=True), names
+    options = as_options({**arguments, **names})
+    options["group_col"] = names.get("groups")
+    return pd.DataFrame(columns, index=index, copy=True), Options.among(options)
 
 
-def as_roles(options: Mapping[str, Any]) -> dict[str, Any]:
-    """The same options, under the names that the regression fitters give them."""
-    return {ROLE_OF_VECTOR.get(option, option): value for option, value in options.items()}
+def as_options(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments of a function that takes arrays, under the names that a function of a frame gives them."""
+    return {OPTION_OF_VECTOR.get(name, name): value for name, value in arguments.items()}
+
+
+def without_vectors(arguments: Mapping[str, Any], options: Options) -> dict[str, Any]:
+    """The `arguments`, with each array replaced by the name that `options` gives its column."""
+    names = {vector: getattr(options, option) for vector, option in OPTION_OF_VECTOR.items()}
+    names["auxiliary"] = options.auxiliary
+    others = {name: value for name, value in arguments.items() if name not in names}
+    return others | {vector: name for vector, name in names.items() if name is not None}
+
+
+def with_vectors(arguments: Mapping[str, Any], frame: pd.DataFrame) -> dict[str, Any]:
+    """The `arguments`, with each name of a column replaced by that column of the frame."""
+    arguments = as_options(arguments)
+    options = Options.among(arguments).resolved(frame)
+    names = {vector: getattr(options, option) for vector, option in OPTION_OF_VECTOR.items()}
+    vectors = {vector: column(frame, name, vector) for vector, name in names.items() if name is not None}
+    auxiliary = as_names(options.auxiliary)
+    vectors["auxiliary"] = frame[auxiliary] if auxiliary else None
+    return {name: value for name, value in arguments.items() if name not in OPTION_OF_VECTOR.values()} | vectors
 
 
 def _columns(argument: str, data: Any) -> list[tuple[Hashable, Any]]:

@@ -12,7 +12,6 @@ from cpkit.core import CountingProcess, ShareDependence
 from cpkit.inputs.records import Records
 from cpkit.inputs.sample import Sample
 from cpkit.missing.multinomial import Multinomial, ProbabilitySlopes
-from cpkit.missing.strata import subject_counts
 from cpkit.missing.terms import Terms, outer
 from cpkit.numerics.arrays import Array, Deferred, scale_rows, take_rows
 
@@ -53,7 +52,7 @@ class CauseModel(Stored, tag="cause model"):
         show_progress: bool,
     ) -> None:
         self.process, self.terms, self._offsets, self._keys = process, terms, offsets, keys
-        self.strata, self.counts = sample.strata, subject_counts(sample)[terms.rows]
+        self.strata, self.counts = sample.strata, sample.subject_counts[terms.rows]
         self.records = records = sample.records.take(terms.rows)
         self.fitted, self.in_doubt = np.flatnonzero(records.informative), np.flatnonzero(records.in_doubt)
         self.classes = np.flatnonzero(np.bincount(records.kinds[records.name_a_cause]))

@@ -10,15 +10,15 @@ from cpkit.core import CountingProcess
 from cpkit.display import style
 from cpkit.display.curves import annotate, draw_curve
 from cpkit.display.numbers import p_phrase
-from cpkit.inference.results import Result, confidence_level
+from cpkit.inference.results import HypothesisTest, confidence_level
 from cpkit.inference.supremum import draw_suprema, p_value
 from cpkit.inputs.outcomes import cause_index
 from cpkit.missing.cause_model import CauseModel
-from cpkit.missing.within import StratifiedResiduals
+from cpkit.missing.stratified_residuals import StratifiedResiduals
 from cpkit.numerics.arrays import Array
 
 
-class CauseModelCheck(Result, tag="cause model check"):
+class CauseModelCheck(HypothesisTest, tag="cause model check"):
     """Observed less expected failures of each cause, summed over time among those of known cause.
 
     Attributes

@@ -4,18 +4,18 @@ import numpy as np
 import pandas as pd
 
 from cpkit._storage import Stored
+from cpkit.constants import FAILURES_FOR_RISK_SET_MEAN, FAILURES_FOR_STRATUM_TIME
 from cpkit.exceptions import listing, warn
 from cpkit.inputs.covariates import Covariates, Matrices
-from cpkit.inputs.encoding import MAX_TERMS, Encoder, Formula
+from cpkit.inputs.encoding import MAX_TERMS, Encoder
 from cpkit.inputs.frames import as_names
 from cpkit.inputs.powers import mixed
 from cpkit.inputs.sample import Sample
-from cpkit.missing.strata import FOR_TIME, StratumTerms
+from cpkit.missing.strata import StratumTerms
 from cpkit.missing.terms import Terms
 from cpkit.numerics.arrays import Array, require_room, standardise, take_rows
 
-FOR_COMPANIONS = 15  # fitted failures in the small strata, for each coefficient that their risk sets add
-_COMPANION = "small stratum's "
+_SMALL_STRATUM = "small stratum's "
 
 
 class FirstStageDesign(Stored, tag="first-stage design"):
@@ -29,18 +29,19 @@ class FirstStageDesign(Stored, tag="first-stage design"):
         Under the default terms, what the strata have to themselves.
     """
 
-    def __init__(self, formula: Formula | None, option: str, sample: Sample, covariates: Covariates | None) -> None:
+    def __init__(self, option: str, sample: Sample, covariates: Covariates | None) -> None:
+        formula = getattr(sample.options, option)
         self._option, self._is_default, self._covariates = option, formula is None, covariates
         self.strata: StratumTerms | None = None
-        self._has_companions, self._time_name = False, str(sample.roles.time_col)
-        self.encoder = Encoder(as_names(sample.roles.auxiliary) if formula is None else formula, option)
-        self._has_terms = formula is not None or bool(as_names(sample.roles.auxiliary))
+        self._has_risk_set_means, self._time_name = False, str(sample.options.time_col)
+        self.encoder = Encoder(as_names(sample.options.auxiliary) if formula is None else formula, option)
+        self._has_terms = formula is not None or bool(as_names(sample.options.auxiliary))
         failure_times = sample.failure_times
         self._least_time = np.min(failure_times[failure_times > 0], initial=np.inf) / 2
 
     def learn(self, sample: Sample, matrices: Matrices, rows: Array, fitted: Array, n_equations: int) -> Terms:
         """The terms of `rows`, of which those at the positions `fitted` will estimate the model."""
-        outcomes = (sample.roles.event_col, sample.roles.cause_col)
+        outcomes = (sample.options.event_col, sample.options.cause_col)
         if used := [name for name in self.encoder.columns_of(sample.frame) if name in outcomes]:
             raise ValueError(f"{self._option} uses {listing(used)}, which is what it predicts. Leave it out.")
         counts, encoded = None if sample.counts is None else sample.counts[rows], np.empty((len(rows), 0))
@@ -50,10 +51,12 @@ class FirstStageDesign(Stored, tag="first-stage design"):
         n_covariates = len(self._covariates.columns(matrices)) if self._covariates and self._is_default else 0
         if self._is_default and len(sample.strata) > 1:
             worth = 1 - sample.records.take(rows).doubt * (self._option == "cause_formula")
-            self.strata = strata = StratumTerms(sample, rows, worth, FOR_TIME[self._option] * (n_equations + 1))
-            needed = FOR_COMPANIONS * (n_covariates + 1) * n_equations
-            self._has_companions = n_covariates > 0 and strata.n_fitted[strata.is_small].sum() >= needed
-        self._require_room(sample, n_covariates * (1 + self._has_companions), n_equations)
+            self.strata = strata = StratumTerms(
+                sample, rows, worth, FAILURES_FOR_STRATUM_TIME[self._option] * (n_equations + 1)
+            )
+            needed = FAILURES_FOR_RISK_SET_MEAN * (n_covariates + 1) * n_equations
+            self._has_risk_set_means = n_covariates > 0 and strata.n_fitted[strata.is_small].sum() >= needed
+        self._require_room(sample, n_covariates * (1 + self._has_risk_set_means), n_equations)
         terms = self._terms(sample, matrices, rows, encoded)
         matrix = _stack([values for values, _, _ in terms.values()], len(rows))
         self._centres, self._scales = standardise(matrix[:, 1:], sample.weights[rows])
@@ -107,7 +110,7 @@ class FirstStageDesign(Stored, tag="first-stage design"):
 
     def _frame(self, sample: Sample, rows: Array) -> pd.DataFrame:
         """Some rows, whose durations are tied as the sample's are, and also called time if that name is free."""
-        frame, name = sample.frame.iloc[rows].copy(deep=False), sample.roles.duration_col
+        frame, name = sample.frame.iloc[rows].copy(deep=False), sample.options.duration_col
         if name is not None and frame[name].dtype == float:
             frame[name] = sample.durations[rows]
         if "time" not in frame.columns:
@@ -121,7 +124,7 @@ class FirstStageDesign(Stored, tag="first-stage design"):
         own = {name: (values, 0.0, 1.0) for name, values in zip(self.encoder.names, mixed(encoded, self._mixing).T)}
         if not self._is_default:
             return own
-        name, times = sample.roles.time_col, sample.durations[rows]
+        name, times = sample.options.time_col, sample.durations[rows]
         logs = np.log(np.maximum(times, self._least_time)) if np.isfinite(self._least_time) else times
         terms = {f"{name}": (times, 0.0, 1.0), f"log({name})": (logs, 0.0, 1.0)}
         if self._covariates is not None:
@@ -132,10 +135,14 @@ class FirstStageDesign(Stored, tag="first-stage design"):
             for cause, design in self._covariates.designs.items() if self._covariates.time_terms else ():
                 varying = self._covariates.time_terms.at_failures(design, matrices[cause][rows], times)
                 terms |= {term: (values, 0.0, 1.0) for term, values in varying.items()}
-            if self.strata is not None and self._has_companions:
-                means = self.strata.companions(sample, rows, np.array([values for values, _, _ in columns.values()]).T)
-                terms |= {f"{_COMPANION}mean {term}": (m, 0.0, columns[term][2]) for term, m in zip(columns, means.T)}
-                terms[f"{_COMPANION}1 / at risk"] = means[:, -1], 0.0, 1.0
+            if self.strata is not None and self._has_risk_set_means:
+                means = self.strata.risk_set_means(
+                    sample, rows, np.array([values for values, _, _ in columns.values()]).T
+                )
+                terms |= {
+                    f"{_SMALL_STRATUM}mean {term}": (m, 0.0, columns[term][2]) for term, m in zip(columns, means.T)
+                }
+                terms[f"{_SMALL_STRATUM}1 / at risk"] = means[:, -1], 0.0, 1.0
         return terms | own
 
     def _require_room(self, sample: Sample, n_covariates: int, n_equations: int) -> None:
@@ -158,7 +165,7 @@ class FirstStageDesign(Stored, tag="first-stage design"):
             )
         lost = _independent(applied) & ~kept
         lost[:3] = False  # with few distinct times, their terms go quietly
-        lost &= ~np.char.startswith(names, _COMPANION)
+        lost &= ~np.char.startswith(names, _SMALL_STRATUM)
         if lost.any():
             warn(
                 f"The failures of known cause cannot estimate the term {listing(np.array(names)[lost])}, so the "

@@ -1,6 +1,7 @@
 """From a sample with unknown causes to a counting process, by each of the methods."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
 from itertools import compress
 from numbers import Real
 from typing import Any
@@ -8,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from cpkit._storage import Stored
+from cpkit.constants import LARGE_WEIGHT
 from cpkit.core import CountingProcess
 from cpkit.exceptions import SeparationWarning, listing, warn
 from cpkit.inputs.covariates import Covariates, Matrices
-from cpkit.inputs.encoding import Formula, SettledFormula
+from cpkit.inputs.encoding import FittedFormula
 from cpkit.inputs.frames import as_names
+from cpkit.inputs.options import Options
 from cpkit.inputs.outcomes import UNKNOWN, cause_index
 from cpkit.inputs.records import Records
 from cpkit.inputs.sample import Sample
@@ -33,7 +36,49 @@ OPTIONS_OF_METHOD = {
 }
 SHARING = ("mpple", "imputation")  # the methods that rest on the cause model alone
 WITHOUT_DRAWS = tuple(name for name in OPTIONS_OF_METHOD if name != "imputation")  # which need no seed or number
-LARGE_WEIGHT = 20  # a probability of a known cause below 5%
+
+
+@dataclass(frozen=True)
+class Method:
+    """How unknown causes are to be handled.
+
+    Attributes
+    ----------
+    name : str
+        A key of `OPTIONS_OF_METHOD`.
+    n_imputations : int or None
+        The number of draws of each unknown cause. With None, "imputation" is the limit of infinitely many.
+    random_state : int, Generator or None
+        The seed of those draws.
+    is_proper : bool
+        Whether the fitter draws proper imputations from the cause model itself. The first stage then draws none.
+    offered : tuple of str
+        The methods that an error may suggest.
+    """
+
+    name: str = "mpple"
+    n_imputations: int | None = None
+    random_state: Any = None
+    is_proper: bool = False
+    offered: tuple[str, ...] = tuple(OPTIONS_OF_METHOD)
+
+    def require_options(self, options: Options) -> None:
+        """Refuse an option that this method would ignore."""
+        for option in sorted(set().union(*OPTIONS_OF_METHOD.values()) - OPTIONS_OF_METHOD[self.name]):
+            if getattr(options, option) is not None:
+                users = [name for name in self.offered if option in OPTIONS_OF_METHOD[name]]
+                raise ValueError(
+                    f"method={self.name!r} cannot use {option}. Leave it out, or choose among {listing(users)}."
+                )
+
+    def require_records(self, sample: Sample) -> None:
+        """Refuse partly known causes under a method that weights, as it needs each to be known or unknown."""
+        if self.name not in SHARING and sample.has_partly_known:
+            option = "candidates" if sample.options.misclassification is None else "misclassification"
+            raise ValueError(
+                f"method={self.name!r} cannot use {option}, as it needs each cause to be either known or unknown. "
+                f"Choose {listing(name for name in SHARING if name in self.offered)} as the method."
+            )
 
 
 class FirstStage(Stored, tag="first stage"):
@@ -42,17 +87,10 @@ class FirstStage(Stored, tag="first stage"):
     Parameters
     ----------
     sample : Sample
+        Its options hold the models' formulas.
+    method : Method
     covariates, matrices
         The regression's, which the default terms include; None and empty without one.
-    method : str
-        A key of `OPTIONS_OF_METHOD`.
-    options : mapping
-        The options of `fit`, of which this reads cause_formula, missingness_formula and cause_offset.
-    alpha : float
-    n_imputations, random_state
-        For improper imputation. With no number, "imputation" gives the limit of infinitely many.
-    offered : sequence of str
-        The methods that an error may suggest, if not all.
 
     Attributes
     ----------
@@ -64,54 +102,41 @@ class FirstStage(Stored, tag="first stage"):
 
     _one_cause = np.empty(0, dtype=np.intp)  # the eligible failures, where they need no model as one cause is seen
 
-    def __init__(
-        self,
-        sample: Sample,
-        covariates: Covariates | None,
-        matrices: Matrices,
-        method: str,
-        options: Mapping[str, Any],
-        alpha: float,
-        n_imputations: int | None = None,
-        random_state: Any = None,
-        offered: Sequence[str] = (),
-    ) -> None:
-        honoured = OPTIONS_OF_METHOD[method]
-        for option in sorted(OPTIONS_OF_METHOD["aipw"].union(["cause_offset"]) - honoured):
-            if options.get(option) is not None:
-                users = [name for name in offered or OPTIONS_OF_METHOD if option in OPTIONS_OF_METHOD[name]]
-                raise ValueError(
-                    f"method={method!r} cannot use {option}. Leave it out, or choose among {listing(users)}."
-                )
-        self.method, self._alpha, self._covariates = method, alpha, covariates
-        self._show_progress = bool(options.get("show_progress"))
+    def __init__(self, sample: Sample, method: Method, covariates: Covariates | None, matrices: Matrices) -> None:
+        method.require_options(sample.options)
+        self.method = method.name
+        self._covariates = covariates
         self.cause_model: CauseModel | None = None
         self.missingness_model: MissingnessModel | None = None
         self.cause_fit: FirstStageFit | None = None
         self.missingness_fit: FirstStageFit | None = None
         self._designs: dict[str, FirstStageDesign] = {}
         self.process = sample.process()
-        offsets = _offsets(options.get("cause_offset"), sample.causes)
+        offsets = _offsets(sample.options.cause_offset, sample.causes)
         if not sample.has_unknown:
             return
+
+        # Fit the models that the method uses, to the failures whose cause could have been unknown.
         rows = np.flatnonzero(sample.eligible)
-        self._require_method(sample, offered)
-        if method != "complete-case":
+        method.require_records(sample)
+        if method.name != "complete-case":
             _require_known(sample, rows)
-        if "cause_formula" in honoured:
-            self._fit_cause_model(sample, matrices, rows, options.get("cause_formula"), offsets)
-        if "missingness_formula" in honoured:
-            self._fit_missingness_model(sample, matrices, rows, options.get("missingness_formula"))
+        if "cause_formula" in OPTIONS_OF_METHOD[method.name]:
+            self._fit_cause_model(sample, matrices, rows, offsets)
+        if "missingness_formula" in OPTIONS_OF_METHOD[method.name]:
+            self._fit_missingness_model(sample, matrices, rows)
+        self._warn_if_auxiliaries_unused(sample)
 
-        self._question_auxiliaries(sample, options)
-
-        if self.missingness_model is not None:
-            model = self.missingness_model
-            self.process = model.weighted(sample.last_rows) if method == "ipw" else model.augmented(self.cause_model)
+        # Give the unknown causes their shares, or the known ones their weights.
+        if self.missingness_model is not None and method.name == "ipw":
+            self.process = self.missingness_model.weighted(sample.last_rows)
+        elif self.missingness_model is not None:
+            self.process = self.missingness_model.augmented(self.cause_model)
         elif self.cause_model is not None:
-            self.process = self.cause_model.shared(n_imputations, np.random.default_rng(random_state))
+            n_draws = None if method.is_proper else method.n_imputations
+            self.process = self.cause_model.shared(n_draws, np.random.default_rng(method.random_state))
             self.cause_model.process = self.process  # it differs only in the shares that the model replaces
-        elif method == "complete-case":
+        elif method.name == "complete-case":
             self.process = _weighted(sample, self.process, sample.codes != UNKNOWN)
 
     @property
@@ -125,14 +150,14 @@ class FirstStage(Stored, tag="first stage"):
         return [variable.name for design in self._designs.values() for variable in design.encoder.variables]
 
     @property
-    def settled_options(self) -> dict[str, Any]:
+    def resampling_options(self) -> dict[str, Any]:
         """The formulas for a resample, with what their transforms have learnt."""
-        formulas = {f"{name}_formula": design.encoder.settled for name, design in self._designs.items()}
-        return {option: formula for option, formula in formulas.items() if isinstance(formula, SettledFormula)}
+        formulas = {f"{name}_formula": design.encoder.fitted_formula for name, design in self._designs.items()}
+        return {option: formula for option, formula in formulas.items() if isinstance(formula, FittedFormula)}
 
     def applied_to(self, sample: Sample, matrices: Matrices) -> CountingProcess:
         """The process of new data under these models, for scoring; it carries no first-stage influence."""
-        self._require_method(sample)
+        Method(self.method).require_records(sample)
         process, rows = sample.process(), np.flatnonzero(sample.eligible)
         unknown = rows[sample.records.in_doubt[rows]]
         records = sample.records.take(unknown)
@@ -164,24 +189,13 @@ class FirstStage(Stored, tag="first stage"):
         else:
             probabilities[self._one_cause] = self.process.shares[self._one_cause, : probabilities.shape[1]]
 
-    def _require_method(self, sample: Sample, offered: Sequence[str] = ()) -> None:
-        """Weighting needs every cause either known or unknown."""
-        if self.method not in SHARING and sample.has_partly_known:
-            option = "candidates" if sample.roles.misclassification is None else "misclassification"
-            raise ValueError(
-                f"method={self.method!r} cannot use {option}, as it needs each cause to be either known or unknown. "
-                f"Choose {listing(name for name in SHARING if name in (offered or SHARING))} as the method."
-            )
-
-    def _question_auxiliaries(self, sample: Sample, options: Mapping[str, Any]) -> None:
-        unused = [name for name in as_names(sample.roles.auxiliary) if name not in self.columns]
+    def _warn_if_auxiliaries_unused(self, sample: Sample) -> None:
+        unused = [name for name in as_names(sample.options.auxiliary) if name not in self.columns]
         # Without a formula, naming a column as auxiliary at least keeps it out of the covariates.
-        if self.terms and unused and (self._covariates is None or options.get("formula") is not None):
+        if self.terms and unused and (self._covariates is None or sample.options.formula is not None):
             warn(f"The auxiliary {listing(unused)} is in no first-stage formula, so it has no effect. Add it to one.")
 
-    def _fit_cause_model(
-        self, sample: Sample, matrices: Matrices, rows: Array, formula: Formula | None, offsets: Array
-    ) -> None:
+    def _fit_cause_model(self, sample: Sample, matrices: Matrices, rows: Array, offsets: Array) -> None:
         causes, records = sample.codes[rows], sample.records.take(rows)
         seen = np.flatnonzero(np.bincount(causes[causes >= 0]))
         if len(seen) < len(sample.causes):
@@ -193,30 +207,30 @@ class FirstStage(Stored, tag="first stage"):
             shares[rows] = np.eye(len(sample.causes))[seen[0]]
             self.process, self._one_cause = self.process.with_shares(shares), rows
             return
-        design = self._designs["cause"] = FirstStageDesign(formula, "cause_formula", sample, self._covariates)
+        design = self._designs["cause"] = FirstStageDesign("cause_formula", sample, self._covariates)
         terms = design.learn(sample, matrices, rows, np.flatnonzero(records.informative), len(seen) - 1)
         if design.strata is not None:
-            design.strata.question()
+            design.strata.warn_if_causes_are_scarce()
         keys = [*sample.tie_breakers(), *matrices.values()]
-        self.cause_model = CauseModel(sample, self.process, terms, offsets, keys, self._show_progress)
+        self.cause_model = CauseModel(sample, self.process, terms, offsets, keys, sample.options.show_progress)
         labels = [sample.causes[index] for index in seen]
-        self.cause_fit = FirstStageFit(self.cause_model.model, design, labels, "cause", self._alpha)
+        self.cause_fit = FirstStageFit(self.cause_model.model, design, labels, "cause")
         if diverging := _diverging_terms(self.cause_model.model, design):
-            rare = "never occurs" if sample.roles.misclassification is None else "is recorded no more than by mistake"
+            rare = "never occurs" if sample.options.misclassification is None else "is recorded no more than by mistake"
             warn(
                 f"In the cause model, some cause {rare} for some values of {diverging}, "
                 "so the limiting probabilities, 0 and 1, are used there. Consider a simpler cause_formula.",
                 SeparationWarning,
             )
 
-    def _fit_missingness_model(self, sample: Sample, matrices: Matrices, rows: Array, formula: Formula | None) -> None:
-        design = FirstStageDesign(formula, "missingness_formula", sample, self._covariates)
+    def _fit_missingness_model(self, sample: Sample, matrices: Matrices, rows: Array) -> None:
+        design = FirstStageDesign("missingness_formula", sample, self._covariates)
         self._designs["missingness"] = design
         terms = design.learn(sample, matrices, rows, np.arange(len(rows)), 1)
         model = self.missingness_model = MissingnessModel(
-            self.process, terms, sample.codes[rows] >= 0, self._show_progress
+            self.process, terms, sample.codes[rows] >= 0, sample.options.show_progress
         )
-        self.missingness_fit = FirstStageFit(model.model, design, ["known", "unknown"], "outcome", self._alpha)
+        self.missingness_fit = FirstStageFit(model.model, design, ["known", "unknown"], "outcome")
         low = model.probabilities * LARGE_WEIGHT < 1
         if terms.blocks and not model.model.diverging.any():  # of many strata, some have an extreme time by chance
             low &= (model.inverse_weights > 0) | (np.bincount(terms.codes, low)[terms.codes] >= 5)
@@ -244,10 +258,10 @@ def _weighted(sample: Sample, process: CountingProcess, factors: Array) -> Count
 
 def _require_known(sample: Sample, rows: Array) -> None:
     if (sample.codes[rows] == UNKNOWN).all():
-        name = sample.roles.eligible_col
+        name = sample.options.eligible_col
         among = "" if name is None else f" among the failures that column {name!r} marks as eligible"
         raise ValueError(
-            f"Every cause in column {sample.roles.cause_col or sample.roles.event_col!r} is unknown{among}, "
+            f"Every cause in column {sample.options.cause_col or sample.options.event_col!r} is unknown{among}, "
             "so there is nothing to learn the causes from. Some must be known; or analyse all causes together."
         )
 

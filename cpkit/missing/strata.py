@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from cpkit._storage import Stored
+from cpkit.constants import FAILURES_FOR_STRATUM_INTERCEPT
 from cpkit.core import WeightedRiskSet
 from cpkit.exceptions import listing, warn
 from cpkit.inputs.sample import Sample
@@ -13,10 +14,6 @@ from cpkit.inputs.strata import Strata
 from cpkit.missing.terms import Blocks
 from cpkit.numerics.arrays import Array, ratio, scale_rows
 from cpkit.numerics.blocks import block_products, times_own
-
-FOR_INTERCEPT = 10  # failures, of known cause or not
-# Failures that the model is fitted to, for each of its outcomes. Inverse weights magnify any overfitting.
-FOR_TIME = {"cause_formula": 10, "missingness_formula": 50}
 
 
 class StratumTerms(Stored, tag="stratum terms"):
@@ -44,13 +41,13 @@ class StratumTerms(Stored, tag="stratum terms"):
     """
 
     def __init__(self, sample: Sample, rows: Array, worth: Array, for_time: int) -> None:
-        self.strata, codes, counts = sample.strata, sample.strata.codes[rows], subject_counts(sample)[rows]
+        self.strata, codes, counts = sample.strata, sample.strata.codes[rows], sample.subject_counts[rows]
         self.n_failures = np.bincount(codes, counts, len(self.strata))
         self.n_fitted = np.bincount(codes, counts * worth, len(self.strata))
-        self.is_small = self.n_failures < FOR_INTERCEPT
+        self.is_small = self.n_failures < FAILURES_FOR_STRATUM_INTERCEPT
         self.block_of = np.where(self.is_small, np.count_nonzero(~self.is_small), np.cumsum(~self.is_small) - 1)
         self._sizes, informed = np.bincount(self.block_of, self.n_failures), np.bincount(self.block_of, self.n_fitted)
-        self.widths = np.where(informed >= for_time, 3, self._sizes >= FOR_INTERCEPT)
+        self.widths = np.where(informed >= for_time, 3, self._sizes >= FAILURES_FOR_STRATUM_INTERCEPT)
         if np.count_nonzero(self._sizes) < 2:  # a lone block has nothing to depart from
             self.widths[:] = 0
         self._centres: Array | None = None
@@ -59,7 +56,7 @@ class StratumTerms(Stored, tag="stratum terms"):
         """Make each block's terms orthonormal among its failures, however narrow the range of their `times`."""
         blocks, shape = self.block_of[self.strata.codes[rows]], (len(self.widths), 1, 1)
         allowed = times * (np.arange(3) < self.widths[blocks, None])
-        gram = block_products(allowed, allowed * subject_counts(sample)[rows, None], blocks, len(self.widths))
+        gram = block_products(allowed, allowed * sample.subject_counts[rows, None], blocks, len(self.widths))
         values, vectors = np.linalg.eigh(ratio(gram, self._sizes.reshape(shape)))
         values[values <= 1e-11 * values[:, -1:]] = np.inf  # few distinct times leave fewer terms
         self.bases = (np.arange(3) < self.widths[:, None])[..., None] * vectors / np.sqrt(values)[:, None]
@@ -70,22 +67,22 @@ class StratumTerms(Stored, tag="stratum terms"):
         blocks = Blocks(self.block_of[self._codes(sample)], self._sizes)
         return np.asfortranarray(times_own(times, blocks.of_rows[rows], self.bases)), blocks
 
-    def companions(self, sample: Sample, rows: Array, covariates: Array) -> Array:
+    def risk_set_means(self, sample: Sample, rows: Array, covariates: Array) -> Array:
         """Who else is at risk in a small stratum when each of `rows` fails. In other strata these are zero.
 
         The columns are the covariates' means over the risk set, then one over its size. The partial likelihood sets
         a failure against that set, so without them differences between strata would pass for effects within them.
         """
         process = sample.process()
-        risk_set = WeightedRiskSet(process.with_weights(ratio(subject_counts(sample), sample.weights)))
+        risk_set = WeightedRiskSet(process.with_weights(ratio(sample.subject_counts, sample.weights)))
         sums = np.column_stack([risk_set.sum(covariates), np.ones(len(process.times))])
         means = process.at_exit(ratio(sums, risk_set.sum()[:, None]))[rows]
         small = self.is_small[self._codes(sample)[rows]]
         if self._centres is None:  # these are the rows of the fit
-            self._centres = np.average(means, axis=0, weights=small * subject_counts(sample)[rows])
+            self._centres = np.average(means, axis=0, weights=small * sample.subject_counts[rows])
         return scale_rows(small, means - self._centres)
 
-    def question(self) -> None:
+    def warn_if_causes_are_scarce(self) -> None:
         """Warn of strata whose failures are nearly all of unknown cause, beyond what chance would leave."""
         unknown = self.n_failures - self.n_fitted
         scarce = self.n_fitted < np.minimum(5, (self.n_failures - 15) / 3)
@@ -98,11 +95,6 @@ class StratumTerms(Stored, tag="stratum terms"):
 
     def _codes(self, sample: Sample) -> Array:
         return sample.strata.codes if sample.strata is self.strata else self.strata.encode(sample.frame)
-
-
-def subject_counts(sample: Sample) -> Array:
-    """How many subjects each row is. Sampling weights have no say in the choice of terms."""
-    return sample.weights if sample.frequencies else (sample.weights > 0).astype(float)
 
 
 def labels_of(strata: Strata) -> list[Any]:

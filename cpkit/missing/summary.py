@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cpkit._storage import Stored
+from cpkit.constants import DIVERGING_PART
 from cpkit.inference.results import coefficient_table
 from cpkit.missing.design import FirstStageDesign
 from cpkit.missing.multinomial import Multinomial
@@ -25,16 +26,20 @@ class FirstStageFit(Stored, tag="first-stage fit"):
         The outcome that the odds are against: the last cause, or "unknown".
     """
 
-    def __init__(
-        self, model: Multinomial, design: FirstStageDesign, outcomes: list[Any], level: str, alpha: float
-    ) -> None:
-        self._model, self._design, self._outcomes, self._level, self._alpha = model, design, outcomes, level, alpha
-        self.reference, self._small_sample = outcomes[-1], True
+    _alpha = 0.05
+    _small_sample = True
 
-    def reported(self, small_sample: bool) -> Self:
-        """The same fit, whose `summary` follows the small-sample rule or does not."""
+    def __init__(self, model: Multinomial, design: FirstStageDesign, outcomes: list[Any], level: str) -> None:
+        self._model = model
+        self._design = design
+        self._outcomes = outcomes
+        self._level = level
+        self.reference = outcomes[-1]
+
+    def reported(self, small_sample: bool, alpha: float | None = None) -> Self:
+        """The same fit, with a `summary` that follows the small-sample rule or does not, at the level `alpha`."""
         fit = copy.copy(self)
-        vars(fit).update(_small_sample=small_sample)
+        vars(fit).update(_small_sample=small_sample, _alpha=alpha or self._alpha)
         return fit
 
     @property
@@ -47,7 +52,7 @@ class FirstStageFit(Stored, tag="first-stage fit"):
             influence += response.influence.chain(response.shared)
         influence, diverging = influence.chain(to_raw), model.diverging.copy()
         # The user's intercept is not the centred one, which any diverging term drags along.
-        diverging[:, 0] = np.abs(model.drift @ design.to_raw[0]) > 0.02 * np.abs(model.drift).max()
+        diverging[:, 0] = np.abs(model.drift @ design.to_raw[0]) > DIVERGING_PART * np.abs(model.drift).max()
         estimates, errors = to_raw @ model.coefficients.ravel(), influence.standard_errors()
         degrees = influence.degrees_of_freedom() if self._small_sample else None
         return coefficient_table(index, estimates, errors, self._alpha, degrees, diverging.ravel(), self._small_sample)

@@ -9,12 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from cpkit._storage import Stored, tagged
+from cpkit.constants import CERTAIN_FAILURE_GAP, TIE_TOLERANCE
 
 Array = NDArray[Any]
 
-TIE_TOLERANCE = 1e-10  # times this close, relative to the data's scale, differ only by rounding
-CERTAIN = 1e-10  # a hazard this near 1 takes everyone, and differs from 1 only by the rounding of weights
-SMALL = 20_000  # cells, below which a pass for each column costs more in calls than it saves in the cache
 MAX_CELLS = 500_000_000  # 4 GB of floats
 
 
@@ -151,18 +149,12 @@ def by_column(function: Callable[[Array], Array], values: Array, length: int) ->
 
 def tally(index: Array, values: Array, size: int) -> Array:
     """Sum the values that share an index. The index `size` means nowhere."""
-    if values.ndim == 2 and values.size < SMALL:
-        width = values.shape[1]
-        cells = index + (size + 1) * np.arange(width)[:, None]
-        return tally(cells.ravel(), values.T.ravel(), width * (size + 1)).reshape(width, size + 1)[:, :size].T
     # NumPy counts in integers when there is nothing to count.
     return by_column(lambda v: np.bincount(index, v, size + 1)[:size].astype(float, copy=False), values, size)
 
 
 def lookup(table: Array, index: Array) -> Array:
     """Rows of `table`, or zero where the index is -1 or just past the end."""
-    if table.ndim == 2 and table.size + index.size * table.shape[1] < SMALL:
-        return np.concatenate((table.T, np.zeros((table.shape[1], 1))), axis=1).take(index, axis=1).T
     return by_column(lambda column: np.concatenate((column, [0.0])).take(index), table, len(index))
 
 
@@ -211,7 +203,7 @@ def ratio(numerator: Array | float, denominator: Array) -> Array:
 
 def surviving(hazard: Array) -> Array:
     """One less each jump of a hazard, and exactly zero where everyone at risk fails."""
-    return np.where(hazard > 1 - CERTAIN, 0.0, 1 - hazard)
+    return np.where(hazard > 1 - CERTAIN_FAILURE_GAP, 0.0, 1 - hazard)
 
 
 def standardise(matrix: Array, weights: Array) -> tuple[Array, Array]:

@@ -8,6 +8,7 @@ from autograd import make_vjp
 
 from cpkit.exceptions import ConvergenceError, listing
 from cpkit.numerics.arrays import Array, by_column, ratio
+from cpkit.numerics.newton import still_moving
 
 
 def tall_jacobian(function: Callable[[Array], Array], parameters: Array) -> tuple[Array, Array]:
@@ -48,7 +49,7 @@ def solve(
                 break
             step = step / 2
         parameters = parameters + step
-    moving = names[np.abs(step) > 0.02 * np.abs(step).max()]
+    moving = names[still_moving(step, least=0.0)]
     raise ConvergenceError(
         f"The estimating equations found no single root{f', as {listing(moving)} kept moving' * bool(len(moving))}. "
         "The outcome may never, or always, occur at some values of a term: merge levels, or leave it out. "

@@ -8,9 +8,8 @@ import numpy as np
 from scipy.linalg.lapack import dposv
 
 from cpkit._progress import progress
+from cpkit.constants import DIVERGING_PART, DIVERGING_STEP, MAX_NEWTON_STEPS
 from cpkit.numerics.arrays import Array
-
-MAX_ITERATIONS = 100
 
 
 class Objective(Protocol):
@@ -43,7 +42,7 @@ def maximise(
         gain = gradient @ step / mass
         flat_steps += gain < 1e-13
         # Long steps that gain nothing are heading for a maximum at infinity.
-        if gain < 1e-18 or flat_steps == 3 or iteration == MAX_ITERATIONS:
+        if gain < 1e-18 or flat_steps == 3 or iteration == MAX_NEWTON_STEPS:
             break
         for fraction in 0.5 ** np.arange(40):
             with np.errstate(all="ignore"):
@@ -56,9 +55,12 @@ def maximise(
     return Maximum(parameters, point, information, still_moving(step))
 
 
-def still_moving(step: Array) -> Array:
-    """A mask of the parameters that the next step would move, once the objective has stopped rising."""
-    return np.abs(step) > max(1e-4, 0.02 * np.abs(step).max(initial=0.0))
+def still_moving(step: Array, least: float = DIVERGING_STEP, part: float = DIVERGING_PART) -> Array:
+    """A mask of the parameters that diverge: the next step would move them, though the objective no longer rises.
+
+    Their steps must exceed both `least` and a `part` of the longest step.
+    """
+    return np.abs(step) > max(least, part * np.abs(step).max(initial=0.0))
 
 
 def inverse(information: Array, floor: float = 1e-15) -> Array:

@@ -4,10 +4,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
+from cpkit.constants import FURTHEST_DEVIATE
 from cpkit.numerics.arrays import Array
 
 MANY = 200  # degrees of freedom, from which Fisher's series is exact to about 1e-10
-FAR = 3.0  # a normal deviate. Further out, t's tail is far heavier than a supremum's, and is not followed.
 
 
 def quantile(probability: float, degrees: ArrayLike) -> Array:
@@ -52,18 +52,18 @@ def combined(degrees: ArrayLike, others: ArrayLike | None) -> Array:
 
 
 def widened(z: Array, degrees: Array) -> Array:
-    """The t with the same tail as a normal deviate, and in proportion beyond `FAR`.
+    """The t with the same tail as a normal deviate, and in proportion beyond `FURTHEST_DEVIATE`.
 
     This is Wallace's approximation, within 1.5% from 5 degrees of freedom, and on the wide side with fewer.
     """
-    degrees, near = np.minimum(degrees, 1e12), np.minimum(z, FAR)
+    degrees, near = np.minimum(degrees, 1e12), np.minimum(z, FURTHEST_DEVIATE)
     t = np.sqrt(degrees * np.expm1((near * (8 * degrees + 3) / (8 * degrees + 1)) ** 2 / degrees))
-    return t * np.maximum(z / FAR, 1)
+    return t * np.maximum(z / FURTHEST_DEVIATE, 1)
 
 
 def narrowed(t: Array, degrees: Array) -> Array:
     """The inverse of `widened`."""
     degrees = np.minimum(degrees, 1e12)
-    far = widened(np.array(FAR), degrees)
+    far = widened(np.array(FURTHEST_DEVIATE), degrees)
     z = np.sqrt(degrees * np.log1p(np.minimum(t, far) ** 2 / degrees)) * (8 * degrees + 1) / (8 * degrees + 3)
     return z * np.maximum(t / far, 1)

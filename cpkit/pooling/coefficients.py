@@ -11,7 +11,7 @@ import pandas as pd
 from cpkit.core import InfluenceFunction
 from cpkit.inference import rubin
 from cpkit.inference.coefficients import Coefficients
-from cpkit.inference.results import Result, coefficient_table, quadratic_form
+from cpkit.inference.results import HypothesisTest, coefficient_table, quadratic_form
 from cpkit.numerics import student
 from cpkit.numerics.arrays import Array, ratio
 
@@ -29,11 +29,13 @@ class PooledCoefficients(Coefficients, tag="pooled coefficients"):
         parts = tuple(_in_order(part, first.terms) for part in fitted)
         estimates = np.array([part.estimates for part in parts])
         diverging = np.any([np.broadcast_to(part.diverging, len(first.terms)) for part in parts], axis=0)
-        facts = {name: fact for name, fact in first.facts.items() if all(p.facts.get(name) == fact for p in parts)}
-        facts |= {"standard errors": "Rubin's rules", "imputed data sets": count}
+        header = {
+            name: value for name, value in first.header.items() if all(p.header.get(name) == value for p in parts)
+        }
+        header |= {"standard errors": "Rubin's rules", "imputed data sets": count}
         none, total = cast(InfluenceFunction, None), rubin.pool(*_within_and_between(parts), count)[0]
         settings: dict[str, Any] = {"diverging": diverging, "small_sample": first.small_sample, "parts": parts}
-        return cls(first.causes, first.terms, estimates.mean(axis=0), none, facts, total, **settings)
+        return cls(first.causes, first.terms, estimates.mean(axis=0), none, header, total, **settings)
 
     @property
     def missing_information(self) -> Array:
@@ -60,7 +62,7 @@ class PooledCoefficients(Coefficients, tag="pooled coefficients"):
     def joint_degrees(self, contrasts: Array) -> float:
         return float(student.combined(self._increase(contrasts)[1], self._complete_degrees(contrasts)))
 
-    def _joint_test(self, name: str, contrasts: Array, distance: Array, **facts: Any) -> Result:
+    def _joint_test(self, name: str, contrasts: Array, distance: Array, **header: Any) -> HypothesisTest:
         """Li, Raghunathan and Rubin's test, which takes every contrast to have lost the same part of its information.
 
         The total covariance will not do: that between a few imputations is far too noisy to be inverted.
@@ -70,9 +72,9 @@ class PooledCoefficients(Coefficients, tag="pooled coefficients"):
         degrees, complete = self.joint_degrees(contrasts), self._complete_degrees(contrasts)
         # Hotelling's allowance for a noisy matrix is due to the complete-data variance alone.
         scaled = statistic * (1 + (size - 1) / degrees) / (1 + (size - 1) / complete)
-        facts = {"null_distribution": "F", "degrees_of_freedom": size, **facts, "imputations": len(self.parts)}
+        header = {"null_distribution": "F", "degrees_of_freedom": size, **header, "imputations": len(self.parts)}
         p = float(student.hotelling_tail(scaled, size, degrees))
-        return Result(p, statistic, test_name=name, df=degrees, **facts, small_sample=self.small_sample)
+        return HypothesisTest(p, statistic, test_name=name, df=degrees, **header, small_sample=self.small_sample)
 
     def _increase(self, contrasts: Array) -> tuple[float, float]:
         """The mean relative increase in some contrasts' variance, and its degrees of freedom."""

@@ -14,8 +14,8 @@ from cpkit.display import style
 from cpkit.display.curves import draw_curve, mark_no_effect
 from cpkit.exceptions import checked_options, each_warning_once, one_of
 from cpkit.inference import rubin, scales
-from cpkit.inference.curve import Curve, path_of, pointwise, setting_of
-from cpkit.inference.drawing import label_axes
+from cpkit.inference.curve import Curve
+from cpkit.inference.reporting import label_axes
 from cpkit.inference.results import critical_value
 from cpkit.numerics import student
 
@@ -42,16 +42,18 @@ class PooledCurve(Stored, tag="pooled curve"):
 
     def at(self, times: ArrayLike | None = None) -> pd.DataFrame:
         """The estimate, its standard error and its pointwise interval, as in `Curve.at`."""
-        setting = setting_of(self.curves[0])
+        reporting = self.curves[0]._reporting
         with each_warning_once():
             wanted, estimates, variances, degrees = zip(
-                *(pointwise(curve, self.timeline if times is None else times) for curve in self.curves)
+                *(curve._pointwise(self.timeline if times is None else times) for curve in self.curves)
             )
-            values = scales.within_range(np.array(estimates), setting.scale, setting.strays)
-        estimate, variance, own = rubin.pool_on_scale(values, np.array(variances), setting.scale)
+            values = scales.within_range(np.array(estimates), reporting.scale, reporting.may_leave_range)
+        estimate, variance, own = rubin.pool_on_scale(values, np.array(variances), reporting.scale)
         errors = np.sqrt(variance)
-        margin = critical_value(setting.alpha, student.combined(own, rubin.typical_degrees(degrees))) * errors
-        lower, upper = scales.bounds(estimate, margin, setting.scale, errors / 2 if setting.strays else 0.0)
+        margin = critical_value(reporting.alpha, student.combined(own, rubin.typical_degrees(degrees))) * errors
+        lower, upper = scales.bounds(
+            estimate, margin, reporting.scale, errors / 2 if reporting.may_leave_range else 0.0
+        )
         columns = {"estimate": estimate, "se": errors, "lower": lower, "upper": upper}
         return pd.DataFrame(columns, pd.Index(wanted[0], name="time"))
 
@@ -68,12 +70,12 @@ class PooledCurve(Stored, tag="pooled curve"):
         """
         one_of("band", band, ("pointwise", None))
         first, table = self.curves[0], self.at()
-        ax, setting = style.axes(ax, kwargs.pop("figsize", None)), setting_of(first)
-        line = style.line_style(style.lines_drawn(ax), style.lines_drawn(ax), {"label": setting.label, **kwargs})
-        draw_curve(ax, table["estimate"], table if band else None, path_of(first).is_step, line)
-        if setting.no_effect is not None:
-            mark_no_effect(ax, setting.no_effect)
-        label_axes(setting_of(first), ax, band)
+        ax, reporting = style.axes(ax, kwargs.pop("figsize", None)), first._reporting
+        line = style.line_style(style.lines_drawn(ax), style.lines_drawn(ax), {"label": reporting.label, **kwargs})
+        draw_curve(ax, table["estimate"], table if band else None, first._path.is_step, line)
+        if reporting.no_effect is not None:
+            mark_no_effect(ax, reporting.no_effect)
+        label_axes(first._reporting, ax, band)
         return ax
 
     def __getattr__(self, name: str) -> Any:
@@ -85,6 +87,6 @@ class PooledCurve(Stored, tag="pooled curve"):
         return object.__getattribute__(self, name)
 
     def __repr__(self) -> str:
-        setting = setting_of(self.curves[0])
-        name = ", ".join(filter(None, [setting.quantity, setting.label]))
+        reporting = self.curves[0]._reporting
+        name = ", ".join(filter(None, [reporting.quantity, reporting.label]))
         return f"<cpkit: {name}, pooled over {len(self.curves)} imputed data sets>"

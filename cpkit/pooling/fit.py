@@ -12,8 +12,7 @@ from cpkit._storage import Stored
 from cpkit.display.report import title_of
 from cpkit.exceptions import checked_options, each_warning_once, warn
 from cpkit.fitting import EstimatingFitter
-from cpkit.fitting.refit import record_of
-from cpkit.fitting.tables import CoefficientTables
+from cpkit.fitting.coefficient_tables import CoefficientTables
 from cpkit.inference.curve import Curve
 from cpkit.inference.results import warn_not_estimable
 from cpkit.inputs.covariates import Covariates
@@ -37,14 +36,14 @@ class PooledFit(CoefficientTables, Stored, tag="pooled fit"):
         self.fits = [copy.copy(fit) for fit in fits]  # so that fitting one again changes nothing here
         self.alpha, self.label, self.ratio_name = fits[0].alpha, fits[0].label, fits[0].ratio_name
         self.coefficient_name = fits[0].coefficient_name
-        self._coefficients = PooledCoefficients.of([record_of(fit).coefficients for fit in fits])
-        covariates = _with_mean_counts([record_of(fit).covariates for fit in fits])
-        self._record = replace(record_of(fits[0]), covariates=covariates, coefficients=self._coefficients, model=None)
+        self._coefficients = PooledCoefficients.of([fit._results.coefficients for fit in fits])
+        covariates = _with_mean_counts([fit._results.covariates for fit in fits])
+        self._results = replace(fits[0]._results, covariates=covariates, coefficients=self._coefficients, model=None)
 
     @property
     def causes_(self) -> list[Any]:
         """The labels of all the causes, modelled or not."""
-        return self._record.study.causes
+        return self._results.cohort.causes
 
     @property
     def missing_information_(self) -> pd.Series:
@@ -80,7 +79,7 @@ class PooledFit(CoefficientTables, Stored, tag="pooled fit"):
     def _curve(self, method: str, z0: Any, cause: Any, start_time: float | None) -> PooledCurve:
         if not hasattr(type(self.fits[0]), method):
             raise ValueError(f"{type(self.fits[0]).__name__} has no curves, so only its coefficients are pooled.")
-        profile = self._record.covariates.typical() if z0 is None else z0
+        profile = self._results.covariates.typical() if z0 is None else z0
         with each_warning_once():
             return PooledCurve([getattr(fit, method)(profile, cause, start_time=start_time) for fit in self.fits])
 
@@ -134,7 +133,7 @@ def pool(fits: Iterable[EstimatingFitter] | Iterable[Curve]) -> Any:
         )
     require_matching_fits(given)
     pooled = PooledFit(given)
-    _question(given, record_of(pooled).coefficients)
+    _warn_if_unsound(given, pooled._coefficients)
     return pooled
 
 
@@ -149,8 +148,8 @@ def _with_mean_counts(fitted: list[Covariates]) -> Covariates:
     return covariates
 
 
-def _question(fits: list[EstimatingFitter], coefficients: PooledCoefficients) -> None:
-    if len({id(record_of(fit)) for fit in fits}) < len(fits):
+def _warn_if_unsound(fits: list[EstimatingFitter], coefficients: PooledCoefficients) -> None:
+    if len({id(fit._results) for fit in fits}) < len(fits):
         warn(
             "The same fit is given more than once, so the errors leave out some or all of the imputations' variation. "
             "fit returns the fitter itself: make a new fitter for each data set."

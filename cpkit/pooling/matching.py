@@ -7,9 +7,9 @@ import numpy as np
 
 from cpkit.exceptions import listing
 from cpkit.fitting import EstimatingFitter
-from cpkit.fitting.refit import record_of
-from cpkit.fitting.regression import Regression
-from cpkit.inference.curve import Curve, setting_of
+from cpkit.fitting.regression_results import RegressionResults
+from cpkit.inference.curve import Curve
+from cpkit.inputs.options import ABOUT, Kind
 
 FREE_SETTINGS = ("label", "random_state", "n_jobs")  # they do not change what is estimated
 ONE_MODEL = "Fit one model, with the same settings and options, to each imputed data set."
@@ -28,7 +28,7 @@ def require_matching_fits(fits: Sequence[EstimatingFitter]) -> None:
 
 def require_matching_curves(curves: Sequence[Curve]) -> None:
     names = ("quantity", "label", "scale", "alpha", "start_time", "small_sample")
-    first, *others = ({name: getattr(setting_of(curve), name) for name in names} for curve in curves)
+    first, *others = ({name: getattr(curve._reporting, name) for name in names} for curve in curves)
     for number, other in enumerate(others, 1):
         for difference in _unequal(first, other):
             raise ValueError(
@@ -41,10 +41,10 @@ def _differences(first: EstimatingFitter, other: EstimatingFitter) -> Iterator[t
     """Each with its remedy, the plainest first. One may presume that there was no earlier one."""
     if type(first) is not type(other):
         yield f"one is a {type(first).__name__} and the other a {type(other).__name__}", ONE_MODEL
-    mine, theirs = record_of(first), record_of(other)
+    mine, theirs = first._results, other._results
     for difference in _unequal(_model(first), _model(other)):
         yield difference, ONE_MODEL
-    durations = [np.sort(record.study.durations) for record in (mine, theirs)]
+    durations = [np.sort(results.cohort.durations) for results in (mine, theirs)]
     if not _same(*durations):
         sizes = len(durations[0]), len(durations[1])
         what = "their times differ" if sizes[0] == sizes[1] else "they have {} and {} rows".format(*sizes)
@@ -63,21 +63,22 @@ def _differences(first: EstimatingFitter, other: EstimatingFitter) -> Iterator[t
 
 def _model(fit: EstimatingFitter) -> dict[str, Any]:
     """The settings and options that say what is estimated."""
-    study = record_of(fit).study
+    cohort = fit._results.cohort
     settings = {name: value for name, value in fit.get_params().items() if name not in FREE_SETTINGS}
-    facts = {name: study.facts.get(name) for name in ("weight type", "cause offset")}
-    return {**settings, **vars(study.roles), **facts, "the list of causes": study.causes}
+    options = {name: getattr(cohort.options, name) for name in ABOUT if ABOUT[name].kind is not Kind.MODEL}
+    others = {"weight type": cohort.weight_type, "cause offset": cohort.options.cause_offset or None}
+    return {**settings, **options, **others, "the list of causes": cohort.causes}
 
 
-def _levels(record: Regression[Any]) -> dict[str, Any]:
-    variables = [variable for design in record.covariates.designs.values() for variable in design.encoder.variables]
+def _levels(results: RegressionResults[Any]) -> dict[str, Any]:
+    variables = [variable for design in results.covariates.designs.values() for variable in design.encoder.variables]
     return {f"the list of levels of {variable.name!r}": variable.levels for variable in variables}
 
 
-def _learnt(record: Regression[Any]) -> list[tuple[str, Any]]:
+def _learnt(results: RegressionResults[Any]) -> list[tuple[str, Any]]:
     """Each formula, with what its transforms took from the data."""
-    formulas = [design.encoder.settled for design in record.covariates.designs.values()]
-    formulas += [formula for _, formula in sorted(record.covariates.time_terms.settled.items())]
+    formulas = [design.encoder.fitted_formula for design in results.covariates.designs.values()]
+    formulas += [formula for _, formula in sorted(results.covariates.time_terms.fitted_formulas.items())]
     return [(str(formula), list(_by_term(getattr(formula, "state", {})))) for formula in formulas]
 
 

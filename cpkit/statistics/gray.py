@@ -8,13 +8,15 @@ import numpy as np
 import pandas as pd
 
 from cpkit.exceptions import checked_options
-from cpkit.inference.results import Result
+from cpkit.inference.results import HypothesisTest
 from cpkit.inputs.encoding import Formula
+from cpkit.inputs.options import documenting_options
 from cpkit.models.groups.gray import choose_variance, gray
 from cpkit.statistics.groups import Groups
 
 
 @checked_options
+@documenting_options
 def gray_test(
     durations: Any,
     groups: Any,
@@ -39,14 +41,15 @@ def gray_test(
     cause_offset: Mapping[Any, float] | None = None,
     clusters: Any = None,
     small_sample: bool = True,
-) -> Result:
+) -> HypothesisTest:
     """Compare the cumulative incidence of two or more groups, by their subdistribution hazards.
 
     Parameters
     ----------
-    durations, groups, event_observed : array_like
-        An event is 0 if censored, missing if the cause is unknown, and otherwise the cause.
+    groups : array_like
+        Each row's group.
     event_of_interest : label
+        The cause whose incidence is compared.
     strata : array_like or DataFrame, optional
         Groups are compared within these, and the scores are added. Small ones, such as matched pairs, are the
         independent units.
@@ -59,12 +62,10 @@ def gray_test(
     start_time : float, optional
         Compares those with no failure of any cause by then. Under delayed entry, it leaves out the early
         times at which few are at risk.
-    entry, weights, weight_type, cause_observed, censored, unknown, auxiliary, eligible, clusters
-        As in `ImputedAalenJohansenFitter.fit`. A cluster may span the groups.
-    candidates : dict, optional
-        From a label to the causes that it stands for, as in ``{"not cancer": ["heart", "stroke"]}``.
-    misclassification : DataFrame, optional
-        True causes down and recorded ones across: known chances, or the counts of a validation study.
+    clusters : array_like, optional
+        Rows that share a value may be correlated. A cluster may span the groups.
+    auxiliary : DataFrame, Series, dict or array, optional
+        Variables for the cause models. They may be missing on rows that did not fail.
     cause_offset : dict, optional
         By cause, what to add to its log odds among unknown causes, in every group: missing not at random.
     cause_formula : str or dict by group, optional
@@ -91,4 +92,4 @@ def gray_test(
         raise ValueError(f"rho must be a finite number, such as 0 or 1, not {rho!r}.")
     variance = choose_variance(data.sample, variance, data.small_sample)
     process = data.impute(data.sample.process()).process
-    return gray(process, data, data.cause, rho, variance, data.facts, data.small_sample, data.sample.small_strata)
+    return gray(process, data, data.cause, rho, variance, data.header, data.small_sample, data.sample.small_strata)

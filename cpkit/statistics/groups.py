@@ -5,10 +5,10 @@ from typing import Any
 
 from cpkit.core import CountingProcess
 from cpkit.fitting.late_entry import read_start_time
+from cpkit.fitting.reading import read_sample
 from cpkit.inference.results import checked_small_sample
-from cpkit.inputs.roles import Roles
-from cpkit.inputs.sample import Sample
-from cpkit.inputs.vectors import as_roles, frame_of
+from cpkit.inputs.vectors import read_vectors
+from cpkit.missing.first_stage import Method
 from cpkit.models.aalen_johansen.interest import find_interest
 from cpkit.models.groups.grouping import Grouping
 from cpkit.models.groups.stages import SeparateStages
@@ -26,27 +26,26 @@ class Groups(Grouping):
     """
 
     def __init__(self, arguments: Mapping[str, Any]) -> None:
-        frame, names = frame_of(arguments)
-        sample = Sample(frame, Roles.among(as_roles({**arguments, **names})))
-        self._arguments, self._draws = arguments, arguments.get("n_imputations")
-        self.sample = sample = sample if self._draws is None else sample.expanded()
+        frame, options = read_vectors(arguments)
+        self._n_imputations = arguments.get("n_imputations")
+        self.sample = sample = read_sample(frame, options, Method("imputation", self._n_imputations))
         remedy = "Check that the arguments are in the order durations, groups, events."
-        super().__init__(sample, names["groups"], remedy)
-        self.interest, self.cause = find_interest(arguments["event_of_interest"], sample, is_tested=True)
+        super().__init__(sample, options.group_col, remedy)
+        self.interest, self.cause = find_interest(options.event_of_interest, sample, is_tested=True)
         self.ends = [sample.durations[(self.codes == k) & (sample.weights > 0)].max() for k in range(len(self.labels))]
         self.small_sample = checked_small_sample(arguments["small_sample"])
         self.start_time = read_start_time(arguments.get("start_time"), min(self.ends))
 
     @property
-    def facts(self) -> dict[str, Any]:
+    def header(self) -> dict[str, Any]:
         """What every result says of its data."""
         weights = {"weight_type": self.sample.weight_type} if self.sample.weight_type else {}
         start = {} if self.start_time is None else {"start_time": self.start_time}
-        records = self.sample.record_facts() if self.sample.has_partly_known else {}
+        records = self.sample.failure_header() if self.sample.has_partly_known else {}
         return {"event_of_interest": self.interest, "groups": self.labels, **weights, **start, **records}
 
     def impute(self, process: CountingProcess, random_state: Any = None) -> SeparateStages:
         """The groups' cause models, and the sample's `process` from the start time, with the causes filled in."""
-        stages = SeparateStages(self.sample, self, process, self._arguments, 0.05, self._draws, random_state)
+        stages = SeparateStages(self.sample, self, process, self._n_imputations, random_state)
         stages.process = stages.process.starting_at(self.start_time)
         return stages

@@ -8,10 +8,11 @@ import pandas as pd
 
 from cpkit.core import AalenJohansen, CountingProcess, InfluenceFunction, WeightedRiskSet
 from cpkit.exceptions import checked_options, listing, one_of, whole_number
-from cpkit.inference.results import Result, checked_alpha, confidence_level, critical_value, two_sided_p
-from cpkit.inference.setting import warn_past_follow_up
+from cpkit.inference.reporting import warn_if_past_follow_up
+from cpkit.inference.results import HypothesisTest, checked_alpha, confidence_level, critical_value, two_sided_p
 from cpkit.inference.supremum import draw_suprema, narrow, p_value
 from cpkit.inputs.encoding import Formula
+from cpkit.inputs.options import documenting_options
 from cpkit.inputs.values import read_times
 from cpkit.models.aalen_johansen import variances
 from cpkit.models.groups.grouping import warn_no_events
@@ -25,6 +26,7 @@ _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(5)
 
 
 @checked_options
+@documenting_options
 def pepe_test(
     durations: Any,
     groups: Any,
@@ -52,16 +54,17 @@ def pepe_test(
     cause_offset: Mapping[Any, float] | None = None,
     clusters: Any = None,
     small_sample: bool = True,
-) -> Result:
+) -> HypothesisTest:
     """Compare two groups by the area between their cumulative incidence curves.
 
     Without a weight function, the area is the difference in mean time lost to the cause by `tau`.
 
     Parameters
     ----------
-    durations, groups, event_observed : array_like
-        An event is 0 if censored, missing if the cause is unknown, and otherwise the cause.
+    groups : array_like
+        Each row's group.
     event_of_interest : label
+        The cause whose incidence is compared.
     tau : float, optional
         The end of the integral; by default, the end of the shorter of the two follow-ups.
     weight_function : callable, optional
@@ -77,12 +80,10 @@ def pepe_test(
     start_time : float, optional
         Compares those with no failure of any cause by then. Under delayed entry, it leaves out the early
         times at which few are at risk.
-    entry, weights, weight_type, cause_observed, censored, unknown, auxiliary, eligible, clusters
-        As in `ImputedAalenJohansenFitter.fit`. A cluster may span the groups.
-    candidates : dict, optional
-        From a label to the causes that it stands for, as in ``{"not cancer": ["heart", "stroke"]}``.
-    misclassification : DataFrame, optional
-        True causes down and recorded ones across: known chances, or the counts of a validation study.
+    clusters : array_like, optional
+        Rows that share a value may be correlated. A cluster may span the groups.
+    auxiliary : DataFrame, Series, dict or array, optional
+        Variables for the cause models. They may be missing on rows that did not fail.
     cause_offset : dict, optional
         By cause, what to add to its log odds among unknown causes, in every group: missing not at random.
     cause_formula : str or dict by group, optional
@@ -134,13 +135,13 @@ def pepe_test(
         raise pair.no_variance(pair.labels)
     z, margin = difference / (error or 1.0), float(critical_value(alpha, degrees)) * error
     lower, upper, level = difference - margin, difference + margin, confidence_level(alpha)
-    result = Result(
+    result = HypothesisTest(
         float(two_sided_p(z, degrees)),
         z,
         test_name="Pepe's test of equal cumulative incidence",
         estimates={"difference": difference, "se": error, f"lower {level}": lower, f"upper {level}": upper},
         df=degrees,
-        **pair.facts,
+        **pair.header,
         null_distribution="t" if pair.small_sample else "standard normal",
         small_sample=pair.small_sample,
         variance=variance,
@@ -153,6 +154,7 @@ def pepe_test(
 
 
 @checked_options
+@documenting_options
 def lin_test(
     durations: Any,
     groups: Any,
@@ -178,16 +180,17 @@ def lin_test(
     cause_offset: Mapping[Any, float] | None = None,
     clusters: Any = None,
     small_sample: bool = True,
-) -> Result:
+) -> HypothesisTest:
     """Compare two groups by the largest gap between their cumulative incidence curves.
 
     It can find curves that cross, whose areas cancel in `pepe_test`.
 
     Parameters
     ----------
-    durations, groups, event_observed : array_like
-        An event is 0 if censored, missing if the cause is unknown, and otherwise the cause.
+    groups : array_like
+        Each row's group.
     event_of_interest : label
+        The cause whose incidence is compared.
     tau : float, optional
         The last time compared. By default, the last at which each group of n still has √n subjects at risk.
     weight_function : callable, optional
@@ -195,17 +198,18 @@ def lin_test(
     n_draws : int
         The number of multiplier draws from the null distribution.
     random_state : int, Generator or None
+        For those draws.
     start_time : float, optional
         Compares those with no failure of any cause by then. Under delayed entry, it leaves out the early
         times at which few are at risk.
-    entry, weights, weight_type, cause_observed, censored, unknown, auxiliary, cause_formula, eligible, clusters
-        As in `pepe_test`.
-    candidates : dict, optional
-        From a label to the causes that it stands for, as in ``{"not cancer": ["heart", "stroke"]}``.
-    misclassification : DataFrame, optional
-        True causes down and recorded ones across: known chances, or the counts of a validation study.
+    clusters : array_like, optional
+        Rows that share a value may be correlated. A cluster may span the groups.
+    auxiliary : DataFrame, Series, dict or array, optional
+        Variables for the cause models. They may be missing on rows that did not fail.
     cause_offset : dict, optional
         By cause, what to add to its log odds among unknown causes, in every group: missing not at random.
+    cause_formula : str or dict by group, optional
+        Each group has its own cause model; by default time + log(time) + auxiliaries.
     small_sample : bool
         False makes no allowance for few events or clusters, and runs to the end of the shorter follow-up.
 
@@ -241,8 +245,8 @@ def lin_test(
     name = "Lin's supremum test of equal cumulative incidence"
     if pair.small_sample:
         gaps = narrow(gaps, variance, pair.degrees(influence, variance))
-    facts = {**pair.facts, "tau": tau, "n_draws": n_draws, "small_sample": pair.small_sample}
-    return Result(p_value(gaps.max(initial=0.0), suprema), statistic, test_name=name, **facts)
+    header = {**pair.header, "tau": tau, "n_draws": n_draws, "small_sample": pair.small_sample}
+    return HypothesisTest(p_value(gaps.max(initial=0.0), suprema), statistic, test_name=name, **header)
 
 
 class _Pair(Groups):
@@ -260,7 +264,7 @@ class _Pair(Groups):
         self.models = [stage.cause_model for stage in imputed.stages]
         self.estimators = [AalenJohansen(imputed.process, code) for code in range(2)]
         self.curves = [estimator.incidence(self.cause) for estimator in self.estimators]
-        self.question_risk_sets(imputed.process)
+        self.warn_if_risk_sets_are_tiny(imputed.process)
 
     def degrees(self, influence: InfluenceFunction, variance: Array | None = None) -> Array:
         """The degrees of freedom of a difference between the groups."""
@@ -288,7 +292,7 @@ class _Pair(Groups):
         if len(times) != 1 or not (self.start_time or 0) < times[0] < np.inf:
             raise ValueError(f"tau must be one positive, finite time, after any start_time, not {tau!r}.")
         with self.naming(int(np.argmin(self.ends))):
-            warn_past_follow_up(times, min(self.ends))
+            warn_if_past_follow_up(times, min(self.ends))
         return float(times[0])
 
 

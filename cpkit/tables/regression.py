@@ -10,10 +10,9 @@ from cpkit.display.forest import merged
 from cpkit.display.numbers import capitalised, count_text, interval_text, p_text
 from cpkit.display.text_table import TextTable, ordered_index
 from cpkit.exceptions import checked_options
-from cpkit.fitting.lines import Labels, Line, lines_of
-from cpkit.fitting.refit import record_of
-from cpkit.fitting.regression import Regression
-from cpkit.fitting.tables import CoefficientTables
+from cpkit.fitting.coefficient_tables import CoefficientTables
+from cpkit.fitting.regression_results import RegressionResults
+from cpkit.fitting.table_rows import Labels, TableRow, table_rows
 from cpkit.inference.results import confidence_level
 
 Rows = dict[tuple[Any, ...], dict[str, str]]
@@ -82,31 +81,31 @@ def regression_table(fits: Any, *, cause: Any = None, labels: Mapping[Any, str] 
 
 def _rows(fit: CoefficientTables, cause: Any, labels: Labels) -> tuple[Rows, Rows]:
     """The cells of the counts, and those of the effects, by (cause, variable, level, repetition)."""
-    record, is_ratio = record_of(fit), fit.ratio_name is not None
+    results, is_ratio = fit._results, fit.ratio_name is not None
     heading = f"{capitalised(fit.ratio_name or fit.coefficient_name)} ({confidence_level(fit.alpha)} CI)"
     limits = fit.summary.iloc[:, [1, 5, 6] if is_ratio else [0, 3, 4]].to_numpy()
     counts: Rows = {}
     effects: Rows = {}
-    for index in record.some_causes(cause):
-        for line in lines_of(record, index, labels):
-            key = record.study.causes[index], line.variable, line.level, 0
+    for index in results.chosen_causes(cause):
+        for line in table_rows(results, index, labels):
+            key = results.cohort.causes[index], line.variable, line.level, 0
             while key in effects:  # two terms were given one label
                 key = *key[:3], key[3] + 1
-            counts[key], effects[key] = _counts(record, index, line), {heading: "Reference", "p": ""}
+            counts[key], effects[key] = _counts(results, index, line), {heading: "Reference", "p": ""}
             if line.places:
                 estimate, lower, upper = limits[line.places[0]]
                 text = "" if line.is_curve else interval_text(estimate, lower, upper, is_ratio)
-                p = record.coefficients.test_of(line.places)[1]
+                p = results.coefficients.test_of(line.places)[1]
                 effects[key] = {heading: text, "p": "" if text and pd.isna(p) else p_text(p)}
     return counts, effects
 
 
-def _counts(record: Regression[Any], cause: int, line: Line) -> dict[str, str]:
+def _counts(results: RegressionResults[Any], cause: int, line: TableRow) -> dict[str, str]:
     if line.counts is None:
         return {}
-    unknown, are_dropped = line.counts[1], record.study.first_stage.method == "complete-case"
-    horizon = record.covariates.designs[cause].horizon
+    unknown, are_dropped = line.counts[1], results.cohort.first_stage.method == "complete-case"
+    horizon = results.covariates.designs[cause].horizon
     by = "" if horizon is None else f" by {horizon:g}"
     counts = {"N": line.counts.sum() - unknown * are_dropped, f"Events{by}": line.counts[2 + cause]}
-    counts |= {f"Unknown{by}": unknown} if record.study.counts[1] and not are_dropped else {}
+    counts |= {f"Unknown{by}": unknown} if results.cohort.counts[1] and not are_dropped else {}
     return {name: count_text(count) for name, count in counts.items()}

@@ -14,18 +14,18 @@ from cpkit.display.numbers import capitalised, count_text
 from cpkit.display.report import Report
 from cpkit.display.text_table import TextTable, ordered_index
 from cpkit.exceptions import checked_options, collected_warnings, listing, warn
-from cpkit.fitting.lines import Labels
-from cpkit.fitting.study import Study, options_among
-from cpkit.inputs.covariates import Covariates, require_causes
+from cpkit.fitting.reading import read_data
+from cpkit.fitting.table_rows import Labels
+from cpkit.inputs.covariates import require_causes
 from cpkit.inputs.encoding import Formula
 from cpkit.inputs.frames import as_names
-from cpkit.inputs.roles import Roles
+from cpkit.inputs.options import Options, documenting_options
 from cpkit.inputs.sample import Sample
 from cpkit.inputs.values import factorise, read_times
 from cpkit.inputs.variables import Variable
-from cpkit.missing.first_stage import FirstStage
+from cpkit.missing.first_stage import Method
 from cpkit.numerics.arrays import Array, last_index
-from cpkit.tables.comparison import Failures, Row
+from cpkit.tables.failure_counts import Failures, Row
 
 MOST_LEVELS = 30  # of a column that nobody asked for
 
@@ -65,6 +65,7 @@ class UnknownCauses(Stored, tag="unknown causes"):
 
 
 @checked_options
+@documenting_options
 def describe_unknown_causes(
     df: Any,
     duration_col: Hashable = None,
@@ -96,8 +97,6 @@ def describe_unknown_causes(
 
     Parameters
     ----------
-    df : DataFrame
-    duration_col, event_col : column, optional
     formula : str or list, optional
         Its columns are compared, and its terms join the cause model, so that the expected counts are those of a
         regression with this formula. By default every column without another role is compared, missing values
@@ -108,9 +107,10 @@ def describe_unknown_causes(
         Names to print for columns, causes and (column, level) pairs.
     eligible_col : column, optional
         Only the failures that it marks are compared.
-    cause_col, censored, unknown, candidates, misclassification, auxiliary, cause_formula, cause_offset
-    entry_col, id_col, strata, weights_col, weight_type, cluster_col
-        As in the regressions' `fit`. Counts and means carry any weights. Clusters change neither.
+    weights_col : column, optional
+        Each row's weight, which the counts and means carry.
+    strata : column or list, optional
+        They are compared, and join the cause model.
 
     Returns
     -------
@@ -128,23 +128,20 @@ def describe_unknown_causes(
     2         567.0     574.2
     3         819.0     836.3
     """
-    options, names = options_among(locals()), Labels(labels)
-    sample = Sample(df, Roles.among(options))
+    data = read_data(df, Options.among(locals()), Method())
+    names = Labels(labels)
+    sample, cohort, covariates = data.sample, data.cohort, data.learnt_covariates
     require_causes(sample)
-    covariates = None if formula is None else Covariates(sample, formula)
-    matrices = {} if covariates is None else covariates.learn(sample)
-    study = Study(sample, FirstStage(sample, covariates, matrices, "mpple", options, 0.05), options)
-
     everyone, compared = Failures(sample, sample.failed), Failures(sample, sample.eligible)
     totals = [everyone.total("Failures")] + [compared.total("Eligible failures")] * (eligible_col is not None)
-    columns = sample.roles.free_columns(sample.frame) if covariates is None else list(covariates.typical())
-    asked = [*as_names(strata), *as_names(auxiliary), *study.first_stage.columns]
-    columns = [c for c in dict.fromkeys([*columns, *asked]) if c in sample.frame and c != sample.roles.duration_col]
+    columns = sample.options.free_columns(sample.frame) if covariates is None else list(covariates.typical())
+    asked = [*as_names(strata), *as_names(auxiliary), *cohort.first_stage.columns]
+    columns = [c for c in dict.fromkeys([*columns, *asked]) if c in sample.frame and c != sample.options.duration_col]
     rows = [*totals, *_by_column(sample, compared, columns, asked if formula is None else columns, names)]
-    rows += _by_period(sample, compared, times, names(sample.roles.duration_col, study.time_label))
+    rows += _by_period(sample, compared, times, names(sample.options.duration_col, cohort.time_label))
 
-    shares, by_cause = study.first_stage.process.shares, {}
-    for index, cause in enumerate(study.causes):
+    shares, by_cause = cohort.first_stage.process.shares, {}
+    for index, cause in enumerate(cohort.causes):
         name = names(cause, style.cause_name(cause))
         if misclassification is not None:
             by_cause["Recorded as", name] = everyone.sums(sample.codes == index)
@@ -156,9 +153,9 @@ def describe_unknown_causes(
     table = TextTable(list(cells.values()), ordered_index(list(cells), ["variable", "level"]), headings)
     index = ordered_index([row.key for row in rows], ["variable", "level"])
     summary = pd.DataFrame([row.numbers for row in rows], index, [*everyone.kinds, "percent unknown", "difference"])
-    counts = {"recorded": study.counts[2:], "expected": sample.weights @ shares}
-    causes = pd.Index(study.causes, name="cause", tupleize_cols=False)
-    facts = {name: fact for name, fact in study.facts.items() if name != "method" and not name.startswith("failures")}
+    counts = {"recorded": cohort.counts[2:], "expected": sample.weights @ shares}
+    causes = pd.Index(cohort.causes, name="cause", tupleize_cols=False)
+    facts = {name: fact for name, fact in cohort.header.items() if name != "method" and not name.startswith("failures")}
     return UnknownCauses(table, summary, pd.DataFrame(counts, causes), facts)
 
 

@@ -5,6 +5,7 @@ import pandas as pd
 from scipy import special
 from scipy.interpolate import CubicSpline
 
+from cpkit.constants import CALIBRATION_KNOTS
 from cpkit.core import InfluenceFunction
 from cpkit.numerics.arrays import Array, running_sum
 from cpkit.validation.intervals import Intervals
@@ -12,7 +13,6 @@ from cpkit.validation.logistic import clipped_logit, fit_logistic
 from cpkit.validation.measures import distinct
 from cpkit.validation.outcome import Outcome, Statistic
 
-KNOTS = ([0.05, 0.35, 0.65, 0.95], [0.1, 0.5, 0.9], [0.0, 1.0])  # as quantiles: the first that can be fitted is used
 SHOWN = [0.01, 0.99]  # the quantiles between which a smooth curve is drawn
 
 
@@ -29,7 +29,7 @@ def smooth_calibration(outcome: Outcome, risks: Array, intervals: Intervals) -> 
 
     There is none if the risks are constant, or separate the cases from the controls.
     """
-    for shares in KNOTS:
+    for shares in CALIBRATION_KNOTS:
         if len(knots := np.unique(clipped_logit(quantiles(outcome, risks, shares)))) < 2:
             continue
         start = clipped_logit(np.full(len(knots), outcome.risk))

@@ -2,20 +2,21 @@
 
 import re
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cpkit.exceptions import collected_warnings, warn, whole_number
-from cpkit.fitting.refit import Refit, record_of
-from cpkit.fitting.regression import Regression
+from cpkit.fitting.refit import Refit
+from cpkit.fitting.regression_results import RegressionResults
 from cpkit.inputs.frames import as_names
+from cpkit.inputs.options import Options
 from cpkit.inputs.sample import Sample
 from cpkit.numerics.arrays import Array
 from cpkit.resampling import run_all
-from cpkit.validation.options import SHARED_WITH_FITS, covariates_of
+from cpkit.validation.defaults import INHERITED, covariates_of
 from cpkit.validation.risks import is_fitted, predict
 
 
@@ -41,36 +42,42 @@ def out_of_fold(
     folds: Array,
     times: Array,
     cause: Any,
-    options: Mapping[str, Any],
+    options: Options,
+    n_jobs: int | None,
 ) -> dict[Hashable, Array]:
     """Each fitter's risks, rows by times, with every fold predicted from the others."""
     refits = {name: _refit(fitter, frame, options) for name, fitter in fitters.items()}
     tasks = [(name, fold) for name in refits for fold in range(folds.max() + 1)]
     task = _HeldOut(refits, frame, folds, times, cause)
-    results = run_all(task, tasks, "Cross-validation", options["n_jobs"], options["show_progress"])
+    outcomes = run_all(task, tasks, "Cross-validation", n_jobs, options.show_progress)
     risks = {name: np.empty((len(frame), len(times)), order="F") for name in refits}
     warnings: dict[tuple[Hashable, str], Warning] = {}  # one of each, though their figures differ between folds
-    for (name, fold), (predicted, _, caught) in zip(tasks, results):
+    for (name, fold), (predicted, _, caught) in zip(tasks, outcomes):
         risks[name][folds == fold] = predicted
         warnings |= {(name, re.sub(r"[\d.]+", "", str(warning))): warning for warning in caught}
     for (name, _), warning in warnings.items():
         warn(f"In a fold of {name!r}: {warning}", type(warning))
     # With no covariates, only the folds' noise would rank the rows.
-    for name in {name for (name, _), (_, has_covariates, _) in zip(tasks, results) if not has_covariates}:
+    for name in {name for (name, _), (_, has_covariates, _) in zip(tasks, outcomes) if not has_covariates}:
         risks[name][:] = risks[name].mean(axis=0)
     return risks
 
 
-def _refit(fitter: Any, frame: pd.DataFrame, options: Mapping[str, Any]) -> Refit:
+def _refit(fitter: Any, frame: pd.DataFrame, options: Options) -> Refit:
     """A fitted model is specified as it was. An unfitted one reads the frame as the validation does."""
     if not is_fitted(fitter):
-        return Refit.of(fitter, {name: options[name] for name in SHARED_WITH_FITS if options[name] is not None})
-    refit, record = Refit.of(fitter, {}).settled_by(fitter), record_of(fitter)
-    if isinstance(record, Regression) and refit.options.get("formula") is None:  # the frame may have gained columns
+        given = replace(options, censoring_strata=None).given()  # those serve the validation's own weights
+        return Refit.of(fitter, {name: value for name, value in given.items() if name in INHERITED})
+    refit, results = Refit.of(fitter, {}).keeping_choices_of(fitter), fitter._results
+    if (
+        isinstance(results, RegressionResults) and refit.options.get("formula") is None
+    ):  # the frame may have gained columns
         refit = refit.updated({"formula": covariates_of(fitter)})
-    own = {option: getattr(record.study.roles, option) for option in ("duration_col", "event_col")}
+    own = {option: getattr(results.cohort.options, option) for option in ("duration_col", "event_col")}
     named = {option: name for option, name in own.items() if name is not None}
-    return refit.updated({option: name if name in frame.columns else options[option] for option, name in named.items()})
+    return refit.updated(
+        {option: name if name in frame.columns else getattr(options, option) for option, name in named.items()}
+    )
 
 
 @dataclass(eq=False)  # Dask hashes what it calls
@@ -91,4 +98,4 @@ class _HeldOut:
         except ValueError as error:
             error.args = (f"Cross-validation of {name!r} failed with fold {fold + 1} held out: {error}",)
             raise
-        return risks, bool(covariates_of(fitted) or as_names(self.refits[name].roles.strata)), caught
+        return risks, bool(covariates_of(fitted) or as_names(self.refits[name].shared_options.strata)), caught

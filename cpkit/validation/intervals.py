@@ -13,7 +13,7 @@ from cpkit.inference.results import critical_value, two_sided_p
 from cpkit.inference.scales import bounds
 from cpkit.numerics.arrays import Array, ratio
 
-ROUNDING = 1e-12  # every statistic here is a pure number, so a smaller error than this is none
+NEGLIGIBLE_ERROR = 1e-12  # every statistic here is a pure number, so a smaller error than this is none
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Intervals(Stored, tag="validation intervals"):
     def spread(self, estimates: ArrayLike, influence: InfluenceFunction) -> Array:
         """All that an interval needs, a row for each estimate: it, its error, and its degrees of freedom."""
         errors = influence.standard_errors()
-        errors = np.where(np.isnan(estimates), np.nan, errors * (errors > ROUNDING))
+        errors = np.where(np.isnan(estimates), np.nan, errors * (errors > NEGLIGIBLE_ERROR))
         degrees = influence.degrees_of_freedom() if self.small_sample else np.full(len(errors), np.inf)
         return np.column_stack([estimates, errors, degrees])
 

@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cpkit.constants import SMALLEST_RISK
 from cpkit.numerics.arrays import Array, weighted_gram
 from cpkit.numerics.newton import dependent_columns, maximise
-
-SMALLEST_RISK = 1e-8  # inside a logit, and nowhere else
 
 
 def clipped_logit(risks: Array) -> Array:

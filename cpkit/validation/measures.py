@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpkit.numerics.arrays import TIE_TOLERANCE, Array, running_sum, standardise
+from cpkit.constants import TIE_TOLERANCE
+from cpkit.numerics.arrays import Array, running_sum, standardise
 from cpkit.validation.logistic import clipped_logit, fit_logistic
 from cpkit.validation.outcome import Outcome, Statistic
 

@@ -1,6 +1,8 @@
 """What `validate` returns."""
 
-from collections.abc import Hashable, Mapping
+from collections import defaultdict
+from collections.abc import Hashable, Mapping, Sequence
+from itertools import combinations, product
 from typing import Any
 
 import numpy as np
@@ -9,21 +11,20 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from cpkit._storage import Stored
+from cpkit.constants import FEW_CASES
 from cpkit.display import style
 from cpkit.display.numbers import NOT_ESTIMABLE
 from cpkit.display.report import Report
 from cpkit.exceptions import SmallSampleWarning, collected_warnings, listing, one_of, warn, whole_number
 from cpkit.inference.results import confidence_level
+from cpkit.inputs.subjects import count_subjects
 from cpkit.inputs.values import read_times
 from cpkit.numerics.arrays import Array, ratio
 from cpkit.validation import curves, plots
-from cpkit.validation.cohort import Cohort
+from cpkit.validation.data import ValidationData
 from cpkit.validation.intervals import Intervals
-from cpkit.validation.measures import MEASURES
+from cpkit.validation.measures import MEASURES, is_constant
 from cpkit.validation.outcome import Outcome
-from cpkit.validation.tables import measure_all, stacked
-
-FEW_CASES = 10
 
 _MEANINGS = {
     "new data": "scored on new data",
@@ -58,27 +59,27 @@ class Validation(Stored, tag="validation"):
     >>> ax = result.plot_calibration()
     """
 
-    def __init__(self, cohort: Cohort, basis: Mapping[Hashable, str], intervals: Intervals) -> None:
-        names, summaries, contrasts = list(cohort.risks), [], []
-        for place, time in enumerate(cohort.times):
-            study = cohort.study(place)
-            outcome = cohort.outcome(place, study)
-            _question_size(outcome, time, cohort.sample.frequencies)
-            summary, contrast = measure_all(outcome, cohort.risks_at(place), intervals)
+    def __init__(self, data: ValidationData, basis: Mapping[Hashable, str], intervals: Intervals) -> None:
+        names, summaries, contrasts = list(data.risks), [], []
+        for place, time in enumerate(data.times):
+            cohort = data.cohort(place)
+            outcome = data.outcome(place, cohort)
+            _warn_if_few_cases(outcome, time, data.sample.frequencies)
+            summary, contrast = measure_all(outcome, data.risks_at(place), intervals)
             summaries.append(summary)
             contrasts.append(contrast)
-        self.summary = stacked(summaries, names, cohort.times, ["model"])
-        self.contrasts = stacked(contrasts, names, cohort.times, ["model", "reference"])
+        self.summary = stacked(summaries, names, data.times, ["model"])
+        self.contrasts = stacked(contrasts, names, data.times, ["model", "reference"])
         self.basis = pd.Series([basis[name] for name in names], self.summary.index.levels[0], name="basis")
-        self._cohort, self._intervals = cohort.detached(study), intervals
-        self._facts, self._time_label = study.facts, study.time_label
+        self._data, self._intervals = data.detached(cohort), intervals
+        self._header, self._time_label = cohort.header, cohort.time_label
 
     @property
     def risks(self) -> pd.DataFrame:
         """The risks that were scored: the rows of the data down, and (model, time) across."""
-        cohort, keys = self._cohort, self.basis.index
-        tables = [pd.DataFrame(risks, cohort.sample.frame.index, cohort.times) for risks in cohort.risks.values()]
-        columns = pd.MultiIndex.from_product([keys, cohort.times], names=["model", "time"])
+        data, keys = self._data, self.basis.index
+        tables = [pd.DataFrame(risks, data.sample.frame.index, data.times) for risks in data.risks.values()]
+        columns = pd.MultiIndex.from_product([keys, data.times], names=["model", "time"])
         return pd.concat(tables, axis=1).set_axis(columns, axis=1)
 
     def print_summary(self, decimals: int = 3, style: str | None = None) -> None:
@@ -187,31 +188,31 @@ class Validation(Stored, tag="validation"):
         return self._report(3).html()
 
     def _report(self, decimals: int) -> Report:
-        facts = self._facts | {f"model {name!r}": _MEANINGS[basis] for name, basis in self.basis.items()}
-        facts["intervals"] = confidence_level(self._intervals.alpha)
+        header = self._header | {f"model {name!r}": _MEANINGS[basis] for name, basis in self.basis.items()}
+        header["intervals"] = confidence_level(self._intervals.alpha)
         if not self._intervals.small_sample:
-            facts["intervals"] += ", with no small-sample rule"
-        if folds := self._cohort.options["cv"]:
-            facts["folds"] = folds
-            facts["intervals"] += ", with the folds' fits held fixed: they leave out the variation of refitting"
+            header["intervals"] += ", with no small-sample rule"
+        if folds := self._data.n_folds:
+            header["folds"] = folds
+            header["intervals"] += ", with the folds' fits held fixed: they leave out the variation of refitting"
         table = self.summary.astype(object)
         table.loc[self.summary["estimate"].isna()] = [NOT_ESTIMABLE, "-", "-", "-"]
-        return Report(f"cpkit.validate: {self._subject}", facts, table, decimals)
+        return Report(f"cpkit.validate: {self._subject}", header, table, decimals)
 
     @property
     def _subject(self) -> str:
-        return f"Risk of {style.cause_name(self._cohort.sample.causes[self._cohort.cause])}"
+        return f"Risk of {style.cause_name(self._data.sample.causes[self._data.cause])}"
 
     def _at(self, time: Any) -> tuple[Outcome, dict[Hashable, Array], str]:
         """The outcome and the risks at one of the times, and a title for them."""
-        times = self._cohort.times
+        times = self._data.times
         wanted = read_times(times.max() if time is None else time, "time")
         if len(wanted) != 1 or not (same := np.isclose(times, wanted[0], rtol=1e-9, atol=0)).any():
             raise ValueError(f"time must be one of the times that were scored, {listing(times)}, not {time!r}.")
         with collected_warnings():  # they were given with the measures
-            outcome = self._cohort.outcome(place := int(same.argmax()))
+            outcome = self._data.outcome(place := int(same.argmax()))
         title = f"{self._subject} by time {times[place]:g}"
-        return outcome, self._cohort.risks_at(place), style.wrapped(title)
+        return outcome, self._data.risks_at(place), style.wrapped(title)
 
     def _styles(self, options: Mapping[str, Any]) -> plots.Styles:
         overrides = {name: value for name, value in options.items() if name != "figsize"}
@@ -226,8 +227,8 @@ def _label(name: Hashable, basis: str) -> str:
     return str(name) if basis in ("new data", "given") else f"{name} ({basis})"
 
 
-def _question_size(outcome: Outcome, time: float, frequencies: bool) -> None:
-    rows = outcome.members if frequencies else outcome.members > 0
+def _warn_if_few_cases(outcome: Outcome, time: float, frequencies: bool) -> None:
+    rows = count_subjects(outcome.members, frequencies)
     shares = ratio(np.array([outcome.cases, outcome.controls]), outcome.cases + outcome.controls)
     for kind, count in zip(("cases", "controls"), shares @ rows):
         if count < FEW_CASES:
@@ -236,3 +237,46 @@ def _question_size(outcome: Outcome, time: float, frequencies: bool) -> None:
                 "intervals may be too narrow. Choose another time, or validate on more data.",
                 SmallSampleWarning,
             )
+
+
+Tables = dict[tuple[int, ...], pd.DataFrame]  # of the measures, by the place of a model, or the places of two
+
+
+def measure_all(outcome: Outcome, risks: Mapping[Hashable, Array], intervals: Intervals) -> tuple[Tables, Tables]:
+    """Each model's measures at one time, and its paired differences from each model before it."""
+    singles, pairs = defaultdict(list), defaultdict(list)
+    for measure in MEASURES.values():  # one at a time, since each influence holds several numbers a row
+        statistics = (measure.compute(outcome, own) for own in risks.values())
+        estimates, influences = zip(*((statistic.estimate, outcome.influence(statistic)) for statistic in statistics))
+        for model in range(len(risks)):
+            singles[model].append(intervals.spread(estimates[model], influences[model]))
+        for reference, model in combinations(range(len(risks)), 2):
+            difference = estimates[model] - estimates[reference], influences[model] - influences[reference]
+            pairs[model, reference].append(intervals.spread(*difference))
+    scales = [measure.scale for measure in MEASURES.values()]
+    summary: Tables = {(model,): intervals.table(np.vstack(spreads), scales) for model, spreads in singles.items()}
+    for (name, own), table in zip(risks.items(), summary.values()):
+        _warn_if_not_estimable(name, table["estimate"].to_numpy(), is_constant(outcome, own))
+    return summary, {pair: intervals.tested(np.vstack(spreads)) for pair, spreads in pairs.items()}
+
+
+def _warn_if_not_estimable(name: Hashable, estimates: Array, constant: bool) -> None:
+    gaps = [measure for measure, estimate in zip(MEASURES, estimates) if np.isnan(estimate)]
+    if gaps := [measure for measure in gaps if not (constant and measure == "calibration slope")]:
+        warn(
+            f"The measure {listing(gaps)} of {name!r} is infinite, and is left missing. Its risks may all be zero, "
+            "or separate the cases from the controls, as happens when either are few."
+        )
+
+
+def stacked(by_time: Sequence[Tables], names: list[Hashable], times: Array, roles: list[str]) -> pd.DataFrame:
+    """One table, indexed by the models in their `roles`, the time and the measure."""
+    keys = list(product(sorted(by_time[0]), np.argsort(times)))
+    rows = [(*models, rank % len(times), m) for rank, (models, _) in enumerate(keys) for m in range(len(MEASURES))]
+    levels: list[Any] = [pd.Index(names, tupleize_cols=False)] * len(roles) + [np.sort(times), list(MEASURES)]
+    # With its codes in order, pandas takes the index as sorted, whatever the order of the names.
+    codes = np.array(rows, dtype=np.intp).reshape(-1, len(levels)).T
+    index = pd.MultiIndex(levels, codes, names=[*roles, "time", "measure"])
+    if not keys:
+        return pd.DataFrame([], index, ["estimate", "se", "lower", "upper", "p"], dtype=float)
+    return pd.concat([by_time[place][models] for models, place in keys]).set_axis(index)

@@ -8,19 +8,19 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from cpkit.exceptions import checked_options, each_warning_once, listing, warn
-from cpkit.fitting.refit import record_of
+from cpkit.fitting.reading import read_sample
 from cpkit.inference.results import checked_alpha, checked_small_sample
 from cpkit.inputs.encoding import Formula
 from cpkit.inputs.frames import offenders, read_frame
+from cpkit.inputs.options import Options, documenting_options
 from cpkit.inputs.outcomes import cause_index
-from cpkit.inputs.roles import Roles
 from cpkit.inputs.sample import Sample
 from cpkit.inputs.values import read_times
 from cpkit.numerics.arrays import Array, compared, require_room
-from cpkit.validation.cohort import Cohort
+from cpkit.validation.data import ValidationData
+from cpkit.validation.defaults import default_cause, with_defaults
 from cpkit.validation.folds import deal, out_of_fold
 from cpkit.validation.intervals import Intervals
-from cpkit.validation.options import default_cause, with_defaults
 from cpkit.validation.overlap import basis_of
 from cpkit.validation.result import Validation
 from cpkit.validation.risks import is_fitted, is_fitter, named_models, predict, read_risks
@@ -29,6 +29,7 @@ SCORES = ("brier", "auc")
 
 
 @checked_options
+@documenting_options
 def validate(
     models: Any,
     df: Any,
@@ -74,23 +75,19 @@ def validate(
         table of rows by times. A Series or a DataFrame must have the index of `df`.
     df : DataFrame
         Right-censored data, followed from the time of the prediction. It is never changed.
-    duration_col, event_col : column, optional
     times : float or list
         The risks are of failing by these times.
     cause : label
         May be left out if the fitters model only one.
-    cause_col, censored, unknown, candidates, misclassification : optional
     auxiliary : column or list, optional
         More terms for the cause model. Name whatever else predicts both the cause and whether it is known.
     cause_formula : str, optional
         The cause model, which is fitted to `df`. By default time + log(time) + auxiliaries + the logit of each
         model's risk. A formula of your own should hold the risks or their covariates, or the AUC will be too low.
-    eligible_col, cause_offset : optional
     entry_col : column, optional
         Delayed entry is refused.
     censoring_strata : column or list, optional
         Groups within which censoring is independent of the outcome and of the risks.
-    weights_col, weight_type, cluster_col : optional
     cv : int, optional
         A number of folds, of whole rows or clusters. Each fitter is refitted without each fold, with the options of
         its last fit if it has had one, and is not changed. The intervals hold those fits fixed, so they leave out the
@@ -103,7 +100,6 @@ def validate(
         For the folds, as in joblib, whose ``parallel_config`` chooses the backend.
     random_state : int, Generator or None
         For dealing the folds.
-    show_progress : bool
 
     Returns
     -------
@@ -127,10 +123,37 @@ def validate(
     calibration intercept     0.059  0.062 -0.063  0.181
     calibration slope         1.140  0.065  1.012  1.267
     """
-    options = {name: value for name, value in locals().items() if name not in ("models", "df")}
+    options = Options.among(locals())
     intervals = Intervals(checked_alpha(alpha), checked_small_sample(small_sample))
     with each_warning_once():
-        return Validation(*_gather(named_models(models), df, options), intervals)
+        # Read the data, as the fitted models read theirs unless the user says otherwise.
+        models = named_models(models)
+        frame = read_frame(df)
+        fitted = [model for model in models.values() if is_fitted(model)]
+        sample = _read_sample(frame, with_defaults(options, fitted, frame), fitted)
+        label = default_cause(fitted, sample.causes) if cause is None else cause
+        index = cause_index(label, sample.causes)
+        horizons = _read_times(times, sample)
+        require_room(len(frame), len(horizons) * len(models), "The risks", "Give fewer times, or fewer models.")
+
+        # Gather every model's risks, and what those rest on.
+        fitters = {name: model for name, model in models.items() if is_fitter(model)}
+        risks = {name: read_risks(name, models[name], df, frame, horizons) for name in models if name not in fitters}
+        basis = dict.fromkeys(risks, "given")
+        if cv is None:
+            risks |= {name: predict(name, fitter, frame, horizons, label) for name, fitter in fitters.items()}
+            basis |= {name: basis_of(fitter, sample) for name, fitter in fitters.items()}
+        elif fitters:
+            folds = deal(sample, index, cv, random_state)
+            risks |= out_of_fold(fitters, frame, folds, horizons, label, sample.options, n_jobs)
+            basis |= dict.fromkeys(fitters, "cross-validated")
+        else:
+            raise ValueError(
+                "cv refits cpkit's fitters, and plain risks cannot be refitted. Give fitters, or leave it out."
+            )
+
+        data = ValidationData(sample, index, horizons, {name: risks[name] for name in models}, cv)
+        return Validation(data, basis, intervals)
 
 
 def score_at(fitter: Any, df: Any, measure: str, time: Any, cause: Any) -> float:
@@ -145,44 +168,19 @@ def score_at(fitter: Any, df: Any, measure: str, time: Any, cause: Any) -> float
     return float(validate(fitter, df, times=time, cause=cause).summary.xs(measure, level="measure")["estimate"].item())
 
 
-def _gather(models: dict[Hashable, Any], df: Any, options: dict[str, Any]) -> tuple[Cohort, dict[Hashable, str]]:
-    """The data with every model's risks, and what those rest on."""
-    frame, fitted = read_frame(df), [model for model in models.values() if is_fitted(model)]
-    options = with_defaults(options, fitted, frame)
-    sample = _read_sample(frame, options, fitted)
-    label = default_cause(fitted, sample.causes) if options["cause"] is None else options["cause"]
-    cause, times = cause_index(label, sample.causes), _read_times(options["times"], sample)
-    require_room(len(frame), len(times) * len(models), "The risks", "Give fewer times, or fewer models.")
-    fitters = {name: model for name, model in models.items() if is_fitter(model)}
-    risks = {name: read_risks(name, model, df, frame, times) for name, model in models.items() if name not in fitters}
-    basis = dict.fromkeys(risks, "given")
-    if options["cv"] is None:
-        risks |= {name: predict(name, fitter, frame, times, label) for name, fitter in fitters.items()}
-        basis |= {name: basis_of(fitter, sample) for name, fitter in fitters.items()}
-    elif fitters:
-        folds = deal(sample, cause, options["cv"], options["random_state"])
-        risks |= out_of_fold(fitters, frame, folds, times, label, options | vars(sample.roles))
-        basis |= dict.fromkeys(fitters, "cross-validated")
-    else:
-        raise ValueError(
-            "cv refits cpkit's fitters, and plain risks cannot be refitted. Give fitters, or leave it out."
-        )
-    return Cohort(sample, cause, times, {name: risks[name] for name in models}, options), basis
-
-
-def _read_sample(frame: Any, options: Mapping[str, Any], fitted: list[Any]) -> Sample:
+def _read_sample(frame: Any, options: Options, fitted: list[Any]) -> Sample:
     try:
-        roles = Roles.among(options).resolved(frame)
+        options = options.resolved(frame)
     except ValueError as error:
-        if options["duration_col"] is None and any(record_of(fitter).study.roles.upper_bound_col for fitter in fitted):
+        if options.duration_col is None and any(fitter._results.cohort.options.upper_bound_col for fitter in fitted):
             error.args = (f"Validation needs exact or right-censored times, and cannot use intervals. {error}",)
         raise
-    sample = Sample(frame, roles)
-    name = sample.roles.cause_col or sample.roles.event_col
+    sample = read_sample(frame, options)
+    name = sample.options.cause_col or sample.options.event_col
     if sample.entry is not None and (late := sample.entry > 0).any():
         raise ValueError(
-            f"Validation cannot allow for delayed entry or start–stop rows, which column {sample.roles.entry_col!r} "
-            f"has in {offenders(frame[sample.roles.entry_col], late)}. Those who failed before they could enter were "
+            f"Validation cannot allow for delayed entry or start–stop rows, which column {sample.options.entry_col!r} "
+            f"has in {offenders(frame[sample.options.entry_col], late)}. Those who failed before they could enter were "
             "never seen: keep the subjects who were followed from time 0, in one row each."
         )
     if not sample.causes:

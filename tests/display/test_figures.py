@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import cpkit
-from cpkit.models.hazards.smooth import local_fit
+from cpkit.models.hazards.residuals import local_fit
 from cpkit.testing import check_influence
 from tests.helpers.fitters import SMALL_SAMPLE
 from tests.helpers.samples import cohort

@@ -305,7 +305,7 @@ def test_the_prostate_trial():
     options = {"censored": "alive", "unknown": kept[2], "candidates": {kept[3]: [heart, "other"]}, "formula": "rx + hg"}
     model = Cox().fit(df, "dtime", "status", **options)
     assert (model.cause_probabilities_.loc[df.status == kept[3], "cancer"] == 0).all()
-    facts = model._study.facts
+    facts = model._cohort.header
     assert facts[f"failures recorded as {kept[3]} ({heart} or other)"] == facts["failures of unknown cause"] == "7"
     assert model.score(df) == pytest.approx(model.log_likelihood_ / len(df))
     assert np.isfinite(cpkit.validate(model, df, times=36, cause="cancer").summary).all(axis=None)

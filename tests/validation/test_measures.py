@@ -73,7 +73,7 @@ def test_measures_and_contrasts_match_the_weight_derivative(case):
 def test_the_calibration_plot_matches_the_weight_derivative():
     risks = special.expit(0.5 * DF.x - 0.8).round(2).to_numpy()
     result = validate(risks, DF, times=TIME, cause=1, weights_col="w")
-    outcome = result._cohort.outcome(0)
+    outcome = result._data.outcome(0)
     smooth = curves.smooth_calibration(outcome, risks, result._intervals)[::33]
     groups = curves.grouped_calibration(outcome, risks, 3, result._intervals)
     knots = plain.logit(curves.quantiles(outcome, risks, curves.KNOTS[0]))

@@ -16,7 +16,7 @@ import cpkit
 from cpkit import FineGrayFitter, HorizonRegressionFitter, ImputedAalenJohansenFitter, MissingCauseCoxFitter, validate
 from cpkit.datasets import load_flchain, simulate_park
 from cpkit.exceptions import CpkitWarning, NotFittedError, SmallSampleWarning
-from cpkit.inputs.roles import Roles
+from cpkit.inputs.options import Options
 from cpkit.inputs.sample import Sample
 from cpkit.validation.folds import deal
 from tests.helpers.samples import cohort
@@ -131,7 +131,7 @@ def test_coarse_times_are_not_taken_for_the_same_rows():
 def test_cross_validation_is_refitting_by_hand(clusters):
     fitter = MissingCauseCoxFitter().fit(TRAIN[["time", "event", "x"]])  # DF has more columns than it may use
     result = validate({"cox": fitter, "given": RISK}, DF, cv=4, random_state=5, cluster_col=clusters, **AT)
-    folds, risks = deal(Sample(DF, Roles(cluster_col=clusters)), 0, 4, 5), pd.Series(np.nan, DF.index)
+    folds, risks = deal(Sample(DF, Options(cluster_col=clusters)), 0, 4, 5), pd.Series(np.nan, DF.index)
     for fold in range(4):
         refit = MissingCauseCoxFitter().fit(DF[folds != fold], formula="x")
         risks[folds == fold] = refit.predict_cumulative_incidence(DF[folds == fold], 1, cause=1).iloc[0]

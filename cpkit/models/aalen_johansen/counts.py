@@ -5,12 +5,14 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from cpkit.core import CountingProcess
 from cpkit.exceptions import listing, suggestion
-from cpkit.fitting.study import Study
+from cpkit.fitting.cohort import Cohort
 from cpkit.inputs.frames import as_names
 from cpkit.inputs.outcomes import CENSORED
-from cpkit.numerics.arrays import Array, is_after, last_index
+from cpkit.numerics.arrays import Array, is_after, last_index, running_sum
 
 Count = Callable[[Array], Array]
 
@@ -25,16 +27,16 @@ class Counts:
     """
 
     def __init__(
-        self, study: Study, rows: Array | slice = slice(None), *, after: bool = False, start_time: float | None = None
+        self, cohort: Cohort, rows: Array | slice = slice(None), *, after: bool = False, start_time: float | None = None
     ) -> None:
-        entry, exits = study.first_stage.process.entry, study.durations[rows]
-        self._exits, self._codes, self._after = exits, study.codes[rows], after
+        entry, exits = cohort.first_stage.process.entry, cohort.durations[rows]
+        self._exits, self._codes, self._after = exits, cohort.codes[rows], after
         # Whoever enters at time 0 is counted then.
         self._entries = np.full(len(exits), -1.0) if entry is None else np.where(entry[rows] > 0, entry[rows], -1.0)
-        weights = study.weights[rows]
-        self._weights = weights if (study.weights % 1).any() else weights.astype(np.int64)
+        weights = cohort.weights[rows]
+        self._weights = weights if (cohort.weights % 1).any() else weights.astype(np.int64)
         self._counted = is_after(exits, start_time)
-        self._has_unknown, self._n_causes = bool(study.counts[1]), len(study.causes)
+        self._has_unknown, self._n_causes = bool(cohort.counts[1]), len(cohort.causes)
 
     def at_risk(self, times: Array) -> Array:
         entered, left = (self._by(each, True, times, not self._after) for each in (self._entries, self._exits))
@@ -91,3 +93,25 @@ def read_kinds(wanted: Any, default: list[str]) -> list[str]:
             f"Give True, or some of {listing(KINDS)}."
         )
     return kinds
+
+
+def event_table(process: CountingProcess, kinds: Mapping[str, Array]) -> pd.DataFrame:
+    """The table, with a column for the exits of each of `kinds`, which are masks of rows.
+
+    As in lifelines, ``observed`` counts failures of every cause, and ``at_risk`` includes those who enter then.
+    """
+    counted = process.weights > 0
+    exits, weights = process.durations[counted], process.weights[counted]
+    entries = np.zeros(1) if process.entry is None else process.entry[counted]
+    times, places = np.unique(np.r_[exits, entries], return_inverse=True)
+
+    def leaving(mask: Array) -> Array:
+        return np.bincount(places[: len(exits)], weights * mask[counted], len(times))
+
+    masks = {"removed": counted, "observed": process.failed, **kinds, "censored": ~process.failed}
+    columns = {name: leaving(mask) for name, mask in masks.items()}
+    entering = [weights.sum()] if process.entry is None else weights
+    entrance = columns["entrance"] = np.bincount(places[len(exits) :], entering, len(times))
+    columns["at_risk"] = np.maximum(running_sum(columns["removed"] - entrance, reverse=True) + entrance, 0.0)
+    table = pd.DataFrame(columns, index=pd.Index(times, name="event_at"))
+    return table if (weights % 1).any() else table.astype(np.int64)

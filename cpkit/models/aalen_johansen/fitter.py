@@ -1,34 +1,83 @@
-"""The nonparametric fitter: its settings, its fit, and how it is fitted again."""
+"""The nonparametric fitter of every cause's cumulative incidence."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from functools import wraps
+from typing import Any, NoReturn, Self
 
 import numpy as np
 import pandas as pd
+from lifelines.fitters import NonParametricUnivariateFitter
+from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
+from cpkit import _lifelines
 from cpkit.core import AalenJohansen
-from cpkit.exceptions import checked_options, one_of, whole_number
+from cpkit.display import style
+from cpkit.display.at_risk import Row, add_counts
+from cpkit.display.curves import thin_shading
+from cpkit.display.layout import place_legend
+from cpkit.display.report import Report, title_of
+from cpkit.exceptions import checked_options, each_warning_once, listing, one_of, whole_number
+from cpkit.fitting.base import Choices, CompetingRisksFitter
+from cpkit.fitting.coefficient_tables import RULES
+from cpkit.fitting.incidence_plots import PlotOptions
 from cpkit.fitting.late_entry import read_start_time
-from cpkit.fitting.study import Study, options_among
+from cpkit.fitting.reading import ModelData, read_sample, share_causes
+from cpkit.inference.curve import Curve
+from cpkit.inference.paths import Steps
+from cpkit.inference.reporting import central_range, label_axes, warn_if_past_follow_up
 from cpkit.inference.results import checked_alpha
-from cpkit.inference.setting import warn_past_follow_up
 from cpkit.inputs.encoding import Formula
-from cpkit.inputs.frames import as_names, column
-from cpkit.inputs.roles import Roles
-from cpkit.inputs.sample import Sample
-from cpkit.inputs.values import read_times
-from cpkit.inputs.vectors import ROLE_OF_VECTOR, as_roles, frame_of
-from cpkit.missing.first_stage import FirstStage
+from cpkit.inputs.frames import as_names
+from cpkit.inputs.options import documenting_options
+from cpkit.inputs.outcomes import UNKNOWN
+from cpkit.inputs.values import plain_label, read_times
+from cpkit.inputs.vectors import read_vectors
+from cpkit.missing.first_stage import Method
 from cpkit.models.aalen_johansen import variances
-from cpkit.models.aalen_johansen.curves import CauseCurves
+from cpkit.models.aalen_johansen.counts import Counts, event_table
 from cpkit.models.aalen_johansen.interest import find_interest
-from cpkit.models.aalen_johansen.record import Incidences
-from cpkit.models.aalen_johansen.univariate import DEFAULT_LABEL
+from cpkit.models.aalen_johansen.results import AalenJohansenResults, Rubin, as_text, incidence_table
+from cpkit.numerics.arrays import Array
+
+DEFAULT_LABEL = "AJ_estimate"
 
 
-class ImputedAalenJohansenFitter(CauseCurves, tag="Aalen-Johansen fitter"):
+def _table(compute: Callable[[Any], Any]) -> Any:
+    """A property that is computed when first read, and kept until the next fit."""
+
+    @wraps(compute)
+    def read(self: "ImputedAalenJohansenFitter") -> Any:
+        if compute.__name__ not in self._results.cache:
+            self._results.cache[compute.__name__] = compute(self)
+        return self._results.cache[compute.__name__]
+
+    return property(read)
+
+
+def _refusal(name: str, remedy: str) -> Callable[..., NoReturn]:
+    def refuse(self: Any, *args: Any, **kwargs: Any) -> NoReturn:
+        raise NotImplementedError(f"{type(self).__name__} has no {name}. {remedy}")
+
+    refuse.__name__, refuse.__doc__ = name, "Not available: calling it says what to use."
+    return refuse
+
+
+def _show_as_typed(ax: Axes, labels: Any) -> None:
+    """Escape the labels that lifelines has given to lines and to the legend, as it does with ``ci_legend``."""
+    for line in ax.lines:
+        if line.get_label() in labels:
+            line.set_label(style.literal(line.get_label()))
+    for text in getattr(ax.get_legend(), "texts", []):
+        if text.get_text() in labels:
+            text.set_text(style.literal(text.get_text()))
+
+
+_FOR_HAZARDS = "Use cif(cause) for risks, or cumulative_hazard of a MissingCauseCoxFitter with formula='1'."
+
+
+class ImputedAalenJohansenFitter(CompetingRisksFitter, NonParametricUnivariateFitter, tag="Aalen-Johansen fitter"):
     """Nonparametric cumulative incidence of every cause, when some causes are missing at random.
 
     It drops in for lifelines' `AalenJohansenFitter`, and is exact under ties.
@@ -77,6 +126,10 @@ class ImputedAalenJohansenFitter(CauseCurves, tag="Aalen-Johansen fitter"):
     >>> ax = model.plot_cif(stacked=True, at_risk_counts=True)
     """
 
+    _estimate_name = _estimation_method = "cumulative_density_"
+
+    _results: AalenJohansenResults
+
     @checked_options
     def __init__(
         self,
@@ -103,6 +156,7 @@ class ImputedAalenJohansenFitter(CauseCurves, tag="Aalen-Johansen fitter"):
         self.random_state, self.seed = random_state if seed is None else seed, seed
         self.calculate_variance, self.jitter_level = calculate_variance, jitter_level
 
+    @documenting_options
     def fit(
         self,
         durations: Any,
@@ -131,37 +185,16 @@ class ImputedAalenJohansenFitter(CauseCurves, tag="Aalen-Johansen fitter"):
 
         Parameters
         ----------
-        durations : array_like
-        event_observed : array_like
-            0 if censored, missing if the cause is unknown, and otherwise the cause.
         event_of_interest : label, optional
             By default, the first of `causes_`. One that never occurs has a zero curve.
         timeline : array_like, optional
             The times of `cumulative_density_` and its intervals; by default, those of `event_table`.
-        entry : array_like, optional
-            Rows are at risk on (entry, duration].
         label : str, optional
-        weights : array_like, optional
-        weight_type : {"frequency", "sampling"}, optional
-            By default, whole numbers are frequencies and other weights are sampling weights.
-        cause_observed : array_like, optional
-            The causes, when `event_observed` says only whether each row failed.
-        censored, unknown : label or list, optional
-            The labels for censoring, in place of 0, and those that also mean an unknown cause.
-        candidates : dict, optional
-            From a label to the causes that it stands for, as in ``{"not cancer": ["heart", "stroke"]}``.
-        misclassification : DataFrame, optional
-            True causes down and recorded ones across: known chances, or the counts of a validation study.
+            The name in legends.
         auxiliary : DataFrame, Series, dict or array, optional
             Variables for the cause model. They may be missing on rows that it never uses.
         cause_formula : str, optional
             In ``time`` and the auxiliaries' names; by default time + log(time) + auxiliaries.
-        cause_offset : dict, optional
-            By cause, what to add to its log odds among unknown causes: missing not at random.
-        eligible : array_like, optional
-            Marks the failures whose cause could have been unknown, as in double sampling.
-        clusters : array_like, optional
-            Rows that share a value, such as a clinic's patients, may be correlated.
         alpha : float, optional
             For this fit's intervals alone.
         ci_labels : (str, str), optional
@@ -171,10 +204,18 @@ class ImputedAalenJohansenFitter(CauseCurves, tag="Aalen-Johansen fitter"):
         -------
         self
         """
-        arguments = options_among(locals())
-        frame, names = frame_of(arguments)
-        sample = Sample(frame, Roles.among(as_roles(arguments | names)))
-        study, estimator, rubin = self._estimate(sample if self.n_imputations is None else sample.expanded(), arguments)
+        frame, options = read_vectors(locals())
+        generator = np.random.default_rng(self.random_state)
+        method = Method("imputation", self.n_imputations, generator, is_proper=self.imputation == "proper")
+        sample = read_sample(frame, options, method)
+        if self.imputation == "proper":
+            variances.require_plain_subjects(sample, "imputation='proper'")
+        if self.variance == "martingale":
+            variances.require_martingale(sample)
+        data = share_causes(sample, method)
+        estimator, rubin = self._estimate(data, generator)
+
+        # What lifelines' attributes are about, and what they are called.
         self._label: Any = next(name for name in (label, self._label, DEFAULT_LABEL) if name is not None)
         alpha = self.alpha if alpha is None else checked_alpha(alpha)
         if ci_labels is None:
@@ -182,61 +223,410 @@ class ImputedAalenJohansenFitter(CauseCurves, tag="Aalen-Johansen fitter"):
         if not pd.api.types.is_list_like(ci_labels) or len(ci_labels) != 2:
             raise ValueError(f"ci_labels must be two names, for the lower and the upper limit, not {ci_labels!r}.")
         interest = find_interest(event_of_interest, sample)
-        self._record = Incidences(study, estimator, rubin, *interest, alpha, list(ci_labels))
+        self._results = AalenJohansenResults(data.cohort, estimator, rubin, *interest, alpha, list(ci_labels))
         if timeline is not None:
-            self._record.made["timeline"] = np.unique(read_times(timeline, "timeline"))
-            warn_past_follow_up(self.timeline, self._record.last_time)
+            self._results.cache["timeline"] = np.unique(read_times(timeline, "timeline"))
+            warn_if_past_follow_up(self.timeline, self._results.last_time)
         return self
 
-    def _estimate(
-        self, sample: Sample, options: Mapping[str, Any]
-    ) -> tuple[Study, AalenJohansen, list[variances.StepVariance] | None]:
-        is_proper = self.imputation == "proper"
-        if is_proper:
-            variances.require_plain_subjects(sample, "imputation='proper'")
-        if self.variance == "martingale":
-            variances.require_martingale(sample)
-        draws, generator = self.n_imputations, np.random.default_rng(self.random_state)
-        stage = FirstStage(sample, None, {}, "imputation", options, self.alpha, None if is_proper else draws, generator)
-        rubin = None
-        if is_proper and draws and stage.cause_model:
-            stage.process, rubin = variances.impute_properly(
-                stage.process, stage.cause_model, draws, self.variance, generator
-            )
-        return Study(sample, stage, options), AalenJohansen(stage.process), rubin
+    # Any cause
 
-    def _record_from(self, start_time: Any) -> Incidences:
-        record, stage = self._record, self._study.first_stage
-        if (start := read_start_time(start_time, record.last_time)) is None:
-            return record
+    def cif(self, cause: Any = None, *, start_time: float | None = None) -> Curve:
+        """The cumulative incidence of one cause, by default the `event_of_interest`.
+
+        Parameters
+        ----------
+        cause : label, optional
+        start_time : float, optional
+            Gives the risk of those with no failure of any cause by then, on the same time axis: with age as
+            time, the risk from that age on.
+
+        Returns
+        -------
+        Curve
+            With standard errors, intervals, bands and arithmetic.
+        """
+        return self._cif(self._results_from(start_time), self._index_of(cause))
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        """Each cause's incidence at a few round times, by (cause, time), beside the counts as recorded.
+
+        Those ``at risk`` include any who leave at that time. ``events`` are the failures so far that are known to be
+        of the cause, and ``unknown`` those whose cause is not.
+        """
+        return self._summary(self._results, None, None)
+
+    def print_summary(
+        self,
+        decimals: int = 3,
+        style: str | None = None,
+        columns: Sequence[str] | None = None,
+        *,
+        times: ArrayLike | None = None,
+        cause: Any = None,
+        start_time: float | None = None,
+        **kwargs: Any,
+    ) -> None:
+        """Print the counts, the method, and each cause's incidence with its interval.
+
+        Parameters
+        ----------
+        decimals : int
+        style : {"ascii", "html", "latex"}, optional
+            By default HTML in a notebook, and text elsewhere.
+        columns : list of str, optional
+            Columns of `summary`, to show in place of the usual ones.
+        times : number or array_like, optional
+            By default, a few round times.
+        cause : label or list, optional
+            By default, all.
+        start_time : float, optional
+            As in `cif`. Failures are counted from then.
+        **kwargs
+            More lines for the header.
+        """
+        results = self._results_from(start_time)
+        numbers = self._summary(results, times, cause)
+        shown = as_text(numbers, results.alpha, decimals) if columns is None else numbers
+        header = {name: value for name, value in results.cohort.header.items() if name != "method"}
+        if self.n_imputations is not None:
+            header["imputations"] = f"{self.n_imputations}, {self.imputation}"
+        header |= {
+            "variance": "Rubin's rules" if results.rubin else self.variance,
+            "small sample": RULES[self.small_sample],
+        }
+        header |= {} if results.start_time is None else {"start time": f"{results.start_time:g}"}
+        Report(title_of(self, self._given_label), header | kwargs, shown, decimals).select(columns).show(style)
+
+    def plot_cif(
+        self,
+        cause: Any = None,
+        *,
+        start_time: float | None = None,
+        stacked: bool = False,
+        band: str | None = "equal-precision",
+        ci_show: bool = True,
+        at_risk_counts: Any = False,
+        show_censors: bool = False,
+        censor_styles: Mapping[str, Any] | None = None,
+        ax: Axes | None = None,
+        **kwargs: Any,
+    ) -> Axes:
+        """Draw cumulative incidence. To compare groups, see `GroupIncidenceFitter`.
+
+        Parameters
+        ----------
+        cause : label or list, optional
+            By default, all.
+        start_time : float, optional
+            As in `cif`.
+        stacked : bool
+            Whether to pile the causes up, without bands.
+        band : {"equal-precision", "hall-wellner", "pointwise", None}
+            Outside the span of a band, the pointwise limits are shaded more lightly.
+        ci_show : bool
+            As in lifelines: False is ``band=None``.
+        at_risk_counts : bool or list of str
+            Whether to add this fit to a table under the axes: those still at risk after each tick,
+            and those censored, failed of each cause shown, or failed of an unknown cause by then. A list
+            chooses among the rows "at risk", "censored", "events", "other causes" and "unknown cause".
+        show_censors : bool
+            Whether to mark the times of censoring on the curves, with the styling `censor_styles`.
+        ax : Axes, optional
+        **kwargs
+            Styling for the lines or, if `stacked`, the areas; and ``cmap`` or ``figsize``.
+
+        Examples
+        --------
+        >>> from cpkit import ImputedAalenJohansenFitter
+        >>> from cpkit.datasets import load_flchain
+        >>> for sex, group in load_flchain().groupby("sex", observed=True):
+        ...     model = ImputedAalenJohansenFitter(label=sex).fit(group["time"], group["event"])
+        ...     ax = model.plot_cif(1, at_risk_counts=True)
+        """
+        options, results = PlotOptions.among(locals()), self._results_from(start_time)
+        indexes, label = self._indexes_of(cause), self._given_label if options.label is None else options.label
+        curves, names = [self._cif(results, index) for index in indexes], list(map(self._cause_name, indexes))
+        ax = style.axes(ax, options.figsize)
+        if stacked:
+            options.stack(ax, curves, names, self._cohort.time_label, label)
+            ax.set_ylabel(style.given(ax.get_ylabel(), results.start_time))
+        else:
+            drawn, censored = style.lines_drawn(ax), self._cohort.censoring_times(results.start_time)
+            for place, (curve, name) in enumerate(zip(curves, names)):
+                # With several groups and causes, the colour tells the cause and the dash tells both apart.
+                line = options.line(place if len(curves) > 1 else drawn, drawn + place, place, len(curves), label, name)
+                options.draw(curve, ax, line, censored)
+            thin_shading(ax)
+            label_axes(curves[0]._reporting, ax, options.band)
+        if at_risk_counts:
+            self._add_at_risk_counts(ax, indexes, label, at_risk_counts, results.start_time)
+        return ax
+
+    # lifelines' attributes and methods. Incidence is of the event of interest, and survival is from every cause.
+
+    @property
+    def event_of_interest(self) -> Any:
+        """The cause that lifelines' attributes and methods are about."""
+        return self._results.event_of_interest
+
+    @_table
+    def event_table(self) -> pd.DataFrame:
+        """Entries and exits at each time. ``observed`` counts every failure, of known cause or not."""
+        kinds = {f"observed_{self.event_of_interest}": self._cohort.codes == self._results.interest}
+        return event_table(
+            self._results.estimator.process,
+            kinds | ({"unknown": self._cohort.codes == UNKNOWN} if self._cohort.counts[1] else {}),
+        )
+
+    @_table
+    def timeline(self) -> Array:
+        """The times of `cumulative_density_`."""
+        return self.event_table.index.to_numpy()
+
+    @_table
+    def cumulative_density_(self) -> pd.DataFrame:
+        """The cumulative incidence of the event of interest."""
+        return self._on_timeline({self._column: self._results.incidence_at(self._results.interest, self.timeline)})
+
+    @_table
+    def variance_(self) -> pd.Series | None:
+        """The variance of `cumulative_density_`."""
+        return (self._pointwise["se"] ** 2).rename("variance") if self.calculate_variance else None
+
+    @_table
+    def confidence_interval_(self) -> pd.DataFrame | None:
+        """The lower and upper log(−log) limits of `cumulative_density_`."""
+        if not self.calculate_variance:
+            return None
+        return self._pointwise[["lower", "upper"]].set_axis(self._results.ci_labels, axis=1)
+
+    confidence_interval_cumulative_density_ = confidence_interval_
+
+    @_table
+    def survival_function_(self) -> pd.DataFrame:
+        """The Kaplan–Meier probability of no failure of any cause."""
+        return self._on_timeline({self._label: self._results.survival_at(self.timeline)})
+
+    @_table
+    def _pointwise(self) -> pd.DataFrame:
+        table = self.cif().at(np.minimum(self.timeline, self._results.last_time))  # fit has warned of later times
+        return table.set_axis(self.cumulative_density_.index)
+
+    def predict(self, times: ArrayLike, interpolate: bool = False, *, start_time: float | None = None) -> Any:
+        """The cumulative incidence of the event of interest: a number for one time, or else a Series.
+
+        Parameters
+        ----------
+        times : number or array_like
+        interpolate : bool
+            Whether to join the points of `cumulative_density_` by straight lines.
+        start_time : float, optional
+            As in `cif`.
+        """
+        if _lifelines.is_integrating_survival():
+            raise ValueError(
+                "lifelines' restricted mean takes an incidence for a survival curve. Use cif(cause).integrate() for "
+                "the mean time lost to a cause, or a KaplanMeierFitter of all failures for the mean time free of them."
+            )
+        if _lifelines.is_drawing_survival():
+            return self.survival_function_at_times(times)
+        predicted = self.cumulative_density_at_times(times, start_time=start_time)
+        if interpolate:
+            results = self._results_from(start_time)
+            points = self.timeline if results.start_time is None else np.union1d(self.timeline, results.start_time)
+            predicted[:] = np.interp(predicted.index, points, results.incidence_at(results.interest, points))
+        return predicted.rename(self._column).squeeze()
+
+    def cumulative_density_at_times(
+        self, times: ArrayLike, label: str | None = None, *, start_time: float | None = None
+    ) -> pd.Series:
+        """The cumulative incidence of the event of interest, given no failure by any `start_time`."""
+        times, results = self._read_times(times), self._results_from(start_time)
+        return pd.Series(results.incidence_at(results.interest, times), times, name=label or self._label)
+
+    def survival_function_at_times(
+        self, times: ArrayLike, label: str | None = None, *, start_time: float | None = None
+    ) -> pd.Series:
+        """The probability of no failure of any cause, given none by any `start_time`."""
+        times = self._read_times(times)
+        return pd.Series(self._results_from(start_time).survival_at(times), times, name=label or self._label)
+
+    def percentile(self, p: float) -> float:
+        """The first time at which survival from all causes is `p` or less; infinite if it never is."""
+        if not 0 <= p <= 1:
+            raise ValueError(f"p must be between 0 and 1, not {p!r}.")
+        return 0.0 if p == 1 else float(self._results.survival_times(np.array(p)))
+
+    @property
+    def conditional_time_to_event_(self) -> pd.DataFrame:
+        """The median time left until a failure of any cause, for those free of failure at each time."""
+        survival = self._results.survival_at(self.timeline)
+        remaining = np.where(survival > 0, self._results.survival_times(survival / 2) - self.timeline, 0.0)
+        return self._on_timeline({f"{self._label} - Conditional median duration remaining to event": remaining})
+
+    def subtract(self, other: Any) -> pd.DataFrame:
+        """This incidence less another fit's. For errors and bands, use `Curve.subtract` on their `cif`."""
+        mine, theirs = self._beside(other)
+        return (mine - theirs).to_frame("diff")
+
+    def divide(self, other: Any) -> pd.DataFrame:
+        """This incidence over another fit's. For errors and bands, use `Curve.divide` on their `cif`."""
+        mine, theirs = self._beside(other)
+        return (mine / theirs).to_frame("ratio")
+
+    def plot_cumulative_density(self, *, ax: Axes | None = None, at_risk_counts: Any = False, **kwargs: Any) -> Axes:
+        """Draw the incidence of the event of interest with its pointwise intervals.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+        at_risk_counts : bool or list of str
+            As in `plot_cif`.
+        **kwargs
+            lifelines' options, such as ``ci_show``, ``show_censors`` and ``loc``, and styling for the line.
+        """
+        label, marked = kwargs.pop("label", self._label), kwargs.pop("point_in_time", None)
+        if not self.calculate_variance and kwargs.setdefault("ci_show", False):
+            raise ValueError("There are no intervals to show, since calculate_variance is False.")
+        ax = style.axes(ax)
+        drawn = style.lines_drawn(ax)
+        line = style.line_style(drawn, drawn, {"label": style.literal(label), **kwargs})
+        _lifelines.plot_cumulative_density(self, ax=ax, **{"ci_no_lines": True, **line})
+        _show_as_typed(ax, self._results.ci_labels)
+        if marked is not None:
+            ax.scatter(marked, self.cumulative_density_at_times(marked), color=line["color"])
+        quantity = f"Cumulative incidence of {self._cause_name(self._results.interest)}"
+        ax.set(
+            xlabel=kwargs.get("xlabel", style.literal(self._cohort.time_label)),
+            ylabel=kwargs.get("ylabel", style.wrapped(quantity, 42)),
+        )
+        place_legend(ax)
+        if at_risk_counts:
+            self._add_at_risk_counts(
+                ax, [self._results.interest], None if label == DEFAULT_LABEL else label, at_risk_counts
+            )
+        return ax
+
+    plot = plot_cumulative_density
+
+    hazard_at_times = _refusal("hazard_at_times", _FOR_HAZARDS)
+    cumulative_hazard_at_times = _refusal("cumulative_hazard_at_times", _FOR_HAZARDS)
+    plot_hazard = _refusal("plot_hazard", _FOR_HAZARDS)
+    plot_cumulative_hazard = _refusal("plot_cumulative_hazard", _FOR_HAZARDS)
+    plot_density = _refusal("plot_density", "Use plot_cif for the cumulative incidence.")
+    plot_survival_function = _refusal(
+        "plot_survival_function", "Use plot_cif(stacked=True), above which lies survival, or survival_function_.plot()."
+    )
+
+    # Private steps
+
+    def _estimate(self, data: ModelData, generator: np.random.Generator) -> tuple[AalenJohansen, Rubin]:
+        """The estimator and, under proper imputation, each cause's variance by Rubin's rules."""
+        stage = data.first_stage
+        rubin = None
+        if self.imputation == "proper" and self.n_imputations and stage.cause_model:
+            stage.process, rubin = variances.impute_properly(
+                stage.process, stage.cause_model, self.n_imputations, self.variance, generator
+            )
+        return AalenJohansen(stage.process), rubin
+
+    def _choices(self) -> Choices:
+        return super()._choices().with_options({"event_of_interest": self.event_of_interest})
+
+    def _results_from(self, start_time: Any) -> AalenJohansenResults:
+        results, stage = self._results, self._cohort.first_stage
+        if (start := read_start_time(start_time, results.last_time)) is None:
+            return results
         process, rubin = stage.process.starting_at(start), None
-        if record.rubin and stage.cause_model and self.n_imputations:  # a seed draws the same imputations again
+        if results.rubin and stage.cause_model and self.n_imputations:  # a seed draws the same imputations again
             generator = np.random.default_rng(self.random_state)
             process, rubin = variances.impute_properly(
                 stage.process, stage.cause_model, self.n_imputations, self.variance, generator, start
             )
-        return replace(record, estimator=AalenJohansen(process), rubin=rubin, made={}, start_time=start)
+        return replace(results, estimator=AalenJohansen(process), rubin=rubin, cache={}, start_time=start)
 
-    def _options_to_keep(self, options: dict[str, Any]) -> dict[str, Any]:
-        """The data give way to their names, by which a refit looks for them in its frame."""
-        names = {vector: getattr(self._study.roles, role) for vector, role in ROLE_OF_VECTOR.items()}
-        names |= {"auxiliary": self._study.roles.auxiliary}
-        if options.get("timeline") is not None:
-            names["timeline"] = self.timeline
-        given = {name: value for name, value in options.items() if name not in names}
-        return given | {name: value for name, value in names.items() if value is not None}
+    def _summary(self, results: AalenJohansenResults, times: ArrayLike | None, cause: Any) -> pd.DataFrame:
+        with each_warning_once():
+            return incidence_table(
+                results, {index: self._cif(results, index) for index in self._indexes_of(cause)}, times
+            )
 
-    def _fit_frame(self, df: Any, **options: Any) -> Self:
-        options = as_roles(options)
-        roles = Roles.among(options).resolved(df)
-        vectors = {
-            argument: column(df, name, argument)
-            for argument, role in ROLE_OF_VECTOR.items()
-            if (name := getattr(roles, role)) is not None
-        }
-        others = {name: value for name, value in options.items() if name not in ROLE_OF_VECTOR.values()}
-        auxiliary = as_names(roles.auxiliary)
-        return self.fit(**vectors, **others | {"auxiliary": df[auxiliary] if auxiliary else None})
+    def _indexes_of(self, causes: Any) -> list[int | None]:
+        return [self._index_of(cause) for cause in as_names(causes) or self.causes_ or [self.event_of_interest]]
 
-    def _settled_options(self) -> dict[str, Any]:
-        return super()._settled_options() | {"event_of_interest": self.event_of_interest}
+    def _index_of(self, cause: Any) -> int | None:
+        """A cause's place among `causes_`, or None for an event of interest that never occurs."""
+        if pd.api.types.is_list_like(cause):
+            raise ValueError(f"Name one cause: the causes are {listing(self.causes_)}.")
+        is_interest = cause is None or plain_label(cause) == self.event_of_interest
+        return self._results.interest if is_interest else self._cohort.single_cause(cause)
+
+    def _cif(self, results: AalenJohansenResults, index: int | None) -> Curve:
+        results.warn_if_risk_sets_are_tiny()
+        if index not in results.cache:
+            results.cache[index] = self._curve(results, index)
+        return results.cache[index]
+
+    def _curve(self, results: AalenJohansenResults, index: int | None) -> Curve:
+        estimator, pointwise = results.estimator, None
+        estimate, influence = estimator.incidence(index)
+        if index is not None and results.rubin:
+            pointwise = results.rubin[index]
+        elif index is not None and self.variance == "martingale":
+            variance = variances.martingale_variance(estimator, index, self._cohort.first_stage.cause_model)
+            pointwise = variances.StepVariance(estimator.times, variance)
+        band_range = central_range(estimator.times, estimator.events(index))
+        label = ", ".join(str(part) for part in (self._given_label, self._cause_name(index)) if part is not None)
+        reporting = self._cohort.reporting(
+            alpha=results.alpha,
+            small_sample=self.small_sample,
+            label=label,
+            band_range=band_range,
+            last_time=self._results.last_time,
+            start_time=results.start_time,
+            pointwise=pointwise,
+        )
+        return Curve._from_path(Steps(estimator.times, estimate, influence), reporting)
+
+    @property
+    def _given_label(self) -> Any:
+        return None if self._label == DEFAULT_LABEL else self._label
+
+    @property
+    def _column(self) -> str:
+        return f"CIF_{self.event_of_interest}"
+
+    def _cause_name(self, index: int | None) -> str:
+        return style.cause_name(self.event_of_interest if index is None else self.causes_[index])
+
+    def _read_times(self, times: ArrayLike) -> Array:
+        times = read_times(times)
+        warn_if_past_follow_up(times, self._results.last_time)
+        return times
+
+    def _on_timeline(self, columns: dict[Any, Array]) -> pd.DataFrame:
+        return pd.DataFrame(columns, index=pd.Index(self.timeline, name="event_at"))
+
+    def _beside(self, other: Any) -> tuple[pd.Series, pd.Series]:
+        """Both fits' incidences, on the union of their timelines."""
+        theirs = list(getattr(other, "cumulative_density_", []))
+        if theirs != [self._column]:
+            raise ValueError(
+                f"The other fit must be an Aalen–Johansen fit of the same event_of_interest, "
+                f"{self.event_of_interest!r}. To compare causes, use cif(cause) - cif(other_cause)."
+            )
+        times = np.union1d(self.timeline, other.timeline)
+        if isinstance(other, ImputedAalenJohansenFitter):
+            values = other._results.incidence_at(other._results.interest, times)
+        else:
+            values = other.cumulative_density_.iloc[:, 0].asof(times).fillna(0.0).to_numpy()
+        return pd.Series(self._results.incidence_at(self._results.interest, times), times), pd.Series(values, times)
+
+    def _add_at_risk_counts(
+        self, ax: Axes, shown: list[int | None], label: Any, wanted: Any = True, start_time: float | None = None
+    ) -> None:
+        counts = Counts(self._cohort, after=True, start_time=start_time)
+        rows = counts.rows(wanted, {self._cause_name(index): index for index in shown})
+        add_counts(ax, (label, [Row(*row) for row in rows.items()]))

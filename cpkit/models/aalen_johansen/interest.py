@@ -18,7 +18,7 @@ def find_interest(event_of_interest: Any, sample: Sample, is_tested: bool = Fals
 
     If it `is_tested`, a likely slip is refused, since a p-value of 1 would look like a finding.
     """
-    causes, roles = sample.causes, sample.roles
+    causes, options = sample.causes, sample.options
     if event_of_interest is None:
         return (causes[0], 0) if causes else (1, None)
     label, choices = plain_label(event_of_interest), f"The causes are {listing(causes) or 'none'}."
@@ -26,10 +26,13 @@ def find_interest(event_of_interest: Any, sample: Sample, is_tested: bool = Fals
         raise ValueError(f"event_of_interest must be one cause, not {event_of_interest!r}. {choices}")
     if label in causes:
         return label, causes.index(label)
-    for meaning, labels in ("censored", 0 if roles.censored is None else roles.censored), ("unknown", roles.unknown):
+    for meaning, labels in (
+        ("censored", 0 if options.censored is None else options.censored),
+        ("unknown", options.unknown),
+    ):
         if label in [plain_label(other) for other in as_names(labels) if not pd.isna(other)]:
             raise ValueError(f"event_of_interest cannot be {label!r}, which means {meaning}. {choices}")
-    if label in plain_labels(roles.candidates) + LabelMeanings(roles).others:
+    if label in plain_labels(options.candidates) + LabelMeanings(options).others:
         raise ValueError(f"event_of_interest cannot be {label!r}, which only stands for other causes. {choices}")
     if is_tested and (near := [cause for cause in causes if nearly_match(label, cause)]):
         raise ValueError(f"No failure is of cause {label!r}. Did you mean {near[0]!r}? {choices}")

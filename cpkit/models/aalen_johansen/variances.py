@@ -74,7 +74,7 @@ def martingale_variance(
 
 @dataclass(frozen=True)
 class StepVariance(Stored, tag="step variance"):
-    """A variance at the failure times and any degrees of freedom, as a curve's `Setting.pointwise`."""
+    """A variance at the failure times and any degrees of freedom, as a curve's `Reporting.pointwise`."""
 
     times: Array
     variance: Array

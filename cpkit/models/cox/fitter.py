@@ -8,18 +8,22 @@ from scipy.linalg import block_diag
 
 from cpkit.core import CountingProcess, WeightedRiskSet
 from cpkit.exceptions import checked_options, one_of, whole_number
-from cpkit.fitting.estimating import Options
-from cpkit.fitting.study import options_among
-from cpkit.inputs.covariates import Covariates, Matrices
+from cpkit.fitting.reading import ModelData
+from cpkit.inference.coefficients import Coefficients
 from cpkit.inputs.encoding import Formula
-from cpkit.inputs.roles import Roles
+from cpkit.inputs.options import Options, documenting_options
 from cpkit.inputs.sample import Sample
-from cpkit.missing.first_stage import OPTIONS_OF_METHOD, FirstStage
+from cpkit.missing.first_stage import OPTIONS_OF_METHOD, Method
 from cpkit.models.cox.predictor import CauseSpecificHazards
-from cpkit.models.hazards import forms
+from cpkit.models.hazards import incidence_forms
+from cpkit.models.hazards.coarse_times import warn_if_ties_bias
 from cpkit.models.hazards.fitter import ProportionalHazardsFitter
-from cpkit.models.hazards.model import HazardModel
 from cpkit.numerics.arrays import Array
+
+FOR_COARSE_TIMES = (
+    "With ties='breslow' and cif_method='product-limit', the model is of the chance of failing in each period, "
+    "and allows for any ties."
+)
 
 
 class MissingCauseCoxFitter(ProportionalHazardsFitter, tag="Cox fitter"):
@@ -83,11 +87,12 @@ class MissingCauseCoxFitter(ProportionalHazardsFitter, tag="Cox fitter"):
         super().__init__(alpha, label=label, small_sample=small_sample)
         self.method = one_of("method", method, OPTIONS_OF_METHOD)
         self.ties = one_of("ties", ties, ("efron", "breslow"))
-        self.cif_method = one_of("cif_method", cif_method, forms.METHODS)
+        self.cif_method = one_of("cif_method", cif_method, incidence_forms.METHODS)
         self.n_imputations, self.random_state = whole_number("n_imputations", n_imputations), random_state
         if method != "imputation" and n_imputations != 10:
             raise ValueError(f"method={method!r} cannot use n_imputations. Leave it out, or say method='imputation'.")
 
+    @documenting_options
     def fit(  # type: ignore[override]
         self,
         df: Any,
@@ -119,46 +124,6 @@ class MissingCauseCoxFitter(ProportionalHazardsFitter, tag="Cox fitter"):
 
         Parameters
         ----------
-        df : DataFrame
-            From pandas or polars. It is never changed.
-        duration_col, event_col : column, optional
-            By default, the column named time, duration or T, and that named event, status, cause
-            or E. An event is 0 if censored, missing if the cause is unknown, and otherwise the cause.
-        cause_col : column, optional
-            The causes, when `event_col` says only whether each row failed.
-        censored, unknown : label or list, optional
-            The labels for censoring, in place of 0, and those that also mean an unknown cause.
-        candidates : dict, optional
-            From a label to the causes that it stands for, as in ``{"not cancer": ["heart", "stroke"]}``.
-        misclassification : DataFrame, optional
-            True causes down and recorded ones across: known chances, or the counts of a validation study.
-        formula : str, list or dict by cause, optional
-            By default, every column that has no other role.
-        auxiliary : column or list, optional
-            Variables that help to say what an unknown cause was, but are not adjusted for. They may be missing
-            on rows that did not fail.
-        cause_formula, missingness_formula : str, optional
-            The models for a failure's cause, and for whether it is known; by default
-            time + log(time) + covariates + strata + auxiliaries.
-        eligible_col : column, optional
-            Marks the failures whose cause could have been unknown, as in double sampling.
-        cause_offset : dict, optional
-            By cause, what to add to its log odds among unknown causes: missing not at random.
-        entry_col, id_col : column, optional
-            Delayed entry; and with the subject's identifier, start–stop rows.
-        strata : column or list, optional
-            Each stratum has its own baseline hazards.
-        time_interactions : dict, optional
-            From a term to a formula in ``t``, such as ``{"trt": "t + I(t**2)"}``.
-        weights_col : column, optional
-            Each row's weight.
-        weight_type : {"frequency", "sampling"}, optional
-            By default, whole numbers are frequencies and other weights are sampling weights.
-        cluster_col : column, optional
-            Rows that share a value, such as a clinic's patients, may be correlated.
-        robust : bool
-            False gives inverse-information errors, which need every cause known, and no clusters
-            or sampling weights.
         show_progress : bool
             For the fit, and for slow curves and predictions from it.
 
@@ -166,32 +131,26 @@ class MissingCauseCoxFitter(ProportionalHazardsFitter, tag="Cox fitter"):
         -------
         self
         """
-        return self._run(df, options_among(locals()))
+        return self._fit(df, Options.among(locals()))
 
-    def _read(self, df: Any, roles: Roles, causes: list[Any] | None = None) -> Sample:
-        sample = Sample(df, roles, causes)
-        return sample.expanded() if self.method == "imputation" else sample  # one row for each draw
+    def _method(self) -> Method:
+        n_imputations = self.n_imputations if self.method == "imputation" else None
+        return Method(self.method, n_imputations, self.random_state)
 
-    def _share_causes(self, sample: Sample, covariates: Covariates, matrices: Matrices, options: Options) -> FirstStage:
-        draws = self.n_imputations if self.method == "imputation" else None
-        return FirstStage(sample, covariates, matrices, self.method, options, self.alpha, draws, self.random_state)
+    def _solve(self, data: ModelData) -> tuple[Coefficients, CauseSpecificHazards]:
+        models = self._maximise(data)
+        hazards = CauseSpecificHazards(models, data.training_rows.digest, data.options.show_progress, self.cif_method)
+
+        is_discrete = (self.ties, self.cif_method) == ("breslow", "product-limit")
+        if not is_discrete:
+            remedy = "ties='efron' does much better. " * (self.ties == "breslow") + FOR_COARSE_TIMES
+            warn_if_ties_bias(models, data.sample.causes, remedy)
+
+        header = {"imputations": self.n_imputations} if self.method == "imputation" else {}
+        return self._coefficients(data, hazards, header), hazards
 
     def _risk_sets(self, sample: Sample, process: CountingProcess, causes: list[int]) -> list[WeightedRiskSet]:
         return [WeightedRiskSet(process)] * len(causes)
 
     def _model_based(self, sandwich: Array, blocks: list[Array]) -> Array:
         return block_diag(*blocks)  # the causes' martingales are orthogonal
-
-    def _predictor(self, models: dict[int, HazardModel], digest: Array, show_progress: bool) -> CauseSpecificHazards:
-        return CauseSpecificHazards(models, digest, show_progress, self.cif_method)
-
-    def _for_tied_coefficients(self) -> str | None:
-        if (self.ties, self.cif_method) == ("breslow", "product-limit"):
-            return None
-        return "ties='efron' does much better. " * (self.ties == "breslow") + (
-            "With ties='breslow' and cif_method='product-limit', the model is of the chance of failing in each "
-            "period, and allows for any ties."
-        )
-
-    def _facts(self, sample: Sample) -> dict[str, Any]:
-        return super()._facts(sample) | ({"imputations": self.n_imputations} if self.method == "imputation" else {})

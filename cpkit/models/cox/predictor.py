@@ -1,17 +1,19 @@
 """Incidence and survival from the cause-specific hazards of all causes."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
+from cpkit.constants import LOWEST_JUMP
+from cpkit.core import InfluenceFunction
 from cpkit.fitting.incidence_model import Estimate
 from cpkit.inputs.covariates import Profiles
-from cpkit.models.cox import incidence
-from cpkit.models.hazards import forms
-from cpkit.models.hazards.coarse import TiedFailures
+from cpkit.models.hazards import incidence_forms
+from cpkit.models.hazards.coarse_times import TiedFailures
 from cpkit.models.hazards.model import HazardModel
 from cpkit.models.hazards.predictor import Hazards
-from cpkit.numerics.arrays import Array, is_after, lookup
+from cpkit.numerics.arrays import Array, is_after, lookup, previous, ratio, surviving
 from cpkit.numerics.low_rank import HighRank
 
 
@@ -33,7 +35,7 @@ class CauseSpecificHazards(Hazards, tag="cause-specific hazards"):
 
     def incidence_curves(self, profile: Profiles, causes: list[int]) -> Iterator[Estimate]:
         hazards = self._jumps_of(profile, list(self.models))
-        for cause, (estimate, influence) in zip(causes, incidence.incidences(hazards, causes, self.cif_method)):
+        for cause, (estimate, influence) in zip(causes, _incidences_with_influence(hazards, causes, self.cif_method)):
             yield self._estimate(estimate, influence, cause, profile)
 
     def incidences(self, profiles: Profiles, times: Array, causes: list[int]) -> Array:
@@ -46,7 +48,7 @@ class CauseSpecificHazards(Hazards, tag="cause-specific hazards"):
                     table[:, rows] = lookup(right, index) @ left.T
             except HighRank:
                 for block, jumps in self._jumps(profiles, rows, span, list(self.models)):
-                    factor = forms.incidence_per_hazard(jumps.sum(axis=0), self.cif_method)
+                    factor = incidence_forms.incidence_per_hazard(jumps.sum(axis=0), self.cif_method)
                     for table, cause in zip(incidences, causes):
                         table[:, block] = _at((factor * jumps[cause]).cumsum(axis=1), index, 0.0)
         return incidences
@@ -54,7 +56,7 @@ class CauseSpecificHazards(Hazards, tag="cause-specific hazards"):
     def survival(self, profiles: Profiles, times: Array, causes: list[int]) -> Array:
         if self.cif_method != "product-limit":
             total = self.hazards(profiles, times, list(self.models)).sum(axis=0, keepdims=True)
-            return np.exp(-np.maximum(total, forms.LOWEST_JUMP))
+            return np.exp(-np.maximum(total, LOWEST_JUMP))
         survival = np.empty((1, len(times), len(profiles.frame)))
         for rows, span, index in self._strata_of(profiles, times):
             try:
@@ -62,7 +64,9 @@ class CauseSpecificHazards(Hazards, tag="cause-specific hazards"):
                 survival[0][:, rows] = np.exp(right[index + 1] @ left.T)
             except HighRank:
                 for block, jumps in self._jumps(profiles, rows, span, list(self.models)):
-                    survival[0][:, block] = _at(forms.survival(jumps.sum(axis=0), self.cif_method), index, 1.0)
+                    survival[0][:, block] = _at(
+                        incidence_forms.survival(jumps.sum(axis=0), self.cif_method), index, 1.0
+                    )
         return survival
 
     def _competing(self, cause: int) -> list[int]:
@@ -71,3 +75,30 @@ class CauseSpecificHazards(Hazards, tag="cause-specific hazards"):
 
 def _at(paths: Array, index: Array, initial: float) -> Array:
     return np.hstack([paths, np.full((len(paths), 1), initial)])[:, index].T
+
+
+def _incidences_with_influence(
+    hazards: Iterable[tuple[Array, InfluenceFunction]], causes: Sequence[int], method: str
+) -> Iterator[tuple[Array, InfluenceFunction]]:
+    """The incidence of each of `causes` and its influence, given every cause's jumps and influence."""
+    total: Any = 0.0
+    all_causes: Any = 0
+    wanted = {}  # the others' influence is as large as the design, so it is not kept
+    for cause, (jumps, own) in enumerate(hazards):
+        total, all_causes = total + jumps, all_causes + own
+        if cause in causes:
+            wanted[cause] = jumps, own
+    before, factor = (
+        previous(incidence_forms.survival(total, method), first=1.0),
+        incidence_forms.conversion(total, method),
+    )
+    for cause in causes:
+        jumps, own = wanted[cause]
+        steps = before * factor * jumps
+        through_total = before * jumps * incidence_forms.conversion_slope(total, factor, method)
+        if method == "product-limit":
+            log_survival = all_causes.integrate(-ratio(1.0, surviving(total)))
+            others = all_causes.integrate(through_total) + log_survival.accumulate(before=steps)
+        else:
+            others = all_causes.accumulate(through_total, -through_total - steps)
+        yield steps.cumsum(), own.integrate(before * factor) + others

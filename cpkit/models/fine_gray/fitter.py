@@ -11,18 +11,18 @@ from scipy.linalg import block_diag
 
 from cpkit.core import CountingProcess, SubdistributionRiskSet
 from cpkit.exceptions import checked_options, warn
-from cpkit.fitting.estimating import Options
+from cpkit.fitting.base import Choices
 from cpkit.fitting.late_entry import TinyRiskSets
-from cpkit.fitting.study import Study, options_among
+from cpkit.fitting.reading import ModelData
 from cpkit.inference.coefficients import Coefficients
-from cpkit.inputs.covariates import Covariates, Matrices
 from cpkit.inputs.encoding import Formula
 from cpkit.inputs.frames import offenders
+from cpkit.inputs.options import Options, documenting_options
 from cpkit.inputs.sample import Sample
 from cpkit.inputs.values import incomplete, to_numbers
 from cpkit.models.fine_gray.predictor import SubdistributionHazards
+from cpkit.models.hazards.coarse_times import warn_if_ties_bias
 from cpkit.models.hazards.fitter import ProportionalHazardsFitter
-from cpkit.models.hazards.model import HazardModel
 from cpkit.models.hazards.predictor import Hazards
 from cpkit.numerics.arrays import Array, compared
 
@@ -63,6 +63,7 @@ class FineGrayFitter(ProportionalHazardsFitter, tag="Fine-Gray fitter"):
     def __init__(self, alpha: float = 0.05, *, label: str | None = None, small_sample: bool = True) -> None:
         super().__init__(alpha, label=label, small_sample=small_sample)
 
+    @documenting_options
     def fit(  # type: ignore[override]
         self,
         df: Any,
@@ -92,17 +93,13 @@ class FineGrayFitter(ProportionalHazardsFitter, tag="Fine-Gray fitter"):
         entry_col: Hashable = None,
         id_col: Hashable = None,
     ) -> Self:
-        """Fit one cause, or each. Options not listed are those of `MissingCauseCoxFitter.fit`.
+        """Fit one cause, or each.
 
         Parameters
         ----------
-        event_of_interest : label, optional
-            By default there is a model for every cause, with a joint covariance.
         censoring_strata : column or list, optional
             Groups with censoring distributions of their own. By default, each of the `strata` with over 20
             subjects has one, and the smaller ones share another. ``[]`` gives one for all rows.
-        censoring_time_col : column, optional
-            When each row would have been censored, had it not failed. The risk sets then need no weights.
         robust : bool
             False gives inverse-information errors. They need every cause known, no clusters or sampling weights,
             and either `censoring_time_col` or nobody censored.
@@ -115,6 +112,7 @@ class FineGrayFitter(ProportionalHazardsFitter, tag="Fine-Gray fitter"):
         -------
         self
         """
+        options = Options.among(locals())
         if id_col is not None:
             raise ValueError(
                 "Fine–Gray regression does not allow start–stop rows (id_col). Give one row for each subject, or "
@@ -124,47 +122,37 @@ class FineGrayFitter(ProportionalHazardsFitter, tag="Fine-Gray fitter"):
             raise ValueError(
                 "With censoring_time_col no censoring distribution is estimated. Leave out censoring_strata."
             )
-        return self._run(df, options_among(locals()))
+        return self._fit(df, options)
 
-    def _solve(
-        self, sample: Sample, study: Study, covariates: Covariates, matrices: Matrices, options: Options
-    ) -> tuple[Coefficients, Hazards]:
-        process = study.first_stage.process
-        if process.has_late_entry and (sample.roles.censoring_time_col is not None or not options["robust"]):
-            raise ValueError(
-                "Under delayed entry the risk sets need estimated weights, for those who failed before they could "
-                f"enter. Leave out {'censoring_time_col' if options['robust'] else 'robust=False'}."
-            )
-        if not options["robust"] and sample.roles.censoring_time_col is None and _is_censored(sample):
-            raise ValueError(
-                "robust=False gives invalid standard errors here, as the censoring distribution is estimated. "
-                "Leave it out, or give censoring_time_col."
-            )
-        coefficients, hazards = super()._solve(sample, study, covariates, matrices, options)
-        if (groups := _censoring_groups(hazards)) is not None and groups.any():
-            facts = {**coefficients.facts, "censoring distributions": groups.max() + 1}
-            coefficients = replace(coefficients, facts=facts)
+    def _solve(self, data: ModelData) -> tuple[Coefficients, SubdistributionHazards]:
+        _require_valid_errors(data)
+        models = self._maximise(data)
+        hazards = SubdistributionHazards(models, data.training_rows.digest, data.options.show_progress)
+        warn_if_ties_bias(models, data.sample.causes, hazards.for_coarse_times)
+
+        coefficients = self._coefficients(data, hazards, {"censoring": _kind_of_censoring(data.sample)})
+        groups = _censoring_groups(hazards)
+        if groups is not None and groups.any():
+            header = {**coefficients.header, "censoring distributions": groups.max() + 1}
+            coefficients = replace(coefficients, header=header)
+
+        process = data.process
         if process.has_late_entry:
-            is_by_group = np.array_equal(process.row_strata, np.asarray(groups))
-            _question_weights(process if is_by_group else process.with_events(process.shares, groups), list(matrices))
+            if not np.array_equal(process.row_strata, np.asarray(groups)):
+                process = process.with_events(process.shares, groups)
+            _warn_if_weights_are_huge(process, list(models))
         return coefficients, hazards
 
-    def _settled_columns(self) -> dict[str, Array]:
-        groups = _censoring_groups(self._record.model)
-        is_decided = self._study.roles.censoring_strata is None and len(self.process_.strata) > 1
-        return {"censoring_strata": groups} if is_decided and groups is not None else {}
-
-    def _for_tied_coefficients(self) -> str:
-        return SubdistributionHazards.for_coarse_times
-
-    def _facts(self, sample: Sample) -> dict[str, Any]:
-        is_weighted = _is_censored(sample) or (sample.entry is not None and np.ptp(sample.entry) > 0)
-        setting = "inverse probability weights" if is_weighted else "complete data"
-        is_complete = sample.roles.censoring_time_col is not None
-        return super()._facts(sample) | {"censoring": "censoring-complete data" if is_complete else setting}
+    def _choices(self) -> Choices:
+        """A resample keeps the censoring groups too, where the sizes of the strata decided them."""
+        choices = super()._choices()
+        groups = _censoring_groups(self._results.model)
+        if groups is None or self._cohort.options.censoring_strata is not None or len(self.process_.strata) == 1:
+            return choices
+        return choices._replace(columns={"censoring_strata": groups})
 
     def _risk_sets(self, sample: Sample, process: CountingProcess, causes: list[int]) -> list[SubdistributionRiskSet]:
-        times = None if sample.roles.censoring_time_col is None else _censoring_times(sample)
+        times = None if sample.options.censoring_time_col is None else _censoring_times(sample)
         first = SubdistributionRiskSet(process, causes[0], censoring_times=times)
         return [first, *map(first.for_cause, causes[1:])]
 
@@ -175,8 +163,28 @@ class FineGrayFitter(ProportionalHazardsFitter, tag="Fine-Gray fitter"):
         rescale = block_diag(*(_power(block, 0.5) @ _power(its, -0.5) for block, its in zip(blocks, own)))
         return blocks[0] if len(blocks) == 1 else rescale @ sandwich @ rescale.T
 
-    def _predictor(self, models: dict[int, HazardModel], digest: Array, show_progress: bool) -> SubdistributionHazards:
-        return SubdistributionHazards(models, digest, show_progress)
+
+def _require_valid_errors(data: ModelData) -> None:
+    """Refuse the options that take the risk sets as known, where their weights must be estimated."""
+    options = data.options
+    if data.process.has_late_entry and (options.censoring_time_col is not None or not options.robust):
+        raise ValueError(
+            "Under delayed entry the risk sets need estimated weights, for those who failed before they could "
+            f"enter. Leave out {'censoring_time_col' if options.robust else 'robust=False'}."
+        )
+    if not options.robust and options.censoring_time_col is None and _is_censored(data.sample):
+        raise ValueError(
+            "robust=False gives invalid standard errors here, as the censoring distribution is estimated. "
+            "Leave it out, or give censoring_time_col."
+        )
+
+
+def _kind_of_censoring(sample: Sample) -> str:
+    """Which of Fine and Gray's three kinds of data this is."""
+    if sample.options.censoring_time_col is not None:
+        return "censoring-complete data"
+    has_late_entry = sample.entry is not None and np.ptp(sample.entry) > 0
+    return "inverse probability weights" if _is_censored(sample) or has_late_entry else "complete data"
 
 
 def _is_censored(sample: Sample) -> bool:
@@ -189,7 +197,7 @@ def _censoring_groups(hazards: Hazards) -> Array | None:
     return risk_set.censoring_groups
 
 
-def _question_weights(by_group: CountingProcess, causes: list[int]) -> None:
+def _warn_if_weights_are_huge(by_group: CountingProcess, causes: list[int]) -> None:
     """Warn of a competing failure that must stand for a large part of its censoring group ever after."""
     tiny = TinyRiskSets(by_group)
     competing = tiny.causes.sum(axis=1, keepdims=True) > tiny.causes[:, causes]
@@ -203,7 +211,7 @@ def _question_weights(by_group: CountingProcess, causes: list[int]) -> None:
 
 
 def _censoring_times(sample: Sample) -> Array:
-    values = sample.frame[sample.roles.censoring_time_col]
+    values = sample.frame[sample.options.censoring_time_col]
     times = to_numbers(values)
     if (bad := np.isnan(times) & sample.failed).any():
         raise incomplete(values, bad)

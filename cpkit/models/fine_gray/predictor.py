@@ -6,13 +6,13 @@ import numpy as np
 
 from cpkit.core import WeightedRiskSet
 from cpkit.exceptions import warn
-from cpkit.fitting.incidence_model import Cautions, Estimate
+from cpkit.fitting.incidence_model import Estimate, LaterWarnings
 from cpkit.inputs.covariates import Profiles
-from cpkit.models.hazards.coarse import TiedFailures
+from cpkit.models.hazards.coarse_times import TiedFailures
 from cpkit.models.hazards.predictor import Hazards
 from cpkit.numerics.arrays import Array, is_after, ratio, surviving
 
-FULL = 1 + 1e-9  # a sum of incidences that is 1 but for rounding
+ONE_WITH_ROUNDING = 1 + 1e-9  # a sum of incidences that is 1 but for rounding
 
 
 class SubdistributionHazards(Hazards, tag="subdistribution hazards"):
@@ -36,28 +36,28 @@ class SubdistributionHazards(Hazards, tag="subdistribution hazards"):
         return self._counting(breaks + process.sum_after(breaks) == 0)
 
     def incidence_curves(self, profile: Profiles, causes: list[int]) -> Iterator[Estimate]:
-        cautions = self._cautions(profile)
+        later_warnings = self._later_warnings(profile)
         for cause in causes:
             ((jumps, influence),) = self._jumps_of(profile, [cause])
             hazard = jumps.cumsum()
             estimate = self._estimate(-np.expm1(-hazard), influence * np.exp(-hazard), cause, profile)
-            yield estimate._replace(cautions=cautions)
+            yield estimate._replace(later_warnings=later_warnings)
 
     def incidences(self, profiles: Profiles, times: Array, causes: list[int]) -> Array:
         incidences = self._all_incidences(profiles, times)
-        if (largest := incidences.sum(axis=0).max(initial=0.0)) > FULL:
+        if (largest := incidences.sum(axis=0).max(initial=0.0)) > ONE_WITH_ROUNDING:
             warn(_above_one(f"to {largest:.3f}"))
         return incidences[[list(self.models).index(cause) for cause in causes]]
 
     def _all_incidences(self, profiles: Profiles, times: Array) -> Array:
         return -np.expm1(-self.hazards(profiles, times, list(self.models)))
 
-    def _cautions(self, profile: Profiles) -> Cautions:
+    def _later_warnings(self, profile: Profiles) -> LaterWarnings:
         """For whoever reads a curve at or after the first time at which the causes sum above 1."""
         if len(self.models) == 1:
             return ()
         sums = self._all_incidences(profile, self.timeline).sum(axis=0)[:, 0]
-        if not len(late := self.timeline[sums > FULL]):
+        if not len(late := self.timeline[sums > ONE_WITH_ROUNDING]):
             return ()
         return ((np.nextafter(late[0], -np.inf), _above_one(f"to {sums.max():.3f}, from time {late[0]:.4g} on")),)
 

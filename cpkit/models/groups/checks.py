@@ -7,12 +7,12 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from cpkit.display import style
-from cpkit.display.layout import settle
-from cpkit.inference.results import Result
+from cpkit.display.layout import finish_layout
+from cpkit.inference.results import HypothesisTest
 from cpkit.missing.check import CauseModelCheck
 
 
-class GroupChecks(Result, tag="group checks"):
+class GroupChecks(HypothesisTest, tag="group checks"):
     """The check of each group's cause model.
 
     Attributes
@@ -51,5 +51,5 @@ class GroupChecks(Result, tag="group checks"):
             check.plot(cause, panel, **kwargs).set_title(
                 style.wrapped(group if isinstance(group, str) else f"group {group}", 40)
             )
-        settle(axes)
+        finish_layout(axes)
         return axes

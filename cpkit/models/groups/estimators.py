@@ -62,7 +62,7 @@ class Standardised(Stored, tag="standardised estimator"):
             names = [*(f"{groups.name}[T.{groups.labels[code]}]" for code in others), *design.names]
             likelihood = PartialLikelihood(WeightedRiskSet(process), cause, matrix, ties="efron")
             with collected_warnings() as caught:
-                model = HazardModel(likelihood, causes[cause], names, np.r_[np.ones(len(others)), design.scales], False)
+                model = HazardModel(likelihood, causes[cause], names, np.r_[np.ones(len(others)), design.scales])
             if (model.diverging & np.r_[events[others] > 0, np.ones(len(design.names), dtype=bool)]).any():
                 warn_once_each(caught)
             models[cause] = model
@@ -80,7 +80,7 @@ class Standardised(Stored, tag="standardised estimator"):
         }
         profiles = Profiles(pd.DataFrame(index=pd.RangeIndex(size)), matrices, np.zeros(size, dtype=np.intp))
         if less is None:  # otherwise the two means' errors cancel
-            self._hazards.question(profiles.strata[:1], [cause], start, np.inf)
+            self._hazards.warn_if_unreliable(profiles.strata[:1], [cause], start, np.inf)
         hazards = self._hazards if start is None else self._hazards.starting_at(start)
         return as_steps(hazards.average_incidence(profiles, cause, self.population, less))
 

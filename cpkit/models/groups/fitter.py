@@ -1,35 +1,40 @@
 """Cumulative incidence compared among groups."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, Self
 
 import pandas as pd
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
+from cpkit.display import style
+from cpkit.display.balance import draw_balance
 from cpkit.display.report import Report, title_of
 from cpkit.exceptions import checked_options, each_warning_once, listing, one_of
-from cpkit.fitting.cif_options import CifOptions
-from cpkit.fitting.study import Study, options_among
-from cpkit.fitting.too_few import question_size
+from cpkit.fitting.base import Choices, CompetingRisksFitter, Effects
+from cpkit.fitting.cohort import Cohort
+from cpkit.fitting.incidence_plots import PlotOptions
+from cpkit.fitting.reading import read_sample
+from cpkit.fitting.sample_size import warn_if_too_small
 from cpkit.inference.curve import Curve
-from cpkit.inference.results import Result
+from cpkit.inference.results import HypothesisTest
 from cpkit.inputs.covariates import require_causes
 from cpkit.inputs.encoding import Formula
-from cpkit.inputs.roles import Roles
-from cpkit.inputs.sample import Sample
+from cpkit.inputs.options import Options, documenting_options
+from cpkit.missing.check import CauseModelCheck
 from cpkit.models.aalen_johansen.counts import read_kinds
-from cpkit.models.groups import tables
+from cpkit.models.groups import group_tables
 from cpkit.models.groups.adjustment import METHODS, adjusted, unadjusted
-from cpkit.models.groups.diagnostics import GroupDiagnostics
+from cpkit.models.groups.checks import GroupChecks
 from cpkit.models.groups.equality import equality_test
 from cpkit.models.groups.gray import choose_variance
 from cpkit.models.groups.grouping import Grouping
 from cpkit.models.groups.plots import GroupPlot
-from cpkit.models.groups.record import KINDS, Comparison
+from cpkit.models.groups.results import KINDS, GroupResults
+from cpkit.models.groups.stages import SeparateStages
 
 
-class GroupIncidenceFitter(GroupDiagnostics, tag="group fitter"):
+class GroupIncidenceFitter(CompetingRisksFitter, tag="group fitter"):
     """Each group's cumulative incidence, crude or adjusted for confounders, when some causes are missing at random.
 
     Parameters
@@ -69,6 +74,8 @@ class GroupIncidenceFitter(GroupDiagnostics, tag="group fitter"):
     3652.0     0.028  0.006
     """
 
+    _results: GroupResults
+
     @checked_options
     def __init__(
         self, alpha: float = 0.05, *, adjustment: str | None = None, label: str | None = None, small_sample: bool = True
@@ -76,6 +83,7 @@ class GroupIncidenceFitter(GroupDiagnostics, tag="group fitter"):
         super().__init__(alpha, label, small_sample)
         self.adjustment = one_of("adjustment", adjustment, METHODS)
 
+    @documenting_options
     def fit(
         self,
         df: Any,
@@ -105,44 +113,18 @@ class GroupIncidenceFitter(GroupDiagnostics, tag="group fitter"):
 
         Parameters
         ----------
-        df : DataFrame
-            From pandas or polars. It is never changed.
-        duration_col, event_col : column, optional
-            By default, the column named time, duration or T, and that named event, status, cause
-            or E. An event is 0 if censored, missing if the cause is unknown, and otherwise the cause.
-        group_col : column
-            From 2 to 100 groups.
         reference : label, optional
             The group that the others are set against; by default the first of `groups_`.
-        formula : str, list or dict by cause, optional
-        propensity_formula : str or list, optional
+        formula, propensity_formula : str or list, optional
             The confounders in the Cox models, and in the model for the group. Neither names the group. Each is
             the other by default; with neither, the confounders are all the columns that have no other role.
-        target : "all", "overlap" or a group's label
-            The population that adjusted curves describe: everyone, those who could be in any group, or one group.
-        cause_col : column, optional
-            The causes, when `event_col` says only whether each row failed.
-        censored, unknown : label or list, optional
-            The labels for censoring, in place of 0, and those that also mean an unknown cause.
-        candidates : dict, optional
-            From a label to the causes that it stands for, as in ``{"not cancer": ["heart", "stroke"]}``.
-        misclassification : DataFrame, optional
-            True causes down and recorded ones across: known chances, or the counts of a validation study.
-        auxiliary : column or list, optional
-            For the cause model alone. They may be missing on rows that it never uses.
+            `formula` may be a dict by cause.
         cause_formula : str, optional
             Unadjusted, each group has its own cause model, by default time + log(time) + auxiliaries, and this
             may be a dict by group. Adjusted, there is one, whose default adds the groups as strata and the
             covariates of both formulas.
-        eligible_col : column, optional
-            Marks the failures whose cause could have been unknown, as in double sampling.
-        cause_offset : dict, optional
-            By cause, what to add to its log odds among unknown causes: missing not at random.
         entry_col : column, optional
             Delayed entry. Weights from a propensity model cannot allow for it, so adjust by regression.
-        weights_col : column, optional
-        weight_type : {"frequency", "sampling"}, optional
-            By default, whole numbers are frequencies and other weights are sampling weights.
         cluster_col : column, optional
             The independent units, which may span the groups.
 
@@ -150,23 +132,24 @@ class GroupIncidenceFitter(GroupDiagnostics, tag="group fitter"):
         -------
         self
         """
-        options = options_among(locals())
+        options = Options.among(locals())
         if group_col is None:
             raise TypeError("group_col must name the column of groups. For one, use ImputedAalenJohansenFitter.")
-        sample = Sample(df, Roles.among(options))
+        sample = read_sample(df, options)
         require_causes(sample)
-        if group_col in sample.roles.outcome_columns():
+        if group_col in sample.options.outcome_columns():
             raise ValueError(f"Column {group_col!r} is part of the outcome, so it cannot be the group_col.")
         groups = Grouping(sample, group_col, "Name a column of a few labels as group_col, or cut numbers into groups.")
         base = 0 if reference is None else groups.index(reference, "reference must be a group")
         if self.adjustment is None:
-            stage, adjustment = unadjusted(sample, groups, options, self.alpha)
+            stage, adjustment = unadjusted(sample, groups)
         else:
-            stage, adjustment = adjusted(self.adjustment, sample, groups, base, options, self.alpha)
+            stage, adjustment = adjusted(self.adjustment, sample, groups, base)
         if self.small_sample:
-            question_size(sample, adjustment.terms)
-        study, variance = Study(sample, stage, options), choose_variance(sample, None, self.small_sample)
-        self._record = Comparison(study, groups, base, adjustment, variance, self.alpha, self.small_sample)
+            warn_if_too_small(sample, adjustment.terms)
+        cohort = Cohort(sample, stage)
+        variance = choose_variance(sample, None, self.small_sample)
+        self._results = GroupResults(cohort, groups, base, adjustment, variance, self.alpha, self.small_sample)
         return self
 
     def cif(self, group: Any, cause: Any = None, *, start_time: float | None = None) -> Curve:
@@ -180,8 +163,8 @@ class GroupIncidenceFitter(GroupDiagnostics, tag="group fitter"):
         start_time : float, optional
             Gives the risk of those with no failure of any cause by then, on the same time axis.
         """
-        record = self._record.starting_at(start_time)
-        return record.incidence(record.groups.index(group), record.one_cause(cause))
+        results = self._results.starting_at(start_time)
+        return results.incidence(results.groups.index(group), results.cohort.single_cause(cause))
 
     def contrast(
         self, group: Any, cause: Any = None, kind: str = "difference", *, start_time: float | None = None
@@ -195,11 +178,11 @@ class GroupIncidenceFitter(GroupDiagnostics, tag="group fitter"):
         kind : {"difference", "ratio", "time-lost"}
             The last is the difference in mean time lost to the cause by each time: the area between the curves.
         """
-        record = self._record.starting_at(start_time)
-        if (code := record.groups.index(group)) == record.reference:
-            others = listing(record.groups.labels[other] for other in record.others)
+        results = self._results.starting_at(start_time)
+        if (code := results.groups.index(group)) == results.reference:
+            others = listing(results.groups.labels[other] for other in results.others)
             raise ValueError(f"The group {group!r} is the reference. Name one of {others}, or fit with reference=.")
-        return record.contrast(code, record.one_cause(cause), one_of("kind", kind, KINDS))
+        return results.contrast(code, results.cohort.single_cause(cause), one_of("kind", kind, KINDS))
 
     def table(
         self, times: ArrayLike | None = None, cause: Any = None, *, start_time: float | None = None
@@ -223,8 +206,8 @@ class GroupIncidenceFitter(GroupDiagnostics, tag="group fitter"):
             adjusted. The incidence has an ``estimate``, ``se``, ``lower`` and ``upper``. Then come ``difference``,
             ``ratio`` and ``time lost``, each with its limits, and NaN for the reference.
         """
-        record = self._record.starting_at(start_time)
-        return tables.table(record, record.read_times(times), record.some_causes(cause))
+        results = self._results.starting_at(start_time)
+        return group_tables.table(results, results.read_times(times), results.cohort.chosen_causes(cause))
 
     @property
     def summary(self) -> pd.DataFrame:
@@ -233,7 +216,7 @@ class GroupIncidenceFitter(GroupDiagnostics, tag="group fitter"):
 
     def test(
         self, cause: Any = None, *, start_time: float | None = None, n_draws: int = 1000, random_state: Any = 0
-    ) -> Result:
+    ) -> HypothesisTest:
         """Test that every group has the same incidence of a cause.
 
         Unadjusted, it is Gray's test. Adjusted, the statistic is the largest absolute difference between any
@@ -250,8 +233,8 @@ class GroupIncidenceFitter(GroupDiagnostics, tag="group fitter"):
         -------
         lifelines.statistics.StatisticalResult
         """
-        record = self._record.starting_at(start_time)
-        return equality_test(record, record.one_cause(cause), n_draws, random_state)
+        results = self._results.starting_at(start_time)
+        return equality_test(results, results.cohort.single_cause(cause), n_draws, random_state)
 
     def print_summary(
         self,
@@ -278,13 +261,13 @@ class GroupIncidenceFitter(GroupDiagnostics, tag="group fitter"):
         **kwargs
             More lines for the header.
         """
-        record = self._record.starting_at(start_time)
-        times, causes = record.read_times(times), record.some_causes(cause)
+        results = self._results.starting_at(start_time)
+        times, causes = results.read_times(times), results.cohort.chosen_causes(cause)
         with each_warning_once():
-            numbers = tables.table(record, times, causes, KINDS[:1] if columns is None else KINDS)
-            facts = tables.facts(record, causes) | kwargs
-        shown = tables.as_text(record, numbers, decimals) if columns is None else numbers
-        Report(title_of(self, self.label), facts, shown, decimals).select(columns).show(style)
+            numbers = group_tables.table(results, times, causes, KINDS[:1] if columns is None else KINDS)
+            header = group_tables.header(results, causes) | kwargs
+        shown = group_tables.as_text(results, numbers, decimals) if columns is None else numbers
+        Report(title_of(self, self.label), header, shown, decimals).select(columns).show(style)
 
     def plot_cif(
         self,
@@ -330,9 +313,120 @@ class GroupIncidenceFitter(GroupDiagnostics, tag="group fitter"):
         -------
         Axes, or a list of them for several panels
         """
-        options, record = CifOptions.among(locals()), self._record.starting_at(start_time)
-        causes, figure = record.some_causes(cause), GroupPlot(record, options, read_kinds(at_risk_counts, ["at risk"]))
+        options, results = PlotOptions.among(locals()), self._results.starting_at(start_time)
+        causes, figure = (
+            results.cohort.chosen_causes(cause),
+            GroupPlot(results, options, read_kinds(at_risk_counts, ["at risk"])),
+        )
         with each_warning_once():
-            tests = {index: equality_test(record, index) for index in causes if p_value}
+            tests = {index: equality_test(results, index) for index in causes if p_value}
             axes = figure.stack(causes, ax) if stacked else figure.compare(causes, tests, ax)
         return axes[0] if len(axes) == 1 else axes
+
+    # The groups, and the checks of their weights and cause models
+
+    @property
+    def groups_(self) -> list[Any]:
+        """The groups' labels, sorted or in a categorical's order."""
+        return list(self._results.groups.labels)
+
+    @property
+    def reference_(self) -> Any:
+        """The label of the group that the others are set against."""
+        return self.groups_[self._results.reference]
+
+    @property
+    def balance_(self) -> pd.DataFrame | None:
+        """Standardised differences from the reference ``before`` and ``after`` weighting, by (group, covariate).
+
+        Each is a difference in means over the root of the groups' mean unweighted variance. None without weighting.
+        """
+        balance = self._results.adjustment.balance
+        return None if balance is None else balance.copy()
+
+    @property
+    def effective_sizes_(self) -> pd.Series:
+        """For each group, the number of equally weighted subjects that would be as precise: (Σw)²/Σw²."""
+        index = pd.Index(self.groups_, name="group")
+        return pd.Series(self._results.adjustment.effective_sizes, index, name="effective size", copy=True)
+
+    @property
+    def propensities_(self) -> pd.DataFrame | None:
+        """Each row's estimated chance of being in each group, indexed as `cause_probabilities_`. None if unadjusted."""
+        if (propensities := self._results.adjustment.propensities) is None:
+            return None
+        return pd.DataFrame(propensities, self._cohort.row_index, pd.Index(self.groups_, name="group"), copy=True)
+
+    def plot_balance(self, ax: Axes | None = None, **kwargs: Any) -> Axes:
+        """Draw `balance_`. Differences within 0.1 are usually taken as small.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+        **kwargs
+            Styling for the marks, and ``figsize``.
+        """
+        results, balance = self._results, self.balance_
+        if balance is None or balance.empty:
+            raise ValueError(
+                "This fit has no weighted covariates to draw. Give a formula, and say adjustment='weighting' or "
+                "'doubly-robust'."
+            )
+        size = len(balance) // len(results.others)
+        parts = {
+            results.groups.name_of(g): balance.iloc[p * size : (p + 1) * size] for p, g in enumerate(results.others)
+        }
+        ax = style.axes(ax, kwargs.pop("figsize", None))
+        draw_balance(ax, parts, results.others, results.groups.name_of(results.reference), kwargs)
+        return ax
+
+    @property
+    def cause_model_(self) -> Any:
+        """The model for a failure's cause, with a `summary`; unadjusted, a dict by group. None if none was needed."""
+        fits = {
+            group: fit.reported(self.small_sample, self.alpha) for group, fit in self._separate("cause_fit").items()
+        }
+        return fits or super().cause_model_
+
+    def check_cause_model(self, *, n_draws: int = 1000, random_state: Any = 0) -> Any:
+        """Test the cause model's fit over time, by its cumulative residuals; unadjusted, that of every group's.
+
+        Parameters
+        ----------
+        n_draws : int
+            The number of multiplier draws from the null distribution.
+        random_state : int, Generator or None
+
+        Returns
+        -------
+        lifelines.statistics.StatisticalResult
+            With one `p_value`, a `summary` by cause or by (group, cause), and a `plot`.
+        """
+        if not (models := self._separate("cause_model")):
+            return super().check_cause_model(n_draws=n_draws, random_state=random_state)
+        checks = {
+            group: CauseModelCheck(model, self.causes_, self.alpha, self._cohort.time_label, n_draws, random_state)
+            for group, model in models.items()
+        }
+        return GroupChecks(checks, n_draws).noting(self._cohort.weight_header)
+
+    def _separate(self, name: str) -> dict[Any, Any]:
+        """An attribute of each group's own first stage, where it has one."""
+        stage = self._cohort.first_stage
+        stages = stage.stages if isinstance(stage, SeparateStages) else []
+        return {group: getattr(own, name) for group, own in zip(self.groups_, stages) if getattr(own, name)}
+
+    def _choices(self) -> Choices:
+        options = self._results.adjustment.resampling_options | {"reference": self.reference_}
+        return super()._choices().with_options(options)
+
+    def _default_statistic(self) -> Callable[[Any], Any]:
+        return group_tables.Estimates(self._results.usual_times)
+
+    def _effects(self, z0: Any, times: ArrayLike | None) -> Effects:
+        if z0 is not None:
+            raise ValueError("The curves of groups have no profile. Leave out z0.")
+        results = self._results
+        chosen = results.usual_times[-1:] if times is None else results.read_times(times)
+        incidence = group_tables.table(results, chosen, results.cohort.chosen_causes(None), ()).loc[:, "estimate":]
+        return Effects(group_tables.differences(results, chosen), incidence, "Cumulative incidence difference")

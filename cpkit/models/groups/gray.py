@@ -8,12 +8,11 @@ import numpy as np
 from cpkit.core import CountingProcess
 from cpkit.exceptions import one_of, warn
 from cpkit.inference.null_variance import score_test
-from cpkit.inference.results import Result, chi_squared_test
+from cpkit.inference.results import HypothesisTest, chi_squared_test
 from cpkit.inputs.sample import Sample
 from cpkit.models.aalen_johansen import variances
-from cpkit.models.groups.gray_score import GrayScore
+from cpkit.models.groups.gray_score import GrayScore, MatchedScore
 from cpkit.models.groups.grouping import Grouping, warn_no_events
-from cpkit.models.groups.matched_score import MatchedScore
 from cpkit.numerics.arrays import Array, ratio
 from cpkit.numerics.newton import dependent_columns
 
@@ -26,24 +25,24 @@ def gray(
     cause: int | None,
     rho: float,
     variance: str,
-    facts: Mapping[str, Any],
+    header: Mapping[str, Any],
     small_sample: bool = True,
     small_strata: Array | None = None,
-) -> Result:
-    """The test of a column of the shares, or of a cause that never occurs. The `facts` name the event_of_interest."""
-    facts, size = {**facts, "rho": rho, "variance": variance}, len(groups.labels)
+) -> HypothesisTest:
+    """The test of a column of the shares, or of a cause that never occurs. The `header` name the event_of_interest."""
+    header, size = {**header, "rho": rho, "variance": variance}, len(groups.labels)
     if cause is None:
-        warn_no_events(facts["event_of_interest"])
-        return chi_squared_test(_NAME, np.zeros(size - 1), np.eye(size - 1), np.inf if small_sample else None, **facts)
+        warn_no_events(header["event_of_interest"])
+        return chi_squared_test(_NAME, np.zeros(size - 1), np.eye(size - 1), np.inf if small_sample else None, **header)
     is_own = variance == "martingale"
     score: GrayScore | MatchedScore
     if is_own or small_strata is None or not small_strata.any():
         score = GrayScore(process, groups.codes, cause, rho)
-        groups.question_risk_sets(process)
+        groups.warn_if_risk_sets_are_tiny(process)
     else:
         pools = np.where(small_strata[process.row_strata], 0, 1 + process.row_strata)
         score = MatchedScore(process, groups.codes, cause, rho, pools)
-        groups.question_risk_sets(process.with_events(process.failed, pools))
+        groups.warn_if_risk_sets_are_tiny(process.with_events(process.failed, pools))
     covariance = score.martingale_covariance() if is_own or small_sample else score.slopes().influence().covariance()
     spread = np.diag(covariance)
     if (idle := spread <= 1e-12 * max(spread.max(), process.weights.max() ** 2 * 1e-6)).any():
@@ -53,9 +52,9 @@ def gray(
         raise groups.no_variance(groups.labels)
     scores, covariance = score.value[:-1], covariance[:-1, :-1]
     if not small_sample or (is_own and not process.share_dependences):
-        return chi_squared_test(_NAME, scores, covariance, np.inf if small_sample else None, **facts)
+        return chi_squared_test(_NAME, scores, covariance, np.inf if small_sample else None, **header)
     slopes = score.slopes().chain(np.eye(size)[:-1])
-    return score_test(_NAME, scores, covariance, slopes, is_own, groups.cause_model_degrees(process), **facts)
+    return score_test(_NAME, scores, covariance, slopes, is_own, groups.cause_model_degrees(process), **header)
 
 
 def choose_variance(sample: Sample, variance: str | None, small_sample: bool = True) -> str:

@@ -20,7 +20,7 @@ MAX_GROUPS = 100
 
 
 class Grouping(Stored, tag="grouping"):
-    """The groups that the column `name` forms. They all live in one process, so that a cluster may span them.
+    """The groups that the column `name` incidence_forms. They all live in one process, so that a cluster may span them.
 
     Attributes
     ----------
@@ -44,7 +44,7 @@ class Grouping(Stored, tag="grouping"):
                 f"A comparison takes from 2 to {MAX_GROUPS} groups, but column {name!r} has {len(self.labels)}: "
                 f"{listing(self.labels, 4)}. {remedy}"
             )
-        subjects = sample.weights if sample.frequencies else sample.weights > 0
+        subjects = sample.subject_counts
         self.sizes, self._failures = self.totals(subjects), self.totals(subjects * sample.failed)
         self.n_units = self.sizes
         if sample.clusters is not None:
@@ -85,7 +85,7 @@ class Grouping(Stored, tag="grouping"):
         for warning in caught:
             warn(f"{prefix}{warning}", type(warning))
 
-    def question_risk_sets(self, process: CountingProcess) -> None:
+    def warn_if_risk_sets_are_tiny(self, process: CountingProcess) -> None:
         """Warn of each group in which, in some stratum, a failure came before all but a few had entered."""
         if process.entry is None:
             return
@@ -93,7 +93,7 @@ class Grouping(Stored, tag="grouping"):
         tiny, group_of_cell = TinyRiskSets(cells), np.array(cells.strata) // len(process.strata)
         for code in range(len(self.labels)):
             with self.naming(code):
-                tiny.question(strata=np.flatnonzero(group_of_cell == code))
+                tiny.warn_if_used(strata=np.flatnonzero(group_of_cell == code))
 
     def cause_model_degrees(self, process: CountingProcess) -> float:
         """The degrees of freedom that the groups' own cause models leave a comparison. Small groups weigh most.

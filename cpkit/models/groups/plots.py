@@ -10,14 +10,13 @@ from matplotlib.axes import Axes
 from cpkit.display import style
 from cpkit.display.at_risk import LINE, Row, add_counts
 from cpkit.display.curves import thin_shading
-from cpkit.display.layout import settle
+from cpkit.display.layout import finish_layout
 from cpkit.display.stacked import share_legend
-from cpkit.fitting.cif_options import CifOptions
-from cpkit.inference.curve import setting_of
-from cpkit.inference.drawing import label_axes
-from cpkit.inference.results import Result
+from cpkit.fitting.incidence_plots import PlotOptions
+from cpkit.inference.reporting import label_axes
+from cpkit.inference.results import HypothesisTest
 from cpkit.models.groups.equality import describe
-from cpkit.models.groups.record import Comparison
+from cpkit.models.groups.results import GroupResults
 
 LETTER = 4.8  # the mean width of one in the table, in points
 
@@ -32,60 +31,60 @@ class GroupPlot:
         The kinds of count in the table under a panel.
     """
 
-    record: Comparison
-    options: CifOptions
+    results: GroupResults
+    options: PlotOptions
     rows: list[str]
 
-    def compare(self, causes: list[int], tests: Mapping[int, Result], ax: Any) -> list[Axes]:
+    def compare(self, causes: list[int], tests: Mapping[int, HypothesisTest], ax: Any) -> list[Axes]:
         """Every group's curves, in a panel for each cause, or all in the one given."""
         if isinstance(ax, Axes) or (len(causes) == 1 and ax is None):
             ax = style.axes(ax, self.options.figsize)
             self._compare(ax, causes, tests)
             return [ax]
-        names = [self.record.groups.name_of(group) for group in range(len(self.record.groups.labels))]
+        names = [self.results.groups.name_of(group) for group in range(len(self.results.groups.labels))]
         axes = self._panels(len(causes), ax, len(self.rows) * (len(names) + 1.4), names)
         for panel, cause in zip(axes, causes):
             self._compare(panel, [cause], tests)
-        settle(axes)
+        finish_layout(axes)
         return axes
 
     def stack(self, causes: list[int], ax: Any) -> list[Axes]:
         """Each group's causes piled up, on one scale."""
-        record, names = self.record, [self._cause_name(cause) for cause in causes]
+        results, names = self.results, [self._cause_name(cause) for cause in causes]
         rows = self._counts(0, causes)
-        axes = self._panels(len(record.groups.labels), ax, len(rows), rows)
+        axes = self._panels(len(results.groups.labels), ax, len(rows), rows)
         for group, panel in enumerate(axes):
-            curves = [record.incidence(group, cause) for cause in causes]
-            self.options.stack(panel, curves, names, record.study.time_label, None)
-            label = style.given(f"{self._quantity}, stacked", record.start_time)
-            panel.set(title=style.wrapped(record.groups.name_of(group), 40), ylabel=style.wrapped(label, 36))
+            curves = [results.incidence(group, cause) for cause in causes]
+            self.options.stack(panel, curves, names, results.cohort.time_label, None)
+            label = style.given(f"{self._quantity}, stacked", results.start_time)
+            panel.set(title=style.wrapped(results.groups.name_of(group), 40), ylabel=style.wrapped(label, 36))
             if self.rows:
                 add_counts(panel, (None, [Row(*row) for row in self._counts(group, causes).items()]))
         share_legend(axes, top=min(1.0, 1.05 * max(panel.dataLim.ymax for panel in axes)))
         return axes
 
-    def _compare(self, ax: Axes, causes: list[int], tests: Mapping[int, Result]) -> None:
+    def _compare(self, ax: Axes, causes: list[int], tests: Mapping[int, HypothesisTest]) -> None:
         """The colour tells the group. The dash tells the cause or the call, or if there is but one, the group too."""
-        record, options, drawn = self.record, self.options, style.lines_drawn(ax)
-        groups, several, colours = range(len(record.groups.labels)), len(causes) > 1, {}
+        results, options, drawn = self.results, self.options, style.lines_drawn(ax)
+        groups, several, colours = range(len(results.groups.labels)), len(causes) > 1, {}
         for (place, cause), group in product(enumerate(causes), groups):
             dash = drawn // len(groups) + place if several or drawn else group
-            parts = options.label, record.groups.name_of(group), self._cause_name(cause) if several else None
+            parts = options.label, results.groups.name_of(group), self._cause_name(cause) if several else None
             line = options.line(group, dash, group, len(groups), *parts)
-            censored = record.study.censoring_times(record.start_time, record.groups.codes == group)
-            options.draw(curve := record.incidence(group, cause), ax, line, censored)
+            censored = results.cohort.censoring_times(results.start_time, results.groups.codes == group)
+            options.draw(curve := results.incidence(group, cause), ax, line, censored)
             colours[group] = line["color"]
         thin_shading(ax)
         quantity = self._quantity + ("" if several else f": {self._cause_name(causes[0])}")
         notes = [
-            ": ".join([self._cause_name(cause)] * several + [", ".join(describe(tests[cause]))])
+            ": ".join([self._cause_name(cause)] * several + [describe(results, tests[cause])])
             for cause in causes
             if cause in tests
         ]
-        label_axes(replace(setting_of(curve), quantity=quantity), ax, options.band, notes=notes)
+        label_axes(replace(curve._reporting, quantity=quantity), ax, options.band, notes=notes)
         if self.rows:
             counts = [self._counts(group, causes) for group in groups]
-            names = [record.groups.name_of(group) for group in groups]
+            names = [results.groups.name_of(group) for group in groups]
             blocks = [(kind, [Row(names[g], counts[g][kind], colours[g]) for g in groups]) for kind in counts[0]]
             add_counts(ax, *blocks)
 
@@ -96,11 +95,11 @@ class GroupPlot:
 
     @property
     def _quantity(self) -> str:
-        return "Cumulative incidence" if self.record.adjustment.method is None else "Adjusted cumulative incidence"
+        return "Cumulative incidence" if self.results.adjustment.method is None else "Adjusted cumulative incidence"
 
     def _cause_name(self, cause: int) -> str:
-        return style.cause_name(self.record.study.causes[cause])
+        return style.cause_name(self.results.cohort.causes[cause])
 
     def _counts(self, group: int, causes: list[int]) -> dict[str, Any]:
         shown = {"events" if len(causes) == 1 else self._cause_name(cause): cause for cause in causes}
-        return self.record.counts(group).rows(self.rows, shown)
+        return self.results.counts(group).rows(self.rows, shown)

@@ -1,7 +1,11 @@
-"""The chance of each group given the covariates, and the weights that follow from it."""
+"""The chance of each group given the covariates, the weights that follow from it, and the balance that they give."""
+
+from collections.abc import Mapping
 
 import numpy as np
+import pandas as pd
 
+from cpkit.constants import DOMINANT_PART, LARGE_WEIGHT, SCARCE_PART
 from cpkit.core import CountingProcess, WeightDependence
 from cpkit.exceptions import listing, warn
 from cpkit.missing.multinomial import Multinomial
@@ -10,10 +14,6 @@ from cpkit.models.groups.grouping import Grouping
 from cpkit.numerics.arrays import Array, ratio, require_room
 
 Target = int | str  # a group's place, "all" or "overlap"
-
-LARGE_WEIGHT = 20  # times the group's mean
-SCARCE = 0.02  # the part of the target that may need such weights
-DOMINANT = 0.05  # the part of its group that one such weight may hold
 
 
 class Propensity:
@@ -63,13 +63,13 @@ class Propensity:
             largest, size = self.factors[members].max(), self._groups.sizes[code]
             times_mean = LARGE_WEIGHT * largest / large
             with self._groups.naming(code):
-                if scarce > SCARCE:
+                if scarce > SCARCE_PART:
                     effect = "is unstable, and its intervals too narrow" if weighs else "extrapolates the regression"
                     warn(
                         f"The overlap is poor: {scarce:.0%} of the target population is of a kind that this group "
                         f"hardly has, so its curve {effect}. {remedy}"
                     )
-                elif weighs and times_mean > max(LARGE_WEIGHT, DOMINANT * size):
+                elif weighs and times_mean > max(LARGE_WEIGHT, DOMINANT_PART * size):
                     warn(
                         f"The overlap is poor: one subject has {times_mean:.0f} times the mean weight, so the curve "
                         f"is unstable. Look for outlying covariates. {remedy}"
@@ -111,3 +111,27 @@ class Propensity:
         """That of log weights whose slopes in the log odds are q − `less`."""
         slopes = (self._pull - less)[:-1]
         return WeightDependence(self._model.influence, outer(self._design, slopes))
+
+
+def balance_table(
+    groups: Grouping, reference: int, columns: Mapping[str, Array], weights: Array, factors: Array
+) -> pd.DataFrame:
+    """Each group's mean less the reference's, over the root of the groups' mean variance before weighting."""
+
+    def means(values: Array, by: Array) -> Array:
+        return groups.totals(by * values) / groups.totals(by)
+
+    others, differences = [code for code in range(len(groups.labels)) if code != reference], []
+    for values in columns.values():
+        before, after = means(values, weights), means(values, weights * factors)
+        spread = np.sqrt(means((values - before[groups.codes]) ** 2, weights).mean())
+        differences.append([ratio(each[others] - each[reference], spread) for each in (before, after)])
+    index = pd.MultiIndex.from_product([[groups.labels[code] for code in others], columns])
+    table: Array = np.array(differences).reshape(len(columns), 2, len(others)).transpose(2, 0, 1).reshape(-1, 2)
+    return pd.DataFrame(table, index.set_names(["group", "covariate"]), ["before", "after"])
+
+
+def effective_sizes(groups: Grouping, weights: Array, factors: Array, frequencies: bool) -> Array:
+    """Kish's (Σw)²/Σw² in each group, where a frequency stands for that many subjects."""
+    squares = weights * factors**2 * (1.0 if frequencies else weights)
+    return groups.totals(weights * factors) ** 2 / groups.totals(squares)

@@ -1,16 +1,18 @@
 """A cause model of its own for each group."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from cpkit.core import CountingProcess, ShareDependence
 from cpkit.exceptions import listing
-from cpkit.inputs.encoding import SettledFormula
+from cpkit.fitting.reading import share_causes
+from cpkit.inputs.encoding import FittedFormula
 from cpkit.inputs.sample import Sample
 from cpkit.inputs.values import plain_label
-from cpkit.missing.first_stage import FirstStage
+from cpkit.missing.first_stage import FirstStage, Method
 from cpkit.models.groups.grouping import Grouping
 from cpkit.numerics.arrays import Array
 
@@ -30,21 +32,18 @@ class SeparateStages(FirstStage, tag="first stage by group"):
         sample: Sample,
         grouping: Grouping,
         process: CountingProcess,
-        options: Mapping[str, Any],
-        alpha: float = 0.05,
         n_imputations: int | None = None,
         random_state: Any = None,
     ) -> None:
-        generator = np.random.default_rng(random_state)
+        method = Method("imputation", n_imputations, np.random.default_rng(random_state))
         self.stages: list[FirstStage] = []
         self._formulas: dict[Any, Any] = {}
         dependences: list[ShareDependence] = []
-        for code, formula in enumerate(_by_group(options.get("cause_formula"), grouping.labels)):
-            group, own = _Group(sample, grouping.codes == code, process), {**options, "cause_formula": formula}
+        for code, formula in enumerate(_by_group(sample.options.cause_formula, grouping.labels)):
             with grouping.naming(code):
-                stage = FirstStage(group, None, {}, "imputation", own, alpha, n_imputations, generator)
+                stage = share_causes(_Group(sample, grouping.codes == code, process, formula), method).first_stage
             self.stages.append(stage)
-            self._formulas[grouping.labels[code]] = stage.settled_options.get("cause_formula", formula)
+            self._formulas[grouping.labels[code]] = stage.resampling_options.get("cause_formula", formula)
             dependences += stage.process.share_dependences
             process = process.with_shares(stage.process.shares)
         self.process = process.with_shares(process.shares, *dependences)
@@ -55,9 +54,9 @@ class SeparateStages(FirstStage, tag="first stage by group"):
             stage.fill(probabilities)
 
     @property
-    def settled_options(self) -> dict[str, Any]:
+    def resampling_options(self) -> dict[str, Any]:
         """Each group's formula for a resample, with what its transforms have learnt."""
-        has_learnt = any(isinstance(formula, SettledFormula) for formula in self._formulas.values())
+        has_learnt = any(isinstance(formula, FittedFormula) for formula in self._formulas.values())
         return {"cause_formula": self._formulas} if has_learnt else {}
 
     @property
@@ -79,8 +78,9 @@ def _by_group(formula: Any, labels: list[Any]) -> list[Any]:
 class _Group(Sample):
     """The whole sample as one group's cause model sees it: with that group's failures alone."""
 
-    def __init__(self, sample: Sample, members: Array, process: CountingProcess) -> None:
+    def __init__(self, sample: Sample, members: Array, process: CountingProcess, cause_formula: Any) -> None:
         vars(self).update(vars(sample))
+        self.options = replace(sample.options, cause_formula=cause_formula)
         self.failed, self.eligible, self._process = sample.failed & members, sample.eligible & members, process
 
     def process(self, strata: Array | None = None) -> CountingProcess:

@@ -11,24 +11,23 @@ from matplotlib.axes import Axes
 from cpkit.core import Martingale, WeightedRiskSet
 from cpkit.display import style
 from cpkit.display.curves import annotate
-from cpkit.display.layout import settle
+from cpkit.display.layout import finish_layout
 from cpkit.display.numbers import p_phrase
 from cpkit.display.report import Report
 from cpkit.display.residuals import draw_residuals
 from cpkit.display.text_table import ordered_index
 from cpkit.exceptions import listing, one_of
-from cpkit.fitting.study import Study
-from cpkit.inference.results import Result, centred, confidence_level, quadratic_form, warn_not_estimable
+from cpkit.fitting.cohort import Cohort
+from cpkit.inference.results import HypothesisTest, centred, confidence_level, quadratic_form, warn_not_estimable
 from cpkit.models.hazards import residuals
 from cpkit.models.hazards.model import HazardModel
-from cpkit.models.hazards.smooth import smooth, smooth_with_limits
 from cpkit.numerics import student
 from cpkit.numerics.arrays import Array, last_index, previous
 
 QUANTITY = "Coefficient + scaled residual"
 
 
-class ProportionalHazardsCheck(Result, tag="proportional hazards check"):
+class ProportionalHazardsCheck(HypothesisTest, tag="proportional hazards check"):
     """For each coefficient, the robust score test of its interaction with a function of time.
 
     Attributes
@@ -45,7 +44,7 @@ class ProportionalHazardsCheck(Result, tag="proportional hazards check"):
     def __init__(
         self,
         models: Mapping[int, HazardModel],
-        study: Study,
+        cohort: Cohort,
         term_of: Mapping[tuple[int, str], str],
         transform: str,
         small_sample: bool,
@@ -53,7 +52,7 @@ class ProportionalHazardsCheck(Result, tag="proportional hazards check"):
     ) -> None:
         one_of("time_transform", transform, ("rank", "km", "identity", "log"))
         scores = {cause: TimeScores(models[cause], transform, small_sample) for cause in dict(list(term_of))}
-        found, causes = {cause: own.singly() for cause, own in scores.items()}, study.causes
+        found, causes = {cause: own.singly() for cause, own in scores.items()}, cohort.causes
         terms = [(cause, name) for cause, name in term_of if name in found[cause]]
         if not terms:
             raise ValueError("There is no covariate to test, among those whose effect is constant in time.")
@@ -61,16 +60,16 @@ class ProportionalHazardsCheck(Result, tag="proportional hazards check"):
         names = [(causes[cause], name) for cause, name in terms]
         if untested := [name for name, statistic in zip(names, statistics) if np.isnan(statistic)]:
             warn_not_estimable(untested, "it has no test of proportional hazards")
-        facts: dict[str, Any] = {
+        header: dict[str, Any] = {
             "time_transform": transform,
             "null_distribution": "Hotelling's T squared" if small_sample else "chi squared",
             "degrees_of_freedom": 1,
             "small_sample": small_sample,
-            **study.weight_facts,
+            **cohort.weight_header,
         }
         df = degrees if small_sample else None
-        super().__init__(p_values, statistics, names, "proportional hazards test", df=df, **facts)
-        self._index_names, self._time_label = ["cause", "covariate"], study.time_label
+        super().__init__(p_values, statistics, names, "proportional hazards test", df=df, **header)
+        self._index_names, self._time_label = ["cause", "covariate"], cohort.time_label
         self._models, self._alpha = [models[cause] for cause, _ in terms], alpha
         labelled = {causes[cause]: own for cause, own in scores.items()}
         self.by_term, self.overall = joint_tests(labelled, names, [term_of[term] for term in terms])
@@ -105,7 +104,7 @@ class ProportionalHazardsCheck(Result, tag="proportional hazards check"):
         drawn = [panel for panel, p in zip(axes, self._columns["p"]) if not np.isnan(p)]
         for panel in drawn[:1]:  # one legend serves all
             annotate(panel, self._time_label, QUANTITY, f"{confidence_level(self._alpha)} pointwise intervals")
-        settle(axes)
+        finish_layout(axes)
         return axes
 
     def _draw(self, ax: Axes, model: HazardModel, name: str, n_bootstraps: int, styling: Mapping[str, Any]) -> None:
@@ -114,9 +113,9 @@ class ProportionalHazardsCheck(Result, tag="proportional hazards check"):
         values = coefficient + residuals.scaled(model, residuals.departures(model, rows))[:, place]
         times, mass, generator = model.process.durations[rows], model.likelihood.mass[rows], np.random.default_rng(0)
         cause, small_sample = model.point.martingale.cause, self.df is not None
-        curve = smooth_with_limits(model.process, cause, rows, values, self._alpha, small_sample)
+        curve = residuals.smooth_with_limits(model.process, cause, rows, values, self._alpha, small_sample)
         weights = (mass * generator.exponential(size=len(rows)) for _ in range(n_bootstraps))
-        resampled = [smooth(times, values, each, curve.index.to_numpy()) for each in weights]
+        resampled = [residuals.smooth(times, values, each, curve.index.to_numpy()) for each in weights]
         draw_residuals(ax, times, values, mass, coefficient, curve, resampled, styling)
         ax.set(xlabel=style.literal(self._time_label), ylabel=QUANTITY)
         ax.margins(x=0)

@@ -10,19 +10,16 @@ from lifelines.fitters import SemiParametricRegressionFitter
 from cpkit._lifelines import is_testing_proportional_hazards
 from cpkit.core import CountingProcess, InfluenceFunction, PartialLikelihood, WeightedRiskSet
 from cpkit.exceptions import one_of
-from cpkit.fitting.estimating import Options
 from cpkit.fitting.incidence import IncidenceFitter
-from cpkit.fitting.regression import Regression
-from cpkit.fitting.study import Study
-from cpkit.fitting.training import row_digest
+from cpkit.fitting.reading import ModelData
+from cpkit.fitting.regression_results import RegressionResults
 from cpkit.inference.coefficients import Coefficients
 from cpkit.inference.null_variance import Slopes, cause_model_degrees, score_test
-from cpkit.inference.results import Result, chi_squared_test
+from cpkit.inference.results import HypothesisTest, chi_squared_test
 from cpkit.inputs.covariates import Covariates, Matrices
 from cpkit.inputs.sample import Sample
 from cpkit.models.hazards import residuals
 from cpkit.models.hazards.assumptions import ProportionalHazardsCheck, advise
-from cpkit.models.hazards.coarse import question_coefficients
 from cpkit.models.hazards.model import HazardModel
 from cpkit.models.hazards.predictor import Hazards
 from cpkit.numerics.arrays import Array
@@ -30,12 +27,15 @@ from cpkit.validation import SCORES, score_at
 
 
 class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter):
-    """One partial likelihood for each cause. A subclass writes the methods that here only raise."""
+    """One partial likelihood for each cause.
+
+    A subclass writes `_solve`, from `_maximise` and `_coefficients`, and the two hooks that here only raise.
+    """
 
     ties = "breslow"
     ratio_name = "hazard ratio"
 
-    _record: Regression[Hazards]
+    _results: RegressionResults[Hazards]
 
     def _risk_sets(self, sample: Sample, process: CountingProcess, causes: list[int]) -> Iterable[WeightedRiskSet]:
         """Who is at risk of each cause."""
@@ -45,49 +45,45 @@ class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter)
         """The joint covariance whose diagonal blocks, one a cause, are given."""
         raise NotImplementedError
 
-    def _predictor(self, models: dict[int, HazardModel], digest: Array, show_progress: bool) -> Hazards:
-        """How the hazards give incidence."""
-        raise NotImplementedError
-
-    def _solve(
-        self, sample: Sample, study: Study, covariates: Covariates, matrices: Matrices, options: Options
-    ) -> tuple[Coefficients, Hazards]:
-        show_progress, robust = bool(options["show_progress"]), one_of("robust", options["robust"], (True, False))
-        if not robust:
-            _require_true_likelihood(sample)
-        models, process = {}, study.first_stage.process
-        for cause, likelihood in self._likelihoods(sample, process, covariates, matrices, show_progress):
-            names, scales = covariates.time_terms.names_and_scales(covariates.designs[cause])
-            models[cause] = HazardModel(likelihood, study.causes[cause], names, scales, show_progress)
-        hazards = self._predictor(models, row_digest(sample, study.first_stage.columns), show_progress)
-
-        if remedy := self._for_tied_coefficients():
-            for cause, model in models.items():
-                question_coefficients(model, cause, study.causes[cause], remedy)
-
-        terms = [(cause, name) for cause, model in models.items() for name in model.names]
-        scales = np.concatenate([model.scales for model in models.values()])
-        estimates = np.concatenate([model.coefficients for model in models.values()]) / scales
-        influence = InfluenceFunction.concatenate([model.influence for model in models.values()])
-        facts, covariance = self._facts(sample), None
-        if not robust:
-            blocks = [model.inverse_information for model in models.values()]
-            covariance = self._model_based(influence.covariance(), blocks) / np.outer(scales, scales)
-            facts["standard errors"] = "inverse information"
-        facts["partial log-likelihood"] = f"{hazards.log_likelihood:.2f}"
-        diverging = np.concatenate([model.diverging for model in models.values()])
-        coefficients = Coefficients(
-            study.causes, terms, estimates, influence * (1 / scales), facts, covariance, diverging=diverging
+    def _maximise(self, data: ModelData) -> dict[int, HazardModel]:
+        """Each modelled cause's fit."""
+        if not one_of("robust", data.options.robust, (True, False)):
+            _require_true_likelihood(data.sample)
+        covariates = data.covariates
+        models = {}
+        likelihoods = self._likelihoods(
+            data.sample, data.process, covariates, data.matrices, data.options.show_progress
         )
-        return coefficients, hazards
+        for cause, likelihood in likelihoods:
+            names, scales = covariates.time_terms.names_and_scales(covariates.designs[cause])
+            models[cause] = HazardModel(likelihood, data.sample.causes[cause], names, scales)
+        return models
 
-    def _for_tied_coefficients(self) -> str | None:
-        """What to use if coarse times bias the coefficients; None if this is a model of discrete times."""
-        raise NotImplementedError
+    def _coefficients(self, data: ModelData, hazards: Hazards, header: dict[str, Any]) -> Coefficients:
+        """All the causes' coefficients on the user's scale. `header` is what the summary says of the model."""
+        models = hazards.models.values()
+        terms = [(cause, name) for cause, model in hazards.models.items() for name in model.names]
+        scales = np.concatenate([model.scales for model in models])
+        influence = InfluenceFunction.concatenate([model.influence for model in models])
 
-    def _facts(self, sample: Sample) -> dict[str, Any]:
-        """What the summary says of the method."""
-        return {"ties": self.ties}
+        header = {"ties": self.ties, **header}
+        covariance = None
+        if not data.options.robust:
+            blocks = [model.inverse_information for model in models]
+            covariance = self._model_based(influence.covariance(), blocks) / np.outer(scales, scales)
+            header["standard errors"] = "inverse information"
+        header["partial log-likelihood"] = f"{hazards.log_likelihood:.2f}"
+
+        return Coefficients(
+            data.sample.causes,
+            terms,
+            estimates=np.concatenate([model.coefficients for model in models]) / scales,
+            influence=influence * (1 / scales),
+            header=header,
+            other_covariance=covariance,
+            diverging=np.concatenate([model.diverging for model in models]),
+            is_model_based=not data.options.robust,
+        )
 
     def _likelihoods(
         self,
@@ -97,6 +93,7 @@ class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter)
         matrices: Matrices,
         show_progress: bool = False,
     ) -> Iterator[tuple[int, PartialLikelihood]]:
+        """Each modelled cause's partial likelihood, on the training data or on new data."""
         for cause, risk_set in zip(matrices, self._risk_sets(sample, process, list(matrices))):
             blocks = covariates.time_terms.blocks(covariates.designs[cause], process.times)
             likelihood = PartialLikelihood(
@@ -106,9 +103,9 @@ class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter)
 
     @property
     def _models(self) -> dict[int, HazardModel]:
-        return self._record.model.models
+        return self._results.model.models
 
-    def score_test(self, *, cause: Any = None) -> Result:
+    def score_test(self, *, cause: Any = None) -> HypothesisTest:
         """Test that every coefficient of a cause, or by default of all causes, is zero.
 
         The score's variance is taken under the null hypothesis: the information, plus what unknown causes add.
@@ -118,7 +115,7 @@ class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter)
         -------
         lifelines.statistics.StatisticalResult
         """
-        likelihoods = [self._models[index].likelihood for index in self._record.some_causes(cause)]
+        likelihoods = [self._models[index].likelihood for index in self._results.chosen_causes(cause)]
         nulls = [likelihood(np.zeros(likelihood.size)) for likelihood in likelihoods]
         if not any(likelihood.size for likelihood in likelihoods):
             raise ValueError("The model has no covariates to test.")
@@ -126,19 +123,19 @@ class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter)
         scores, informations = zip(*(null.derivatives() for null in nulls))
         own = self._model_based(slopes.complete_sandwich(), list(informations))
         if not self.small_sample:
-            covariance = slopes.influence().covariance() if self._record.coefficients.other_covariance is None else own
-            return chi_squared_test("score test", np.concatenate(scores), covariance).noting(self._study.weight_facts)
-        counts, terms = self._study.counts, self._study.first_stage.terms.get("cause")
+            covariance = slopes.influence().covariance() if self._results.coefficients.other_covariance is None else own
+            return chi_squared_test("score test", np.concatenate(scores), covariance).noting(self._cohort.weight_header)
+        counts, terms = self._cohort.counts, self._cohort.first_stage.terms.get("cause")
         # One cause model serves every row, and by simulation its terms cost half of what a group's own do.
         stage = np.inf if terms is None else cause_model_degrees((1 + len(terms)) / 2, counts[2:].sum(), counts[1])
         test = score_test("score test", np.concatenate(scores), own, slopes, self._has_plain_subjects, stage)
-        return test.noting(self._study.weight_facts)
+        return test.noting(self._cohort.weight_header)
 
     @property
     def _has_plain_subjects(self) -> bool:
         """Whether each subject is an independent unit and has no weight but its frequency."""
         process = self.process_
-        return bool(self.influence_.n_units == self._study.counts.sum() and (process.weights == process.counts).all())
+        return bool(self.influence_.n_units == self._cohort.counts.sum() and (process.weights == process.counts).all())
 
     def score(self, df: Any, scoring_method: str = "log_likelihood", *, cause: Any = None, time: Any = None) -> float:
         """How well the model predicts other data. Larger is better, **except for the Brier score**.
@@ -158,14 +155,14 @@ class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter)
         one_of("scoring_method", scoring_method, ("log_likelihood", "concordance_index", *SCORES))
         if scoring_method in SCORES or time is not None:
             return score_at(self, df, scoring_method, time, cause)
-        if scoring_method == "concordance_index" and self._record.covariates.time_terms:
+        if scoring_method == "concordance_index" and self._results.covariates.time_terms:
             raise ValueError("With time_interactions the risks have no one order. Use scoring_method='log_likelihood'.")
-        sample, causes = self._read_again(df), self._record.some_causes(cause)
-        if not np.array_equal(np.sort(sample.durations), np.sort(self.durations)):
-            self._record.covariates.time_terms.require_row_wise()
-        matrices = self._record.covariates.transform(sample.frame)
-        process = self._study.first_stage.applied_to(sample, matrices)
-        likelihoods = dict(self._likelihoods(sample, process, self._record.covariates, matrices))
+        sample, causes = self._read_again(df), self._results.chosen_causes(cause)
+        if not np.array_equal(np.unique(sample.durations), np.unique(self.durations)):
+            self._results.covariates.time_terms.require_row_wise()
+        matrices = self._results.covariates.transform(sample.frame)
+        process = self._cohort.first_stage.applied_to(sample, matrices)
+        likelihoods = dict(self._likelihoods(sample, process, self._results.covariates, matrices))
         if scoring_method == "log_likelihood":
             with np.errstate(all="ignore"):
                 total = sum(likelihoods[c](self._models[c].coefficients).value for c in causes)
@@ -196,12 +193,12 @@ class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter)
         if is_testing_proportional_hazards():
             raise TypeError("lifelines' test is not valid for competing risks. Use this fit's check_assumptions.")
         sample, order = self._training_rows(training_dataframe if df is None else df)
-        causes = self._record.some_causes(cause)
+        causes = self._results.chosen_causes(cause)
         tables = []
         for index in causes:
             model = self._models[index]
             table = residuals.table(model, str(kind), sample, order, len(causes) == 1)
-            mixing = self._record.covariates.to_formula([(index, name) for name in model.names])
+            mixing = self._results.covariates.to_formula([(index, name) for name in model.names])
             tables.append(residuals.of_formula(table, str(kind), mixing))
         if len(causes) == 1:
             return tables[0]
@@ -247,11 +244,13 @@ class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter)
             and a `plot`.
         """
         self._training_rows(training_df)
-        positions = range(len(self._record.coefficients.terms)) if columns is None else self._record.positions(columns)
-        term_of = {(c, name): term.text for c in self._models for term in self._record.terms(c) for name in term.names}
-        terms = {name: term_of[name] for name in (self._record.coefficients.terms[position] for position in positions)}
+        positions = (
+            range(len(self._results.coefficients.terms)) if columns is None else self._results.positions(columns)
+        )
+        term_of = {(c, name): term.text for c in self._models for term in self._results.terms(c) for name in term.names}
+        terms = {name: term_of[name] for name in (self._results.coefficients.terms[position] for position in positions)}
         check = ProportionalHazardsCheck(
-            self._models, self._study, terms, time_transform, self.small_sample, self.alpha
+            self._models, self._cohort, terms, time_transform, self.small_sample, self.alpha
         )
         if show_plots:
             check.plot(n_bootstraps=plot_n_bootstraps)
@@ -270,7 +269,7 @@ def _require_true_likelihood(sample: Sample) -> None:
     faults = {
         "some causes are unknown": sample.has_unknown,
         "there are clusters": sample.clusters is not None,
-        "there are sampling weights": sample.roles.weights_col is not None and not sample.frequencies,
+        "there are sampling weights": sample.options.weights_col is not None and not sample.frequencies,
     }
     if found := [fault for fault, present in faults.items() if present]:
         raise ValueError(f"robust=False gives invalid standard errors here, as {' and '.join(found)}. Leave it out.")

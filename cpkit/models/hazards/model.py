@@ -4,17 +4,16 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from lifelines.exceptions import ConvergenceError, ConvergenceWarning
+from lifelines.exceptions import ConvergenceWarning
 
 from cpkit._storage import Stored
+from cpkit.constants import MAX_PREDICTED_LOG_RISK
 from cpkit.core import InfluenceFunction, PartialLikelihood
 from cpkit.exceptions import listing, warn
-from cpkit.inference.setting import central_range
+from cpkit.inference.reporting import central_range
 from cpkit.numerics.arrays import Array, scale_rows
 from cpkit.numerics.low_rank import HighRank, LowRank, exponential_pieces, stacked
-from cpkit.numerics.newton import dependent_columns, inverse, maximise
-
-MAX_LOG_RISK = 100.0  # a hazard this large has long since made failure certain
+from cpkit.numerics.newton import inverse
 
 
 class HazardModel(Stored, tag="hazard model"):
@@ -22,20 +21,12 @@ class HazardModel(Stored, tag="hazard model"):
 
     counted: Array | None = None  # for a later start: at which of the process's times the hazard is not taken as zero
 
-    def __init__(
-        self,
-        likelihood: PartialLikelihood,
-        cause: object,
-        names: list[str],
-        scales: Array,
-        show_progress: bool,
-    ) -> None:
-        self.likelihood, self.names, self.scales = likelihood, names, scales
+    def __init__(self, likelihood: PartialLikelihood, cause: object, names: list[str], scales: Array) -> None:
+        self.likelihood = likelihood
+        self.names = names
+        self.scales = scales
         self.process = likelihood.risk_set.process
-        mass, start = np.abs(likelihood.mass).sum(), np.zeros(likelihood.size)
-        self.coefficients, point, information, diverging = maximise(
-            likelihood, start, self._checked_null(cause, mass), mass, show_progress
-        )
+        self.coefficients, point, information, diverging = likelihood._maximise(names, f"For cause {cause!r}")
         self.log_likelihood, self.diverging = point.value, diverging
         if diverging.any():
             warn(
@@ -54,20 +45,6 @@ class HazardModel(Stored, tag="hazard model"):
         """The likelihood at its maximum, with the risk set's sums there."""
         return self.likelihood(self.coefficients)
 
-    def _checked_null(self, cause: object, mass: float) -> Any:
-        null = self.likelihood(np.zeros(self.likelihood.size))
-        if not np.isfinite(null.value):
-            raise ConvergenceError(
-                f"For cause {cause!r}, the AIPW shares of some tied failures outweigh their risk set, "
-                "where Efron's method is undefined. Use ties='breslow'."
-            )
-        if (flat := dependent_columns(null.derivatives()[1], mass)).any():
-            raise ValueError(
-                f"For cause {cause!r}, the effect of {listing(np.array(self.names)[flat])} cannot be estimated: among "
-                "those at risk at its failures, within strata, it is constant or collinear. Leave it out."
-            )
-        return null
-
     def log_risks(self, covariates: Array, span: slice) -> Array:
         """Log relative risks, of shape (profiles, 1) or, with time interactions, (profiles, times)."""
         log_risks = (covariates @ self.coefficients[: covariates.shape[1]])[:, None]
@@ -79,7 +56,9 @@ class HazardModel(Stored, tag="hazard model"):
         """The relative risks in low rank, as profiles by times."""
         varying, fixed = self.likelihood.varying, covariates @ self.coefficients[: covariates.shape[1]]
         patterns, slopes = covariates[:, varying], self.likelihood.slopes(self.coefficients)[span, varying]
-        if not (np.abs(fixed) + np.abs(patterns) @ np.abs(slopes).max(axis=0, initial=0.0) < 3 * MAX_LOG_RISK).all():
+        if not (
+            np.abs(fixed) + np.abs(patterns) @ np.abs(slopes).max(axis=0, initial=0.0) < 3 * MAX_PREDICTED_LOG_RISK
+        ).all():
             raise HighRank
         if not slopes.size:
             return LowRank(np.exp(fixed)[:, None], np.ones((len(slopes), 1)))
@@ -120,4 +99,4 @@ class HazardModel(Stored, tag="hazard model"):
 
 def relative_risks(log_risks: Array) -> Array:
     """Exponentiate (causes, ...) log risks without overflow, keeping the causes' proportions."""
-    return np.exp(log_risks - np.maximum(log_risks.max(axis=0) - MAX_LOG_RISK, 0))
+    return np.exp(log_risks - np.maximum(log_risks.max(axis=0) - MAX_PREDICTED_LOG_RISK, 0))

@@ -9,21 +9,21 @@ from typing import Self
 import numpy as np
 
 from cpkit._progress import progress
+from cpkit.constants import BIAS_THAT_MATTERS, SUBJECTS_FOR_BASELINE
 from cpkit.core import CountingProcess, InfluenceFunction
 from cpkit.exceptions import listing, warn
 from cpkit.fitting.average import Linear, Total
+from cpkit.fitting.cohort import TrainingRows
 from cpkit.fitting.incidence_model import Estimate, IncidenceModel
-from cpkit.fitting.training import TrainingRows
 from cpkit.inference.paths import Steps
 from cpkit.inputs.covariates import Matrices, Profiles
-from cpkit.models.hazards.coarse import MATTERS, TiedFailures
+from cpkit.models.hazards.coarse_times import TiedFailures
+from cpkit.models.hazards.low_rank_incidence import IncidenceTables
 from cpkit.models.hazards.model import HazardModel, relative_risks
-from cpkit.models.hazards.tables import IncidenceTables
 from cpkit.numerics.arrays import Array, block_slices, is_after, last_index, lookup, running_sum, scale_rows
 from cpkit.numerics.low_rank import HighRank, Index, LowRank
 
 MIN_RANK, MAX_RANK = 40, 1500  # what the tables of incidence commonly need, and the most that they may take
-FEWEST_FOR_CURVE = 10  # subjects in a stratum
 
 
 class Hazards(IncidenceModel):
@@ -49,12 +49,13 @@ class Hazards(IncidenceModel):
     def training_rows(self) -> TrainingRows:
         return TrainingRows(self.digest, {cause: model.likelihood.covariates for cause, model in self.models.items()})
 
-    def question(self, strata: Array, causes: list[int], start_time: float | None, until: float) -> None:
+    def warn_if_unreliable(self, strata: Array, causes: list[int], start_time: float | None, until: float) -> None:
         if len(tiny := np.unique(strata[self._is_tiny[strata]])):
             warn(
-                f"The stratum {listing((self.process.strata[code] for code in tiny), 3)} has under {FEWEST_FOR_CURVE} "
-                "subjects, too few for a baseline hazard, so its risks and their intervals mean little. The "
-                "coefficients are sound. For risks, fit without these strata, and give them as cluster_col."
+                f"The stratum {listing((self.process.strata[code] for code in tiny), 3)} has under "
+                f"{SUBJECTS_FOR_BASELINE} subjects, too few for a baseline hazard, so its risks and their intervals "
+                "mean little. The coefficients are sound. For risks, fit without these strata, and give them as "
+                "cluster_col."
             )
         if not causes:
             return
@@ -63,7 +64,7 @@ class Hazards(IncidenceModel):
         process, bias, errors = found
         slots = np.flatnonzero(np.isin(process.time_strata, strata) & ~is_after(process.times, until))
         bias, errors = np.abs(bias[slots][:, causes]), errors[slots][:, causes]
-        if (matters := bias > MATTERS * errors + 1e-9).any():
+        if (matters := bias > BIAS_THAT_MATTERS * errors + 1e-9).any():
             worst = np.unravel_index(np.argmax(bias * matters), bias.shape)
             warn(
                 f"The times are coarse, and with so many failures tied the risks at time "
@@ -74,7 +75,7 @@ class Hazards(IncidenceModel):
     @cached_property
     def _is_tiny(self) -> Array:
         process = self.process
-        return process.unit_strata & (np.bincount(process.row_strata, process.counts) < FEWEST_FOR_CURVE)
+        return process.unit_strata & (np.bincount(process.row_strata, process.counts) < SUBJECTS_FOR_BASELINE)
 
     @cached_property
     def _coarse(self) -> tuple[CountingProcess, Array, Array] | None:

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from cpkit._storage import Stored
+from cpkit.constants import LOW_RANK_VARIANCE_TOLERANCE
 from cpkit.core import InfluenceFunction
-from cpkit.fitting.average import FOR_ERRORS, Linear, Total
+from cpkit.fitting.average import Linear, Total
 from cpkit.inference import rubin
 from cpkit.models.sieve.model import Model
 from cpkit.numerics.arrays import Array, block_slices, scale_rows
@@ -47,7 +48,9 @@ class Pooled(Stored, tag="pooled sieve"):
         def entries(rows: Index, columns: Index) -> Array:
             return self.predict(times[columns], covariates[rows], [cause], True)[0].T
 
-        table = factorise(entries, covariates @ self.centre.effects.T, places(len(times)), FOR_ERRORS)[0]
+        table = factorise(entries, covariates @ self.centre.effects.T, places(len(times)), LOW_RANK_VARIANCE_TOLERANCE)[
+            0
+        ]
         return Total(estimate, self.influence.chain(gradient, times), table)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from lifelines.exceptions import ConvergenceWarning
 
+from cpkit.constants import SIEVE_DIVERGING_STEP, SIEVE_HIGH_LEVERAGE, SIEVE_LOW_SURVIVAL
 from cpkit.core import CountingProcess, InfluenceFunction
 from cpkit.exceptions import listing, warn
 from cpkit.inputs.intervals import IntervalSample
@@ -15,9 +16,9 @@ from cpkit.models.sieve.optimise import Optimum, maximise
 from cpkit.models.sieve.problem import Problem
 from cpkit.models.sieve.spline import Spline, quantile_knots
 from cpkit.numerics.arrays import Array, require_room
+from cpkit.numerics.newton import still_moving
 
 MAX_COEFFICIENTS = 2_000
-LOW_SURVIVAL, HIGH_LEVERAGE = 0.25, 0.8  # a censored row with both is tried by a fit without it
 
 
 def choose_spline(sample: IntervalSample, weights: Array, knots: int | Array | None) -> Spline:
@@ -33,7 +34,8 @@ def choose_spline(sample: IntervalSample, weights: Array, knots: int | Array | N
     same = np.ptp(lower[failed]) == np.ptp(upper[failed]) == 0
     if same or len(times) < 2 or lower.max() < upper.min():
         raise ValueError(
-            f"Columns {sample.roles.lower_bound_col!r} and {sample.roles.upper_bound_col!r} cannot identify the model: "
+            f"Columns {sample.options.lower_bound_col!r} and {sample.options.upper_bound_col!r} cannot identify the "
+            "model: "
             + ("every failure has the same interval" if same else "every subject could have failed at the same moment")
             + ", so nothing shows how incidence grows with time. Use finer intervals, or a logistic regression."
         )
@@ -113,7 +115,7 @@ class SieveFit:
         self.unbounded = [cause for cause, chosen in zip(causes, point.unbounded()) if chosen]
 
         inverse, level = optimum.inverse_information()
-        self._settled = self._check_convergence(optimum, level)
+        self._has_converged = self._check_convergence(optimum, level)
         # Without the limit, no diagonal element of an inverse is below the reciprocal of the matrix's own.
         ratios = np.abs(np.diag(inverse) * np.diag(point.objective.hessian)[problem.estimated.ravel()])
         self._pinned = self._effects(ratios < 0.1) > 0
@@ -123,9 +125,9 @@ class SieveFit:
         self.influence = InfluenceFunction.concatenate(scores).chain(inverse)
         self._survivors = self._unlikely_survivors(in_weights, inverse)
 
-    def question_limit(self, frequencies: bool) -> None:
+    def warn_if_limit_sways(self, frequencies: bool) -> None:
         """Warn if the limit on the sum sways the fit: itself, or through a censored row that is all but at it."""
-        if not self._settled:
+        if not self._has_converged:
             return
         findings = self._effects_of_limit() or self._effects_of_survivor(frequencies)
         if findings:
@@ -154,7 +156,7 @@ class SieveFit:
         likelihood, (rows, survivals, forms) = self._problem.likelihood, self._survivors
         weights = likelihood.sample.weights.copy()
         leverages = forms / weights[rows] ** (1 + frequencies)
-        if not (leverages > HIGH_LEVERAGE).any():
+        if not (leverages > SIEVE_HIGH_LEVERAGE).any():
             return ""
         row, survival = rows[leverages.argmax()], survivals[leverages.argmax()]
         weights[row] -= 1 if frequencies else weights[row]
@@ -179,14 +181,16 @@ class SieveFit:
         sample = self._problem.likelihood.sample
         rows = np.flatnonzero(np.isinf(sample.upper) & (sample.weights > 0) & (len(self._causes) > 1))
         survivals = 1 - self.model.total(sample.lower[rows], sample.covariates[rows])
-        rows, survivals = rows[survivals < LOW_SURVIVAL], survivals[survivals < LOW_SURVIVAL]
+        rows, survivals = rows[survivals < SIEVE_LOW_SURVIVAL], survivals[survivals < SIEVE_LOW_SURVIVAL]
         own = np.hstack(list(scores[:, rows]))
         return rows, survivals, (own @ inverse * own).sum(axis=1)
 
     def _check_convergence(self, optimum: Optimum, level: Array) -> bool:
         """Whether the coefficients settled; if not, say why."""
         # A diverging coefficient still takes long steps for no gain, unless the spline's bounds stop it.
-        moving = optimum.converged & (np.abs(self._effects(optimum.step.change)) > 1e-2)
+        moving = optimum.converged & still_moving(
+            self._effects(optimum.step.change), least=SIEVE_DIVERGING_STEP, part=0.0
+        )
         level_effects = self._effects(level) > 0
         diverging = (moving & ~level_effects) | _too_strong(self.model, self._problem.likelihood.sample)
         self.diverging = diverging | level_effects

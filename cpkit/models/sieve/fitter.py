@@ -11,32 +11,32 @@ from lifelines.utils import CensoringType
 from numpy.typing import ArrayLike
 
 from cpkit._progress import progress
-from cpkit.exceptions import checked_options, collected_warnings, one_of, warn, whole_number
-from cpkit.fitting.estimating import Options
+from cpkit.exceptions import checked_options, collected_warnings, listing, one_of, warn, whole_number
 from cpkit.fitting.incidence import IncidenceFitter
+from cpkit.fitting.reading import ModelData
 from cpkit.fitting.refit import Refit
-from cpkit.fitting.regression import Regression
-from cpkit.fitting.study import Study, options_among
-from cpkit.fitting.training import TrainingRows, row_digest
+from cpkit.fitting.regression_results import RegressionResults
+from cpkit.inference import rubin
 from cpkit.inference.coefficients import Coefficients
-from cpkit.inputs.covariates import Covariates, Matrices
+from cpkit.inputs.covariates import Covariates
 from cpkit.inputs.encoding import Formula
 from cpkit.inputs.intervals import IntervalSample
-from cpkit.inputs.roles import Roles
-from cpkit.inputs.sample import Sample
-from cpkit.missing.first_stage import FirstStage
+from cpkit.inputs.options import Options, documenting_options
+from cpkit.inputs.outcomes import cause_index
+from cpkit.inputs.subjects import count_subjects
+from cpkit.inputs.values import read_times
+from cpkit.missing.first_stage import Method
 from cpkit.models.sieve.curves import Pooled
 from cpkit.models.sieve.fit import SieveFit, choose_spline, require_room_for
 from cpkit.models.sieve.likelihood import Likelihood, Rows
 from cpkit.models.sieve.predictor import Sieve, joined
 from cpkit.models.sieve.problem import SUM_LIMITS
-from cpkit.models.sieve.report import coefficients_of, facts_of
-from cpkit.models.sieve.settings import rates_by_cause, read_knots, read_rates
 from cpkit.numerics.arrays import Array
 from cpkit.resampling import BootstrapResult, bootstrap
 from cpkit.validation import SCORES, score_at
 
 METHODS = ("aipw", "imputation", "complete-case")
+MAX_ODDS_RATE = 20
 
 
 class IntervalCensoredSieveFitter(IncidenceFitter, tag="sieve fitter"):
@@ -102,7 +102,7 @@ class IntervalCensoredSieveFitter(IncidenceFitter, tag="sieve fitter"):
 
     _CENSORING = CensoringType.INTERVAL
 
-    _record: Regression[Sieve]
+    _results: RegressionResults[Sieve]
 
     @checked_options
     def __init__(
@@ -137,6 +137,7 @@ class IntervalCensoredSieveFitter(IncidenceFitter, tag="sieve fitter"):
         if variance != "bootstrap" and n_bootstrap != 200:
             raise ValueError("The sandwich cannot use n_bootstrap. Leave it out, or say variance='bootstrap'.")
 
+    @documenting_options
     def fit(  # type: ignore[override]
         self,
         df: Any,
@@ -166,43 +167,17 @@ class IntervalCensoredSieveFitter(IncidenceFitter, tag="sieve fitter"):
 
         Parameters
         ----------
-        df : DataFrame
-            From pandas or polars, with one row a subject; see `cpkit.utils.intervals_from_visits`.
         lower_bound_col, upper_bound_col : column
             A failure lies in (lower, upper]. The lower bound is 0 before the first visit, and equals the
             upper for an exact time. A censored row had not failed by its lower bound; its upper is
             infinite, blank or the same.
-        event_col : column, optional
-            By default, the column named event, status, cause or E. An event is 0 if censored, missing if
-            the cause is unknown, and otherwise the cause.
-        cause_col : column, optional
-            The causes, when `event_col` says only whether each row failed.
-        censored, unknown : label or list, optional
-            The labels for censoring, in place of 0, and those that also mean an unknown cause.
-        candidates : dict, optional
-            From a label to the causes that it stands for, as in ``{"not cancer": ["heart", "stroke"]}``.
-        misclassification : DataFrame, optional
-            True causes down and recorded ones across: known chances, or the counts of a validation study.
-        formula : str, list or dict by cause, optional
-            By default, every column that has no other role.
-        auxiliary : column or list, optional
-            Variables that help to say what an unknown cause was, but are not adjusted for. They may be missing
-            on rows that did not fail.
         cause_formula, missingness_formula : str, optional
             The models for a failure's cause, and for whether it is known; by default
             upper + log(upper) + covariates + auxiliaries.
-        eligible_col : column, optional
-            Marks the failures whose cause could have been unknown, as in double sampling.
         cause_offset : dict, optional
             With imputation: by cause, what to add to its log odds among unknown causes.
         entry_col : column, optional
             Delayed entry. The model then describes those who had not failed by the earliest entry.
-        weights_col : column, optional
-            Each row's weight.
-        weight_type : {"frequency", "sampling"}, optional
-            By default, whole numbers are frequencies and other weights are sampling weights.
-        cluster_col : column, optional
-            Rows that share a value, such as a clinic's patients, may be correlated.
         robust : True
             Accepted as in lifelines. There are no inverse-information errors.
         show_progress : bool
@@ -212,18 +187,22 @@ class IntervalCensoredSieveFitter(IncidenceFitter, tag="sieve fitter"):
         -------
         self
         """
+        options = Options.among(locals())
         if not one_of("robust", robust, (True, False)):
             raise ValueError("The sieve has no inverse-information errors. Leave out robust=False.")
         if lower_bound_col is None or upper_bound_col is None:
             raise ValueError("Name both lower_bound_col and upper_bound_col.")
-        return self._run(df, options_among(locals()))
+        self._fit(df, options)
+        if self.variance == "bootstrap":
+            self._use_bootstrap(df, options)
+        return self
 
     fit_interval_censoring = fit
 
     @property
     def knots_(self) -> Array:
         """The times of the interior knots of the baseline spline."""
-        return self._record.model.pooled.centre.spline.interior
+        return self._results.model.pooled.centre.spline.interior
 
     @property
     def AIC_(self) -> float:
@@ -232,17 +211,17 @@ class IntervalCensoredSieveFitter(IncidenceFitter, tag="sieve fitter"):
         Under AIPW the objective estimates the log-likelihood that known causes would have given, but is
         noisier, so this penalises too little: let a close call go to the simpler model.
         """
-        return self._record.model.aic
+        return self._results.model.aic
 
     @property
     def BIC_(self) -> float:
         """The Bayesian information criterion: like `AIC_`, with a penalty that grows with the number of subjects."""
-        return self._record.model.bic
+        return self._results.model.bic
 
     @property
     def bootstrap_(self) -> BootstrapResult | None:
         """With ``variance="bootstrap"``: the replicates, and the reason for each that failed."""
-        return self._record.model.bootstrap
+        return self._results.model.bootstrap
 
     @property
     def ratio_name(self) -> str:  # type: ignore[override]
@@ -250,64 +229,58 @@ class IntervalCensoredSieveFitter(IncidenceFitter, tag="sieve fitter"):
         rates = tuple(np.unique(read_rates(self.odds_rate)))
         return {(0,): "subdistribution hazard ratio", (1,): "odds ratio"}.get(rates, "odds-rate ratio")
 
-    def _run(self, df: Any, options: Options) -> Self:
-        super()._run(df, options)
-        if self.variance == "bootstrap":
-            self._record.model.bootstrap = result = self._bootstrap(df, options)
-            coefficients = self._record.coefficients
-            errors = f"bootstrap, {self.n_bootstrap} replicates of which {result.n_failed} failed"
-            coefficients = replace(
-                coefficients,
-                facts={**coefficients.facts, "standard errors": errors},
-                other_covariance=result.replicates.cov().to_numpy(),
-                degrees_of_freedom=None,
-            )
-            self._record = replace(self._record, coefficients=coefficients)
-        return self
+    def _method(self) -> Method:
+        n_imputations = self.n_imputations if self.method == "imputation" else None
+        return Method(self.method, n_imputations, is_proper=True, offered=METHODS)
 
-    def _read(self, df: Any, roles: Roles, causes: list[Any] | None = None) -> Sample:
-        sample = IntervalSample(df, roles, causes)
-        return sample.expanded() if self.method == "imputation" and causes is None else sample
-
-    def _share_causes(self, sample: Sample, covariates: Covariates, matrices: Matrices, options: Options) -> FirstStage:
-        return FirstStage(sample, covariates, matrices, self.method, options, self.alpha, offered=METHODS)
-
-    def _solve(
-        self, sample: Sample, study: Study, covariates: Covariates, matrices: Matrices, options: Options
-    ) -> tuple[Coefficients, Sieve]:
-        """Fit the sieve, and once more for each imputation."""
+    def _solve(self, data: ModelData) -> tuple[Coefficients, Sieve]:
+        sample, process, covariates = data.sample, data.process, data.covariates
         assert isinstance(sample, IntervalSample)
-        process, cause_model = study.first_stage.process, study.first_stage.cause_model
-        names, rates = list(covariates.columns(matrices)), rates_by_cause(self.odds_rate, study.causes)
+
+        # The likelihood has one spline for each cause, and the covariates of every cause in one matrix.
+        names = list(covariates.columns(data.matrices))
+        rates = rates_by_cause(self.odds_rate, sample.causes)
         spline = choose_spline(sample, process.weights, read_knots(self.knots))
         require_room_for(len(sample.codes), len(rates) * (spline.size + len(names)))
-        rows = Rows(sample.lower, sample.upper, sample.entered, joined(covariates, matrices), process.weights)
+        rows = Rows(sample.lower, sample.upper, sample.entered, joined(covariates, data.matrices), process.weights)
         used = np.array([np.isin(names, design.names) for design in covariates.designs.values()])
         likelihood = Likelihood(rows, spline, rates)
-        fit_to = partial(SieveFit, likelihood, causes=study.causes, names=names, used=used, sum_limit=self.sum_limit)
+        fit_to = partial(SieveFit, likelihood, causes=sample.causes, names=names, used=used, sum_limit=self.sum_limit)
 
+        # Fit with the unknown causes shared.
         centre = fit_to(process)
-        centre.question_limit(sample.frequencies)
-        results, covariances, diverging = [(centre.model, centre.value)], [], centre.diverging
+        centre.warn_if_limit_sways(sample.frequencies)
+        models = [centre.model]
+        values = [centre.value]
+        covariances = []
+        diverging = centre.diverging
+
+        # Under imputation, the fits to the draws take its place.
+        cause_model = data.first_stage.cause_model
         if self.method == "imputation" and cause_model is not None:
-            results, generator = [], np.random.default_rng(self.random_state)
-            for _ in progress(range(self.n_imputations), "Imputations", options["show_progress"]):
+            models, values = [], []
+            generator = np.random.default_rng(self.random_state)
+            for _ in progress(range(self.n_imputations), "Imputations", data.options.show_progress):
                 imputed = fit_to(cause_model.properly_imputed(generator))
-                results.append((imputed.model, imputed.value))
+                models.append(imputed.model)
+                values.append(imputed.value)
                 covariances.append(imputed.influence.covariance())
                 diverging = diverging | imputed.diverging
-        pooled = Pooled([model for model, _ in results], covariances, centre.model, centre.influence)
 
-        value = float(np.mean([value for _, value in results]))
-        n_subjects = process.weights.sum() if sample.frequencies else np.count_nonzero(process.weights)
-        aic, bic = (float(penalty * centre.n_parameters - 2 * value) for penalty in (2, np.log(n_subjects)))
-        sieve = Sieve(pooled, process, covariates, (value, aic, bic))
-        sieve.training = TrainingRows(row_digest(sample, study.first_stage.columns), matrices)
-        coefficients = coefficients_of(pooled, study, covariates, names, facts_of(centre, sieve))
+        pooled = Pooled(models, covariances, centre.model, centre.influence)
+        log_likelihood = float(np.mean(values))
+        n_subjects = count_subjects(process.weights, sample.frequencies).sum()
+        aic = 2 * centre.n_parameters - 2 * log_likelihood
+        bic = float(np.log(n_subjects) * centre.n_parameters - 2 * log_likelihood)
+        sieve = Sieve(pooled, process, covariates, (log_likelihood, aic, bic))
+        sieve.training = data.training_rows
+
+        coefficients = _coefficients_of(pooled, sample.causes, covariates, names, _header_of(centre, sieve))
         mask = np.array([diverging[cause, names.index(name)] for cause, name in coefficients.terms], dtype=bool)
         return replace(coefficients, diverging=mask), sieve
 
-    def _bootstrap(self, df: Any, options: Options) -> BootstrapResult:
+    def _use_bootstrap(self, df: Any, options: Options) -> None:
+        """Replace the coefficients' covariance with that of refits to resamples."""
         blank = Refit.of(self, {}).fitter
         blank.variance = "sandwich"
         with collected_warnings() as caught:  # all but the count of failures were given by this fit
@@ -317,12 +290,22 @@ class IntervalCensoredSieveFitter(IncidenceFitter, tag="sieve fitter"):
                 n_bootstrap=self.n_bootstrap,
                 n_jobs=self.n_jobs,
                 random_state=self.random_state,
-                show_progress=options["show_progress"],
-                fit_options={**options, "show_progress": False},
+                show_progress=options.show_progress,
+                fit_options=replace(options, show_progress=False).given(),
             )
         if result.n_failed:
             warn(str(caught[-1]))
-        return result
+
+        coefficients = self._results.coefficients
+        errors = f"bootstrap, {self.n_bootstrap} replicates of which {result.n_failed} failed"
+        coefficients = replace(
+            coefficients,
+            header={**coefficients.header, "standard errors": errors},
+            other_covariance=result.replicates.cov().to_numpy(),
+            degrees_of_freedom=None,
+        )
+        self._results.model.bootstrap = result
+        self._results = replace(self._results, coefficients=coefficients)
 
     def score(self, df: Any, scoring_method: str = "log_likelihood", *, cause: Any = None, time: Any = None) -> float:
         """The log-likelihood per subject of other data, with unknown causes shared by the fitted first stage.
@@ -343,14 +326,86 @@ class IntervalCensoredSieveFitter(IncidenceFitter, tag="sieve fitter"):
             return score_at(self, df, scoring_method, time, cause)
         if cause is not None:
             raise ValueError("The log-likelihood is of all the causes together. Leave out cause.")
-        sample, covariates = self._read_again(df), self._record.covariates
+        sample, covariates = self._read_again(df), self._results.covariates
         assert isinstance(sample, IntervalSample)
         matrices = covariates.transform(sample.frame)
-        process = self._study.first_stage.applied_to(sample, matrices)
+        process = self._cohort.first_stage.applied_to(sample, matrices)
         rows = Rows(sample.lower, sample.upper, sample.entered, joined(covariates, matrices), process.weights)
-        values = [model.log_likelihood(rows, process.shares) for model in self._record.model.pooled.models]
+        values = [model.log_likelihood(rows, process.shares) for model in self._results.model.pooled.models]
         return float(np.mean(values) / process.weights.sum())
 
     def compute_residuals(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Not defined for interval-censored data."""
         raise NotImplementedError("The sieve has no residuals. See check_cause_model, AIC_ and influence_.")
+
+
+def read_rates(odds_rate: Any) -> Array:
+    """One rate or several, checked, in the order given."""
+    rates = np.asarray(list(odds_rate.values()) if isinstance(odds_rate, Mapping) else odds_rate)
+    if rates.dtype.kind not in "fiu" or rates.ndim > 1 or not ((rates >= 0) & (rates <= MAX_ODDS_RATE)).all():
+        raise ValueError(
+            f"odds_rate must be a number from 0 to {MAX_ODDS_RATE}, or one for each cause, not {odds_rate!r}. "
+            "0 is Fine and Gray's model, and 1 is proportional odds."
+        )
+    return rates.astype(float)
+
+
+def rates_by_cause(odds_rate: Any, causes: list[Any]) -> Array:
+    """One rate for each of the causes, in their order."""
+    rates = read_rates(odds_rate)
+    if isinstance(odds_rate, Mapping | pd.Series):
+        order = [cause_index(cause, causes) for cause, _ in odds_rate.items()]
+        rates = rates[np.argsort(order)]
+    if rates.shape not in ((), (len(causes),)):
+        raise ValueError(f"odds_rate must be one number, or one for each of the causes {listing(causes)}.")
+    return np.full(len(causes), rates)
+
+
+def read_knots(knots: Any) -> int | Array | None:
+    """Their number, or their sorted positions."""
+    if knots is None:
+        return None
+    return np.unique(read_times(knots, "knots")) if np.ndim(knots) else whole_number("knots", knots, least=0)
+
+
+def _header_of(centre: SieveFit, sieve: Sieve) -> dict[str, Any]:
+    """What the summary says of the fit. It warns if the objective is unbounded."""
+    spline, rates = centre.model.spline, centre.model.rates
+    header: dict[str, Any] = {
+        "odds rate": ", ".join(f"{rate:g}" for rate in rates),
+        "interior knots": len(spline.interior),
+        "sum limit": centre.sum_limit,
+    }
+    if spline.origin > 0:
+        header["conditional on no failure by"] = f"{spline.origin:g}"
+    if centre.n_limited:
+        header["incidences sum to 1"] = f"at {centre.n_limited} of the covariate rows"
+    header |= {"log-likelihood": f"{sieve.log_likelihood:.2f}", "AIC": f"{sieve.aic:.2f}", "BIC": f"{sieve.bic:.2f}"}
+    if centre.unbounded:
+        header["log-likelihood"] += " (unbounded)"
+        warn(
+            f"Negative AIPW shares outweigh the others for cause {listing(centre.unbounded)} for a while, "
+            "so its curve is held flat there. The coefficients stand, but the objective is unbounded, so "
+            "log_likelihood_, AIC_ and BIC_ cannot compare models. Fewer knots usually avoid this."
+        )
+    return header
+
+
+def _coefficients_of(
+    pooled: Pooled, causes: list[Any], covariates: Covariates, names: list[str], header: dict[str, Any]
+) -> Coefficients:
+    """The covariates' coefficients on the user's scale, pooled over any imputations."""
+    terms = [(cause, name) for cause, design in covariates.designs.items() for name in design.names]
+    size, width = pooled.centre.spline.size, pooled.centre.coefficients.shape[1]
+    places = [cause * width + size + names.index(name) for cause, name in terms]
+    scales = np.concatenate([design.scales for design in covariates.designs.values()])
+    to_raw = np.eye(pooled.influence.size)[places] / scales[:, None]
+    estimates = np.array([to_raw @ model.coefficients.ravel() for model in pooled.models])
+    coefficients = Coefficients(causes, terms, estimates.mean(axis=0), pooled.influence.chain(to_raw), header)
+    if not pooled.covariances:
+        return coefficients
+    deviations, count = estimates - coefficients.estimates, len(estimates)
+    within = to_raw @ np.mean(pooled.covariances, axis=0) @ to_raw.T
+    covariance, freedoms = rubin.pool(within, deviations.T @ deviations / (count - 1), count)
+    header = header | {"imputations": count, "standard errors": "Rubin's rules"}
+    return replace(coefficients, header=header, other_covariance=covariance, degrees_of_freedom=np.diag(freedoms))

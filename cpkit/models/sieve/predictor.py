@@ -7,15 +7,15 @@ import numpy as np
 from cpkit.core import CountingProcess
 from cpkit.exceptions import warn
 from cpkit.fitting.average import Linear, Total
-from cpkit.fitting.incidence_model import Cautions, Estimate, IncidenceModel
-from cpkit.fitting.training import TrainingRows
-from cpkit.inference.setting import central_range
+from cpkit.fitting.cohort import TrainingRows
+from cpkit.fitting.incidence_model import Estimate, IncidenceModel, LaterWarnings
+from cpkit.inference.reporting import central_range
 from cpkit.inputs.covariates import Covariates, Matrices, Profiles
 from cpkit.models.sieve.curves import Pooled, SievePath
 from cpkit.numerics.arrays import Array, block_slices
 from cpkit.resampling import BootstrapResult
 
-FULL = 1 + 1e-8  # the sum of a row at which the limit binds, with its rounding error
+SUM_AT_LIMIT = 1 + 1e-8  # the sum of a row at which the limit binds, with its rounding error
 STOPPED = (
     "the model's incidences would sum to more than 1, as they can beyond the observed covariates, or after such "
     "subjects were last seen. They are held flat from the time when they reach it."
@@ -45,7 +45,7 @@ class Sieve(IncidenceModel, tag="sieve predictor"):
 
     def incidences(self, profiles: Profiles, times: Array, causes: list[int], incidence: bool = True) -> Array:
         covariates = joined(self._covariates, profiles.matrices)
-        if count := np.count_nonzero(self.pooled.centre.total(times.max(initial=0.0), covariates) > FULL):
+        if count := np.count_nonzero(self.pooled.centre.total(times.max(initial=0.0), covariates) > SUM_AT_LIMIT):
             warn(f"For {count} of {len(covariates)} profiles, {STOPPED}")
         values = np.empty((len(causes), len(times), len(covariates)))
         for rows in block_slices(len(covariates), len(causes) * len(times)):
@@ -71,20 +71,20 @@ class Sieve(IncidenceModel, tag="sieve predictor"):
     def linearised(self, profiles: Profiles, cause: int, times: Array) -> Iterator[Linear]:
         return map(SievePath(self.pooled, joined(self._covariates, profiles.matrices), cause, True).linearised, times)
 
-    def _cautions(self, covariates: Array) -> Cautions:
+    def _later_warnings(self, covariates: Array) -> LaterWarnings:
         model = self.pooled.centre
-        if model.total(np.inf, covariates)[0] <= FULL:
+        if model.total(np.inf, covariates)[0] <= SUM_AT_LIMIT:
             return ()
         stop = model.ceilings(covariates)[0][0]
         return ((stop if stop > model.spline.first else model.spline.origin, f"By time {stop:.4g}, {STOPPED}"),)
 
     def _curves(self, profile: Profiles, causes: list[int], incidence: bool) -> Iterator[Estimate]:
         covariates = joined(self._covariates, profile.matrices)
-        cautions = self._cautions(covariates)
+        later_warnings = self._later_warnings(covariates)
         for cause in causes:
             path = SievePath(self.pooled, covariates, cause, incidence)
             band_range = central_range(self._process.times, self._process.events(cause))
-            yield Estimate(path, band_range, path.rubin if self.pooled.covariances else None, cautions)
+            yield Estimate(path, band_range, path.rubin if self.pooled.covariances else None, later_warnings)
 
 
 def joined(covariates: Covariates, matrices: Matrices) -> Array:

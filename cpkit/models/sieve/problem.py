@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from cpkit.constants import SPLINE_LARGEST_INCREMENT, SPLINE_LOWEST_START, SPLINE_SMALLEST_INCREMENT
 from cpkit.models.sieve import terms
 from cpkit.models.sieve.batches import Design
 from cpkit.models.sieve.likelihood import Likelihood, joint_hessian
@@ -11,9 +12,6 @@ from cpkit.models.sieve.link import linear_predictor
 
 # Limits that make the parameter space compact. An objective that is bounded hardly feels them. With
 # negative shares it may not be, and the covariates' scores then have a limit that these values reach.
-LOWEST_START = -25.0
-SMALLEST_INCREMENT = 1e-5
-LARGEST_INCREMENT = 30.0
 
 SUM_LIMITS = ("observed", "everywhere")
 
@@ -62,8 +60,8 @@ class Problem:
         self.to_coefficients = np.kron(np.eye(len(rates)), accumulate)[:, self.estimated.ravel()]
 
         lower, upper = np.full(likelihood.shape, -np.inf), np.full(likelihood.shape, np.inf)
-        lower[:, 0], lower[:, 1:size] = LOWEST_START, SMALLEST_INCREMENT
-        upper[:, :size] = LARGEST_INCREMENT * np.maximum(rates, 1)[:, None]
+        lower[:, 0], lower[:, 1:size] = SPLINE_LOWEST_START, SPLINE_SMALLEST_INCREMENT
+        upper[:, :size] = SPLINE_LARGEST_INCREMENT * np.maximum(rates, 1)[:, None]
         self.lower, self.upper = lower[self.estimated], upper[self.estimated]
 
         self.limited = Limited(likelihood, sum_limit if len(rates) > 1 else None)  # one cause needs no limit
@@ -109,8 +107,10 @@ class Point:
 
     def unbounded(self) -> np.ndarray:
         """The causes whose objective is kept finite only by the limits on their spline."""
-        floor = np.broadcast_to(SMALLEST_INCREMENT * np.arange(self.coefficients.shape[1]), self.coefficients.shape)
-        return self.objective.unbounded(floor, self.coefficients[:, 0] <= LOWEST_START)
+        floor = np.broadcast_to(
+            SPLINE_SMALLEST_INCREMENT * np.arange(self.coefficients.shape[1]), self.coefficients.shape
+        )
+        return self.objective.unbounded(floor, self.coefficients[:, 0] <= SPLINE_LOWEST_START)
 
     def information(self, rows: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
         """Minus the Hessian of the Lagrangian that holds the constraints of `rows`."""

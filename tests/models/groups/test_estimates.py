@@ -321,3 +321,13 @@ def test_the_tools_for_any_fitter(adjustment):
     assert (result.incidence.estimate[1][1] > result.incidence.estimate[0][1]).all()
     assert result.tipping_points.index.names == ["cause", "contrast"]
     assert result.plot().get_ylabel() == "Cumulative incidence difference"
+
+
+def test_two_curves_warn_of_an_arm_without_events_as_two_fits_do():
+    df = pd.DataFrame({"time": np.arange(1.0, 61), "arm": np.arange(60) % 2, "event": 0})
+    df.loc[[4, 10], "event"] = 1
+    model = GroupIncidenceFitter().fit(df, group_col="arm")
+    apart = [ImputedAalenJohansenFitter().fit(rows.time, rows.event, 1).cif() for _, rows in df.groupby("arm")]
+    for difference in model.cif(0) - model.cif(1), apart[0].subtract(apart[1], samples="independent"):
+        with pytest.warns(CpkitWarning, match="One curve has no events among 30 subjects"):
+            difference.at(20)

@@ -214,8 +214,8 @@ def test_an_unbounded_objective_is_reported_and_leaves_the_coefficients_alone(mo
     options = {"cause_formula": "z1", "missingness_formula": "z1"}
     with pytest.warns(CpkitWarning, match="cause 1 .* unbounded"):
         one = fit(df, options)
-    monkeypatch.setattr(problem, "SMALLEST_INCREMENT", 1e-6)
-    monkeypatch.setattr(problem, "LOWEST_START", -30.0)
+    monkeypatch.setattr(problem, "SPLINE_SMALLEST_INCREMENT", 1e-6)
+    monkeypatch.setattr(problem, "SPLINE_LOWEST_START", -30.0)
     with pytest.warns(CpkitWarning, match="unbounded"):
         other = fit(df, options)
     assert other.log_likelihood_ > one.log_likelihood_ + 1

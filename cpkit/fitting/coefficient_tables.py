@@ -13,40 +13,40 @@ from cpkit.display.report import Report, title_of
 from cpkit.display.text_table import ordered_index
 from cpkit.exceptions import checked_options, listing, warn
 from cpkit.fitting.contrasts import Contrasts
-from cpkit.fitting.figures import draw_effects, effect_curves, forest_entries
-from cpkit.fitting.lines import INTERCEPT, Labels
-from cpkit.fitting.regression import Regression
-from cpkit.inference.results import Result, confidence_level
+from cpkit.fitting.effect_plots import draw_effects, effect_curves, forest_entries
+from cpkit.fitting.regression_results import RegressionResults
+from cpkit.fitting.table_rows import INTERCEPT, Labels
+from cpkit.inference.results import HypothesisTest, confidence_level
 
 RULES = {True: "t and F on effective degrees of freedom (df)", False: "no correction"}
 
 
 class CoefficientTables:
-    """All that is read from the coefficients of a `Regression` record: a fitter's, or that of a pool of fits."""
+    """All that is read from the coefficients of a `RegressionResults` record: a fitter's, or that of a pool of fits."""
 
     alpha: float
     label: str | None
     ratio_name: str | None
     coefficient_name = "coefficient"
 
-    _record: Regression[Any]
+    _results: RegressionResults[Any]
 
     @property
     def params_(self) -> pd.Series:
         """The coefficients, indexed by (cause, covariate)."""
-        coefficients = self._record.coefficients
+        coefficients = self._results.coefficients
         return pd.Series(coefficients.estimates, coefficients.index, name="coef", copy=True)
 
     @property
     def standard_errors_(self) -> pd.Series:
         """The standard errors of the coefficients."""
-        coefficients = self._record.coefficients
+        coefficients = self._results.coefficients
         return pd.Series(coefficients.errors, coefficients.index, name="se")
 
     @property
     def variance_matrix_(self) -> pd.DataFrame:
         """The covariance of the coefficients, joint across causes."""
-        coefficients = self._record.coefficients
+        coefficients = self._results.coefficients
         return pd.DataFrame(coefficients.covariance, coefficients.index, coefficients.index, copy=True)
 
     @property
@@ -63,7 +63,7 @@ class CoefficientTables:
 
         A coefficient that diverges is not estimable: its limits and p-value are NaN, as are those of its tests.
         """
-        return self._record.coefficients.table(self.alpha)
+        return self._results.coefficients.table(self.alpha)
 
     @checked_options
     def print_summary(
@@ -84,15 +84,15 @@ class CoefficientTables:
         self._printable(decimals, kwargs).select(columns).show(style)
 
     def _printable(self, decimals: int, more: Mapping[str, Any]) -> Report:
-        coefficients = self._record.coefficients
-        facts = {**self._record.study.facts, "standard errors": "sandwich", **coefficients.facts}
-        facts |= {"small sample": RULES[coefficients.small_sample], **more}
+        coefficients = self._results.coefficients
+        header = {**self._results.cohort.header, "standard errors": "sandwich", **coefficients.header}
+        header |= {"small sample": RULES[coefficients.small_sample], **more}
         table = self.summary
         shown = table.columns[[1, 5, 6, 9, 0, 2, 3, 4, 8] if self.ratio_name else [0, 2, 3, 4, 8, 9]].tolist()
-        return Report(self._title, facts, table, decimals, shown + ["df"] * coefficients.small_sample)
+        return Report(self._title, header, table, decimals, shown + ["df"] * coefficients.small_sample)
 
     def _repr_html_(self) -> str | None:
-        return self._printable(2, {}).html() if hasattr(self, "_record") else None
+        return self._printable(2, {}).html() if hasattr(self, "_results") else None
 
     def plot(
         self,
@@ -122,11 +122,13 @@ class CoefficientTables:
         **errorbar_kwargs
             Styling, a ``label`` for the legend, or ``figsize``.
         """
-        record, figsize = self._record, errorbar_kwargs.pop("figsize", None)
+        results, figsize = self._results, errorbar_kwargs.pop("figsize", None)
         if hazard_ratios and self.ratio_name is None:
             raise ValueError("These coefficients are not the logarithms of ratios. Leave out hazard_ratios.")
-        chosen = None if columns is None else record.positions(columns, cause)
-        entries = forest_entries(record, record.some_causes(cause), chosen, Labels(labels), self.alpha, hazard_ratios)
+        chosen = None if columns is None else results.positions(columns, cause)
+        entries = forest_entries(
+            results, results.chosen_causes(cause), chosen, Labels(labels), self.alpha, hazard_ratios
+        )
         if not entries:
             raise ValueError("The model has no covariates to draw. Use plot_cif for its curves.")
         quantity = f"{'log ' * (not hazard_ratios)}{self.ratio_name}" if self.ratio_name else self.coefficient_name
@@ -170,7 +172,7 @@ class CoefficientTables:
         0      2.36  0.34   1.78   3.12
         1      1.40  0.12   1.18   1.66
         """
-        return Contrasts.read(self._record, profiles, reference, time).tables(cause, self.alpha, bool(self.ratio_name))
+        return Contrasts.read(self._results, profiles, reference, time).tables(cause, self.alpha, bool(self.ratio_name))
 
     def plot_effect(
         self,
@@ -207,8 +209,8 @@ class CoefficientTables:
         **kwargs
             Styling for the lines, or ``figsize``.
         """
-        curves = effect_curves(self._record, covariate, reference, values, at, time)
-        causes, quantity = self._record.some_causes(cause), self.ratio_name or self.coefficient_name
+        curves = effect_curves(self._results, covariate, reference, values, at, time)
+        causes, quantity = self._results.chosen_causes(cause), self.ratio_name or self.coefficient_name
         ax, styling = style.axes(ax, kwargs.pop("figsize", None)), {"label": self.label} | kwargs
         draw_effects(
             ax, curves, covariate, causes, Labels(labels), self.alpha, quantity, bool(self.ratio_name), styling
@@ -232,16 +234,16 @@ class CoefficientTables:
             Indexed by (cause, term): the chi-squared ``test_statistic``, the number of ``coefficients``, ``p``,
             and with ``small_sample=True`` the ``df`` of the variance.
         """
-        record = self._record
+        results = self._results
         terms = {
-            (record.study.causes[index], term.text): [record.places(index)[name] for name in term.names]
-            for index in record.some_causes(cause)
-            for term in record.terms(index)
+            (results.cohort.causes[index], term.text): [results.places(index)[name] for name in term.names]
+            for index in results.chosen_causes(cause)
+            for term in results.terms(index)
             if term.text != INTERCEPT
         }
         if not terms:
             raise ValueError("The model has no covariates to test.")
-        tests = [record.coefficients.test_of(places) for places in terms.values()]
+        tests = [results.coefficients.test_of(places) for places in terms.values()]
         table = pd.DataFrame(tests, ordered_index(list(terms), ["cause", "term"]), ["test_statistic", "p", "df"])
         table.insert(1, "coefficients", [len(places) for places in terms.values()])
         if len(untested := table.index[table["p"].isna()]):
@@ -249,12 +251,12 @@ class CoefficientTables:
                 f"The term {listing(untested)} has no test, as a coefficient is not estimable, or there are too few "
                 "failures or clusters for so many. Merge levels, or use fewer knots."
             )
-        return table if record.coefficients.small_sample else table.drop(columns="df")
+        return table if results.coefficients.small_sample else table.drop(columns="df")
 
     @checked_options
     def wald_test(
         self, terms: Any, *, cause: Any = None, null: ArrayLike = 0, alternative: str = "two-sided"
-    ) -> Result:
+    ) -> HypothesisTest:
         """Test that some coefficients equal `null`, jointly.
 
         Parameters
@@ -272,21 +274,21 @@ class CoefficientTables:
         -------
         lifelines.statistics.StatisticalResult
         """
-        record = self._record
-        test = record.coefficients.wald_test(record.positions(terms, cause), null, alternative)
-        return test.noting(record.study.weight_facts)
+        results = self._results
+        test = results.coefficients.wald_test(results.positions(terms, cause), null, alternative)
+        return test.noting(results.cohort.weight_header)
 
     @checked_options
-    def equal_effects_test(self, covariate: Any) -> Result:
+    def equal_effects_test(self, covariate: Any) -> HypothesisTest:
         """Test that a covariate, or each of a list, has the same coefficient in every cause that has it.
 
         Returns
         -------
         lifelines.statistics.StatisticalResult
         """
-        record = self._record
-        test = record.coefficients.equal_effects_test(record.positions(covariate), covariate)
-        return test.noting(record.study.weight_facts)
+        results = self._results
+        test = results.coefficients.equal_effects_test(results.positions(covariate), covariate)
+        return test.noting(results.cohort.weight_header)
 
     @property
     def _title(self) -> str:

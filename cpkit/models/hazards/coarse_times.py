@@ -1,15 +1,16 @@
 """How far many failures at one time take a model's estimates from what they would be with exact times."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
+from cpkit.constants import BIAS_THAT_MATTERS, FEWEST_TIED
 from cpkit.core import CountingProcess, Martingale, SubdistributionRiskSet, WeightedRiskSet
 from cpkit.exceptions import listing, warn
-from cpkit.models.hazards import forms
+from cpkit.models.hazards import incidence_forms
 from cpkit.models.hazards.model import HazardModel
 from cpkit.numerics.arrays import Array, ratio
-
-MATTERS = 0.5  # standard errors, a bias at which a 95% interval covers 92%
-FEWEST_TIED = 3  # fewer at one time are chance, and no sign of a coarse scale
 
 
 class TiedFailures:
@@ -28,8 +29,8 @@ class TiedFailures:
         exact = self._hazards("breslow")
         jumps = np.where(self.is_heavy[:, None], self._hazards(ties), exact)
         total = jumps.sum(axis=1)
-        kept = np.where(self.is_heavy, forms.survival(total[:, None], cif_method)[:, 0], 1 - total)
-        factor = np.where(self.is_heavy, forms.conversion(total, cif_method), 1.0)
+        kept = np.where(self.is_heavy, incidence_forms.survival(total[:, None], cif_method)[:, 0], 1 - total)
+        factor = np.where(self.is_heavy, incidence_forms.conversion(total, cif_method), 1.0)
         incidence, errors = self._aalen_johansen(exact)
         return self._running((self._product_before(kept) * factor)[:, None] * jumps) - incidence, errors
 
@@ -83,14 +84,15 @@ def shrinkage(model: HazardModel, cause: int) -> float:
     return float(events[heavy] @ (1 - kept) / np.abs(events).sum())
 
 
-def question_coefficients(model: HazardModel, cause: int, label: object, remedy: str) -> None:
-    """Warn of the coefficients for which the `shrinkage` matters."""
-    if not len(model.names) or not (fraction := shrinkage(model, cause)):
-        return
-    bias = np.abs(model.coefficients) * fraction / (1 - fraction)
-    if (matters := (bias > MATTERS * model.influence.standard_errors()) & ~model.diverging).any():
-        warn(
-            f"The times are coarse, and with so many failures tied {model.likelihood.ties.title()}'s method pulls the "
-            f"coefficient of {listing(np.array(model.names)[matters])} for cause {label!r} towards zero by about "
-            f"{fraction:.0%}, which is over half a standard error. {remedy}"
-        )
+def warn_if_ties_bias(models: Mapping[int, HazardModel], causes: list[Any], remedy: str) -> None:
+    """Warn of the coefficients for which the `shrinkage` matters. `causes` holds the labels."""
+    for cause, model in models.items():
+        if not len(model.names) or not (fraction := shrinkage(model, cause)):
+            continue
+        bias = np.abs(model.coefficients) * fraction / (1 - fraction)
+        if (matters := (bias > BIAS_THAT_MATTERS * model.influence.standard_errors()) & ~model.diverging).any():
+            warn(
+                f"The times are coarse, and with so many failures tied {model.likelihood.ties.title()}'s method pulls "
+                f"the coefficient of {listing(np.array(model.names)[matters])} for cause {causes[cause]!r} towards "
+                f"zero by about {fraction:.0%}, which is over half a standard error. {remedy}"
+            )

@@ -5,40 +5,38 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from cpkit.constants import CLUSTERS_PER_COEFFICIENT, FAILURES_PER_COEFFICIENT, FEW_CLUSTERS
 from cpkit.exceptions import SmallSampleWarning, warn
-from cpkit.inputs.sample import FEW_CLUSTERS, Sample
-
-CLUSTERS_EACH, FAILURES_EACH = 2, 3  # for each coefficient of a cause
+from cpkit.inputs.sample import Sample
 
 
-def question_size(sample: Sample, causes: Iterable[int]) -> None:
+def warn_if_too_small(sample: Sample, causes: Iterable[int]) -> None:
     """Warn of too few clusters or known failures for a regression. `causes` has the cause of each coefficient."""
     sizes, known = Counter(causes), sample.codes >= 0
     most = max(sizes.values(), default=0)
     if sample.clusters is not None:
         count = np.count_nonzero(np.bincount(sample.clusters, sample.weights))
-        if FEW_CLUSTERS <= count < CLUSTERS_EACH * most:  # the sample has warned of fewer
+        if FEW_CLUSTERS <= count < CLUSTERS_PER_COEFFICIENT * most:  # the sample has warned of fewer
             warn(
                 f"There are only {count} clusters for {most} coefficients of one cause, so intervals and tests may "
                 "not hold their level. Use fewer terms.",
                 SmallSampleWarning,
             )
-    elif sample.small_strata.all() and len(sample.strata) < max(FEW_CLUSTERS, CLUSTERS_EACH * most):
+    elif sample.small_strata.all() and len(sample.strata) < max(FEW_CLUSTERS, CLUSTERS_PER_COEFFICIENT * most):
         warn(
             f"The strata are so small that each is one independent unit, and there are only {len(sample.strata)}, "
             "so intervals and tests may not hold their level.",
             SmallSampleWarning,
         )
-    subjects = sample.weights if sample.frequencies else sample.weights > 0
-    counts = np.bincount(sample.codes[known], subjects[known], len(sample.causes))
+    counts = np.bincount(sample.codes[known], sample.subject_counts[known], len(sample.causes))
     scarce = [
         f"cause {sample.causes[cause]!r} has {counts[cause]:g} for {size} coefficient{'s' * (size > 1)}"
         for cause, size in sizes.items()
-        if counts[cause] < FAILURES_EACH * size
+        if counts[cause] < FAILURES_PER_COEFFICIENT * size
     ]
     if scarce:
         warn(
-            f"There are few failures of known cause: {', and '.join(scarce)}. With under {FAILURES_EACH} for each, "
-            "intervals and tests may not hold their level. Use fewer terms, as with formula={cause: ...}.",
+            f"There are few failures of known cause: {', and '.join(scarce)}. With under {FAILURES_PER_COEFFICIENT} "
+            "for each, intervals and tests may not hold their level. Use fewer terms, as with formula={cause: ...}.",
             SmallSampleWarning,
         )

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cpkit.fitting.regression import Regression
+from cpkit.fitting.regression_results import RegressionResults
 from cpkit.inputs.design import EVERYONE
 from cpkit.inputs.structure import Term
 from cpkit.numerics.arrays import Array
@@ -17,7 +17,7 @@ INTERCEPT = "Intercept"
 
 
 @dataclass(frozen=True)
-class Line:
+class TableRow:
     """A coefficient, a reference level, or a curve whose coefficients are tested together.
 
     Attributes
@@ -25,7 +25,7 @@ class Line:
     places : list of int
         Those of its coefficients: none for a reference.
     counts : ndarray or None
-        Of its subjects, as in `Study.counts`.
+        Of its subjects, as in `Cohort.counts`.
     is_flag : bool
         Whether its levels are just the 0 and 1 of a number.
     """
@@ -69,13 +69,15 @@ def _key(name: Any) -> Any:
     return tuple(map(str, name)) if isinstance(name, tuple) else str(name)
 
 
-def lines_of(record: Regression[Any], cause: int, labels: Labels, chosen: Collection[int] | None = None) -> list[Line]:
+def table_rows(
+    results: RegressionResults[Any], cause: int, labels: Labels, chosen: Collection[int] | None = None
+) -> list[TableRow]:
     """One cause's lines: all but an intercept, or those of the `chosen` coefficients."""
-    places, terms = record.places(cause), record.terms(cause)
+    places, terms = results.places(cause), results.terms(cause)
     wanted = {name for name, place in places.items() if (name != INTERCEPT if chosen is None else place in chosen)}
-    tally = record.covariates.designs[cause].tally
+    tally = results.covariates.designs[cause].tally
     total = None if tally is None else tally[EVERYONE]
-    lines: list[Line] = []
+    rows: list[TableRow] = []
     for family in _families(terms, tally or {}):
         term, names = family[0], [name for term in family for name in term.names]
         if not wanted.intersection(names):
@@ -84,12 +86,12 @@ def lines_of(record: Regression[Any], cause: int, labels: Labels, chosen: Collec
         if (len(family) > 1 or term.levels is None) and wanted.issuperset(names):
             level = f"{'spline, ' * any(_is_spline(each.text) for each in family)}{len(names)} df"
             counts = total if len(term.factors) == 1 else None
-            lines.append(Line(variable, level, [places[name] for name in names], counts, is_curve=True))
+            rows.append(TableRow(variable, level, [places[name] for name in names], counts, is_curve=True))
         elif len(family) > 1 or term.levels is None:
-            lines += [Line(labels(name), "", [places[name]]) for name in names if name in wanted]
+            rows += [TableRow(labels(name), "", [places[name]]) for name in names if name in wanted]
         else:
-            lines += _by_level(term, variable, {n: places[n] for n in names if n in wanted}, tally or {}, total, labels)
-    return lines
+            rows += _by_level(term, variable, {n: places[n] for n in names if n in wanted}, tally or {}, total, labels)
+    return rows
 
 
 def _families(terms: list[Term], indicators: Collection[str]) -> Iterable[list[Term]]:
@@ -104,7 +106,7 @@ def _families(terms: list[Term], indicators: Collection[str]) -> Iterable[list[T
 
 def _by_level(
     term: Term, variable: str, places: dict[str, int], tally: Mapping[str, Array], total: Array | None, labels: Labels
-) -> Iterator[Line]:
+) -> Iterator[TableRow]:
     assert term.levels is not None
     (factor, levels), *others = term.factors.items()
     column, first = term.columns[0] if len(term.columns) == 1 else factor, term.names[0]
@@ -113,17 +115,17 @@ def _by_level(
     if others:
         for name, place in places.items():
             shown = [labels.level(Labels(None).factor(f, term.columns), at) for f, at in term.levels[name].items()]
-            yield Line(variable, " × ".join(shown), [place], tally.get(name))
+            yield TableRow(variable, " × ".join(shown), [place], tally.get(name))
     elif levels is not None:
         if (reference := term.reference(factor)) is not None:
-            yield Line(variable, labels.level(column, reference), [], rest)
+            yield TableRow(variable, labels.level(column, reference), [], rest)
         for name, place in places.items():
-            yield Line(variable, labels.level(column, term.levels[name][factor]), [place], tally.get(name))
+            yield TableRow(variable, labels.level(column, term.levels[name][factor]), [place], tally.get(name))
     elif rest is not None:
-        yield Line(variable, labels.level(column, 0), [], rest, is_flag=True)
-        yield Line(variable, labels.level(column, 1), [places[first]], tally[first], is_flag=True)
+        yield TableRow(variable, labels.level(column, 0), [], rest, is_flag=True)
+        yield TableRow(variable, labels.level(column, 1), [places[first]], tally[first], is_flag=True)
     else:
-        yield Line(variable, "", [places[first]], total)
+        yield TableRow(variable, "", [places[first]], total)
 
 
 def _variable(family: list[Term], labels: Labels) -> str:

@@ -10,15 +10,15 @@ from functools import cached_property
 
 import numpy as np
 
+from cpkit.constants import LOW_RANK_ESTIMATE_TOLERANCE, LOW_RANK_VARIANCE_TOLERANCE
 from cpkit.core import InfluenceFunction
-from cpkit.fitting.average import FOR_ERRORS, Linear
-from cpkit.models.hazards import forms
+from cpkit.fitting.average import Linear
+from cpkit.models.hazards import incidence_forms
 from cpkit.models.hazards.model import HazardModel
 from cpkit.numerics.arrays import Array, lookup, previous, running_sum, scale_rows, surviving, take_rows
 from cpkit.numerics.low_rank import Entries, Index, LowRank, added, factorise, places, stacked
 
-FOR_ESTIMATES = 2e-8  # the tolerance on each entry of a table; in an incidence, their errors largely cancel
-CERTAIN = 40.0  # a cumulative hazard that leaves no survivors
+FATAL_HAZARD = 40.0  # a cumulative hazard that leaves no survivors
 EARLY = 0.03  # within this part of a cause's jumps, accuracy is relative to the incidence so far
 
 
@@ -67,14 +67,14 @@ class IncidenceTables:
     def incidences(self, cause: int) -> LowRank:
         """Each profile's incidence just after each slot."""
         if cause not in self._accurate:
-            self._accurate = {cause: self._steps(cause, self._elapsed(cause, EARLY), FOR_ESTIMATES)}
+            self._accurate = {cause: self._steps(cause, self._elapsed(cause, EARLY), LOW_RANK_ESTIMATE_TOLERANCE)}
         steps = self._accurate[cause]
         return LowRank(steps.left, running_sum(steps.right))
 
     def shortened(self, incidences: LowRank) -> LowRank:
         """The `incidences` in the lower rank that is enough for their spread among the profiles."""
         n_rows, n_slots = map(len, incidences)
-        return self._part(incidences.entries, np.arange(n_rows), np.ones(n_slots), n_slots, FOR_ERRORS)
+        return self._part(incidences.entries, np.arange(n_rows), np.ones(n_slots), n_slots, LOW_RANK_VARIANCE_TOLERANCE)
 
     def total_influence(self, cause: int, weights: Array, stratum: int) -> InfluenceFunction:
         """That of the weighted sum of the `incidences`, with the weights held fixed."""
@@ -120,11 +120,11 @@ class IncidenceTables:
         def entries(rows: Index, slots: Index) -> Array:
             return direct.entries(rows, slots) - thinning.entries(rows, slots) * later.entries(rows, slots)
 
-        return self._table(entries, self._elapsed(other, EARLY) * reached, FOR_ERRORS)
+        return self._table(entries, self._elapsed(other, EARLY) * reached, LOW_RANK_VARIANCE_TOLERANCE)
 
     def _steps(self, cause: int, scale: Array, tolerance: float) -> LowRank:
         def per_jump(rows: Index, slots: Index) -> Array:
-            factor = forms.conversion(self._total.entries(rows, slots), self._method)
+            factor = incidence_forms.conversion(self._total.entries(rows, slots), self._method)
             return factor * self._survival(rows, slots) * self._risks[cause].entries(rows, slots)
 
         left, right = self._table(per_jump, scale, tolerance)
@@ -132,9 +132,11 @@ class IncidenceTables:
 
     def _thinned(self, cause: int, other: int) -> LowRank:
         """The steps again, now accurate where they are multiplied by the other cause's hazard so far."""
-        if cause in self._accurate and self._largest[other] * FOR_ESTIMATES < FOR_ERRORS:
+        if cause in self._accurate and self._largest[other] * LOW_RANK_ESTIMATE_TOLERANCE < LOW_RANK_VARIANCE_TOLERANCE:
             return self._accurate[cause]
-        return self._steps(cause, self._elapsed(cause, EARLY) * previous(abs(self._jumps[other]).cumsum()), FOR_ERRORS)
+        return self._steps(
+            cause, self._elapsed(cause, EARLY) * previous(abs(self._jumps[other]).cumsum()), LOW_RANK_VARIANCE_TOLERANCE
+        )
 
     def _thinning(self, other: int) -> LowRank:
         """The derivative of ``−log S`` in a baseline's jump."""
@@ -147,21 +149,23 @@ class IncidenceTables:
             left = surviving(total)  # if nobody is, there are no later steps to thin
             return risks.entries(rows, slots) * total / np.where(left > 0, left, np.inf)
 
-        return added([risks, self._table(excess, 1.0 * (self._jumps[other] != 0), FOR_ERRORS)])
+        return added([risks, self._table(excess, 1.0 * (self._jumps[other] != 0), LOW_RANK_VARIANCE_TOLERANCE)])
 
     def _direct(self, cause: int, other: int) -> LowRank:
         """The derivative of a step in a baseline's jump at the same time."""
 
         def entries(rows: Index, slots: Index) -> Array:
             total, risks = self._total.entries(rows, slots), self._risks[cause].entries(rows, slots)
-            factor = forms.conversion(total, self._method)
-            slope = forms.conversion_slope(total, factor, self._method) * self._risks[other].entries(rows, slots)
+            factor = incidence_forms.conversion(total, self._method)
+            slope = incidence_forms.conversion_slope(total, factor, self._method) * self._risks[other].entries(
+                rows, slots
+            )
             return risks * self._survival(rows, slots) * (slope if other != cause else factor + slope * jumps[slots])
 
         jumps, scale = self._jumps[cause], self._elapsed(cause, EARLY)
         if other == cause:
-            return self._table(entries, scale, FOR_ERRORS)
-        left, right = self._table(entries, scale * self._elapsed(other), FOR_ERRORS)
+            return self._table(entries, scale, LOW_RANK_VARIANCE_TOLERANCE)
+        left, right = self._table(entries, scale * self._elapsed(other), LOW_RANK_VARIANCE_TOLERANCE)
         return LowRank(left, scale_rows(jumps, right))
 
     def _survival(self, rows: Index, slots: Index) -> Array:
@@ -177,7 +181,9 @@ class IncidenceTables:
 
         steps, sizes = self._total, self._sizes
         if self._method == "product-limit":
-            left, right = self._table(minus_log_remaining, (sizes != 0) * sizes.cumsum(), FOR_ESTIMATES / 10)
+            left, right = self._table(
+                minus_log_remaining, (sizes != 0) * sizes.cumsum(), LOW_RANK_ESTIMATE_TOLERANCE / 10
+            )
             steps = LowRank(left, scale_rows(sizes, right))
         return LowRank(steps.left, -running_sum(np.pad(steps.right, ((1, 0), (0, 0)))))
 
@@ -202,7 +208,9 @@ class IncidenceTables:
             return [(np.arange(n_rows), n_slots)]
         elapsed = self._sizes.cumsum()
         ends = np.unique(np.searchsorted(elapsed, elapsed[-1] / 6.0 ** np.arange(1, 20)))
-        ended = np.column_stack([self._total.left @ running_sum(self._total.right)[ends].T > CERTAIN, np.ones(n_rows)])
+        ended = np.column_stack(
+            [self._total.left @ running_sum(self._total.right)[ends].T > FATAL_HAZARD, np.ones(n_rows)]
+        )
         stops = np.r_[ends + 1, n_slots][ended.argmax(axis=1)]
         return [(np.flatnonzero(stops == stop), stop) for stop in np.unique(stops)]
 

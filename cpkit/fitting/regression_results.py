@@ -6,7 +6,7 @@ from typing import Any, Generic, TypeVar
 
 from cpkit._storage import Stored
 from cpkit.exceptions import listing, suggestion
-from cpkit.fitting.study import Study
+from cpkit.fitting.cohort import Cohort
 from cpkit.inference.coefficients import Coefficients
 from cpkit.inputs.covariates import Covariates
 from cpkit.inputs.frames import as_names
@@ -17,10 +17,10 @@ Model = TypeVar("Model", covariant=True)
 
 
 @dataclass(frozen=True)
-class Regression(Stored, Generic[Model], tag="regression results"):
+class RegressionResults(Stored, Generic[Model], tag="regression results"):
     """A fitted regression. `model` holds whatever else its fitter predicts from."""
 
-    study: Study
+    cohort: Cohort
     covariates: Covariates
     coefficients: Coefficients
     model: Model
@@ -28,25 +28,16 @@ class Regression(Stored, Generic[Model], tag="regression results"):
     @property
     def modelled_columns(self) -> list[Hashable]:
         """The columns whose values, and not just the groups they form, enter the model."""
-        roles = self.study.roles
-        return [*self.covariates.typical(), *as_names(roles.censoring_strata), *as_names(roles.auxiliary)]
+        options = self.cohort.options
+        return [*self.covariates.typical(), *as_names(options.censoring_strata), *as_names(options.auxiliary)]
 
-    def some_causes(self, cause: Any) -> list[int]:
+    def chosen_causes(self, cause: Any) -> list[int]:
         """The indexes of the causes named, or of all that were modelled."""
-        modelled = list(self.covariates.designs)
-        chosen = modelled if cause is None else [cause_index(label, self.study.causes) for label in as_names(cause)]
-        if not chosen or set(chosen) - set(modelled):
-            raise ValueError(
-                f"Cause {cause!r} was not modelled. Use {listing(self.study.causes[index] for index in modelled)}, "
-                "or fit without event_of_interest."
-            )
-        return chosen
+        return self.cohort.chosen_causes(cause, self.covariates.designs)
 
-    def one_cause(self, cause: Any) -> int:
-        first, *others = self.some_causes(cause)
-        if others:
-            raise ValueError(f"Name one cause: the causes are {listing(self.study.causes)}.")
-        return first
+    def single_cause(self, cause: Any) -> int:
+        """The index of the cause named, or of the only one that was modelled."""
+        return self.cohort.single_cause(cause, self.covariates.designs)
 
     def places(self, cause: int) -> dict[str, int]:
         """The position of each of one cause's coefficients, by name."""
@@ -62,14 +53,14 @@ class Regression(Stored, Generic[Model], tag="regression results"):
     def positions(self, terms: Any, causes: Any = None) -> list[int]:
         """The coefficients that users mean by covariates, causes or pairs of them, within any `causes`."""
         is_pair = isinstance(terms, tuple) and len(terms) == 2 and not any(isinstance(t, tuple) for t in terms)
-        fitted, positions, allowed = self.coefficients.terms, [], self.some_causes(causes)
+        fitted, positions, allowed = self.coefficients.terms, [], self.chosen_causes(causes)
         for term in [terms] if is_pair else as_names(terms):
             among, name = allowed, term
             if isinstance(term, tuple):
-                among, name = [c for c in allowed if c == cause_index(term[0], self.study.causes)], term[1]
+                among, name = [c for c in allowed if c == cause_index(term[0], self.cohort.causes)], term[1]
             found = [place for cause in among for place in self._named(cause, name)]
             if not found and not isinstance(term, tuple):
-                found = [place for c in among if self.study.causes[c] == term for place in self.places(c).values()]
+                found = [place for c in among if self.cohort.causes[c] == term for place in self.places(c).values()]
             if not found:
                 names = list(dict.fromkeys(n for cause, n in fitted if cause in among))
                 where = "" if causes is None else f" for cause {causes!r}"

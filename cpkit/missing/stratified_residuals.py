@@ -5,14 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from cpkit.constants import FAILURES_TO_CHECK_STRATUM
 from cpkit.core import BlockInfluence, CountingProcess
 from cpkit.exceptions import whole_number
 from cpkit.missing.cause_model import CauseModel, normal_draws
 from cpkit.missing.strata import labels_of
 from cpkit.numerics.arrays import Array, ratio, scale_rows
 from cpkit.numerics.blocks import spread
-
-FEWEST = 10  # failures of known cause; strata with fewer are examined together
 
 
 class StratifiedResiduals:
@@ -39,7 +38,7 @@ class StratifiedResiduals:
         n_draws, generator = whole_number("n_draws", n_draws), np.random.default_rng(random_state)
         terms, counts = model.terms.take(model.fitted), model.counts[model.fitted]
         codes, weights, slots = model.strata.codes[terms.rows], process.weights[terms.rows], process.exit_index
-        alone = np.bincount(codes, counts, len(model.strata)) >= FEWEST
+        alone = np.bincount(codes, counts, len(model.strata)) >= FAILURES_TO_CHECK_STRATUM
         self.strata = [label for label, kept in zip(labels_of(model.strata), alone) if kept]
         groups = np.where(alone, np.cumsum(alone) - 1, len(self.strata))[codes]
         # In this order the draws do not depend on that of the rows.

@@ -14,8 +14,8 @@ from cpkit.display.forest import Entry, Key
 from cpkit.display.numbers import capitalised, interval_text, p_phrase
 from cpkit.exceptions import each_warning_once
 from cpkit.fitting.contrasts import Contrasts, require_column
-from cpkit.fitting.lines import Labels, lines_of
-from cpkit.fitting.regression import Regression
+from cpkit.fitting.regression_results import RegressionResults
+from cpkit.fitting.table_rows import Labels, table_rows
 from cpkit.inference.results import confidence_level
 from cpkit.inputs.frames import read_profiles
 from cpkit.inputs.values import finite_numbers
@@ -24,13 +24,18 @@ N_POINTS = 100
 
 
 def forest_entries(
-    record: Regression[Any], causes: list[int], chosen: list[int] | None, labels: Labels, alpha: float, as_ratios: bool
+    results: RegressionResults[Any],
+    causes: list[int],
+    chosen: list[int] | None,
+    labels: Labels,
+    alpha: float,
+    as_ratios: bool,
 ) -> dict[Key, Entry]:
     """What the forest plot shows of each line."""
-    limits, entries = record.coefficients.table(alpha).iloc[:, [1, 5, 6] if as_ratios else [0, 3, 4]].to_numpy(), {}
+    limits, entries = results.coefficients.table(alpha).iloc[:, [1, 5, 6] if as_ratios else [0, 3, 4]].to_numpy(), {}
     for cause in causes:
-        label = record.study.causes[cause]
-        for line in lines_of(record, cause, labels, chosen):
+        label = results.cohort.causes[cause]
+        for line in table_rows(results, cause, labels, chosen):
             key = (
                 labels(label, style.cause_name(label)),
                 line.variable,
@@ -39,7 +44,7 @@ def forest_entries(
             while key in entries:  # two terms were given one label
                 key = key[0], f"{key[1]}\N{ZERO WIDTH SPACE}", key[2]
             if line.is_curve:
-                entries[key] = Entry(f"{line.level}, {p_phrase(record.coefficients.test_of(line.places)[1])}")
+                entries[key] = Entry(f"{line.level}, {p_phrase(results.coefficients.test_of(line.places)[1])}")
             elif line.places:
                 estimate, lower, upper = limits[line.places[0]]
                 text = interval_text(estimate, lower, upper, as_ratios)
@@ -50,12 +55,12 @@ def forest_entries(
 
 
 def effect_curves(
-    record: Regression[Any], covariate: Hashable, reference: Any, values: ArrayLike | None, at: Any, time: Any
+    results: RegressionResults[Any], covariate: Hashable, reference: Any, values: ArrayLike | None, at: Any, time: Any
 ) -> list[Contrasts]:
     """For each row of `at`, the contrasts along a covariate."""
-    typical = record.covariates.typical()
+    typical = results.covariates.typical()
     require_column(covariate, typical)
-    spans = {name: span for design in record.covariates.designs.values() for name, span in design.spans.items()}
+    spans = {name: span for design in results.covariates.designs.values() for name, span in design.spans.items()}
     if covariate not in spans:
         raise ValueError(f"{covariate!r} is a category or a stratum, and has no curve. Use plot or contrast.")
     if values is None and np.isnan(spans[covariate]).any():
@@ -70,7 +75,7 @@ def effect_curves(
     for name in settings:
         require_column(name, [other for other in typical if other != covariate])
     profiles, rows = pd.DataFrame({covariate: grid}, grid), settings.to_dict("records") or [{}]
-    return [Contrasts.read(record, profiles, {**row, covariate: reference}, time) for row in rows]
+    return [Contrasts.read(results, profiles, {**row, covariate: reference}, time) for row in rows]
 
 
 def draw_effects(
@@ -85,14 +90,14 @@ def draw_effects(
     styling: Mapping[str, Any],
 ) -> None:
     """A line with its pointwise limits for each cause and setting."""
-    record, drawn, earlier = curves[0].record, style.lines_drawn(ax), ax.dataLim.intervaly.copy()
+    results, drawn, earlier = curves[0].results, style.lines_drawn(ax), ax.dataLim.intervaly.copy()
     pairs = [(cause, curve) for cause in causes for curve in curves]
     with each_warning_once():
         tables = [curve.table(cause, alpha, as_ratios) for cause, curve in pairs]
     for number, ((cause, curve), table) in enumerate(zip(pairs, tables), drawn):
-        line, label = style.line_style(number, number, styling), record.study.causes[cause]
+        line, label = style.line_style(number, number, styling), results.cohort.causes[cause]
         setting = {labels(name): value for name, value in curve.modifiers([cause]).items()}
-        setting |= {} if curve.time is None else {record.study.time_label: curve.time}
+        setting |= {} if curve.time is None else {results.cohort.time_label: curve.time}
         parts = line.get("label"), labels(label, style.cause_name(label)), style.profile_name(setting)
         draw_curve(ax, table["estimate"], table, False, line | {"label": ", ".join(str(p) for p in parts if p)})
     thin_shading(ax)

@@ -3,20 +3,21 @@
 import copy
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 from cpkit._storage import Stored
-from cpkit.fitting.study import Study
+from cpkit.fitting.cohort import Cohort
+from cpkit.fitting.reading import share_causes
 from cpkit.inputs.frames import as_names
 from cpkit.inputs.sample import Sample
-from cpkit.missing.first_stage import FirstStage
+from cpkit.missing.first_stage import Method
 from cpkit.numerics.arrays import Array
 from cpkit.validation.logistic import clipped_logit
 from cpkit.validation.outcome import Outcome
 
 
 @dataclass(frozen=True, eq=False)
-class Cohort(Stored, tag="validation data"):
+class ValidationData(Stored, tag="validation data"):
     """A sample, and each model's risks of one cause as rows by times.
 
     Outcomes are made when they are wanted, since each holds several numbers a row.
@@ -26,34 +27,33 @@ class Cohort(Stored, tag="validation data"):
     cause: int
     times: Array
     risks: Mapping[Hashable, Array]
-    options: Mapping[str, Any]
+    n_folds: int | None = None
 
     def risks_at(self, place: int) -> dict[Hashable, Array]:
         return {name: table[:, place] for name, table in self.risks.items()}
 
-    def study(self, place: int) -> Study:
+    def cohort(self, place: int) -> Cohort:
         """The sample with its unknown causes shared, for one of the times.
 
         By default the cause model has that time's risks among its terms. Without them, a failure of unknown cause
         would be as much a case at a low risk as at a high one, and every model would seem worse than it is.
         """
         sample = copy.copy(self.sample)
-        if self.options["cause_formula"] is None:
-            sample.frame, terms = sample.frame.copy(deep=False), as_names(sample.roles.auxiliary)
+        if sample.options.cause_formula is None:
+            sample.frame, terms = sample.frame.copy(deep=False), as_names(sample.options.auxiliary)
             for name, risks in self.risks_at(place).items():
                 term = f"logit({name})"
                 while term in sample.frame.columns:
                     term += "_"
                 sample.frame[term] = clipped_logit(risks)
                 terms.append(term)
-            sample.roles = replace(sample.roles, auxiliary=terms)
-        stage = FirstStage(sample, None, {}, "mpple", self.options, self.options["alpha"])
-        return Study(self.sample, stage, self.options)
+            sample.options = replace(sample.options, auxiliary=terms)
+        return Cohort(self.sample, share_causes(sample, Method()).first_stage)
 
-    def outcome(self, place: int, study: Study | None = None) -> Outcome:
-        """The cases and controls at one of the times, from its `study`."""
+    def outcome(self, place: int, cohort: Cohort | None = None) -> Outcome:
+        """The cases and controls at one of the times, from its `cohort`."""
         time, label = self.times[place], self.sample.causes[self.cause]
-        outcome = Outcome((study or self.study(place)).first_stage.process, self.cause, time)
+        outcome = Outcome((cohort or self.cohort(place)).first_stage.process, self.cause, time)
         if not outcome.cases.any():
             raise ValueError(f"There is no case by time {time:g}: no failure of cause {label!r}. Choose a later time.")
         if not outcome.controls.any():
@@ -62,9 +62,9 @@ class Cohort(Stored, tag="validation data"):
             )
         return outcome
 
-    def detached(self, study: Study) -> Self:
-        """A copy for keeping, with only the columns that a `study` reads, safe from changes to the user's frame."""
+    def detached(self, cohort: Cohort) -> Self:
+        """A copy for keeping, with only the columns that a `cohort` reads, safe from changes to the user's frame."""
         sample = copy.copy(self.sample)
-        needed = {*(name for _, name in sample.roles.named()), *study.first_stage.columns}
+        needed = {*(name for _, name in sample.options.named()), *cohort.first_stage.columns}
         sample.frame = sample.frame[[name for name in sample.frame.columns if name in needed]].copy()
         return replace(self, sample=sample)

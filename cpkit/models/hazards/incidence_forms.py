@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from cpkit.constants import LOWEST_JUMP
 from cpkit.numerics.arrays import Array, ratio
 
 METHODS = ("exponential", "product-limit", "plug-in")
-LOWEST_JUMP = -5.0  # AIPW's negative jumps, times a risk far beyond the data, would make survival overflow
 
 
 def survival(total: Array, method: str) -> Array:

@@ -1,0 +1,185 @@
+"""The constants that change a reported number, or decide a warning, each with its reason.
+
+They are not settings for users. Constants that affect only speed, memory or layout stay beside their code.
+"""
+
+# --- Reading times and numbers
+
+# Times this close, relative to the data's scale, differ only by rounding, and are tied.
+TIE_TOLERANCE = 1e-10
+
+# A hazard this near 1 takes everyone at risk. It differs from 1 only by the rounding of weights.
+CERTAIN_FAILURE_GAP = 1e-10
+
+# A power of a column that adds less than this part to the lower powers is fitted net of them. Otherwise the standard
+# errors would lose digits.
+NEARLY_COLLINEAR = 1e-4
+
+# A power that adds less than this, relative to the size of the raw values, is collinear.
+EXACTLY_COLLINEAR = 1e-12
+
+# --- Newton's method
+
+# A concave objective on standardised covariates needs about ten steps, and a diverging one about forty.
+MAX_NEWTON_STEPS = 100
+
+# Once the objective has stopped rising, a coefficient diverges if its next step is still this long.
+DIVERGING_STEP = 1e-4
+
+# Its step must also be this part of the longest, since a diverging coefficient drags the others a little.
+DIVERGING_PART = 0.02
+
+# The sieve's constrained steps settle less exactly, so there a diverging coefficient's step must be this long.
+SIEVE_DIVERGING_STEP = 1e-2
+
+# A step to a larger log relative risk is refused, as the squares in a variance would overflow.
+MAX_FITTED_LOG_RISK = 150.0
+
+# --- Models for unknown causes
+
+# Under separation, a probability this small is on its way to zero, and is taken as zero.
+VANISHING_PROBABILITY = 1e-7
+
+# A stratum with this many failures, of known cause or not, has an intercept of its own.
+FAILURES_FOR_STRATUM_INTERCEPT = 10
+
+# A stratum has its own time terms with this many fitted failures for each outcome of the model. The model for
+# missingness needs more, since inverse weights magnify any overfitting.
+FAILURES_FOR_STRATUM_TIME = {"cause_formula": 10, "missingness_formula": 50}
+
+# The means of the small strata's risk sets join the model if those strata have this many fitted failures for each
+# coefficient that they add.
+FAILURES_FOR_RISK_SET_MEAN = 15
+
+# The ridge penalty on a stratum's own terms: as much information as one failure that could go either way.
+STRATUM_PENALTY = 0.2
+
+# The check of the cause model examines a stratum alone if it has this many failures of known cause.
+FAILURES_TO_CHECK_STRATUM = 10
+
+# --- Independent units and censoring
+
+# A stratum with at most this many subjects is one independent unit. With more, taking its subjects as the units
+# leaves the standard errors at most about 3% too small.
+SMALL_STRATUM_SIZE = 50
+
+# A variance cannot be estimated from fewer small strata than this, so their subjects then stay the units.
+FEWEST_SMALL_STRATA = 5
+
+# In Fine–Gray regression, a stratum with more subjects than this estimates its censoring distribution by itself.
+SUBJECTS_FOR_OWN_CENSORING = 20
+
+# --- The small-sample rule
+
+# With this many units that matter, outliers no longer lower the degrees of freedom.
+STEADY_UNITS = 200
+
+# A band follows Student's t up to this normal deviate. Further out, t's tail is far heavier than a supremum's.
+FURTHEST_DEVIATE = 3.0
+
+# The degrees of freedom that a band gains when it is not divided by each time's own standard error.
+POOLED_DEGREES = 2
+
+# The noise in the first stage's term may not take a score's variance below this part of its own.
+LEAST_NULL_VARIANCE = 0.25
+
+# --- Curves and bands
+
+# By default a band runs between these quantiles of the cause's failure times. Outside them, few failures or few
+# subjects make the normal approximation poor.
+BAND_QUANTILES = 0.05, 0.95
+
+# A band's critical value is drawn at this many times at most, with a correction for those between them.
+BAND_GRID_SIZE = 500
+
+# An average's follow-up ends when that of the strata of this part of its rows has ended.
+ENDED_PART = 0.05
+
+# A chance of no failure that is this small is zero but for rounding, and nothing can be conditioned on it.
+NO_SURVIVORS = 1e-8
+
+# A profile's log relative risk is cut to this, where failure has long been certain.
+MAX_PREDICTED_LOG_RISK = 100.0
+
+# A hazard's jump is cut to this. AIPW's negative jumps, times a risk far beyond the data, would make survival
+# overflow.
+LOWEST_JUMP = -5.0
+
+# The tolerance on each entry of a low-rank table of incidence. In an incidence, their errors largely cancel.
+LOW_RANK_ESTIMATE_TOLERANCE = 2e-8
+
+# The tolerance on each entry of a low-rank table that serves only for standard errors.
+LOW_RANK_VARIANCE_TOLERANCE = 1e-5
+
+# Each local fit in the smooth of the residuals uses this part of the failures, as in Fine and Gray's figure.
+SMOOTH_SPAN = 0.5
+
+# --- The sieve's spline
+
+# The first coefficient is at least this, which gives an incidence of about 1e-11.
+SPLINE_LOWEST_START = -25.0
+
+# Each coefficient exceeds the last by at least this, so that every interval has some probability.
+SPLINE_SMALLEST_INCREMENT = 1e-5
+
+# Each coefficient exceeds the last by at most this, which keeps an unbounded objective finite.
+SPLINE_LARGEST_INCREMENT = 30.0
+
+# --- Validation
+
+# Inside a logit, and nowhere else, a predicted risk is kept this far from 0 and from 1.
+SMALLEST_RISK = 1e-8
+
+# The knots of a smooth calibration curve, as quantiles of the risks. The first set that can be fitted is used.
+CALIBRATION_KNOTS = ([0.05, 0.35, 0.65, 0.95], [0.1, 0.5, 0.9], [0.0, 1.0])
+
+# --- Warnings. These change no number, but decide whether a user is told to doubt one.
+
+# A bias of this many standard errors is warned of. A 95% interval then covers 92%.
+BIAS_THAT_MATTERS = 0.5
+
+# Fewer failures than this at one time are chance, and no sign of a coarse time scale.
+FEWEST_TIED = 3
+
+# With fewer clusters than this, no rule makes a sandwich reliable.
+FEW_CLUSTERS = 10
+
+# The clusters that each coefficient of a cause needs.
+CLUSTERS_PER_COEFFICIENT = 2
+
+# The failures of known cause that each coefficient of that cause needs.
+FAILURES_PER_COEFFICIENT = 3
+
+# The subjects that a stratum needs for a baseline hazard.
+SUBJECTS_FOR_BASELINE = 10
+
+# Among fewer subjects at risk than this, one failure takes over a tenth of those left.
+TINY_RISK_SET = 10
+
+# A risk set is tiny for want of entrants if a later one is this many times its size.
+RISK_SET_GROWTH = 5
+
+# An arm with no events could have none by chance, if it would expect fewer than this.
+FEW_EXPECTED_EVENTS = 5
+
+# The failures of each true cause that a validation study needs, for its error to be nearly linear.
+FEW_VALIDATED = 25
+
+# The cases, and the controls, that a validation needs at each time.
+FEW_CASES = 10
+
+# An inverse probability weight is large above this, as for a chance below 5%. In a comparison of groups, it is this
+# many times the group's mean weight.
+LARGE_WEIGHT = 20
+
+# Overlap is poor if more than this part of the target population would need a large weight.
+SCARCE_PART = 0.02
+
+# Overlap is also poor if one large weight holds more than this part of its group.
+DOMINANT_PART = 0.05
+
+# The sieve is refitted without a censored row whose fitted survival is below this, if its leverage is high.
+SIEVE_LOW_SURVIVAL = 0.25
+
+# A row's leverage on the sieve is high above this.
+SIEVE_HIGH_LEVERAGE = 0.8

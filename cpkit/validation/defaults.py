@@ -1,0 +1,66 @@
+"""How to read the validation data, where the fitters can say and the user has not."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from cpkit.exceptions import listing
+from cpkit.fitting.regression_results import RegressionResults
+from cpkit.inputs.frames import as_names
+from cpkit.inputs.options import ABOUT, Kind, Options
+
+INHERITED = [name for name, about in ABOUT.items() if about.is_inherited]
+
+
+def with_defaults(options: Options, fitted: list[Any], frame: pd.DataFrame) -> Options:
+    """The options, with those left out taken from the fitted models. A column that the frame lacks is not taken."""
+    offers = [_offered(fitter._results.cohort.options, options, frame) for fitter in fitted]
+    taken: dict[str, Any] = {}
+    for option in INHERITED:
+        values = [offer[option] for offer in offers if offer[option] is not None]
+        if getattr(options, option) is not None or not values:
+            continue
+        if ABOUT[option].kind is Kind.COLUMNS:
+            taken[option] = list(dict.fromkeys(name for names in values for name in names)) or None
+        elif len(spellings := dict.fromkeys(map(repr, values))) > 1:
+            raise ValueError(f"The models were fitted with {option}={' and '.join(spellings)}. Give the one for df.")
+        else:
+            taken[option] = values[0]
+    return replace(options, **taken)
+
+
+def _offered(own: Options, given: Options, frame: pd.DataFrame) -> dict[str, Any]:
+    """Those of a fit's `own` options that suit the frame and the options `given`, with None for the others."""
+    offer = {option: getattr(own, option) for option in INHERITED}
+    for option, value in offer.items():
+        if ABOUT[option].kind is Kind.COLUMN and value not in frame.columns:
+            offer[option] = None
+        elif ABOUT[option].kind is Kind.COLUMNS:
+            offer[option] = [name for name in as_names(value) if name in frame.columns]
+
+    # Without its cause_col, an event_col would give every failure one cause, so that one is asked for if absent.
+    has_same_events = offer["event_col"] is not None and given.event_col in (None, own.event_col)
+    offer["cause_col"] = own.cause_col if has_same_events else None
+    if offer["weights_col"] is None or given.weights_col not in (None, own.weights_col):
+        offer["weight_type"] = None
+    if given.cause_formula is not None:
+        offer["auxiliary"] = None
+    return offer
+
+
+def default_cause(fitted: list[Any], causes: list[Any]) -> Any:
+    """The one cause that the fitted regressions model, or else the only one in the data."""
+    regressions = [fitter._results for fitter in fitted if isinstance(fitter._results, RegressionResults)]
+    modelled = {results.cohort.causes[index] for results in regressions for index in results.covariates.designs}
+    if len(choices := modelled or causes) != 1:
+        raise ValueError(f"Say which cause the risks are of, with cause=. The causes are {listing(causes)}.")
+    return next(iter(choices))
+
+
+def covariates_of(fitter: Any) -> list[Hashable]:
+    """The raw columns in a fitted model's formulas."""
+    results = fitter._results
+    designs = results.covariates.designs.values() if isinstance(results, RegressionResults) else []
+    return list(dict.fromkeys(name for design in designs for name in design.typical))
