@@ -262,7 +262,8 @@ def _censoring(state: State) -> None:
 
 @_from_format_1("subdistribution risk set", "_censoring_times")
 def _subdistribution(state: State) -> None:
-    process, spell = state["process"], state["_spells"][-1]
+    process = state["process"]
+    spell = state["_spells"][-1]
     if isinstance(spell, _CensoredSpell):
         state.update(_censoring_times=None, _censoring=spell.censoring)
     else:  # only the failure time before each row's censoring was kept
@@ -275,7 +276,7 @@ def _likelihood(state: State) -> None:
     state["_ties"] = "efron" if state["_latest"]._ties else "breslow"
 
 
-# Formulas, which formulaic saw under the columns' own names
+# From format 1: formulas, which formulaic saw under the columns' own names
 
 
 @_from_format_1("variable", "originals")
@@ -287,14 +288,16 @@ def _variable(state: State) -> None:
 
 @_from_format_1("encoder", "_evaluator")
 def _encoder(state: State) -> None:
-    spec, names = state.pop("_spec"), [str(variable.name) for variable in state["variables"]]
+    spec = state.pop("_spec")
+    names = [str(variable.name) for variable in state["variables"]]
     state.update(_evaluator=None, dependent_term=None, _inputs={})
     for at, variable in enumerate(state["variables"]):  # formulaic knows dates by their old labels
         has_dates = any(isinstance(level, pd.Timestamp) for level in variable.levels or ())
         state["_inputs"][names[at]] = at, has_dates
     if spec is not None:
         evaluator = state["_evaluator"] = Evaluator(ParsedFormula("1", state["_option"], []), [], {})
-        evaluator.spec, evaluator._kept = spec, list(range(1, len(spec.column_names)))
+        evaluator.spec = spec
+        evaluator._kept = list(range(1, len(spec.column_names)))
         evaluator.terms = state["terms"]
         evaluator.columns_of_terms = {
             term: [name for name in names if re.search(rf"(?<![\w.]){re.escape(name)}(?![\w(])", term)]
@@ -327,7 +330,7 @@ def _with_dates(levels: list[Any]) -> list[Any]:
     return list(map(pd.Timestamp if are_dates else plain_label, levels))
 
 
-# The sums at the maximum were kept, and are now made again when needed
+# From format 1: the sums at the maximum were kept, and are now made again when needed
 
 
 @_from_format_1("partial likelihood", "_cause")
@@ -340,7 +343,7 @@ def _log_likelihood(state: State) -> None:
     state["log_likelihood"] = state["point"].value
 
 
-# What diverged, and how far the covariates reached, were not kept
+# From format 1: what diverged, and how far the covariates reached, were not kept
 
 
 @_from_format_1("hazard model", "diverging")
@@ -359,7 +362,8 @@ def _design(state: State) -> None:
 @_from_format_1("design", "tally")
 def _untallied(state: State) -> None:
     """A spline knows its range, and a plain column its moments."""
-    encoder, spans = state["encoder"], {}
+    encoder = state["encoder"]
+    spans = {}
     learnt = {} if encoder._evaluator is None else encoder._evaluator.spec.transform_state
     for name in [variable.name for variable in encoder.variables if variable.levels is None]:
         spans[name] = np.nan, np.nan
@@ -374,7 +378,8 @@ def _untallied(state: State) -> None:
 
 @_from_format_1("proportional hazards check", "by_term")
 def _check(state: State) -> None:
-    names, models = state["name"], dict(zip((cause for cause, _ in state["name"]), state["_models"]))
+    names = state["name"]
+    models = {cause: model for (cause, _), model in zip(names, state["_models"])}
     scores = {cause: TimeScores(model, state["time_transform"], False) for cause, model in models.items()}
     by_term, overall = joint_tests(scores, names, [re.sub(r"\[[^][]*\]+(?=:|$)", "", name) for _, name in names])
     state.update(by_term=by_term, overall=overall, _alpha=0.05)
@@ -398,9 +403,11 @@ def _hazards_diverging(models: dict[int, HazardModel], covariates: Covariates) -
 
 def _sieve_diverging(state: State, sieve: Sieve) -> Array:
     """As the fit judged it: by the next Newton step, which is the sum of the influence, or by sheer size."""
-    designs, rates = state["_covariates"].designs.values(), sieve.pooled.centre.rates
+    designs = state["_covariates"].designs.values()
+    rates = sieve.pooled.centre.rates
     edges = np.cumsum([len(design.names) for design in designs])[:-1]
-    steps, masks = state["influence_"].to_array().sum(axis=0) if len(state["_estimates"]) else np.zeros(0), []
+    steps = state["influence_"].to_array().sum(axis=0) if len(state["_estimates"]) else np.zeros(0)
+    masks = []
     for design, rate, step, values in zip(designs, rates, np.split(steps, edges), np.split(state["_estimates"], edges)):
         sizes = np.abs(values * design.scales)
         # Correlated terms can be large and cancel, unless they are the levels of a category.
@@ -409,7 +416,7 @@ def _sieve_diverging(state: State, sieve: Sieve) -> Array:
     return np.concatenate(masks)
 
 
-# The first stage, whose strata were terms like any other
+# From format 1: the first stage, whose strata were terms like any other
 
 
 @_from_format_1("probability slopes", "chain")
@@ -451,10 +458,12 @@ def _first_stage(state: State) -> None:
     if model := state["cause_model"]:
         model.process = model.__dict__.pop("_process")
         model.strata = Strata(pd.DataFrame(), [], "strata")  # so that its check gives the p-value that it gave
-        known, kinds = model.__dict__.pop("known"), np.full(len(model.terms.rows), UNKNOWN)
+        known = model.__dict__.pop("known")
+        kinds = np.full(len(model.terms.rows), UNKNOWN)
         kinds[known] = model.process.shares[model.terms.rows[known]].argmax(axis=1)
         model.records = Records.plain(kinds, model.process.shares.shape[1])
-        model.fitted, model.in_doubt = known, model.__dict__.pop("unknown")
+        model.fitted = known
+        model.in_doubt = model.__dict__.pop("unknown")
         counts = model.process._counts
         model.counts = np.ones(len(model.terms.rows)) if counts is None else counts[model.terms.rows]
     for design in state["_designs"].values():
@@ -474,7 +483,7 @@ class _DesignWithIndicators(FirstStageDesign, tag="first-stage design with indic
         return terms(encoded[:, :0]) | indicators | terms(encoded)  # the auxiliaries came last
 
 
-# There was no small-sample rule
+# From format 1: there was no small-sample rule
 
 
 @_from_format_1("fitter", "small_sample")
@@ -488,7 +497,7 @@ def _first_stage_fit(state: State) -> None:
     state["_small_sample"] = False
 
 
-# The fitters, whose results were loose attributes and are now one record
+# From format 1: the fitters, whose results were loose attributes and are now one object
 
 
 def _cohort(state: State) -> Cohort:
