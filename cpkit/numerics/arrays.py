@@ -47,7 +47,7 @@ def checked(values: ArrayLike, length: int, name: str, each: str = "row") -> Arr
 
 
 def as_vector(values: ArrayLike, length: int, name: str, each: str = "row") -> Array:
-    """As `checked`, where a matrix would be broadcast into nonsense."""
+    """A vector of `length` floats, from a vector or a number. A matrix is refused, as it would broadcast wrongly."""
     array = checked(values, length, name, each)
     if array.ndim > 1:
         raise ValueError(f"Expected a vector of {name}, with a value for each {each}, but got shape {array.shape}.")
@@ -55,7 +55,7 @@ def as_vector(values: ArrayLike, length: int, name: str, each: str = "row") -> A
 
 
 def as_columns(values: ArrayLike, length: int, name: str) -> Array:
-    """As `checked`, with a vector as one column."""
+    """A matrix of floats with `length` rows. A vector or a number becomes one column."""
     array = checked(values, length, name)
     return array[:, None] if array.ndim == 1 else array
 
@@ -65,15 +65,20 @@ def as_floats(values: ArrayLike) -> Array:
     stored = np.asarray(values)
     if stored.dtype.kind != "f" or stored.dtype.itemsize >= 8:
         return np.array(values, dtype=float)
-    numbers, narrow = stored.astype(float).ravel(), stored.ravel()
-    left, fewest = np.flatnonzero(np.isfinite(numbers) & (numbers != 0)), np.finfo(stored.dtype).precision
+
+    # Round to more and more digits. A number is done once its rounded form would be stored as the same value.
+    numbers = stored.astype(float).ravel()
+    narrow = stored.ravel()
+    left = np.flatnonzero(np.isfinite(numbers) & (numbers != 0))
+    fewest = np.finfo(stored.dtype).precision
     for digits in range(fewest, fewest + 4):
         places = digits - 1 - np.floor(np.log10(np.abs(numbers[left])))
         up, down = 10 ** np.maximum(places, 0), 10 ** np.maximum(-places, 0)  # exact, unlike negative powers
         rounded = np.rint(numbers[left] * up / down) * down / up
         with np.errstate(over="ignore"):
             same = rounded.astype(stored.dtype) == narrow[left]
-        numbers[left[same]], left = rounded[same], left[~same]
+        numbers[left[same]] = rounded[same]
+        left = left[~same]
     return numbers.reshape(stored.shape)
 
 
@@ -91,6 +96,8 @@ def tied(times: Array) -> Array:
     """The times, with those that differ only by rounding made equal to the earliest of them."""
     distinct = np.unique(times)
     distinct = distinct[np.searchsorted(distinct, -np.inf, side="right") : np.searchsorted(distinct, np.inf)]
+
+    # Find the times that are close to the one before: first by the largest tolerance, and then by their own.
     gaps = np.diff(distinct)
     close = np.flatnonzero(gaps <= TIE_TOLERANCE * np.abs(np.r_[distinct[:1], distinct[-1:]]).max(initial=0.0)) + 1
     close = close[gaps[close - 1] <= _rounding(distinct[close], distinct)]
@@ -102,7 +109,8 @@ def tied(times: Array) -> Array:
 
 def _replaced(values: Array, old: Array, new: Array) -> Array:
     """A copy with each of the sorted `old` made `new`. Their last bits rule out most values, faster than a search."""
-    values, endings = np.array(values, dtype=float), np.zeros(2**16, dtype=bool)
+    values = np.array(values, dtype=float)
+    endings = np.zeros(2**16, dtype=bool)
     endings[old.astype(float).view(np.int64) & 0xFFFF] = True
     suspects = np.flatnonzero(endings[values.view(np.int64) & 0xFFFF])
     places = np.searchsorted(old[:-1], values.flat[suspects])
@@ -120,7 +128,7 @@ def tied_follow_up(exits: Array, entry: Array | None) -> tuple[Array, Array | No
 
 
 def compared(times: Array, data: Array) -> Array:
-    """-1 where a time is before its counterpart in the `data`, 1 where it is after, and 0 within rounding."""
+    """The sign of each time less its counterpart in the `data`, or 0 where they differ only by rounding."""
     return np.sign(times - data) * (np.abs(times - data) > _rounding(data, np.unique(data)))
 
 
@@ -209,7 +217,8 @@ def surviving(hazard: Array) -> Array:
 def standardise(matrix: Array, weights: Array) -> tuple[Array, Array]:
     """Centre and scale the columns in place. Returns the centres and scales; a constant column becomes zero."""
     weights = weights / weights.sum()
-    centres, scales = weights @ matrix, np.ones(matrix.shape[1])
+    centres = weights @ matrix
+    scales = np.ones(matrix.shape[1])
     for place, values in enumerate(matrix.T):
         values -= centres[place]
         correction = values @ weights  # the rounding error of the first mean
@@ -244,6 +253,7 @@ def weighted_gram(values: Array, weights: Array) -> Array:
         for block, j in product(block_slices(len(values), 1, cells=50_000), range(width)):
             total[j, : j + 1] += (values[block, j] * weights[block]) @ values[block, : j + 1]
         return total + np.tril(total, -1).T
+
     for block in block_slices(len(values), min(width, 32), cells=16_000):
         total += (values[block].T * weights[block]) @ values[block]
     return total
@@ -252,7 +262,7 @@ def weighted_gram(values: Array, weights: Array) -> Array:
 class Segments(Stored, tag="segments"):
     """Runs of equal labels, within which sums restart.
 
-    Subtracting offsets from one long sum would let a large run's rounding swamp a small run,
+    Subtracting offsets from one long sum would let a large run's rounding error spoil a small run,
     so runs of similar length are padded into a table and summed along its rows.
     """
 
@@ -261,6 +271,8 @@ class Segments(Stored, tag="segments"):
         self._tables: list[Array] = []
         if size == 0 or sorted_labels[0] == sorted_labels[-1]:
             return
+
+        # Runs whose lengths are within a factor of two share a table of indices. The index `size` pads it.
         starts = np.flatnonzero(np.diff(sorted_labels, prepend=sorted_labels[0] - 1))
         lengths = np.diff(starts, append=size)
         magnitudes = np.frexp(lengths)[1]

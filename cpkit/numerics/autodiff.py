@@ -25,7 +25,9 @@ def solve(
     equations: Callable[[Array], Array], start: Array, weights: Array, names: Array
 ) -> tuple[Array, Array, Array]:
     """Solve ``weights @ equations(θ) = 0``: the root, the rows' terms there, and the sum's derivative."""
-    parameters, step, distance = start, np.zeros(len(start)), np.inf
+    parameters = start
+    step = np.zeros(len(start))
+    distance = np.inf
     for _ in range(100):
         backward, terms = make_vjp(equations)(parameters)
         # One pass for each equation's sum, so that no table of rows by equations by parameters is made.
@@ -33,7 +35,10 @@ def solve(
         del backward  # it holds every intermediate array
         if not _is_invertible(slope):
             break
-        total, last_distance = weights @ terms, distance
+
+        # Newton's step, unless this is the root already.
+        total = weights @ terms
+        last_distance = distance
         step = np.linalg.solve(slope, -total)
         distance = float(np.linalg.norm(step))
         if (np.abs(step) <= 1e-14 * np.abs(parameters)).all():  # an exact fit, whose terms are only rounding
@@ -42,6 +47,8 @@ def solve(
             if distance > 0.3 * last_distance:  # steps that do not shrink are heading for a root at infinity
                 break
             return parameters, terms, slope
+
+        # Halve the step until the one after it would be shorter.
         for _ in range(30):
             with np.errstate(all="ignore"):
                 remaining = np.linalg.norm(np.linalg.solve(slope, weights @ equations(parameters + step)))
@@ -49,9 +56,11 @@ def solve(
                 break
             step = step / 2
         parameters = parameters + step
+
     moving = names[still_moving(step, least=0.0)]
+    reason = f", as {listing(moving)} kept moving" if len(moving) else ""
     raise ConvergenceError(
-        f"The estimating equations found no single root{f', as {listing(moving)} kept moving' * bool(len(moving))}. "
+        f"The estimating equations found no single root{reason}. "
         "The outcome may never, or always, occur at some values of a term: merge levels, or leave it out. "
         "Otherwise check that the equations identify every parameter, or start closer."
     )
@@ -65,7 +74,7 @@ def slopes_of_sum(equations: Callable[[Array], Array], values: Array, weights: A
 
 
 def _is_invertible(slope: Array) -> bool:
-    """Each parameter and each equation has units of its own, which must not decide the rank."""
+    """Whether a matrix has full rank, once its rows and columns are scaled so that their units do not matter."""
     if not np.isfinite(slope).all():
         return False
     scaled = ratio(slope, np.abs(slope).max(axis=1, keepdims=True))

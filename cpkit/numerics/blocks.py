@@ -39,7 +39,7 @@ class Arrow(Stored, tag="arrow matrix"):
     Attributes
     ----------
     inverses : ndarray
-        Of the `diagonal`.
+        The inverse of each block of the `diagonal`.
     coupling : ndarray
         How far each block's parameters fall, at their own maximum, as the shared ones rise.
     reduced : ndarray
@@ -55,6 +55,8 @@ class Arrow(Stored, tag="arrow matrix"):
         """This matrix's inverse times a vector."""
         if not len(self.inverses):
             return inverse(self.reduced) @ vector
+
+        # Solve for the shared parameters with the blocks profiled out, and then for each block given those.
         shared, own = np.split(vector, [len(self.reduced)])
         own = own.reshape(self.inverses.shape[:2])
         step = inverse(self.reduced) @ (shared - np.einsum("sbq,sb->q", self.coupling, own))

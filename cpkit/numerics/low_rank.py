@@ -16,11 +16,12 @@ from cpkit.numerics.arrays import Array, block_slices, scale_rows
 Index = Array | slice
 Entries = Callable[[Index, Index], Array]  # some rows by some columns of a table
 
-FIRST_SAMPLE, LAST_SAMPLE = 100, 3200  # rows, and as many columns
+FIRST_SAMPLE = 100  # the fewest rows in a sample, which has as many columns
+LAST_SAMPLE = 3200  # the most rows that are drawn for one
 CHECKED = 12  # rows at every column, and columns at every row, besides the extremes
 MARGIN = 300  # the sample is fitted this much more closely than the rest must be
 REACH = 4.0  # in a piece of an exponential table, entries lie within e⁴ of a rank-one table, so little cancels
-FEW_PATTERNS = 8  # which cost no more than a mixture would
+FEW_PATTERNS = 8  # this many rows are kept exactly, since they cost no more than a mixture would
 
 
 class HighRank(ValueError):
@@ -40,6 +41,7 @@ class LowRank(NamedTuple):
     right: Array
 
     def entries(self, rows: Index, columns: Index) -> Array:
+        """Some rows by some columns of the table."""
         left, right = self.left[rows], self.right[columns]
         product = np.multiply if left.shape[1] == 1 else np.matmul
         # The longer side runs along memory, on which later arithmetic is faster.
@@ -52,9 +54,11 @@ class LowRank(NamedTuple):
 
 def added(tables: Sequence[LowRank]) -> LowRank:
     """The sum of tables of one shape."""
-    return (
-        tables[0] if len(tables) == 1 else LowRank(*(np.vstack([half.T for half in side]).T for side in zip(*tables)))
-    )
+    if len(tables) == 1:
+        return tables[0]
+    left = np.vstack([table.left.T for table in tables]).T
+    right = np.vstack([table.right.T for table in tables]).T
+    return LowRank(left, right)
 
 
 def stacked(parts: Sequence[tuple[Array, LowRank]], n_rows: int) -> LowRank:
@@ -86,32 +90,45 @@ def factorise(
     max_rank : float
         Past it, or if an entry is not finite, `HighRank` is raised.
     """
-    n_rows, n_columns = len(row_keys), len(column_keys)
+    n_rows = len(row_keys)
+    n_columns = len(column_keys)
     generator = np.random.default_rng(0)
-    size = first = min(max(FIRST_SAMPLE, isqrt(n_rows + n_columns)), 1000)
+    first_size = min(max(FIRST_SAMPLE, isqrt(n_rows + n_columns)), 1000)
+    size = first_size
     rows = columns = np.empty(0, dtype=np.intp)
     if not n_columns:
         return LowRank(np.empty((n_rows, 0)), np.empty((0, 0))), rows
-    while size <= min(2 * max(first, max_rank), LAST_SAMPLE):
+
+    while size <= min(2 * max(first_size, max_rank), LAST_SAMPLE):
+        # Enlarge the sample, and choose the rows that span it.
         rows = np.union1d(rows, _spread(row_keys, size, generator))
         columns = np.union1d(columns, _spread(column_keys, size, generator))
         sample = entries(rows, columns)
         if not np.isfinite(sample).all():
             break
-        chosen, crossing = _pivots(scale_rows(1 / _sizes(sample), sample), tolerance / MARGIN)
+        chosen, crossing = _pivots(scale_rows(1 / _row_sizes(sample), sample), tolerance / MARGIN)
         if len(chosen) > max_rank:
             break
         size *= 2
-        if any(0.7 * len(some) < len(chosen) and len(some) < of for some, of in [(rows, n_rows), (columns, n_columns)]):
-            continue  # so small a sample is fitted whatever the rest may be
-        checked = np.r_[columns[crossing], _spread(column_keys, CHECKED, generator)]
-        table, row_errors = _mix(entries, rows[chosen], checked, n_rows, n_columns)
-        checked = np.r_[_spread(row_keys, CHECKED, generator), _worst(row_errors, 0.0, 4)]
-        column_errors = _column_errors(entries, table, checked)
-        if (largest := np.max([row_errors.max(), column_errors.max()])) <= tolerance:
+
+        # A sample that is hardly larger than its rank can be fitted whatever the rest may be.
+        too_few_rows = 0.7 * len(rows) < len(chosen) and len(rows) < n_rows
+        too_few_columns = 0.7 * len(columns) < len(chosen) and len(columns) < n_columns
+        if too_few_rows or too_few_columns:
+            continue
+
+        # Fit every row's mixture. Check all rows at some columns, and all columns at some rows.
+        checked_columns = np.r_[columns[crossing], _spread(column_keys, CHECKED, generator)]
+        table, row_errors = _fit_mixtures(entries, rows[chosen], checked_columns, n_rows, n_columns)
+        checked_rows = np.r_[_spread(row_keys, CHECKED, generator), _worst(row_errors, 0.0, 4)]
+        column_errors = _column_errors(entries, table, checked_rows)
+        largest = np.max([row_errors.max(), column_errors.max()])
+        if largest <= tolerance:
             return table, rows[chosen]
         if not np.isfinite(largest):
             break
+
+        # The worst rows and columns join the next sample.
         rows = np.r_[rows, _worst(row_errors, tolerance / MARGIN, size // 4)]
         columns = np.r_[columns, _worst(column_errors, tolerance / MARGIN, size // 4)]
     raise HighRank
@@ -121,66 +138,6 @@ def places(count: int) -> Array:
     """Keys for columns in order of time, which favour both ends: there, risk sets are new or small."""
     ranks = np.arange(1.0, count + 1)
     return np.log(ranks / ranks[::-1])[:, None]
-
-
-def _spread(keys: Array, count: int, generator: np.random.Generator) -> Array:
-    """About `count` positions: half at random, and half evenly over the values of the keys."""
-    if len(keys) <= count:
-        return np.arange(len(keys))
-    chosen, bins = [generator.integers(len(keys), size=count // 2)], max(count // 2 // max(keys.shape[1], 1), 1)
-    for key in keys.T:
-        ends = np.array([key.argmin(), key.argmax()])
-        low, high = key[ends]
-        in_bin = np.full(bins + 2, ends[0])
-        if high > low:
-            in_bin[((key - low) / (high - low) * bins + generator.random()).astype(np.intp)] = np.arange(len(key))
-        chosen += [ends, in_bin]
-    return np.unique(np.concatenate(chosen))
-
-
-def _sizes(rows: Array) -> Array:
-    return np.maximum(np.abs(rows).max(axis=1, initial=0.0), 1e-200)
-
-
-def _pivots(sample: Array, tolerance: float) -> tuple[Array, Array]:
-    """Rows that span the others but for a root mean square of `tolerance`, and as many columns that tell them apart."""
-    basis, triangle, rows = qr(sample.T, mode="economic", pivoting=True, check_finite=False)
-    rank = np.count_nonzero(np.abs(np.diag(triangle)) > tolerance * np.sqrt(sample.shape[1]))
-    columns = qr(basis[:, :rank].T, mode="r", pivoting=True, check_finite=False)[1] if rank else rows
-    return rows[:rank], columns[:rank]
-
-
-def _mix(entries: Entries, chosen: Array, columns: Array, n_rows: int, n_columns: int) -> tuple[LowRank, Array]:
-    """The mixtures that match the first of `columns`, one for each chosen row, and each row's error in all."""
-    rank = len(chosen)
-    left, right = np.empty((n_rows, rank), order="F"), np.empty((n_columns, rank), order="F")
-    for block in block_slices(n_columns, rank, cells=30_000):
-        right[block] = entries(chosen, block).T
-    sizes, errors = _sizes(right.T), np.empty(n_rows)
-    known = right[columns] / sizes
-    factors = lu_factor(known[:rank], check_finite=False) if rank else None
-    for block in block_slices(n_rows, min(len(columns), 200), cells=30_000):
-        values = entries(block, columns).T
-        mixtures = lu_solve(factors, values[:rank], check_finite=False) if rank else values[:0]
-        errors[block] = np.abs(known[rank:] @ mixtures - values[rank:]).max(axis=0) / _sizes(values.T)
-        left[block] = mixtures.T
-    left /= sizes
-    left[chosen], errors[chosen] = np.eye(rank), 0.0
-    return LowRank(left, right), errors
-
-
-def _column_errors(entries: Entries, table: LowRank, rows: Array) -> Array:
-    errors = np.zeros(len(table.right))
-    for block in block_slices(len(rows), len(errors), cells=500_000):
-        values = entries(rows[block], slice(None))
-        wrong = np.abs(table.entries(rows[block], slice(None)) - values)
-        errors = np.maximum(errors, scale_rows(1 / _sizes(values), wrong).max(axis=0))
-    return errors
-
-
-def _worst(errors: Array, tolerance: float, count: int) -> Array:
-    wrong = np.flatnonzero(errors > tolerance)
-    return wrong if len(wrong) <= count else wrong[np.argpartition(-errors[wrong], count)[:count]]
 
 
 class Piece(NamedTuple):
@@ -195,14 +152,23 @@ def exponential_pieces(patterns: Array, slopes: Array, max_rank: float) -> list[
     """``exp(patterns @ slopes.T)``, with every entry right to a relative 1e-7, or else `HighRank`."""
     if not (np.isfinite(slopes).all() and np.isfinite(patterns).all()):
         raise HighRank
+
+    # Turn to the principal axes of the slopes, and centre them. The centre gives each row a constant factor,
+    # exp(level).
     centred = slopes - slopes.mean(axis=0)
     directions = np.linalg.eigh(centred.T @ centred)[1]  # several terms may share one function of time
-    keys, turned = patterns @ directions, slopes @ directions
+    keys = patterns @ directions
+    turned = slopes @ directions
     middle, reach = _middle(turned)
-    levels, turned = keys @ middle, turned - middle
+    levels = keys @ middle
+    turned = turned - middle
+
+    # Factorise each group of similar rows by itself. Centring its keys only scales the columns, which leaves the
+    # mixtures as they are.
     pieces: list[Piece] = []
     for rows in _groups(keys * reach, np.arange(len(keys))):
-        mixtures, chosen = np.eye(min(len(rows), FEW_PATTERNS)), np.arange(len(rows))
+        mixtures = np.eye(min(len(rows), FEW_PATTERNS))
+        chosen = np.arange(len(rows))
         if len(rows) > FEW_PATTERNS:
             own = keys[rows] - _middle(keys[rows])[0]
             tolerance = 1e-7 * np.exp(-2 * np.abs(own).max(axis=0) @ reach)
@@ -211,12 +177,89 @@ def exponential_pieces(patterns: Array, slopes: Array, max_rank: float) -> list[
             mixtures *= np.exp(level)[:, None]
             mixtures *= np.exp(-level[chosen])
         pieces.append(Piece(rows, mixtures, rows[chosen]))
-        if (max_rank := max_rank - len(chosen)) < 0:
+        max_rank -= len(chosen)
+        if max_rank < 0:
             raise HighRank
     return pieces
 
 
+def _spread(keys: Array, count: int, generator: np.random.Generator) -> Array:
+    """About `count` positions: half at random, and half evenly over the values of the keys."""
+    if len(keys) <= count:
+        return np.arange(len(keys))
+    chosen = [generator.integers(len(keys), size=count // 2)]
+    bins = max(count // 2 // max(keys.shape[1], 1), 1)
+    for key in keys.T:
+        ends = np.array([key.argmin(), key.argmax()])
+        low, high = key[ends]
+
+        # Take one position from each bin of the key's range. An empty bin repeats the lowest key's.
+        in_bin = np.full(bins + 2, ends[0])
+        if high > low:
+            in_bin[((key - low) / (high - low) * bins + generator.random()).astype(np.intp)] = np.arange(len(key))
+        chosen += [ends, in_bin]
+    return np.unique(np.concatenate(chosen))
+
+
+def _row_sizes(rows: Array) -> Array:
+    """The largest absolute entry of each row, kept above zero."""
+    return np.maximum(np.abs(rows).max(axis=1, initial=0.0), 1e-200)
+
+
+def _pivots(sample: Array, tolerance: float) -> tuple[Array, Array]:
+    """Rows that span the others but for a root mean square of `tolerance`, and as many columns that tell them apart."""
+    basis, triangle, rows = qr(sample.T, mode="economic", pivoting=True, check_finite=False)
+    rank = np.count_nonzero(np.abs(np.diag(triangle)) > tolerance * np.sqrt(sample.shape[1]))
+    columns = qr(basis[:, :rank].T, mode="r", pivoting=True, check_finite=False)[1] if rank else rows
+    return rows[:rank], columns[:rank]
+
+
+def _fit_mixtures(
+    entries: Entries, chosen: Array, columns: Array, n_rows: int, n_columns: int
+) -> tuple[LowRank, Array]:
+    """The mixtures that match the first of `columns`, one for each chosen row, and each row's error in all."""
+    rank = len(chosen)
+    left = np.empty((n_rows, rank), order="F")
+    right = np.empty((n_columns, rank), order="F")
+    for block in block_slices(n_columns, rank, cells=30_000):
+        right[block] = entries(chosen, block).T
+
+    # Solve for each row's mixture on the first `rank` columns, and measure its error on the others.
+    sizes = _row_sizes(right.T)
+    errors = np.empty(n_rows)
+    known = right[columns] / sizes
+    factors = lu_factor(known[:rank], check_finite=False) if rank else None
+    for block in block_slices(n_rows, min(len(columns), 200), cells=30_000):
+        values = entries(block, columns).T
+        mixtures = lu_solve(factors, values[:rank], check_finite=False) if rank else values[:0]
+        errors[block] = np.abs(known[rank:] @ mixtures - values[rank:]).max(axis=0) / _row_sizes(values.T)
+        left[block] = mixtures.T
+
+    # Undo the scaling. A chosen row is exactly itself.
+    left /= sizes
+    left[chosen] = np.eye(rank)
+    errors[chosen] = 0.0
+    return LowRank(left, right), errors
+
+
+def _column_errors(entries: Entries, table: LowRank, rows: Array) -> Array:
+    """Each column's largest error among some rows, relative to the size of the row."""
+    errors = np.zeros(len(table.right))
+    for block in block_slices(len(rows), len(errors), cells=500_000):
+        values = entries(rows[block], slice(None))
+        wrong = np.abs(table.entries(rows[block], slice(None)) - values)
+        errors = np.maximum(errors, scale_rows(1 / _row_sizes(values), wrong).max(axis=0))
+    return errors
+
+
+def _worst(errors: Array, tolerance: float, count: int) -> Array:
+    """The positions of the largest errors above `tolerance`: at most `count` of them."""
+    wrong = np.flatnonzero(errors > tolerance)
+    return wrong if len(wrong) <= count else wrong[np.argpartition(-errors[wrong], count)[:count]]
+
+
 def _exponential(patterns: Array, slopes: Array) -> Entries:
+    """The entries of the table ``exp(patterns @ slopes.T)``."""
     exponents = LowRank(patterns, slopes)
     return lambda rows, columns: np.exp(exponents.entries(rows, columns))
 

@@ -25,6 +25,8 @@ Point = TypeVar("Point", bound=Objective)
 
 
 class Maximum(NamedTuple, Generic[Point]):
+    """Where Newton's method stopped, with the objective and its information there."""
+
     parameters: Array
     point: Point
     information: Any
@@ -35,15 +37,20 @@ def maximise(
     evaluate: Callable[[Array], Point], start: Array, point: Point, mass: float, show_progress: bool = False
 ) -> Maximum[Point]:
     """Climb from `start`, where the objective is `point`. `mass` is the total weight of its events."""
-    parameters, flat_steps = start, 0
+    parameters = start
+    flat_steps = 0
     for iteration in progress(count(), "Newton steps", show_progress):
         gradient, information = point.derivatives()
         step = inverse(information) @ gradient if isinstance(information, np.ndarray) else information.solve(gradient)
+
+        # Stop when nothing is left to gain. Long steps that gain nothing are heading for a maximum at infinity.
         gain = gradient @ step / mass
-        flat_steps += gain < 1e-13
-        # Long steps that gain nothing are heading for a maximum at infinity.
+        if gain < 1e-13:
+            flat_steps += 1
         if gain < 1e-18 or flat_steps == 3 or iteration == MAX_NEWTON_STEPS:
             break
+
+        # Halve the step until the objective is no lower, but for rounding. If no step will do, stop.
         for fraction in 0.5 ** np.arange(40):
             with np.errstate(all="ignore"):
                 trial = evaluate(parameters + fraction * step)
@@ -51,7 +58,8 @@ def maximise(
                 break
         else:
             break
-        parameters, point = parameters + fraction * step, trial
+        parameters = parameters + fraction * step
+        point = trial
     return Maximum(parameters, point, information, still_moving(step))
 
 
@@ -68,9 +76,11 @@ def inverse(information: Array, floor: float = 1e-15) -> Array:
     if not information.size:
         return information
     if information.ndim == 2:  # Cholesky's way is several times quicker, where no direction is near to being lost
-        _, result, fault = dposv(information, np.eye(len(information)), lower=True)
-        if not fault and 0 < result.trace() < 1e8 / max(information.trace(), 1e-100):
+        _, result, failed = dposv(information, np.eye(len(information)), lower=True)
+        if not failed and 0 < result.trace() < 1e8 / max(information.trace(), 1e-100):
             return (result + result.T) / 2
+
+    # An eigenvalue that is lost to rounding is made infinite, so that its direction drops out of the inverse.
     values, vectors = np.linalg.eigh(information)
     values = np.abs(values)  # negative shares can bend an objective the wrong way far from its maximum
     values[values <= np.maximum(floor * values.max(axis=-1, initial=0.0, keepdims=True), 1e-150)] = np.inf

@@ -7,12 +7,15 @@ from scipy import special
 from cpkit.constants import FURTHEST_DEVIATE
 from cpkit.numerics.arrays import Array
 
-MANY = 200  # degrees of freedom, from which Fisher's series is exact to about 1e-10
+MANY_DEGREES = 200  # from this many degrees of freedom, Fisher's series is exact to about 1e-10
 
 
 def quantile(probability: float, degrees: ArrayLike) -> Array:
-    """Student's quantile."""
-    z, degrees = special.ndtri(probability), np.asarray(degrees, dtype=float)
+    """The quantile of Student's t at one probability, for each of `degrees`."""
+    z = special.ndtri(probability)
+    degrees = np.asarray(degrees, dtype=float)
+
+    # Fisher's series for t/z in powers of 1/degrees, from the fourth power down.
     series = np.array(
         [
             np.polyval([79, 776, 1482, -1920, -945], z * z) / 92160,
@@ -22,7 +25,11 @@ def quantile(probability: float, degrees: ArrayLike) -> Array:
             1.0,
         ]
     )
-    inverse, values, few = 1 / degrees, np.zeros(degrees.shape), degrees < MANY
+
+    # Sum it by Horner's rule. With few degrees of freedom, use the slower exact quantile.
+    inverse = 1 / degrees
+    values = np.zeros(degrees.shape)
+    few = degrees < MANY_DEGREES
     for coefficient in z * series:  # in place, as a curve has many times
         values *= inverse
         values += coefficient
@@ -31,14 +38,15 @@ def quantile(probability: float, degrees: ArrayLike) -> Array:
 
 
 def upper_tail(t: ArrayLike, degrees: ArrayLike) -> Array:
-    """The chance of exceeding `t`."""
+    """The chance that Student's t exceeds `t`."""
     t = np.asarray(t, dtype=float)
     return np.where(np.isinf(degrees), special.ndtr(-t), special.stdtr(np.minimum(degrees, 1e10), -t))
 
 
 def hotelling_tail(statistic: ArrayLike, size: int, degrees: ArrayLike) -> Array:
     """The chance that a quadratic form in `size` estimates exceeds `statistic`, by F(size, degrees)."""
-    statistic, finite = np.asarray(statistic, dtype=float), np.minimum(degrees, 1e10)
+    statistic = np.asarray(statistic, dtype=float)
+    finite = np.minimum(degrees, 1e10)
     tail = special.fdtrc(size, finite, statistic / size * finite / (finite + size - 1))
     return np.where(np.asarray(degrees) >= 1e10, special.chdtrc(size, statistic), tail)
 
@@ -56,13 +64,14 @@ def widened(z: Array, degrees: Array) -> Array:
 
     This is Wallace's approximation, within 1.5% from 5 degrees of freedom, and on the wide side with fewer.
     """
-    degrees, near = np.minimum(degrees, 1e12), np.minimum(z, FURTHEST_DEVIATE)
+    degrees = np.minimum(degrees, 1e12)
+    near = np.minimum(z, FURTHEST_DEVIATE)
     t = np.sqrt(degrees * np.expm1((near * (8 * degrees + 3) / (8 * degrees + 1)) ** 2 / degrees))
     return t * np.maximum(z / FURTHEST_DEVIATE, 1)
 
 
 def narrowed(t: Array, degrees: Array) -> Array:
-    """The inverse of `widened`."""
+    """The normal deviate with the same tail as `t`, by Wallace's approximation. It is the inverse of `widened`."""
     degrees = np.minimum(degrees, 1e12)
     far = widened(np.array(FURTHEST_DEVIATE), degrees)
     z = np.sqrt(degrees * np.log1p(np.minimum(t, far) ** 2 / degrees)) * (8 * degrees + 1) / (8 * degrees + 3)
