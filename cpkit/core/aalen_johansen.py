@@ -37,7 +37,9 @@ class AalenJohansen(Stored, tag="Aalen-Johansen estimator"):
     """
 
     def __init__(self, process: CountingProcess, stratum: Any = None) -> None:
-        self.process, self.stratum, self.span = process, stratum, process.span(stratum)
+        self.process = process
+        self.stratum = stratum
+        self.span = process.span(stratum)
         self.times = process.times[self.span]
         self.at_risk = WeightedRiskSet(process).sum()[self.span]
         self._hazard = 1 - surviving(ratio(process.events()[self.span], self.at_risk))
@@ -45,7 +47,7 @@ class AalenJohansen(Stored, tag="Aalen-Johansen estimator"):
         self._mass = previous(self.survival, first=1.0) / self.at_risk  # the probability that one failure carries
 
     def events(self, cause: int | None) -> Array:
-        """The weighted failures of a cause. None, here and below, is a cause that never occurs."""
+        """The weighted failures of a cause at each time. None is a cause that never occurs."""
         return np.zeros(len(self.times)) if cause is None else self.process.events(cause)[self.span]
 
     def estimate(self, events: Array) -> Array:
@@ -57,12 +59,18 @@ class AalenJohansen(Stored, tag="Aalen-Johansen estimator"):
 
         A row's influence is ``∫ S(s−)/Y dMⱼ − ∫ (F(t) − F(s))/(Y − d) dM``, where M counts every cause. It is
         written out in three columns, since composing it from a `Martingale` takes twice as long.
+        A `cause` of None is one that never occurs.
         """
-        process, size = self.process, len(self.times)
+        process = self.process
+        size = len(self.times)
         if cause is None or not size:
             return np.zeros(size), InfluenceFunction([], size, self.times)
+
         steps = self._mass * self.events(cause)
         estimate = steps.cumsum()
+
+        # The direct influence. While a row is at risk it is −weight·expected(t). Once the row has left, it is a
+        # constant plus a multiple of F(t).
         rows, positions, weights, failed = self._jumps
         greenwood, all_causes = self._all_causes
         expected = (steps / self.at_risk).cumsum() - (previous(greenwood) * steps).cumsum()
@@ -73,7 +81,10 @@ class AalenJohansen(Stored, tag="Aalen-Johansen estimator"):
             Column(all_causes, estimate, True),
             Column(weights, -expected, False),
         )
-        direct, grid = Jumps(process._units, rows, positions, columns), process._grid
+        direct = Jumps(process._units, rows, positions, columns)
+
+        # Add what passes through estimated weights and shares. A share moves only its own failure's step.
+        grid = process._grid
         influence = process._through_weights(InfluenceFunction([direct], size, self.times))
         for model, moved, slopes in process._share_parts(process._stratum_code(self.stratum)):
             sums = tally(grid.exit_slot[moved], scale_rows(process.weights[moved], slopes[cause]), grid.size)
@@ -83,20 +94,26 @@ class AalenJohansen(Stored, tag="Aalen-Johansen estimator"):
     @cached_property
     def _jumps(self) -> tuple[Array, Array, Array, Array]:
         """The row, position, weight and failure of each exit, and of each entry as a censoring of negative weight."""
-        process, grid = self.process, self.process._grid
+        process = self.process
+        grid = process._grid
         code = process._stratum_code(self.stratum)
         rows = grid.rows(code)
         positions = grid.positions(grid.exit_slot.take(rows), code)
-        weights, failed = process.weights.take(rows), process.failed.take(rows)
+        weights = process.weights.take(rows)
+        failed = process.failed.take(rows)
         if grid.entry_slot is not None:
             positions = np.r_[positions, grid.positions(grid.entry_slot.take(rows), code)]
-            rows, weights, failed = np.r_[rows, rows], np.r_[weights, -weights], np.r_[failed, np.zeros_like(failed)]
+            rows = np.r_[rows, rows]
+            weights = np.r_[weights, -weights]
+            failed = np.r_[failed, np.zeros_like(failed)]
+
+        # A jump before the first failure time changes nothing.
         reached = positions >= 0
         return rows[reached], positions[reached], weights[reached], failed[reached]
 
     @cached_property
     def _all_causes(self) -> tuple[Array, Array]:
-        """Greenwood's sum, and each jump's influence on log survival."""
+        """Greenwood's sum ``Σ d/(Y·(Y − d))``, and each jump's influence on log survival."""
         _, positions, weights, failed = self._jumps
         per_survivor = ratio(1.0, self.at_risk * (1 - self._hazard))
         greenwood = (self._hazard * per_survivor).cumsum()

@@ -9,6 +9,7 @@ from cpkit.numerics.arrays import Array, as_floats
 
 
 def as_numbers(values: ArrayLike, name: str, n_rows: int) -> Array:
+    """One finite float for each row."""
     numbers = as_floats(values)
     if numbers.shape != (n_rows,) or n_rows == 0 or not np.isfinite(numbers).all():
         raise ValueError(f"{name} must hold one finite number for each row.")
@@ -16,6 +17,7 @@ def as_numbers(values: ArrayLike, name: str, n_rows: int) -> Array:
 
 
 def as_shares(events: ArrayLike, n_rows: int) -> Array:
+    """The events as a matrix of rows by causes. A vector of 0 and 1 is a single cause."""
     shares = np.array(events, dtype=float, order="F")
     if shares.ndim not in (1, 2) or len(shares) != n_rows or not np.isfinite(shares).all():
         raise ValueError("events must hold finite numbers, with one row for each duration.")

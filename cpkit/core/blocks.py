@@ -42,7 +42,8 @@ class BlockInfluence(Stored, tag="block influence"):
     """
 
     def __init__(self, process: Any, blocks: ArrayLike, values: ArrayLike) -> None:
-        self._process, self.blocks = process, np.asarray(blocks, dtype=np.intp)
+        self._process = process
+        self.blocks = np.asarray(blocks, dtype=np.intp)
         self.values = as_columns(values, len(process.weights), "values")
         self.n_blocks = int(self.blocks.max()) + 1
         self._latest: tuple[int, InfluenceFunction] | None = None
@@ -61,7 +62,11 @@ class BlockInfluence(Stored, tag="block influence"):
         remedy = "Ask for the curve of one stratum, or give a cause_formula without the strata."
         require_room(len(self.blocks), len(present) * self.values.shape[1], "A curve across strata", remedy)
         for block in present.tolist():
-            members, latest = self.blocks == block, self._latest
-            if latest is None or latest[0] != block:  # the parts of a curve join only if they hold the same object
-                latest = self._latest = block, self._process.influence(scale_rows(members, self.values))
+            members = self.blocks == block
+
+            # The parts of a curve merge only if they hold the same object, so the latest one is used again.
+            latest = self._latest
+            if latest is None or latest[0] != block:
+                latest = block, self._process.influence(scale_rows(members, self.values))
+                self._latest = latest
             yield latest[1], members

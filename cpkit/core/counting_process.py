@@ -104,6 +104,7 @@ class CountingProcess(Stored, tag="counting process"):
         censoring_strata: ArrayLike | None = None,
         name: str | None = None,
     ) -> None:
+        # The rows' times, shares and weights.
         self.durations = as_numbers(durations, "durations", np.size(durations))
         n_rows = len(self.durations)
         self.shares = as_shares(events, n_rows)
@@ -116,6 +117,8 @@ class CountingProcess(Stored, tag="counting process"):
         if (self.weights < 0).any() or (frequencies and (self.weights % 1).any()):
             raise ValueError("weights must not be negative, and frequencies must be whole numbers.")
         self._counts = self.weights if frequencies else None
+
+        # The independent units.
         subjects = None if subjects is None else as_codes(subjects, "subjects", n_rows)[1]
         if clusters is not None:  # the copies of a row stay in its cluster
             own = Units(self.durations, as_codes(clusters, "clusters", n_rows)[1], name=name)
@@ -125,15 +128,23 @@ class CountingProcess(Stored, tag="counting process"):
         if matched_sets is not None:
             sets = as_numbers(matched_sets, "matched_sets", n_rows).astype(np.intp)
             self._units = own.matched(sets, self._counts if clusters is None else None)
+
+        # Nothing is estimated yet.
         self.share_dependences: tuple[ShareDependence, ...] = ()
         self._weight_dependences: tuple[WeightDependence, ...] = ()
+
+        # The strata, and the grid of their failure times.
         self._censoring_strata = None
         if censoring_strata is not None:
             self._censoring_strata = as_codes(censoring_strata, "censoring_strata", n_rows)[1]
         self._stratify(strata)
+
+        # A stratum that lies within one unit needs smaller units for its own curves.
         is_grouped = clusters is not None or matched_sets is not None
         if is_grouped and len(self.strata) > 1 and self._units.holds_whole(self.row_strata).any():
-            self._units_within = self._units.within(self.row_strata, subjects, self._counts, clusters is not None)
+            self._units_within = self._units.within(
+                self.row_strata, subjects, self._counts, are_clusters=clusters is not None
+            )
 
     @property
     def times(self) -> Array:
@@ -203,20 +214,28 @@ class CountingProcess(Stored, tag="counting process"):
         self, cause: int | None = None, marks: ArrayLike = 1.0, *, stratum: Any = None
     ) -> InfluenceFunction:
         """The influence of the running sum of ``events(cause, marks)``, with the marks held fixed."""
-        grid, code = self._grid, self._stratum_code(stratum)
-        span, rows = grid.span(code), grid.rows(code)
-        times, by_share = self.times[span], self.weights * as_vector(marks, len(self.weights), "marks")
+        grid = self._grid
+        code = self._stratum_code(stratum)
+        span = grid.span(code)
+        rows = grid.rows(code)
+        times = self.times[span]
+        by_share = self.weights * as_vector(marks, len(self.weights), "marks")
         by_weight = by_share * self.share(cause)
+
+        # The direct influence is one jump at each row's exit. Rows that leave before the first failure have none.
         positions = grid.positions(grid.exit_slot[rows], code)
         reached = slice(np.searchsorted(positions, 0), None)
-        column = Column(by_weight[rows[reached]], np.ones(len(times)), True)
+        column = Column(by_weight[rows[reached]], np.ones(len(times)), is_past=True)
         total = InfluenceFunction([Jumps(self._units, rows[reached], positions[reached], (column,))], len(times), times)
+
+        # Add what passes through estimated weights and shares.
         for influence, jacobian in self._weight_parts(code):
             slopes = tally(grid.exit_slot, scale_rows(by_weight, jacobian), grid.size)
             total += influence.chain(slopes[span].cumsum(axis=0), times)
-        for influence, moved, by_cause in self._share_parts(code) if cause is not None else ():
-            slopes = tally(grid.exit_slot[moved], scale_rows(by_share[moved], by_cause[cause or 0]), grid.size)
-            total += influence.chain(slopes[span].cumsum(axis=0), times)
+        if cause is not None:
+            for influence, moved, by_cause in self._share_parts(code):
+                slopes = tally(grid.exit_slot[moved], scale_rows(by_share[moved], by_cause[cause]), grid.size)
+                total += influence.chain(slopes[span].cumsum(axis=0), times)
         return total
 
     def influence(self, by_weight: ArrayLike, by_share: Mapping[int, Array] | None = None) -> InfluenceFunction:
@@ -248,7 +267,8 @@ class CountingProcess(Stored, tag="counting process"):
         """
         units = self._units.of(rows)
         first, codes = np.unique(units, return_index=True, return_inverse=True)[1:]
-        codes, scales = np.argsort(np.argsort(first))[codes], self._units.scaled(np.ones(len(rows)), units)
+        codes = np.argsort(np.argsort(first))[codes]  # in order of first appearance, so that labels do not matter
+        scales = self._units.scaled(np.ones(len(rows)), units)
         for batch in block_slices(n_draws, len(rows)):
             yield scale_rows(scales, generator.standard_normal((len(first), batch.stop - batch.start))[codes])
 
@@ -268,7 +288,7 @@ class CountingProcess(Stored, tag="counting process"):
         return influence._with_units({self._units.token: self._units_within})
 
     def among_units(self, influence: InfluenceFunction) -> InfluenceFunction:
-        """The reverse of `among_subjects`, for a mean over the strata, which are then what was sampled."""
+        """Return an influence from `among_subjects` to the sample's units, for a mean over the sampled strata."""
         within = self._units_within
         return influence if within is None else influence._with_units({within.token: self._units})
 
@@ -338,20 +358,28 @@ class CountingProcess(Stored, tag="counting process"):
         array([0.375])
         """
         names = np.array(start.keys() if hasattr(start, "keys") else range(np.size(start)))
-        start, estimated = np.array(start, dtype=float, ndmin=1), self._checked_given(given)
-        values, shape = [each.values for each in estimated], (len(self.weights), len(start))
+        start = np.array(start, dtype=float, ndmin=1)
+        estimated = self._checked_given(given)
+        values = [each.values for each in estimated]
+        shape = (len(self.weights), len(start))
 
         def terms_at(parameters: Array, place: int | None = None, changed: Array | None = None) -> Array:
+            """The rows' terms, with the estimated values at `place` replaced by `changed`."""
             terms = equations(parameters, *(changed if i == place else own for i, own in enumerate(values)))
-            if terms.shape not in (shape, shape[:1] if len(start) == 1 else shape):
+            is_single_equation = len(start) == 1 and terms.shape == shape[:1]
+            if terms.shape != shape and not is_single_equation:
                 raise ValueError(f"The equations must have shape {shape}, rows by parameters, not {terms.shape}.")
             return terms.reshape(shape)
 
         root, terms, slope = autodiff.solve(terms_at, start, self.weights, names)
+
+        # The influence of the equations' sum: each row's own terms, and what passes through the estimated values.
         total = self.influence(np.multiply(terms, self.weights[:, None], order="F"))
         del terms
         for place, each in enumerate(estimated):
             total += each.influence(autodiff.slopes_of_sum(partial(terms_at, root, place), each.values, self.weights))
+
+        # The sum stays zero at the root, so the root's influence is −slope⁻¹ times the sum's.
         return root, total.chain(-np.linalg.inv(slope))
 
     def with_estimated_shares(
@@ -367,7 +395,8 @@ class CountingProcess(Stored, tag="counting process"):
             As `solve` gives them.
         """
         values, jacobian = autodiff.tall_jacobian(shares, parameters)
-        values, rows = as_shares(np.column_stack([values]), len(self.durations)), np.flatnonzero(self.failed)
+        values = as_shares(np.column_stack([values]), len(self.durations))
+        rows = np.flatnonzero(self.failed)
         if values[~self.failed].any():
             raise ValueError("A censored row cannot have a share in a cause.")
         by_cause = jacobian.reshape(*values.shape, -1)[rows].transpose(1, 0, 2)
@@ -394,15 +423,17 @@ class CountingProcess(Stored, tag="counting process"):
     def with_shares(self, shares: ArrayLike, *dependences: ShareDependence) -> Self:
         """A copy with other shares, of shape (rows, causes), and their derivatives if they were estimated.
 
-        It is `with_estimated_shares` for those who have the derivatives, and want no table of them for every row.
+        Use it in place of `with_estimated_shares` if you have the derivatives, to avoid a table of them for every row.
         """
         process = copy.copy(self)
-        process.shares, process.share_dependences = as_columns(shares, len(self.durations), "shares"), dependences
+        process.shares = as_columns(shares, len(self.durations), "shares")
+        process.share_dependences = dependences
         return process
 
     def with_weights(self, factors: ArrayLike, *dependences: WeightDependence) -> Self:
         """A copy whose weights are multiplied by `factors`, with their derivatives if they were estimated."""
-        process, factors = copy.copy(self), as_vector(factors, len(self.durations), "factors")
+        process = copy.copy(self)
+        factors = as_vector(factors, len(self.durations), "factors")
         process.weights = self.weights * factors
         process._weight_dependences += dependences
         if not factors.all():  # some times may have lost their only failure
@@ -412,7 +443,8 @@ class CountingProcess(Stored, tag="counting process"):
     def with_fixed_weights(self, weights: ArrayLike) -> Self:
         """A copy with other weights, in place of its own and of any model behind them."""
         process = copy.copy(self)
-        process.weights, process._weight_dependences = as_vector(weights, len(self.durations), "weights"), ()
+        process.weights = as_vector(weights, len(self.durations), "weights")
+        process._weight_dependences = ()
         if not np.array_equal(process.weights > 0, self.weights > 0):
             process._lay_grid(self.row_strata)
         return process
@@ -434,15 +466,18 @@ class CountingProcess(Stored, tag="counting process"):
         """
         if time is None:
             return self
-        process, later = copy.copy(self), is_after(self.durations, time)
-        process.failed, process.shares = self.failed & later, scale_rows(later, self.shares)
+        process = copy.copy(self)
+        later = is_after(self.durations, time)
+        process.failed = self.failed & later
+        process.shares = scale_rows(later, self.shares)
         process.share_dependences = tuple(each._only(later) for each in self.share_dependences)
         process._lay_grid(self.row_strata)
         return process
 
     def _stratify(self, strata: ArrayLike | None) -> None:
         n_rows = len(self.durations)
-        self.strata, codes = [None], all_zero(n_rows)
+        self.strata = [None]
+        codes = all_zero(n_rows)
         if strata is not None:
             self.strata, codes = as_codes(strata, "strata", n_rows)
         self._lay_grid(codes)
@@ -451,10 +486,15 @@ class CountingProcess(Stored, tag="counting process"):
         self._grid = Grid(self.durations, self.failed & (self.weights > 0), self.entry, row_strata)
 
     def _checked_given(self, given: Sequence[EstimatedValues] | None) -> list[EstimatedValues]:
-        estimated = [given] if isinstance(given, EstimatedValues) else list(() if given is None else given)
+        """The `given` of `solve` as a list, with a warning if it seems to have forgotten the estimated shares."""
+        if isinstance(given, EstimatedValues):
+            given = [given]
+        estimated = [] if given is None else list(given)
         if not all(isinstance(each, EstimatedValues) and len(each.values) == len(self.weights) for each in estimated):
             raise TypeError("given must hold values for these rows, from estimated_share or censoring_weights.")
-        if self.share_dependences and (given is None or estimated) and not any(e._is_share for e in estimated):
+
+        says_none_are_used = given is not None and not estimated
+        if self.share_dependences and not says_none_are_used and not any(each._is_share for each in estimated):
             warn(
                 "The shares of this process are estimated, and solve leaves that out of the errors unless the "
                 "equations take them from given=[process.estimated_share(cause)]. If they use no cause, give "
@@ -463,9 +503,11 @@ class CountingProcess(Stored, tag="counting process"):
         return estimated
 
     def _through_share(self, cause: int | None, slopes: Array) -> InfluenceFunction:
+        """The influence that estimates take from estimated shares, given their `slopes` in each row's share."""
         total = InfluenceFunction([], slopes.shape[1])
-        for dependence in self.share_dependences if cause is not None else ():
-            total += dependence._through(cause or 0, slopes)
+        if cause is not None:  # whether a row failed at all is never estimated
+            for dependence in self.share_dependences:
+                total += dependence._through(cause, slopes)
         return total
 
     def _share_parts(self, stratum: int) -> list[tuple[InfluenceFunction, Array, ByCause]]:
@@ -478,19 +520,22 @@ class CountingProcess(Stored, tag="counting process"):
 
     def _through_weights(self, direct: InfluenceFunction) -> InfluenceFunction:
         """Some jumps' direct influence, with what passes through any estimated weights."""
-        parts = (
-            influence.chain(term.project(jacobian), direct.times)
-            for term in direct._terms
-            if isinstance(term, Jumps)
-            for dependence in self._weight_dependences
-            for influence, jacobian in dependence._parts(term.rows)
-        )
-        return sum(parts, direct)
+        total = direct
+        for term in direct._terms:
+            if not isinstance(term, Jumps):
+                continue
+            for dependence in self._weight_dependences:
+                for influence, jacobian in dependence._parts(term.rows):
+                    total += influence.chain(term.project(jacobian), direct.times)
+        return total
 
     def _through_censoring(self, censoring: Censoring, slots: Array, values: Array, slopes: Array) -> InfluenceFunction:
-        return self.influence(
-            by_column(lambda slope: censoring.differentiate(slots, -values * slope), slopes, len(slots))
-        )
+        """The influence that estimates take from G, given their `slopes` in the censoring weights `values`."""
+
+        def by_log_weight(slope: Array) -> Array:
+            return censoring.differentiate(slots, -values * slope)  # the derivative of 1/G in log G is −1/G
+
+        return self.influence(by_column(by_log_weight, slopes, len(slots)))
 
     def _cause_code(self, cause: Any) -> int:
         if not isinstance(cause, int | np.integer) or not 0 <= cause < self.shares.shape[1]:

@@ -12,8 +12,10 @@ LANES = 7  # a jump is dropped once this many runs have begun since its own, whe
 
 
 def recurse(values: Array, keep: Array) -> Array:
-    """The recursion, for a step function or for each column of a matrix of them."""
+    """Solve ``ψ(t) = keep(t)·ψ(t−) + dφ(t)``, where `values` is the step function φ or a matrix of them."""
     steps = np.diff(values, axis=0, prepend=0.0).reshape(len(values), -1)
+
+    # The recursion is a lower triangular system, with 1 on the diagonal and −keep just below it.
     bands = np.array([np.ones(len(keep)), np.append(-keep[1:], 0.0)])
     return np.asarray(dtbtrs(bands, steps, uplo="L", diag="U")[0]).reshape(values.shape)
 
@@ -24,12 +26,17 @@ def lanes(keep: Array) -> Iterator[tuple[Array, Array, Array]]:
     One ratio of running products would be 0/0 once a state has emptied, and would lose its digits long
     before. So the product starts afresh in each run of times, and the runs take the lanes in turn.
     """
+    # Leaving out its zeros, the running product is sign·exp(−depth).
     emptied = keep == 0
     depth = -np.log(np.abs(np.where(emptied, 1.0, keep))).cumsum()
     sign = np.where(keep < 0, -1.0, 1.0).cumprod()
+
+    # Number the runs. A zero skips `LANES` of them, which ends every earlier jump at once.
     level = np.maximum.accumulate(np.maximum(depth, 0) // DEPTH).astype(np.intp)
     run = level + LANES * emptied.cumsum()
     ends = np.searchsorted(run, run + LANES)
+
+    # A lane's loading is the running product, rescaled at the start of the lane's latest run.
     for lane in np.unique(level % LANES):
         runs_since = (level - lane) % LANES
         loading = sign * np.exp((level - runs_since) * DEPTH - depth)

@@ -26,7 +26,7 @@ class ShareDependence(NamedTuple):
     Attributes
     ----------
     influence : InfluenceFunction or BlockInfluence
-        That of the parameters.
+        The influence of the parameters.
     rows : ndarray
         The positions of the rows whose shares move.
     jacobian : array_like of shape (causes, len(rows), parameters)
@@ -50,41 +50,25 @@ class ShareDependence(NamedTuple):
 
     def _through(self, cause: int, slopes: Array) -> InfluenceFunction:
         """What estimates take from the parameters, given their `slopes` in every row's share of a cause."""
-        jacobian, slopes = self.jacobian[cause], take_rows(slopes, self.rows)
+        jacobian = self.jacobian[cause]
+        slopes = take_rows(slopes, self.rows)
         if isinstance(self.influence, BlockInfluence):
             return self.influence._through(self.rows, jacobian, slopes)
         return self.influence.chain(slopes.T @ jacobian)
 
     def _parts(self, rows: Array) -> Iterator[tuple[InfluenceFunction, Array, ByCause]]:
-        """The same fields without blocks, for a curve that `rows` alone make."""
+        """The influence, rows and jacobian that reach a curve made by `rows`: one part for each of their blocks."""
         if not isinstance(self.influence, BlockInfluence):
             yield self.influence, self.rows, self.jacobian
             return
         for influence, members in self.influence._among(rows):
-            if len(places := np.flatnonzero(members[self.rows])):
+            places = np.flatnonzero(members[self.rows])
+            if len(places):
                 yield influence, self.rows[places], _SomeRows(self.jacobian, places)
 
     def _only(self, moving: Array) -> "ShareDependence":
-        """The same, where the shares outside a mask of all the rows have been fixed."""
+        """A copy in which only the shares of the `moving` rows are estimated. It is a mask of all the rows."""
         return self._replace(jacobian=_Masked(self.jacobian, moving[self.rows]))
-
-
-@dataclass(frozen=True)
-class _Masked(Stored, tag="masked slopes"):
-    jacobian: ByCause
-    mask: Array
-
-    def __getitem__(self, cause: int) -> Array:
-        return scale_rows(self.mask, np.asarray(self.jacobian[cause]))
-
-
-@dataclass(frozen=True)
-class _SomeRows:
-    jacobian: ByCause
-    places: Array
-
-    def __getitem__(self, cause: int) -> Array:
-        return take_rows(self.jacobian[cause], self.places)
 
 
 @tagged("weight dependence")
@@ -94,7 +78,7 @@ class WeightDependence(NamedTuple):
     Attributes
     ----------
     influence : InfluenceFunction or BlockInfluence
-        That of the parameters.
+        The influence of the parameters.
     jacobian : ndarray of shape (rows, parameters)
 
     Examples
@@ -117,7 +101,7 @@ class WeightDependence(NamedTuple):
         return self.influence.chain(slopes.T @ self.jacobian)
 
     def _parts(self, rows: Array) -> Iterator[tuple[InfluenceFunction, Array]]:
-        """The same fields without blocks, for a curve that `rows` alone make."""
+        """The influence and jacobian that reach a curve made by `rows`: one part for each of their blocks."""
         if not isinstance(self.influence, BlockInfluence):
             yield self.influence, self.jacobian
             return
@@ -147,7 +131,9 @@ class EstimatedValues(Stored, tag="estimated values"):
     """
 
     def __init__(self, values: Array, pull_back: Callable[[Array], InfluenceFunction], is_share: bool = False) -> None:
-        self.values, self._pull_back, self._is_share = values, pull_back, is_share
+        self.values = values
+        self._pull_back = pull_back
+        self._is_share = is_share
 
     def influence(self, slopes: ArrayLike) -> InfluenceFunction:
         """The influence that some estimates take from these values alone.
@@ -164,3 +150,25 @@ class EstimatedValues(Stored, tag="estimated values"):
 
     def __repr__(self) -> str:
         return f"<cpkit.EstimatedValues: {self.values}>"
+
+
+@dataclass(frozen=True)
+class _Masked(Stored, tag="masked slopes"):
+    """A jacobian that is zero in the rows outside a mask."""
+
+    jacobian: ByCause
+    mask: Array
+
+    def __getitem__(self, cause: int) -> Array:
+        return scale_rows(self.mask, np.asarray(self.jacobian[cause]))
+
+
+@dataclass(frozen=True)
+class _SomeRows:
+    """The rows of a jacobian at some places."""
+
+    jacobian: ByCause
+    places: Array
+
+    def __getitem__(self, cause: int) -> Array:
+        return take_rows(self.jacobian[cause], self.places)

@@ -1,8 +1,25 @@
 """The small-sample rule: a sandwich variance has as many degrees of freedom as there are units that matter to it.
 
-With φ the units' influences on an estimate, there are two counts of them. ``(Σφ²)²/Σφ⁴`` is small when a few
-units carry the variance, as with few events. ``(Σ|φ|)²/Σφ²`` is small only when there are few units at all,
-as with few clusters, and an outlier barely moves it. The constants were chosen by simulation.
+With φ the units' influences on one estimate, the whole rule is::
+
+    peaked = (Σφ²)² / Σφ⁴
+    steady = (Σ|φ|)² / Σφ²
+    floor = steady · min(steady / STEADY_UNITS, 1)
+    degrees = max(min(2 · peaked, 0.6 · steady), floor, 1)
+
+Both `peaked` and `steady` count units. The first is small when a few units carry the variance, as with few events.
+The second is small only when there are few units at all, as with few clusters, and an outlier barely moves it.
+The constants were chosen by simulation.
+
+`_rule` is that formula, and `_exact` applies it to a table of positions by units. That table can be huge, so there
+are four shortcuts:
+
+- Units by blocks (`_by_blocks_of_units`) saves memory in a summary of few parameters. It is exact.
+- Some units for all (`_representative_units`) saves time in the intervals of many predictions.
+- Some times for all (`_grid_of_ranks`) saves time along a long curve, which is interpolated between them.
+- Some rows for all (`_representative_rows`) saves more time along a long curve of a large sample.
+
+``python -m benchmarks.speed.fast_paths`` measures what the first, the second and the last of them save.
 """
 
 from collections.abc import Sequence
@@ -18,13 +35,26 @@ from cpkit.core.unit_jumps import UnitJumps
 from cpkit.core.units import Units
 from cpkit.numerics.arrays import Array, block_slices, ratio, tally
 
-Samples = Sequence[Sequence[Term]]
+Samples = Sequence[Sequence[Term]]  # the terms of each independent sample
 
-FEW_TIMES = 64  # at which a curve is exact, unless a rough answer will do
-GRIDS = {False: (16, 1_000_000), True: (6, 200_000)}  # by `rough`: the fewest times of a grid, and its units by times
+# Up to this many parameters, the units are taken by blocks.
 FEW_PARAMETERS = 100
-MANY_ROWS = 30_000  # from which some rows stand for the rest along a curve
-EXACT_CELLS, REPRESENTATIVES = 10_000_000, 1500  # units by parameters, beyond which some units stand for the rest
+
+# Beyond this many units × parameters, some units stand for all.
+EXACT_CELLS = 10_000_000
+
+# A curve with at most this many times is exact at each, unless a rough answer will do.
+FEW_TIMES = 64
+
+# The grid of a longer curve: its fewest times, and the units × times that it may cost if that allows more.
+FINE_GRID = 16, 1_000_000
+ROUGH_GRID = 6, 200_000
+
+# From this many rows, some rows stand for all along a curve.
+MANY_ROWS = 30_000
+
+# About this many units, or rows, are chosen to stand for all.
+REPRESENTATIVES = 1500
 
 
 def of_parameters(samples: Samples, size: int) -> Array:
@@ -33,38 +63,54 @@ def of_parameters(samples: Samples, size: int) -> Array:
     statics = [term for terms in samples for term in terms if isinstance(term, Static)]
     if size <= FEW_PARAMETERS:
         return _by_blocks_of_units(samples, statics)
+
     is_low_rank = size > sum(term.loadings.shape[1] for term in statics)
     if not is_low_rank or copies.sum() <= REPRESENTATIVES or copies.sum() * size <= EXACT_CELLS:
         return _exact(samples, np.arange(size))
-    loadings, table = _low_rank(samples, statics)
-    chosen, counts = _representatives(table, copies)
+
+    # Many estimates depend on a few parameters, so one choice of units serves them all.
+    loadings, table = _thin_factors(samples, statics)
+    chosen, counts = _representative_units(table, copies)
     table = table[:, chosen]
     blocks = block_slices(size, len(counts), cells=50_000)
-    return np.concatenate([_of_rows(loadings[block] @ table, counts) for block in blocks])
+    return np.concatenate([_of_table(loadings[block] @ table, counts) for block in blocks])
 
 
 def of_curve(samples: Samples, variance: Array, rough: bool) -> Array:
-    """Exact on a grid that is densest at the two ends, where they change fastest, and interpolated between."""
-    random, degrees = variance > 0, np.full(len(variance), np.inf)
-    if not random.any():
+    """The degrees of freedom at each time of a curve, computed on a grid of times and interpolated between them."""
+    has_variance = variance > 0
+    degrees = np.full(len(variance), np.inf)
+    if not has_variance.any():
         return degrees
-    is_short, (fewest, cells) = len(variance) <= FEW_TIMES and not rough, GRIDS[rough]
-    moves = random & ((np.abs(np.diff(variance, prepend=0.0)) > 1e-8 * variance) | is_short)
-    moving, most = np.flatnonzero(moves), max(fewest, int(cells / sum(terms[0].units.count for terms in samples)))
-    most = FEW_TIMES if is_short else most
-    count, grid = len(moving), np.arange(1, len(moving) + 1)
-    if count > most:
-        grid = np.unique(np.rint((count + 1) / (1 + np.geomspace(count, 1 / count, most)))).astype(np.intp)
-    positions, fewer = moving[grid - 1], _fewer_rows(samples) if count > most else None
-    on_grid, wrong = np.empty(len(grid)), np.ones(len(grid), dtype=bool)
-    if fewer is not None:  # they serve wherever they give the variance that all the rows do
-        table, copies = _table([fewer[0]], positions), fewer[1]
-        wrong = np.abs(table**2 @ copies / variance[positions] - 1) > 0.1
-        on_grid = _of_rows(table, copies)
-    if wrong.any():
-        on_grid[wrong] = _exact(samples, positions[wrong])
-    wanted, known = (np.log(rank / (count + 1 - rank)) for rank in (moves.cumsum()[random], grid))
-    degrees[random] = np.exp(np.interp(wanted, known, np.log(np.minimum(on_grid, 1e12))))
+
+    # On a long curve, a time at which the variance does not move takes the answer of the time before it.
+    is_short = len(variance) <= FEW_TIMES and not rough
+    moves = has_variance & ((np.abs(np.diff(variance, prepend=0.0)) > 1e-8 * variance) | is_short)
+    moving = np.flatnonzero(moves)
+    n_moving = len(moving)
+
+    # Choose the grid among the times that move.
+    fewest, cells = ROUGH_GRID if rough else FINE_GRID
+    n_units = sum(terms[0].units.count for terms in samples)
+    grid_size = FEW_TIMES if is_short else max(fewest, int(cells / n_units))
+    grid = _grid_of_ranks(n_moving, grid_size)
+    positions = moving[grid - 1]
+
+    # Some rows stand for all wherever they give the variance to within 10%. Elsewhere, use every row.
+    on_grid = np.empty(len(grid))
+    needs_all_rows = np.ones(len(grid), dtype=bool)
+    representatives = _representative_rows(samples) if n_moving > grid_size else None
+    if representatives is not None:
+        their_terms, copies = representatives
+        table = _table([their_terms], positions)
+        needs_all_rows = np.abs(table**2 @ copies / variance[positions] - 1) > 0.1
+        on_grid = _of_table(table, copies)
+    if needs_all_rows.any():
+        on_grid[needs_all_rows] = _exact(samples, positions[needs_all_rows])
+
+    # Interpolate the logarithm of the degrees, in the log odds of each time's rank.
+    wanted, known = (np.log(rank / (n_moving + 1 - rank)) for rank in (moves.cumsum()[has_variance], grid))
+    degrees[has_variance] = np.exp(np.interp(wanted, known, np.log(np.minimum(on_grid, 1e12))))
     return degrees
 
 
@@ -74,8 +120,14 @@ def of_all(samples: Samples, size: int) -> float:
     leverages, rank = _leverages(_table(samples, np.arange(size)), copies)
     if not rank:
         return np.inf
-    peaked, steady = rank * (rank + 1) / 2 / (leverages**2 @ copies), (np.sqrt(leverages) @ copies) ** 2 / rank
+
+    # The two counts of units, with the leverages h in place of φ². Here Σh is the rank.
+    peaked = rank * (rank + 1) / 2 / (leverages**2 @ copies)
+    steady = (np.sqrt(leverages) @ copies) ** 2 / rank
     return float(_rule(peaked, steady, rank))
+
+
+# --- The rule itself
 
 
 def _rule(peaked: Array, steady: Array, size: int = 1) -> Array:
@@ -86,70 +138,36 @@ def _rule(peaked: Array, steady: Array, size: int = 1) -> Array:
 
 
 def _exact(samples: Samples, positions: Array) -> Array:
+    """The degrees of freedom at some positions, from every unit's influence there."""
     copies = _copies(samples)
     blocks = block_slices(len(positions), len(copies))
-    return np.concatenate([_of_rows(_table(samples, positions[block]), copies) for block in blocks])
+    return np.concatenate([_of_table(_table(samples, positions[block]), copies) for block in blocks])
 
 
-def _fewer_rows(samples: Samples) -> tuple[list[Term], Array] | None:
-    """The terms of a few rows of a large sample, and how many rows each stands for; None if they cannot be had.
-
-    The rows are spread in order of exit. At both ends, where single rows matter, every one is taken.
-    """
-    (terms, *others), units = samples, samples[0][0].units
-    jumps = [term for term in terms if isinstance(term, Jumps)]
-    is_plain = not others and units.count == units.size == units.n_rows and jumps
-    if not is_plain or units.size < MANY_ROWS or any(isinstance(term, Stream) for term in terms):
-        return None
-    longest = max(jumps, key=lambda term: len(term.rows))
-    leaving = longest.rows[: np.argmax(np.r_[np.diff(longest.positions) < 0, True]) + 1]
-    unseen = np.ones(units.size, dtype=bool)
-    unseen[leaving] = False
-    order = np.r_[np.flatnonzero(unseen), leaving]
-    if len(order) != units.size:
-        return None
-    odds = np.geomspace(units.size / 50, 50 / units.size, REPRESENTATIVES)
-    edges = np.unique(np.r_[:100, np.rint(units.size / (1 + odds)), units.size - 100 : units.size + 1]).astype(np.intp)
-    chosen, place = order[(edges[:-1] + edges[1:]) // 2], np.full(units.size, -1, dtype=np.int32)
-    place[chosen], few = np.arange(len(chosen)), Units(np.zeros(len(chosen)))
-    fewer: list[Term] = [Static(few, t.values[chosen], t.loadings) for t in terms if isinstance(t, Static)]
-    for term in jumps:
-        kept = np.flatnonzero(place.take(term.rows) >= 0)
-        columns = tuple(column._replace(values=column.values[kept]) for column in term.columns)
-        fewer.append(Jumps(few, place[term.rows[kept]], term.positions[kept], columns))
-    return fewer, np.diff(edges).astype(float)
-
-
-def _of_rows(table: Array, copies: Array) -> Array:
+def _of_table(table: Array, copies: Array) -> Array:
     """The rule for each row of a table of positions by units, which is overwritten."""
     np.abs(table, out=table)
     table *= ratio(1.0, table @ copies)[:, None]  # so that fourth powers neither overflow nor vanish
-    return _of_powers(*_powers(table, copies))
+    return _of_power_sums(*_power_sums(table, copies))
 
 
-def _powers(sizes: Array, copies: Array) -> Array:
+def _power_sums(sizes: Array, copies: Array) -> Array:
     """The sums of the first, second and fourth powers along each row of a table, which is overwritten."""
-    return np.array([sizes @ copies, np.square(sizes, out=sizes) @ copies, np.square(sizes, out=sizes) @ copies])
+    total = sizes @ copies
+    squares = np.square(sizes, out=sizes) @ copies
+    fourths = np.square(sizes, out=sizes) @ copies
+    return np.array([total, squares, fourths])
 
 
-def _of_powers(total: Array, squares: Array, fourths: Array) -> Array:
-    return np.where(total > 0, _rule(ratio(squares**2, fourths), ratio(total**2, squares)), np.inf)
-
-
-def _by_blocks_of_units(samples: Samples, statics: list[Static]) -> Array:
-    """The rule for a few parameters, with no table of all the units."""
-    scale = ratio(1.0, np.abs(np.hstack([term.loadings for term in statics])).sum(axis=1))[:, None]
-    powers = np.zeros((3, len(scale)))
-    for terms in samples:
-        units, copies = terms[0].units, terms[0].units.copies
-        parts = [(scale * term.loadings, units.total(term.values)) for term in terms if isinstance(term, Static)]
-        for block in block_slices(units.size, len(scale), cells=40_000):
-            table = reduce(iadd, (loadings @ values[block].T for loadings, values in parts))
-            powers += _powers(np.abs(units.scaled(table, np.arange(block.start, block.stop))), copies[block])
-    return _of_powers(*powers)
+def _of_power_sums(total: Array, squares: Array, fourths: Array) -> Array:
+    """The rule from Σ|φ|, Σφ² and Σφ⁴. An estimate with no influence has infinite degrees of freedom."""
+    peaked = ratio(squares**2, fourths)
+    steady = ratio(total**2, squares)
+    return np.where(total > 0, _rule(peaked, steady), np.inf)
 
 
 def _copies(samples: Samples) -> Array:
+    """How many real units each unit stands for, sample after sample."""
     return np.concatenate([terms[0].units.copies for terms in samples])
 
 
@@ -165,25 +183,33 @@ def _table(samples: Samples, positions: Array) -> Array:
 
 
 def _by_unit(term: Term, positions: Array) -> Array:
-    """Positions by units, scaled so that the squares add to a variance."""
+    """One term's influence as positions by units, scaled so that the squares add to a variance."""
     if isinstance(term, Static):
         return term.loadings[positions] @ term.units.total(term.values).T
-    if not isinstance(term, Jumps):
+    if isinstance(term, Stream):  # at a few positions, it can be held as a static term
         return _by_unit(term.take(positions).chain(np.eye(len(positions))), np.arange(len(positions)))
     if len(term.rows) > 4 * term.units.size:  # clusters, whose jumps are best added up first
         return UnitJumps.of(term.take(positions)).table()
-    jumps, table = UnitJumps.of(term), np.zeros((len(positions), len(term.rows)))
+
+    # Positions by jumps. The past columns count from a jump on, and the others until it.
+    jumps = UnitJumps.of(term)
+    table = np.zeros((len(positions), len(term.rows)))
     for is_past in (True, False):
         if columns := [column for column in jumps.columns if column.is_past == is_past]:
-            part = np.array([c.loading[positions] for c in columns]).T @ np.array([c.values for c in columns])
+            loadings = np.array([column.loading[positions] for column in columns])
+            part = loadings.T @ np.array([column.values for column in columns])
             np.copyto(table, part, where=(term.positions <= positions[:, None]) == is_past)
+
+    # Add up each unit's jumps.
     cells = jumps.units + jumps.n_units * np.arange(len(positions))[:, None]
     return tally(cells.ravel(), table.ravel(), len(positions) * jumps.n_units).reshape(len(positions), -1)
 
 
 def _leverages(table: Array, copies: Array) -> tuple[Array, int]:
-    """Each unit's ``φᵀV⁻¹φ``, and the rank of V."""
+    """Each unit's leverage ``φᵀV⁻¹φ``, where V is the covariance, and the rank of V."""
     covariance = (table * copies) @ table.T
+
+    # Judge the rank by the correlations, so that the scales of the estimates do not matter.
     scales = ratio(1.0, np.sqrt(np.diag(covariance)))
     values, vectors = np.linalg.eigh(covariance * np.outer(scales, scales))
     kept = values > 1e-11
@@ -191,16 +217,92 @@ def _leverages(table: Array, copies: Array) -> tuple[Array, int]:
     return np.einsum("pu,pu->u", whitened, whitened), int(kept.sum())
 
 
-def _low_rank(samples: Samples, statics: list[Static]) -> tuple[Array, Array]:
+# --- The shortcuts
+
+
+def _by_blocks_of_units(samples: Samples, statics: list[Static]) -> Array:
+    """The rule for a few parameters, with no table of all the units."""
+    # The rule does not depend on an estimate's scale. Removing it keeps the fourth powers in range.
+    scale = ratio(1.0, np.abs(np.hstack([term.loadings for term in statics])).sum(axis=1))[:, None]
+
+    # The sums of powers add up over blocks of units.
+    powers = np.zeros((3, len(scale)))
+    for terms in samples:
+        units = terms[0].units
+        copies = terms[0].units.copies
+        parts = [(scale * term.loadings, units.total(term.values)) for term in terms if isinstance(term, Static)]
+        for block in block_slices(units.size, len(scale), cells=40_000):
+            table = reduce(iadd, (loadings @ values[block].T for loadings, values in parts))
+            powers += _power_sums(np.abs(units.scaled(table, np.arange(block.start, block.stop))), copies[block])
+    return _of_power_sums(*powers)
+
+
+def _thin_factors(samples: Samples, statics: list[Static]) -> tuple[Array, Array]:
     """Two thin factors of the table of positions by units."""
     loadings, mixing = np.linalg.qr(np.hstack([term.loadings for term in statics]))
+
+    # The loadings are Q·R. Each term takes its own columns of R as loadings, and Q is the left factor.
     edges = np.cumsum([term.loadings.shape[1] for term in statics])
     parts = iter([replace(term, loadings=part) for term, part in zip(statics, np.hsplit(mixing, edges))])
-    return loadings, _table([[next(parts) for _ in terms] for terms in samples], np.arange(len(mixing)))
+    reduced = [[next(parts) for _ in terms] for terms in samples]
+    return loadings, _table(reduced, np.arange(len(mixing)))
 
 
-def _representatives(table: Array, copies: Array) -> tuple[Array, Array]:
-    """Units, and how many each stands for: itself alone if its leverage is great, and ever more as that falls."""
+def _representative_units(table: Array, copies: Array) -> tuple[Array, Array]:
+    """Some units, and how many each stands for. Those of the greatest leverage stand for themselves alone."""
     order = np.argsort(-_leverages(table, copies)[0])
+
+    # Cut that order into groups that grow geometrically, and take the middle unit of each.
     edges = np.unique(np.rint(np.geomspace(200, copies.sum() + 200, REPRESENTATIVES))) - 200
-    return order[np.searchsorted(copies[order].cumsum(), (edges[:-1] + edges[1:]) / 2)], np.diff(edges)
+    middles = (edges[:-1] + edges[1:]) / 2
+    return order[np.searchsorted(copies[order].cumsum(), middles)], np.diff(edges)
+
+
+def _grid_of_ranks(count: int, most: int) -> Array:
+    """At most `most` of the ranks from 1 to `count`, densest at the two ends, where the degrees change fastest."""
+    if count <= most:
+        return np.arange(1, count + 1)
+    odds = np.geomspace(count, 1 / count, most)
+    return np.unique(np.rint((count + 1) / (1 + odds))).astype(np.intp)
+
+
+def _representative_rows(samples: Samples) -> tuple[list[Term], Array] | None:
+    """The terms of a few rows of a large sample, and how many rows each stands for; None if they cannot be had.
+
+    The rows are spread in order of exit. At both ends, where single rows matter, every one is taken.
+    """
+    # This needs one large sample, whose units are single rows, and whose influence has a short form.
+    terms = samples[0]
+    units = terms[0].units
+    jumps = [term for term in terms if isinstance(term, Jumps)]
+    is_plain = len(samples) == 1 and units.count == units.size == units.n_rows
+    if not is_plain or not jumps or units.size < MANY_ROWS or any(isinstance(term, Stream) for term in terms):
+        return None
+
+    # A term lists its exits first, in order. Rows that have no such jump go before them.
+    longest = max(jumps, key=lambda term: len(term.rows))
+    n_exits = np.argmax(np.r_[np.diff(longest.positions) < 0, True]) + 1
+    leaving = longest.rows[:n_exits]
+    unseen = np.ones(units.size, dtype=bool)
+    unseen[leaving] = False
+    order = np.r_[np.flatnonzero(unseen), leaving]
+    if len(order) != units.size:
+        return None
+
+    # Cut that order into groups that are smallest at the two ends, and take the middle row of each.
+    odds = np.geomspace(units.size / 50, 50 / units.size, REPRESENTATIVES)
+    edges = np.unique(np.r_[:100, np.rint(units.size / (1 + odds)), units.size - 100 : units.size + 1]).astype(np.intp)
+    chosen = order[(edges[:-1] + edges[1:]) // 2]
+
+    # Restrict each term to the chosen rows, which are numbered afresh.
+    place = np.full(units.size, -1, dtype=np.int32)
+    place[chosen] = np.arange(len(chosen))
+    chosen_units = Units(np.zeros(len(chosen)))
+    restricted: list[Term] = [
+        Static(chosen_units, term.values[chosen], term.loadings) for term in terms if isinstance(term, Static)
+    ]
+    for term in jumps:
+        kept = np.flatnonzero(place.take(term.rows) >= 0)
+        columns = tuple(column._replace(values=column.values[kept]) for column in term.columns)
+        restricted.append(Jumps(chosen_units, place[term.rows[kept]], term.positions[kept], columns))
+    return restricted, np.diff(edges).astype(float)

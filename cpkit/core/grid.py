@@ -16,26 +16,33 @@ class Grid(Stored, tag="time grid"):
     def __init__(self, durations: Array, failed: Array, entry: Array | None, strata: Array) -> None:
         self.row_strata = strata
         self.n_strata = int(strata.max()) + 1
+
+        # Sort the rows by stratum, and then by exit.
         order = np.argsort(durations)
         if self.n_strata > 1:
             order = order[np.argsort(strata[order], kind="stable")]
         self._order = order
-        exits, exit_strata = durations[order], strata[order] if self.n_strata > 1 else strata
+        exits = durations[order]
+        exit_strata = strata[order] if self.n_strata > 1 else strata
         self._first_row = np.searchsorted(exit_strata, np.arange(self.n_strata + 1))
         self.last_exits = exits[self._first_row[1:] - 1]
 
+        # Find the runs of rows that leave together. Each run that holds a failure is a slot.
         is_new = np.r_[True, exits[1:] > exits[:-1]]
         is_new[self._first_row[self._first_row < len(order)]] = True
-        runs = is_new.cumsum() - 1  # of rows that leave together
+        runs = is_new.cumsum() - 1
         fails = np.zeros(runs[-1] + 1, dtype=bool)
         fails[runs[failed[order]]] = True
         firsts = np.flatnonzero(is_new)[fails]
-        self.times, self.size = exits[firsts], len(firsts)
+        self.times = exits[firsts]
+        self.size = len(firsts)
         self.strata = exit_strata[firsts] if self.n_strata > 1 else all_zero(self.size)
         self.segments = Segments(self.strata)
         self._first_slot = np.searchsorted(firsts, self._first_row)
 
-        slots, self.exit_slot = fails.cumsum()[runs] - 1, np.empty(len(order), dtype=np.intp)
+        # A row's exit slot is the last at or before its exit, or none if that belongs to an earlier stratum.
+        slots = fails.cumsum()[runs] - 1
+        self.exit_slot = np.empty(len(order), dtype=np.intp)
         slots[slots < (self._first_slot[exit_strata] if self.n_strata > 1 else 0)] = self.size
         self.exit_slot[order] = slots
         self.entry_slot = None if entry is None else self.locate(entry, strata, exact=True)
@@ -52,6 +59,8 @@ class Grid(Stored, tag="time grid"):
             slots = index(self.times)
             slots[slots < 0] = self.size
             return slots
+
+        # One sorted key of stratum and time lets a single search serve all the strata.
         distinct, ranks = np.unique(self.times, return_inverse=True)
         keys = self.strata * len(distinct) + ranks
         wanted = strata * len(distinct) + index(distinct)

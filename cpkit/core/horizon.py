@@ -16,20 +16,29 @@ def weights_at_horizon(
     cut = as_floats([horizon])
     if cut.shape != (1,) or not np.isfinite(cut).all():
         raise ValueError(f"The horizon must be one finite time, not {horizon!r}.")
+
+    # Estimate G, with a failure before any censoring that is tied with it.
     past = is_after(durations, cut[0])
     last_slots = np.where(failed, grid.before_exits(durations), grid.exit_slot)
     censoring = Censoring(grid, durations, weights, ~failed, last_slots)
     at_horizon = grid.locate(np.full(grid.n_strata, cut[0]), np.arange(grid.n_strata))
-    uncensored, counted = censoring.survival(at_horizon), weights > 0
+    uncensored = censoring.survival(at_horizon)
+    counted = weights > 0
+
     # Where follow-up closes at the horizon, those censored then are the only survivors seen, and stand for all.
     just_before = grid.locate(np.full(grid.n_strata, cut[0]), np.arange(grid.n_strata), strict=True)
     past |= (uncensored == 0)[grid.row_strata] & ~failed & (compared(cut[0], durations) == 0)
+
+    # A survivor reads G at the horizon, and a failure just before its exit. Other rows get no weight.
     slots = np.where(past, np.where(uncensored == 0, just_before, at_horizon)[grid.row_strata], last_slots)
     values = ratio(past | failed, censoring.survival(slots))
+
+    # Check that enough rows are followed to the horizon.
     ends = np.full(grid.n_strata, -np.inf)
     np.maximum.at(ends, grid.row_strata[counted], durations[counted])
     _require_follow_up(cut, ends, uncensored)
-    if (largest := values[counted].max()) > LARGE_WEIGHT:
+    largest = values[counted].max()
+    if largest > LARGE_WEIGHT:
         warn(
             f"So few are followed to the horizon {cut[0]:g} that the censoring weights reach {largest:.3g}. "
             "The estimates are unstable, and their errors may be too small: choose an earlier horizon."
@@ -40,9 +49,12 @@ def weights_at_horizon(
 def _require_follow_up(horizon: Array, ends: Array, uncensored: Array) -> None:
     """Refuse a horizon by which some group is wholly lost to view, given each one's last exit and its G there."""
     ended = last_index(horizon, np.where(np.isfinite(ends), ends, horizon)) < 0
-    # A group in which everyone left has failed is still fully observed, but the whole study must go on.
-    if (lost := ended & ((uncensored == 0) | (last_index(horizon, ends.max(keepdims=True)) < 0))).any():
-        where = " in one of the censoring strata" * (len(ends) > 1)
+    all_ended = last_index(horizon, ends.max(keepdims=True)) < 0
+
+    # A group whose last rows have all failed is still fully observed, provided that some other group goes on.
+    lost = ended & ((uncensored == 0) | all_ended)
+    if lost.any():
+        where = " in one of the censoring strata" if len(ends) > 1 else ""
         raise ValueError(
             f"The horizon {horizon[0]:g} is past the end of follow-up, which is {ends[lost].min():g}{where}. "
             "Choose an earlier one."

@@ -45,14 +45,18 @@ class InfluenceFunction(Stored, tag="influence function"):
     __array_ufunc__ = None  # so that ``array * influence`` comes here
 
     def __init__(self, terms: Iterable[Term], size: int, times: Array | None = None) -> None:
-        self.size, self.times = size, times
+        self.size = size
+        self.times = times
         self._terms: list[Term] = []
         for term in terms if size else ():
             self._absorb(term)
 
     def _absorb(self, term: Term) -> None:
+        """Add a term, merged into one of the same sample if their forms allow it."""
         for place, held in enumerate(self._terms):
-            if held.units.token == term.units.token and (merged := held.merge(term)):
+            if held.units.token != term.units.token:
+                continue
+            if merged := held.merge(term):
                 self._terms[place] = merged
                 return
         self._terms.append(term)
@@ -156,7 +160,8 @@ class InfluenceFunction(Stored, tag="influence function"):
         """
         if not 0 < alpha < 1:
             raise ValueError(f"alpha must be between 0 and 1, such as 0.05 for 95% intervals, not {alpha!r}.")
-        centre, variance = self._per_position(estimate), self.variance()
+        centre = self._per_position(estimate)
+        variance = self.variance()
         degrees = self.degrees_of_freedom(variance) if small_sample else np.inf
         margin = student.quantile(1 - alpha / 2, degrees) * np.sqrt(variance)
         return centre - margin, centre + margin
@@ -257,6 +262,7 @@ class InfluenceFunction(Stored, tag="influence function"):
             raise ValueError(f"samples must be 'same' or 'independent', not {samples!r}.")
         if not mine or not theirs:
             return self
+
         nested = mine.keys() <= theirs.keys() or theirs.keys() <= mine.keys()
         if samples == "independent":  # but for any sample that they are known to share
             if nested:
@@ -269,24 +275,34 @@ class InfluenceFunction(Stored, tag="influence function"):
                 "These estimates come from different fits. Say how the fits relate, as in "
                 "a.subtract(b, samples='independent') or a.subtract(b, samples='same')."
             )
+
+        # The samples are the same: pair each of this estimate's with one of the other's.
         partners: dict[object, Units] = dict(zip(mine, theirs.values()))
         if len(mine) > 1 or len(theirs) > 1:
-            alike = {token: [u for u in theirs.values() if u.has_times_of(units)] for token, units in mine.items()}
+            alike = {
+                token: [each for each in theirs.values() if each.has_times_of(units)] for token, units in mine.items()
+            }
             if any(len(found) != 1 for found in alike.values()):
                 raise ValueError("samples='same' cannot tell which of these estimates' several samples are the same.")
             partners = {token: found[0] for token, found in alike.items()}
         for token, units in mine.items():
             units.require_same_rows(partners[token])
-        pairs = product(*({term.units for term in each._terms if term.units.outer} for each in (self, other)))
-        partners |= {own.token: twin for own, twin in pairs if twin.size == own.size and twin.has_times_of(own)}
+
+        # Also pair any smaller units that serve the curves of single strata.
+        my_inner = {term.units for term in self._terms if term.units.outer}
+        their_inner = {term.units for term in other._terms if term.units.outer}
+        for own, twin in product(my_inner, their_inner):
+            if twin.size == own.size and twin.has_times_of(own):
+                partners[own.token] = twin
         return self._with_units(partners)
 
     def add(self, other: "InfluenceFunction", *, samples: str | None = None) -> "InfluenceFunction":
-        """The sum, on the union of the times. See `relative_to` for `samples`."""
+        """The sum of two influence functions, on the union of their times. See `relative_to` for `samples`."""
         if samples == "same" and any(units.unmatched for units in other._units().values()):
             left, right = self.relative_to(other, samples), other  # matched sets are the units of both
         else:
             left, right = self, other.relative_to(self, samples)
+
         if left.times is not None and right.times is not None:
             if not np.array_equal(left.times, right.times):
                 times = np.union1d(left.times, right.times)
@@ -332,13 +348,16 @@ class InfluenceFunction(Stored, tag="influence function"):
         return InfluenceFunction(map(operation, self._terms), self.size, self.times)
 
     def _units(self) -> dict[object, Units]:
+        """The units of each sample by their token, leaving out any outside study."""
         own = (term.units.outer or term.units for term in self._terms if not term.units.is_outside)
         return {units.token: units for units in own}
 
     def _with_units(self, replacements: dict[object, Units]) -> "InfluenceFunction":
+        """A copy in which the units that have some tokens are replaced."""
         return self._map(lambda term: replace(term, units=replacements.get(term.units.token, term.units)))
 
     def _samples(self) -> list[list[Term]]:
+        """The terms, ready for use and grouped by independent sample. Outside studies come last."""
         samples: dict[object, list[Term]] = {}
         for term in self._terms:
             samples.setdefault(term.units.token, []).append(term.ready() if isinstance(term, Static) else term)

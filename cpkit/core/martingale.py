@@ -23,7 +23,7 @@ class Martingale(Compensated, Stored, tag="martingale"):
     ----------
     risk_set : WeightedRiskSet
     cause : int, optional
-        A column of the process's shares. By default failure of any cause, or that of a subdistribution's risk set.
+        A column of the process's shares. By default any cause, or the cause of a subdistribution's risk set.
     risks : array_like of shape (rows,), default 1
         Relative risks.
     ties : {"breslow", "efron"}
@@ -56,13 +56,16 @@ class Martingale(Compensated, Stored, tag="martingale"):
         *,
         ties: str = "breslow",
     ) -> None:
-        self.process, self.cause = risk_set.process, risk_set._cause_for(cause)
+        self.process = risk_set.process
+        self.cause = risk_set._cause_for(cause)
         self.events = self.process.events(self.cause)
         self._ties = Ties(self.process, self.cause, ties)
         self._compensate(risk_set, as_vector(risks, len(self.process.weights), "risks"))
 
     def _compensate(self, risk_set: WeightedRiskSet, risks: Array) -> None:
-        self.risk_set, self.risks = risk_set._suited_to(risks), risks
+        """Set everything that depends on the relative risks."""
+        self.risk_set = risk_set._suited_to(risks)
+        self.risks = risks
         self.at_risk = self.risk_set.sum(risks)
         self._exit_risks = risks if risk_set._effect is None else risks * risk_set._exit_factor()
         self._denominators = self._ties.denominators(self.at_risk, self._exit_risks)
@@ -72,6 +75,7 @@ class Martingale(Compensated, Stored, tag="martingale"):
         return self.events * self._denominators.inverse
 
     def _with_risks(self, risk_set: WeightedRiskSet, risks: Array) -> Self:
+        """A copy with other relative risks, which shares these events and ties."""
         martingale = copy.copy(self)
         martingale._compensate(risk_set, risks)
         return martingale
@@ -105,7 +109,10 @@ class Martingale(Compensated, Stored, tag="martingale"):
         """The running product of one less the hazard's jumps, as in Kaplan–Meier, and its influence."""
         remaining = surviving(self.hazard[self.process.span(stratum)])
         survival = remaining.cumprod()
-        return survival, self.cumulative_hazard(stratum=stratum)[1].integrate(-ratio(1.0, remaining)) * survival
+
+        # d log S = −dΛ/(1 − ΔΛ)
+        of_log_survival = self.cumulative_hazard(stratum=stratum)[1].integrate(-ratio(1.0, remaining))
+        return survival, of_log_survival * survival
 
     def score(self, covariates: ArrayLike, weight: ArrayLike = 1.0) -> tuple[Array, InfluenceFunction]:
         """``Σ ∫ weight·(z − z̄) dN`` over all strata, where z̄ is the risk set's mean, and its influence.
@@ -120,5 +127,6 @@ class Martingale(Compensated, Stored, tag="martingale"):
         return score.value(weight), score.influence(weight)
 
     def _less_compensator(self, marks: Array, compensator: Array, stratum: Any) -> InfluenceFunction:
+        """The influence of the running sum of the marked events, less that of `compensator` times the total risk."""
         counted = self.process.event_influence(self.cause, marks, stratum=stratum)
         return counted + self.risk_set.influence(-compensator, self.risks, stratum=stratum)

@@ -64,9 +64,13 @@ class PartialLikelihood(Stored, tag="partial likelihood"):
         interactions: Sequence[tuple[Array, Array]] = (),
         show_progress: bool = False,
     ) -> None:
-        process, cause = risk_set.process, risk_set._cause_for(cause)
-        self.risk_set, self._cause, self._ties = risk_set, cause, ties
-        self.covariates = covariates = as_columns(covariates, len(process.weights), "covariates")
+        process = risk_set.process
+        cause = risk_set._cause_for(cause)
+        self.risk_set = risk_set
+        self._cause = cause
+        self._ties = ties
+        covariates = as_columns(covariates, len(process.weights), "covariates")
+        self.covariates = covariates
         self.interactions = [
             Block(np.array(columns, ndmin=1), as_vector(factor, len(process.times), "an interaction", "time"))
             for columns, factor in interactions
@@ -74,6 +78,7 @@ class PartialLikelihood(Stored, tag="partial likelihood"):
         self.blocks = [Block(np.arange(covariates.shape[1]), None), *self.interactions]
         self.size = sum(len(block.columns) for block in self.blocks)
         self._show_progress = show_progress
+
         # A row that is in no risk set has no say, however wild its covariates.
         self._idle = np.flatnonzero(process.weights * risk_set.exposure(1.0) == 0)
         self._latest = Martingale(risk_set, cause, ties=ties)
@@ -89,12 +94,12 @@ class PartialLikelihood(Stored, tag="partial likelihood"):
 
     @cached_property
     def _latest(self) -> Martingale:
-        """That of the last point, which lends the next its events and ties."""
+        """The martingale of the latest point, which lends its events and ties to the next."""
         return Martingale(self.risk_set, self._cause, ties=self._ties)
 
     @cached_property
     def _scores(self) -> dict[Martingale, Score]:
-        """That of one point at most, since its sums are as large as the design."""
+        """The score of at most one point, by its martingale, since its sums are as large as the design."""
         return {}
 
     @property
@@ -109,6 +114,7 @@ class PartialLikelihood(Stored, tag="partial likelihood"):
 
     def solve(self) -> tuple[Array, InfluenceFunction]:
         """The coefficients, and their influence with that of any estimated shares, weights or censoring."""
+        # Standardise the covariates, and scale each function of time to a largest size of 1.
         covariates = np.array(self.covariates, order="F")
         scales = standardise(covariates, self.risk_set.process.weights)[1]
         sizes = [np.abs(np.asarray(factor)).max() or 1.0 for _, factor in self.interactions]
@@ -124,10 +130,13 @@ class PartialLikelihood(Stored, tag="partial likelihood"):
             interactions=interactions,
             show_progress=self._show_progress,
         )
+
         names = [f"coefficient {place}" for place in range(self.size)]
         coefficients, point, information, diverging = scaled._maximise(names, "In the partial likelihood")
         if diverging.any():
             raise ValueError(f"The coefficients in positions {np.flatnonzero(diverging).tolist()} do not converge.")
+
+        # The influence is the score's times the inverse information. Return both to the original scales.
         return coefficients / scales, point.score_influence(scaled.blocks).chain(inverse(information) / scales[:, None])
 
     def _maximise(self, names: Sequence[str], context: str) -> "Maximum[Point]":
@@ -144,7 +153,8 @@ class PartialLikelihood(Stored, tag="partial likelihood"):
                 f"{context}, the AIPW shares of some tied failures outweigh their risk set, "
                 "where Efron's method is undefined. Use ties='breslow'."
             )
-        if (flat := dependent_columns(null.derivatives()[1], mass)).any():
+        flat = dependent_columns(null.derivatives()[1], mass)
+        if flat.any():
             raise ValueError(
                 f"{context}, the effect of {listing(np.array(names)[flat])} cannot be estimated: among "
                 "those at risk at its failures, within strata, it is constant or collinear. Leave it out."
@@ -162,12 +172,17 @@ class PartialLikelihood(Stored, tag="partial likelihood"):
     def __call__(self, coefficients: Array) -> "Point":
         """The likelihood's `value` and `derivatives()` at some coefficients, and the `martingale` there."""
         self._scores.clear()
+
+        # At zero, the latest martingale serves if it is still the null one.
         if not coefficients.any() and (self._latest.risks == 1).all() and self._latest.risk_set is self.risk_set:
             return Point(self, self._latest, np.zeros(len(self.covariates)))
-        risk_set, log_risks = self.risk_set, self.covariates @ coefficients[: self.covariates.shape[1]]
+
+        risk_set = self.risk_set
+        log_risks = self.covariates @ coefficients[: self.covariates.shape[1]]
         log_risks[self._idle] = 0
         risks = np.exp(log_risks)
         if self.interactions:
+            # The part of the risks that changes with time goes into the risk set.
             slopes = self.slopes(coefficients)[:, self.varying]
             risk_set = risk_set._varying(TimeEffect(*self._patterns, slopes, self._show_progress))
             log_risks += np.log(risk_set._exit_factor())
@@ -185,34 +200,30 @@ class PartialLikelihood(Stored, tag="partial likelihood"):
 
     def expand(self, values: Array, slots: Array | slice = slice(None)) -> Array:
         """Turn one column a covariate into one column a coefficient, for rows that belong to `slots`."""
-        varying = (scale_rows(np.asarray(f)[slots], values[:, columns]) for columns, f in self.interactions)
+        varying = (scale_rows(np.asarray(factor)[slots], values[:, columns]) for columns, factor in self.interactions)
         return np.hstack([values, *varying]) if self.interactions else values
-
-
-def _distinct_rows(matrix: Array) -> tuple[Array, Array]:
-    """The distinct rows, and the place of each row among them. NumPy's own way sorts them ten times as slowly."""
-    codes = np.zeros(len(matrix), dtype=np.intp)
-    for column in matrix.T:
-        places = np.unique(column, return_inverse=True)[1]
-        codes = np.unique(codes * len(matrix) + places, return_inverse=True)[1] if codes.any() else places
-    distinct = np.empty((codes.max() + 1, matrix.shape[1]), order="F")
-    distinct[codes] = matrix
-    return distinct, codes
 
 
 class Point(Stored, tag="partial likelihood point"):
     """The partial likelihood at one value of the coefficients."""
 
     def __init__(self, likelihood: PartialLikelihood, martingale: Martingale, log_risks: Array) -> None:
-        self.likelihood, self.martingale = likelihood, martingale
+        self.likelihood = likelihood
+        self.martingale = martingale
+
+        # Σ mass·log(risk) over the failures, less Σ events·log(total risk) over the times.
         log_at_risk = martingale._denominators.log
         self.value = float(likelihood.mass @ log_risks - martingale.events @ log_at_risk)
+
+        # Newton's method avoids a point whose value is not finite.
         if max(log_risks.max(), log_at_risk.max(initial=0.0), -log_at_risk.min(initial=0.0)) > MAX_FITTED_LOG_RISK:
             self.value = -np.inf
 
     @property
     def score(self) -> Score:
-        if self.martingale not in (scores := self.likelihood._scores):
+        """The sums behind the derivatives, which are made again if another point has taken their place."""
+        scores = self.likelihood._scores
+        if self.martingale not in scores:
             scores.clear()
             scores[self.martingale] = Score(self.martingale, self.likelihood.covariates)
         return scores[self.martingale]
@@ -232,8 +243,9 @@ class Point(Stored, tag="partial likelihood point"):
         edges = np.cumsum([0, *(len(columns) for columns, _ in blocks)])
         information = np.empty((edges[-1], edges[-1]))
         for i, j in combinations_with_replacement(range(len(blocks)), 2):
-            (rows, first), (columns, second) = blocks[i], blocks[j]
-            weight = second if first is None else first if second is None else first * second
+            rows, first = blocks[i]
+            columns, second = blocks[j]
+            weight = _product(first, second)
             left, right = slice(*edges[i : i + 2]), slice(*edges[j : j + 2])
             information[left, right] = self.score.information(weight)[rows][:, columns]
             information[right, left] = information[left, right].T
@@ -241,7 +253,28 @@ class Point(Stored, tag="partial likelihood point"):
 
     def score_influence(self, blocks: Sequence[tuple[Array, Array | None]]) -> InfluenceFunction:
         """The influence of the blocks' score, with the coefficients held fixed."""
-        identity, parts = np.eye(self.likelihood.covariates.shape[1]), []
+        identity = np.eye(self.likelihood.covariates.shape[1])
+        parts = []
         for columns, factor in blocks:
             parts.append(self.score.influence(factor).chain(identity[columns]))
         return InfluenceFunction.concatenate(parts)
+
+
+def _product(first: Array | None, second: Array | None) -> Array | None:
+    """The product of two functions of time, where None stands for 1."""
+    if first is None:
+        return second
+    if second is None:
+        return first
+    return first * second
+
+
+def _distinct_rows(matrix: Array) -> tuple[Array, Array]:
+    """The distinct rows, and the place of each row among them. NumPy's own way sorts them ten times as slowly."""
+    codes = np.zeros(len(matrix), dtype=np.intp)
+    for column in matrix.T:
+        places = np.unique(column, return_inverse=True)[1]
+        codes = np.unique(codes * len(matrix) + places, return_inverse=True)[1] if codes.any() else places
+    distinct = np.empty((codes.max() + 1, matrix.shape[1]), order="F")
+    distinct[codes] = matrix
+    return distinct, codes

@@ -59,6 +59,7 @@ class WeightedRiskSet(Stored, tag="risk set"):
         return total[:, 0] if values.ndim == 1 else total
 
     def _sum(self, matrix: Array, risks: Array | None = None) -> Array:
+        """At each time, the sum of weight × risk × each column of a matrix, over those at risk."""
         total = np.zeros((len(self.process.times), matrix.shape[1]), order="F")
         for spell in self._in_effect(self._spells):
             factor = spell.row_weight if risks is None else spell.weighted(risks[spell.rows])
@@ -98,8 +99,11 @@ class WeightedRiskSet(Stored, tag="risk set"):
         process = self.process
         integrand = as_vector(integrand, len(process.times), "the integrand", "time")
         values = as_vector(values, len(process.weights), "values")
-        code, span = process._stratum_code(stratum), process.span(stratum)
+        code = process._stratum_code(stratum)
+        span = process.span(stratum)
         times = process.times[span]
+
+        # The direct influence is a few jumps for each row, if that form is short and accurate. If not, it is a stream.
         loses_precision = self._loses_precision(values)
         if loses_precision.any():  # an empty risk set, as of a state that nobody has reached yet, has no digits to lose
             loses_precision &= self._spells[0].count(values) > 0
@@ -111,15 +115,17 @@ class WeightedRiskSet(Stored, tag="risk set"):
             parts = [InfluenceFunction([stream], len(times), times)]
 
         def through(influence: InfluenceFunction, sums: Array) -> None:
+            """Add what passes through some parameters, given the derivatives of the risk set's sums in them."""
             parts.append(influence.chain(scale_rows(integrand, sums)[span].cumsum(axis=0), times))
 
         for influence, jacobian in process._weight_parts(code):
             through(influence, self._sum(jacobian, values))
-        for influence, rows, by_cause in process._share_parts(code) if self._spells[1:] else ():
-            slopes, sums = (
-                np.zeros((len(values), influence.size), order="F"),
-                np.zeros((len(integrand), influence.size), order="F"),
-            )
+
+        # Only the spells after the first, in which failed rows stay at risk, depend on the shares.
+        share_parts = process._share_parts(code) if len(self._spells) > 1 else []
+        for influence, rows, by_cause in share_parts:
+            slopes = np.zeros((len(values), influence.size), order="F")
+            sums = np.zeros((len(integrand), influence.size), order="F")
             slopes[rows] = by_cause[self._cause]
             for spell in self._in_effect(self._spells[1:]):
                 spell.add_sum(sums, slopes, np.asarray(spell.share_slope) * values[spell.rows])
@@ -141,15 +147,18 @@ class WeightedRiskSet(Stored, tag="risk set"):
         return cause
 
     def _varying(self, effect: TimeEffect) -> Self:
+        """A copy in which the rows' risks change with time."""
         risk_set = copy.copy(self)
         risk_set._effect = effect
         return risk_set
 
     def _in_effect(self, spells: list[Spell]) -> Iterator[Spell]:
+        """The spells, each split into several if the risks change with time."""
         for spell in spells:
             yield from [spell] if self._effect is None else self._effect.split(spell)
 
     def _loses_precision(self, values: Array) -> Array:
+        """A mask of the slots in which late entrants dwarf those at risk."""
         spell = self._spells[0]
         return spell.loses_precision(values) if self._effect is None else self._effect.loses_precision(spell, values)
 
@@ -163,12 +172,14 @@ class WeightedRiskSet(Stored, tag="risk set"):
 
     def _exit_factor(self) -> Array | float:
         """By how much each row's risk has changed with time when it leaves."""
-        if (effect := self._effect) is None:
+        effect = self._effect
+        if effect is None:
             return 1.0
         slopes = self.process.at_exit(effect.slopes)
         return np.exp(np.einsum("ik,ik->i", slopes, effect.patterns[effect.pattern_of]))
 
     def _stream(self, values: Array, integrand: Array, span: slice) -> Iterator[Array]:
+        """Every row's direct influence on the running sum of ``integrand * sum(values)``, slot after slot."""
         total = np.zeros(len(values))
         for slot in range(span.start, span.stop):
             if integrand[slot]:

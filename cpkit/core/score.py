@@ -35,8 +35,10 @@ class Score(Stored, tag="score"):
     """Covariates set against their mean over the risk set. No weight means a weight of 1."""
 
     def __init__(self, martingale: Compensated, covariates: Array) -> None:
-        self._martingale, self._covariates = martingale, covariates
-        self._process, self._ties = martingale.process, martingale._ties
+        self._martingale = martingale
+        self._covariates = covariates
+        self._process = martingale.process
+        self._ties = martingale._ties
         self._means = martingale._denominators
         self._sums = martingale.risk_set._sum(covariates, martingale.risks)
         if self._ties:
@@ -50,18 +52,26 @@ class Score(Stored, tag="score"):
         return mean
 
     def value(self, weight: Array | None = None) -> Array:
-        """The score."""
-        events, mass = self._events(weight), self._process.weights * self._process.share(self._martingale.cause)
+        """The score ``Σ weight·(z − z̄)`` over the failures, where z̄ is the mean over the risk set."""
+        events = self._events(weight)
+        mass = self._process.weights * self._process.share(self._martingale.cause)
         score = self._weighted(mass, weight) @ self._covariates - (events * self._means.inverse) @ self._sums
-        return (
-            score + (events[self._ties.slots] * self._means.removed_inverse) @ self._tied_sums if self._ties else score
-        )
+        if not self._ties:
+            return score
+        return score + (events[self._ties.slots] * self._means.removed_inverse) @ self._tied_sums
 
     def information(self, weight: Array | None = None) -> Array:
         """Minus the score's derivative in the coefficients, as two matrix products."""
-        martingale, process, means, events = self._martingale, self._process, self._means, self._events(weight)
+        martingale = self._martingale
+        process = self._process
+        means = self._means
+        events = self._events(weight)
+
+        # The information is Σ expected·z·zᵀ over the rows, less Σ events·z̄·z̄ᵀ over the times.
         expected = martingale.risks * martingale.risk_set.exposure(events * means.inverse)
         between = weighted_gram(self._sums, events * means.inverse_square)
+
+        # Efron's method takes part of the tied failures out of both sums.
         if self._ties:
             expected -= self._weighted(
                 process.share(martingale.cause) * martingale._tied(means.removed_inverse), weight
@@ -73,7 +83,10 @@ class Score(Stored, tag="score"):
 
     def influence(self, weight: Array | None = None) -> InfluenceFunction:
         """The score's influence, with the coefficients held fixed."""
-        process, cause = self._process, self._martingale.cause
+        process = self._process
+        cause = self._martingale.cause
+
+        # A failure's own term is linear in its share, so times the share it is the derivative in the log weight.
         values = self._by_own_share(weight)
         through_share = process._through_share(cause, values)
         values *= process.share(cause)[:, None]  # in place, since it is as large as the design
@@ -82,7 +95,8 @@ class Score(Stored, tag="score"):
 
     def slopes(self, weight: Array | None = None) -> tuple[Array, dict[int, Array]]:
         """The score's derivatives in each row's log weight, and in its share of each cause."""
-        cause, by_share = self._martingale.cause, self._by_own_share(weight)
+        cause = self._martingale.cause
+        by_share = self._by_own_share(weight)
         by_weight = scale_rows(self._process.share(cause), by_share)
         return by_weight, self._add_departure(by_weight, {} if cause is None else {cause: by_share}, weight)
 
@@ -94,14 +108,20 @@ class Score(Stored, tag="score"):
         return slope
 
     def _by_own_share(self, weight: Array | None) -> Array:
-        """The derivative in each row's share of the cause, as a failure and not as one at risk."""
-        martingale, process, ties = self._martingale, self._process, self._ties
-        values, weights = np.empty(self._covariates.shape, order="F"), self._weighted(process.weights, weight)
+        """The score's derivative in each row's share of the cause, as a failure and not as one at risk."""
+        martingale = self._martingale
+        process = self._process
+        ties = self._ties
+        values = np.empty(self._covariates.shape, order="F")
+        weights = self._weighted(process.weights, weight)
         if ties:
             removed = np.asarray(martingale._tied(self._means.removed_inverse))[:, None]
             slopes = scale_rows(martingale.events[ties.slots], self._removed_slope())
+
+        # weight·(z − z̄) at each row's exit, with Efron's correction, for a few columns at a time.
         for columns in block_slices(len(values.T), len(values), cells=50_000):
-            own, covariates = values[:, columns], self._covariates[:, columns]
+            own = values[:, columns]
+            covariates = self._covariates[:, columns]
             np.subtract(covariates, process.at_exit(self.mean(columns)), out=own)
             if ties:
                 own += removed * covariates
@@ -110,8 +130,9 @@ class Score(Stored, tag="score"):
         return values
 
     def _add_departure(self, by_weight: Array, by_cause: dict[int, Array], weight: Array | None) -> dict[int, Array]:
-        """Add the derivatives through the risk set, and return `by_cause`."""
-        martingale, events = self._martingale, self._events(weight)
+        """Add the derivatives through the risk set to `by_weight` and `by_cause`, and return `by_cause`."""
+        martingale = self._martingale
+        events = self._events(weight)
 
         def expected(column: int) -> Array:
             return events * self.mean_slope(slice(column, column + 1))[:, 0]
@@ -121,11 +142,14 @@ class Score(Stored, tag="score"):
         return by_cause
 
     def _removed_slope(self) -> Array:
+        """In each tied slot, the mean over Efron's steps of f·z̄/R, in the terms of `Denominators`."""
         at_risk = scale_rows(self._means.removed_inverse_square, self._sums[self._ties.slots])
         return at_risk - scale_rows(self._means.removed_squared, self._tied_sums)
 
     def _events(self, weight: Array | None) -> Array:
+        """The events at each time, times any weight in time."""
         return self._martingale.events if weight is None else self._martingale.events * weight
 
     def _weighted(self, values: Array, weight: Array | None) -> Array:
+        """Values about rows, times any weight in time at each row's exit."""
         return values if weight is None else values * self._process.at_exit(weight)

@@ -12,7 +12,7 @@ from cpkit.core.influence import InfluenceFunction
 from cpkit.core.terms import Column, Jumps
 from cpkit.numerics.arrays import Array, lookup, scale_rows, tally
 
-MAX_CANCELLATION = 1e10  # so that about six digits are left
+MAX_CANCELLATION = 1e10  # the most by which a subtraction may shrink a sum, so that about six digits are left
 
 
 class Departure(NamedTuple):
@@ -68,7 +68,7 @@ class Spell(Stored, tag="spell"):
     def differentiate(self, departure: Departure, by_weight: Array) -> Array:
         """Add the departure's derivative in each log weight to `by_weight`.
 
-        Return that in `row_weight`, which has no columns if the weight owes nothing to the shares.
+        Return its derivative in `row_weight`. That matrix has no columns if the weight does not depend on the shares.
         """
         risks = self.process.weights[self.rows] * departure.risks[self.rows]
         hazard = self.exposure(departure.hazard)
@@ -89,17 +89,24 @@ class Spell(Stored, tag="spell"):
     def influence(self, values: Array, integrand: Array, stratum: int) -> InfluenceFunction:
         """The direct influence of the running sum of ``integrand × sum(values)`` in one stratum."""
         grid = self.process._grid
-        span, rows = grid.span(stratum), grid.rows(stratum)
-        times, running = grid.times[span], self._in_time(integrand)[span].cumsum()
+        span = grid.span(stratum)
+        rows = grid.rows(stratum)
+        times = grid.times[span]
+        running = self._in_time(integrand)[span].cumsum()
         mass = self._spread(self.process.weights[self.rows] * self.row_weight * values[self.rows], 0.0)[rows]
+
+        # Each row jumps at its stop, and with the opposite sign at its start.
         ends = [(slots, sign) for slots, sign in ((self.stop, 1), (self.start, -1)) if slots is not None]
-        positions = np.concatenate([grid.positions(self._spread(s, grid.size)[rows], stratum) for s, _ in ends])
+        positions = np.concatenate([grid.positions(self._spread(slots, grid.size)[rows], stratum) for slots, _ in ends])
         reached = positions >= 0
         signed = np.concatenate([sign * mass for _, sign in ends])[reached]
         positions = positions[reached]
+
         # A spell is the running sum stopped at its end, less that stopped at its start.
-        frozen = Column(signed * running[positions], np.ones(len(times)), True)
-        growing = Column(-signed, running, True) if self.stop is None else Column(signed, running, False)
+        frozen = Column(signed * running[positions], np.ones(len(times)), is_past=True)
+        growing = (
+            Column(-signed, running, is_past=True) if self.stop is None else Column(signed, running, is_past=False)
+        )
         term = Jumps(self.process._units, np.tile(rows, len(ends))[reached], positions, (frozen, growing))
         return InfluenceFunction([term], len(times), times)
 
@@ -109,7 +116,8 @@ class Spell(Stored, tag="spell"):
         if self.start is None or self.stop is None:
             return np.zeros(grid.size, dtype=bool)
         squares = (self.process.weights * values)[self.rows] ** 2
-        late, staying = (grid.segments.running_sum(tally(s, squares, grid.size), True) for s in (self.start, self.stop))
+        late = grid.segments.running_sum(tally(self.start, squares, grid.size), reverse=True)
+        staying = grid.segments.running_sum(tally(self.stop, squares, grid.size), reverse=True)
         return np.asarray(late > MAX_CANCELLATION * (staying - late))
 
     def count(self, values: Array) -> Array:
@@ -128,6 +136,7 @@ class Spell(Stored, tag="spell"):
         return self._spread(np.where(present, (self.process.weights * values)[self.rows] * weight, 0.0), 0.0)
 
     def _cover(self, values: Array) -> Array:
+        """In each slot, the sum of `values` over the rows whose spell covers it."""
         grid = self.process._grid
         if self.stop is None:
             assert self.start is not None
@@ -138,6 +147,7 @@ class Spell(Stored, tag="spell"):
         return grid.segments.running_sum(changes, reverse=True)
 
     def _expose(self, integrand: Array) -> Array:
+        """For each of `rows`, the sum of `integrand` over the slots of its spell."""
         grid = self.process._grid
         if self.stop is None:
             assert self.start is not None
@@ -147,9 +157,11 @@ class Spell(Stored, tag="spell"):
         return total if self.start is None else total - lookup(running, self.start)
 
     def _in_time(self, values: Array) -> Array:
+        """Values about slots, times any `time_weight`."""
         return values if self.time_weight is None else scale_rows(self.time_weight, values)
 
     def _spread(self, values: Array, elsewhere: float) -> Array:
+        """Values about `rows` as values about all the process's rows, with `elsewhere` for the others."""
         if isinstance(self.rows, slice):
             return values
         spread = np.full(len(self.process.weights), elsewhere, dtype=values.dtype)
@@ -167,30 +179,38 @@ class ExactSpell(Spell, tag="exact spell"):
     def _cover(self, values: Array) -> Array:
         size = self.process._grid.size
         parts = (
-            _block_sums(tally(first, values, size), width, False) + _block_sums(tally(last, values, size), width, True)
+            _block_sums(tally(first, values, size), width, reverse=False)
+            + _block_sums(tally(last, values, size), width, reverse=True)
             for width, first, last in self._straddles()
         )
         return sum(parts, next(parts))
 
     def _expose(self, integrand: Array) -> Array:
         parts = (
-            lookup(_block_sums(integrand, width, True), first) + lookup(_block_sums(integrand, width, False), last)
+            lookup(_block_sums(integrand, width, reverse=True), first)
+            + lookup(_block_sums(integrand, width, reverse=False), last)
             for width, first, last in self._straddles()
         )
         return sum(parts, next(parts))
 
     def _straddles(self) -> Iterator[tuple[int, Array, Array]]:
         """Each width, with the first and the last slots of its rows, and none for other rows."""
-        grid, nowhere = self.process._grid, self.process._grid.size
+        grid = self.process._grid
+        nowhere = self.process._grid.size
         assert self.start is not None and self.stop is not None
         first = np.where(self.start == nowhere, grid._first_slot[grid.row_strata[self.rows]], self.start + 1)
+
+        # The highest bit in which a row's first and last slots differ gives its width. A spell of one slot has the
+        # level 0, and an empty spell −1.
         levels = np.where((self.stop < nowhere) & (first <= self.stop), np.frexp(first ^ self.stop)[1], -1)
         for level in range(max(levels.max(), 0) + 1):
             own = levels == level
-            yield 1 << max(level - 1, 0), np.where(own, first, nowhere), np.where(own & (level > 0), self.stop, nowhere)
+            width = 1 << max(level - 1, 0)
+            yield width, np.where(own, first, nowhere), np.where(own & (level > 0), self.stop, nowhere)
 
 
 def _block_sums(values: Array, width: int, reverse: bool) -> Array:
+    """Running sums that restart in each aligned block of `width` slots."""
     padded = np.concatenate([values, np.zeros((-len(values) % width, *values.shape[1:]))])
     blocks = padded.reshape(-1, width, *values.shape[1:])
     sums = blocks[:, ::-1].cumsum(axis=1)[:, ::-1] if reverse else blocks.cumsum(axis=1)

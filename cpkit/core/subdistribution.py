@@ -85,32 +85,46 @@ class SubdistributionRiskSet(WeightedRiskSet, tag="subdistribution risk set"):
         return risk_set
 
     def _keep_competing_failures(self, cause: int) -> None:
-        process, self._cause = self.process, cause
+        """Set the cause, and add the spells in which the failures of other causes stay at risk."""
+        process = self.process
+        self._cause = cause
+
+        # A row whose share is estimated stays even if that share is 1, since its weight has a derivative.
         staying = process.failed & (process.weights > 0) & (process.share(cause) != 1)
         for dependence in process.share_dependences:
             staying[dependence.rows] = (process.failed & (process.weights > 0))[dependence.rows]
         if self._censoring_times is None and isinstance(self._censoring, Observation):
             staying &= ~self._censoring.ended
-        rows, self._spells = np.flatnonzero(staying), self._spells[:1]
+
+        rows = np.flatnonzero(staying)
+        self._spells = self._spells[:1]
         if self._censoring_times is not None:
-            self._spells.append(self._until(rows, self._censoring_times))
+            self._spells.append(self._spell_until(rows, self._censoring_times))
         elif len(rows):
-            self._spells.extend(self._weighted(rows, self._censoring))
+            self._spells.extend(self._censored_spells(rows, self._censoring))
 
     def _cause_for(self, cause: int | None) -> int | None:
         if cause not in (None, self._cause):
             raise ValueError(f"This is the risk set of cause {self._cause}, not of {cause}. Use for_cause({cause}).")
         return self._cause
 
-    def _until(self, rows: Array, censoring_times: Array) -> Spell:
-        process, grid = self.process, self.process._grid
+    def _spell_until(self, rows: Array, censoring_times: Array) -> Spell:
+        """The spell of failed rows that stay at risk until their known censoring times."""
+        process = self.process
+        grid = process._grid
         stop = grid.locate(np.maximum(censoring_times, process.durations)[rows], grid.row_strata[rows])
         remaining = 1 - process.share(self._cause)[rows]
-        return Spell(process, rows, grid.exit_slot[rows], stop, remaining, None, -np.ones(len(rows)))
+        return Spell(
+            process, rows, start=grid.exit_slot[rows], stop=stop, row_weight=remaining, share_slope=-np.ones(len(rows))
+        )
 
-    def _weighted(self, rows: Array, censoring: Censoring | Observation) -> Iterator[Spell]:
+    def _censored_spells(self, rows: Array, censoring: Censoring | Observation) -> Iterator[Spell]:
         """One spell for the first censoring group of every stratum, one for the second, and so on."""
-        process, grid, n_groups = self.process, self.process._grid, censoring.grid.n_strata
+        process = self.process
+        grid = process._grid
+        n_groups = censoring.grid.n_strata
+
+        # A cell is a stratum's part of a censoring group. Its layer is its place among that stratum's cells.
         keys = grid.row_strata[rows] * n_groups + censoring.grid.row_strata[rows]
         cells, cell_of = np.unique(keys, return_inverse=True) if n_groups > 1 else (np.zeros(1, int), 0 * keys)
         strata, groups = np.divmod(cells, n_groups)
@@ -119,32 +133,25 @@ class SubdistributionRiskSet(WeightedRiskSet, tag="subdistribution risk set"):
             members = rows[layers[cell_of] == layer]
             group_of = np.zeros(grid.n_strata, dtype=np.intp)
             group_of[strata[layers == layer]] = groups[layers == layer]
+
+            # The weight (1 − share)·G(t−)/G(exit−) is a factor for the row times a factor for the time.
             before = censoring.grid.locate(grid.times, group_of[grid.strata], strict=True)
-            survival, start = censoring.survival(before), grid.exit_slot[members]
+            survival = censoring.survival(before)
+            start = grid.exit_slot[members]
             slope = -1 / survival[start]
             weight = (process.share(self._cause)[members] - 1) * slope
             yield _CensoredSpell(
-                process, members, start, None, weight, survival, slope,
-                censoring=censoring, group_of=group_of, before=before,
-            )  # fmt: skip
-
-
-def _censoring_groups(process: CountingProcess, given: ArrayLike | None) -> Array:
-    if given is not None:
-        return as_codes(given, "censoring_strata", len(process.weights))[1]
-    if process._censoring_strata is not None:
-        return process._censoring_strata
-    is_large = np.bincount(process.row_strata, process.counts) > SUBJECTS_FOR_OWN_CENSORING
-    return (is_large.cumsum() * is_large - is_large.all())[process.row_strata]
-
-
-def _under_observation(process: CountingProcess, groups: Array) -> Censoring | Observation:
-    durations, weights, failed = process.durations, process.weights, process.failed
-    if process.entry is not None and process.has_late_entry:
-        return Observation(durations, process.entry, failed, weights, groups)
-    grid = Grid(durations, ~failed & (weights > 0), None, groups)
-    # As in crr, a failure is at risk of a censoring tied with it.
-    return Censoring(grid, durations, weights, ~failed, grid.exit_slot)
+                process,
+                members,
+                start=start,
+                stop=None,
+                row_weight=weight,
+                time_weight=survival,
+                share_slope=slope,
+                censoring=censoring,
+                group_of=group_of,
+                before=before,
+            )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -157,19 +164,28 @@ class _CensoredSpell(Spell, tag="censored spell"):
 
     def differentiate(self, departure: Departure, by_weight: Array) -> Array:
         slopes = super().differentiate(departure, by_weight)
-        risks, size = self.row_weight * departure.risks[self.rows], len(departure.hazard)
-        at_risk, sums = np.zeros((size, 1)), np.zeros((size, by_weight.shape[1]), order="F")
+
+        # This spell's part in the total risk, and in the sums of the covariates.
+        risks = self.row_weight * departure.risks[self.rows]
+        size = len(departure.hazard)
+        at_risk = np.zeros((size, 1))
+        sums = np.zeros((size, by_weight.shape[1]), order="F")
         self.add_sum(at_risk, np.ones((len(by_weight), 1)), risks)
         self.add_sum(sums, departure.covariates, risks)
+
+        # log G enters a weight twice: with a plus at the time t, and with a minus at the row's exit.
         for column, (total, slope, its_sums) in enumerate(zip(by_weight.T, slopes.T, sums.T)):
             in_numerator = departure.expected(column) * at_risk[:, 0] - departure.hazard * its_sums
             total += self._through_survival(in_numerator - self._by_exit(self.row_weight * slope))
         return slopes
 
     def influence(self, values: Array, integrand: Array, stratum: int) -> InfluenceFunction:
-        grid, censoring_grid = self.process._grid, self.censoring.grid
-        span, group = grid.span(stratum), self.group_of[stratum]
+        grid = self.process._grid
+        censoring_grid = self.censoring.grid
+        span = grid.span(stratum)
+        group = self.group_of[stratum]
         staying = self._by_exit((self.process.weights * values)[self.rows] * self.row_weight)[span]
+
         # A censoring thins the weight of those who failed at or before it.
         thinned = np.zeros(censoring_grid.size)
         inside = censoring_grid.span(group)
@@ -177,6 +193,8 @@ class _CensoredSpell(Spell, tag="censored spell"):
             grid.locate(censoring_grid.times[inside], np.full(len(thinned[inside]), stratum)), stratum
         )
         thinned[inside] = np.r_[0.0, staying.cumsum()][passed + 1]
+
+        # The influence through G on the sum at each failure time, which the integrand then accumulates.
         through_survival = self.censoring.integrate(thinned, group, self.process._units)
         through_survival = self.process._through_weights(through_survival)
         through_survival = through_survival.at(grid.times[span], before=True)
@@ -190,8 +208,34 @@ class _CensoredSpell(Spell, tag="censored spell"):
         return direct + self._through_survival(by_log_survival)
 
     def _through_survival(self, by_log_survival: Array) -> Array:
+        """Turn derivatives in log G just before each failure time into derivatives in each row's log weight."""
         return self.censoring.differentiate(self.before, by_log_survival)
 
     def _by_exit(self, values: Array) -> Array:
+        """In each slot, the sum of `values` over the rows that failed there, and so began this spell."""
         assert self.start is not None
         return tally(self.start, values, self.process._grid.size)
+
+
+def _censoring_groups(process: CountingProcess, given: ArrayLike | None) -> Array:
+    """Each row's group, from 0, within which G is estimated."""
+    if given is not None:
+        return as_codes(given, "censoring_strata", len(process.weights))[1]
+    if process._censoring_strata is not None:
+        return process._censoring_strata
+
+    # Each large stratum is a group. The small ones, if there are any, are together the group 0.
+    is_large = np.bincount(process.row_strata, process.counts) > SUBJECTS_FOR_OWN_CENSORING
+    return (is_large.cumsum() * is_large - is_large.all())[process.row_strata]
+
+
+def _under_observation(process: CountingProcess, groups: Array) -> Censoring | Observation:
+    """The estimate of G in each group, which allows for any delayed entry."""
+    durations = process.durations
+    weights = process.weights
+    failed = process.failed
+    if process.entry is not None and process.has_late_entry:
+        return Observation(durations, process.entry, failed, weights, groups)
+    grid = Grid(durations, ~failed & (weights > 0), entry=None, strata=groups)
+    # As in crr, a failure is at risk of a censoring tied with it.
+    return Censoring(grid, durations, weights, ~failed, grid.exit_slot)

@@ -1,7 +1,9 @@
 """The three forms in which a part of an influence function is stored.
 
 Each gives every row's influence at every position (a time, or a parameter) without holding
-that table, and each is closed under the same linear operations.
+that table, and each is closed under the same linear operations. `InfluenceFunction` defines `take`,
+`accumulate`, `recurse` and `chain`. Besides those, `scale` multiplies each position by a factor, `stream` gives
+the rows' influences one position after another, and `merge` gives two terms' sum as one term, or else None.
 """
 
 from collections.abc import Callable, Iterator
@@ -16,14 +18,7 @@ from cpkit.core import decay
 from cpkit.core.units import Units
 from cpkit.numerics.arrays import Array, Deferred, by_column, lookup, previous, running_sum, scale_rows, tally
 
-
-def _accumulate(loadings: Array, now: Array, before: Array) -> Array:
-    def accumulated(loading: Array) -> Array:
-        increments = now * loading
-        increments[1:] += before[1:] * loading[:-1]
-        return increments.cumsum(out=increments)
-
-    return by_column(accumulated, loadings, len(loadings))
+Source = Callable[[], Iterator[Array]]  # gives every row's influence, one position after another
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +33,7 @@ class Static(Stored, tag="static term"):
     loadings: Array
 
     def ready(self) -> "Static":
+        """This term, with any deferred values computed."""
         return replace(self, values=np.asarray(self.values)) if isinstance(self.values, Deferred) else self
 
     def scale(self, factor: Array) -> "Static":
@@ -80,9 +76,11 @@ class Column(NamedTuple):
 
     @property
     def is_constant(self) -> bool:
+        """Whether the column is a plain step: zero until a jump, and unchanging after it."""
         return self.is_past and bool((self.loading == self.loading[0]).all())
 
     def has_values_of(self, other: "Column") -> bool:
+        """Whether two columns differ only in their loadings. The last few values rule most out quickly."""
         if self.is_past != other.is_past or self.values[-8:].tobytes() != other.values[-8:].tobytes():
             return False
         return self.values is other.values or np.array_equal(self.values, other.values)
@@ -95,7 +93,10 @@ class Column(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Jumps(Stored, tag="jump term"):
-    """Influence that changes its form only where a row enters or leaves."""
+    """Influence that changes its form only where a row enters or leaves.
+
+    Each jump belongs to one of `rows`, and comes at one of `positions`. The position `size` means never.
+    """
 
     units: Units
     rows: Array
@@ -107,16 +108,22 @@ class Jumps(Stored, tag="jump term"):
         return len(self.columns[0].loading)
 
     def scale(self, factor: Array) -> "Jumps":
-        return replace(self, columns=tuple(c._replace(loading=c.loading * factor) for c in self.columns))
+        columns = tuple(column._replace(loading=column.loading * factor) for column in self.columns)
+        return replace(self, columns=columns)
 
     def take(self, index: Array) -> "Jumps":
         moved = np.searchsorted(index, np.arange(self.size + 1))
-        clipped = np.maximum(index, 0)  # nothing has settled yet, so a constant loading can stay one
-        columns = (c._replace(loading=lookup(c.loading, clipped if c.is_past else index)) for c in self.columns)
+        clipped = np.maximum(index, 0)  # before the start no jump is past, so a constant loading can stay constant
+        columns = (
+            column._replace(loading=lookup(column.loading, clipped if column.is_past else index))
+            for column in self.columns
+        )
         return replace(self, positions=moved[self.positions], columns=tuple(columns))
 
     def accumulate(self, now: Array, before: Array) -> "Jumps":
-        columns, constant = [], np.zeros(len(self.rows))
+        """Each column accumulates its loading, and each jump leaves a constant for what was gathered before it."""
+        columns = []
+        constant = np.zeros(len(self.rows))
         for column in self.columns:
             loading = _accumulate(column.loading, now, before)
             gathered = lookup(loading - now * column.loading, self.positions) * column.values
@@ -125,44 +132,55 @@ class Jumps(Stored, tag="jump term"):
                 # at great risk, measuring the loading from its end spares a variance the cancelling of huge squares.
                 remaining = gathered - loading[-1] * column.values
                 if remaining @ remaining < 1e-4 * (gathered @ gathered):
-                    gathered, loading = remaining, loading - loading[-1]
+                    gathered = remaining
+                    loading = loading - loading[-1]
             constant += -gathered if column.is_past else gathered
             columns.append(column._replace(loading=loading))
-        return self._with([*columns, Column(constant, np.ones(self.size), True)])
+        return self._with_columns([*columns, Column(constant, np.ones(self.size), True)])
 
     def recurse(self, keep: Array) -> "Jumps":
         """Each column follows the recursion of its loading, and each jump leaves a gap that then decays."""
-        columns, gaps = [], np.zeros(len(self.rows))
+        columns = []
+        gaps = np.zeros(len(self.rows))
         for column in self.columns:
             loading = decay.recurse(column.loading, keep)
             gap = lookup(column.loading - loading, self.positions) * column.values
             gaps += gap if column.is_past else -gap
             columns.append(column._replace(loading=loading))
+
         lanes = list(decay.lanes(keep))
+
         # A gap that has decayed to nothing is taken away again, by a second jump.
         ends = np.append(lanes[0][2], self.size)[self.positions]
         ending = np.flatnonzero((ends < self.size) & (gaps != 0))
         columns = [column._replace(values=np.pad(column.values, (0, len(ending)))) for column in columns]
+
+        # Each lane of the decay is one more column.
         for start, loading, _ in lanes:
             values = gaps * lookup(start, self.positions)
             columns.append(Column(np.r_[values, -values[ending]], loading, True))
-        rows, positions = np.r_[self.rows, self.rows[ending]], np.r_[self.positions, ends[ending]]
-        return replace(self, rows=rows, positions=positions)._with(columns)
+        rows = np.r_[self.rows, self.rows[ending]]
+        positions = np.r_[self.positions, ends[ending]]
+        return replace(self, rows=rows, positions=positions)._with_columns(columns)
 
     def project(self, multipliers: Array) -> Array:
         """At each position, the sum over rows of the influence times each column of `multipliers`."""
 
         def projected(multiplier: Array) -> Array:
-            spread, size = multiplier[self.rows], self.size + 1
-            return np.sum(
-                [c.loading * c.running(tally(self.positions, c.values * spread, size)) for c in self.columns], 0
-            )
+            spread = multiplier[self.rows]
+            size = self.size + 1
+            parts = [
+                column.loading * column.running(tally(self.positions, column.values * spread, size))
+                for column in self.columns
+            ]
+            return np.sum(parts, axis=0)
 
         return by_column(projected, multipliers, self.size)
 
     def chain(self, jacobian: Array) -> Static:
         values = np.zeros((len(self.rows), len(jacobian)), order="F")
         for column in self.columns:
+            # Sum jacobian × loading over the positions at which each jump counts.
             weighted = scale_rows(column.loading, jacobian.T)
             if column.is_past:
                 reach = lookup(running_sum(weighted, reverse=True), self.positions)
@@ -174,7 +192,9 @@ class Jumps(Stored, tag="jump term"):
     def stream(self) -> Iterator[Array]:
         for position in range(self.size):
             passed = self.positions <= position
-            values = sum(c.loading[position] * c.values * (passed == c.is_past) for c in self.columns)
+            values = sum(
+                column.loading[position] * column.values * (passed == column.is_past) for column in self.columns
+            )
             yield tally(self.rows, np.asarray(values), self.units.n_rows)
 
     def merge(self, other: "Term") -> "Jumps | None":
@@ -183,11 +203,11 @@ class Jumps(Stored, tag="jump term"):
             and np.array_equal(self.rows, other.rows)
             and np.array_equal(self.positions, other.positions)
         ):
-            return self._with([*self.columns, *other.columns])
+            return self._with_columns([*self.columns, *other.columns])
         return None
 
-    def _with(self, columns: list[Column]) -> "Jumps":
-        """Join the columns that can be joined, since a variance costs their number squared."""
+    def _with_columns(self, columns: list[Column]) -> "Jumps":
+        """A copy with these columns, joined where they can be, since a variance costs their number squared."""
         constant: list[Array] = []
         varying: list[Column] = []
         for column in columns:
@@ -199,9 +219,6 @@ class Jumps(Stored, tag="jump term"):
                 varying.append(column)
         joined = [Column(sum(constant[1:], constant[0]), np.ones(self.size), True)] if constant else []
         return replace(self, columns=(*joined, *varying))
-
-
-Source = Callable[[], Iterator[Array]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -234,6 +251,9 @@ class Stream(Stored, tag="stream term"):
         return None
 
 
+Term = Static | Jumps | Stream
+
+
 @tagged("scale stream")
 def _scale_stream(source: Source, factor: Array) -> Iterator[Array]:
     return (weight * influence for weight, influence in zip(factor, source()))
@@ -241,7 +261,8 @@ def _scale_stream(source: Source, factor: Array) -> Iterator[Array]:
 
 @tagged("take stream")
 def _take_stream(source: Source, index: Array, n_rows: int) -> Iterator[Array]:
-    stream, current = source(), np.zeros(n_rows)
+    stream = source()
+    current = np.zeros(n_rows)
     for steps in np.diff(index, prepend=-1):
         for _ in range(steps):
             current = next(stream)
@@ -262,8 +283,17 @@ def _recurse_stream(source: Source, keep: Array) -> Iterator[Array]:
     total: Array | float = 0.0
     last: Array | float = 0.0
     for kept, influence in zip(keep, source()):
-        total, last = influence - last + kept * total, influence
+        total = influence - last + kept * total
+        last = influence
         yield np.asarray(total)
 
 
-Term = Static | Jumps | Stream
+def _accumulate(loadings: Array, now: Array, before: Array) -> Array:
+    """The running sum of ``now(s)·loading(s) + before(s)·loading(s−)``, for a loading or each column of them."""
+
+    def accumulated(loading: Array) -> Array:
+        increments = now * loading
+        increments[1:] += before[1:] * loading[:-1]
+        return increments.cumsum(out=increments)
+
+    return by_column(accumulated, loadings, len(loadings))

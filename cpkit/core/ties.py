@@ -8,7 +8,7 @@ from cpkit._storage import Stored, tagged
 from cpkit.core.counting_process import CountingProcess
 from cpkit.numerics.arrays import Array, lookup, ratio, scale_rows, take_rows, tally
 
-MAX_STEPS = 50_000_000
+MAX_STEPS = 50_000_000  # Efron's method holds several numbers for each tied failure
 
 
 @tagged("tie denominators")
@@ -30,7 +30,10 @@ class Ties(Stored, tag="ties"):
     def __init__(self, process: CountingProcess, cause: int | None, method: str) -> None:
         if method not in ("efron", "breslow"):
             raise ValueError(f"ties must be 'efron' or 'breslow', not {method!r}.")
-        grid, mass = process._grid, process.weights * process.share(cause)
+
+        # Find the slots with several failures, and the rows that fail in them.
+        grid = process._grid
+        mass = process.weights * process.share(cause)
         may_tie = method == "efron" and (process._counts is not None or np.count_nonzero(process.failed) > grid.size)
         rows = np.flatnonzero(mass) if may_tie else np.empty(0, dtype=np.intp)
         row_counts = np.ones(len(rows)) if process._counts is None else process._counts[rows]
@@ -41,6 +44,8 @@ class Ties(Stored, tag="ties"):
         self._place = np.searchsorted(self.slots, grid.exit_slot[self.rows])
         self._slot_places = np.full(grid.size + 1 if len(self.slots) else 0, -1)
         self._slot_places[self.slots] = np.arange(len(self.slots))
+
+        # A tie of d failures takes d steps, which remove the fractions 0, 1/d, ..., (d − 1)/d of their risk.
         self._counts = counts[self.slots].astype(np.intp)
         if self._counts.sum() > MAX_STEPS:
             raise ValueError(f"Efron's method is limited to {MAX_STEPS:,} tied failures. Use ties='breslow'.")
@@ -60,23 +65,36 @@ class Ties(Stored, tag="ties"):
         return lookup(values, self._slot_places[slots])
 
     def denominators(self, at_risk: Array, risks: Array) -> Denominators:
-        """The means, given the total risk in each slot and each row's risk when it leaves."""
+        """The means over the steps at each time, given the total risk there and each row's risk when it leaves."""
         inverse = ratio(1.0, at_risk)  # nothing is expected of an empty risk set
-        log, square = _log(at_risk), inverse**2
+        log = _log(at_risk)
+        square = inverse**2
         if not self:
             return Denominators(log, inverse, square, *np.empty((3, 0)))
+
+        # In the tied slots, put the means over Efron's steps in place of Breslow's values.
         fractions = self._fractions
         left = self._repeat(at_risk[self.slots]) - fractions * self._repeat(self.sum(risks))
         steps = ratio(1.0, left)
         removed = fractions * steps
         log[self.slots] = self._mean(_log(left))
-        inverse[self.slots], square[self.slots] = self._mean(steps), self._mean(steps**2)
-        return Denominators(log, inverse, square, *map(self._mean, (removed, removed * steps, removed**2)))
+        inverse[self.slots] = self._mean(steps)
+        square[self.slots] = self._mean(steps**2)
+        return Denominators(
+            log,
+            inverse,
+            square,
+            removed_inverse=self._mean(removed),
+            removed_inverse_square=self._mean(removed * steps),
+            removed_squared=self._mean(removed**2),
+        )
 
     def _repeat(self, values: Array) -> Array:
+        """Each tied slot's value, once for each of its steps."""
         return np.repeat(values, self._counts)
 
     def _mean(self, steps: Array) -> Array:
+        """In each tied slot, the mean over its steps."""
         return np.add.reduceat(steps, self._starts) / self._counts
 
 

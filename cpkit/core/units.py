@@ -43,7 +43,8 @@ class Units(Stored, tag="units"):
         self.size = self.n_rows if codes is None else int(codes.max()) + 1
         self.token = name or uuid.uuid4()  # an identity that survives pickling
         self.count = float(self.size)
-        self._durations, self._codes = durations, codes
+        self._durations = durations
+        self._codes = codes
         self._scale = None
         if counts is not None and (counts != 1).any():
             unit_counts = np.zeros(self.size)
@@ -71,9 +72,12 @@ class Units(Stored, tag="units"):
 
     def holds_whole(self, strata: Array) -> Array:
         """Whether each stratum lies within one unit."""
-        codes, some = self.of(np.arange(self.n_rows)), np.zeros(strata.max() + 1, dtype=np.intp)
-        some[strata] = codes
-        return np.bincount(strata, codes != some[strata]) == 0
+        codes = self.of(np.arange(self.n_rows))
+
+        # Take any one unit of each stratum, and count the stratum's rows outside it.
+        one_unit = np.zeros(strata.max() + 1, dtype=np.intp)
+        one_unit[strata] = codes
+        return np.bincount(strata, codes != one_unit[strata]) == 0
 
     def within(self, strata: Array, subjects: Array | None, counts: Array | None, are_clusters: bool) -> "Units":
         """The units before any matching, but where a stratum lies within one of those, its subjects."""
@@ -85,6 +89,7 @@ class Units(Stored, tag="units"):
         return units
 
     def _replaced(self, rows: Array, labels: Array, counts: Array | None) -> "Units":
+        """New units, in which the `rows` of a mask are grouped by `labels`, and the others stay as they are."""
         codes = np.where(rows, self.size + labels, self.of(np.arange(self.n_rows)))
         return Units(self._durations, np.cumsum(np.bincount(codes) > 0)[codes] - 1, counts)
 
@@ -104,6 +109,7 @@ class Units(Stored, tag="units"):
         return np.ones(self.size) if self._scale is None else np.rint(self._scale**-2)
 
     def has_times_of(self, other: "Units") -> bool:
+        """Whether two samples have the same durations, in the same order."""
         return np.array_equal(self._durations, other._durations)
 
     def require_same_rows(self, other: "Units") -> None:
@@ -114,6 +120,7 @@ class Units(Stored, tag="units"):
         elif not self.has_times_of(other) and np.array_equal(np.sort(self._durations), np.sort(other._durations)):
             problem = "have their rows in different orders"
         else:
+            # Equal units give equal totals of any values. One side's matched sets may be left out.
             probe = np.arange(1.0, self.n_rows + 1)
             pairs = (self, other), (self.unmatched or self, other), (self, other.unmatched or other)
             if not any(a.size == b.size and np.allclose(a.total(probe), b.total(probe), rtol=1e-12) for a, b in pairs):
