@@ -36,7 +36,7 @@ class Profiles(NamedTuple):
         return Profiles(self.frame.iloc[rows], {c: m[rows] for c, m in self.matrices.items()}, self.strata[rows])
 
     def take(self, rows: Array) -> "Profiles":
-        """Those at some increasing positions, without the raw columns."""
+        """The profiles at some increasing positions, without the raw columns."""
         taken = {id(matrix): matrix for matrix in self.matrices.values()}  # causes may share one
         if len(rows) < len(self.strata):
             taken = {key: take_rows(matrix, rows) for key, matrix in taken.items()}
@@ -44,22 +44,24 @@ class Profiles(NamedTuple):
         return Profiles(pd.DataFrame(index=range(len(rows))), matrices, self.strata[rows])
 
     def rows_by_stratum(self) -> list[Array]:
+        """The positions of the profiles in each stratum that has any."""
         order = np.argsort(self.strata, kind="stable")
         return np.split(order, np.flatnonzero(np.diff(self.strata[order])) + 1)
 
 
 class Covariates(Stored, tag="covariates"):
-    """The designs of one cause or by default of all, and the strata. It keeps no matrix."""
+    """The design of each modelled cause, and the strata. By default every cause is modelled. No matrix is kept."""
 
     def __init__(
         self, sample: Sample, formula: Formula | Mapping[Any, Formula] | None, event_of_interest: Any = None
     ) -> None:
         require_causes(sample)
-        causes = (
-            range(len(sample.causes)) if event_of_interest is None else [cause_index(event_of_interest, sample.causes)]
-        )
+        causes = list(range(len(sample.causes)))
+        if event_of_interest is not None:
+            causes = [cause_index(event_of_interest, sample.causes)]
         self.strata = sample.strata
         self._largest_stratum = int(np.bincount(self.strata.codes, sample.counts).argmax())
+
         if formula is None:
             formula = sample.options.free_columns(sample.frame)
             for name in formula:
@@ -84,8 +86,10 @@ class Covariates(Stored, tag="covariates"):
     def to_formula(self, terms: list[tuple[int, str]]) -> Array | None:
         """The matrix that takes the coefficients of net powers, by (cause, name), to the formula's. Usually None."""
         mixings = {cause: design.mixing for cause, design in self.designs.items() if design.mixing is not None}
-        if not (causes := [cause for cause in mixings if cause in dict(terms)]):
+        causes = [cause for cause in mixings if cause in dict(terms)]
+        if not causes:
             return None
+
         matrix = np.eye(len(terms))
         for cause in causes:
             names = self.designs[cause].names
@@ -135,14 +139,20 @@ class Covariates(Stored, tag="covariates"):
         return columns
 
     def _require_one_meaning(self, matrices: Matrices) -> None:
-        """A net power cannot stand for the raw one in a time interaction, or in another formula."""
+        """Refuse a net power whose name stands for another column in a time interaction, or in another formula."""
         for cause, design in self.designs.items():
-            for place in [] if design.mixing is None else np.flatnonzero(netted(design.mixing)):
+            if design.mixing is None:
+                continue
+            for place in np.flatnonzero(netted(design.mixing)):
+                if place in self.time_terms.columns(design):
+                    raise _needs_centring(design)
                 name = design.names[place]
-                alike = [matrices[c][:, d.names.index(name)] for c, d in self.designs.items() if name in d.names]
-                if place in self.time_terms.columns(design) or not np.allclose(
-                    alike, matrices[cause][:, place], 0, 1e-6
-                ):
+                same_name = [
+                    matrices[other_cause][:, other.names.index(name)]
+                    for other_cause, other in self.designs.items()
+                    if name in other.names
+                ]
+                if not np.allclose(same_name, matrices[cause][:, place], rtol=0, atol=1e-6):
                     raise _needs_centring(design)
 
     def _distinct(self) -> list[Design]:
@@ -173,6 +183,7 @@ def needs(options: Options, frame: pd.DataFrame) -> dict[Hashable, bool]:
 
 
 def require_causes(sample: Sample) -> None:
+    """Refuse a sample that has no failure, or no failure of a known cause."""
     name = sample.options.cause_col or sample.options.event_col
     if not sample.eligible.any() and not (sample.codes >= 0).any():
         raise ValueError(

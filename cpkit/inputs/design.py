@@ -37,36 +37,52 @@ class Design(Stored, tag="design"):
         self.mixing: Array | None = None
 
     def learn(self, sample: Sample, horizon: float | None = None) -> Array:
+        """Fix the encoding by the training data, and return their standardised matrix."""
         used = self.encoder.columns_of(sample.frame)
         if outcomes := [name for name in used if name in sample.options.outcome_columns()]:
             raise ValueError(
                 f"formula uses {listing(outcomes)}, which is part of the outcome. Leave it out; "
                 "for effects that change with time, use time_interactions."
             )
+
+        # Encode the formula, and note what the training data were like.
         matrix, values = self.encoder.learn(sample.frame, sample.counts, sample.strata.columns)
         self.encoder.require_row_wise()
         self.names = self.encoder.names
-        self.typical = {v.name: v.typical(read, sample.counts) for v, read in zip(self.encoder.variables, values)}
-        numbers = [(v.name, read) for v, read in zip(self.encoder.variables, values) if v.levels is None]
-        self.spans = {name: (float(read.min()), float(read.max())) for name, read in numbers}
-        self.tally, self.horizon = _tally(self.names, matrix, sample, horizon), horizon
+        variables = list(zip(self.encoder.variables, values))
+        self.typical = {variable.name: variable.typical(read, sample.counts) for variable, read in variables}
+        self.spans = {
+            variable.name: (float(read.min()), float(read.max()))
+            for variable, read in variables
+            if variable.levels is None
+        }
+        self.tally = _tally(self.names, matrix, sample, horizon)
+        self.horizon = horizon
+
+        # Take any nearly collinear power net of the columns before it. Then centre and scale, in place.
         self.mixing = self.encoder.netting(matrix)
         matrix = mixed(matrix, self.mixing)
         self.centres, self.scales = standardise(matrix, sample.weights)
         if sample.last_rows is not None:  # splitting follow-up into rows must not move the centre
             shift = np.average(matrix, axis=0, weights=sample.subject_weights)
-            self.centres, matrix = self.centres + shift * self.scales, matrix - shift
-        if (constant := ~np.asarray(matrix.any(axis=0))).any():
+            self.centres = self.centres + shift * self.scales
+            matrix = matrix - shift
+
+        # Refuse columns whose coefficients could not be identified.
+        constant = ~np.asarray(matrix.any(axis=0))
+        if constant.any():
             raise ValueError(
                 f"The covariate {self._listing(constant)} is constant. Drop it from the frame or the formula."
             )
         if self.mixing is not None:  # rounded as they will be when they are read again
             matrix = self.transform(sample.frame)
         rows = matrix if sample.weights.all() else matrix[sample.weights > 0]
-        if (collinear := dependent_columns(rows.T @ rows)).any():
+        collinear = dependent_columns(rows.T @ rows)
+        if collinear.any():
             raise ValueError(
                 f"The covariates {self._listing(collinear)} are collinear. Drop one from the frame or the formula."
             )
+
         self.limits = plausible_limits(matrix)
         return matrix
 
@@ -81,40 +97,55 @@ class Design(Stored, tag="design"):
         return mixed(self.encoder.transform(frame), self.mixing)
 
     def transform(self, frame: pd.DataFrame) -> Array:
+        """The standardised matrix of new rows."""
         return (self.unscaled(frame) - self.centres) / self.scales
 
     def warn_if_extrapolating(self, matrix: Array) -> None:
         """Warn of any rows of a matrix from `transform` that lie far outside the training data."""
         far = (matrix < self.limits[0]) | (matrix > self.limits[1])
-        for place in np.flatnonzero(far.any(axis=0))[:1]:
-            centre, scale = self.centres[place], self.scales[place]
-            value = centre + scale * matrix[far[:, place].argmax(), place]
-            warn(
-                f"In {far.any(axis=1).sum()} of {len(matrix)} profiles, {self._listing(far.any(axis=0))} is far "
-                f"outside the data: {self.names[place]!r} is {value:.6g}, where the data have a mean of {centre:.4g} "
-                f"and a standard deviation of {scale:.4g}. The prediction is an extrapolation, which its interval "
-                "does not allow for. Check the value and its unit."
-            )
+        if not far.any():
+            return
+
+        # The message shows the first such value, in the user's units.
+        place = far.any(axis=0).argmax()
+        centre, scale = self.centres[place], self.scales[place]
+        value = centre + scale * matrix[far[:, place].argmax(), place]
+        warn(
+            f"In {far.any(axis=1).sum()} of {len(matrix)} profiles, {self._listing(far.any(axis=0))} is far "
+            f"outside the data: {self.names[place]!r} is {value:.6g}, where the data have a mean of {centre:.4g} "
+            f"and a standard deviation of {scale:.4g}. The prediction is an extrapolation, which its interval "
+            "does not allow for. Check the value and its unit."
+        )
 
     def _listing(self, mask: Array) -> str:
         return listing(name for name, chosen in zip(self.names, mask) if chosen)
 
 
 def _tally(names: list[str], matrix: Array, sample: Sample, horizon: float | None) -> dict[str, Array]:
-    def is_indicator(values: Array) -> bool:
-        return bool(((values == 0) | (values == 1)).all())
-
-    kinds, weights = sample.codes - CENSORED, sample.subject_weights
+    """The weight of the subjects with each outcome: among everyone, and where each column of zeros and ones is 1."""
+    outcomes = sample.codes - CENSORED  # 0 is censored, 1 is unknown, and the causes follow
     if horizon is not None:
-        kinds = np.where(is_after(sample.durations, horizon), 0, kinds)
-    return {EVERYONE: np.bincount(kinds, weights, len(sample.causes) + 2)} | {
-        name: np.bincount(kinds, weights * values, len(sample.causes) + 2)
-        for name, values in zip(names, matrix.T)
-        if is_indicator(values[:50]) and is_indicator(values)
-    }
+        outcomes = np.where(is_after(sample.durations, horizon), 0, outcomes)
+    n_outcomes = len(sample.causes) + 2
+    weights = sample.subject_weights
+
+    tally = {EVERYONE: np.bincount(outcomes, weights, n_outcomes)}
+    for name, values in zip(names, matrix.T):
+        if _is_indicator(values[:50]) and _is_indicator(values):  # the first rows rule out most columns quickly
+            tally[name] = np.bincount(outcomes, weights * values, n_outcomes)
+    return tally
+
+
+def _is_indicator(values: Array) -> bool:
+    return bool(((values == 0) | (values == 1)).all())
 
 
 def plausible_limits(matrix: Array) -> Array:
-    """For centred columns: each end of the range, moved out by its whole width, or further along a long tail."""
+    """The lower and upper limits of each centred column, beyond which a prediction is an extrapolation.
+
+    Each end of the range moves out by the range's whole width, or further along a long tail.
+    """
     low, high = matrix.min(axis=0), matrix.max(axis=0)
-    return np.array([low - np.maximum(high - low, -2 * low), high + np.maximum(high - low, 2 * high)]) * (1 + 1e-9)
+    lower = low - np.maximum(high - low, -2 * low)
+    upper = high + np.maximum(high - low, 2 * high)
+    return np.array([lower, upper]) * (1 + 1e-9)

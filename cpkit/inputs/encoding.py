@@ -81,9 +81,11 @@ class Encoder(Stored, tag="encoder"):
 
     def columns_of(self, frame: pd.DataFrame) -> list[Hashable]:
         """The raw columns that the formula uses, whether or not the frame has them."""
-        if (plain := self._plain_columns(frame)) is not None:
+        plain = self._plain_columns(frame)
+        if plain is not None:
             return plain
-        parsed, by_text = self._parsed(frame), _by_text(frame)
+        parsed = self._parsed(frame)
+        by_text = _by_text(frame)
         return [by_text.get(name, name) for name in parsed.columns(parsed.terms)]
 
     def learn(
@@ -91,15 +93,17 @@ class Encoder(Stored, tag="encoder"):
     ) -> tuple[Array, list[Array]]:
         """Fix the encoding by training data, whose rows may have `counts`. Returns the matrix and variables' values."""
         with naming_all_faults(frame, lambda frame: dict.fromkeys(self.columns_of(frame), True)):
-            if (plain := self._plain_columns(frame)) is not None:
+            plain = self._plain_columns(frame)
+            if plain is not None:
                 return self._learn_plain(frame, plain)
             return self._learn_formula(frame, counts, strata)
 
     def netting(self, matrix: Array) -> Array | None:
-        """What takes any nearly collinear powers among the matrix's columns to their net versions."""
+        """The mixing that takes any nearly collinear powers among the matrix's columns to their net versions."""
         if self._evaluator is None:
             return None
-        return netting(matrix, [set(self.columns_of_terms[term]) for term, names in self.terms.items() for _ in names])
+        sources = [set(self.columns_of_terms[term]) for term, names in self.terms.items() for _ in names]
+        return netting(matrix, sources)
 
     def require_row_wise(self) -> None:
         """Refuse a term that new rows would compute from themselves."""
@@ -110,7 +114,10 @@ class Encoder(Stored, tag="encoder"):
             )
 
     def names_of(self, term: Any) -> list[str]:
-        """The matrix's columns for one of them, for a term however it is spaced, or for a raw column's lone term."""
+        """The names of the matrix's columns that `term` stands for.
+
+        It may be one such name, a term with any spacing, or a raw column that only one term uses.
+        """
         text = "".join(str(term).split())
         for candidates in ({name: [name] for name in self.names}, self.terms):
             if found := [names for name, names in candidates.items() if "".join(name.split()) == text]:
@@ -135,6 +142,7 @@ class Encoder(Stored, tag="encoder"):
         return self._finite(matrix, frame.index)
 
     def _plain_columns(self, frame: pd.DataFrame) -> list[Hashable] | None:
+        """The formula's columns if it is only a list or a sum of them, and otherwise None."""
         if not isinstance(self._formula, str):
             return list(dict.fromkeys(self._formula))
         by_text = _by_text(frame)
@@ -148,12 +156,15 @@ class Encoder(Stored, tag="encoder"):
         return ParsedFormula(str(self._formula), self._option, _by_text(frame))
 
     def _learn_plain(self, frame: pd.DataFrame, names: list[Hashable]) -> tuple[Array, list[Array]]:
+        """Learn a sum of plain columns, in which a category has a column for each level but its first."""
         learnt = [Variable.learn(column(frame, name, self._option)) for name in names]
-        self.variables, values = [variable for variable, _ in learnt], [read for _, read in learnt]
+        self.variables = [variable for variable, _ in learnt]
+        values = [read for _, read in learnt]
         for variable in self.variables:
-            name, levels = str(variable.name), variable.levels
+            name = str(variable.name)
+            indicators = [f"{name}[T.{level}]" for level in (variable.levels or [])[1:]]
             # A lone level keeps a column, so that it is reported as constant.
-            self.terms[name] = [f"{name}[T.{level}]" for level in levels[1:]] if levels and levels[1:] else [name]
+            self.terms[name] = indicators or [name]
         self.names = [name for names in self.terms.values() for name in names]
         self._require_room(len(frame), len(self.names))
         return self._assemble(len(frame), values), values
@@ -161,34 +172,47 @@ class Encoder(Stored, tag="encoder"):
     def _learn_formula(
         self, frame: pd.DataFrame, counts: Array | None, strata: Collection[Hashable]
     ) -> tuple[Array, list[Array]]:
+        """Learn a formula that formulaic has to evaluate."""
         parsed = self._parsed(frame)
         uses = parsed.uses(parsed.terms)
         values = self._learn_variables(frame, uses)
+
+        # Estimate the matrix's size before it is built. A term's width is the product of its factors' widths.
         widths = {
             alias: max(len(self.variables[self._inputs[alias][0]].levels or []) - 1, 1)
             for alias, use in uses.items()
             if use.place in (Place.ALONE, Place.CATEGORY)
         }
-        self._require_room(len(frame), sum(math.prod(widths.get(a, 1) for a in parsed.uses(t)) for t in parsed.terms))
-        evaluator = Evaluator(parsed, list(map(str, strata)), getattr(self._formula, "state", {}))
+        n_terms = sum(math.prod(widths.get(alias, 1) for alias in parsed.uses(term)) for term in parsed.terms)
+        self._require_room(len(frame), n_terms)
+
+        # Build the matrix. The transforms of a `FittedFormula` keep what they have already learnt.
+        evaluator = Evaluator(parsed, list(map(str, strata)), state=getattr(self._formula, "state", {}))
         columns = self._columns(values)
         try:
             matrix = evaluator.learn(columns, len(frame), counts)
         except ValueError as error:
             raise ValueError(f"{self._option} {self._formula!r} cannot be evaluated. {error}") from None
-        self._evaluator, self.terms = evaluator, evaluator.terms
+        self._evaluator = evaluator
+        self.terms = evaluator.terms
         self.names = [name for names in self.terms.values() for name in names]
+
+        # Note any column that new rows could not reproduce.
         by_alias = {alias: values[place] for alias, (place, _) in self._inputs.items()}
-        if (dependent := evaluator.uses_other_rows(columns, by_alias, self._finite(matrix, frame.index))).any():
+        dependent = evaluator.uses_other_rows(columns, by_alias, self._finite(matrix, frame.index))
+        if dependent.any():
             self.dependent_term = self.names[dependent.argmax()]
         return matrix, values
 
     def _learn_variables(self, frame: pd.DataFrame, uses: Mapping[str, Use]) -> list[Array]:
-        by_text, values = _by_text(frame), []
+        """Learn a variable for each use of a column, and return the values of the distinct variables."""
+        by_text = _by_text(frame)
+        values = []
         for alias, (name, place) in uses.items():
             raw = column(frame, by_text.get(name, name), self._option)
             is_only_in_c = all(use.place is Place.CATEGORY for use in uses.values() if use.column == name)
-            variable, read = Variable.learn(raw, is_only_in_c or (place is Place.OWN_TYPE and raw.dtype.kind in "OM"))
+            is_text_or_date = place is Place.OWN_TYPE and raw.dtype.kind in "OM"
+            variable, read = Variable.learn(raw, as_category=is_only_in_c or is_text_or_date)
             if variable not in self.variables:
                 self.variables.append(variable)
                 values.append(read)
@@ -197,7 +221,11 @@ class Encoder(Stored, tag="encoder"):
         return values
 
     def _columns(self, values: list[Array]) -> dict[str, Any]:
-        return {alias: self.variables[at].column(values[at], own) for alias, (at, own) in self._inputs.items()}
+        """The variables' values by alias, each in the type that its place in the formula needs."""
+        return {
+            alias: self.variables[position].column(values[position], in_own_type)
+            for alias, (position, in_own_type) in self._inputs.items()
+        }
 
     def _require_room(self, n_rows: int, n_terms: int) -> None:
         remedy = "Group the levels of its categories, or use strata."
@@ -208,6 +236,7 @@ class Encoder(Stored, tag="encoder"):
         require_room(n_rows, n_terms, f"The design of {self._option}", remedy)
 
     def _assemble(self, n_rows: int, values: list[Array]) -> Array:
+        """The matrix of a sum of plain columns: each number as it is, and each category as indicators."""
         matrix = np.empty((n_rows, len(self.names)), order="F")
         columns = iter(matrix.T)
         for variable, read in zip(self.variables, values):
@@ -216,8 +245,10 @@ class Encoder(Stored, tag="encoder"):
         return matrix
 
     def _finite(self, matrix: Array, index: pd.Index) -> Array:
+        """Return the matrix if all of its values are finite."""
         for name, term in zip(self.names, matrix.T):
-            if (bad := ~np.isfinite(term)).any():
+            bad = ~np.isfinite(term)
+            if bad.any():
                 raise ValueError(
                     f"The term {name!r} of {self._option} is missing or infinite in "
                     f"{offenders(pd.Series(term, index), bad)}. Change the term or drop those rows."
@@ -226,4 +257,5 @@ class Encoder(Stored, tag="encoder"):
 
 
 def _by_text(frame: pd.DataFrame) -> dict[str, Hashable]:
+    """The frame's column names, by the text that a formula would use for each."""
     return {str(name): name for name in frame.columns}

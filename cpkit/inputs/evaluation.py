@@ -16,7 +16,7 @@ from cpkit.inputs.formula import ParsedFormula
 from cpkit.inputs.transforms import COUNTS, NAMESPACE
 from cpkit.numerics.arrays import Array
 
-PROBED_ROWS = 300
+_PROBED_ROWS = 300
 _NOT_NUMBERS = "A term gives values that are not numbers. If they are levels, put it in C()."
 
 Columns = Mapping[str, Any]  # by alias
@@ -48,10 +48,14 @@ class Evaluator(Stored, tag="formula evaluator"):
         self.spec = formulaic.ModelSpec(terms, na_action="ignore", output="numpy", transform_state=copy.deepcopy(state))
 
     def learn(self, columns: Columns, n_rows: int, counts: Array | None) -> Array:
+        """Fix the transforms and the levels by the training data, and return their matrix."""
         built = self._build(columns if counts is None else {**columns, COUNTS: counts}, n_rows)
-        self.spec, typed = built.model_spec, self.formula.as_typed
+        self.spec = built.model_spec
+
+        # Drop the terms that the baselines absorb, and name the others as the user typed them.
         kept = {term: list(places) for term, places in self.spec.term_indices.items() if term not in self._absorbed}
         self._kept = [place for places in kept.values() for place in places]
+        typed = self.formula.as_typed
         self.terms = {typed(str(term)): [typed(self.spec.column_names[at]) for at in kept[term]] for term in kept}
         self.columns_of_terms = {typed(str(term)): self.formula.columns(term) for term in kept}
         return self._floats(built)
@@ -76,14 +80,16 @@ class Evaluator(Stored, tag="formula evaluator"):
         for rows in _probes([values[alias] for alias in sorted(suspects)]):
             try:
                 apart = self({alias: column[rows] for alias, column in columns.items()}, len(rows))
-            except ValueError:
+            except ValueError:  # the rows cannot even be encoded alone, so every opaque factor is blamed
                 names = [self.spec.column_names[place] for place in self._kept]
                 return np.array([any(factor in name for factor in self.formula.opaque) for name in names])
-            if (differs := ~np.isclose(apart, matrix[rows], rtol=1e-9, atol=tolerance).all(axis=0)).any():
+            differs = ~np.isclose(apart, matrix[rows], rtol=1e-9, atol=tolerance).all(axis=0)
+            if differs.any():
                 return np.asarray(differs)
         return np.zeros(matrix.shape[1], dtype=bool)
 
     def _build(self, columns: Columns, n_rows: int) -> Any:
+        """formulaic's model matrix, with any error put in the user's own words."""
         index = pd.RangeIndex(n_rows)
         data = pd.DataFrame({alias: pd.Series(c, index, c.dtype) for alias, c in columns.items()}, index)
         materializer = PandasMaterializer(data, context=NAMESPACE)
@@ -94,10 +100,13 @@ class Evaluator(Stored, tag="formula evaluator"):
             raise ValueError(_NOT_NUMBERS) from None
         except Exception as error:
             raise ValueError(self.formula.as_typed(_reason(error))) from None
+
+        # Refuse a level that was not learnt, which formulaic would take for the reference level.
         for code, (_, state) in built.model_spec.encoder_state.items():
-            if "categories" in state:  # formulaic would take any other value for the reference level
+            if "categories" in state:
                 found = pd.Series(materializer.factor_cache[code].values.__wrapped__)
-                if len(unseen := found[~found.isin(state["categories"])].unique()):
+                unseen = found[~found.isin(state["categories"])].unique()
+                if len(unseen):
                     raise ValueError(
                         f"The term {self.formula.as_typed(code)} has the value {listing(unseen)}, which is not among "
                         f"its levels, {listing(state['categories'])}."
@@ -114,7 +123,8 @@ class Evaluator(Stored, tag="formula evaluator"):
 def _reason(error: Exception) -> str:
     """formulaic's message, without the name of any class."""
     where = str(error).partition(" [")[0] if error.__cause__ else ""
-    return f"{where} {str(error.__cause__ or error).partition(' They are being')[0]}".strip().rstrip(".") + "."
+    what = str(error.__cause__ or error).partition(" They are being")[0]
+    return f"{where} {what}".strip().rstrip(".") + "."
 
 
 def _held_by_baselines(formula: ParsedFormula, strata: Collection[str]) -> list[Term]:
@@ -124,7 +134,11 @@ def _held_by_baselines(formula: ParsedFormula, strata: Collection[str]) -> list[
     """
     held: list[Term] = []
     for term in formula.terms:
-        factors = [f for f in term.factors if (columns := formula.columns(f)) and set(columns) <= set(strata)]
+        factors = []
+        for factor in term.factors:
+            columns = formula.columns(factor)
+            if columns and set(columns) <= set(strata):
+                factors.append(factor)
         if 0 < len(factors) < term.degree:
             held += [*(Term([factor]) for factor in factors), Term(factors)]
     return held
@@ -134,5 +148,5 @@ def _probes(variables: list[Array]) -> Iterator[Array]:
     """Sets of rows whose summaries are unlike the whole's: for each variable, its extremes alone and its halves."""
     for values in variables:
         order = np.argsort(values, kind="stable")
-        order = order[np.linspace(0, len(order) - 1, min(len(order), PROBED_ROWS)).astype(int)]
+        order = order[np.linspace(0, len(order) - 1, min(len(order), _PROBED_ROWS)).astype(int)]
         yield from (rows for rows in (order[:1], order[-1:], *np.array_split(order[::-1], 2)) if len(rows))

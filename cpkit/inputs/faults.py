@@ -23,7 +23,8 @@ def naming_all_faults(data: Any, needs: Callable[[pd.DataFrame], Needs]) -> Iter
     except ValueError as error:
         with collected_warnings(), suppress(ValueError, TypeError):  # whatever else is wrong can wait its turn
             frame = read_frame(data)
-            faults = [fault for name, whole in needs(frame).items() if (fault := _fault(frame, name, whole))]
+            findings = [_fault(frame, name, must_be_whole) for name, must_be_whole in needs(frame).items()]
+            faults = [fault for fault in findings if fault]
             if len(faults) > 1:
                 first = str(error).partition(_LEAD)[0]  # an inner list is part of this one
                 error.args = (f"{first}{_LEAD}{len(faults)} columns need mending: {'; '.join(faults)}.",)
@@ -31,11 +32,16 @@ def naming_all_faults(data: Any, needs: Callable[[pd.DataFrame], Needs]) -> Iter
 
 
 def _fault(frame: pd.DataFrame, name: Hashable, must_be_whole: bool) -> str:
+    """What is wrong with one column, or an empty string if nothing is."""
     if name not in frame.columns:
         return f"{name!r} is absent"
     values = frame[name]
     if values.dtype.kind == "f":
         gaps = np.count_nonzero(~np.isfinite(values))
     else:
-        gaps = np.count_nonzero(values.isna() | values.isin([v for v in values.unique() if not str(v).strip()]))
-    return f"{name!r} is incomplete in {gaps} row{'s' * int(gaps > 1)}" if gaps and must_be_whole else ""
+        blanks = [value for value in values.unique() if not str(value).strip()]
+        gaps = np.count_nonzero(values.isna() | values.isin(blanks))
+    if not gaps or not must_be_whole:
+        return ""
+    rows = "row" if gaps == 1 else "rows"
+    return f"{name!r} is incomplete in {gaps} {rows}"

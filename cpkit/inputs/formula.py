@@ -33,6 +33,7 @@ _FROM_R = {
     "tt": "time_interactions={'x': 'log(t)'} among the options of fit",
 }
 _BITWISE = (ast.BitAnd, ast.BitOr, ast.BitXor, ast.Invert, ast.LShift, ast.RShift)
+_OWN_TYPE_ATTRIBUTES = ("str", "cat", "dt", "astype")
 
 
 @tagged("column place")
@@ -48,6 +49,8 @@ class Place(Enum):
 
 @tagged("column use")
 class Use(NamedTuple):
+    """One way in which a formula uses a column. Each has an alias of its own."""
+
     column: str
     place: Place
 
@@ -64,7 +67,8 @@ class ParsedFormula(Stored, tag="parsed formula"):
     """
 
     def __init__(self, text: str, option: str, columns: Collection[str]) -> None:
-        self._text, self._option = text, option
+        self._text = text
+        self._option = option
         self._columns = {unicodedata.normalize("NFKC", name): name for name in columns}  # as Python reads names
         self._columns |= {name: name for name in columns}
         self._quoted: dict[str, str] = {}
@@ -72,6 +76,8 @@ class ParsedFormula(Stored, tag="parsed formula"):
         self._labels: dict[str, str] = {}
         self._factors: dict[str, Factor] = {}
         self.opaque: set[str] = set()
+
+        # formulaic expands the terms with a stand-in for each factor, and the factors are then put back.
         try:
             tokens = self._checked(list(tokenize(_QUOTED.sub(self._hide, text))))
             parsed = formulaic.Formula(" ".join(map(self._stand_in, tokens)))
@@ -100,17 +106,22 @@ class ParsedFormula(Stored, tag="parsed formula"):
         return self._reveal(text)
 
     def _hide(self, quoted: re.Match[str]) -> str:
-        self._quoted[stand_in := f"_quoted_{len(self._quoted)}_"] = quoted[0]
+        """Remember some quoted text, and return a plain name to stand in for it."""
+        stand_in = f"_quoted_{len(self._quoted)}_"
+        self._quoted[stand_in] = quoted[0]
         return stand_in
 
     def _reveal(self, text: str, marks: str = "`'\"") -> str:
+        """Put back the hidden text that was quoted with any of the `marks`."""
         for stand_in, quoted in self._quoted.items():
-            text = text.replace(stand_in, quoted) if quoted[0] in marks else text
+            if quoted[0] in marks:
+                text = text.replace(stand_in, quoted)
         return text
 
     def _checked(self, tokens: list[Token]) -> list[Token]:
         """Refuse what formulaic would read otherwise than it seems."""
-        tokens = tokens[:-1] if tokens and tokens[-1].token == "+" else tokens
+        if tokens and tokens[-1].token == "+":
+            tokens = tokens[:-1]
         for before, token in zip([None, *tokens], tokens):
             operator = token.token if token.kind is Token.Kind.OPERATOR else ""
             if "|" in operator or ("~" in operator and before is not None):
@@ -131,9 +142,11 @@ class ParsedFormula(Stored, tag="parsed formula"):
         elif token.kind is Token.Kind.PYTHON:
             self._refuse_r(token.token.partition("(")[0])
             tree = ast.parse(self._reveal(token.token, "'\"").strip(), mode="eval")
-            label, is_opaque = self._reveal(ast.unparse(tree)), any(map(_is_opaque, ast.walk(tree)))
+            label = self._reveal(ast.unparse(tree))
+            is_opaque = any(map(_is_opaque, ast.walk(tree)))  # before the aliases change the tree
             code = ast.unparse(self._aliased(tree.body, [], _bound_names(tree)))
-            self.opaque |= {code} if is_opaque else set()
+            if is_opaque:
+                self.opaque.add(code)
         else:
             return "%in%" if token.token == "in" else token.token
         self._labels.setdefault(code, label)
@@ -146,7 +159,8 @@ class ParsedFormula(Stored, tag="parsed formula"):
 
     def _aliased(self, node: Any, outer: list[ast.AST], bound: set[str]) -> Any:
         """The code with aliases for its columns. `outer` holds the nodes around it, innermost first."""
-        if (column := self._column(node, outer, bound)) is not None:
+        column = self._column(node, outer, bound)
+        if column is not None:
             place = _place(node, outer)
             if place is Place.CATEGORY:
                 _plain_levels(outer[0])
@@ -162,10 +176,17 @@ class ParsedFormula(Stored, tag="parsed formula"):
 
     def _column(self, node: ast.AST, outer: list[ast.AST], bound: set[str]) -> str | None:
         """The column that a node names, whether or not the frame has it."""
-        if _is_call(node, "Q") and (names := list(_literals(getattr(node, "args", [])))):
-            return str(names[0])
-        if not isinstance(node, ast.Name | ast.Attribute) or (name := ast.unparse(node)) in bound:
+        if _is_call(node, "Q"):
+            names = list(_literals(getattr(node, "args", [])))
+            if names:
+                return str(names[0])
+        if not isinstance(node, ast.Name | ast.Attribute):
             return None
+        name = ast.unparse(node)
+        if name in bound:
+            return None
+
+        # What is called is a function, and never a column.
         is_known = name in NAMESPACE or hasattr(builtins, name)
         if outer and getattr(outer[0], "func", None) is node:
             if isinstance(node, ast.Name) and not is_known:
@@ -175,13 +196,17 @@ class ParsedFormula(Stored, tag="parsed formula"):
                     "those of np, or make the term a column."
                 )
             return None
+
         if name in self._quoted:
             return self._quoted[name].strip("`")
         if name in ("np", "contr") and outer and isinstance(outer[0], ast.Attribute):
             return None
-        return self._columns.get(name, None if is_known or isinstance(node, ast.Attribute) else name)
+        if name in self._columns:
+            return self._columns[name]
+        return None if is_known or isinstance(node, ast.Attribute) else name
 
     def _refuse_r(self, function: str) -> None:
+        """Refuse a function of R's, and say what to write in its place."""
         if function in _FROM_R:
             raise self._refusal(f"{function}() is R's. Write {_FROM_R[function]}.")
 
@@ -190,18 +215,17 @@ class ParsedFormula(Stored, tag="parsed formula"):
 
 
 def _place(node: ast.AST, outer: list[Any]) -> Place:
+    """The place of a column in the code. `outer` holds the nodes around it, innermost first."""
     if all(_is_call(around, "I") for around in outer):
         return Place.ALONE
-    parent, beside = outer[0], []
+    parent = outer[0]
     if _is_call(parent, "C") and parent.args[:1] == [node]:
         return Place.CATEGORY
-    if isinstance(getattr(parent, "op", None), _BITWISE) or getattr(parent, "attr", "") in (
-        "str",
-        "cat",
-        "dt",
-        "astype",
-    ):
+    if isinstance(getattr(parent, "op", None), _BITWISE) or getattr(parent, "attr", "") in _OWN_TYPE_ATTRIBUTES:
         return Place.OWN_TYPE
+
+    # Otherwise the constants beside the column say whether it is meant as text or as numbers.
+    beside = []
     if isinstance(parent, ast.Compare):
         beside = [parent.left, *parent.comparators]
     elif isinstance(parent, ast.Call):
@@ -209,7 +233,9 @@ def _place(node: ast.AST, outer: list[Any]) -> Place:
     elif isinstance(parent, ast.Attribute) and outer[1:]:  # a method
         beside = getattr(outer[1], "args", [])
     are_text = [isinstance(value, str) for value in _literals(beside)]
-    return Place.OTHER if not are_text else Place.OWN_TYPE if all(are_text) else Place.NUMBERS
+    if not are_text:
+        return Place.OTHER
+    return Place.OWN_TYPE if all(are_text) else Place.NUMBERS
 
 
 def _literals(nodes: list[Any]) -> Iterator[Any]:
@@ -233,7 +259,7 @@ def _is_call(node: ast.AST, function: str) -> bool:
 
 
 def _bound_names(tree: ast.AST) -> set[str]:
-    """Those of lambdas and comprehensions."""
+    """The names that lambdas and comprehensions bind, which are not columns."""
     stored = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
     return stored | {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)}
 
@@ -241,7 +267,8 @@ def _bound_names(tree: ast.AST) -> set[str]:
 def _is_opaque(node: ast.AST) -> bool:
     """Whether a node is more than arithmetic, an elementwise function or a transform that remembers."""
     if isinstance(node, ast.Attribute):
-        owner, function = ast.unparse(node.value), vars(np).get(node.attr)
+        owner = ast.unparse(node.value)
+        function = vars(np).get(node.attr)
         is_elementwise = isinstance(function, np.ufunc) and function.signature is None
         return not (owner == "contr" or (owner == "np" and is_elementwise))
     if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):

@@ -1,4 +1,4 @@
-"""Frames, and the columns in them."""
+"""Reading a user's table as a pandas frame, and finding the columns in it."""
 
 from collections.abc import Hashable, Mapping
 from typing import Any
@@ -19,19 +19,21 @@ def read_frame(data: Any) -> pd.DataFrame:
     else:
         empty = _empty_rows(frame)
     if empty.all():
-        raise ValueError(f"The frame has no rows of data. {describe_columns(frame)}")
+        raise ValueError(f"The frame has no rows of data. {_describe_columns(frame)}")
     if frame.index.dtype.kind == "f" and frame.iloc[:, -1].isna().all():
         warn(
             f"Column {frame.columns[-1]!r} is empty and the index holds numbers, so the columns may have shifted. "
             "If the file's rows end in a separator, read it with index_col=False."
         )
     if empty.any():
-        warn(f"Ignored {empty.sum()} wholly empty row{'s' * int(empty.sum() > 1)}.")
+        rows = "row" if empty.sum() == 1 else "rows"
+        warn(f"Ignored {empty.sum()} wholly empty {rows}.")
         frame = frame[~empty]
     return frame
 
 
 def _empty_rows(frame: pd.DataFrame) -> Array:
+    """A mask of the rows in which every value is missing or blank."""
     empty = np.ones(len(frame), dtype=bool)
     for _, values in frame.items():
         if not empty.any():
@@ -46,11 +48,11 @@ def _empty_rows(frame: pd.DataFrame) -> Array:
 def read_profiles(data: Any) -> pd.DataFrame:
     """Covariate values for prediction: a frame, a Series, a dict or a list of dicts."""
     if isinstance(data, pd.Series):
-        return _as_pandas(
-            pd.DataFrame([dict(zip(data.index, data.array))], index=[0 if data.name is None else data.name])
-        )
+        label = 0 if data.name is None else data.name
+        return _as_pandas(pd.DataFrame([dict(zip(data.index, data.array))], index=[label]))
     if isinstance(data, Mapping):
-        return _as_pandas(pd.DataFrame(dict(data), index=None if any(map(np.ndim, data.values())) else [0]))
+        has_arrays = any(map(np.ndim, data.values()))
+        return _as_pandas(pd.DataFrame(dict(data), index=None if has_arrays else [0]))
     if isinstance(data, list | tuple) and all(isinstance(row, Mapping) for row in data):
         return _as_pandas(pd.DataFrame(list(data)))
     return _as_pandas(data)
@@ -82,13 +84,13 @@ def column(frame: pd.DataFrame, name: Hashable, role: str) -> pd.Series:
     if name not in frame.columns:
         raise ValueError(
             f"{role} needs the column {name!r}, which is not in the frame.{suggestion(name, frame.columns)} "
-            f"{describe_columns(frame)}"
+            f"{_describe_columns(frame)}"
         )
     return frame[name]
 
 
 def find_column(frame: pd.DataFrame, role: str, usual: tuple[str, ...], taken: set[Hashable]) -> Hashable:
-    """The one free column with a usual name for the role: as spelt, or else in any letter case."""
+    """The one free column with a usual name for an option: as spelt, or else in any letter case."""
     free = [name for name in frame.columns if name not in taken]
     folded = {name.casefold() for name in usual}
     alike = {str(name).strip().casefold(): name for name in free}
@@ -98,36 +100,44 @@ def find_column(frame: pd.DataFrame, role: str, usual: tuple[str, ...], taken: s
             f"other its cause, call fit(df, event_col={alike['event']!r}, cause_col={alike['cause']!r}); "
             "if one holds both, name it as event_col."
         )
+
     found = [name for name in free if name in usual]
     found = found or [name for name in free if str(name).strip().casefold() in folded]
     if len(found) == 1:
         return found[0]
     problem = f"several columns could be it: {listing(found)}" if found else f"no free column is named {listing(usual)}"
-    raise ValueError(f"Give {role}: {problem}. {describe_columns(frame)}")
+    raise ValueError(f"Give {role}: {problem}. {_describe_columns(frame)}")
 
 
-def describe_columns(frame: pd.DataFrame) -> str:
+def _describe_columns(frame: pd.DataFrame) -> str:
     """The columns, and why they may be wrong if the file looks misread."""
     names = [str(name) for name in frame.columns]
     text = f"The columns are {listing(frame.columns, 30)}."
     if any("\x00" in name or name.startswith(("ï»¿", "ÿþ", "þÿ")) for name in names):
         return f"{text} The file seems to have been read in the wrong encoding: pass encoding= to read_csv."
-    if len(names) == 1 and any(separator in names[0] for separator in ";\t|,") and names[0][:4] != "sep=":
+
+    is_one_column = len(names) == 1
+    if is_one_column and any(separator in names[0] for separator in ";\t|,") and not names[0].startswith("sep="):
         return f"{text} The file seems to use another separator: pass sep= to read_csv."
-    # Under a title, pandas makes an index of all the columns but the last.
-    is_shifted = len(names) == 1 and len(frame) > 1 and frame.index.dtype == object
-    if is_shifted or 2 * sum(name.startswith("Unnamed: ") for name in names) >= len(names) > 0:
+
+    # Under a title, pandas makes an index of all the columns but the last, or leaves them unnamed.
+    is_shifted = is_one_column and len(frame) > 1 and frame.index.dtype == object
+    n_unnamed = sum(name.startswith("Unnamed: ") for name in names)
+    if is_shifted or 0 < len(names) <= 2 * n_unnamed:
         return f"{text} The file may have a title above its header: pass skiprows= when reading it."
     return text
 
 
 def as_names(names: Any) -> list[Hashable]:
     """An option that takes one name or several, as a list."""
-    return [] if names is None else list(names) if pd.api.types.is_list_like(names) else [names]
+    if names is None:
+        return []
+    return list(names) if pd.api.types.is_list_like(names) else [names]
 
 
 def offenders(values: pd.Series, bad: Array) -> str:
     """How many rows are at fault, with the first as an example."""
-    first, count = int(np.argmax(bad)), int(np.sum(bad))
+    first = int(np.argmax(bad))
+    count = int(np.sum(bad))
     example = f"{listing([values.iloc[first]])} in row {listing([values.index[first]])}"
     return f"1 row: {example}" if count == 1 else f"{count} rows, such as {example}"

@@ -23,12 +23,18 @@ class IntervalSample(Sample):
         return [*super().tie_breakers(), self.lower, self.entered]
 
     def _read_follow_up(self) -> tuple[Array, None]:
-        """The entries stay out of the process, as a subject may be seen on entry and never again."""
+        """Read the bounds, and return the durations with no entries.
+
+        The entries stay out of the process, as a subject may be seen on entry and never again.
+        """
         options = self.options
         if len({options.lower_bound_col, options.upper_bound_col, options.event_col}) < 3:
             raise ValueError("lower_bound_col, upper_bound_col and event_col must be three different columns.")
+
+        # Read the times. A blank upper bound is infinite, and ties that rounding has broken are restored.
         lowers, uppers = self.frame[options.lower_bound_col], self.frame[options.upper_bound_col]
-        if (bad := ~np.isfinite(to_numbers(lowers))).any():
+        bad = ~np.isfinite(to_numbers(lowers))
+        if bad.any():
             raise ValueError(
                 f"Column {lowers.name!r} is missing or infinite in {offenders(lowers, bad)}. Give the last time "
                 "at which the subject was known not to have failed, which is 0 before the first visit."
@@ -51,6 +57,7 @@ class IntervalSample(Sample):
             "Censored means not failed by the lower bound: leave the upper blank or infinite. If the subject failed "
             "in the interval, give the cause (lifelines' code 0 for an interval means something else).",
         )
+
         # Nobody has failed on entry, so an interval cannot start earlier.
         self.lower = np.where(self.failed, np.maximum(lower, self.entered), lower)
         self.upper = np.where(self.failed, upper, np.inf)
@@ -58,10 +65,10 @@ class IntervalSample(Sample):
         return np.where(self.failed, upper, lower), None
 
     def _check_entry(self) -> None:
-        if (
-            self.options.entry_col is not None
-            and (bad := (self.entered > self.lower) | (self.entered >= self.upper)).any()
-        ):
+        if self.options.entry_col is None:
+            return
+        bad = (self.entered > self.lower) | (self.entered >= self.upper)
+        if bad.any():
             values = self.frame[self.options.entry_col]
             raise ValueError(
                 f"Column {values.name!r} is after a censored row's lower bound, or not before a failure's upper "

@@ -37,15 +37,21 @@ def matched_sets(strata: Array, is_small: Array, own_units: Array | None) -> Arr
         return None
     if own_units is None:
         return np.where(inside, strata, -1)
+
+    # A graph links each unit to the small strata in which it has rows. Its nodes are the units, then the strata.
     n_own = own_units.max() + 1
+    n_nodes = n_own + len(is_small)
     links = own_units[inside], n_own + strata[inside]
-    graph = sparse.coo_array((np.ones(inside.sum()), links), shape=(n_own + len(is_small),) * 2).tocsr()
-    is_split = np.diff(graph.tocsc().indptr)[n_own:] > 1
+    graph = sparse.coo_array((np.ones(inside.sum()), links), shape=(n_nodes, n_nodes)).tocsr()
+    is_split = np.diff(graph.tocsc().indptr)[n_own:] > 1  # whether a stratum has rows of several units
     if not is_split.any():
         return None
+
+    # Each connected part that holds a small stratum is a matched set. The sets serve unless one is too large.
     sets = connected_components(graph, directed=False)[1][own_units]
     sets = np.where(np.isin(sets, sets[inside]), sets, -1)
-    if np.bincount(sets + 1)[1:].max() <= max(len(sets) / FEWEST_SMALL_STRATA, np.bincount(own_units).max()):
+    largest_set = np.bincount(sets + 1)[1:].max()
+    if largest_set <= max(len(sets) / FEWEST_SMALL_STRATA, np.bincount(own_units).max()):
         return sets
     if is_split.sum() > is_small.sum() / 20:
         warn(

@@ -1,4 +1,4 @@
-"""The options that the fitters share: one record of them, from which their documentation is also made."""
+"""The options that the fitters share: one class that holds them, from which their documentation is also made."""
 
 import inspect
 import re
@@ -65,7 +65,7 @@ def _columns(description: str, **more: Any) -> Any:
 
 @dataclass(frozen=True)
 class Options(Stored, tag="options"):
-    """The options of one call of `fit`, under their public names. Those that it does not take have their defaults."""
+    """The options of one call of `fit`, under their public names. Any that it does not take has its default."""
 
     duration_col: Hashable = _column(
         "The time of failure or censoring. By default, the column named time, duration or T.",
@@ -259,7 +259,7 @@ ABOUT: dict[str, About] = {option.name: option.metadata["about"] for option in f
 
 
 def options_of_kind(*kinds: Kind) -> list[str]:
-    """The names of the options of some kinds, in the order of the record."""
+    """The names of the options of some kinds, in the order of the fields of `Options`."""
     return [name for name, about in ABOUT.items() if about.kind in kinds]
 
 
@@ -288,7 +288,11 @@ def _entry(name: str, types: str, description: str) -> str:
 _SHARED_ENTRIES = {
     "df": _entry("df", "DataFrame", "From pandas or polars. It is never changed."),
     **{name: _entry(name, about.types, about.description) for name, about in ABOUT.items()},
-    **{a.vector: _entry(a.vector, "array_like, optional", a.description) for a in ABOUT.values() if a.vector},
+    **{
+        about.vector: _entry(about.vector, "array_like, optional", about.description)
+        for about in ABOUT.values()
+        if about.vector
+    },
     "durations": _entry("durations", "array_like", "The times of failure or censoring."),
     "event_observed": _entry(
         "event_observed", "array_like", "It is 0 if censored, missing if the cause is unknown, and otherwise the cause."

@@ -14,8 +14,8 @@ from cpkit.inputs.values import factorise, incomplete, plain_label, require_dist
 from cpkit.numerics.arrays import Array
 
 CENSORED, UNKNOWN = -2, -1  # the causes are coded from 0
-MAX_CAUSES = 100
-RARE = 0.2  # a label with this share of the rows of a near match, or less, may be a slip for it
+_MAX_CAUSES = 100
+_RARE = 0.2  # a label with this share of the rows of a near match, or less, may be a slip for it
 
 
 def read_outcome(
@@ -36,36 +36,40 @@ def read_outcome(
             f"unknown= is a dict, so its keys, {listing(unknown)}, are read as wholly unknown causes and its values "
             "are ignored. For labels that stand for some of the causes, use candidates=."
         )
+
+    # Read the options.
     censoring = [0] if censored is None else plain_labels(censored)
     unknowns = plain_labels(unknown)
     if both := [label for label in censoring if label in unknowns]:
         raise ValueError(f"{listing(both)} cannot mean both censored and unknown. Change censored= or unknown=.")
+
+    # Read the labels. A column of measurements is refused by its first rows, before all its values are sorted.
     values = events if causes is None else causes
-    if values.dtype.kind == "f" and len(pd.unique(values.to_numpy()[:10_000])) > 2 * MAX_CAUSES:
+    if values.dtype.kind == "f" and len(pd.unique(values.to_numpy()[:10_000])) > 2 * _MAX_CAUSES:
         raise _too_many(values)
     codes, levels = factorise(values)
-    if len(levels) > MAX_CAUSES + len(censoring) + len(unknowns) + len(others):
+    if len(levels) > _MAX_CAUSES + len(censoring) + len(unknowns) + len(others):
         raise _too_many(values)
     require_distinct(values, levels)
     _require_same_spelling(values, levels, censoring, unknowns)
-    is_censored, is_unknown = _among(codes, levels, censoring), _among(codes, levels, [*unknowns, None])
+
+    # Find who failed.
+    is_censored = _among(codes, levels, censoring)
+    is_unknown = _among(codes, levels, [*unknowns, None])
     if causes is None:
         failed = ~is_censored
         if fitted is None and censored is None and failed.all():
             _check_no_censoring(events, [label for label in levels if label not in unknowns])
     else:
         failed = _failures(events, [0, *censoring] if censored is None or None not in censoring else censoring)
-        _require_agreement(
-            events,
-            causes,
-            failed,
-            is_unknown,
-            _among(codes, levels, [0, *censoring, *(label for label in levels if not spelling(label))]),
-        )
+        blanks = [label for label in levels if not spelling(label)]
+        no_cause = _among(codes, levels, [0, *censoring, *blanks])
+        _require_agreement(events, causes, failed=failed, unknown=is_unknown, no_cause=no_cause)
 
+    # The causes are the labels that the known failures have.
     known = failed & ~is_unknown & ~_among(codes, levels, list(others))
     labels = [levels[code] for code in np.flatnonzero(np.bincount(codes[known], minlength=len(levels)))]
-    if len(labels) > MAX_CAUSES:
+    if len(labels) > _MAX_CAUSES:
         raise _too_many(values)
     if fitted is None:
         _warn_if_censoring_is_absent(events, causes, censoring, labels)
@@ -75,8 +79,10 @@ def read_outcome(
             _warn_if_blank(values, failed & (codes < 0), unknowns)
     else:
         for code in np.unique(codes[known & counted]):
-            cause_index(levels[code], fitted)
+            cause_index(levels[code], fitted)  # which refuses a cause that the fit has not seen
         labels = fitted
+
+    # Number the causes from 0. The last entry serves a missing value, whose code is -1.
     recoded = np.array([*(labels.index(label) if label in labels else UNKNOWN for label in levels), UNKNOWN])
     return np.where(failed, recoded[codes], CENSORED), labels
 
@@ -92,22 +98,25 @@ def cause_index(cause: Any, causes: Sequence[Any]) -> int:
 
 
 def plain_labels(option: Any) -> list[Any]:
-    """Plain labels, with None for a missing value."""
+    """An option's label or labels as a list of plain labels, with None for a missing value."""
     return [None if pd.isna(label) else plain_label(label) for label in as_names(option)]
 
 
 def _among(codes: Array, levels: list[Any], labels: list[Any]) -> Array:
+    """Whether each row has one of the `labels`, among which None stands for a missing value."""
     return np.array([label in labels for label in (*levels, None)])[codes]
 
 
 def _require_same_spelling(values: pd.Series, levels: list[Any], censoring: list[Any], unknowns: list[Any]) -> None:
+    """Refuse a label that is one of ``censored`` or ``unknown``, typed in another way."""
     declared = {spelling(label): "censored" for label in censoring if label is not None}
     declared |= {spelling(label): "unknown" for label in unknowns if label is not None}
     if isinstance(values.dtype, pd.CategoricalDtype):  # which may hold both spellings on purpose
         for label in set(levels).intersection(censoring + unknowns):
             declared.pop(spelling(label), None)
     for label in levels:
-        if (option := declared.get(spelling(label))) and label not in censoring + unknowns:
+        option = declared.get(spelling(label))
+        if option and label not in censoring + unknowns:
             raise ValueError(
                 f"Column {values.name!r} has the label {label!r}, which differs from that of {option}= only in "
                 f"letter case, spaces or zeros. Tidy the column, or say {option}={label!r}."
@@ -116,24 +125,26 @@ def _require_same_spelling(values: pd.Series, levels: list[Any], censoring: list
 
 def _too_many(values: pd.Series) -> ValueError:
     return ValueError(
-        f"Column {values.name!r} has more than {MAX_CAUSES} causes, such as {listing(values.dropna().iloc[:3])}. "
+        f"Column {values.name!r} has more than {_MAX_CAUSES} causes, such as {listing(values.dropna().iloc[:3])}. "
         "Check that it is the right column, or group the causes."
     )
 
 
 def _check_no_censoring(events: pd.Series, labels: list[Any]) -> None:
+    """Where no row has the default censoring label, refuse or warn of the codings that are likely mistakes."""
     name = events.name
+    blank = events.isna().to_numpy()
     if any(isinstance(label, str) for label in labels):
         raise ValueError(
             f"Column {name!r} has the labels {listing(labels)}, and none is the censoring label 0. "
             "Give censored= the label that means censored, or censored=[] if nobody is."
         )
-    elif (blank := events.isna().to_numpy()).any():
+    if blank.any():
         raise ValueError(
             f"Column {name!r} has no censored row, and is missing in {offenders(events, blank)}. If a blank is "
             "a failure of unknown cause, say censored=0. If it means alive, say censored=float('nan')."
         )
-    elif set(labels) == {1, 2}:
+    if set(labels) == {1, 2}:
         warn(
             f"Column {name!r} has the codes 1 and 2 but no 0, and is read as two causes with nobody censored. "
             "Say censored=1 if 1 means censored, as in R, or censored=0 to confirm."
@@ -146,9 +157,11 @@ def _check_no_censoring(events: pd.Series, labels: list[Any]) -> None:
 
 
 def _failures(events: pd.Series, censoring: list[Any]) -> Array:
+    """Whether each row failed, from a column that says nothing of the cause."""
     codes, levels = factorise(events)
     failed = ~_among(codes, levels, censoring)
-    if (missing := failed & (codes < 0)).any():
+    missing = failed & (codes < 0)
+    if missing.any():
         raise incomplete(events, missing)
     failure_labels = [label for label in levels if label not in censoring]
     if len(failure_labels) > 1 or (failed.all() and failure_labels != [1]):
@@ -160,13 +173,16 @@ def _failures(events: pd.Series, censoring: list[Any]) -> Array:
 
 
 def _require_agreement(events: pd.Series, causes: pd.Series, failed: Array, unknown: Array, no_cause: Array) -> None:
-    if (bad := ~failed & ~unknown & ~no_cause).any():
+    """Refuse a censored row that has a cause, and a failure whose cause is the censored rows' placeholder."""
+    bad = ~failed & ~unknown & ~no_cause
+    if bad.any():
         raise ValueError(
             f"Column {causes.name!r} gives a cause where column {events.name!r} says censored, in "
             f"{offenders(causes, bad)}. Blank the cause or mark the row as failed."
         )
     placeholders = causes[~failed & ~unknown].unique()
-    if (bad := failed & ~unknown & causes.isin(placeholders).to_numpy(bool)).any():
+    bad = failed & ~unknown & causes.isin(placeholders).to_numpy(bool)
+    if bad.any():
         raise ValueError(
             f"Column {causes.name!r} has the censored rows' label where column {events.name!r} says failed, in "
             f"{offenders(causes, bad)}. Name that label in unknown= if these causes are unknown."
@@ -176,8 +192,11 @@ def _require_agreement(events: pd.Series, causes: pd.Series, failed: Array, unkn
 def _warn_if_censoring_is_absent(
     events: pd.Series, causes: pd.Series | None, censoring: list[Any], labels: list[Any]
 ) -> None:
+    """Warn of a censoring label, other than 0, that neither column has."""
     absent = [label for label in censoring if label != 0]
-    for values in (events, causes) if absent else ():
+    if not absent:
+        return
+    for values in (events, causes):
         if values is not None:
             codes, levels = factorise(values)
             absent = [label for label in absent if not _among(codes, levels, [label]).any()]
@@ -189,10 +208,11 @@ def _warn_if_censoring_is_absent(
 
 
 def _warn_if_rare_labels(values: pd.Series, labels: list[Any], codes: Array, levels: list[Any]) -> None:
+    """Warn of a rare cause whose label looks like a slip for a common one."""
     words = [label for label in labels if isinstance(label, str)]
     counts = dict(zip(levels, np.bincount(codes + 1)[1:])) if words else {}
     for label in words:
-        common = (other for other, count in counts.items() if counts[label] <= RARE * count)
+        common = (other for other, count in counts.items() if counts[label] <= _RARE * count)
         if matches := [other for other in common if nearly_match(label, other)]:
             warn(
                 f"Column {values.name!r} has the label {label!r} in {counts[label]} of its rows, which is taken as a "

@@ -12,8 +12,6 @@ from scipy import linalg
 from cpkit.constants import EXACTLY_COLLINEAR, NEARLY_COLLINEAR
 from cpkit.numerics.arrays import Array, standardise
 
-# For what is left of a standardised column, net of those before it:
-
 
 def netting(matrix: Array, sources: Sequence[set[str]]) -> Array | None:
     """The matrix that takes the columns to their net versions, or None if none needs one.
@@ -27,13 +25,19 @@ def netting(matrix: Array, sources: Sequence[set[str]]) -> Array | None:
     mixing = np.eye(len(sources))
     for shared in repeated:
         family = np.flatnonzero([source <= shared for source in sources])
+
+        # The least eigenvalue is a cheap lower bound on what is left of any column, squared.
         rows = np.asfortranarray(matrix[:, family])
         centres, scales = standardise(rows, np.ones(len(rows)))
         if np.linalg.eigvalsh(rows.T @ rows)[0] > len(rows) * NEARLY_COLLINEAR**2:
             continue
+
+        # With X = QR, what is left of column j, net of those before it, has length |R_jj|.
         factor = np.linalg.qr(rows, mode="r")
         least = np.abs(np.diag(factor)).min() / np.sqrt(len(rows))
-        if EXACTLY_COLLINEAR * (1 + np.abs(centres / scales).max()) < least < NEARLY_COLLINEAR:
+        rounding = EXACTLY_COLLINEAR * (1 + np.abs(centres / scales).max())
+        if rounding < least < NEARLY_COLLINEAR:
+            # The net columns are Q diag(R) = X R^-1 diag(R), which is here put back in the columns' own scales.
             own = np.array([sources[place] == shared for place in family.tolist()])
             net = linalg.solve_triangular(factor, np.diag(np.diag(factor))) * scales / scales[:, None]
             mixing[np.ix_(family, family[own])] = net[:, own]

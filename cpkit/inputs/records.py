@@ -28,9 +28,9 @@ class Records(Stored, tag="cause records"):
     kinds : ndarray of shape (rows,)
     table : ndarray of shape (causes, kinds)
     names : dict
-        What a summary calls each of the kinds between.
+        What a summary calls each kind that is neither a cause's own label nor unknown.
     influence : InfluenceFunction or None
-        Of the table's logarithm, cause after cause, where a validation study estimated it.
+        The influence of the table's logarithm, cause after cause, where a validation study estimated it.
     """
 
     kinds: Array
@@ -40,7 +40,7 @@ class Records(Stored, tag="cause records"):
 
     @classmethod
     def plain(cls, codes: Array, n_causes: int) -> Self:
-        """Of causes that are either known or unknown."""
+        """The records of causes that are either known or unknown."""
         return cls(np.maximum(codes, UNKNOWN), np.c_[np.eye(n_causes), np.ones(n_causes)])
 
     def take(self, rows: Array) -> Self:
@@ -48,11 +48,12 @@ class Records(Stored, tag="cause records"):
 
     @property
     def chances(self) -> Array:
-        """One row a cause, one column a record."""
+        """The chance of each record under each cause, of shape (causes, rows)."""
         return self.table.take(self.kinds, axis=1)
 
     @property
     def name_a_cause(self) -> Array:
+        """Whether each record is the label of a single cause."""
         return (self.kinds >= 0) & (self.kinds < len(self.table))
 
     @property
@@ -63,13 +64,15 @@ class Records(Stored, tag="cause records"):
     @property
     def doubt(self) -> Array:
         """What part of each cause's variance its record leaves, among equally common causes: 0 if it is known."""
+        # Given a record, the causes have chances p, and their indicators' variances sum to 1 - sum(p^2).
         spread = 1 - (ratio(self.table, self.table.sum(axis=0)) ** 2).sum(axis=0)
         return ratio(spread, spread[-1:])[self.kinds]
 
     @property
     def in_doubt(self) -> Array:
         """Whether each record may be of a cause that it does not name."""
-        return np.asarray((self.table * (1 - np.eye(*self.table.shape))).any(axis=0))[self.kinds] | ~self.name_a_cause
+        off_diagonal = self.table * (1 - np.eye(*self.table.shape))
+        return np.asarray(off_diagonal.any(axis=0))[self.kinds] | ~self.name_a_cause
 
 
 class LabelMeanings:
@@ -89,6 +92,8 @@ class LabelMeanings:
         self._columns = [] if self._errors is None else self._errors.others
         self.others = [*self._columns, *self._sets]
         self._declared = list(sets)
+
+        # A label can have only one meaning.
         censoring = [0] if options.censored is None else plain_labels(options.censored)
         taken = {"censored": censoring, "unknown": plain_labels(options.unknown), "misclassification": self._columns}
         for option, labels in taken.items():
@@ -119,31 +124,42 @@ class LabelMeanings:
         """The records of all the rows, given the `codes` that leave `others` unknown."""
         if not self.others and self._errors is None:
             return Records.plain(codes, len(causes))
+
+        # Find the labels that the counted failures have.
         label_codes, levels = factorise(values)
         level_of = np.where(counted & (codes != CENSORED), label_codes, len(levels))
         present = [label for label, count in zip(levels, np.bincount(level_of + 1)[1:]) if count]
         if None in self._columns and (level_of < 0).any():
             present.append(None)
-        recorded, table = causes, np.eye(len(causes))
-        if self._errors is not None:
-            recorded, table = [*causes, *self._columns], self._errors.chances(causes, present, values.name)
+
+        # The chance of each single label under each true cause.
+        if self._errors is None:
+            recorded = causes
+            table = np.eye(len(causes))
+        else:
+            recorded = [*causes, *self._columns]
+            table = self._errors.chances(causes, present, values.name)
+
+        # The labels that stand for sets. A set of all the single labels is just an unknown cause.
         sets = {label: members for label, members in self._sets.items() if label in present}
         _require_identified(sets, recorded, values.name)
-        sets = {label: members for label, members in sets.items() if len(members) < len(recorded)}  # or it is unknown
+        sets = {label: members for label, members in sets.items() if len(members) < len(recorded)}
 
+        # Each kind of record is a group of single labels: one alone, a set, or all of them.
         labels = [*recorded, *sets]
         members = [[label] for label in recorded] + list(sets.values()) + [recorded]
         grouping = np.array([[label in own for own in members] for label in recorded], dtype=float)
         kind_of = np.array([labels.index(label) if label in labels else UNKNOWN for label in [*levels, None]])
+
         names = {kind: f"{label}" for kind, label in enumerate(labels) if kind >= len(causes) and label in present}
         names |= {labels.index(label): f"{label} ({' or '.join(map(str, own))})" for label, own in sets.items()}
         influence = None if self._errors is None else self._errors.influence(causes, grouping)
-        return Records(
-            np.where(codes == UNKNOWN, kind_of[label_codes], codes).clip(UNKNOWN), table @ grouping, names, influence
-        )
+        kinds = np.where(codes == UNKNOWN, kind_of[label_codes], codes).clip(UNKNOWN)
+        return Records(kinds, table @ grouping, names, influence)
 
 
 def _read_candidates(candidates: Any) -> dict[Any, list[Any]]:
+    """The option ``candidates``, checked, as a dict from each plain label to its distinct causes."""
     if candidates is None:
         return {}
     if not isinstance(candidates, Mapping):
@@ -160,10 +176,11 @@ def _read_candidates(candidates: Any) -> dict[Any, list[Any]]:
 
 
 def _require_identified(sets: Mapping[Any, list[Any]], recorded: list[Any], column: Any) -> None:
+    """Refuse a set with a member that is never recorded alone."""
     for label, members in sets.items():
-        if strangers := [member for member in members if member not in recorded]:
+        if unrecorded := [member for member in members if member not in recorded]:
             raise ValueError(
                 f"The records cannot identify the causes: {label!r} stands for {listing(members)}, but no failure in "
-                f"column {column!r} is recorded as {listing(strangers)} alone.{suggestion(strangers[0], recorded)} "
+                f"column {column!r} is recorded as {listing(unrecorded)} alone.{suggestion(unrecorded[0], recorded)} "
                 "Correct candidates=, or treat that label as one cause."
             )

@@ -35,15 +35,15 @@ class Sample(Stored, tag="sample"):
     codes : ndarray
         The index of each row's cause among `causes`, or `CENSORED` or `UNKNOWN`, as recorded.
     records : Records
-        What those say of the true causes. A label that stands for several has the code `UNKNOWN`.
+        What the labels say of the true causes. A label that stands for several has the code `UNKNOWN`.
     eligible : ndarray
         The failures, with weight, whose cause could have been unknown.
     last_rows : ndarray or None
         With start–stop rows, the last row of each row's subject.
     small_strata : ndarray of shape (strata,)
-        Which are too small for their subjects to be the independent units.
+        Which strata are too small for their subjects to be the independent units.
     matched_sets : ndarray or None
-        The units that they make, as `CountingProcess` takes them.
+        The units that the small strata make, as `CountingProcess` takes them.
     """
 
     def __init__(self, data: Any, options: Options, fitted_causes: list[Any] | None = None) -> None:
@@ -52,22 +52,32 @@ class Sample(Stored, tag="sample"):
             self._read(self.frame, options, fitted_causes)
 
     def _read(self, frame: Any, options: Options, fitted_causes: list[Any] | None) -> None:
-        self.options = options = options.resolved(frame)
+        options = options.resolved(frame)
+        self.options = options
+
+        # Who failed, and of what.
         counted = options.weights_col is None or to_numbers(frame[options.weights_col]) != 0
-        labels, recorded = (
-            LabelMeanings(options),
-            frame[options.event_col if options.cause_col is None else options.cause_col],
-        )
-        values = labels.renamed(recorded)
-        events, causes = (values, None) if options.cause_col is None else (frame[options.event_col], values)
+        meanings = LabelMeanings(options)
+        recorded = frame[options.event_col if options.cause_col is None else options.cause_col]
+        values = meanings.renamed(recorded)
         self.codes, self.causes = read_outcome(
-            events, causes, options.censored, options.unknown, fitted_causes, counted, labels.others
+            events=values if options.cause_col is None else frame[options.event_col],
+            causes=None if options.cause_col is None else values,
+            censored=options.censored,
+            unknown=options.unknown,
+            fitted=fitted_causes,
+            counted=counted,
+            others=meanings.others,
         )
         self.failed = self.codes != CENSORED
+
+        # When each row was at risk, and in which strata.
         self.in_days = self._read_unit()
         self.durations, self.entry = self._read_follow_up()
         self.strata = Strata(frame, as_names(options.strata), "strata")
         self.censoring_strata = Strata(frame, as_names(options.censoring_strata), "censoring_strata")
+
+        # The subjects, their weights, and the units that are independent.
         self.subjects = self.last_rows = None
         if options.id_col is not None:
             self.subjects = identifiers(frame[options.id_col])
@@ -77,12 +87,14 @@ class Sample(Stored, tag="sample"):
         self.weights, self.frequencies = self._read_weights()
         self.clusters = self._read_clusters(quiet=fitted_causes is not None)
         self.small_strata, self.matched_sets = self._match()
+
+        # What is known of each failure's cause. This needs the weights, as a row without weight is absent.
         self.eligible = self._read_eligible()
         if fitted_causes is None:
             self._drop_weightless_causes()
-        self.records = labels.records(values, self.codes, self.causes, self.weights > 0)
+        self.records = meanings.records(values, self.codes, self.causes, self.weights > 0)
         if fitted_causes is None:
-            labels.warn_if_unsound(recorded)
+            meanings.warn_if_unsound(recorded)
 
     @property
     def has_unknown(self) -> bool:
@@ -91,25 +103,34 @@ class Sample(Stored, tag="sample"):
 
     @property
     def has_partly_known(self) -> bool:
+        """Whether any failure's record says something of its cause, but leaves it in doubt."""
         records = self.records.take(self.eligible)
         return bool((records.in_doubt & records.informative).any())
 
     def failure_header(self) -> dict[str, str]:
         """The weight of the failures with each kind of record, under the names that summaries give them."""
-        records, failed = self.records, self.failed
-        totals = np.bincount(records.kinds[failed] + 1, self.subject_weights[failed], records.table.shape[1])
-        how = "of cause" if self.options.misclassification is None else "recorded as"
+        records = self.records
+        table = self.options.misclassification
+
+        # The kinds are moved up by 1, so that an unknown cause comes first.
+        totals = np.bincount(records.kinds[self.failed] + 1, self.subject_weights[self.failed], records.table.shape[1])
+        how = "of cause" if table is None else "recorded as"
         counts = {f"failures {how} {cause}": total for cause, total in zip(self.causes, totals[1:])}
         counts |= {f"failures recorded as {name}": totals[kind + 1] for kind, name in records.names.items()}
-        header = {name: f"{count:.10g}" for name, count in (counts | {"failures of unknown cause": totals[0]}).items()}
-        if self.options.misclassification is not None:
-            study = records.influence and f"estimated from {self.options.misclassification.astype(float).sum().sum():g}"
-            header["misclassification"] = f"{study} validated failures" if study else "known probabilities"
+        counts["failures of unknown cause"] = totals[0]
+
+        header = {name: f"{count:.10g}" for name, count in counts.items()}
+        if table is not None and records.influence:
+            header["misclassification"] = f"estimated from {table.astype(float).sum().sum():g} validated failures"
+        elif table is not None:
+            header["misclassification"] = "known probabilities"
         return header
 
     @property
     def weight_type(self) -> str | None:
-        return None if self.options.weights_col is None else "frequency" if self.frequencies else "sampling"
+        if self.options.weights_col is None:
+            return None
+        return "frequency" if self.frequencies else "sampling"
 
     @property
     def counts(self) -> Array | None:
@@ -123,7 +144,7 @@ class Sample(Stored, tag="sample"):
 
     @property
     def failure_times(self) -> Array:
-        """Those of the failures that have weight, in the order of the rows."""
+        """The times of the failures that have weight, in the order of the rows."""
         return self.durations[self.failed & (self.weights > 0)]
 
     @property
@@ -133,8 +154,10 @@ class Sample(Stored, tag="sample"):
 
     def tie_breakers(self) -> list[Array]:
         """What, besides covariates, can differ between subjects who fail at one time."""
-        if self.entry is None or self.last_rows is None:
-            return [self.weights] if self.entry is None else [self.weights, self.entry]
+        if self.entry is None:
+            return [self.weights]
+        if self.last_rows is None:
+            return [self.weights, self.entry]
         first_entry = self.entry.copy()
         np.minimum.at(first_entry, self.last_rows, self.entry)
         return [self.weights, first_entry]
@@ -156,7 +179,9 @@ class Sample(Stored, tag="sample"):
             matched_sets=self.matched_sets,
             censoring_strata=None if self.options.censoring_strata is None else self.censoring_strata.codes,
         )
-        self.durations, self.weights = process.durations, process.weights  # one copy of each is enough
+        # One copy of each array is enough.
+        self.durations = process.durations
+        self.weights = process.weights
         return process
 
     def expanded(self) -> "Sample":
@@ -184,14 +209,15 @@ class Sample(Stored, tag="sample"):
         names = (options.lower_bound_col, options.time_col, options.entry_col, options.censoring_time_col)
         columns = [self.frame[name] for name in names if name is not None]
         in_days = {values.name: is_timedelta(values) for values in columns}
-        plain = [
-            v.name
-            for v in columns
-            if any(in_days.values()) and not in_days[v.name] and np.nan_to_num(to_numbers(v), posinf=0).any()
-        ]
-        if plain:
-            raise ValueError(f"Column {plain[0]!r} has plain numbers, where other times are timedeltas. Use one unit.")
-        return any(in_days.values())
+        if not any(in_days.values()):
+            return False
+        for values in columns:
+            # Zeros, blanks and infinities mean the same in any unit.
+            if not in_days[values.name] and np.nan_to_num(to_numbers(values), posinf=0).any():
+                raise ValueError(
+                    f"Column {values.name!r} has plain numbers, where other times are timedeltas. Use one unit."
+                )
+        return True
 
     def _read_follow_up(self) -> tuple[Array, Array | None]:
         """The exits and any entries, with the ties that rounding has broken restored."""
@@ -200,7 +226,8 @@ class Sample(Stored, tag="sample"):
             return tied_follow_up(exits, None)
         values = self.frame[self.options.entry_col]
         exits, entry = tied_follow_up(exits, non_negative(values))
-        if (bad := exits <= entry).any():
+        bad = exits <= entry
+        if bad.any():
             raise ValueError(
                 f"Column {values.name!r} is not before column {self.options.time_col!r} in {offenders(values, bad)}. "
                 "A row is at risk on (entry, exit]: correct or drop those rows."
@@ -208,6 +235,7 @@ class Sample(Stored, tag="sample"):
         return exits, entry
 
     def _read_weights(self) -> tuple[Array, bool]:
+        """The weights, and whether they are frequencies."""
         options = self.options
         weight_type = one_of("weight_type", options.weight_type, ("frequency", "sampling", None))
         if options.weights_col is None:
@@ -218,6 +246,8 @@ class Sample(Stored, tag="sample"):
         weights = non_negative(values)
         if not weights.any():
             raise ValueError(f"Column {values.name!r} is zero in every row, which leaves no data.")
+
+        # Whole numbers are frequencies, unless the user says otherwise.
         fractional = weights != np.floor(weights)
         if weight_type == "frequency" and fractional.any():
             raise ValueError(
@@ -236,6 +266,7 @@ class Sample(Stored, tag="sample"):
         return weights, frequencies
 
     def _read_clusters(self, quiet: bool) -> Array | None:
+        """Each row's cluster. With `quiet`, as for new data, there may be any number of clusters."""
         name = self.options.cluster_col
         if name is None:
             return None
@@ -251,6 +282,7 @@ class Sample(Stored, tag="sample"):
         return clusters
 
     def _match(self) -> tuple[Array, Array | None]:
+        """Which strata are small, and the matched sets that they make."""
         if len(self.strata) < FEWEST_SMALL_STRATA:
             return np.zeros(len(self.strata), dtype=bool), None
         is_small = matching.small_strata(self.strata.codes, self.subjects, self.subject_counts)
@@ -258,12 +290,14 @@ class Sample(Stored, tag="sample"):
         return is_small, matching.matched_sets(self.strata.codes, is_small, own_units)
 
     def _read_eligible(self) -> Array:
+        """A mask of the failures, with weight, whose cause could have been unknown."""
         counted = self.failed & (self.weights > 0)
         if self.options.eligible_col is None:
             return counted
         values = self.frame[self.options.eligible_col]
         eligible = flags(values, needed=self.failed)
-        if (bad := ~eligible & (self.codes == UNKNOWN)).any():
+        bad = ~eligible & (self.codes == UNKNOWN)
+        if bad.any():
             raise ValueError(
                 f"The cause is unknown where column {values.name!r} says that it could not be, in "
                 f"{offenders(values, bad)}. Mark those rows as eligible, or give their causes."
@@ -271,7 +305,7 @@ class Sample(Stored, tag="sample"):
         return eligible & counted
 
     def _drop_weightless_causes(self) -> None:
-        """A row counted zero times is absent, and so is a cause that has only such rows."""
+        """Drop each cause whose failures all have no weight, and number the other causes again."""
         if self.weights.all():
             return
         known = self.codes >= 0

@@ -24,23 +24,30 @@ def spelling(label: Any) -> str:
     if not isinstance(label, str):
         return str(label)
     text = "".join(unicodedata.normalize("NFKC", label).casefold().split())
-    text = text if text.isascii() else "".join(mark for mark in text if unicodedata.category(mark) != "Cf")
+    if not text.isascii():
+        text = "".join(mark for mark in text if unicodedata.category(mark) != "Cf")
     if text.isdecimal():
         return text.lstrip("0") or "0"
     return text.removesuffix(".") if text[-2:-1].isalpha() else text
 
 
 def nearly_match(label: Any, other: Any) -> bool:
-    """Whether one looks like a slip for the other. "C50" and "C51", or "type I" and "type II", do not."""
+    """Whether one label looks like a slip for the other. "C50" and "C51", or "type I" and "type II", do not."""
     first, second = spelling(label), spelling(other)
     if first == second or not (isinstance(label, str) and isinstance(other, str)):
         return first == second
     if _codes(label) != _codes(other):
         return False
+
+    # Count the letters that differ, outside the words that both labels have.
     shared = set(_words(label)) & set(_words(other))  # "oral cancer" is no nearer "anal cancer" for its last word
     own, others = ("".join(word for word in _words(text) if word not in shared) for text in (label, other))
     matcher = difflib.SequenceMatcher(None, own, others)
-    slips = sum(max(b - a, d - c) for change, a, b, c, d in matcher.get_opcodes() if change != "equal")
+    slips = sum(
+        max(end - start, other_end - other_start)
+        for change, start, end, other_start, other_end in matcher.get_opcodes()
+        if change != "equal"
+    )
     return slips <= 2 and matcher.ratio() >= 0.75
 
 
@@ -49,6 +56,7 @@ def reads_as_censoring(label: Any) -> bool:
 
 
 def reads_as_unknown(label: Any, causes: list[Any]) -> bool:
+    """Whether a label looks like a mark for an unknown cause, such as "not stated", 99 or -1."""
     if isinstance(label, str):
         return spelling(label) in _UNKNOWN_ALONE or _mentions(label, _UNKNOWN)
     is_code = label in _UNKNOWN_CODES and label - 1 not in causes
@@ -57,7 +65,8 @@ def reads_as_unknown(label: Any, causes: list[Any]) -> bool:
 
 def _words(text: str) -> list[str]:
     """The runs of letters and of digits, in lower case. A capital after a small letter starts a word."""
-    spaced = "".join(" " * (before.islower() and mark.isupper()) + mark for before, mark in pairwise(f" {text}"))
+    pairs = pairwise(f" {text}")
+    spaced = "".join(f" {mark}" if before.islower() and mark.isupper() else mark for before, mark in pairs)
     runs = groupby(spaced.casefold(), lambda mark: (mark.isalpha(), mark.isdigit()))
     return ["".join(marks) for kind, marks in runs if any(kind)]
 
@@ -69,5 +78,6 @@ def _codes(text: str) -> list[str]:
 
 
 def _mentions(text: str, starts: tuple[str, ...]) -> bool:
+    """Whether any word of the text begins with one of the `starts`."""
     words = f" {' '.join(_words(text))} "
     return any(f" {start}" in words for start in starts)

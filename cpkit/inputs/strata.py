@@ -21,9 +21,11 @@ class Strata(Stored, tag="strata"):
         self.columns = columns
         read = [complete_labels(column(frame, name, option)) for name in columns]
         self._levels = [levels for _, levels in read]
-        self._keys, self.codes = np.zeros(1, dtype=np.intp), all_zero(len(frame))
         if columns:
             self._keys, self.codes = np.unique(self._key([codes for codes, _ in read]), return_inverse=True)
+        else:
+            self._keys = np.zeros(1, dtype=np.intp)
+            self.codes = all_zero(len(frame))
 
     def __len__(self) -> int:
         return len(self._keys)
@@ -55,10 +57,12 @@ class Strata(Stored, tag="strata"):
             frame = frame.assign(**{COPY: 0})
         pairs = zip(self.columns, self._levels)
         keys = self._key([known_levels(column(frame, name, "The model"), levels) for name, levels in pairs])
-        if (unseen := ~np.isin(keys, self._keys)).any():
+        unseen = ~np.isin(keys, self._keys)
+        if unseen.any():
             example = frame[self.columns].iloc[int(np.argmax(unseen))].to_dict()
             raise ValueError(f"The model has not seen the stratum {example}. Use a combination that the data had.")
         return np.searchsorted(self._keys, keys)
 
     def _key(self, codes: list[Array]) -> Array:
+        """One number for each row's combination of levels."""
         return np.asarray(np.ravel_multi_index(codes, [len(levels) for levels in self._levels]))

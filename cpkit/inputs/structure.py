@@ -17,14 +17,14 @@ class Term:
     ----------
     text : str
     names : list of str
-        Those of its coefficients.
+        The names of its coefficients.
     factors : dict
         From each factor's text to its levels, or to None for a number.
     columns : list of str
         The raw columns that it uses.
     levels : dict or None
         For each name, the level of each categorical factor. None if the coefficients mean nothing one by one,
-        as those of a spline's bases.
+        as in a spline.
     """
 
     text: str
@@ -41,45 +41,59 @@ class Term:
 
 
 def terms_of(design: Design, time_terms: TimeTerms, fitted: list[str]) -> list[Term]:
-    """Those that hold the coefficients named `fitted`. One that the formula does not explain is a term of its own."""
-    own = _of_formula(design.encoder)
-    with_time = [
-        _with_time(term, names, function)
-        for interacting, encoder in time_terms.interactions(design)
-        for term in own
-        if (names := [name for name in term.names if name in interacting])
-        for function in _of_formula(encoder)
-    ]
+    """The terms that hold the coefficients named in `fitted`.
+
+    A coefficient that the formula does not explain is a term of its own.
+    """
+    own = _formula_terms(design.encoder)
+    with_time = []
+    for interacting, encoder in time_terms.interactions(design):
+        for term in own:
+            if names := [name for name in term.names if name in interacting]:
+                with_time += [_with_time(term, names, function) for function in _formula_terms(encoder)]
+
     present = set(fitted)
     terms = [term for term in own + with_time if term.names and present.issuperset(term.names)]
     explained = {name for term in terms for name in term.names}
-    return terms + [Term(name, [name], {name: None}, [], {name: {}}) for name in fitted if name not in explained]
+    unexplained = [name for name in fitted if name not in explained]
+    return terms + [
+        Term(name, names=[name], factors={name: None}, columns=[], levels={name: {}}) for name in unexplained
+    ]
 
 
-def _of_formula(encoder: Encoder) -> list[Term]:
-    factors, columns = encoder.factors_of_terms, encoder.columns_of_terms
+def _formula_terms(encoder: Encoder) -> list[Term]:
+    factors = encoder.factors_of_terms
+    columns = encoder.columns_of_terms
     return [
-        Term(text, names, factors[text], columns[text], _levels(names, factors[text]))
+        Term(text, names, factors[text], columns[text], _levels_by_name(names, factors[text]))
         for text, names in encoder.terms.items()
     ]
 
 
-def _levels(names: list[str], factors: dict[str, list[Any] | None]) -> dict[str, dict[str, Any]] | None:
-    """A level may hold a colon, so names are not parsed, but sought among all that the factors could give."""
-    choices: list[list[tuple[str, dict[str, Any]]]] = [
-        [(text, {})]
-        if levels is None
-        else [("", {}), *((f"{text}[{mark}{level}]", {text: level}) for level in levels for mark in ("T.", ""))]
-        for text, levels in factors.items()
-    ]
-    meanings = {
-        ":".join(name for name, _ in parts if name): {text: level for _, own in parts for text, level in own.items()}
-        for parts in product(*choices)
-    }
+def _levels_by_name(names: list[str], factors: dict[str, list[Any] | None]) -> dict[str, dict[str, Any]] | None:
+    """For each coefficient's name, the level of each categorical factor. None if some name cannot be explained.
+
+    A level may hold a colon, so names are not parsed, but sought among all that the factors could give.
+    """
+    meanings = {}
+    for parts in product(*(_name_parts(text, levels) for text, levels in factors.items())):
+        name = ":".join(part for part, _ in parts if part)
+        meanings[name] = {text: level for _, marked in parts for text, level in marked.items()}
     return {name: meanings[name] for name in names} if meanings.keys() >= set(names) else None
 
 
+def _name_parts(factor: str, levels: list[Any] | None) -> list[tuple[str, dict[str, Any]]]:
+    """Each part that a factor could add to a coefficient's name, with the level that the part marks."""
+    if levels is None:
+        return [(factor, {})]
+    parts: list[tuple[str, dict[str, Any]]] = [("", {})]  # a category may be absent from the name
+    for level in levels:
+        parts += [(f"{factor}[T.{level}]", {factor: level}), (f"{factor}[{level}]", {factor: level})]
+    return parts
+
+
 def _with_time(term: Term, names: list[str], function: Term) -> Term:
+    """The interaction of some of a term's coefficients with a function of time."""
     pairs = {f"{name}:{of_time}": (name, of_time) for of_time in function.names for name in names}
     levels = None
     if term.levels and function.levels:

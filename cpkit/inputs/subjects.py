@@ -18,14 +18,17 @@ def last_rows(ids: pd.Series, subjects: Array, entry: Array | None, durations: A
     earlier, later = order[:-1], order[1:]
     continues = subjects[earlier] == subjects[later]
     starts = np.full(len(later), -np.inf) if entry is None else entry[later]
-    if (bad := continues & (starts < durations[earlier])).any():
+
+    bad = continues & (starts < durations[earlier])
+    if bad.any():
         raise ValueError(
-            f"Rows overlap in time for {_name(ids, later[bad])}. Each row must start, in entry_col, at or after "
+            f"Rows overlap in time for {_subject(ids, later[bad])}. Each row must start, in entry_col, at or after "
             "the end of the one before. For separate subjects who belong together, use cluster_col."
         )
-    if (bad := continues & failed[earlier]).any():
+    bad = continues & failed[earlier]
+    if bad.any():
         raise ValueError(
-            f"There is a failure before the last row of {_name(ids, earlier[bad])}. "
+            f"There is a failure before the last row of {_subject(ids, earlier[bad])}. "
             "Mark the earlier rows as censored, or drop the rows after the failure."
         )
     return order[np.r_[~continues, True]][subjects]
@@ -33,9 +36,10 @@ def last_rows(ids: pd.Series, subjects: Array, entry: Array | None, durations: A
 
 def require_constant(ids: pd.Series, last: Array, values: Array, name: object, remedy: str) -> None:
     """Refuse a column that changes within a subject."""
-    if (bad := values != values[last]).any():
-        raise ValueError(f"Column {name!r} changes within {_name(ids, np.flatnonzero(bad))}. {remedy}")
+    bad = values != values[last]
+    if bad.any():
+        raise ValueError(f"Column {name!r} changes within {_subject(ids, np.flatnonzero(bad))}. {remedy}")
 
 
-def _name(ids: pd.Series, rows: Array) -> str:
+def _subject(ids: pd.Series, rows: Array) -> str:
     return f"the subject {listing(ids.iloc[rows].unique(), 5)} of column {ids.name!r}"

@@ -28,9 +28,11 @@ class TimeTerms(Stored, tag="time terms"):
                     f"{suggestion(term, choices)} Add it to the formula, or use one of {listing(choices)}."
                 )
             encoder = Encoder(formula, f"time_interactions[{term!r}]")
-            times = np.unique(sample.failure_times)
-            if encoder.columns_of(frame := pd.DataFrame({"t": times})) != ["t"]:
+            frame = pd.DataFrame({"t": np.unique(sample.failure_times)})
+            if encoder.columns_of(frame) != ["t"]:
                 raise ValueError(f"time_interactions[{term!r}] must be a formula in t alone, such as 't' or 'log(t)'.")
+
+            # Each function is scaled by its root mean square over the distinct failure times.
             values = encoder.learn(frame)[0]
             scales = np.sqrt((values**2).mean(axis=0))
             self._functions[str(term)] = encoder, np.where(scales > 0, scales, 1.0)
@@ -49,7 +51,7 @@ class TimeTerms(Stored, tag="time terms"):
             encoder.require_row_wise()
 
     def columns(self, design: Design) -> list[int]:
-        """Those of a design that interact with time."""
+        """The positions of the design's columns that interact with time."""
         return [column for term in self._functions for column in _columns(design, term)]
 
     def interactions(self, design: Design) -> list[tuple[list[str], Encoder]]:
@@ -69,16 +71,16 @@ class TimeTerms(Stored, tag="time terms"):
         """The functions of time, and their products with the centred covariates, at some rows' own times."""
         terms = {}
         for term, (encoder, _) in self._functions.items():
-            for function, values in zip(encoder.names, encoder.transform(pd.DataFrame({"t": times})).T):
+            functions = encoder.transform(pd.DataFrame({"t": times}))
+            for function, values in zip(encoder.names, functions.T):
                 for column in _columns(design, term):
                     terms[function] = values
-                    terms[f"centred {design.names[column]}:{function}"] = (
-                        values * matrix[:, column] * design.scales[column]
-                    )
+                    name = f"centred {design.names[column]}:{function}"
+                    terms[name] = values * matrix[:, column] * design.scales[column]
         return terms
 
     def names_and_scales(self, design: Design) -> tuple[list[str], Array]:
-        """Those of all the design's coefficients: its own, then the interactions'."""
+        """The names and scales of all the design's coefficients: its own, then the interactions'."""
         names, scales = list(design.names), list(design.scales)
         for term, (encoder, time_scales) in self._functions.items():
             for function, scale in zip(encoder.names, time_scales):
@@ -88,5 +90,6 @@ class TimeTerms(Stored, tag="time terms"):
 
 
 def _columns(design: Design, term: str) -> list[int]:
+    """The positions of a term's columns in a design."""
     names = design.encoder.names_of(term)
     return [place for place, name in enumerate(design.names) if name in names]

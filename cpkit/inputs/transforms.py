@@ -21,7 +21,8 @@ State = dict[str, Any]
 Arguments = dict[str, Any]
 
 
-def _scale(x: Array, counts: Array, options: Arguments, state: State) -> None:
+def _learn_scale(x: Array, counts: Array, options: Arguments, state: State) -> None:
+    """Learn the mean and the standard deviation under the counts."""
     if options.get("center", True) is True:
         state["center"] = np.average(x, axis=0, weights=counts)
     if options.get("scale", options.get("rescale")) is True:
@@ -29,11 +30,14 @@ def _scale(x: Array, counts: Array, options: Arguments, state: State) -> None:
         state["scale"] = np.sqrt(counts @ centred**2 / (counts.sum() - options["ddof"]))
 
 
-def _polynomial(x: Array, counts: Array, options: Arguments, state: State) -> None:
-    """The three-term recurrence of the polynomials that are orthogonal under the counts."""
+def _learn_polynomial(x: Array, counts: Array, options: Arguments, state: State) -> None:
+    """Learn the three-term recurrence of the polynomials that are orthogonal under the counts."""
     if options["raw"]:
         return
-    shifts, norms = state["alpha"], state["norms2"]
+    shifts = state["alpha"]
+    norms = state["norms2"]
+
+    # p[k+1] = (x - shift[k]) p[k] - (norm[k] / norm[k-1]) p[k-1], from p[-1] = 0 and p[0] = 1.
     earlier, current = np.zeros(len(x)), np.ones(len(x))
     for k in range(options["degree"] + 1):
         norms[k] = counts @ current**2
@@ -41,7 +45,8 @@ def _polynomial(x: Array, counts: Array, options: Arguments, state: State) -> No
         earlier, current = current, (x - shifts[k]) * current - norms[k] / norms[max(k - 1, 0)] * earlier
 
 
-def _b_spline(x: Array, counts: Array, options: Arguments, state: State) -> None:
+def _learn_b_spline(x: Array, counts: Array, options: Arguments, state: State) -> None:
+    """Move a B-spline's inner knots to the quantiles of the repeated rows."""
     if not options["df"]:
         return
     inside = (state["lower_bound"] <= x) & (x <= state["upper_bound"]) | (options["extrapolation"] == "extend")
@@ -51,8 +56,8 @@ def _b_spline(x: Array, counts: Array, options: Arguments, state: State) -> None
     state["knots"][inner] = (below + (above - below) * (ranks % 1)).tolist()  # NumPy's default quantiles
 
 
-def _cubic_spline(x: Array, counts: Array, options: Arguments, state: State) -> None:
-    """Its knots come from the distinct values, so only the centring depends on the counts."""
+def _learn_cubic_spline(x: Array, counts: Array, options: Arguments, state: State) -> None:
+    """Learn a cubic spline's centring. Its knots come from the distinct values, so the counts do not move them."""
     if isinstance(options["constraints"], str):
         basis = TRANSFORMS["cr"](x, extrapolation=options["extrapolation"], _state=state | {"constraints": None})
         state["constraints"] = np.array([[np.average(column, weights=counts) for column in basis.values()]])
@@ -64,18 +69,21 @@ def repeated_order_statistics(x: Array, counts: Array, ranks: Array) -> Array:
     return x[order[np.searchsorted(counts[order].cumsum(), ranks, side="right")]]
 
 
-def _within_range(x: Array, state: State) -> None:
+def _require_within_range(x: Array, state: State) -> None:
     """Refuse values beyond a B-spline's range, and say what that is."""
     low, high = state["lower_bound"], state["upper_bound"]
-    reach, slack = state.get("reach", (low, high)), 1e-6 * (high - low)  # single precision's rounding
-    if (beyond := (x < reach[0] - slack) | (x > reach[1] + slack)).any():
+    reach = state.get("reach", (low, high))
+    slack = 1e-6 * (high - low)  # single precision's rounding
+    beyond = (x < reach[0] - slack) | (x > reach[1] + slack)
+    if beyond.any():
         raise ValueError(
             f"The spline runs from {low:.10g} to {high:.10g}, and {x[beyond][0]:.10g} is beyond that. To go further, "
             "give bs() a lower_bound and an upper_bound, or use the natural spline cr(), which goes on in a line."
         )
 
 
-def _wrapped(name: str, count: Callable[[Array, Array, Arguments, State], None]) -> Callable[..., Any]:
+def _wrapped(name: str, learn: Callable[[Array, Array, Arguments, State], None]) -> Callable[..., Any]:
+    """One of formulaic's transforms, whose state `learn` corrects for the counts."""
     original = TRANSFORMS[name]
     signature = inspect.signature(original)
 
@@ -84,23 +92,30 @@ def _wrapped(name: str, count: Callable[[Array, Array, Arguments, State], None])
         call.apply_defaults()
         options = {key: value for key, value in list(call.arguments.items())[1:] if key != "_state"}
         x = np.asarray(x, dtype=float)
-        if not _state and COUNTS in (_context or ()):  # formulaic makes trial calls without one
+
+        # On first use, formulaic fills the state, which is then corrected for the counts.
+        if not _state and COUNTS in (_context or ()):  # formulaic makes trial calls without a context
             counts = np.asarray(_context[COUNTS])
             original(x[counts > 0], **options, _state=_state)
-            count(x[counts > 0], counts[counts > 0], options, _state)
+            learn(x[counts > 0], counts[counts > 0], options, _state)
             if name == "bs":  # rows that count for nothing may lie outside
                 _state["reach"] = min(_state["lower_bound"], x.min()), max(_state["upper_bound"], x.max())
+
         if name == "bs" and _state and options["extrapolation"] == "raise":
-            _within_range(x, _state)
+            _require_within_range(x, _state)
             options["extrapolation"] = "clip"
         values = original(x, **options, _state=_state)
-        if count is _cubic_spline and options["constraints"] is None:  # its columns sum to 1, as a category's do
+        if learn is _learn_cubic_spline and options["constraints"] is None:  # its columns sum to 1, as a category's do
             return FactorValues(values, spans_intercept=True, drop_field=1)
         return values
 
     return stateful_transform(transform)
 
 
-_COUNTED = {"poly": _polynomial, "bs": _b_spline}
-_COUNTED |= dict.fromkeys(("center", "scale", "standardize"), _scale) | dict.fromkeys(("cr", "cs", "cc"), _cubic_spline)
-NAMESPACE |= {name: _wrapped(name, count) for name, count in _COUNTED.items() if name in TRANSFORMS}
+_LEARNERS = {
+    "poly": _learn_polynomial,
+    "bs": _learn_b_spline,
+    **dict.fromkeys(("center", "scale", "standardize"), _learn_scale),
+    **dict.fromkeys(("cr", "cs", "cc"), _learn_cubic_spline),
+}
+NAMESPACE |= {name: _wrapped(name, learn) for name, learn in _LEARNERS.items() if name in TRANSFORMS}

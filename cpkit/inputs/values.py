@@ -46,9 +46,12 @@ def to_numbers(values: pd.Series) -> Array:
         )
     if kind == "boolean":
         return values.astype("boolean").to_numpy(dtype=float, na_value=np.nan)
+
+    # Anything else is read as text, in which a blank is missing.
     text = values.astype("string").str.strip().fillna("")
     numbers = parse(text)
-    if (bad := np.isnan(numbers) & text.ne("").to_numpy(bool)).any():
+    bad = np.isnan(numbers) & text.ne("").to_numpy(bool)
+    if bad.any():
         raise not_numbers(given, bad)
     return numbers
 
@@ -62,6 +65,7 @@ def parse(text: pd.Series) -> Array:
 
 
 def not_numbers(values: pd.Series, bad: Array, more: str = "") -> ValueError:
+    """The error for values that are not numbers, with the remedy that suits the first of them."""
     example = str(values.iloc[int(np.argmax(bad))])
     remedy = "Remove any units and marks, so that only numbers are left."
     if re.fullmatch(r"[-+\d.,\s]*,\d+\s*", example):
@@ -74,7 +78,7 @@ def not_numbers(values: pd.Series, bad: Array, more: str = "") -> ValueError:
 
 
 def finite_numbers(values: pd.Series) -> Array:
-    """Floats, none of them missing or infinite."""
+    """A column as floats, none of them missing or infinite."""
     numbers = to_numbers(values)
     if not np.isfinite(numbers).all():
         raise incomplete(values, ~np.isfinite(numbers), "missing or infinite")
@@ -82,7 +86,7 @@ def finite_numbers(values: pd.Series) -> Array:
 
 
 def non_negative(values: pd.Series) -> Array:
-    """Times or weights."""
+    """A column of times or weights as floats, all of them finite and none negative."""
     numbers = finite_numbers(values)
     if (numbers < 0).any():
         raise ValueError(
@@ -92,6 +96,7 @@ def non_negative(values: pd.Series) -> Array:
 
 
 def incomplete(values: pd.Series, bad: Array, problem: str = "missing") -> ValueError:
+    """The error for a column that lacks a usable value in the `bad` rows."""
     return ValueError(
         f"Column {values.name!r} is {problem} in {offenders(values, bad)}. "
         "No row is dropped silently: fill in the values or drop those rows."
@@ -110,7 +115,9 @@ def plain_label(label: Any) -> Any:
         label = decoded(label)
     if isinstance(label, str):
         return int(label.replace(",", ".").partition(".")[0]) if _WHOLE_NUMBER.fullmatch(label.strip()) else label
-    return int(label) if isinstance(label, bool) or (isinstance(label, float) and label.is_integer()) else label
+    if isinstance(label, bool) or (isinstance(label, float) and label.is_integer()):
+        return int(label)
+    return label
 
 
 def label_order(label: Any) -> tuple[bool, Any]:
@@ -124,6 +131,8 @@ def factorise(values: pd.Series) -> tuple[Array, list[Any]]:
     codes, found = pd.factorize(values.array if values.dtype.kind in "mM" else values.values, sort=categorical)
     labels = [plain_label(label) for label in found.tolist()]
     levels = list(dict.fromkeys(labels)) if categorical else sorted(set(labels), key=label_order)
+
+    # Several values may have one plain label, so the codes are mapped again. The last entry keeps -1 as it is.
     place = {label: code for code, label in enumerate(levels)}
     return np.array([*(place[label] for label in labels), -1])[codes], levels
 
@@ -143,10 +152,11 @@ def require_distinct(values: pd.Series, labels: Iterable[Any]) -> None:
 
 
 def complete_labels(values: pd.Series) -> tuple[Array, list[Any]]:
-    """As `factorise`, where no label may be missing, blank or misspelt."""
+    """A column's codes and plain labels, where no label may be missing, blank or misspelt."""
     codes, levels = factorise(values)
     blank = [code for code, label in enumerate(levels) if isinstance(label, str) and not label.strip()]
-    if (bad := np.isin(codes, [-1, *blank])).any():
+    bad = np.isin(codes, [-1, *blank])
+    if bad.any():
         raise incomplete(values, bad)
     require_distinct(values, levels)
     if marks := [label for label in levels if isinstance(label, str) and spelling(label) in MISSING_MARKS]:
@@ -160,20 +170,25 @@ def complete_labels(values: pd.Series) -> tuple[Array, list[Any]]:
 def identifiers(values: pd.Series) -> Array:
     """Codes for subjects or clusters, of which there can be as many as rows."""
     codes, found = pd.factorize(values.values)
-    if (bad := codes < 0).any():
-        raise incomplete(values, bad)
-    if values.dtype.kind not in "fiub":
-        text = pd.Series(found).astype(str).str.strip()
-        if (bad := text.eq("").to_numpy()[codes]).any():
-            raise incomplete(values, bad)
-        if (clashes := text.str.casefold().duplicated(keep=False).to_numpy()).any():
-            require_distinct(values, found[clashes])
-            return pd.factorize(text)[0][codes]  # 1 and "1" are one identifier
+    missing = codes < 0
+    if missing.any():
+        raise incomplete(values, missing)
+    if values.dtype.kind in "fiub":
+        return codes
+
+    text = pd.Series(found).astype(str).str.strip()
+    blank = text.eq("").to_numpy()[codes]
+    if blank.any():
+        raise incomplete(values, blank)
+    clashes = text.str.casefold().duplicated(keep=False).to_numpy()
+    if clashes.any():
+        require_distinct(values, found[clashes])
+        return pd.factorize(text)[0][codes]  # 1 and "1" are one identifier
     return codes
 
 
 def known_levels(values: pd.Series, levels: list[Any]) -> Array:
-    """Codes by the levels of the training data."""
+    """A new column's codes, by the levels of the training data."""
     codes, found = complete_labels(values)
     place = {label: code for code, label in enumerate(levels)}
     if unseen := [label for label in found if label not in place]:
@@ -185,11 +200,12 @@ def known_levels(values: pd.Series, levels: list[Any]) -> Array:
 
 
 def flags(values: pd.Series, needed: Array) -> Array:
-    """Booleans, which may be missing in rows where they are not `needed`."""
+    """A column as Booleans, which may be missing in rows where they are not `needed`."""
     codes, levels = factorise(values)
     meanings = {"0": False, "false": False, "no": False, "1": True, "true": True, "yes": True}
     read = np.array([*(meanings.get(str(label).strip().casefold(), -1) for label in levels), -1])[codes]
-    if (bad := needed & (read < 0)).any():
+    bad = needed & (read < 0)
+    if bad.any():
         raise ValueError(
             f"Column {values.name!r} must be True or False (1 or 0), but is not in {offenders(values, bad)}."
         )
@@ -198,7 +214,10 @@ def flags(values: pd.Series, needed: Array) -> Array:
 
 def read_times(times: Any, name: str = "times") -> Array:
     """Times at which a curve is wanted, in any order."""
-    times = sorted(times) if isinstance(times, set) else list(times) if isinstance(times, Iterator) else times
+    if isinstance(times, set):
+        times = sorted(times)
+    elif isinstance(times, Iterator):
+        times = list(times)
     if np.ndim(times) > 1:
         raise ValueError(f"{name} must be a number or a list of numbers, not a table.")
     numbers = np.asarray(times)

@@ -1,4 +1,4 @@
-"""Arrays and Series, one for each role, as a frame with named columns."""
+"""Arrays and Series, one for each argument, as a frame with named columns."""
 
 from collections.abc import Hashable, Mapping
 from typing import Any
@@ -27,11 +27,15 @@ def read_vectors(arguments: Mapping[str, Any]) -> tuple[pd.DataFrame, Options]:
         if arguments.get(argument) is not None or (argument in _REQUIRED and argument in arguments)
     }
     index = _common_index(given)
+    durations = given["durations"][0][1]
+
+    # Name the columns. Auxiliaries and strata choose first, since formulas need their names.
     columns: dict[Hashable, Any] = {}
     names: dict[str, Any] = {}
-    for argument in sorted(given, key=lambda argument: argument not in _SEVERAL):  # formulas need their names
-        chosen = [_place(argument, name, values, columns, given["durations"][0][1]) for name, values in given[argument]]
+    for argument in sorted(given, key=lambda argument: argument not in _SEVERAL):
+        chosen = [_add_column(argument, name, values, columns, durations) for name, values in given[argument]]
         names[argument] = chosen if argument in _SEVERAL else chosen[0]
+
     options = as_options({**arguments, **names})
     options["group_col"] = names.get("groups")
     return pd.DataFrame(columns, index=index, copy=True), Options.among(options)
@@ -79,6 +83,7 @@ def _columns(argument: str, data: Any) -> list[tuple[Hashable, Any]]:
 
 
 def _vector(argument: str, data: Any) -> Any:
+    """One value for each row, as a Series or an array. Anything else is refused."""
     if isinstance(data, pd.Series) or (type(data) is np.ndarray and data.ndim == 1 and data.dtype.kind in "fiub"):
         return data
     if pd.api.types.is_list_like(data, allow_sets=False) and not isinstance(data, Mapping):
@@ -90,8 +95,10 @@ def _vector(argument: str, data: Any) -> Any:
 
 
 def _common_index(given: Mapping[str, list[tuple[Hashable, Any]]]) -> pd.Index:
+    """The index that all the Series share, or else a range. All the columns must have one length."""
     size = len(given["durations"][0][1])
-    owner, index = None, pd.RangeIndex(size)
+    owner = None  # the first argument that has an index
+    index = pd.RangeIndex(size)
     for argument, columns in given.items():
         for _, values in columns:
             if len(values) != size:
@@ -113,17 +120,19 @@ def _common_index(given: Mapping[str, list[tuple[Hashable, Any]]]) -> pd.Index:
     return index
 
 
-def _place(argument: str, name: Hashable, values: Any, columns: dict[Hashable, Any], durations: Any) -> Hashable:
+def _add_column(argument: str, name: Hashable, values: Any, columns: dict[Hashable, Any], durations: Any) -> Hashable:
     """Add the values to `columns` under a free name. Formulas know the durations, and only them, as time."""
     if name is None:
         name = "time" if argument == "durations" else argument
-    is_time = name != "time" or values is durations or pd.Series(_bare(values)).equals(pd.Series(_bare(durations)))
-    if argument == "auxiliary" and (name in columns or not is_time):
-        raise ValueError(
-            f"auxiliary has a column {listing([name])}, but that name is taken: "
-            f"{'it occurs twice' if is_time else 'in cause_formula it means the durations'}. Rename the column."
-        )
-    if name in columns or not is_time:
+    misuses_time = (
+        name == "time" and values is not durations and not pd.Series(_bare(values)).equals(pd.Series(_bare(durations)))
+    )
+    if name in columns or misuses_time:
+        if argument == "auxiliary":
+            reason = "in cause_formula it means the durations" if misuses_time else "it occurs twice"
+            raise ValueError(
+                f"auxiliary has a column {listing([name])}, but that name is taken: {reason}. Rename the column."
+            )
         name = argument
     while name in columns:
         name = f"{name}_"
@@ -132,7 +141,7 @@ def _place(argument: str, name: Hashable, values: Any, columns: dict[Hashable, A
 
 
 def _bare(values: Any) -> Any:
-    """Without an index, which pandas would try to align."""
+    """The values without an index, which pandas would try to align."""
     if not isinstance(values, pd.Series):
         return values
     return values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
