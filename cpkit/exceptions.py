@@ -1,4 +1,4 @@
-"""The library's own warnings and errors."""
+"""The library's own warnings and errors, and the checks and phrases from which their messages are made."""
 
 import difflib
 import functools
@@ -30,7 +30,7 @@ _FROM_LIFELINES = {
     (False, "conditional_after"): " Use start_time=, with one time for all rows. Times still count from the origin.",
 }
 
-_FLEETING = (Iterator, KeysView, ValuesView)  # which can be read only once, or cannot be pickled
+_TRANSIENT_TYPES = (Iterator, KeysView, ValuesView)  # which can be read only once, or cannot be pickled
 
 _collected: ContextVar[list[Warning] | None] = ContextVar("collected", default=None)
 
@@ -76,13 +76,17 @@ class NotFittedError(ValueError, AttributeError):
 
 def warn(message: str, category: type[Warning] = CpkitWarning) -> None:
     """Warn at the line of the user's code that called the library."""
-    if (collected := _collected.get()) is not None:
+    collected = _collected.get()
+    if collected is not None:
         collected.append(category(message))
         return
+
+    # Climb the stack to the first frame outside the library.
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").startswith("cpkit."):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)
 
 
@@ -105,7 +109,7 @@ def warn_once_each(caught: Iterable[Warning]) -> None:
 
 @contextmanager
 def each_warning_once() -> Iterator[None]:
-    """For a loop over causes, times or groups that would repeat a warning."""
+    """Issue each distinct warning once, after a loop over causes, times or groups that would repeat it."""
     with collected_warnings() as caught:
         yield
     warn_once_each(caught)
@@ -150,10 +154,14 @@ def checked_options(function: Callable[Arguments, Result]) -> Callable[Arguments
     def checked(*args: Any, **kwargs: Any) -> Result:
         owner = f"{type(args[0]).__name__}." if "self" in parameters and args else ""
         called = f"{owner}{function.__name__}".removesuffix(".__init__")
-        for name in () if takes_any else kwargs.keys() - options:
+        unknown = set() if takes_any else kwargs.keys() - options
+        if unknown:
+            name = next(iter(unknown))
             hint = _FROM_LIFELINES.get((function.__name__ == "__init__", name)) or suggestion(name, options)
             raise TypeError(f"{called} has no option {name!r}.{hint} Its options are {', '.join(options) or 'none'}.")
-        args, kwargs = tuple(map(_reusable, args)), {name: _reusable(value) for name, value in kwargs.items()}
+
+        args = tuple(map(_reusable, args))
+        kwargs = {name: _reusable(value) for name, value in kwargs.items()}
         try:
             return function(*args, **kwargs)
         except TypeError as error:  # Python names the class that defines a method, which may be an internal one
@@ -167,6 +175,6 @@ def checked_options(function: Callable[Arguments, Result]) -> Callable[Arguments
 
 def _reusable(value: Any) -> Any:
     """An option that can be read again, and stored."""
-    if isinstance(value, dict) and any(isinstance(item, _FLEETING) for item in value.values()):
+    if isinstance(value, dict) and any(isinstance(item, _TRANSIENT_TYPES) for item in value.values()):
         return {key: _reusable(item) for key, item in value.items()}
-    return list(value) if isinstance(value, _FLEETING) else value
+    return list(value) if isinstance(value, _TRANSIENT_TYPES) else value

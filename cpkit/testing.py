@@ -28,7 +28,7 @@ def check_influence(
     weights : array_like of shape (rows,)
         Where the derivative is taken.
     step : float
-        That of the central differences.
+        The step of the central differences.
     tolerance : float
         The largest error allowed, as a fraction of the largest derivative of the same output.
 
@@ -55,6 +55,7 @@ def check_influence(
     weights = np.asarray(weights, dtype=float)
 
     def evaluate(row: int, change: float) -> tuple[Array, InfluenceFunction]:
+        """The estimate and its influence, with `change` added to one row's log weight."""
         result = estimator(weights * np.exp(change * (np.arange(len(weights)) == row)))
         estimate, influence = (result.at().estimate, result.influence) if isinstance(result, Curve) else result
         return np.ravel(estimate), influence
@@ -64,6 +65,8 @@ def check_influence(
     if claimed.shape != numerical.shape:
         raise AssertionError(f"The influence has {claimed.shape} rows and outputs, but the estimate {numerical.shape}.")
     numerical[np.isnan(numerical) & (claimed == 0)] = 0  # where the estimate is undefined, as a ratio can be
+
+    # An output that hardly moves is measured against a part of the largest derivative, so that rounding passes.
     sizes = np.abs(numerical).max(axis=0)
     errors = np.abs(claimed - numerical) / np.maximum(sizes, 1e-4 * sizes.max() + 1e-300)
     if not errors.max() <= tolerance:

@@ -66,16 +66,18 @@ def intervals_from_visits(
     c     0.0    2.0      1
     """
     frame = read_frame(visits)
-    roles = {"id_col": id_col, "time_col": time_col, "event_col": event_col}
-    ids, times, events = (column(frame, name, role) for role, name in roles.items())
+    options = {"id_col": id_col, "time_col": time_col, "event_col": event_col}
+    ids, times, events = (column(frame, name, option) for option, name in options.items())
     late = [column(frame, name, "at_failure").name for name in as_names(at_failure)]
-    if len(set(roles.values())) < 3:
+    if len(set(options.values())) < 3:
         raise ValueError("id_col, time_col and event_col must be three different columns.")
-    others = [name for name in frame.columns if name not in roles.values()]
+    others = [name for name in frame.columns if name not in options.values()]
     if taken := [name for name in (event_col, *others) if name in ("lower", "upper")]:
         raise ValueError(f"The result needs the name {listing(taken)} for a bound. Rename that column.")
 
-    subjects, numbers = identifiers(ids), non_negative(times)
+    # Sort the visits by subject and time.
+    subjects = identifiers(ids)
+    numbers = non_negative(times)
     codes, _ = read_outcome(events, None, censored, unknown)
     # Known causes sort last among visits at one time, so that a contradiction is between neighbours.
     order = np.lexsort((codes, numbers, subjects))
@@ -89,7 +91,8 @@ def intervals_from_visits(
                 f"Column {event_col!r} {problem}. See column {id_col!r} in {offenders(ids.iloc[order], bad)}."
             )
 
-    follows = np.diff(subjects, prepend=-1) == 0
+    # Refuse visits that contradict each other.
+    follows = np.diff(subjects, prepend=-1) == 0  # whether the visit before is the same subject's
     refuse(
         follows & np.roll(failed, 1) & ~failed,
         "shows no failure at a visit after one that found a failure. Correct or drop those visits; a blank means a "
@@ -102,10 +105,10 @@ def intervals_from_visits(
     causes = np.maximum.reduceat(codes, starts)
     refuse((codes >= 0) & (codes != causes[subjects]), "gives one subject two causes. Keep the first failure alone")
 
+    # A subject's clear visits come first. Follow-up ends at the next visit, or if censored at the last clear one.
     n_clear = np.add.reduceat(~failed, starts, dtype=np.intp)
     has_failed = causes != CENSORED
     ends = starts + n_clear - ~has_failed
-    telling = np.minimum.reduceat(np.where(codes == causes[subjects], np.arange(len(codes)), len(codes)), starts)
     bounds = {
         "lower": np.where(n_clear > 0, numbers[starts + n_clear - 1], 0.0),
         "upper": np.where(has_failed, numbers[ends], np.nan),
@@ -113,10 +116,17 @@ def intervals_from_visits(
     columns: dict[Hashable, Any] = {
         name: pd.to_timedelta(values, "D") if is_timedelta(times) else values for name, values in bounds.items()
     }
-    columns[event_col] = events.array.take(order[telling])
+
+    # The event keeps the user's label, from the first visit that shows the subject's final outcome.
+    shows_outcome = codes == causes[subjects]
+    outcome_visits = np.minimum.reduceat(np.where(shows_outcome, np.arange(len(codes)), len(codes)), starts)
+    columns[event_col] = events.array.take(order[outcome_visits])
+
+    # Every other column comes from the first visit, or from the end of follow-up.
+    clear_starts = starts[n_clear > 0]
     for name in others:
         found = frame[name].notna().to_numpy()[order]
-        if name not in late and found.any() and not found[starts[n_clear > 0]].any() and (n_clear > 0).any():
+        if name not in late and found.any() and len(clear_starts) and not found[clear_starts].any():
             warn(
                 f"Column {name!r} is blank at first visits, from which it is taken. Name it in at_failure= to keep it."
             )
