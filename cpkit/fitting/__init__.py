@@ -1,4 +1,4 @@
-"""The fitters' base classes, and the record of a fit."""
+"""The fitters' base classes, the path from a frame to a process, and what a fit keeps."""
 
 from cpkit.fitting.estimating import EstimatingFitter
 from cpkit.fitting.reading import read_process

@@ -16,6 +16,13 @@ from cpkit.inputs.values import identifiers, non_negative
 from cpkit.numerics.arrays import Array, require_room
 from cpkit.numerics.low_rank import LowRank, stacked
 
+POPULATIONS = ("training", "independent", "fixed")
+NOT_TRAINING = (
+    "population='training' needs the very rows that the model was fitted to, with their outcomes, and at= to change "
+    "a column. For other rows say population='independent' if they are another sample, whose sampling error should "
+    "count, or population='fixed' if they are the whole population of interest."
+)
+
 Population = CountingProcess | Array  # sampled rows, whose weights may be estimated; or fixed weights
 
 
@@ -46,8 +53,8 @@ class Linear(NamedTuple):
 class Average(Stored, tag="average path"):
     """The path of ``Σ sign·(weighted mean of the incidences)`` over populations of the same rows.
 
-    `strata` holds each stratum's rows, with what maps their weights, and times, to their `Total`. `samples` is
-    "independent" if the populations were sampled apart from the rows of the fit.
+    `strata` holds each stratum's rows, with a function from their weights and some times to their `Total`.
+    `samples` is "independent" if the populations were sampled apart from the rows of the fit.
     """
 
     strata: Sequence[tuple[Array, Callable[[Array, Array], Total]]]
@@ -59,7 +66,12 @@ class Average(Stored, tag="average path"):
     def evaluate(self, times: Array) -> tuple[Array, InfluenceFunction]:
         shares = [_shares(population) for _, population in self.populations]
         weights = np.sum([sign * share for (sign, _), share in zip(self.populations, shares)], axis=0)
-        estimate, influences, tables, width = np.zeros(len(times)), [], [], 0
+
+        # Sum over the strata, with the weights held fixed. This gives the influence through the fitted model.
+        estimate = np.zeros(len(times))
+        influences = []
+        tables = []
+        width = 0
         for rows, total_of in self.strata:
             total = total_of(weights[rows], times)
             estimate += total.estimate
@@ -67,37 +79,22 @@ class Average(Stored, tag="average path"):
             tables.append((rows, total.table))
             width += total.table.left.shape[1]
             require_room(len(weights) + len(times), 2 * width, "The average's influence", "Use fewer strata.")
-        influence, (left, right) = _added(influences), stacked(tables, len(weights))
+        influence = _added(influences)
+        left, right = stacked(tables, len(weights))
+
+        # Add the influence of sampling the rows, which for row i is sign · shareᵢ · (Fᵢ(t) − mean F(t)).
         for (sign, population), share in zip(self.populations, shares):
             if isinstance(population, CountingProcess):
                 # A row pulls the mean towards its own incidence, in proportion to its share of the weight.
                 # The mean is a column apart, so that a stratum's columns stay zero on the other strata's rows.
                 pulls = np.empty((len(left), left.shape[1] + 1), order="F")
-                pulls[:, :-1], pulls[:, -1] = left, -1.0
+                pulls[:, :-1] = left
+                pulls[:, -1] = -1.0
                 pulls *= sign * share[:, None]
                 loadings = np.vstack([right.T, right @ (share @ left)]).T
                 influence = population.among_units(influence)
                 influence = influence.add(population.influence(pulls).chain(loadings, times), samples=self.samples)
         return estimate, influence
-
-
-def _added(influences: Sequence[InfluenceFunction]) -> InfluenceFunction:
-    """The sum, by halves, since each addition compares all the terms so far."""
-    half = len(influences) // 2
-    return _added(influences[:half]) + _added(influences[half:]) if half else influences[0]
-
-
-def _shares(population: Population) -> Array:
-    weights = population.weights if isinstance(population, CountingProcess) else population
-    return weights / weights.sum()
-
-
-POPULATIONS = ("training", "independent", "fixed")
-NOT_TRAINING = (
-    "population='training' needs the very rows that the model was fitted to, with their outcomes, and at= to change "
-    "a column. For other rows say population='independent' if they are another sample, whose sampling error should "
-    "count, or population='fixed' if they are the whole population of interest."
-)
 
 
 def require_one_row_each(cohort: Cohort) -> None:
@@ -115,7 +112,9 @@ def with_values(frame: pd.DataFrame, at: Mapping[Any, Any] | None, columns: list
     if not isinstance(at, Mapping | pd.Series | None):
         raise TypeError(f"at must be a dict from columns to values, such as {{'arm': 1}}, not {at!r}.")
     frame = frame[[name for name in frame.columns if name in columns]].copy()
-    for name, value in () if at is None else at.items():
+    if at is None:
+        return frame
+    for name, value in at.items():
         if name not in columns:
             raise ValueError(
                 f"at names {name!r}, which the model does not use.{suggestion(name, columns)} "
@@ -129,13 +128,15 @@ def with_values(frame: pd.DataFrame, at: Mapping[Any, Any] | None, columns: list
 
 def other_population(frame: pd.DataFrame, cohort: Cohort, columns: list[Any], sampled: bool) -> Population:
     """Rows that the fit has not seen, with its columns of weights and clusters if the frame has them."""
-    weights_col, cluster_col = cohort.options.weights_col, cohort.options.cluster_col
-    weights_col, cluster_col = (name if name in frame.columns else None for name in (weights_col, cluster_col))
+    options = cohort.options
+    weights_col = options.weights_col if options.weights_col in frame.columns else None
+    cluster_col = options.cluster_col if options.cluster_col in frame.columns else None
     weights = np.ones(len(frame)) if weights_col is None else non_negative(frame[weights_col])
     if not weights.any():
         raise ValueError(f"Column {weights_col!r} is zero in every row, which leaves nobody to average over.")
     if not sampled:
         return weights
+
     # Curves over the same rows share their sampling error, so the rows are known by their contents.
     contents = frame[[name for name in dict.fromkeys([*columns, weights_col, cluster_col]) if name in frame.columns]]
     hashes = pd.util.hash_pandas_object(contents, index=not len(contents.columns)).to_numpy()
@@ -147,3 +148,15 @@ def other_population(frame: pd.DataFrame, cohort: Cohort, columns: list[Any], sa
         clusters=None if cluster_col is None else identifiers(frame[cluster_col]),
         name=hashlib.sha256(hashes.tobytes()).hexdigest(),
     )
+
+
+def _added(influences: Sequence[InfluenceFunction]) -> InfluenceFunction:
+    """The sum of some influences. It is taken by halves, since each addition compares all the terms so far."""
+    half = len(influences) // 2
+    return _added(influences[:half]) + _added(influences[half:]) if half else influences[0]
+
+
+def _shares(population: Population) -> Array:
+    """Each row's part of the population's total weight."""
+    weights = population.weights if isinstance(population, CountingProcess) else population
+    return weights / weights.sum()

@@ -68,11 +68,8 @@ def _guarded(method: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(method)
     def fit(self: "CompetingRisksFitter", /, *args: Any, **kwargs: Any) -> Any:
-        for name in (
-            "censored",
-            "unknown",
-            "timeline",
-        ):  # the options are kept, and a Series would bring the frame's index
+        # The options are kept, and a Series among them would bring the frame's index with it.
+        for name in ("censored", "unknown", "timeline"):
             if isinstance(kwargs.get(name), pd.Series):
                 kwargs[name] = kwargs[name].tolist()
         try:
@@ -81,6 +78,8 @@ def _guarded(method: Callable[..., Any]) -> Callable[..., Any]:
             raise TypeError(
                 f"{type(self).__name__}.fit: {error}. It takes {', '.join(list(signature.parameters)[1:])}."
             ) from None
+
+        # A fit that fails, or is interrupted, leaves the fitter as it was.
         earlier = dict(self.__dict__)
         try:
             CensoringType.set_censoring_type(self, self._CENSORING)
@@ -88,6 +87,8 @@ def _guarded(method: Callable[..., Any]) -> Callable[..., Any]:
         except BaseException:
             self.__dict__ = earlier
             raise
+
+        # Keep the options, so that `Refit` can repeat the call on other data.
         options: dict[str, Any] = {}
         for name, value in list(call.arguments.items())[2:]:  # after self and the data
             options |= value if signature.parameters[name].kind is inspect.Parameter.VAR_KEYWORD else {name: value}
@@ -124,9 +125,14 @@ class CompetingRisksFitter(Stored, BaseFitter, tag="fitter"):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
+
+        # Guard `fit`, and any alias of it that lifelines expects.
         fit = vars(cls).get("fit")
-        for name in [name for name, value in vars(cls).items() if fit and value is fit]:  # and lifelines' aliases
+        names_of_fit = [name for name, value in vars(cls).items() if fit and value is fit]
+        for name in names_of_fit:
             setattr(cls, name, _guarded(vars(cls)[name]))
+
+        # The library's own public methods check their options' names. A user's methods are left alone.
         if cls.__module__.startswith("cpkit."):
             for name, value in list(vars(cls).items()):
                 if inspect.isfunction(value) and not name.startswith("_"):
@@ -137,11 +143,13 @@ class CompetingRisksFitter(Stored, BaseFitter, tag="fitter"):
         self.small_sample = checked_small_sample(small_sample)
 
     def __getattr__(self, name: str) -> Any:
-        if not name.startswith("__") and not self._is_fitted:
-            needs = "This needs" if name.startswith("_") else f"{name!r} is not there; results need"
-            raise NotFittedError(f"{needs} a fitted model. Call {type(self).__name__}.fit first.")
-        if not name.startswith("__") and (replacement := _lifelines.replacement()):
-            raise AttributeError(replacement)
+        """Say why an attribute is absent, and what to do about it."""
+        if not name.startswith("__"):
+            if not self._is_fitted:
+                needs = "This needs" if name.startswith("_") else f"{name!r} is not there; results need"
+                raise NotFittedError(f"{needs} a fitted model. Call {type(self).__name__}.fit first.")
+            if replacement := _lifelines.replacement():
+                raise AttributeError(replacement)
         if name in self._INSTEAD:
             raise AttributeError(f"{type(self).__name__} has no {name}. Use {self._INSTEAD[name]}.")
         return object.__getattribute__(self, name)
@@ -150,11 +158,12 @@ class CompetingRisksFitter(Stored, BaseFitter, tag="fitter"):
         name = f"cpkit.{type(self).__name__}" + (f": {self.label!r}" if self.label else "")
         if not self._is_fitted:
             return f"<{name}>"
-        counts, weights = self._cohort.counts, self._cohort.weight_type
+        counts = self._cohort.counts
+        weight_type = self._cohort.weight_type
+        weights = f" ({weight_type} weights)" if weight_type else ""
         return (
-            f"<{name}, fitted with {counts.sum():.10g} observations{f' ({weights} weights)' if weights else ''}: "
-            f"{counts[0]:.10g} censored, {counts[2:].sum():.10g} failures of known cause and {counts[1]:.10g} of "
-            "unknown cause>"
+            f"<{name}, fitted with {counts.sum():.10g} observations{weights}: {counts[0]:.10g} censored, "
+            f"{counts[2:].sum():.10g} failures of known cause and {counts[1]:.10g} of unknown cause>"
         )
 
     @checked_options
@@ -166,7 +175,7 @@ class CompetingRisksFitter(Stored, BaseFitter, tag="fitter"):
         return {name: getattr(self, name) for name in names}
 
     def set_params(self, **params: Any) -> Self:
-        """Change some of the constructor's arguments, which are checked as it checks them. Any fit is discarded."""
+        """Change some of the constructor's arguments, with the constructor's own checks. Any fit is discarded."""
         self.__dict__ = type(self)(**self.get_params() | params).__dict__
         return self
 
@@ -225,12 +234,12 @@ class CompetingRisksFitter(Stored, BaseFitter, tag="fitter"):
         CauseModelCheck
             A `StatisticalResult` with one `p_value`, a `summary` by cause, and a `plot`.
         """
-        if self._cohort.first_stage.cause_model is None:
+        model = self._cohort.first_stage.cause_model
+        if model is None:
             raise ValueError(
                 "This fit has no cause model to check: every cause was known, there was only one cause, "
                 "or the method does not use one."
             )
-        model = self._cohort.first_stage.cause_model
         check = CauseModelCheck(model, self.causes_, self.alpha, self._cohort.time_label, n_draws, random_state)
         check.noting(self._cohort.weight_header)
         return check

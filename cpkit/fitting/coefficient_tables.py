@@ -22,7 +22,7 @@ RULES = {True: "t and F on effective degrees of freedom (df)", False: "no correc
 
 
 class CoefficientTables:
-    """All that is read from the coefficients of a `RegressionResults` record: a fitter's, or that of a pool of fits."""
+    """The tables, plots and tests of the coefficients in `RegressionResults`, for a fitter or a pool of fits."""
 
     alpha: float
     label: str | None
@@ -87,9 +87,20 @@ class CoefficientTables:
         coefficients = self._results.coefficients
         header = {**self._results.cohort.header, "standard errors": "sandwich", **coefficients.header}
         header |= {"small sample": RULES[coefficients.small_sample], **more}
+
+        # Choose the default columns of the summary, by their positions.
         table = self.summary
-        shown = table.columns[[1, 5, 6, 9, 0, 2, 3, 4, 8] if self.ratio_name else [0, 2, 3, 4, 8, 9]].tolist()
-        return Report(self._title, header, table, decimals, shown + ["df"] * coefficients.small_sample)
+        ratio_with_limits = [1, 5, 6]
+        coefficient_with_se_and_limits = [0, 2, 3, 4]
+        z, p = 8, 9
+        if self.ratio_name:
+            positions = [*ratio_with_limits, p, *coefficient_with_se_and_limits, z]
+        else:
+            positions = [*coefficient_with_se_and_limits, z, p]
+        shown = table.columns[positions].tolist()
+        if coefficients.small_sample:
+            shown.append("df")
+        return Report(self._title, header, table, decimals, shown)
 
     def _repr_html_(self) -> str | None:
         return self._printable(2, {}).html() if hasattr(self, "_results") else None
@@ -122,18 +133,25 @@ class CoefficientTables:
         **errorbar_kwargs
             Styling, a ``label`` for the legend, or ``figsize``.
         """
-        results, figsize = self._results, errorbar_kwargs.pop("figsize", None)
+        results = self._results
+        figsize = errorbar_kwargs.pop("figsize", None)
         if hazard_ratios and self.ratio_name is None:
             raise ValueError("These coefficients are not the logarithms of ratios. Leave out hazard_ratios.")
         chosen = None if columns is None else results.positions(columns, cause)
-        entries = forest_entries(
-            results, results.chosen_causes(cause), chosen, Labels(labels), self.alpha, hazard_ratios
-        )
+        causes = results.chosen_causes(cause)
+        entries = forest_entries(results, causes, chosen, Labels(labels), self.alpha, as_ratios=hazard_ratios)
         if not entries:
             raise ValueError("The model has no covariates to draw. Use plot_cif for its curves.")
-        quantity = f"{'log ' * (not hazard_ratios)}{self.ratio_name}" if self.ratio_name else self.coefficient_name
+
+        if not self.ratio_name:
+            quantity = self.coefficient_name
+        elif hazard_ratios:
+            quantity = self.ratio_name
+        else:
+            quantity = f"log {self.ratio_name}"
         name = str(errorbar_kwargs.get("label") or self.label or quantity)
-        ax, level = style.axes(ax, figsize), confidence_level(self.alpha)
+        ax = style.axes(ax, figsize)
+        level = confidence_level(self.alpha)
         add_model(ax, Model(entries, name, quantity, level, hazard_ratios, errorbar_kwargs), figsize is not None)
         return ax
 
@@ -172,7 +190,8 @@ class CoefficientTables:
         0      2.36  0.34   1.78   3.12
         1      1.40  0.12   1.18   1.66
         """
-        return Contrasts.read(self._results, profiles, reference, time).tables(cause, self.alpha, bool(self.ratio_name))
+        contrasts = Contrasts.read(self._results, profiles, reference, time)
+        return contrasts.tables(cause, self.alpha, as_ratios=bool(self.ratio_name))
 
     def plot_effect(
         self,
@@ -197,12 +216,12 @@ class CoefficientTables:
         cause : label or list, optional
             By default, all.
         values : array_like, optional
-            Those to draw, or the two ends of their range; by default, the range of the data.
+            The values to draw, or the two ends of their range; by default, the range of the data.
         at : dict or DataFrame, optional
             Values of the columns that interact with it, with a curve for each row. By default they are medians and
             commonest levels, which the legend names.
         time : float, optional
-            As in `contrast`.
+            When the effect is wanted, if ``time_interactions`` make it change.
         labels : dict, optional
             Names to print for columns and causes.
         ax : Axes, optional
@@ -210,10 +229,18 @@ class CoefficientTables:
             Styling for the lines, or ``figsize``.
         """
         curves = effect_curves(self._results, covariate, reference, values, at, time)
-        causes, quantity = self._results.chosen_causes(cause), self.ratio_name or self.coefficient_name
-        ax, styling = style.axes(ax, kwargs.pop("figsize", None)), {"label": self.label} | kwargs
+        causes = self._results.chosen_causes(cause)
+        ax = style.axes(ax, kwargs.pop("figsize", None))
         draw_effects(
-            ax, curves, covariate, causes, Labels(labels), self.alpha, quantity, bool(self.ratio_name), styling
+            ax,
+            curves,
+            covariate,
+            causes,
+            labels=Labels(labels),
+            alpha=self.alpha,
+            quantity=self.ratio_name or self.coefficient_name,
+            as_ratios=bool(self.ratio_name),
+            styling={"label": self.label} | kwargs,
         )
         return ax
 
@@ -246,7 +273,8 @@ class CoefficientTables:
         tests = [results.coefficients.test_of(places) for places in terms.values()]
         table = pd.DataFrame(tests, ordered_index(list(terms), ["cause", "term"]), ["test_statistic", "p", "df"])
         table.insert(1, "coefficients", [len(places) for places in terms.values()])
-        if len(untested := table.index[table["p"].isna()]):
+        untested = table.index[table["p"].isna()]
+        if len(untested):
             warn(
                 f"The term {listing(untested)} has no test, as a coefficient is not estimable, or there are too few "
                 "failures or clusters for so many. Merge levels, or use fewer knots."

@@ -22,6 +22,19 @@ from cpkit.numerics.arrays import Array, is_after
 
 MAX_TERMS_IN_HEADER = 12  # terms of a first-stage model, in a summary
 
+# Rows that differ in the columns of these options are treated differently by a fit.
+_DISTINGUISHING_OPTIONS = (
+    "entry_col",
+    "weights_col",
+    "eligible_col",
+    "strata",
+    "censoring_strata",
+    "censoring_time_col",
+)
+NOT_THE_ROWS = (
+    "These are not the rows that the model was fitted to. Pass the training data; to judge other data, use score."
+)
+
 
 class _RowLabels(Stored, tag="row labels"):
     """A frame's index, which may identify people, and so is left out of a pickle unless it only counts the rows."""
@@ -53,12 +66,18 @@ class Cohort(Stored, tag="cohort"):
     _labels = _RowLabels()
 
     def __init__(self, sample: Sample, first_stage: FirstStage) -> None:
-        self.options, self.causes, self.first_stage = sample.options, sample.causes, first_stage
-        self.durations, self.weights, self.codes = first_stage.process.durations, sample.weights, sample.codes
-        self.weight_type, self._labels = sample.weight_type, _RowLabels(sample.frame.index)
-        self.counts = np.bincount(sample.codes - UNKNOWN + 1, sample.subject_weights, len(sample.causes) + 2)
+        self.options = sample.options
+        self.causes = sample.causes
+        self.first_stage = first_stage
+        self.durations = first_stage.process.durations
+        self.weights = sample.weights
+        self.codes = sample.codes
+        self.weight_type = sample.weight_type
+        self._labels = _RowLabels(sample.frame.index)
+        self.counts = np.bincount(sample.codes - UNKNOWN + 1, sample.subject_weights, minlength=len(sample.causes) + 2)
+
         name = "time" if sample.options.duration_col is None else sample.options.duration_col
-        self.time_label = f"{name}{' (days)' * sample.in_days}"
+        self.time_label = f"{name} (days)" if sample.in_days else f"{name}"
         self.header = self._describe(sample)
         if isinstance(sample, IntervalSample) and sample.entered.any():
             self._entered = sample.entered
@@ -80,8 +99,13 @@ class Cohort(Stored, tag="cohort"):
         process = self.first_stage.process
         if self._entered is not None:
             seen = self._entered < process.durations
-            durations, shares, counts = process.durations[seen], process.shares[seen], process.counts[seen]
-            process = CountingProcess(durations, shares, entry=self._entered[seen], weights=counts, frequencies=True)
+            process = CountingProcess(
+                process.durations[seen],
+                process.shares[seen],
+                entry=self._entered[seen],
+                weights=process.counts[seen],
+                frequencies=True,
+            )
         return TinyRiskSets(process)
 
     def chosen_causes(self, cause: Any, modelled: Iterable[int] | None = None) -> list[int]:
@@ -120,13 +144,14 @@ class Cohort(Stored, tag="cohort"):
 
     def cause_probabilities(self) -> pd.DataFrame:
         """For each failure that has weight, the probability of each cause given its record."""
-        table, stage = (self.codes[:, None] == np.arange(len(self.causes))).astype(float), self.first_stage
+        table = (self.codes[:, None] == np.arange(len(self.causes))).astype(float)
         table[self.codes == UNKNOWN] = np.nan
-        stage.fill(table)
+        self.first_stage.fill(table)
         frame = pd.DataFrame(table, self.row_index, pd.Index(self.causes, name="cause", tupleize_cols=False))
         return frame[(self.codes != CENSORED) & (self.weights > 0)]
 
     def _describe(self, sample: Sample) -> dict[str, Any]:
+        """The header of a summary: the columns used, the counts, and how unknown causes were handled."""
         options = self.options
         header = {
             option.replace("_", " "): listing(as_names(getattr(options, option))) for option, _ in options.named()
@@ -138,8 +163,10 @@ class Cohort(Stored, tag="cohort"):
         header |= {"number of observations": f"{self.counts.sum():.10g}", "censored": f"{self.counts[0]:.10g}"}
         header |= {**sample.failure_header(), "method": self.first_stage.method}
         for model, names in self.first_stage.terms.items():
-            more = f" + {len(names) - MAX_TERMS_IN_HEADER} more" * (len(names) > MAX_TERMS_IN_HEADER)
-            header[f"{model} model"] = (" + ".join(names[:MAX_TERMS_IN_HEADER]) or "1") + more
+            formula = " + ".join(names[:MAX_TERMS_IN_HEADER]) or "1"
+            if len(names) > MAX_TERMS_IN_HEADER:
+                formula += f" + {len(names) - MAX_TERMS_IN_HEADER} more"
+            header[f"{model} model"] = formula
         if options.cause_offset:
             header["cause offset"] = str(dict(options.cause_offset))
         if sample.clusters is not None:
@@ -147,12 +174,6 @@ class Cohort(Stored, tag="cohort"):
         if sample.matched_sets is not None:
             header["small strata, each one unit"] = f"{sample.small_strata.sum()} of {len(sample.strata)}"
         return header
-
-
-DISTINGUISHING = ("entry_col", "weights_col", "eligible_col", "strata", "censoring_strata", "censoring_time_col")
-NOT_THE_ROWS = (
-    "These are not the rows that the model was fitted to. Pass the training data; to judge other data, use score."
-)
 
 
 @tagged("training rows")
@@ -163,15 +184,18 @@ class TrainingRows(NamedTuple):
     matrices: Matrices
 
     def columns(self) -> list[Array]:
+        """The digest and the columns of the matrices. A matrix that several causes share is given once."""
         distinct = {id(matrix): matrix for matrix in self.matrices.values()}
         return [self.digest, *(column for matrix in distinct.values() for column in matrix.T)]
 
 
 def row_digest(sample: Sample, first_stage_columns: list[Hashable]) -> Array:
     """A number that differs between rows which the fit treats differently, times and covariates apart."""
-    names = [name for option, name in sample.options.named() if option in DISTINGUISHING]
+    names = [name for option, name in sample.options.named() if option in _DISTINGUISHING_OPTIONS]
     names += [name for name in first_stage_columns if name in sample.frame]
     digest = pd.util.hash_pandas_object(sample.frame[names], index=False).to_numpy() if names else np.uint64(0)
+
+    # Keep 20 bits of the hash, so that a float holds it exactly together with the row's outcome.
     return (digest % np.uint64(2**20)).astype(float) * (len(sample.causes) + 2) + sample.codes
 
 
@@ -199,6 +223,8 @@ def _match(given: Sequence[Array], fitted: Sequence[Array]) -> Array:
     if len(given[0]) == len(fitted[0]):
         if same(slice(None)):
             return np.arange(len(given[0]))
+
+        # Pair the rows by sorting both sides. Rounding keeps tiny differences from changing the order.
         order = np.empty(len(given[0]), dtype=np.intp)
         order[np.lexsort(np.round(given, 6))] = np.lexsort(np.round(fitted, 6))
         if same(order):

@@ -21,9 +21,13 @@ class Conditional(IncidenceModel, tag="conditional model"):
     """``(F(t) − F(s))/S(s)`` after the start s, where S is one less the sum of every cause's F."""
 
     def __init__(self, model: IncidenceModel, start_time: float) -> None:
-        self._model, self._start, self.is_step = model, start_time, model.is_step
+        self._model = model
+        self._start = start_time
+        self.is_step = model.is_step
         self.show_progress = model.show_progress
-        self.timeline, self.last_times, self.log_likelihood = model.timeline, model.last_times, model.log_likelihood
+        self.timeline = model.timeline
+        self.last_times = model.last_times
+        self.log_likelihood = model.log_likelihood
 
     def incidence_curves(self, profile: Profiles, causes: list[int]) -> Iterator[Estimate]:
         return self._curves(profile, causes, as_hazard=False)
@@ -34,11 +38,12 @@ class Conditional(IncidenceModel, tag="conditional model"):
     def incidences(self, profiles: Profiles, times: Array, causes: list[int]) -> Array:
         later = is_after(times, self._start)
         values = self._model.incidences(profiles, np.r_[self._start, times[later]], list(profiles.matrices))
-        free = 1 - values[:, 0].sum(axis=0)
-        if (nobody := free < NO_SURVIVORS).any():
+        survival = 1 - values[:, 0].sum(axis=0)
+        nobody = survival < NO_SURVIVORS
+        if nobody.any():
             warn(f"{self._nobody_left(f'{nobody.sum()} of the rows')} Their predictions are NaN.")
-        incidences = np.zeros((len(causes), len(times), len(free)))
-        incidences[:, later] = (values[causes, 1:] - values[causes, :1]) / np.where(nobody, np.nan, free)
+        incidences = np.zeros((len(causes), len(times), len(survival)))
+        incidences[:, later] = (values[causes, 1:] - values[causes, :1]) / np.where(nobody, np.nan, survival)
         return incidences
 
     def hazards(self, profiles: Profiles, times: Array, causes: list[int]) -> Array:
@@ -48,39 +53,51 @@ class Conditional(IncidenceModel, tag="conditional model"):
         raise ValueError("Subdistribution hazards are proportional only from the origin. Leave out start_time.")
 
     def total_incidence(self, profiles: Profiles, cause: int, weights: Array, times: Array) -> Total:
-        own, free = self._at_start(profiles, cause)
-        if (nobody := np.isnan(free.values)).any():
+        before, survival = self._at_start(profiles, cause)
+        nobody = np.isnan(survival.values)
+        if nobody.any():
             raise ValueError(f"{self._nobody_left(f'{nobody.sum()} of the rows')} Choose an earlier start_time.")
-        weights, later = weights / free.values, is_after(times, self._start)
+
+        # Σ w·F(t)/S(s) is the model's own total, under the weights w/S(s).
+        weights = weights / survival.values
+        later = is_after(times, self._start)
         estimate, influence, (left, right) = self._model.total_incidence(profiles, cause, weights, times)
+
+        # The table of conditional incidences has one more column in each factor, which subtracts F(s).
         table = LowRank(
-            scale_rows(1 / free.values, np.column_stack([left, own.values])),
+            scale_rows(1 / survival.values, np.column_stack([left, before.values])),
             scale_rows(later, np.column_stack([right, -np.ones(len(times))])),
         )
-        slopes = table.total(scale_rows(weights, free.jacobian)) + np.outer(later, weights @ own.jacobian)
-        influence = influence * later + free.influence.chain(-slopes, times)
-        return Total((estimate - weights @ own.values) * later, influence, table)
+
+        # Add the influence through F(s) and S(s), by the quotient rule that `linearised` shows.
+        slopes = table.total(scale_rows(weights, survival.jacobian)) + np.outer(later, weights @ before.jacobian)
+        influence = influence * later + survival.influence.chain(-slopes, times)
+        return Total((estimate - weights @ before.values) * later, influence, table)
 
     def linearised(self, profiles: Profiles, cause: int, times: Array) -> Iterator[Linear]:
-        own, free = self._at_start(profiles, cause)
+        before, survival = self._at_start(profiles, cause)
         for later, now in zip(is_after(times, self._start), self._model.linearised(profiles, cause, times)):
-            scale = later / free.values
-            values = (now.values - own.values) * scale
-            jacobian = scale_rows(scale, np.hstack([now.jacobian, -own.jacobian - scale_rows(values, free.jacobian)]))
-            yield Linear(values, jacobian, InfluenceFunction.concatenate([now.influence, free.influence]))
+            # With C = (F(t) − F(s))/S(s), the quotient rule gives dC = (dF(t) − dF(s) − C·dS(s))/S(s).
+            scale = later / survival.values
+            values = (now.values - before.values) * scale
+            jacobian = np.hstack([now.jacobian, -before.jacobian - scale_rows(values, survival.jacobian)])
+            jacobian = scale_rows(scale, jacobian)
+            yield Linear(values, jacobian, InfluenceFunction.concatenate([now.influence, survival.influence]))
 
     def _at_start(self, profiles: Profiles, cause: int) -> tuple[Linear, Linear]:
-        """A cause's incidence, and the chance of no failure or else NaN, in terms of one influence."""
+        """A cause's F(s), and S(s), in terms of one influence. S(s) is NaN where nobody is left."""
         parts = {c: next(self._model.linearised(profiles, c, np.array([self._start]))) for c in profiles.matrices}
         influence = InfluenceFunction.concatenate([part.influence for part in parts.values()])
-        own = np.hstack([part.jacobian * (c == cause) for c, part in parts.items()])
-        free = 1 - np.sum([part.values for part in parts.values()], axis=0)
-        slopes = -np.hstack([part.jacobian for part in parts.values()])
-        return Linear(parts[cause].values, own, influence), Linear(
-            np.where(free < NO_SURVIVORS, np.nan, free), slopes, influence
-        )
+
+        own_slopes = np.hstack([part.jacobian * (c == cause) for c, part in parts.items()])
+        before = Linear(parts[cause].values, own_slopes, influence)
+
+        survival = 1 - np.sum([part.values for part in parts.values()], axis=0)
+        survival_slopes = -np.hstack([part.jacobian for part in parts.values()])
+        return before, Linear(np.where(survival < NO_SURVIVORS, np.nan, survival), survival_slopes, influence)
 
     def _curves(self, profile: Profiles, causes: list[int], as_hazard: bool) -> Iterator[Estimate]:
+        """One profile's conditional incidence of each cause, or the cumulative hazard of that incidence."""
         curves = list(self._model.incidence_curves(profile, list(profile.matrices)))
         before, influence = at_start([curve.path for curve in curves], self._start)
         if 1 - before.sum() < NO_SURVIVORS:
@@ -119,6 +136,8 @@ class ConditionalPath(Stored, tag="conditional path"):
         values, influence = self.incidence.evaluate(times)
         scale = is_after(times, self.start) / (1 - self.before.sum())
         values = (values - self.before[self.cause]) * scale
+
+        # The slope in any cause's F(s) is values/S(s), through S(s). For this cause it is 1/S(s) less.
         by_before = values[:, None] - (np.arange(len(self.before)) == self.cause)
         influence = (influence + self.before_influence.chain(by_before, times)) * scale
         if self.as_hazard:
@@ -133,4 +152,5 @@ def at_start(incidences: list[Path], start: float) -> tuple[Array, InfluenceFunc
 
 
 def _hazard(incidence: Array) -> Array:
+    """The cumulative hazard −log(1 − F), kept finite where F reaches 1."""
     return -np.log1p(-np.minimum(incidence, 1 - NO_SURVIVORS))

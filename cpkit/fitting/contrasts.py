@@ -23,7 +23,7 @@ class Contrasts:
     Attributes
     ----------
     assumed : list
-        The columns that neither gave, which have their typical values.
+        The columns that neither the profiles nor the references gave, which have their typical values.
     """
 
     results: RegressionResults[Any]
@@ -34,21 +34,32 @@ class Contrasts:
 
     @classmethod
     def read(cls, results: RegressionResults[Any], profiles: Any, reference: Any, time: Any) -> "Contrasts":
-        """What one side leaves out it takes from the other."""
-        typical, strata = results.covariates.typical(), results.covariates.strata
-        given, base = read_profiles(profiles), read_profiles(reference)
+        """Read a user's profiles and references. A column that one side leaves out is taken from the other."""
+        typical = results.covariates.typical()
+        strata = results.covariates.strata
+        given = read_profiles(profiles)
+        base = read_profiles(reference)
         if not len(given) or len(base) not in (1, len(given)):
             raise ValueError(f"There are {len(given)} profiles and {len(base)} references. Give one, or one for each.")
         assumed = [name for name in typical if name not in given and name not in base]
+
+        # A misspelt name would quietly leave that column the same on both sides.
         for frame in (given, base):
             absent = [name for name in typical if name not in frame]
-            for name in frame:  # a misspelt name would quietly leave that column the same on both sides
+            for name in frame:
                 if suggestion(name, absent) or len(absent) == len(typical):
                     require_column(name, typical)
+
+        # A single reference serves every profile.
         base = base.iloc[np.arange(len(given)) % len(base)].set_axis(given.index)
 
         def filled(own: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
-            values = {n: own[n].array if n in own else other[n].array if n in other else typical[n] for n in typical}
+            values = dict(typical)
+            for name in typical:
+                if name in own:
+                    values[name] = own[name].array
+                elif name in other:
+                    values[name] = other[name].array
             return pd.DataFrame(values, given.index)
 
         if time is not None and (np.ndim(time) or not results.covariates.time_terms):
@@ -63,7 +74,8 @@ class Contrasts:
 
     def table(self, cause: int, alpha: float, as_ratios: bool) -> pd.DataFrame:
         """The estimate, se, lower, upper and p of each profile, and any degrees of freedom."""
-        coefficients, weights = self.results.coefficients, self._weights(cause)
+        coefficients = self.results.coefficients
+        weights = self._weights(cause)
         if diverging := coefficients.diverging_among(np.flatnonzero(weights.any(axis=0))):
             warn_not_estimable(diverging, "the contrasts that use it are NaN")
         found = coefficients.combined(weights, alpha).set_axis(self.profiles.index)
@@ -71,13 +83,20 @@ class Contrasts:
         estimate, se = (np.where(np.isnan(lower), np.nan, values) for values in (estimate, se))
         if as_ratios:
             with np.errstate(over="ignore"):
-                estimate, se, lower, upper = np.exp(estimate), se * np.exp(estimate), np.exp(lower), np.exp(upper)
+                estimate = np.exp(estimate)
+                se = se * estimate  # the delta method
+                lower, upper = np.exp(lower), np.exp(upper)
+
         columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
-        return found.assign(**columns)[[*columns, "p", *["df"] * coefficients.small_sample]]
+        shown = [*columns, "p"]
+        if coefficients.small_sample:
+            shown.append("df")
+        return found.assign(**columns)[shown]
 
     def tables(self, cause: Any, alpha: float, as_ratios: bool) -> pd.DataFrame:
-        """That of the one cause, or of several under a level for the cause."""
-        causes, labels = self.results.chosen_causes(cause), self.results.cohort.causes
+        """The table of contrasts for one cause, or for several under a level for the cause."""
+        causes = self.results.chosen_causes(cause)
+        labels = self.results.cohort.causes
         with each_warning_once():
             tables = [self.table(index, alpha, as_ratios) for index in causes]
         if assumed := {name: value for name, value in self.modifiers(causes).items() if name in self.assumed}:
@@ -89,20 +108,20 @@ class Contrasts:
     def modifiers(self, causes: list[int]) -> dict[Hashable, Any]:
         """The unchanged columns that share a term with a changed one, and their values in the first profile."""
         changed = {str(name) for name, values in self.profiles.items() if _differ(values, self.references[name])}
-        terms = [
-            term
-            for cause in causes
-            for term in self.results.covariates.designs[cause].encoder.columns_of_terms.values()
-        ]
+        designs = self.results.covariates.designs
+        terms = [term for cause in causes for term in designs[cause].encoder.columns_of_terms.values()]
         partners = {name for columns in terms if changed.intersection(columns) for name in columns} - changed
         return {name: values.iloc[0] for name, values in self.profiles.items() if str(name) in partners}
 
     def _weights(self, cause: int) -> Array:
         """The contrasts, as rows of weights on all the coefficients."""
-        results, places = self.results, self.results.places(cause)
+        results = self.results
+        places = results.places(cause)
         design = results.covariates.designs[cause]
         with each_warning_once():
             gaps = dict(zip(design.names, (design.encode(self.profiles) - design.encode(self.references)).T))
+
+        # A product with a function of time differs by the column's gap, times that function's value.
         for names, encoder in results.covariates.time_terms.interactions(design):
             if self.time is None and any(gaps[name].any() for name in names):
                 raise ValueError(
@@ -113,6 +132,8 @@ class Contrasts:
                 encoder.require_row_wise()
                 factors = encoder.transform(pd.DataFrame({"t": [self.time]}))[0]
             gaps |= {f"{name}:{own}": gaps[name] * at for name in names for own, at in zip(encoder.names, factors)}
+
+        # Each column needs its coefficient. Any other coefficient, such as an intercept, must not name a covariate.
         words = {word for name in places.keys() - gaps.keys() for word in re.findall(r"\w+", name)}
         if gaps.keys() - places.keys() or words & set(map(str, design.typical)):
             raise ValueError(
@@ -126,6 +147,7 @@ class Contrasts:
 
 
 def require_column(name: Any, columns: Collection[Hashable]) -> None:
+    """Refuse a name that is not among the model's `columns`."""
     if name not in list(columns):
         raise ValueError(
             f"The model does not use the column {name!r}.{suggestion(name, columns)} It uses {listing(columns)}."

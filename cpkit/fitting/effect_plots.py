@@ -20,7 +20,7 @@ from cpkit.inference.results import confidence_level
 from cpkit.inputs.frames import read_profiles
 from cpkit.inputs.values import finite_numbers
 
-N_POINTS = 100
+N_POINTS = 100  # along the curve of an effect
 
 
 def forest_entries(
@@ -31,25 +31,26 @@ def forest_entries(
     alpha: float,
     as_ratios: bool,
 ) -> dict[Key, Entry]:
-    """What the forest plot shows of each line."""
-    limits, entries = results.coefficients.table(alpha).iloc[:, [1, 5, 6] if as_ratios else [0, 3, 4]].to_numpy(), {}
+    """What the forest plot shows for each row of the regression's table."""
+    estimate_and_limits = [1, 5, 6] if as_ratios else [0, 3, 4]  # positions among the summary's columns
+    limits = results.coefficients.table(alpha).iloc[:, estimate_and_limits].to_numpy()
+    entries = {}
     for cause in causes:
         label = results.cohort.causes[cause]
-        for line in table_rows(results, cause, labels, chosen):
-            key = (
-                labels(label, style.cause_name(label)),
-                line.variable,
-                "" if line.is_flag or line.is_curve else line.level,
-            )
+        for row in table_rows(results, cause, labels, chosen):
+            level = "" if row.is_flag or row.is_curve else row.level
+            key = (labels(label, style.cause_name(label)), row.variable, level)
             while key in entries:  # two terms were given one label
                 key = key[0], f"{key[1]}\N{ZERO WIDTH SPACE}", key[2]
-            if line.is_curve:
-                entries[key] = Entry(f"{line.level}, {p_phrase(results.coefficients.test_of(line.places)[1])}")
-            elif line.places:
-                estimate, lower, upper = limits[line.places[0]]
+
+            if row.is_curve:
+                p_value = results.coefficients.test_of(row.places)[1]
+                entries[key] = Entry(f"{row.level}, {p_phrase(p_value)}")
+            elif row.places:
+                estimate, lower, upper = limits[row.places[0]]
                 text = interval_text(estimate, lower, upper, as_ratios)
                 entries[key] = Entry(text, None if np.isnan(lower) else (estimate, lower, upper))
-            elif not line.is_flag:
+            elif not row.is_flag:
                 entries[key] = Entry("reference", is_reference=True)
     return entries
 
@@ -68,13 +69,18 @@ def effect_curves(
     reference = typical[covariate] if reference is None else reference
     if np.ndim(reference) or isinstance(reference, Mapping):
         raise TypeError(f"reference must be one value of {covariate!r}, not {reference!r}. Other columns go in at=.")
+
+    # The grid includes the reference, so that the curve passes through no effect.
     grid = np.linspace(*spans[covariate], N_POINTS) if values is None else values
     grid = np.unique(finite_numbers(pd.Series([reference, *np.ravel(grid)], name=covariate)))
-    grid = grid if len(grid) > 3 else np.union1d(grid, np.linspace(grid[0], grid[-1], N_POINTS))  # only its ends
-    settings = pd.DataFrame(index=[0]) if at is None else read_profiles(at)
-    for name in settings:
+    if len(grid) <= 3:  # only the ends of the range were given
+        grid = np.union1d(grid, np.linspace(grid[0], grid[-1], N_POINTS))
+
+    held_fixed = pd.DataFrame(index=[0]) if at is None else read_profiles(at)
+    for name in held_fixed:
         require_column(name, [other for other in typical if other != covariate])
-    profiles, rows = pd.DataFrame({covariate: grid}, grid), settings.to_dict("records") or [{}]
+    profiles = pd.DataFrame({covariate: grid}, grid)
+    rows = held_fixed.to_dict("records") or [{}]
     return [Contrasts.read(results, profiles, {**row, covariate: reference}, time) for row in rows]
 
 
@@ -89,22 +95,29 @@ def draw_effects(
     as_ratios: bool,
     styling: Mapping[str, Any],
 ) -> None:
-    """A line with its pointwise limits for each cause and setting."""
-    results, drawn, earlier = curves[0].results, style.lines_drawn(ax), ax.dataLim.intervaly.copy()
+    """Draw a line with its pointwise limits, for each cause and each of the `curves`."""
+    results = curves[0].results
+    n_drawn = style.lines_drawn(ax)
+    earlier_range = ax.dataLim.intervaly.copy()
     pairs = [(cause, curve) for cause in causes for curve in curves]
     with each_warning_once():
         tables = [curve.table(cause, alpha, as_ratios) for cause, curve in pairs]
-    for number, ((cause, curve), table) in enumerate(zip(pairs, tables), drawn):
-        line, label = style.line_style(number, number, styling), results.cohort.causes[cause]
-        setting = {labels(name): value for name, value in curve.modifiers([cause]).items()}
-        setting |= {} if curve.time is None else {results.cohort.time_label: curve.time}
-        parts = line.get("label"), labels(label, style.cause_name(label)), style.profile_name(setting)
+
+    # A line's label names its cause, and the values of whatever modifies the effect.
+    for number, ((cause, curve), table) in enumerate(zip(pairs, tables), n_drawn):
+        line = style.line_style(number, number, styling)
+        label = results.cohort.causes[cause]
+        modifiers = {labels(name): value for name, value in curve.modifiers([cause]).items()}
+        if curve.time is not None:
+            modifiers[results.cohort.time_label] = curve.time
+        parts = line.get("label"), labels(label, style.cause_name(label)), style.profile_name(modifiers)
         draw_curve(ax, table["estimate"], table, False, line | {"label": ", ".join(str(p) for p in parts if p)})
+
     thin_shading(ax)
     mark_no_effect(ax, float(as_ratios))
     if as_ratios:  # the limits at the sparse ends of a spline must not flatten it
         ends = [table[["lower", "upper"]].stack().quantile([0.05, 0.95]) for table in tables]
-        scale_as_ratios(ax, np.concatenate([*(table["estimate"] for table in tables), *ends]), earlier)
+        scale_as_ratios(ax, np.concatenate([*(table["estimate"] for table in tables), *ends]), earlier_range)
     against = f"{quantity} against {float(curves[0].references[covariate].iloc[0]):g}"
     annotate(
         ax,

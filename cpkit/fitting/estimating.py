@@ -28,7 +28,7 @@ from cpkit.inputs.options import Options, documenting_options
 from cpkit.inputs.sample import Sample
 from cpkit.missing.first_stage import WITHOUT_DRAWS, FirstStageFit, Method
 
-SHARED = ("alpha", "label", "small_sample")  # settings that a summary shows in its own way
+_SHARED_SETTINGS = ("alpha", "label", "small_sample")  # settings that a summary shows in its own way
 
 
 class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter, tag="estimating fitter"):
@@ -188,7 +188,7 @@ class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter
                 influences.append(influence)
 
         # The subclass's own settings go into the summary.
-        names = [name for name in inspect.signature(type(self)).parameters if name not in SHARED]
+        names = [name for name in inspect.signature(type(self)).parameters if name not in _SHARED_SETTINGS]
         header = {name.replace("_", " "): vars(self)[name] for name in names if vars(self).get(name) is not None}
         joint = InfluenceFunction.concatenate(influences)
         return Coefficients(data.sample.causes, terms, np.concatenate(estimates), joint, header), None
@@ -196,11 +196,14 @@ class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter
     def _checked_estimate(
         self, process: CountingProcess, X: pd.DataFrame, cause: int, label: Any
     ) -> tuple[pd.Series, InfluenceFunction]:
+        """Call a subclass's `estimate`, and explain any mistake in what it returns."""
         try:
             result = self.estimate(process, X, cause)
         except ValueError as error:
             error.args = (f"For cause {label!r}: {error}",)
             raise
+
+        # The result must be a vector and its influence, of one length.
         where = f"{type(self).__name__}.estimate"
         if not (isinstance(result, tuple | list) and len(result) == 2 and isinstance(result[1], InfluenceFunction)):
             raise TypeError(f"{where} must return the pair (coefficients, InfluenceFunction), as process.solve does.")
@@ -212,6 +215,8 @@ class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter
                 f"{where} returned coefficients of shape {np.shape(values)}, but an influence of shape "
                 f"({influence.size},). They must be two vectors of one length."
             )
+
+        # The coefficients must be finite, and have names.
         if not isinstance(values, pd.Series) and influence.size != X.shape[1]:
             raise ValueError(
                 f"{where} returned an array of shape {np.shape(values)} for {X.shape[1]} terms, so the coefficients "
@@ -223,6 +228,8 @@ class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter
                 f"{where} must return finite coefficients with distinct names, but for cause {label!r} it gave "
                 f"{listing(coefficients.items())}."
             )
+
+        # The influence must come from this fit's process.
         try:
             influence.relative_to(process.influence(np.zeros(len(X))), None)
         except ValueError:
@@ -245,8 +252,9 @@ class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter
         results = self._results
         first, *others = results.chosen_causes(cause)
         if any(results.covariates.designs[other] is not results.covariates.designs[first] for other in others):
-            results.single_cause(cause)
-        design, frame = results.covariates.designs[first], read_profiles(X)
+            results.single_cause(cause)  # raises, and asks for one cause
+        design = results.covariates.designs[first]
+        frame = read_profiles(X)
         return pd.DataFrame(design.encode(frame), frame.index, design.names, copy=False)
 
     @property
@@ -262,16 +270,20 @@ class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter
 
     def _effects(self, z0: Any, times: ArrayLike | None) -> Effects:
         results = self._results
-        lines = [line for cause in results.chosen_causes(None) for line in table_rows(results, cause, Labels(None))]
-        others = self.params_.index.delete([place for line in lines if not line.is_curve for place in line.places])
-        effects = Effects(self.summary, None, capitalised(self.coefficient_name), self.ratio_name, tuple(others))
+        modelled = results.chosen_causes(None)
+
+        # An intercept, or one basis of a curve, means nothing as a ratio.
+        rows = [row for cause in modelled for row in table_rows(results, cause, Labels(None))]
+        not_ratios = self.params_.index.delete([place for row in rows if not row.is_curve for place in row.places])
+        effects = Effects(self.summary, None, capitalised(self.coefficient_name), self.ratio_name, tuple(not_ratios))
+
         if times is None:
             if z0 is not None:
                 raise ValueError("z0 needs times, at which to report its cumulative incidence.")
             return effects
         if not hasattr(type(self), "cif"):
             raise ValueError(f"{type(self).__name__} has no curves. Leave out z0 and times.")
-        causes = [self.causes_[index] for index in self._results.chosen_causes(None)]
+        causes = [self.causes_[index] for index in modelled]
         incidence = pd.concat({cause: self.cif(z0, cause).at(times) for cause in causes}, names=["cause"])
         return effects._replace(incidence=incidence)
 

@@ -41,7 +41,7 @@ DEGENERATE_HAZARDS = 1e-6, 14.0  # outside them, a risk is within a millionth of
 
 
 class IncidenceFitter(EstimatingFitter):
-    """A regression whose record holds an `IncidenceModel`, from which come curves, predictions and their plots."""
+    """A regression whose results hold an `IncidenceModel`, from which come curves, predictions and their plots."""
 
     _INSTEAD: ClassVar[dict[str, str]] = {
         "hazard_ratios_": "summary['exp(coef)']",
@@ -92,7 +92,7 @@ class IncidenceFitter(EstimatingFitter):
     ) -> Curve:
         """The mean of every row's cumulative incidence: the adjusted, or standardised, curve.
 
-        Its errors include those of the fit, of the model for unknown causes, and of the sampling of the rows.
+        Its standard errors allow for the fit, the model for unknown causes, and the sampling of the rows.
         Curves from one fit combine, so the effect of a treatment is the difference of two.
 
         Parameters
@@ -125,13 +125,14 @@ class IncidenceFitter(EstimatingFitter):
         profiles, rows = self._population(df, at, one_of("population", population, POPULATIONS))
         model, start = self._model_from(start_time, profiles, [index])
         self._warn_if_risks_are_limits(profiles, [index])
+
         # Past the end of a stratum its rows' risks are held flat, which matters once they are many.
         last_time = np.quantile(model.last_times[profiles.strata], ENDED_PART, method="lower")
         first, last = self._band_range(index, profiles.strata, start)
         band_range = first, min(last, last_time) if first < last_time else last
-        label = ", ".join(
-            filter(None, [style.cause_name(self.causes_[index]), style.profile_name({} if at is None else dict(at))])
-        )
+
+        parts = [style.cause_name(self.causes_[index]), style.profile_name({} if at is None else dict(at))]
+        label = ", ".join(filter(None, parts))
         reporting = self._cohort.reporting(
             alpha=self.alpha,
             small_sample=self.small_sample,
@@ -148,11 +149,13 @@ class IncidenceFitter(EstimatingFitter):
     def cumulative_hazard(self, z0: Any = None, cause: Any = None, *, start_time: float | None = None) -> Curve:
         """The cumulative hazard: cause-specific for Cox, and otherwise of the subdistribution.
 
-        The arguments are those of `cif`.
+        It is for one profile `z0` and one `cause`, given no failure by any `start_time`. See `cif` for their forms.
         """
-        profile, index = self._profile(z0), self._results.single_cause(cause)
+        profile = self._profile(z0)
+        index = self._results.single_cause(cause)
         model, start = self._model_from(start_time, profile, [index], hazards=True)
-        return self._curve(model.hazard_curve(profile, index), "log", model.hazard_name, profile, index, start)
+        estimate = model.hazard_curve(profile, index)
+        return self._curve(estimate, profile, index, start, scale="log", quantity=model.hazard_name)
 
     # Predictions for many rows
 
@@ -168,7 +171,7 @@ class IncidenceFitter(EstimatingFitter):
             By default, the `timeline`.
         cause : label, optional
         start_time : float, optional
-            As in `cif`.
+            Gives the risks of those with no failure of any cause by then.
 
         Returns
         -------
@@ -189,7 +192,7 @@ class IncidenceFitter(EstimatingFitter):
         cause : label
             May be left out if only one cause was modelled.
         start_time : float, optional
-            As in `cif`.
+            Gives the risks of those with no failure of any cause by then.
 
         Returns
         -------
@@ -207,17 +210,16 @@ class IncidenceFitter(EstimatingFitter):
         0   120.0     0.028  0.006  0.017  0.043
         1   120.0     0.127  0.022  0.087  0.175
         """
-        profiles, index, wanted = (
-            self._results.covariates.profiles(X),
-            self._results.single_cause(cause),
-            read_times(times),
-        )
+        profiles = self._results.covariates.profiles(X)
+        index = self._results.single_cause(cause)
+        wanted = read_times(times)
         require_room(
             len(wanted), 10 * len(profiles.frame), "The intervals", "Give fewer times, or fewer rows at a time."
         )
-        model, _ = self._model_from(start_time, profiles, [index], wanted.max(initial=0.0))
+        model, _ = self._model_from(start_time, profiles, [index], until=wanted.max(initial=0.0))
         warn_if_past_follow_up(wanted, model.last_times[profiles.strata].min())
         self._warn_if_risks_are_limits(profiles, [index])
+
         distinct, place = np.unique(wanted, return_inverse=True)
         columns = intervals(model, profiles, index, distinct, self.alpha, self.small_sample)
         labels = pd.MultiIndex.from_product([profiles.frame.index.to_flat_index(), wanted], names=["row", "time"])
@@ -243,12 +245,10 @@ class IncidenceFitter(EstimatingFitter):
     def predict_log_partial_hazard(self, X: Any, *, cause: Any = None) -> pd.Series | pd.DataFrame:
         """Each row's log hazard ratio against the mean covariates: a Series for one cause, or a column for each."""
         profiles = self._results.covariates.profiles(X)
-        if diverging := [term for c in self._results.chosen_causes(cause) for term in self._results.diverging(c)]:
+        causes = self._results.chosen_causes(cause)
+        if diverging := [term for index in causes for term in self._results.diverging(index)]:
             warn_not_estimable(diverging, "the sizes of these partial hazards mean nothing, though their order does")
-        columns = {
-            self.causes_[c]: self._results.model.log_partial_hazard(profiles, c)
-            for c in self._results.chosen_causes(cause)
-        }
+        columns = {self.causes_[index]: self._results.model.log_partial_hazard(profiles, index) for index in causes}
         table = pd.DataFrame(columns, profiles.frame.index).rename_axis(columns="cause")
         return table if cause is None or pd.api.types.is_list_like(cause) else table.iloc[:, 0]
 
@@ -284,7 +284,7 @@ class IncidenceFitter(EstimatingFitter):
         cause : label or list, optional
             By default, all.
         start_time : float, optional
-            As in `cif`.
+            Draws the risks of those with no failure of any cause by then.
         stacked : bool
             Whether to pile the causes up, without bands, in a panel for each profile.
         band : {"equal-precision", "hall-wellner", "pointwise", None}
@@ -302,17 +302,21 @@ class IncidenceFitter(EstimatingFitter):
         -------
         Axes, or a list of them for several panels
         """
-        options, results = PlotOptions.among(locals()), self._results
+        options = PlotOptions.among(locals())
+        results = self._results
         if at_risk_counts or show_censors:
             raise ValueError(
                 "A regression's curve is of a profile, which has no subjects to count or to mark as censored. "
                 "Leave out at_risk_counts and show_censors, or draw groups with GroupIncidenceFitter."
             )
-        profiles, causes = results.covariates.profiles(z0), results.chosen_causes(cause)
-        if (count := len(profiles.frame)) > MAX_PLOTTED_PROFILES:
+        profiles = results.covariates.profiles(z0)
+        causes = results.chosen_causes(cause)
+        count = len(profiles.frame)
+        if count > MAX_PLOTTED_PROFILES:
             raise ValueError(f"z0 has {count} rows, but a plot takes {MAX_PLOTTED_PROFILES}. Choose a few profiles.")
         curves = [dict(zip(causes, self._incidence_curves(profiles.row(n), causes, start_time))) for n in range(count)]
-        values, start = profiles.frame[list(results.covariates.typical())], read_start_time(start_time, np.inf)
+        values = profiles.frame[list(results.covariates.typical())]
+        start = read_start_time(start_time, np.inf)
         axes = ProfilePlot(results.cohort, values, curves, options, start).draw(ax)
         return axes[0] if len(axes) == 1 else axes
 
@@ -337,27 +341,30 @@ class IncidenceFitter(EstimatingFitter):
         plot_baseline : bool
             Whether to add the curve at the typical values.
         cause, band, ax, **kwargs
-            As in `plot_cif`.
+            The causes to draw, the kind of band, the axes and the styling. They are passed to `plot_cif`.
         """
         if "y" in kwargs:
             raise ValueError(
                 "The outcome drawn is the cumulative incidence. For a hazard, use cumulative_hazard(z0).plot()."
             )
-        names, typical = as_names(covariates), self._results.covariates.typical()
+        names = as_names(covariates)
+        typical = self._results.covariates.typical()
         if absent := [name for name in names if name not in typical]:
             raise ValueError(f"The model does not use the column {listing(absent)}. It uses {listing(typical)}.")
-        settings = [as_names(value) for value in as_names(values)]
-        if any(len(reporting) != len(names) for reporting in settings):
+        combinations = [as_names(value) for value in as_names(values)]
+        if any(len(combination) != len(names) for combination in combinations):
             raise ValueError(f"Each of values must have one entry for each of {listing(names)}.")
-        rows = [typical | dict(zip(names, reporting)) for reporting in settings]
-        rows += [typical] if plot_baseline and typical not in rows else []
+
+        rows = [typical | dict(zip(names, combination)) for combination in combinations]
+        if plot_baseline and typical not in rows:
+            rows.append(typical)
         return self.plot_cif(rows, cause, band=band, ax=ax, **kwargs)
 
     def plot_covariate_groups(self, *args: Any, **kwargs: Any) -> Axes:
         """lifelines' older name for `plot_partial_effects_on_outcome`."""
         return self.plot_partial_effects_on_outcome(*args, **kwargs)
 
-    # The steps that those share
+    # The steps that curves, predictions and plots share
 
     def _model_from(
         self, start_time: Any, profiles: Profiles, causes: list[int], until: float = np.inf, hazards: bool = False
@@ -372,7 +379,10 @@ class IncidenceFitter(EstimatingFitter):
         model.warn_if_unreliable(profiles.strata, [] if hazards else causes, start, until)
         if start is None:
             return model, None
-        if (later := model.starting_at(start)) is not None:
+
+        # A model may know how to start later. If not, condition on every cause's incidence by then.
+        later = model.starting_at(start)
+        if later is not None:
             return later, start
         if len(profiles.matrices) < len(self.causes_):
             raise ValueError(
@@ -387,8 +397,10 @@ class IncidenceFitter(EstimatingFitter):
         for cause in filter(results.diverging, causes):
             with collected_warnings():
                 hazards = results.model.hazards(profiles, self.timeline[-1:], [cause])
-            of_time = any(name not in results.covariates.designs[cause].names for _, name in results.diverging(cause))
-            if of_time or hazards.min() < DEGENERATE_HAZARDS[0] or hazards.max() > DEGENERATE_HAZARDS[1]:
+            lowest, highest = DEGENERATE_HAZARDS
+            columns = results.covariates.designs[cause].names
+            has_diverging_time_term = any(name not in columns for _, name in results.diverging(cause))
+            if has_diverging_time_term or hazards.min() < lowest or hazards.max() > highest:
                 warn_not_estimable(
                     results.diverging(cause),
                     "where the cause never, or always, occurred, a predicted risk is only a limit, and its interval "
@@ -396,18 +408,24 @@ class IncidenceFitter(EstimatingFitter):
                 )
 
     def _predict(self, quantity: str, X: Any, times: ArrayLike | None, cause: Any, start_time: Any) -> pd.DataFrame:
-        """The table that the model's method called `quantity` gives."""
-        profiles, causes = self._results.covariates.profiles(X), self._results.chosen_causes(cause)
+        """A table of predictions. `quantity` names the model's method: "incidences", "hazards" or "survival"."""
+        profiles = self._results.covariates.profiles(X)
+        causes = self._results.chosen_causes(cause)
         wanted = self.timeline if times is None else read_times(times)
         used = list(profiles.matrices) if quantity == "survival" else causes
-        model, start = self._model_from(start_time, profiles, used, wanted.max(initial=0.0), quantity == "hazards")
+        model, start = self._model_from(
+            start_time, profiles, used, until=wanted.max(initial=0.0), hazards=quantity == "hazards"
+        )
         if times is None and start is not None:
             wanted = np.r_[start, wanted[is_after(wanted, start)]]
-        columns = len(profiles.frame) * len(self._results.covariates.designs)
-        require_room(len(wanted), 2 * columns, "The prediction", "Give fewer times, or fewer rows at a time.")
+
+        n_columns = len(profiles.frame) * len(self._results.covariates.designs)
+        require_room(len(wanted), 2 * n_columns, "The prediction", "Give fewer times, or fewer rows at a time.")
         if times is not None:
             warn_if_past_follow_up(wanted, self._results.model.last_times[profiles.strata].min())
         self._warn_if_risks_are_limits(profiles, causes)
+
+        # The model takes sorted, distinct times. The tables then return to the user's order.
         distinct, place = np.unique(wanted, return_inverse=True)
         scale = "log" if quantity == "hazards" else "log-log"
         values = within_range(getattr(model, quantity)(profiles, distinct, causes), scale)
@@ -418,12 +436,16 @@ class IncidenceFitter(EstimatingFitter):
 
     def _incidence_curves(self, profile: Profiles, causes: list[int], start_time: Any = None) -> list[Curve]:
         model, start = self._model_from(start_time, profile, causes)
-        estimates = zip(model.incidence_curves(profile, causes), causes)
-        return [self._curve(each, "log-log", "Cumulative incidence", profile, c, start) for each, c in estimates]
+        estimates = model.incidence_curves(profile, causes)
+        return [
+            self._curve(estimate, profile, cause, start, scale="log-log", quantity="Cumulative incidence")
+            for estimate, cause in zip(estimates, causes)
+        ]
 
     def _curve(
-        self, estimate: Estimate, scale: str, quantity: str, profile: Profiles, cause: int, start: float | None = None
+        self, estimate: Estimate, profile: Profiles, cause: int, start: float | None, *, scale: str, quantity: str
     ) -> Curve:
+        """One profile's estimate as a curve, with the fit's way of reporting it."""
         self._warn_if_risks_are_limits(profile, [cause])
         band_range = estimate.band_range if start is None else self._band_range(cause, profile.strata, start)
         reporting = self._cohort.reporting(
@@ -443,6 +465,7 @@ class IncidenceFitter(EstimatingFitter):
         return curve
 
     def _band_range(self, cause: int, strata: Array, start: float | None) -> tuple[float, float]:
+        """The default span of a band: the central part of a cause's failures in some strata, after any start."""
         process = self.process_
         slots = np.flatnonzero(np.isin(process.time_strata, strata) & is_after(process.times, start))
         slots = slots[np.argsort(process.times[slots], kind="stable")]
@@ -450,7 +473,8 @@ class IncidenceFitter(EstimatingFitter):
 
     def _training_rows(self, df: Any) -> tuple[Sample, Array]:
         """The frame as a sample, and where each of its rows stood in the fit."""
-        sample, results = self._read_again(df), self._results
+        sample = self._read_again(df)
+        results = self._results
         if self._method().n_imputations is not None:
             with collected_warnings():
                 sample = sample.expanded()
@@ -458,12 +482,16 @@ class IncidenceFitter(EstimatingFitter):
         return sample, places_in_fit(sample, matrices, self._cohort, results.model.training_rows())
 
     def _population(self, df: Any, at: Mapping[Any, Any] | None, kind: str) -> tuple[Profiles, Population]:
+        """The profiles to average over, with the values in `at`, and the weights or the process of their rows."""
         require_one_row_each(self._cohort)
-        frame, covariates = read_profiles(df), self._results.covariates
+        frame = read_profiles(df)
+        covariates = self._results.covariates
         columns = list(covariates.typical())
         if kind != "training":
             profiles = covariates.profiles(with_values(frame, at, columns))
             return profiles, other_population(frame, self._cohort, columns, sampled=kind == "independent")
+
+        # The training rows go back into the fit's order, so that their influence lines up with the model's.
         try:
             sample, places = self._training_rows(frame)
         except (ValueError, KeyError) as error:

@@ -61,7 +61,7 @@ class IncidenceModel(Stored, ABC):
 
     @abstractmethod
     def hazards(self, profiles: Profiles, times: Array, causes: list[int]) -> Array:
-        """Cumulative hazards, of the same shape."""
+        """Cumulative hazards, of shape (causes, times, profiles)."""
 
     @abstractmethod
     def log_partial_hazard(self, profiles: Profiles, cause: int) -> Array:
@@ -84,13 +84,15 @@ class IncidenceModel(Stored, ABC):
         samples: str | None = None,
     ) -> Path:
         """The mean incidence under the weights of a `population` of these profiles, `less` that under another's."""
-        strata = [(r, partial(self.total_incidence, profiles.take(r), cause)) for r in profiles.rows_by_stratum()]
+        strata = [
+            (rows, partial(self.total_incidence, profiles.take(rows), cause)) for rows in profiles.rows_by_stratum()
+        ]
         populations = ((1.0, population),) if less is None else ((1.0, population), (-1.0, less))
         path = Average(strata, populations, self.timeline, samples)
         return as_steps(path) if self.is_step else path
 
     def training_rows(self) -> TrainingRows | None:
-        """By which the rows of the fit are known again, if it was kept."""
+        """What recognises the rows of the fit, or None if the model did not keep it."""
         return None
 
     def starting_at(self, start_time: float) -> "IncidenceModel | None":
@@ -98,11 +100,14 @@ class IncidenceModel(Stored, ABC):
         return None
 
     def warn_if_unreliable(self, strata: Array, causes: list[int], start_time: float | None, until: float) -> None:
-        """Warn of what spoils the estimates in some strata between two times: of any, and of these causes' risks."""
+        """Warn of what spoils the estimates in some strata between two times.
+
+        Some faults spoil every estimate. Those that spoil only a cause's risk are checked for the `causes`.
+        """
         return None
 
     def restarted_by(self, start_time: float) -> "IncidenceModel":
-        """The model from which to work that out: this one, unless it has a later origin by then."""
+        """The model to condition on no failure by a time: this one, unless it has a later origin by then."""
         return self
 
     def survival(self, profiles: Profiles, times: Array, causes: list[int]) -> Array:

@@ -1,4 +1,4 @@
-"""The options that every ``plot_cif`` takes."""
+"""Plots of cumulative incidence: the options of every ``plot_cif``, and the figure of a regression's profiles."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -18,6 +18,9 @@ from cpkit.fitting.cohort import Cohort
 from cpkit.inference.curve import Curve
 from cpkit.inference.reporting import BANDS, label_axes
 from cpkit.numerics.arrays import Array
+
+MAX_PLOTTED_PROFILES = 12
+MAX_COVARIATES_IN_TITLE = 8  # covariates in a legend's title
 
 
 @dataclass(frozen=True)
@@ -42,23 +45,33 @@ class PlotOptions:
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> "PlotOptions":
-        """From the ``locals()`` of a ``plot_cif``."""
-        band, styling = one_of("band", arguments["band"], (*BANDS, "pointwise", None)), dict(arguments["kwargs"])
+        """Pick the options out of the ``locals()`` of a ``plot_cif``."""
+        band = one_of("band", arguments["band"], (*BANDS, "pointwise", None))
         extras = band not in ("equal-precision", None) or arguments["show_censors"] or arguments.get("p_value")
         if arguments["stacked"] and extras:
             raise ValueError("A stacked plot has no bands, p-value or censoring marks. Leave those out, or stacked.")
-        marks = (arguments["censor_styles"] or {}) if arguments["show_censors"] else None
-        label, colour_map, figsize = (styling.pop(name, None) for name in ("label", "cmap", "figsize"))
-        band = band if arguments["ci_show"] else None
-        return cls(bool(arguments["stacked"]), band, marks, label, colour_map, figsize, styling)
+
+        styling = dict(arguments["kwargs"])
+        label = styling.pop("label", None)
+        colour_map = styling.pop("cmap", None)
+        figsize = styling.pop("figsize", None)
+        return cls(
+            stacked=bool(arguments["stacked"]),
+            band=band if arguments["ci_show"] else None,
+            censor_styles=(arguments["censor_styles"] or {}) if arguments["show_censors"] else None,
+            label=label,
+            colour_map=colour_map,
+            figsize=figsize,
+            styling=styling,
+        )
 
     def line(self, colour: int, dash: int, place: int, count: int, *names: Any) -> dict[str, Any]:
-        """The style of a line, which in a colour map has one `place` of `count`, and whose `names` may be None."""
+        """The style of a line. In a colour map it has one `place` of `count`. Its label joins any `names`."""
         line = style.line_style(colour, dash, style.colours_of(self.colour_map, count)[place] | dict(self.styling))
         return line | {"label": ", ".join(str(name) for name in names if name not in (None, ""))}
 
     def draw(self, curve: Curve, ax: Axes, line: dict[str, Any], censored: Array | None = None) -> None:
-        """A curve with its band, and any marks at the times when someone was `censored`."""
+        """Draw a curve with its band, and any marks at the times when someone was `censored`."""
         curve._draw(ax, self.band, line)
         if self.censor_styles is not None and censored is not None:
             mark_censored(ax, censored, curve._estimate_at(censored).clip(0, 1), line["color"], self.censor_styles)
@@ -68,6 +81,7 @@ class PlotOptions:
         return [mapped | dict(self.styling) for mapped in style.colours_of(self.colour_map, count)]
 
     def panels(self, count: int, ax: Any, size: tuple[float, float] = (4.6, 3.8)) -> list[Axes]:
+        """The axes of `count` panels: those given, or those of a new figure."""
         axes = style.panels(count, ax, size)
         if ax is None and self.figsize is not None:
             axes[0].figure.figure.set_size_inches(self.figsize)
@@ -83,10 +97,6 @@ class PlotOptions:
         draw_stacked(ax, times, heights, names, time_label, title, self.areas(len(curves)))
 
 
-MAX_PLOTTED_PROFILES = 12
-MAX_COVARIATES_IN_TITLE = 8  # covariates in a legend's title
-
-
 @dataclass(frozen=True)
 class ProfilePlot:
     """The `values` of some profiles, and for each its curve of every cause, by the cause's index."""
@@ -98,57 +108,81 @@ class ProfilePlot:
     start_time: float | None
 
     def draw(self, ax: Any) -> list[Axes]:
-        """All on one Axes, or each cause on one of a list; or if stacked, each profile in a panel."""
+        """Draw every curve on one Axes, or each cause on one of a list. If stacked, each profile has a panel."""
         causes = list(self.curves[0])
         if self.options.stacked:
             return self._stack(ax)
         if ax is None or isinstance(ax, Axes):
-            self._compare(ax := style.axes(ax, self.options.figsize), causes)
+            ax = style.axes(ax, self.options.figsize)
+            self._compare(ax, causes)
             return [ax]
-        for panel, cause in zip(axes := style.panels(len(causes), ax), causes):
+        axes = style.panels(len(causes), ax)
+        for panel, cause in zip(axes, causes):
             self._compare(panel, [cause])
         finish_layout(axes)
         return axes
 
     def _compare(self, ax: Axes, causes: list[int]) -> None:
-        """The colour tells the profile, or with only one the cause. The dash tells every line apart while it can."""
-        options, drawn, count = self.options, style.lines_drawn(ax), len(self.values)
-        names, shared = self._names(spell_out=bool(drawn) and options.label is None)
+        """Draw the profiles' curves of some causes on one Axes, after any lines that it already has."""
+        options = self.options
+        n_drawn = style.lines_drawn(ax)
+        n_profiles = len(self.values)
+        names, shared = self._names(spell_out=bool(n_drawn) and options.label is None)
+
         # One cause is named once, if the lines have names of their own or the figure has other causes.
-        is_in_title = len(causes) == 1 and not drawn and count > 1 and (self._has_names or len(self.curves[0]) > 1)
-        shared = ", ".join(filter(None, [self._cause_name(causes[0]) * is_in_title, shared]))
-        is_unnamed = is_in_title or (options.label is not None and len(self.curves[0]) == 1)
-        for (place, cause), row in product(enumerate(causes), range(count)):
-            number = drawn + place * count + row
-            dash = number if drawn + count * len(causes) <= len(style.DASHES) else drawn // count + place
-            colour, shade, n_shades = (
-                (cause, place, len(causes)) if count == 1 < len(causes) else (drawn + row, row, count)
-            )
-            named = None if is_unnamed else self._cause_name(cause)
-            line = options.line(colour, dash, shade, n_shades, options.label, named, names[row])
+        has_other_causes = len(self.curves[0]) > 1
+        is_in_title = len(causes) == 1 and not n_drawn and n_profiles > 1 and (self._has_names or has_other_causes)
+        if is_in_title:
+            shared = ", ".join(filter(None, [self._cause_name(causes[0]), shared]))
+        is_unnamed = is_in_title or (options.label is not None and not has_other_causes)
+
+        # Each line has its own dash, while there are enough. Otherwise each cause has one.
+        has_enough_dashes = n_drawn + n_profiles * len(causes) <= len(style.DASHES)
+        for (place, cause), row in product(enumerate(causes), range(n_profiles)):
+            dash = n_drawn + place * n_profiles + row if has_enough_dashes else n_drawn // n_profiles + place
+
+            # The colour tells the profile, or the cause if there is only one profile.
+            if n_profiles == 1 and len(causes) > 1:
+                colour = cause
+                shade, n_shades = place, len(causes)
+            else:
+                colour = n_drawn + row
+                shade, n_shades = row, n_profiles
+
+            cause_name = None if is_unnamed else self._cause_name(cause)
+            line = options.line(colour, dash, shade, n_shades, options.label, cause_name, names[row])
             options.draw(self.curves[row][cause], ax, line)
+
         thin_shading(ax)
-        label_axes(self.curves[0][causes[0]]._reporting, ax, options.band, None if drawn else shared)
+        label_axes(self.curves[0][causes[0]]._reporting, ax, options.band, None if n_drawn else shared)
 
     def _stack(self, ax: Any) -> list[Axes]:
-        options, (names, shared), count = self.options, self._names(spell_out=False), len(self.values)
-        axes = (
-            [style.axes(ax, options.figsize)] if count == 1 and not isinstance(ax, list) else options.panels(count, ax)
-        )
+        """Pile up each profile's causes, in a panel of its own."""
+        options = self.options
+        names, shared = self._names(spell_out=False)
+        n_profiles = len(self.values)
+        if n_profiles == 1 and not isinstance(ax, list):
+            axes = [style.axes(ax, options.figsize)]
+        else:
+            axes = options.panels(n_profiles, ax)
+
         title = ", ".join(str(part) for part in (options.label, shared) if part) or None
         for panel, name, curves in zip(axes, names, self.curves):
-            options.stack(
-                panel, list(curves.values()), list(map(self._cause_name, curves)), self.cohort.time_label, title
-            )
+            cause_names = [self._cause_name(cause) for cause in curves]
+            options.stack(panel, list(curves.values()), cause_names, self.cohort.time_label, title)
             label = style.given(panel.get_ylabel(), self.start_time)
             panel.set(title=style.wrapped(name, 40), ylabel=style.wrapped(label, 36))
-        if count > 1:
+        if n_profiles > 1:
             share_legend(axes, top=1.05 * max(panel.dataLim.ymax for panel in axes))
         return axes
 
     def _names(self, spell_out: bool) -> tuple[list[str], str]:
-        """What tells each profile apart, which is the frame's index if that names them, and what they all share."""
-        values, index = self.values, self.values.index
+        """A name for each profile, and a text of the values that they all share.
+
+        A name gives the values that vary, or all of them with `spell_out`. An index that names the rows comes first.
+        """
+        values = self.values
+        index = values.index
         varying = [name for name in values if spell_out or values[name].nunique() > 1]
         names = [style.profile_name(_row(values[varying], row)) for row in range(len(values))]
         if self._has_names:
@@ -157,9 +191,12 @@ class ProfilePlot:
             names = [style.profile_name({index.name: name}) for name in index]
         elif len(index) > 1 and index.is_unique and not index.equals(pd.RangeIndex(len(index))):
             names = [", ".join(filter(None, [f"row {number}", name])) for number, name in zip(index, names)]
+
         shared = list(_row(values.drop(columns=varying), 0).items())
-        more = f" and {len(shared) - MAX_COVARIATES_IN_TITLE} more" * (len(shared) > MAX_COVARIATES_IN_TITLE)
-        return names, style.profile_name(dict(shared[:MAX_COVARIATES_IN_TITLE])) + more
+        title = style.profile_name(dict(shared[:MAX_COVARIATES_IN_TITLE]))
+        if len(shared) > MAX_COVARIATES_IN_TITLE:
+            title += f" and {len(shared) - MAX_COVARIATES_IN_TITLE} more"
+        return names, title
 
     @property
     def _has_names(self) -> bool:
@@ -170,4 +207,5 @@ class ProfilePlot:
 
 
 def _row(frame: pd.DataFrame, position: int) -> Mapping[Any, Any]:
+    """One row of a frame, in which each value keeps the type of its column."""
     return {name: values.iloc[position] for name, values in frame.items()}

@@ -26,18 +26,26 @@ class TinyRiskSets(Stored, tag="tiny risk sets"):
     """
 
     def __init__(self, process: CountingProcess) -> None:
-        slots, sizes, failing = np.empty(0, dtype=np.intp), np.empty(0), np.empty(0)
+        slots = np.empty(0, dtype=np.intp)
+        sizes = np.empty(0)
+        failing = np.empty(0)
         self.causes = np.empty((0, process.shares.shape[1]), dtype=bool)
         if process.entry is not None:
+            # Count the subjects at risk, and those who fail, whatever their weights.
             subjects = ratio(process.counts, process.weights)
-            sizes, failing = WeightedRiskSet(process).sum(subjects).round(), process.events(None, subjects).round()
-            dwarfed = (sizes < TINY_RISK_SET) & (
-                _largest_to_come(sizes, process.time_strata) >= RISK_SET_GROWTH * sizes
-            )
-            slots = np.flatnonzero(dwarfed | ((failing == sizes) & (process.sum_after(failing) > 0)))
+            sizes = WeightedRiskSet(process).sum(subjects).round()
+            failing = process.events(None, subjects).round()
+
+            # A risk set is suspect if it is small and a later one is far larger, or if it all fails before others do.
+            grows_later = _largest_to_come(sizes, process.time_strata) >= RISK_SET_GROWTH * sizes
+            empties_early = (failing == sizes) & (process.sum_after(failing) > 0)
+            slots = np.flatnonzero(((sizes < TINY_RISK_SET) & grows_later) | empties_early)
+
         if len(slots):
             self.causes = process.events(None, np.abs(process.shares))[slots] > 0
-        self.times, self.sizes, self.strata = process.times[slots], sizes[slots], process.time_strata[slots]
+        self.times = process.times[slots]
+        self.sizes = sizes[slots]
+        self.strata = process.time_strata[slots]
         self.takes_all = failing[slots] == self.sizes
 
     def warn_if_used(
@@ -47,10 +55,12 @@ class TinyRiskSets(Stored, tag="tiny risk sets"):
         strata: Array | None = None,
         causes: list[int] | None = None,
     ) -> None:
-        """Warn if an estimate rests on any: one from `start_time` `until` a time, in some strata, of some causes."""
+        """Warn if an estimate rests on a tiny risk set from `start_time` to `until`, in some strata and causes."""
         used = is_after(self.times, start_time) & ~is_after(self.times, until)
-        used &= True if strata is None else np.isin(self.strata, strata)
-        used &= True if causes is None else self.causes[:, causes].any(axis=1)
+        if strata is not None:
+            used &= np.isin(self.strata, strata)
+        if causes is not None:
+            used &= self.causes[:, causes].any(axis=1)
         if used.any():
             worst = np.flatnonzero(used)[self.sizes[used].argmin()]
             warn(
@@ -61,7 +71,7 @@ class TinyRiskSets(Stored, tag="tiny risk sets"):
 
 
 def read_start_time(start_time: Any, last_time: float) -> float | None:
-    """The time by which no failure is given to have occurred, if there is one."""
+    """Check a user's `start_time`, which is None or one time before the end of follow-up."""
     if start_time is None:
         return None
     times = read_times(start_time, "start_time")
@@ -77,5 +87,6 @@ def read_start_time(start_time: Any, last_time: float) -> float | None:
 
 def _largest_to_come(values: Array, strata: Array) -> Array:
     """At each time, the largest of the values from then on in its stratum."""
+    # The offsets put each stratum below the one before it, so that one running maximum restarts in each.
     offsets = strata * (values.max(initial=0.0) + 1)
     return np.maximum.accumulate((values - offsets)[::-1])[::-1] + offsets

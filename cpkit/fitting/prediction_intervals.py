@@ -29,11 +29,14 @@ def intervals(
     defined = ~np.isnan(estimate.sum(axis=1))
     with collected_warnings():  # the estimates have given them
         for rows in profiles.rows_by_stratum():
-            if len(rows := rows[defined[rows]]) and len(times):
+            rows = rows[defined[rows]]
+            if len(rows) and len(times):
                 spreads[:, rows] = _spreads(model, profiles.take(rows), cause, times, small_sample)
-    errors = np.sqrt(spreads[0])
-    lower, upper = scales.bounds(estimate, critical_value(alpha, spreads[1]) * errors, "log-log")
-    return {"estimate": estimate, "se": errors, "lower": lower, "upper": upper}
+
+    variances, degrees = spreads
+    standard_errors = np.sqrt(variances)
+    lower, upper = scales.bounds(estimate, critical_value(alpha, degrees) * standard_errors, "log-log")
+    return {"estimate": estimate, "se": standard_errors, "lower": lower, "upper": upper}
 
 
 def _spreads(model: IncidenceModel, profiles: Profiles, cause: int, times: Array, small_sample: bool) -> Array:
@@ -49,15 +52,18 @@ def _spreads(model: IncidenceModel, profiles: Profiles, cause: int, times: Array
             pooled = None if curve.pointwise is None else curve.pointwise(times)
             yield _spread(curve.path.evaluate(times)[1], pooled, small_sample)
 
-    if len(profiles.strata) > CURVES_PER_TIME * len(times):
+    # Take the cheaper way. Going by time needs a table of low rank, so going by profile is also the fallback.
+    n_profiles = len(profiles.strata)
+    if n_profiles > CURVES_PER_TIME * len(times):
         try:
             return np.transpose(list(progress(by_time(), "Intervals", model.show_progress, len(times))), (1, 2, 0))
         except HighRank:
             pass
-    return np.transpose(list(progress(by_profile(), "Intervals", model.show_progress, len(profiles.strata))), (1, 0, 2))
+    return np.transpose(list(progress(by_profile(), "Intervals", model.show_progress, n_profiles)), (1, 0, 2))
 
 
 def _spread(influence: InfluenceFunction, pooled: tuple[Array, Array | None] | None, small_sample: bool) -> Spread:
+    """The variances, which are the `pooled` ones if there are any, and their degrees of freedom."""
     own = influence.variance()
     variance, degrees = pooled or (own, None)
     by_rule = influence.degrees_of_freedom(own) if small_sample else np.full(len(own), np.inf)

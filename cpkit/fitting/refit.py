@@ -22,40 +22,42 @@ class Refit:
 
     @classmethod
     def of(cls, fitter: Any, options: Mapping[str, Any]) -> Self:
-        """With the options of its last fit, if it has been fitted, updated by `options`."""
-        blank = copy.copy(_checked(fitter))
-        blank.__dict__.pop("_results", None)
-        return cls(blank, {**blank.__dict__.pop("_refit_options", {}), **options})
+        """A refit of a fitter. It has the options of the fitter's last fit, if any, updated by `options`."""
+        if not isinstance(fitter, CompetingRisksFitter):
+            raise TypeError(f"fitter must be one of cpkit's fitters, such as MissingCauseCoxFitter(), not {fitter!r}.")
+        unfitted = copy.copy(fitter)
+        unfitted.__dict__.pop("_results", None)
+        last_options = unfitted.__dict__.pop("_refit_options", {})
+        return cls(unfitted, {**last_options, **options})
 
     @property
     def shared_options(self) -> Options:
-        """Those of the options that all fitters share, which name the columns."""
+        """The options that all fitters share, which include the names of the columns."""
         return Options.among(as_options(self.options))
 
     def updated(self, options: Mapping[str, Any]) -> Self:
+        """A copy in which `options` are added to the present ones, or replace them."""
         return replace(self, options={**self.options, **options})
 
     def keeping_choices_of(self, fitted: CompetingRisksFitter) -> Self:
-        """For resamples of the data of `fitted`: quiet, and bound by what that fit decided."""
+        """A copy for resamples of the data of `fitted`. It keeps what that fit decided, and shows no progress bar."""
         quiet = {"show_progress": False} if "show_progress" in self.options else {}
         return self.updated(fitted._choices().options | quiet)
 
     def with_columns_of(self, fitted: CompetingRisksFitter, frame: pd.DataFrame) -> tuple[Self, pd.DataFrame]:
-        """Bound too by what `fitted` decided of each row of its `frame`, with that frame holding the decisions."""
-        columns = fitted._choices().columns
-        refit = self.updated({option: f"chosen {option}" for option in columns})
-        return refit, frame.assign(**{f"chosen {option}": values for option, values in columns.items()})
+        """A copy that keeps what `fitted` decided for each row, and a copy of its `frame` that holds the decisions.
+
+        The decisions go in new columns, so that they follow their rows into a resample.
+        """
+        decisions = fitted._choices().columns
+        column_names = {option: f"chosen {option}" for option in decisions}
+        new_columns = {column_names[option]: values for option, values in decisions.items()}
+        return self.updated(column_names), frame.assign(**new_columns)
 
     def __call__(self, df: Any, **settings: Any) -> Any:
-        """A new fit. `settings` replace those that the fitter has."""
+        """Fit a new copy of the fitter to `df`. Each of `settings` replaces the fitter's own, if it has that one."""
         fitter = copy.deepcopy(self.fitter)
         vars(fitter).update({name: value for name, value in settings.items() if name in vars(fitter)})
         if isinstance(fitter, UnivariateFitter):  # as in lifelines, it takes arrays in place of a frame
             return fitter.fit(**with_vectors(self.options, df))
         return fitter.fit(df, **self.options)
-
-
-def _checked(fitter: Any) -> CompetingRisksFitter:
-    if not isinstance(fitter, CompetingRisksFitter):
-        raise TypeError(f"fitter must be one of cpkit's fitters, such as MissingCauseCoxFitter(), not {fitter!r}.")
-    return fitter

@@ -1,4 +1,4 @@
-"""The record of a regression, and how users name its causes and terms."""
+"""The results of a regression, and how users name its causes and terms."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -44,6 +44,7 @@ class RegressionResults(Stored, Generic[Model], tag="regression results"):
         return {name: place for place, (own, name) in enumerate(self.coefficients.terms) if own == cause}
 
     def terms(self, cause: int) -> list[Term]:
+        """The terms of one cause's formula, each with the names of its coefficients."""
         return terms_of(self.covariates.designs[cause], self.covariates.time_terms, list(self.places(cause)))
 
     def diverging(self, cause: int) -> list[tuple[Any, str]]:
@@ -53,16 +54,23 @@ class RegressionResults(Stored, Generic[Model], tag="regression results"):
     def positions(self, terms: Any, causes: Any = None) -> list[int]:
         """The coefficients that users mean by covariates, causes or pairs of them, within any `causes`."""
         is_pair = isinstance(terms, tuple) and len(terms) == 2 and not any(isinstance(t, tuple) for t in terms)
-        fitted, positions, allowed = self.coefficients.terms, [], self.chosen_causes(causes)
+        allowed = self.chosen_causes(causes)
+        positions = []
         for term in [terms] if is_pair else as_names(terms):
-            among, name = allowed, term
+            # A pair keeps the search to its own cause.
             if isinstance(term, tuple):
-                among, name = [c for c in allowed if c == cause_index(term[0], self.cohort.causes)], term[1]
+                among = [cause for cause in allowed if cause == cause_index(term[0], self.cohort.causes)]
+                name = term[1]
+            else:
+                among = allowed
+                name = term
+
+            # Try the name as a covariate's, and then as a cause's.
             found = [place for cause in among for place in self._named(cause, name)]
             if not found and not isinstance(term, tuple):
                 found = [place for c in among if self.cohort.causes[c] == term for place in self.places(c).values()]
             if not found:
-                names = list(dict.fromkeys(n for cause, n in fitted if cause in among))
+                names = list(dict.fromkeys(own for cause, own in self.coefficients.terms if cause in among))
                 where = "" if causes is None else f" for cause {causes!r}"
                 raise ValueError(
                     f"The model has no term {term!r}{where}.{suggestion(name, names)} It has {listing(names)}."
@@ -74,7 +82,8 @@ class RegressionResults(Stored, Generic[Model], tag="regression results"):
 
     def _named(self, cause: int, name: Any) -> list[int]:
         """The positions of a coefficient, a term or a raw column's lone term, however it is spaced."""
-        text, meant = str(name).replace(" ", ""), self.covariates.designs[cause].encoder.names_of(name)
+        text = str(name).replace(" ", "")
+        meant = self.covariates.designs[cause].encoder.names_of(name)
         if not meant and self.covariates.time_terms:
             meant = [own for term in self.terms(cause) if term.text.replace(" ", "") == text for own in term.names]
         return [place for own, place in self.places(cause).items() if own in meant or own.replace(" ", "") == text]

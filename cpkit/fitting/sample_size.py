@@ -12,8 +12,10 @@ from cpkit.inputs.sample import Sample
 
 def warn_if_too_small(sample: Sample, causes: Iterable[int]) -> None:
     """Warn of too few clusters or known failures for a regression. `causes` has the cause of each coefficient."""
-    sizes, known = Counter(causes), sample.codes >= 0
-    most = max(sizes.values(), default=0)
+    n_coefficients = Counter(causes)
+    most = max(n_coefficients.values(), default=0)
+
+    # Too few independent units, which are clusters or small strata.
     if sample.clusters is not None:
         count = np.count_nonzero(np.bincount(sample.clusters, sample.weights))
         if FEW_CLUSTERS <= count < CLUSTERS_PER_COEFFICIENT * most:  # the sample has warned of fewer
@@ -28,12 +30,15 @@ def warn_if_too_small(sample: Sample, causes: Iterable[int]) -> None:
             "so intervals and tests may not hold their level.",
             SmallSampleWarning,
         )
-    counts = np.bincount(sample.codes[known], sample.subject_counts[known], len(sample.causes))
-    scarce = [
-        f"cause {sample.causes[cause]!r} has {counts[cause]:g} for {size} coefficient{'s' * (size > 1)}"
-        for cause, size in sizes.items()
-        if counts[cause] < FAILURES_PER_COEFFICIENT * size
-    ]
+
+    # Too few failures that are known to be of a cause.
+    known = sample.codes >= 0
+    counts = np.bincount(sample.codes[known], sample.subject_counts[known], minlength=len(sample.causes))
+    scarce = []
+    for cause, size in n_coefficients.items():
+        if counts[cause] < FAILURES_PER_COEFFICIENT * size:
+            noun = "coefficients" if size > 1 else "coefficient"
+            scarce.append(f"cause {sample.causes[cause]!r} has {counts[cause]:g} for {size} {noun}")
     if scarce:
         warn(
             f"There are few failures of known cause: {', and '.join(scarce)}. With under {FAILURES_PER_COEFFICIENT} "

@@ -1,4 +1,4 @@
-"""A regression as the lines of a journal's table, which the forest plot shares."""
+"""A regression as the rows of a journal's table, which the forest plot shares."""
 
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping
@@ -23,9 +23,9 @@ class TableRow:
     Attributes
     ----------
     places : list of int
-        Those of its coefficients: none for a reference.
+        The positions of the row's coefficients: none for a reference.
     counts : ndarray or None
-        Of its subjects, as in `Cohort.counts`.
+        The row's subjects by their outcome, in the order of `Cohort.counts`.
     is_flag : bool
         Whether its levels are just the 0 and 1 of a number.
     """
@@ -58,8 +58,12 @@ class Labels:
         used = [name for name, pattern in mentions.items() if re.search(pattern, text)]
         if text in mentions or not used:
             return self(text)
+
+        # A spline of one column, or a column in C() or Q(), goes by that column's name.
         if (is_basis and len(used) == 1) or re.match(rf"[CQ]\(['\"]?({mentions[used[0]]})['\"]?[,)]", text):
             return self(text, self(used[0]))
+
+        # Other code loses its wrapper, and has its columns renamed. The longest names are tried first.
         code = re.sub(r"^[CI]\((.*)\)$", r"\1", text).replace("np.", "")
         pattern = "|".join(mentions[name] for name in sorted(used, key=len, reverse=True))
         return self(text, re.sub(pattern, lambda found: self(found[0].strip("`")), code))
@@ -72,30 +76,42 @@ def _key(name: Any) -> Any:
 def table_rows(
     results: RegressionResults[Any], cause: int, labels: Labels, chosen: Collection[int] | None = None
 ) -> list[TableRow]:
-    """One cause's lines: all but an intercept, or those of the `chosen` coefficients."""
-    places, terms = results.places(cause), results.terms(cause)
-    wanted = {name for name, place in places.items() if (name != INTERCEPT if chosen is None else place in chosen)}
+    """One cause's rows: all but an intercept, or those of the `chosen` coefficients."""
+    places = results.places(cause)
+    terms = results.terms(cause)
+    if chosen is None:
+        wanted = places.keys() - {INTERCEPT}
+    else:
+        wanted = {name for name, place in places.items() if place in chosen}
     tally = results.covariates.designs[cause].tally
     total = None if tally is None else tally[EVERYONE]
+
     rows: list[TableRow] = []
     for family in _families(terms, tally or {}):
-        term, names = family[0], [name for term in family for name in term.names]
+        term = family[0]
+        names = [name for member in family for name in member.names]
         if not wanted.intersection(names):
             continue
         variable = _variable(family, labels) + _conditions(term, terms, labels)
-        if (len(family) > 1 or term.levels is None) and wanted.issuperset(names):
-            level = f"{'spline, ' * any(_is_spline(each.text) for each in family)}{len(names)} df"
+        wanted_places = {name: places[name] for name in names if name in wanted}
+
+        # A whole curve has one row. A part of one has a row for each coefficient, and any other term one a level.
+        is_curve = len(family) > 1 or term.levels is None
+        if is_curve and wanted.issuperset(names):
+            level = f"{len(names)} df"
+            if any(_is_spline(member.text) for member in family):
+                level = f"spline, {level}"
             counts = total if len(term.factors) == 1 else None
             rows.append(TableRow(variable, level, [places[name] for name in names], counts, is_curve=True))
-        elif len(family) > 1 or term.levels is None:
-            rows += [TableRow(labels(name), "", [places[name]]) for name in names if name in wanted]
+        elif is_curve:
+            rows += [TableRow(labels(name), "", [place]) for name, place in wanted_places.items()]
         else:
-            rows += _by_level(term, variable, {n: places[n] for n in names if n in wanted}, tally or {}, total, labels)
+            rows += _by_level(term, variable, wanted_places, tally or {}, total, labels)
     return rows
 
 
 def _families(terms: list[Term], indicators: Collection[str]) -> Iterable[list[Term]]:
-    """The terms, with those that together bend one number as one: ``x + I(x**2)``, or its products with another."""
+    """Group the terms that together make one curve, such as ``x + I(x**2)``. Any other term is a group of one."""
     families: dict[Any, list[Term]] = {}
     for term in terms:
         is_smooth = None in term.factors.values() and term.names[0] not in indicators
@@ -107,21 +123,27 @@ def _families(terms: list[Term], indicators: Collection[str]) -> Iterable[list[T
 def _by_level(
     term: Term, variable: str, places: dict[str, int], tally: Mapping[str, Array], total: Array | None, labels: Labels
 ) -> Iterator[TableRow]:
+    """The rows of a term that is not a curve: one for each level, or a single row for a number."""
     assert term.levels is not None
     (factor, levels), *others = term.factors.items()
-    column, first = term.columns[0] if len(term.columns) == 1 else factor, term.names[0]
+    column = term.columns[0] if len(term.columns) == 1 else factor
+    first = term.names[0]
+
+    # The reference level has the subjects that no indicator marks.
     marked = [tally[name] for name in term.names if name in tally]
     rest = total - np.sum(marked, axis=0) if total is not None and len(marked) == len(term.names) else None
-    if others:
+
+    if others:  # an interaction
         for name, place in places.items():
             shown = [labels.level(Labels(None).factor(f, term.columns), at) for f, at in term.levels[name].items()]
             yield TableRow(variable, " × ".join(shown), [place], tally.get(name))
-    elif levels is not None:
-        if (reference := term.reference(factor)) is not None:
+    elif levels is not None:  # a category
+        reference = term.reference(factor)
+        if reference is not None:
             yield TableRow(variable, labels.level(column, reference), [], rest)
         for name, place in places.items():
             yield TableRow(variable, labels.level(column, term.levels[name][factor]), [place], tally.get(name))
-    elif rest is not None:
+    elif rest is not None:  # a number that is only 0 or 1
         yield TableRow(variable, labels.level(column, 0), [], rest, is_flag=True)
         yield TableRow(variable, labels.level(column, 1), [places[first]], tally[first], is_flag=True)
     else:
@@ -129,26 +151,30 @@ def _by_level(
 
 
 def _variable(family: list[Term], labels: Labels) -> str:
+    """The name to print for a family of terms."""
     term = family[0]
     if len(family) > 1:
         return " × ".join(map(labels, term.columns))
-    return labels(
-        term.text, " × ".join(labels.factor(text, term.columns, term.levels is None) for text in term.factors)
-    )
+    factors = [labels.factor(text, term.columns, is_basis=term.levels is None) for text in term.factors]
+    return labels(term.text, " × ".join(factors))
 
 
 def _conditions(term: Term, terms: list[Term], labels: Labels) -> str:
     """Where a term's coefficients hold, if it is part of an interaction."""
     found: dict[str, str] = {}
     for other in terms:
-        for text in other.factors if other.factors.keys() > term.factors.keys() else ():
+        if not other.factors.keys() > term.factors.keys():  # it is not an interaction that contains this term
+            continue
+        for text in other.factors:
             if text not in term.factors:
                 at = other.reference(text)
                 if at is None:  # its own term may show the reference, where a spline's product does not
                     at = next((own.reference(text) for own in terms if list(own.factors) == [text]), None)
                 level = "0" if at is None else labels.level(Labels(None).factor(text, other.columns), at)
                 found[labels.factor(text, other.columns)] = level
-    return "".join(f"{', ' if place else ' at '}{name} = {at}" for place, (name, at) in enumerate(found.items()))
+    if not found:
+        return ""
+    return " at " + ", ".join(f"{name} = {level}" for name, level in found.items())
 
 
 def _is_spline(text: str) -> bool:
