@@ -59,13 +59,12 @@ class SensitivityResult(Stored, tag="sensitivity result"):
         return self._tipping_points()
 
     def _tipping_points(self) -> pd.DataFrame:
+        """The table of `tipping_points`, without its warning."""
         points = {}
         for term, table in self._by_term().items():
-            offsets, crossings = table.index.to_numpy(), []
-            for bound in () if _diverges(table) else (table["lower"].to_numpy(), table["upper"].to_numpy()):
-                at = np.flatnonzero((bound[:-1] > 0) != (bound[1:] > 0))
-                crossings += list(offsets[at] + np.diff(offsets)[at] * bound[at] / (bound[at] - bound[at + 1]))
-            below, above = [c for c in crossings if c < 0], [c for c in crossings if c >= 0]
+            crossings = [] if _diverges(table) else _zero_crossings(table["lower"]) + _zero_crossings(table["upper"])
+            below = [offset for offset in crossings if offset < 0]
+            above = [offset for offset in crossings if offset >= 0]
             points[term] = max(below, default=np.nan), min(above, default=np.nan)
         index = pd.MultiIndex.from_tuples(points, names=self.summary.index.names[1:])
         return pd.DataFrame(list(points.values()), index, ["below", "above"])
@@ -83,36 +82,43 @@ class SensitivityResult(Stored, tag="sensitivity result"):
         **kwargs
             Styling for the lines.
         """
-        tables, tipping = self._by_term(), self._tipping_points()
-        wanted = [terms] if isinstance(terms, tuple) else as_names(terms)
-        usual = [term for term in tables if term not in self.not_ratios] or list(tables)
-        chosen = [term for term in usual if term[0] == self.cause] or usual
-        if wanted:
-            found = [
-                [term for term in tables if name in (term, term[1], term[1].partition("[T.")[0])] for name in wanted
-            ]
-            chosen = [term for terms in found for term in terms] if all(found) else []
-        if not chosen:
-            raise ValueError(f"There is no term {terms!r} to draw. The terms are {listing(tables)}.")
+        tables = self._by_term()
+        tipping_points = self._tipping_points()
+        chosen = self._chosen_terms(terms, list(tables))
         axes = style.panels(len(chosen)) if ax is None else list(np.ravel(ax))
         if len(axes) not in (1, len(chosen)):
             raise ValueError(f"There are {len(chosen)} terms to draw, but {len(axes)} axes.")
+
         for place, term in enumerate(chosen):
-            panel, table, turns = axes[place % len(axes)], tables[term], tipping.iloc[list(tables).index(term)].dropna()
-            as_ratio = bool(self.ratio_name) and not set(chosen if len(axes) == 1 else [term]) & set(self.not_ratios)
+            panel = axes[place % len(axes)]
+            table = tables[term]
+
+            # A panel shows ratios only if every term on it is the logarithm of one.
+            on_panel = chosen if len(axes) == 1 else [term]
+            as_ratio = bool(self.ratio_name) and set(on_panel).isdisjoint(self.not_ratios)
+
             name = f"{style.cause_name(term[0])}: {style.coefficient_name(term[1])}"
             line = style.line_style(place, place // len(axes), {"label": name, **kwargs})
             if _diverges(table):
-                line["label"] += f" ({NOT_ESTIMABLE}{' at some offsets' * bool(table['lower'].notna().any())})"
-            table, earlier = table.where(table["lower"].notna()), panel.dataLim.intervaly.copy()
-            table = np.exp(table.clip(-300, 300)) if as_ratio else table
+                where = " at some offsets" if table["lower"].notna().any() else ""
+                line["label"] += f" ({NOT_ESTIMABLE}{where})"
+
+            # Draw the estimates that have limits.
+            table = table.where(table["lower"].notna())
+            earlier_range = panel.dataLim.intervaly.copy()
+            if as_ratio:
+                table = np.exp(table.clip(-300, 300))  # the clip prevents overflow
             draw_curve(panel, table["coef"], table, False, line)
             mark_no_effect(panel, float(as_ratio))
             if as_ratio:
-                scale_as_ratios(panel, table.to_numpy().ravel(), earlier)
+                scale_as_ratios(panel, table.to_numpy().ravel(), earlier_range)
+
+            # Mark the tipping points on the line of no effect, with one entry in the legend.
+            turns = tipping_points.iloc[list(tables).index(term)].dropna()
             if len(turns):
                 is_named = "conclusion turns" in panel.get_legend_handles_labels()[1]
                 panel.plot(turns, 0 * turns + as_ratio, "ko", label=None if is_named else "conclusion turns")
+
             thin_shading(panel)
             offset_name = style.filled(f"Added to the log odds of {style.cause_name(self.cause)}", 45)
             quantity = capitalised(str(self.ratio_name)) if as_ratio else self.quantity
@@ -122,23 +128,37 @@ class SensitivityResult(Stored, tag="sensitivity result"):
 
     def __repr__(self) -> str:
         points = self._tipping_points()
-        if any(diverging := [_diverges(table) for table in self._by_term().values()]):
+        diverging = [_diverges(table) for table in self._by_term().values()]
+        if any(diverging):
             points = points.round(6).astype(object)
             points.loc[diverging] = NOT_ESTIMABLE
         weights = f", {self.weight_type} weights" if self.weight_type else ""
         return f"<cpkit: offsets for cause {self.cause!r} at which a conclusion turns{weights}>\n{points}"
 
+    def _chosen_terms(self, terms: Any, available: list[tuple[Any, str]]) -> list[tuple[Any, str]]:
+        """The (cause, covariate) pairs that `plot` draws for a user's `terms`."""
+        wanted = [terms] if isinstance(terms, tuple) else as_names(terms)
+        if wanted:
+            # A name is a pair, a coefficient, or a category that stands for all its levels. Each must be found.
+            found = [
+                [term for term in available if name in (term, term[1], term[1].partition("[T.")[0])] for name in wanted
+            ]
+            chosen = [term for matches in found for term in matches] if all(found) else []
+        else:
+            usual = [term for term in available if term not in self.not_ratios] or available
+            chosen = [term for term in usual if term[0] == self.cause] or usual
+        if not chosen:
+            raise ValueError(f"There is no term {terms!r} to draw. The terms are {listing(available)}.")
+        return chosen
+
     def _by_term(self) -> dict[tuple[Any, str], pd.DataFrame]:
+        """For each (cause, covariate), a table of its coef, lower and upper by offset."""
         limits = [next(name for name in self.summary if end in name) for end in ("lower", "upper")]
         table = self.summary[[self.summary.columns[0], *limits]].set_axis(["coef", "lower", "upper"], axis=1)
         return {
             (plain_label(cause), name): rows.droplevel([1, 2])
             for (cause, name), rows in table.groupby(level=[1, 2], sort=False)
         }
-
-
-def _diverges(table: pd.DataFrame) -> bool:
-    return bool(table["lower"].isna().any())
 
 
 @checked_options
@@ -193,6 +213,8 @@ def sensitivity_analysis(
     values = np.unique(finite_numbers(pd.Series(as_names(offsets), name="offsets", dtype=object))).tolist()
     if not values:
         raise ValueError("offsets must hold at least one number.")
+
+    # Fit at each offset. The fits' warnings are given here, once each.
     at_offset = _AtOffset(refit, df, cause, z0, times)
     found, weight_types, caught = zip(*run_all(at_offset, values, "Offsets", n_jobs, show_progress))
     warn_once_each(warning for warnings in caught for warning in warnings)
@@ -203,12 +225,21 @@ def sensitivity_analysis(
     if first.incidence is not None:
         incidence = pd.concat([each.incidence for each in found], keys=values, names=["offset"])
     return SensitivityResult(
-        summary, incidence, cause, fitter.alpha, first.quantity, first.ratio_name, first.not_ratios, weight_types[0]
+        summary=summary,
+        incidence=incidence,
+        cause=cause,
+        alpha=fitter.alpha,
+        quantity=first.quantity,
+        ratio_name=first.ratio_name,
+        not_ratios=first.not_ratios,
+        weight_type=weight_types[0],
     )
 
 
 @dataclass(eq=False)  # Dask hashes what it calls
 class _AtOffset:
+    """The task of one offset: refit, and give the effects, the type of any weights, and the warnings."""
+
     refit: Refit
     df: Any
     cause: Any
@@ -219,6 +250,20 @@ class _AtOffset:
         offsets = {**(self.refit.options.get("cause_offset") or {}), self.cause: offset}
         with collected_warnings() as caught:
             model = self.refit.updated({"cause_offset": offsets})(self.df)
-            if model.cause_model_ is None or not model._results.cohort.counts[1]:
+            n_unknown = model._results.cohort.counts[1]
+            if model.cause_model_ is None or not n_unknown:
                 warn("No unknown failure could be of more than one cause, so the offsets change nothing.")
             return model._effects(self.z0, self.times), model._results.cohort.weight_type, caught
+
+
+def _diverges(table: pd.DataFrame) -> bool:
+    """Whether a coefficient is not estimable at some offset."""
+    return bool(table["lower"].isna().any())
+
+
+def _zero_crossings(limit: pd.Series) -> list[float]:
+    """The offsets at which a confidence limit crosses zero, by linear interpolation between those tried."""
+    offsets = limit.index.to_numpy()
+    values = limit.to_numpy()
+    at = np.flatnonzero((values[:-1] > 0) != (values[1:] > 0))
+    return list(offsets[at] + np.diff(offsets)[at] * values[at] / (values[at] - values[at + 1]))
