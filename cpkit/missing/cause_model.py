@@ -17,7 +17,9 @@ from cpkit.numerics.arrays import Array, Deferred, scale_rows, take_rows
 
 
 class CauseModel(Stored, tag="cause model"):
-    """Fitted to the eligible failures whose record says something of their cause, and applied to those in doubt.
+    """A multinomial model for a failure's cause.
+
+    It is fitted to the eligible failures whose record says something of their cause, and applied to those in doubt.
 
     With π the model's probabilities and L the chance of a record under each cause, a share is πL/ΣπL.
 
@@ -51,27 +53,45 @@ class CauseModel(Stored, tag="cause model"):
         keys: Sequence[Array],
         show_progress: bool,
     ) -> None:
-        self.process, self.terms, self._offsets, self._keys = process, terms, offsets, keys
-        self.strata, self.counts = sample.strata, sample.subject_counts[terms.rows]
+        self.process = process
+        self.terms = terms
+        self._offsets = offsets
+        self._keys = keys
+        self.strata = sample.strata
+        self.counts = sample.subject_counts[terms.rows]
         self.records = records = sample.records.take(terms.rows)
-        self.fitted, self.in_doubt = np.flatnonzero(records.informative), np.flatnonzero(records.in_doubt)
+        self.fitted = np.flatnonzero(records.informative)
+        self.in_doubt = np.flatnonzero(records.in_doubt)
         self.classes = np.flatnonzero(np.bincount(records.kinds[records.name_a_cause]))
+
         evidence = records.take(self.fitted).chances[self.classes]
         self.model = Multinomial(process, terms, self.fitted, evidence, show_progress)
-        if (influence := records.influence) is not None:
+
+        # If L was estimated from a validation study, that study's sampling error reaches the fit too.
+        influence = records.influence
+        if influence is not None:
             terms, records = self._at(self.fitted)
-            slopes, weights = _table_slopes(records, self.probabilities(terms, records)), process.weights[terms.rows]
-            self.model.allow_for(influence, terms, (scale_rows(weights, slopes[c]) for c in self.classes[:-1]))
+            slopes = _table_slopes(records, self.probabilities(terms, records))
+            weights = process.weights[terms.rows]
+            self.model.allow_for(influence, terms, (scale_rows(weights, slopes[cause]) for cause in self.classes[:-1]))
 
     def probabilities(
         self, terms: Terms, records: Records | None = None, tilted: bool = False, coefficients: Array | None = None
     ) -> Array:
-        """One row a cause, one column a row of the terms: given any `records`, and if `tilted` with the offsets."""
-        probabilities, shifts = np.zeros((len(self._offsets), len(terms.rows))), np.zeros((len(self.classes), 1))
+        """The probability of each cause, with one row for each cause and one column for each row of the terms.
+
+        With `records`, they are conditional on those records. If also `tilted`, the offsets are added wherever a
+        record names no cause.
+        """
+        n_causes = len(self._offsets)
+        probabilities = np.zeros((n_causes, len(terms.rows)))
+        shifts = np.zeros((len(self.classes), 1))
         if records is not None:
+            # Bayes' rule, πL/ΣπL, adds log L to the log odds.
             with np.errstate(divide="ignore"):
                 table = np.log(records.table[self.classes])
-            table[:, len(self._offsets) :] += tilted * self._offsets[self.classes, None]
+            if tilted:
+                table[:, n_causes:] += self._offsets[self.classes, None]
             shifts = table.take(records.kinds, axis=1)
         probabilities[self.classes] = self.model.probabilities(terms, shifts, coefficients)
         return probabilities
@@ -79,23 +99,28 @@ class CauseModel(Stored, tag="cause model"):
     def dependences(
         self, terms: Terms, probabilities: Array, factor: Array | float = 1.0, records: Records | None = None
     ) -> list[ShareDependence]:
-        """Those of shares which hold ``factor × probabilities``, where these were given any `records`."""
-        found = [
+        """How shares that hold ``factor × probabilities`` depend on what was estimated.
+
+        Give the `records` if the probabilities are conditional on them.
+        """
+        dependences = [
             ShareDependence(influence, terms.rows, ProbabilitySlopes(probabilities, self.classes[:-1], chain, factor))
             for influence, chain in self.model.channels(terms)
         ]
         if records is not None and records.influence is not None:
-            found.append(ShareDependence(records.influence, terms.rows, _table_slopes(records, probabilities)))
-        return found
+            dependences.append(ShareDependence(records.influence, terms.rows, _table_slopes(records, probabilities)))
+        return dependences
 
     def shared(self, n_draws: int | None = None, generator: np.random.Generator | None = None) -> CountingProcess:
-        """Causes in doubt shared by their probabilities, or by the mean of `n_draws` improper imputations."""
+        """The process with each cause in doubt shared out: by its probabilities, or by `n_draws` improper draws."""
         terms, records = self._at(self.in_doubt)
         shares = probabilities = self.probabilities(terms, records, tilted=True)
         if n_draws and generator:
             shares = self._draw(terms, records, probabilities, n_draws, generator)
-        shared: Any = Deferred(terms.shared.shape, partial(take_rows, self.terms.shared, self.in_doubt))
-        terms = replace(terms, shared=shared)  # the dependences would keep this second copy
+
+        # The dependences keep their terms. Defer these, so that a fit does not hold a second copy.
+        deferred: Any = Deferred(terms.shared.shape, partial(take_rows, self.terms.shared, self.in_doubt))
+        terms = replace(terms, shared=deferred)
         return self._filled(terms.rows, shares, *self.dependences(terms, probabilities, records=records))
 
     def properly_imputed(self, generator: np.random.Generator) -> CountingProcess:
@@ -104,48 +129,65 @@ class CauseModel(Stored, tag="cause model"):
         It is for fits without strata: their departures would have to be drawn with the shared coefficients.
         """
         assert self.terms.blocks is None
-        (terms, records), noise = self._at(self.in_doubt), normal_draws(self.model.covariance, generator)
+        terms, records = self._at(self.in_doubt)
+
+        # Draw the coefficients. Any estimated table of misclassification is drawn too, and moves them with it.
+        noise = normal_draws(self.model.covariance, generator)
         if response := self.model.response:
             change = normal_draws(response.influence.covariance(), generator)
             noise += response.shared @ change
             records = replace(records, table=records.table * np.exp(change).reshape(records.table.shape))
         coefficients = self.model.coefficients + noise.reshape(self.model.coefficients.shape)
-        probabilities = self.probabilities(terms, records, True, coefficients)
+
+        # Draw the causes, given those parameters.
+        probabilities = self.probabilities(terms, records, tilted=True, coefficients=coefficients)
         return self._filled(terms.rows, self._draw(terms, records, probabilities, 1, generator))
 
     def residuals(self) -> CountingProcess:
-        """The fitted failures, without strata, whose shares are the probabilities given the record less the model's."""
+        """A process of the fitted failures, without strata, whose shares are residuals.
+
+        A residual is a cause's probability given the record, less its probability under the model alone.
+        """
         terms, records = self._at(self.fitted)
-        expected, observed = self.probabilities(terms), self.probabilities(terms, records)
+        expected = self.probabilities(terms)
+        observed = self.probabilities(terms, records)
         dependences = self.dependences(terms, expected, -1.0)
         if records.in_doubt.any():
             dependences += self.dependences(terms, observed, records=records)
-        residuals, counted = np.zeros_like(self.process.shares), np.zeros(len(self.process.shares), dtype=bool)
-        residuals[terms.rows], counted[terms.rows] = (observed - expected).T, True
+
+        residuals = np.zeros_like(self.process.shares)
+        residuals[terms.rows] = (observed - expected).T
+        counted = np.zeros(len(self.process.shares), dtype=bool)
+        counted[terms.rows] = True
         return self.process.with_events(counted).with_shares(residuals, *dependences)
 
     def _at(self, places: Array) -> tuple[Terms, Records]:
+        """The terms and the records at some positions among the eligible failures."""
         return self.terms.take(places), self.records.take(places)
 
     def _draw(
         self, terms: Terms, records: Records, probabilities: Array, n_draws: int, generator: np.random.Generator
     ) -> Array:
+        """The part of `n_draws` draws that gives each cause, for each row of the terms."""
+        # Sort the rows by their contents, so that the draws do not depend on their order in the frame.
         columns = (column for key in self._keys for column in np.atleast_2d(key.T))
         keys = [*(column[terms.rows] for column in columns), *terms.shared.T[1:], records.kinds]
         # Single precision hides the rounding that standardising in another order leaves.
         order = np.lexsort([*(key.astype(np.float32) for key in keys), self.process.exit_index[terms.rows]])
+
         shares = np.empty_like(probabilities)
         shares[:, order] = generator.multinomial(n_draws, probabilities.T[order]).T / n_draws
         return shares
 
     def _filled(self, rows: Array, their_shares: Array, *dependences: ShareDependence) -> CountingProcess:
+        """The process with the shares of some rows replaced."""
         shares = self.process.shares.copy(order="F")
         shares[rows] = their_shares.T
         return self.process.with_shares(shares, *dependences)
 
 
 def normal_draws(covariance: Array, generator: np.random.Generator, *shape: int) -> Array:
-    """Draws with a mean of zero, and a covariance that may be singular, along the first axis."""
+    """Normal draws with a mean of zero and a covariance that may be singular. The variables are on the first axis."""
     values, vectors = np.linalg.eigh(covariance)
     root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
     return np.asarray(root @ generator.standard_normal((len(values), *shape)))

@@ -45,29 +45,50 @@ class CauseModelCheck(HypothesisTest, tag="cause model check"):
         n_draws: int,
         random_state: Any,
     ) -> None:
-        labels, size = [causes[index] for index in model.classes], model.process.weights.sum()
-        process, tested = model.residuals(), model.classes[: 1 if len(labels) == 2 else None].tolist()
-        processes = [process.events(cause).cumsum() for cause in tested]
-        for residuals in processes:  # where the model fits by construction, only rounding is left
-            residuals[np.abs(residuals) < 1e-8 * np.sqrt(size)] = 0.0
+        labels = [causes[index] for index in model.classes]
+        n_subjects = model.process.weights.sum()
+        has_two_causes = len(labels) == 2  # the second then mirrors the first, and needs no test of its own
+        tested = (model.classes[:1] if has_two_causes else model.classes).tolist()
+
+        # Sum each cause's residuals over time.
+        process = model.residuals()
+        sums = [process.events(cause).cumsum() for cause in tested]
+        for residuals in sums:  # where the model fits by construction, only rounding is left
+            residuals[np.abs(residuals) < 1e-8 * np.sqrt(n_subjects)] = 0.0
+
+        # Compare the largest absolute sums with draws of them under the model.
         if len(model.strata) > 1:
-            found = StratifiedResiduals(model, process, tested, n_draws, random_state)
-            suprema, self.by_stratum = found.overall[:, 1:], _by_stratum(found, labels)
-            p_values, overall = [p_value(row[0], row[1:]) for row in found.scores], found.scores.max(axis=0)
-            overall_p = p_value(overall[0], overall[1:])
+            stratified = StratifiedResiduals(model, process, tested, n_draws, random_state)
+            suprema = stratified.overall[:, 1:]
+            self.by_stratum = _by_stratum(stratified, labels)
+            p_values = [p_value(row[0], row[1:]) for row in stratified.scores]
+            largest = stratified.scores.max(axis=0)
+            overall_p = p_value(largest[0], largest[1:])
         else:
-            pairs = [_test(process, *each, size, n_draws, random_state) for each in zip(tested, processes)]
-            p_values, suprema = [p for p, _ in pairs], np.array([draws for _, draws in pairs])
-            overall_p = min(1.0, len(p_values) * min(p_values))
-        processes, self._limits = [each / size for each in processes], list(np.quantile(suprema, 1 - alpha, 1) / size)
-        if len(labels) == 2:  # the second cause mirrors the first
-            processes, p_values, self._limits = [processes[0], -processes[0]], 2 * p_values, 2 * self._limits
-        self.residuals = pd.DataFrame(dict(zip(labels, processes)), index=pd.Index(process.times, name="time"))
+            tests = [
+                _test_cause(process, cause, residuals, n_subjects, n_draws, random_state)
+                for cause, residuals in zip(tested, sums)
+            ]
+            p_values = [p for p, _ in tests]
+            suprema = np.array([draws for _, draws in tests])
+            overall_p = min(1.0, len(p_values) * min(p_values))  # Bonferroni's bound
+
+        # Report the sums, and the band that should hold them, per subject.
+        sums = [residuals / n_subjects for residuals in sums]
+        self._limits = list(np.quantile(suprema, 1 - alpha, axis=1) / n_subjects)
+        if has_two_causes:
+            sums.append(-sums[0])
+            p_values.append(p_values[0])
+            self._limits.append(self._limits[0])
+        self.residuals = pd.DataFrame(dict(zip(labels, sums)), index=pd.Index(process.times, name="time"))
         statistics = self.residuals.abs().max().to_numpy()
-        name = "cumulative-residual test of the cause model"
-        super().__init__(p_values, statistics, labels, name, n_draws=n_draws, overall_p=overall_p)
-        self.p_value, self.test_statistic = overall_p, float(statistics[np.argmin(p_values)])
-        self._index_names, self._alpha, self._time_label = ["cause"], alpha, time_label
+        test_name = "cumulative-residual test of the cause model"
+        super().__init__(p_values, statistics, name=labels, test_name=test_name, n_draws=n_draws, overall_p=overall_p)
+        self.p_value = overall_p
+        self.test_statistic = float(statistics[np.argmin(p_values)])
+        self._index_names = ["cause"]
+        self._alpha = alpha
+        self._time_label = time_label
 
     def plot(self, cause: Any = None, ax: Axes | None = None, **kwargs: Any) -> Axes:
         """Draw the residuals inside the band that holds them when the model is right.
@@ -80,42 +101,55 @@ class CauseModelCheck(HypothesisTest, tag="cause model check"):
         **kwargs
             Styling for the lines.
         """
-        ax, labels = style.axes(ax), list(self.residuals)
-        places = [cause_index(cause, labels)] if cause is not None else range(1 if len(labels) == 2 else len(labels))
+        ax = style.axes(ax)
+        labels = list(self.residuals)
+        if cause is not None:
+            places = [cause_index(cause, labels)]
+        elif len(labels) == 2:
+            places = [0]
+        else:
+            places = list(range(len(labels)))
+
         for place in places:
-            limit, residuals = self._limits[place], self.residuals.iloc[:, place]
+            limit = self._limits[place]
+            residuals = self.residuals.iloc[:, place]
             bounds = pd.DataFrame({"lower": -limit, "upper": limit}, index=residuals.index[[0, -1]])
             label = f"{style.cause_name(labels[place])}, {p_phrase(self._columns['p'][place])}"
             line = style.line_style(place, place, {"label": label, **kwargs})
-            draw_curve(ax, residuals, bounds if len(places) == 1 else None, True, line)
+            draw_curve(ax, residuals, bounds if len(places) == 1 else None, step=True, style=line)
             if len(places) > 1:  # shadings would hide one another
                 line.update(linewidth=0.8, label=None)
                 ax.plot(bounds.index, bounds.to_numpy(), **line)
+
         ax.axhline(0, color="0.4", linewidth=0.8)
         ax.margins(y=0.2 + 0.1 * len(places))
         band = f"{confidence_level(self._alpha)} band if the model is right"
-        shading, title = (band, None) if len(places) == 1 else (None, f"Level lines: {band}")
-        annotate(ax, self._time_label, "Cumulative residual", shading, title)
+        if len(places) == 1:
+            annotate(ax, self._time_label, "Cumulative residual", band=band, title=None)
+        else:
+            annotate(ax, self._time_label, "Cumulative residual", band=None, title=f"Level lines: {band}")
         return ax
 
 
-def _test(
-    process: CountingProcess, cause: int, residuals: Array, size: float, n_draws: int, random_state: Any
+def _test_cause(
+    process: CountingProcess, cause: int, residuals: Array, n_subjects: float, n_draws: int, random_state: Any
 ) -> tuple[float, Array]:
     """One cause's p-value without strata, and the draws of its largest residual."""
     influence = process.event_influence(cause)
     variance = influence.variance()
-    variance[variance < 1e-14 * size] = 0.0
+    variance[variance < 1e-14 * n_subjects] = 0.0
     suprema = draw_suprema(influence, variance, np.ones(len(variance)), n_draws, random_state)
     # The draws' variance holds the residuals themselves, which does the work of the small-sample rule.
     return p_value(np.abs(residuals[variance > 0]).max(initial=0.0), suprema), suprema
 
 
-def _by_stratum(found: StratifiedResiduals, causes: list[Any]) -> pd.DataFrame:
+def _by_stratum(stratified: StratifiedResiduals, causes: list[Any]) -> pd.DataFrame:
+    """Each stratum's statistic, with its p-value against the draws of the largest in any stratum."""
     rows = [
         (statistic, p_value(statistic, draws[1:]))
-        for statistics, draws in zip(found.by_stratum, found.within)
+        for statistics, draws in zip(stratified.by_stratum, stratified.within)
         for statistic in statistics
     ]
-    levels = [causes[: len(found.within)], pd.Index(found.strata, tupleize_cols=False)]
-    return pd.DataFrame(rows, pd.MultiIndex.from_product(levels, names=["cause", "stratum"]), ["test_statistic", "p"])
+    levels = [causes[: len(stratified.within)], pd.Index(stratified.strata, tupleize_cols=False)]
+    index = pd.MultiIndex.from_product(levels, names=["cause", "stratum"])
+    return pd.DataFrame(rows, index=index, columns=["test_statistic", "p"])

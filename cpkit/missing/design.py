@@ -15,27 +15,35 @@ from cpkit.missing.strata import StratumTerms
 from cpkit.missing.terms import Terms
 from cpkit.numerics.arrays import Array, require_room, standardise, take_rows
 
-_SMALL_STRATUM = "small stratum's "
+_SMALL_STRATUM = "small stratum's "  # starts the name of each term that describes a small stratum's risk set
 
 
 class FirstStageDesign(Stored, tag="first-stage design"):
-    """A formula, or by default time + log(time) + covariates + strata + auxiliaries, on eligible failures.
+    """The terms of a first-stage model, learnt from the eligible failures.
+
+    They come from a formula, or by default are time + log(time) + covariates + strata + auxiliaries.
 
     Attributes
     ----------
     names : list of str
-        Those of the terms that all strata share, the intercept first.
+        The names of the terms that all strata share, the intercept first.
     strata : StratumTerms or None
         Under the default terms, what the strata have to themselves.
     """
 
     def __init__(self, option: str, sample: Sample, covariates: Covariates | None) -> None:
         formula = getattr(sample.options, option)
-        self._option, self._is_default, self._covariates = option, formula is None, covariates
+        auxiliaries = as_names(sample.options.auxiliary)
+        self._option = option
+        self._is_default = formula is None
+        self._covariates = covariates
         self.strata: StratumTerms | None = None
-        self._has_risk_set_means, self._time_name = False, str(sample.options.time_col)
-        self.encoder = Encoder(as_names(sample.options.auxiliary) if formula is None else formula, option)
-        self._has_terms = formula is not None or bool(as_names(sample.options.auxiliary))
+        self._has_risk_set_means = False
+        self._time_name = str(sample.options.time_col)
+        self.encoder = Encoder(auxiliaries if formula is None else formula, option)
+        self._has_terms = formula is not None or bool(auxiliaries)
+
+        # A failure at time 0 has no logarithm, so half the first positive time stands in for it.
         failure_times = sample.failure_times
         self._least_time = np.min(failure_times[failure_times > 0], initial=np.inf) / 2
 
@@ -44,31 +52,40 @@ class FirstStageDesign(Stored, tag="first-stage design"):
         outcomes = (sample.options.event_col, sample.options.cause_col)
         if used := [name for name in self.encoder.columns_of(sample.frame) if name in outcomes]:
             raise ValueError(f"{self._option} uses {listing(used)}, which is what it predicts. Leave it out.")
-        counts, encoded = None if sample.counts is None else sample.counts[rows], np.empty((len(rows), 0))
+
+        # Encode the formula, or else the auxiliaries.
+        counts = None if sample.counts is None else sample.counts[rows]
+        encoded = np.empty((len(rows), 0))
         if self._has_terms:
             encoded = self.encoder.learn(self._frame(sample, rows), counts)[0]
         self._mixing = self.encoder.netting(encoded)
+
+        # Decide what the strata add, and refuse a model that is too large before its matrix is made.
         n_covariates = len(self._covariates.columns(matrices)) if self._covariates and self._is_default else 0
         if self._is_default and len(sample.strata) > 1:
-            worth = 1 - sample.records.take(rows).doubt * (self._option == "cause_formula")
-            self.strata = strata = StratumTerms(
-                sample, rows, worth, FAILURES_FOR_STRATUM_TIME[self._option] * (n_equations + 1)
-            )
-            needed = FAILURES_FOR_RISK_SET_MEAN * (n_covariates + 1) * n_equations
-            self._has_risk_set_means = n_covariates > 0 and strata.n_fitted[strata.is_small].sum() >= needed
-        self._require_room(sample, n_covariates * (1 + self._has_risk_set_means), n_equations)
+            self._choose_stratum_terms(sample, rows, n_covariates, n_equations)
+        self._require_room(sample, n_covariates, n_equations)
+
+        # Standardise the terms, and keep those that the fitted rows can estimate.
         terms = self._terms(sample, matrices, rows, encoded)
         matrix = _stack([values for values, _, _ in terms.values()], len(rows))
         self._centres, self._scales = standardise(matrix[:, 1:], sample.weights[rows])
         self._kept = self._identified(["Intercept", *terms], matrix, take_rows(matrix, fitted))
         kept = self._kept[1:]
         self.names = ["Intercept", *np.array(list(terms), dtype=object)[kept]]
-        centres, scales = (np.array([term[part] for term in terms.values()]) for part in (1, 2))
-        # From coefficients on the standardised matrix to the user's.
-        self.to_raw = np.diag(np.r_[1, 1 / (scales * self._scales)[kept]])
-        self.to_raw[0, 1:] = -((centres + scales * self._centres) / (scales * self._scales))[kept]
+
+        # `to_raw` takes coefficients on the standardised matrix to the user's. A covariate was standardised twice:
+        # by the regression, and again here.
+        centres = np.array([centre for _, centre, _ in terms.values()])
+        scales = np.array([scale for _, _, scale in terms.values()])
+        total_centres = centres + scales * self._centres
+        total_scales = scales * self._scales
+        self.to_raw = np.diag(np.r_[1, 1 / total_scales[kept]])
+        self.to_raw[0, 1:] = -(total_centres / total_scales)[kept]
         if self._mixing is not None:
             self.to_raw[1:] = self._mixing @ self.to_raw[1:]
+
+        # The first three columns are the intercept, time and log(time), in which strata may depart.
         if strata_terms := self.departing_strata:
             strata_terms.learn(sample, rows, matrix[:, :3])
         return self._with_strata(sample, rows, matrix)
@@ -90,27 +107,40 @@ class FirstStageDesign(Stored, tag="first-stage design"):
 
     @property
     def described(self) -> list[str]:
-        """The terms short of the intercept, with those of the strata in a few words."""
-        if (strata := self.departing_strata) is None:
+        """The names of the terms other than the intercept, with the strata's own terms in a few words."""
+        strata = self.departing_strata
+        if strata is None:
             return self.names[1:]
         widths = strata.widths[strata.block_of[~strata.is_small]]
         return [f"strata ({len(widths):,} with an intercept, {np.sum(widths > 1):,} with time terms)", *self.names[1:]]
 
     def time_coefficients(self, standardised: Array) -> pd.DataFrame:
-        """From coefficients of the default intercept, time and log(time), one set a row, to the user's."""
+        """Put standardised coefficients of the intercept, time and log(time) on the user's scale, one set a row."""
         slopes = standardised[:, 1:] / self._scales[:2]
         values = np.column_stack([standardised[:, 0] - slopes @ self._centres[:2], slopes])
         return pd.DataFrame(values, columns=["Intercept", self._time_name, f"log({self._time_name})"])
 
+    def _choose_stratum_terms(self, sample: Sample, rows: Array, n_covariates: int, n_equations: int) -> None:
+        """Decide which strata have terms of their own, and whether the small strata's risk sets join the model."""
+        # A cause in doubt tells the cause model less than a known one. Every failure informs the missingness model.
+        worth = 1 - sample.records.take(rows).doubt if self._option == "cause_formula" else np.ones(len(rows))
+        for_time = FAILURES_FOR_STRATUM_TIME[self._option] * (n_equations + 1)
+        self.strata = strata = StratumTerms(sample, rows, worth, for_time)
+        needed = FAILURES_FOR_RISK_SET_MEAN * (n_covariates + 1) * n_equations
+        self._has_risk_set_means = n_covariates > 0 and strata.n_fitted[strata.is_small].sum() >= needed
+
     def _with_strata(self, sample: Sample, rows: Array, matrix: Array) -> Terms:
+        """The kept columns of a standardised matrix, together with any terms that the strata have to themselves."""
         shared = matrix if self._kept.all() else np.asfortranarray(matrix[:, self._kept])
-        if (strata := self.departing_strata) is None:
+        strata = self.departing_strata
+        if strata is None:
             return Terms(rows, shared)
         return Terms(rows, shared, *strata.transform(sample, rows, matrix[:, :3]))
 
     def _frame(self, sample: Sample, rows: Array) -> pd.DataFrame:
         """Some rows, whose durations are tied as the sample's are, and also called time if that name is free."""
-        frame, name = sample.frame.iloc[rows].copy(deep=False), sample.options.duration_col
+        frame = sample.frame.iloc[rows].copy(deep=False)
+        name = sample.options.duration_col
         if name is not None and frame[name].dtype == float:
             frame[name] = sample.durations[rows]
         if "time" not in frame.columns:
@@ -121,32 +151,44 @@ class FirstStageDesign(Stored, tag="first-stage design"):
         self, sample: Sample, matrices: Matrices, rows: Array, encoded: Array
     ) -> dict[str, tuple[Array, float, float]]:
         """Each term's values, with the centre and scale that they already have."""
-        own = {name: (values, 0.0, 1.0) for name, values in zip(self.encoder.names, mixed(encoded, self._mixing).T)}
+        encoded_terms = {
+            name: (values, 0.0, 1.0) for name, values in zip(self.encoder.names, mixed(encoded, self._mixing).T)
+        }
         if not self._is_default:
-            return own
-        name, times = sample.options.time_col, sample.durations[rows]
+            return encoded_terms
+
+        # The default terms are time and log(time), then the covariates, and last the encoded auxiliaries.
+        name = sample.options.time_col
+        times = sample.durations[rows]
         logs = np.log(np.maximum(times, self._least_time)) if np.isfinite(self._least_time) else times
         terms = {f"{name}": (times, 0.0, 1.0), f"log({name})": (logs, 0.0, 1.0)}
-        if self._covariates is not None:
-            columns = self._covariates.columns(matrices)
-            for term, (values, centre, scale) in columns.items():
-                terms.setdefault(term, (values[rows], centre, scale))
-            # An effect on a hazard that changes with time changes the odds of the cause with time too.
-            for cause, design in self._covariates.designs.items() if self._covariates.time_terms else ():
+        if self._covariates is None:
+            return terms | encoded_terms
+        columns = self._covariates.columns(matrices)
+        for term, (values, centre, scale) in columns.items():
+            terms.setdefault(term, (values[rows], centre, scale))
+
+        # An effect on a hazard that changes with time changes the odds of the cause with time too.
+        if self._covariates.time_terms:
+            for cause, design in self._covariates.designs.items():
                 varying = self._covariates.time_terms.at_failures(design, matrices[cause][rows], times)
                 terms |= {term: (values, 0.0, 1.0) for term, values in varying.items()}
-            if self.strata is not None and self._has_risk_set_means:
-                means = self.strata.risk_set_means(
-                    sample, rows, np.array([values for values, _, _ in columns.values()]).T
-                )
-                terms |= {
-                    f"{_SMALL_STRATUM}mean {term}": (m, 0.0, columns[term][2]) for term, m in zip(columns, means.T)
-                }
-                terms[f"{_SMALL_STRATUM}1 / at risk"] = means[:, -1], 0.0, 1.0
-        return terms | own
+
+        # A small stratum has no intercept of its own, so its risk set describes it.
+        if self.strata is not None and self._has_risk_set_means:
+            means = self.strata.risk_set_means(sample, rows, np.array([values for values, _, _ in columns.values()]).T)
+            for (term, (_, _, scale)), mean in zip(columns.items(), means.T):
+                terms[f"{_SMALL_STRATUM}mean {term}"] = mean, 0.0, scale
+            terms[f"{_SMALL_STRATUM}1 / at risk"] = means[:, -1], 0.0, 1.0
+        return terms | encoded_terms
 
     def _require_room(self, sample: Sample, n_covariates: int, n_equations: int) -> None:
-        size = 1 + len(self.encoder.names) + 2 * self._is_default + n_covariates
+        """Refuse a model that has too many coefficients, or whose influence would not fit in memory."""
+        size = 1 + len(self.encoder.names) + n_covariates
+        if self._is_default:
+            size += 2  # time and log(time)
+        if self._has_risk_set_means:
+            size += n_covariates
         remedy = f"Give a {self._option} with fewer terms."
         if size * n_equations > MAX_TERMS:
             raise ValueError(
@@ -155,6 +197,7 @@ class FirstStageDesign(Stored, tag="first-stage design"):
         require_room(len(sample.codes), size * n_equations, f"The influence of {self._option}", remedy)
 
     def _identified(self, names: list[str], applied: Array, fitted: Array) -> Array:
+        """A mask of the terms that the `fitted` rows can estimate. In a user's formula, any other is refused."""
         kept = _independent(fitted)
         if kept.all():
             return kept
@@ -163,6 +206,8 @@ class FirstStageDesign(Stored, tag="first-stage design"):
                 f"The term {listing(np.array(names)[~kept])} of {self._option} is constant, or collinear with "
                 "those before it, among the failures that the model is fitted to. Leave it out."
             )
+
+        # Warn of a dropped term only if it would have mattered in the rows that the model is `applied` to.
         lost = _independent(applied) & ~kept
         lost[:3] = False  # with few distinct times, their terms go quietly
         lost &= ~np.char.startswith(names, _SMALL_STRATUM)
@@ -175,15 +220,19 @@ class FirstStageDesign(Stored, tag="first-stage design"):
 
 
 def _stack(columns: list[Array], n_rows: int) -> Array:
+    """A matrix of an intercept and some columns."""
     return np.array([np.ones(n_rows), *columns], dtype=float).T
 
 
 def _independent(matrix: Array) -> Array:
     """A mask of the columns that are not combinations of those before them."""
+    # Cholesky's factorisation, which skips a column if those before it leave next to nothing of its sum of squares.
     gram = matrix.T @ matrix
-    kept, factor = np.zeros(len(gram), dtype=bool), np.zeros_like(gram)
+    kept = np.zeros(len(gram), dtype=bool)
+    factor = np.zeros_like(gram)
     for place in range(len(gram)):
         remainder = gram[place:, place] - factor[place:, :place] @ factor[place, :place]
         if remainder[0] > 1e-10 * max(gram[place, place], 1.0):
-            kept[place], factor[place:, place] = True, remainder / np.sqrt(remainder[0])
+            kept[place] = True
+            factor[place:, place] = remainder / np.sqrt(remainder[0])
     return kept

@@ -34,7 +34,7 @@ OPTIONS_OF_METHOD = {
     "imputation": _EITHER_MODEL | {"cause_formula", "cause_offset"},
     "complete-case": set(),
 }
-SHARING = ("mpple", "imputation")  # the methods that rest on the cause model alone
+_SHARING_METHODS = ("mpple", "imputation")  # the methods that rest on the cause model alone
 WITHOUT_DRAWS = tuple(name for name in OPTIONS_OF_METHOD if name != "imputation")  # which need no seed or number
 
 
@@ -64,7 +64,8 @@ class Method:
 
     def require_options(self, options: Options) -> None:
         """Refuse an option that this method would ignore."""
-        for option in sorted(set().union(*OPTIONS_OF_METHOD.values()) - OPTIONS_OF_METHOD[self.name]):
+        ignored = set().union(*OPTIONS_OF_METHOD.values()) - OPTIONS_OF_METHOD[self.name]
+        for option in sorted(ignored):
             if getattr(options, option) is not None:
                 users = [name for name in self.offered if option in OPTIONS_OF_METHOD[name]]
                 raise ValueError(
@@ -73,11 +74,11 @@ class Method:
 
     def require_records(self, sample: Sample) -> None:
         """Refuse partly known causes under a method that weights, as it needs each to be known or unknown."""
-        if self.name not in SHARING and sample.has_partly_known:
+        if self.name not in _SHARING_METHODS and sample.has_partly_known:
             option = "candidates" if sample.options.misclassification is None else "misclassification"
             raise ValueError(
                 f"method={self.name!r} cannot use {option}, as it needs each cause to be either known or unknown. "
-                f"Choose {listing(name for name in SHARING if name in self.offered)} as the method."
+                f"Choose {listing(name for name in _SHARING_METHODS if name in self.offered)} as the method."
             )
 
 
@@ -90,14 +91,14 @@ class FirstStage(Stored, tag="first stage"):
         Its options hold the models' formulas.
     method : Method
     covariates, matrices
-        The regression's, which the default terms include; None and empty without one.
+        The regression's covariates, which the default terms include. They are None and empty without a regression.
 
     Attributes
     ----------
     process : CountingProcess
         Its shares and weights carry the models' influence.
     cause_model, missingness_model
-        On arrays, or None where not needed; `cause_fit` and `missingness_fit` are their public faces.
+        The models on arrays, or None where not needed. Users see them as `cause_fit` and `missingness_fit`.
     """
 
     _one_cause = np.empty(0, dtype=np.intp)  # the eligible failures, where they need no model as one cause is seen
@@ -141,7 +142,7 @@ class FirstStage(Stored, tag="first stage"):
 
     @property
     def terms(self) -> dict[str, list[str]]:
-        """The terms of each model that was fitted, short of the intercept."""
+        """The names of the terms of each model that was fitted, other than the intercept."""
         return {name: design.described for name, design in self._designs.items()}
 
     @property
@@ -158,17 +159,22 @@ class FirstStage(Stored, tag="first stage"):
     def applied_to(self, sample: Sample, matrices: Matrices) -> CountingProcess:
         """The process of new data under these models, for scoring; it carries no first-stage influence."""
         Method(self.method).require_records(sample)
-        process, rows = sample.process(), np.flatnonzero(sample.eligible)
+        process = sample.process()
+        rows = np.flatnonzero(sample.eligible)
         unknown = rows[sample.records.in_doubt[rows]]
         records = sample.records.take(unknown)
         if not len(unknown) or self.method == "complete-case":
             return _weighted(sample, process, sample.codes != UNKNOWN)
+
+        # A cause model shares out the causes in doubt.
         if self.cause_model:
             shares = process.shares.copy(order="F")
             terms = self._designs["cause"].transform(sample, matrices, unknown)
             _require_possible(records, self.cause_model.classes, sample.causes)
             shares[unknown] = self.cause_model.probabilities(terms, records, tilted=True).T
             return process.with_shares(shares)
+
+        # Without one, a missingness model weights each known cause by 1 / P(known).
         if self.missingness_model:
             known = np.setdiff1d(rows, unknown)
             factors = (sample.codes != UNKNOWN).astype(float)
@@ -176,15 +182,18 @@ class FirstStage(Stored, tag="first stage"):
                 terms = self._designs["missingness"].transform(sample, matrices, known)
                 factors[known] = 1 / np.maximum(self.missingness_model.model.probabilities(terms)[0], 1e-7)
             return _weighted(sample, process, factors)
+
         # No cause was unknown in training, so the causes' overall proportions are all there is.
-        shares, totals = process.shares.copy(order="F"), self.process.weights @ self.process.shares
+        shares = process.shares.copy(order="F")
+        totals = self.process.weights @ self.process.shares
         shares[unknown] = records.chances.T * totals / (totals @ records.chances)[:, None]
         return process.with_shares(shares)
 
     def fill(self, probabilities: Array) -> None:
         """Put the cause model's probabilities, given the records, in a table of rows by causes."""
         if model := self.cause_model:
-            terms, records = model.terms.take(model.in_doubt), model.records.take(model.in_doubt)
+            terms = model.terms.take(model.in_doubt)
+            records = model.records.take(model.in_doubt)
             probabilities[terms.rows] = model.probabilities(terms, records, tilted=True).T
         else:
             probabilities[self._one_cause] = self.process.shares[self._one_cause, : probabilities.shape[1]]
@@ -196,25 +205,35 @@ class FirstStage(Stored, tag="first stage"):
             warn(f"The auxiliary {listing(unused)} is in no first-stage formula, so it has no effect. Add it to one.")
 
     def _fit_cause_model(self, sample: Sample, matrices: Matrices, rows: Array, offsets: Array) -> None:
-        causes, records = sample.codes[rows], sample.records.take(rows)
+        """Fit the cause model to the eligible failures, and warn of what they cannot tell."""
+        causes = sample.codes[rows]
+        records = sample.records.take(rows)
         seen = np.flatnonzero(np.bincount(causes[causes >= 0]))
         if len(seen) < len(sample.causes):
             absent = [label for index, label in enumerate(sample.causes) if index not in seen]
             _require_possible(records, seen, sample.causes)
             warn(f"No eligible failure is known to be of cause {listing(absent)}, so no unknown one is given to it.")
+
+        # If only one cause is seen, every failure is given to it, and no model is needed.
         if len(seen) == 1:
             shares = self.process.shares.copy(order="F")
             shares[rows] = np.eye(len(sample.causes))[seen[0]]
-            self.process, self._one_cause = self.process.with_shares(shares), rows
+            self.process = self.process.with_shares(shares)
+            self._one_cause = rows
             return
-        design = self._designs["cause"] = FirstStageDesign("cause_formula", sample, self._covariates)
-        terms = design.learn(sample, matrices, rows, np.flatnonzero(records.informative), len(seen) - 1)
+
+        design = FirstStageDesign("cause_formula", sample, self._covariates)
+        self._designs["cause"] = design
+        terms = design.learn(
+            sample, matrices, rows, fitted=np.flatnonzero(records.informative), n_equations=len(seen) - 1
+        )
         if design.strata is not None:
             design.strata.warn_if_causes_are_scarce()
         keys = [*sample.tie_breakers(), *matrices.values()]
         self.cause_model = CauseModel(sample, self.process, terms, offsets, keys, sample.options.show_progress)
         labels = [sample.causes[index] for index in seen]
         self.cause_fit = FirstStageFit(self.cause_model.model, design, labels, "cause")
+
         if diverging := _diverging_terms(self.cause_model.model, design):
             rare = "never occurs" if sample.options.misclassification is None else "is recorded no more than by mistake"
             warn(
@@ -224,29 +243,35 @@ class FirstStage(Stored, tag="first stage"):
             )
 
     def _fit_missingness_model(self, sample: Sample, matrices: Matrices, rows: Array) -> None:
+        """Fit the missingness model to the eligible failures, and warn if its weights may be large."""
         design = FirstStageDesign("missingness_formula", sample, self._covariates)
         self._designs["missingness"] = design
-        terms = design.learn(sample, matrices, rows, np.arange(len(rows)), 1)
-        model = self.missingness_model = MissingnessModel(
-            self.process, terms, sample.codes[rows] >= 0, sample.options.show_progress
-        )
+        terms = design.learn(sample, matrices, rows, fitted=np.arange(len(rows)), n_equations=1)
+        model = MissingnessModel(self.process, terms, sample.codes[rows] >= 0, sample.options.show_progress)
+        self.missingness_model = model
         self.missingness_fit = FirstStageFit(model.model, design, ["known", "unknown"], "outcome")
+
         low = model.probabilities * LARGE_WEIGHT < 1
-        if terms.blocks and not model.model.diverging.any():  # of many strata, some have an extreme time by chance
+        if terms.blocks and not model.model.diverging.any():
+            # Of many strata, some have an extreme time by chance. So a low probability counts only if it gives a
+            # weight, or if its block has several.
             low &= (model.inverse_weights > 0) | (np.bincount(terms.codes, low)[terms.codes] >= 5)
         if low.any():
-            least, largest = model.probabilities.min(), model.inverse_weights.max()
+            least = model.probabilities.min()
+            largest = model.inverse_weights.max()
             diverging = _diverging_terms(model.model, design)
+            reason = f", because of {diverging}" if diverging else ""
             warn(
                 f"Some failures have an estimated probability of a known cause as small as {least:.2g}"
-                f"{diverging and f', because of {diverging}'}; the largest weight is {largest:.3g}. "
+                f"{reason}; the largest weight is {largest:.3g}. "
                 "The estimates may be unstable: consider a simpler missingness_formula, or a method without weights."
             )
 
 
 def _diverging_terms(model: Multinomial, design: FirstStageDesign) -> str:
-    """Centring drags the intercept along, so it is named only when it diverges alone."""
+    """The names of the terms whose coefficients diverge, as text; empty if there are none."""
     diverging = np.array(model.diverging.any(axis=0))
+    # Centring drags the intercept along, so it is named only when it diverges alone.
     diverging[0] &= not diverging[1:].any()
     return listing(np.array(design.names)[diverging])
 
@@ -257,6 +282,7 @@ def _weighted(sample: Sample, process: CountingProcess, factors: Array) -> Count
 
 
 def _require_known(sample: Sample, rows: Array) -> None:
+    """Refuse a sample in which the cause of every eligible failure is unknown."""
     if (sample.codes[rows] == UNKNOWN).all():
         name = sample.options.eligible_col
         among = "" if name is None else f" among the failures that column {name!r} marks as eligible"
@@ -268,7 +294,8 @@ def _require_known(sample: Sample, rows: Array) -> None:
 
 def _require_possible(records: Records, seen: Array, causes: list[Any]) -> None:
     """Refuse records that can only be of causes which the model is not fitted to."""
-    if not (possible := records.chances[seen].any(axis=0)).all():
+    possible = records.chances[seen].any(axis=0)
+    if not possible.all():
         lost = compress(causes, records.chances[:, ~possible].sum(axis=1))
         raise ValueError(
             f"The records cannot identify the causes: some are of {listing(lost)}, but no eligible failure is recorded "
@@ -277,6 +304,7 @@ def _require_possible(records: Records, seen: Array, causes: list[Any]) -> None:
 
 
 def _offsets(cause_offset: Any, causes: list[Any]) -> Array:
+    """Check the option `cause_offset`, and give one number for each cause."""
     offsets = np.zeros(len(causes))
     if cause_offset is not None and not isinstance(cause_offset, Mapping):
         raise TypeError(

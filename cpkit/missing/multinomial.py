@@ -22,7 +22,7 @@ Chain = Callable[[Array], Array]  # from slopes in the log odds, one row a class
 class Multinomial(Stored, tag="multinomial"):
     """The log odds of each class against the last, fitted to some rows of a process.
 
-    The arguments are those of `Likelihood`. Every class must occur.
+    `Likelihood` describes `terms`, `fitted` and `evidence`. The weights are the process's. Every class must occur.
 
     Attributes
     ----------
@@ -46,20 +46,30 @@ class Multinomial(Stored, tag="multinomial"):
         start = likelihood.start()
         maximum = maximise(likelihood, start, likelihood(start), likelihood.weights.sum(), show_progress)
         self.coefficients, self.departures = likelihood.split(maximum.parameters)
-        self.diverging, self._information = likelihood.split(maximum.diverging)[0], maximum.information
+        self.diverging = likelihood.split(maximum.diverging)[0]
+        self._information = maximum.information
+
+        # The next Newton step shows the direction in which any diverging coefficients go.
         self.drift = np.zeros_like(self.coefficients)
         if self.diverging.any():
             self.drift = likelihood.split(self._information.solve(maximum.point.derivatives()[0]))[0]
         self.covariance = inverse(self._information.reduced, floor=1e-10 if self.diverging.any() else 1e-15)
-        n_rows, residuals = len(process.weights), np.zeros((len(self.coefficients), len(terms.rows)))
+
+        # A row's score is its residuals times its terms.
+        n_rows = len(process.weights)
+        residuals = np.zeros((len(self.coefficients), len(terms.rows)))
         residuals[:, fitted] = maximum.point.residuals
         scores: Any = Deferred((n_rows, self.coefficients.size), partial(_scores, terms, residuals, n_rows))
         if terms.blocks:
-            scores, residuals = np.asarray(scores), residuals + likelihood.penalty_residuals(self.departures)
-            own = outer(terms.own, residuals)
-            scores[terms.rows] -= times_own(own, terms.codes, self._information.coupling)
-            values = np.zeros((len(scores), own.shape[1]), order="F")
-            values[terms.rows] = times_own(own, terms.codes, self._information.inverses)
+            # Profile out the departures: take from the shared scores the part that a block's own terms absorb.
+            scores = np.asarray(scores)
+            residuals = residuals + likelihood.penalty_residuals(self.departures)
+            own_scores = outer(terms.own, residuals)
+            scores[terms.rows] -= times_own(own_scores, terms.codes, self._information.coupling)
+
+            # Each row's influence on its own block's departure, with the shared coefficients held.
+            values = np.zeros((len(scores), own_scores.shape[1]), order="F")
+            values[terms.rows] = times_own(own_scores, terms.codes, self._information.inverses)
             self._own_influence = BlockInfluence(process, terms.blocks.of_rows, values)
         self.influence = process.influence(scores).chain(self.covariance)
 
@@ -68,26 +78,31 @@ class Multinomial(Stored, tag="multinomial"):
 
         `slopes` holds, for each class but the last, the derivatives of the rows' weighted residuals in those.
         """
-        information, n_odds = self._information, len(self.coefficients)
+        information = self._information
+        n_odds = len(self.coefficients)
+
+        # Sum the scores' derivatives in those estimates, one class at a time.
         shared = np.zeros((self.coefficients.size, influence.size))
         own = np.zeros((*information.inverses.shape[:2], influence.size))
-        for unit, its_slopes in zip(np.eye(n_odds)[..., None], slopes):
-            shared += _profiled(terms, information.coupling, unit).T @ its_slopes
+        for indicator, class_slopes in zip(np.eye(n_odds)[..., None], slopes):
+            shared += _profiled(terms, information.coupling, indicator).T @ class_slopes
             if terms.blocks:
-                own += block_products(outer(terms.own, unit), its_slopes, terms.codes, len(own))
+                own += block_products(outer(terms.own, indicator), class_slopes, terms.codes, len(own))
+
+        # The maximum moves by the inverse information times the change in the scores.
         self.response = Response(influence, self.covariance @ shared, information.inverses @ own)
 
     def probabilities(self, terms: Terms, shifts: Array | float = 0.0, coefficients: Array | None = None) -> Array:
-        """One row a class, one column a row of the terms. `shifts` are added to the log odds."""
+        """The probability of each class (down) at each row of the terms (across). `shifts` add to the log odds."""
         coefficients = self.coefficients if coefficients is None else coefficients
-        probabilities = softmax(log_odds(terms, coefficients, self.departures) + shifts)[0]
+        probabilities = _softmax(_log_odds(terms, coefficients, self.departures) + shifts)[0]
         if self.diverging.any():
             probabilities[probabilities < VANISHING_PROBABILITY] = 0.0
             probabilities /= probabilities.sum(axis=0)
         return probabilities
 
     def channels(self, terms: Terms) -> list[tuple[InfluenceFunction | BlockInfluence, Chain]]:
-        """The ways in which the fit's error reaches some rows' log odds.
+        """The ways in which the fit's sampling error reaches some rows' log odds.
 
         One is through the shared coefficients, with every block following them to its own maximum. The other is
         through each block's departure, with the shared coefficients held. Neither needs a table of rows by blocks.
@@ -111,22 +126,9 @@ class Response(Stored, tag="multinomial response"):
     own: Array
 
     def chain(self, terms: Terms, profiled: Chain, slopes: Array) -> Array:
+        """Turn slopes in some rows' log odds into slopes in the outside estimates."""
         total = profiled(slopes) @ self.shared
         return total + times_own(outer(terms.own, slopes), terms.codes, self.own) if terms.blocks else total
-
-
-@tagged("multinomial scores")
-def _scores(terms: Terms, residuals: Array, n_rows: int) -> Array:
-    scores = np.zeros((n_rows, len(residuals) * terms.shared.shape[1]), order="F")
-    for column, (residual, values) in zip(scores.T, product(residuals, terms.shared.T)):
-        column[terms.rows] = residual * values
-    return scores
-
-
-@tagged("profiled slopes")
-def _profiled(terms: Terms, coupling: Array, slopes: Array) -> Array:
-    shared = outer(np.asarray(terms.shared), slopes)
-    return shared - times_own(outer(terms.own, slopes), terms.codes, coupling) if terms.blocks else shared
 
 
 @dataclass(frozen=True)
@@ -139,21 +141,22 @@ class ProbabilitySlopes(Stored, tag="probability slopes"):
     factor: Array | float = 1.0
 
     def __getitem__(self, cause: int) -> Array:
-        own = (self.modelled == cause)[:, None]
-        return self.chain(self.factor * self.probabilities[cause] * (own - self.probabilities[self.modelled]))
+        # The slope of πⱼ in the log odds of class k is πⱼ(δⱼₖ − πₖ).
+        is_cause = (self.modelled == cause)[:, None]
+        return self.chain(self.factor * self.probabilities[cause] * (is_cause - self.probabilities[self.modelled]))
 
 
 class Likelihood:
-    """``Σ weight·log Σⱼ πⱼ·Lⱼ``, less a slight penalty on each block's departure from the shared log odds.
+    """The log likelihood ``Σ weight·log Σⱼ πⱼ·Lⱼ``, less a slight penalty on each block's departure.
 
     The parameters are the shared coefficients, class after class, and then those of each block in turn.
 
     Parameters
     ----------
     terms : Terms
-        Of all the rows that the model describes.
+        The terms of all the rows that the model describes.
     weights : ndarray
-        Of the same rows.
+        The weights of those rows.
     fitted : ndarray
         The positions among them of those whose record says something of their class.
     evidence : ndarray of shape (classes, len(fitted))
@@ -161,19 +164,25 @@ class Likelihood:
     """
 
     def __init__(self, terms: Terms, weights: Array, fitted: Array, evidence: Array) -> None:
-        self.terms, self.weights, self.n_odds = terms.take(fitted), weights[fitted], len(evidence) - 1
+        self.terms = terms.take(fitted)
+        self.weights = weights[fitted]
+        self.n_odds = len(evidence) - 1
         self.n_shared = self.n_odds * terms.shared.shape[1]
-        self.shape = (len(terms.blocks.sizes) if terms.blocks else 0, self.n_odds, terms.own.shape[1])
-        self.flat_shares = evidence / evidence.sum(axis=0)
+        n_blocks = len(terms.blocks.sizes) if terms.blocks else 0
+        self.shape = (n_blocks, self.n_odds, terms.own.shape[1])  # of the departures
+        self.flat_shares = evidence / evidence.sum(axis=0)  # the shares if all classes were equally likely
         self.evidence = None if np.count_nonzero(evidence) == len(fitted) else evidence  # None if all are certain
         if terms.blocks:
-            # It is the departures' variance among the classes, so the choice of the last class does not matter.
+            # The penalty is on the departures' variance among the classes, so it does not matter which class is last.
             self._contrast = np.eye(self.n_odds) - 1 / len(evidence)
-            self._all, self._rates = terms, STRATUM_PENALTY * ratio(weights, terms.blocks.sizes[terms.codes])
-            self._gram = block_products(terms.own, scale_rows(self._rates, terms.own), terms.codes, self.shape[0])
+            self._all_terms = terms
+            self._penalty_weights = STRATUM_PENALTY * ratio(weights, terms.blocks.sizes[terms.codes])
+            self._gram = block_products(terms.own, scale_rows(self._penalty_weights, terms.own), terms.codes, n_blocks)
 
     def start(self) -> Array:
-        totals, shared = self.flat_shares @ self.weights, np.zeros((self.n_odds, self.terms.shared.shape[1]))
+        """Starting values: the overall log odds as the intercepts, and zero for all else."""
+        totals = self.flat_shares @ self.weights
+        shared = np.zeros((self.n_odds, self.terms.shared.shape[1]))
         shared[:, 0] = np.log(totals[:-1] / totals[-1])
         return np.r_[shared.ravel(), np.zeros(np.prod(self.shape))]
 
@@ -182,14 +191,16 @@ class Likelihood:
         return parameters[: self.n_shared].reshape(self.n_odds, -1), parameters[self.n_shared :].reshape(self.shape)
 
     def penalty_gradient(self, departures: Array) -> Array:
+        """The penalty's first derivatives, in the shape of the departures."""
         return self._contrast @ departures @ self._gram
 
     def penalty_curvature(self) -> Array:
+        """The penalty's second derivatives: for each block, classes by terms by classes by terms."""
         return np.einsum("jk,sab->sjakb", self._contrast, self._gram)
 
     def penalty_residuals(self, departures: Array) -> Array:
-        """The penalty is a sum over all the rows; these are their slopes in the departures of their log odds."""
-        return -self._rates * (self._contrast @ own_log_odds(self._all, departures))
+        """The penalty's part in each row's residuals. It is a sum over the rows, so it has slopes in their log odds."""
+        return -self._penalty_weights * (self._contrast @ _own_log_odds(self._all_terms, departures))
 
     def __call__(self, parameters: Array) -> "Point":
         return Point(self, *self.split(parameters))
@@ -199,9 +210,13 @@ class Point:
     """The likelihood at one value of the parameters."""
 
     def __init__(self, likelihood: Likelihood, coefficients: Array, departures: Array) -> None:
-        self._likelihood, self._departures, weights = likelihood, departures, likelihood.weights
-        odds = log_odds(likelihood.terms, coefficients, departures)
-        self._probabilities, log_total = softmax(odds)
+        self._likelihood = likelihood
+        self._departures = departures
+        weights = likelihood.weights
+        odds = _log_odds(likelihood.terms, coefficients, departures)
+        self._probabilities, log_total = _softmax(odds)
+
+        # A row's shares are the probabilities of the classes given its record, πL/ΣπL.
         if likelihood.evidence is None:
             self._shares = likelihood.flat_shares
             self.value = float(((self._shares[:-1] * odds[:-1]).sum(axis=0) - log_total) @ weights)
@@ -215,29 +230,40 @@ class Point:
         self.residuals = weights * (self._shares[:-1] - self._probabilities[:-1])
 
     def derivatives(self) -> tuple[Array, Arrow]:
-        likelihood, terms = self._likelihood, self._likelihood.terms
-        (n_blocks, n_odds, width), size = likelihood.shape, terms.shared.shape[1]
-        corner = np.empty((n_odds, size, n_odds, size))
-        edges, diagonal = (np.empty((n_blocks, n_odds, width, n_odds, columns)) for columns in (size, width))
+        """The gradient, and the information as an arrow matrix: no block's departure meets another's."""
+        likelihood = self._likelihood
+        terms = likelihood.terms
+        n_blocks, n_odds, n_own = likelihood.shape
+        n_shared = terms.shared.shape[1]
         gradient = (self.residuals @ terms.shared).ravel()
+
+        # For each pair of classes, the information is Σ curvature·x·xᵀ over the rows.
+        corner = np.empty((n_odds, n_shared, n_odds, n_shared))  # shared terms by shared terms
+        edges = np.empty((n_blocks, n_odds, n_own, n_odds, n_shared))  # own by shared
+        diagonal = np.empty((n_blocks, n_odds, n_own, n_odds, n_own))  # own by own
         if terms.blocks:
-            codes, both = terms.codes, np.ascontiguousarray(np.hstack([terms.own, terms.shared]))
+            codes = terms.codes
+            own_and_shared = np.ascontiguousarray(np.hstack([terms.own, terms.shared]))
         for j, k in combinations_with_replacement(range(n_odds), 2):
             curvature = self._curvature(j, k)
             corner[j, :, k] = corner[k, :, j] = weighted_gram(terms.shared, curvature)
             if terms.blocks:
-                products = block_products(scale_rows(curvature, terms.own), both, codes, n_blocks)
-                diagonal[:, j, :, k] = diagonal[:, k, :, j] = products[..., :width]
-                edges[:, j, :, k] = edges[:, k, :, j] = products[..., width:]
+                products = block_products(scale_rows(curvature, terms.own), own_and_shared, codes, n_blocks)
+                diagonal[:, j, :, k] = diagonal[:, k, :, j] = products[..., :n_own]
+                edges[:, j, :, k] = edges[:, k, :, j] = products[..., n_own:]
+
+        # Add the departures' gradient, and the penalty.
         if terms.blocks:
-            own = block_products(self.residuals.T, terms.own, codes, n_blocks)
-            gradient = np.r_[gradient, (own - likelihood.penalty_gradient(self._departures)).ravel()]
+            own_gradient = block_products(self.residuals.T, terms.own, codes, n_blocks)
+            gradient = np.r_[gradient, (own_gradient - likelihood.penalty_gradient(self._departures)).ravel()]
             diagonal += likelihood.penalty_curvature()
-        shared, each = n_odds * size, n_odds * width
+
+        corner_size = n_odds * n_shared
+        block_size = n_odds * n_own
         return gradient, Arrow(
-            corner.reshape(shared, shared),
-            edges.reshape(n_blocks, each, shared),
-            diagonal.reshape(n_blocks, each, each),
+            corner.reshape(corner_size, corner_size),
+            edges.reshape(n_blocks, block_size, corner_size),
+            diagonal.reshape(n_blocks, block_size, block_size),
         )
 
     def _curvature(self, j: int, k: int) -> Array:
@@ -248,22 +274,39 @@ class Point:
         return self._likelihood.weights * curvature
 
 
-def own_log_odds(terms: Terms, departures: Array) -> Array:
+def _own_log_odds(terms: Terms, departures: Array) -> Array:
+    """What its block's departure adds to each row's log odds, with one row for each class but the last."""
     return times_own(terms.own, terms.codes, np.swapaxes(departures, 1, 2)).T
 
 
-def log_odds(terms: Terms, coefficients: Array, departures: Array) -> Array:
-    """Against the last class: one row a class, one column a row of the terms."""
+def _log_odds(terms: Terms, coefficients: Array, departures: Array) -> Array:
+    """The log odds of each class (down) against the last, at each row of the terms (across)."""
     odds = np.vstack([coefficients @ terms.shared.T, np.zeros(len(terms.rows))])
     if terms.blocks:
-        odds[:-1] += own_log_odds(terms, departures)
+        odds[:-1] += _own_log_odds(terms, departures)
     return odds
 
 
-def softmax(log_odds: Array) -> tuple[Array, Array]:
-    """The probabilities, and the logarithm of the total that divides the odds."""
-    largest = log_odds.max(axis=0)
-    odds = np.exp(log_odds - largest)
+def _softmax(logits: Array) -> tuple[Array, Array]:
+    """The probabilities that some log odds give, and the logarithm of the total that divides the odds."""
+    largest = logits.max(axis=0)  # taken out so that the exponentials cannot overflow
+    odds = np.exp(logits - largest)
     total = odds.sum(axis=0)
     odds /= total
     return odds, largest + np.log(total)
+
+
+@tagged("multinomial scores")
+def _scores(terms: Terms, residuals: Array, n_rows: int) -> Array:
+    """Every row's score in the shared coefficients, class after class. It is zero outside the rows of the terms."""
+    scores = np.zeros((n_rows, len(residuals) * terms.shared.shape[1]), order="F")
+    for column, (residual, values) in zip(scores.T, product(residuals, terms.shared.T)):
+        column[terms.rows] = residual * values
+    return scores
+
+
+@tagged("profiled slopes")
+def _profiled(terms: Terms, coupling: Array, slopes: Array) -> Array:
+    """Turn slopes in the log odds into slopes in the shared coefficients, with each block's departure following."""
+    shared = outer(np.asarray(terms.shared), slopes)
+    return shared - times_own(outer(terms.own, slopes), terms.codes, coupling) if terms.blocks else shared

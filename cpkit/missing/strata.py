@@ -41,26 +41,39 @@ class StratumTerms(Stored, tag="stratum terms"):
     """
 
     def __init__(self, sample: Sample, rows: Array, worth: Array, for_time: int) -> None:
-        self.strata, codes, counts = sample.strata, sample.strata.codes[rows], sample.subject_counts[rows]
+        self.strata = sample.strata
+        codes = sample.strata.codes[rows]
+        counts = sample.subject_counts[rows]
         self.n_failures = np.bincount(codes, counts, len(self.strata))
         self.n_fitted = np.bincount(codes, counts * worth, len(self.strata))
+
+        # Each large stratum is a block, and the small ones make one more.
         self.is_small = self.n_failures < FAILURES_FOR_STRATUM_INTERCEPT
         self.block_of = np.where(self.is_small, np.count_nonzero(~self.is_small), np.cumsum(~self.is_small) - 1)
-        self._sizes, informed = np.bincount(self.block_of, self.n_failures), np.bincount(self.block_of, self.n_fitted)
-        self.widths = np.where(informed >= for_time, 3, self._sizes >= FAILURES_FOR_STRATUM_INTERCEPT)
+        self._sizes = np.bincount(self.block_of, self.n_failures)
+
+        # A block has all three terms to itself, or the intercept alone, or none.
+        has_time_terms = np.bincount(self.block_of, self.n_fitted) >= for_time
+        has_intercept = self._sizes >= FAILURES_FOR_STRATUM_INTERCEPT
+        self.widths = np.where(has_time_terms, 3, has_intercept)
         if np.count_nonzero(self._sizes) < 2:  # a lone block has nothing to depart from
             self.widths[:] = 0
         self._centres: Array | None = None
 
     def learn(self, sample: Sample, rows: Array, times: Array) -> None:
         """Make each block's terms orthonormal among its failures, however narrow the range of their `times`."""
-        blocks, shape = self.block_of[self.strata.codes[rows]], (len(self.widths), 1, 1)
-        allowed = times * (np.arange(3) < self.widths[blocks, None])
-        gram = block_products(allowed, allowed * sample.subject_counts[rows, None], blocks, len(self.widths))
-        values, vectors = np.linalg.eigh(ratio(gram, self._sizes.reshape(shape)))
+        n_blocks = len(self.widths)
+        blocks = self.block_of[self.strata.codes[rows]]
+        is_own = np.arange(3) < self.widths[:, None]  # blocks by terms
+
+        # If a block's mean products of its terms are V·diag(λ)·Vᵀ, then V/√λ is an orthonormal basis.
+        allowed = times * is_own[blocks]
+        gram = block_products(allowed, allowed * sample.subject_counts[rows, None], blocks, n_blocks)
+        values, vectors = np.linalg.eigh(ratio(gram, self._sizes.reshape(n_blocks, 1, 1)))
         values[values <= 1e-11 * values[:, -1:]] = np.inf  # few distinct times leave fewer terms
-        self.bases = (np.arange(3) < self.widths[:, None])[..., None] * vectors / np.sqrt(values)[:, None]
-        self.bases = self.bases[..., -1:] if self.widths.max() == 1 else self.bases
+        self.bases = is_own[..., None] * vectors / np.sqrt(values)[:, None]
+        if self.widths.max() == 1:  # with intercepts alone, only the last eigenvalue is not zero
+            self.bases = self.bases[..., -1:]
 
     def transform(self, sample: Sample, rows: Array, times: Array) -> tuple[Array, Blocks]:
         """The blocks' own terms, from the standardised intercept, time and log(time) of some rows."""
@@ -86,7 +99,8 @@ class StratumTerms(Stored, tag="stratum terms"):
         """Warn of strata whose failures are nearly all of unknown cause, beyond what chance would leave."""
         unknown = self.n_failures - self.n_fitted
         scarce = self.n_fitted < np.minimum(5, (self.n_failures - 15) / 3)
-        if (scarce := scarce | ((self.n_fitted == 0) & (unknown >= max(3, unknown.sum() / 10)))).any():
+        scarce |= (self.n_fitted == 0) & (unknown >= max(3, unknown.sum() / 10))
+        if scarce.any():
             warn(
                 f"Hardly any failure has a known cause in stratum {listing(compress(labels_of(self.strata), scarce))}, "
                 "so the cause model borrows from the other strata, and the errors there may be too small. Merge "
@@ -94,9 +108,11 @@ class StratumTerms(Stored, tag="stratum terms"):
             )
 
     def _codes(self, sample: Sample) -> Array:
+        """Each row's stratum, numbered as in the fit."""
         return sample.strata.codes if sample.strata is self.strata else self.strata.encode(sample.frame)
 
 
 def labels_of(strata: Strata) -> list[Any]:
+    """The label of each stratum. Without strata, the one label is None."""
     labels = strata.labels()
     return [None] if labels is None else labels.categories.tolist()

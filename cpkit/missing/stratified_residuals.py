@@ -23,46 +23,65 @@ class StratifiedResiduals:
     Attributes
     ----------
     strata : list
-        Those that are examined alone.
+        The labels of the strata that are large enough to be examined alone.
     overall : ndarray of shape (causes, 1 + draws)
-        The data's, and then the draws'.
+        The largest residual of all strata together: first in the data, and then in each draw.
     within : ndarray of shape (causes, 1 + draws)
-        The largest in any stratum, in units of that stratum's binomial spread.
+        The largest residual in any stratum, in units of that stratum's binomial spread. The data come first.
     by_stratum : ndarray of shape (causes, len(strata))
-        The data's in each, in the same units.
+        The data's largest residual in each stratum, in units of its binomial spread.
     """
 
     def __init__(
         self, model: CauseModel, process: CountingProcess, causes: Sequence[int], n_draws: int, random_state: Any
     ) -> None:
-        n_draws, generator = whole_number("n_draws", n_draws), np.random.default_rng(random_state)
-        terms, counts = model.terms.take(model.fitted), model.counts[model.fitted]
-        codes, weights, slots = model.strata.codes[terms.rows], process.weights[terms.rows], process.exit_index
+        n_draws = whole_number("n_draws", n_draws)
+        generator = np.random.default_rng(random_state)
+        terms = model.terms.take(model.fitted)
+        counts = model.counts[model.fitted]
+        codes = model.strata.codes[terms.rows]
+        weights = process.weights[terms.rows]
+        slots = process.exit_index
+
+        # Each large stratum is a group, and the small ones make one more.
         alone = np.bincount(codes, counts, len(model.strata)) >= FAILURES_TO_CHECK_STRATUM
         self.strata = [label for label, kept in zip(labels_of(model.strata), alone) if kept]
         groups = np.where(alone, np.cumsum(alone) - 1, len(self.strata))[codes]
-        # In this order the draws do not depend on that of the rows.
-        order = np.lexsort([process.shares[terms.rows, causes[0]].astype(np.float32), slots[terms.rows], groups])
-        self._process, self._order, self._rows = process, order, terms.rows[order]
-        self._table = model.records.influence
-        self._in_groups = _Suprema(groups[order], slots[self._rows])
-        self._in_all = _Suprema(0 * groups, slots[self._rows])
 
-        probabilities, squares = model.probabilities(terms)[causes], weights**2 / counts
-        one = np.sqrt(np.bincount(groups, squares) / np.bincount(groups, counts))  # the weight of one failure
-        scales = np.sqrt([np.bincount(groups, squares * p * (1 - p)) + one**2 for p in probabilities])
-        overall, within, by_stratum = [], [], []
+        # Sort the rows by their contents, so that the draws do not depend on their order in the frame.
+        order = np.lexsort([process.shares[terms.rows, causes[0]].astype(np.float32), slots[terms.rows], groups])
+        self._process = process
+        self._order = order
+        self._rows = terms.rows[order]
+        self._table_influence = model.records.influence
+        in_groups = _Suprema(groups[order], slots[self._rows])
+        in_all = _Suprema(np.zeros_like(groups), slots[self._rows])
+
+        # A group's binomial spread is √Σ weight²·p(1 − p). One failure is added, so that it is never zero.
+        probabilities = model.probabilities(terms)[causes]
+        squares = weights**2 / counts
+        one_failure = np.sqrt(np.bincount(groups, squares) / np.bincount(groups, counts))  # its typical weight
+        scales = np.sqrt([np.bincount(groups, squares * p * (1 - p)) + one_failure**2 for p in probabilities])
+
+        # Find the largest residuals in the data.
+        overall = []
+        within = []
+        by_stratum = []
         for cause, scale in zip(causes, scales):
             observed = (process.weights * process.share(cause))[self._rows, None]
             # The penalty on a stratum's own terms leaves it a fraction of a failure, even where they fit exactly.
-            by_stratum.append(np.maximum(self._in_groups(observed)[:, 0] - one / 2, 0) / scale)
-            overall.append([self._in_all(observed)[0]])
+            by_stratum.append(np.maximum(in_groups(observed)[:, 0] - one_failure / 2, 0) / scale)
+            overall.append([in_all(observed)[0]])
             within.append([by_stratum[-1].max(keepdims=True)])
+
+        # Find the largest residuals in each draw.
         for place, increments in self._draws(causes, n_draws, generator):
-            overall[place].append(self._in_all(increments)[0])
-            within[place].append(scale_rows(1 / scales[place], self._in_groups(increments)).max(axis=0))
-        self.overall, self.within = (np.array([np.concatenate(parts) for parts in each]) for each in (overall, within))
+            overall[place].append(in_all(increments)[0])
+            within[place].append(scale_rows(1 / scales[place], in_groups(increments)).max(axis=0))
+
+        self.overall = np.array([np.concatenate(parts) for parts in overall])
         self.overall[self.overall < 1e-8 * np.sqrt(squares.sum())] = 0.0  # the model fits these by construction
+        self.within = np.array([np.concatenate(parts) for parts in within])
         self.by_stratum = np.array(by_stratum)[:, : len(self.strata)]
 
     @property
@@ -76,21 +95,28 @@ class StratifiedResiduals:
         self, causes: Sequence[int], n_draws: int, generator: np.random.Generator
     ) -> Iterator[tuple[int, Array]]:
         """For each batch of draws and each cause, how the rows' weighted residuals move, the model's fit included."""
-        process, rows, weights = self._process, self._rows, self._process.weights[self._rows]
-        errors: list[Any] = []
+        process = self._process
+        rows = self._rows
+        weights = process.weights[rows]
+        table = self._table_influence
+
+        # For each set of parameters, gather the rows' influence on it and each cause's slopes in it.
+        influences: list[Any] = []
         slopes = []
         for influence, _, jacobian in process.share_dependences:
-            own = [scale_rows(weights, jacobian[cause][self._order]) for cause in causes]
+            by_cause = [scale_rows(weights, jacobian[cause][self._order]) for cause in causes]
             if isinstance(influence, BlockInfluence):
-                blocks = influence.blocks[rows], influence.n_blocks
-                errors.append(spread(influence.values[rows], *blocks).T)
-                slopes.append([spread(each, *blocks) for each in own])
+                blocks = influence.blocks[rows]
+                influences.append(spread(influence.values[rows], blocks, influence.n_blocks).T)
+                slopes.append([spread(each, blocks, influence.n_blocks) for each in by_cause])
             else:
-                errors.append(None if influence is self._table else influence.to_array()[rows].T)
-                slopes.append(own)
+                influences.append(None if influence is table else influence.to_array()[rows].T)
+                slopes.append(by_cause)
+
         for multipliers in process.multipliers(rows, n_draws, generator):
-            outside = self._table and normal_draws(self._table.covariance(), generator, multipliers.shape[1])
-            changes = [outside if error is None else error @ multipliers for error in errors]
+            # A validation study is a sample of its own, so its table is drawn apart from the multipliers.
+            table_change = normal_draws(table.covariance(), generator, multipliers.shape[1]) if table else None
+            changes = [table_change if values is None else values @ multipliers for values in influences]
             for place, cause in enumerate(causes):
                 increments = scale_rows(weights * process.shares[rows, cause], multipliers)
                 for by_cause, change in zip(slopes, changes):
@@ -108,7 +134,10 @@ class _Suprema:
         self._starts = np.flatnonzero(np.diff(groups[self._order][self._ends], prepend=-1))
 
     def __call__(self, increments: Array) -> Array:
+        # One running sum passes through all the groups, so take from each group what came before it.
         sums = increments[self._order].cumsum(axis=0)[self._ends]
-        before = sums[self._starts - 1] * (self._starts > 0)[:, None]
-        highest, lowest = np.maximum.reduceat(sums, self._starts), np.minimum.reduceat(sums, self._starts)
+        before = sums[self._starts - 1]
+        before[0] = 0.0
+        highest = np.maximum.reduceat(sums, self._starts)
+        lowest = np.minimum.reduceat(sums, self._starts)
         return np.asarray(np.maximum(highest - before, before - lowest))

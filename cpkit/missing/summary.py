@@ -20,8 +20,8 @@ class FirstStageFit(Stored, tag="first-stage fit"):
     Attributes
     ----------
     summary : DataFrame
-        Log odds with sandwich errors, indexed by (outcome, covariate). A coefficient that diverges has no limits
-        and no p-value. Where strata depart from them, the intercept and time terms are an average stratum's.
+        Log odds with sandwich standard errors, indexed by (outcome, covariate). A coefficient that diverges has no
+        limits and no p-value. Where strata depart from them, the intercept and time terms are an average stratum's.
     reference : label
         The outcome that the odds are against: the last cause, or "unknown".
     """
@@ -37,25 +37,36 @@ class FirstStageFit(Stored, tag="first-stage fit"):
         self.reference = outcomes[-1]
 
     def reported(self, small_sample: bool, alpha: float | None = None) -> Self:
-        """The same fit, with a `summary` that follows the small-sample rule or does not, at the level `alpha`."""
+        """A copy of this fit, whose `summary` is at the level `alpha`, with or without the small-sample rule."""
         fit = copy.copy(self)
         vars(fit).update(_small_sample=small_sample, _alpha=alpha or self._alpha)
         return fit
 
     @property
     def summary(self) -> pd.DataFrame:
-        model, design = self._model, self._design
-        to_raw = np.kron(np.eye(len(self._outcomes) - 1), design.to_raw)
+        model = self._model
+        design = self._design
         index = pd.MultiIndex.from_product([self._outcomes[:-1], design.names], names=[self._level, "covariate"])
-        influence, response = model.influence, model.response
-        if response:
+
+        # Add the influence of any validation study, and move to the user's scale.
+        influence = model.influence
+        if response := model.response:
             influence += response.influence.chain(response.shared)
-        influence, diverging = influence.chain(to_raw), model.diverging.copy()
+        to_raw = np.kron(np.eye(len(self._outcomes) - 1), design.to_raw)
+        influence = influence.chain(to_raw)
+
         # The user's intercept is not the centred one, which any diverging term drags along.
+        diverging = model.diverging.copy()
         diverging[:, 0] = np.abs(model.drift @ design.to_raw[0]) > DIVERGING_PART * np.abs(model.drift).max()
-        estimates, errors = to_raw @ model.coefficients.ravel(), influence.standard_errors()
-        degrees = influence.degrees_of_freedom() if self._small_sample else None
-        return coefficient_table(index, estimates, errors, self._alpha, degrees, diverging.ravel(), self._small_sample)
+        return coefficient_table(
+            index,
+            estimates=to_raw @ model.coefficients.ravel(),
+            errors=influence.standard_errors(),
+            alpha=self._alpha,
+            degrees_of_freedom=influence.degrees_of_freedom() if self._small_sample else None,
+            diverging=diverging.ravel(),
+            small_sample=self._small_sample,
+        )
 
     @property
     def params_(self) -> pd.Series:
@@ -65,8 +76,10 @@ class FirstStageFit(Stored, tag="first-stage fit"):
     @property
     def departures_(self) -> pd.DataFrame | None:
         """What each stratum adds to the intercept and time terms, by (outcome, stratum); None if none does."""
-        if (strata := self._design.departing_strata) is None:
+        strata = self._design.departing_strata
+        if strata is None:
             return None
+        # Undo each block's orthonormal basis. The axes are s for blocks, j for outcomes, and a and b for terms.
         departures = np.einsum("sab,sjb->jsa", strata.bases, self._model.departures)[:, strata.block_of]
         labels = pd.Index(labels_of(strata.strata), tupleize_cols=False)
         index = pd.MultiIndex.from_product([self._outcomes[:-1], labels], names=[self._level, "stratum"])

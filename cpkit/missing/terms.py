@@ -18,7 +18,17 @@ class Blocks(Stored, tag="stratum blocks"):
 
 @dataclass(frozen=True, eq=False)
 class Terms(Stored, tag="first-stage terms"):
-    """Standardised terms with coefficients that all `rows` share, the intercept first, and any with a block's own."""
+    """The standardised terms of a first-stage model, at some rows of a sample.
+
+    Attributes
+    ----------
+    rows : ndarray
+        The positions of those rows in the sample.
+    shared : ndarray
+        The terms whose coefficients all rows share, the intercept first.
+    own : ndarray
+        The terms in which each of the `blocks` has coefficients of its own. It is empty without blocks.
+    """
 
     rows: Array
     shared: Array
@@ -32,7 +42,7 @@ class Terms(Stored, tag="first-stage terms"):
         return self.blocks.of_rows[self.rows]
 
     def take(self, places: Array) -> "Terms":
-        """The rows at some sorted, distinct positions."""
+        """The terms at some sorted, distinct positions among the rows."""
         if len(places) == len(self.rows):
             return self
         own = take_rows(self.own, places) if self.blocks else self.own
@@ -41,5 +51,9 @@ class Terms(Stored, tag="first-stage terms"):
 
 @tagged("outer slopes")
 def outer(design: Array, slopes: Array) -> Array:
-    """From slopes in the log odds, one row a class, to slopes in their coefficients, one row a row of `design`."""
+    """Turn slopes in the log odds into slopes in their coefficients, by the chain rule.
+
+    `slopes` has one row for each class. The result has one row for each row of `design`, and its columns run
+    through the terms, class after class.
+    """
     return (slopes[:, None] * design.T).reshape(-1, len(design)).T
