@@ -11,13 +11,16 @@ from cpkit.inference.paths import Path
 from cpkit.inference.reporting import Reporting
 from cpkit.numerics.arrays import Array
 
-NO_RATIO = (
+_NAME_OF_OPERATION = {operator.add: "sum", operator.sub: "difference", operator.mul: "product"}
+_NO_RATIO = (
     "One of the curves has no events, so their ratio is 0 or undefined, and has no valid interval or test. "
     "Take their difference."
 )
 
 
 class Operand(NamedTuple):
+    """One of the two curves that are combined."""
+
     path: Path
     reporting: Reporting
     has_no_events: bool
@@ -26,18 +29,22 @@ class Operand(NamedTuple):
 def joint_reporting(operation: Callable[..., Array], first: Operand, second: Operand) -> dict[str, Any]:
     """The fields in which the result's `Reporting` differs from that of the `first` curve."""
     mine, theirs = first.reporting, second.reporting
-    word = {operator.add: "sum", operator.sub: "difference", operator.mul: "product"}.get(operation, "ratio")
-    keeps_sign = word != "difference" and mine.is_non_negative and theirs.is_non_negative
-    no_effect, label = {"difference": 0.0, "ratio": 1.0}.get(word), ""
+    kind = _NAME_OF_OPERATION.get(operation, "ratio")
+    keeps_sign = kind != "difference" and mine.is_non_negative and theirs.is_non_negative
+    no_effect = {"difference": 0.0, "ratio": 1.0}.get(kind)
     if mine.label == theirs.label:
         label = mine.label
     elif no_effect is not None and mine.label and theirs.label:
         label = f"{mine.label} vs {theirs.label}"
+    else:
+        label = ""
+
+    # A curve without events has no say in the span of a band. The warnings that it brings hold at every time.
     spans = [each.reporting.band_range for each in (first, second) if not each.has_no_events]
-    later_warnings = tuple((-np.inf, doubt) for doubt in _doubts_without_events(word, first, second))
+    later_warnings = tuple((-np.inf, message) for message in _warnings_without_events(kind, first, second))
     last_time = min(mine.last_time, theirs.last_time)
     return {
-        "scale": "log" if keeps_sign and word == "ratio" else "plain",
+        "scale": "log" if keeps_sign and kind == "ratio" else "plain",
         "keeps_sign": keeps_sign,
         "band_range": _common_span(spans or [mine.band_range], last_time),
         "later_warnings": tuple(dict.fromkeys(mine.later_warnings + theirs.later_warnings + later_warnings)),
@@ -47,24 +54,29 @@ def joint_reporting(operation: Callable[..., Array], first: Operand, second: Ope
         "may_leave_range": mine.may_leave_range or theirs.may_leave_range,
         "small_sample": mine.small_sample or theirs.small_sample,
         "no_effect": no_effect,
-        "quantity": f"{mine.quantity} {word}" if mine.quantity == theirs.quantity else word.capitalize(),
+        "quantity": f"{mine.quantity} {kind}" if mine.quantity == theirs.quantity else kind.capitalize(),
     }
 
 
 def _common_span(spans: list[tuple[float, float]], last_time: float) -> tuple[float, float]:
     """The overlap of some spans or, if they share at most an instant, all that they cover within follow-up."""
     starts, ends = np.transpose(spans)
-    start, end = (starts.max(), ends.min()) if starts.max() < ends.min() else (starts.min(), ends.max())
+    start, end = starts.max(), ends.min()
+    if start >= end:
+        start, end = starts.min(), ends.max()
     return float(min(start, last_time)), float(min(end, last_time))
 
 
-def _doubts_without_events(word: str, first: Operand, second: Operand) -> Iterator[str]:
+def _warnings_without_events(kind: str, first: Operand, second: Operand) -> Iterator[str]:
     """What is wrong with comparing two curves, if one of them has no events and so no variance."""
     for empty, other in [(first, second), (second, first)]:
-        if empty.has_no_events and word == "ratio":
-            yield NO_RATIO
-        elif empty.has_no_events and word == "difference" and other.reporting.scale == "log-log":
-            (risk,), size = other.path.evaluate(np.array(other.reporting.band_range[1:]))[0], empty.reporting.n_subjects
+        if empty.has_no_events and kind == "ratio":
+            yield _NO_RATIO
+        elif empty.has_no_events and kind == "difference" and other.reporting.scale == "log-log":
+            # Count the events that the empty curve would expect at the other's risk, by the end of that one's span.
+            span_end = np.array(other.reporting.band_range[1:])
+            (risk,) = other.path.evaluate(span_end)[0]
+            size = empty.reporting.n_subjects
             if risk > 0 and size * risk < FEW_EXPECTED_EVENTS:
                 yield (
                     f"One curve has no events among {size:g} subjects, which could be chance at the other's risk of "

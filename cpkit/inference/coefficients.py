@@ -38,7 +38,7 @@ class Coefficients(Stored, tag="coefficients"):
     header : mapping
         What a summary says of the method. Under "standard errors", it names any `other_covariance`.
     other_covariance, degrees_of_freedom : ndarray, optional
-        In place of the sandwich; and Rubin's, for proper imputations.
+        A covariance to use in place of the sandwich, and Rubin's degrees of freedom for proper imputations.
     diverging : ndarray or False
         A mask of the coefficients that have no finite estimate. Nothing is inferred from them.
     small_sample : bool
@@ -68,6 +68,7 @@ class Coefficients(Stored, tag="coefficients"):
 
     @property
     def errors(self) -> Array:
+        """The standard errors."""
         return np.sqrt(np.maximum(np.diag(self.covariance), 0))
 
     @cached_property
@@ -99,43 +100,56 @@ class Coefficients(Stored, tag="coefficients"):
         if matrix is None:
             return self
         other = None if self.other_covariance is None else matrix @ self.other_covariance @ matrix.T
-        estimates, influence, loadings = matrix @ self.estimates, self.influence.chain(matrix), matrix * self.errors
-        diverging = (matrix != 0) @ np.broadcast_to(self.diverging, len(self.terms))
-        changes: dict[str, Any] = {"other_covariance": other, "loadings": loadings, "diverging": diverging}
-        return replace(self, estimates=estimates, influence=influence, **changes)
-
-    def _joint_test(self, name: str, contrasts: Array, distance: Array, **header: Any) -> HypothesisTest:
-        covariance = contrasts @ self.covariance @ contrasts.T
-        if self.loadings is not None and self.other_covariance is None:
-            # Raw powers are correlated to the last digit, so test the same hypothesis in contrasts that are not.
-            factor = np.linalg.qr((contrasts @ self.loadings).T)[1].T
-            contrasts, distance = (linalg.solve_triangular(factor, each, lower=True) for each in (contrasts, distance))
-            covariance = self.influence.chain(contrasts).covariance()
-        return chi_squared_test(name, distance, covariance, self.joint_degrees(contrasts), **header)
+        return replace(
+            self,
+            estimates=matrix @ self.estimates,
+            influence=self.influence.chain(matrix),
+            other_covariance=other,
+            loadings=matrix * self.errors,
+            diverging=(matrix != 0) @ np.broadcast_to(self.diverging, len(self.terms)),
+        )
 
     def diverging_among(self, chosen: Iterable[int]) -> list[tuple[Any, str]]:
-        """The (cause, covariate) labels of those in the positions `chosen` that diverge."""
+        """The (cause, covariate) labels of the diverging coefficients among the positions `chosen`."""
         mask = np.broadcast_to(self.diverging, len(self.terms))
         return [(self.causes[self.terms[place][0]], self.terms[place][1]) for place in chosen if mask[place]]
 
     def table(self, alpha: float) -> pd.DataFrame:
+        """Each coefficient with its standard error, interval and p-value."""
         return coefficient_table(
-            self.index, self.estimates, self.errors, alpha, self.degrees, self.diverging, self.small_sample
+            self.index,
+            self.estimates,
+            self.errors,
+            alpha,
+            degrees_of_freedom=self.degrees,
+            diverging=self.diverging,
+            small_sample=self.small_sample,
         )
 
     def combined(self, weights: Array, alpha: float) -> pd.DataFrame:
-        """The `table` of ``weights @ estimates``."""
-        influence, used = self.influence.chain(weights), weights != 0
-        other = self.other_covariance
-        variance = influence.variance() if other is None else np.maximum((weights @ other * weights).sum(axis=1), 0)
+        """The table of the linear combinations ``weights @ estimates``, with the columns of `table`."""
+        influence = self.influence.chain(weights)
+        if self.other_covariance is None:
+            variance = influence.variance()
+        else:
+            variance = np.maximum((weights @ self.other_covariance * weights).sum(axis=1), 0)
+
+        # A combination has the fewest of Rubin's degrees of freedom among the coefficients that it uses.
+        used = weights != 0
         degrees = self.degrees_of_freedom
         if degrees is not None:
             degrees = np.where(used, degrees, np.inf).min(axis=1)
         if self.small_sample and not self.is_model_based:
             degrees = student.combined(influence.degrees_of_freedom(), degrees)
-        estimates, diverging = weights @ self.estimates, (used & self.diverging).any(axis=1)
-        index = pd.RangeIndex(len(weights))
-        return coefficient_table(index, estimates, np.sqrt(variance), alpha, degrees, diverging, self.small_sample)
+        return coefficient_table(
+            pd.RangeIndex(len(weights)),
+            weights @ self.estimates,
+            np.sqrt(variance),
+            alpha,
+            degrees_of_freedom=degrees,
+            diverging=(used & self.diverging).any(axis=1),
+            small_sample=self.small_sample,
+        )
 
     def test_of(self, chosen: list[int]) -> tuple[float, float, float]:
         """Chi squared, p and the small-sample degrees of freedom for the `chosen` being zero, or NaN for no test."""
@@ -158,27 +172,36 @@ class Coefficients(Stored, tag="coefficients"):
         values = np.asarray(null.reindex(self.index[chosen]) if isinstance(null, pd.Series) else null, dtype=float)
         if values.shape not in ((), (len(chosen),)) or not np.isfinite(values).all():
             raise ValueError(f"null must be a finite number, or one for each of the {len(chosen)} coefficients.")
-        distance, covariance = self.estimates[chosen] - values, self.covariance[np.ix_(chosen, chosen)]
+        distance = self.estimates[chosen] - values
         header = {"terms": listing(self.index[chosen]), "null": values.tolist(), "alternative": alternative}
         if len(chosen) > 1 and alternative != "two-sided":
             raise ValueError(f"A one-sided test takes one (cause, covariate), but these are {header['terms']}.")
         if diverging := self.diverging_among(chosen):
             return untestable("Wald test", diverging, **header)
+
         contrasts = np.eye(len(self.terms))[chosen]
         if len(chosen) > 1 or (alternative == "two-sided" and self.degrees_of_freedom is None):
             return self._joint_test("Wald test", contrasts, distance, **header)
+
+        # One coefficient has a signed statistic, if its test is one-sided or has Rubin's degrees of freedom.
+        covariance = self.covariance[np.ix_(chosen, chosen)]
         z = np.copysign(np.sqrt(quadratic_form(distance, covariance)), distance[0])
-        dof = np.inf if self.degrees is None else self.degrees[chosen[0]]
-        tail = student.upper_tail({"greater": z, "less": -z, "two-sided": abs(z)}[alternative], dof)
-        p = float(2 * tail if alternative == "two-sided" else tail)
-        header = {"null_distribution": "normal" if dof >= 1e10 else "t", **header, "small_sample": self.small_sample}
+        degrees = np.inf if self.degrees is None else self.degrees[chosen[0]]
+        if alternative == "two-sided":
+            p = float(two_sided_p(z, degrees))
+        else:
+            p = float(student.upper_tail(z if alternative == "greater" else -z, degrees))
+        distribution = "normal" if degrees >= 1e10 else "t"
+        header = {"null_distribution": distribution, **header, "small_sample": self.small_sample}
         return HypothesisTest(p, float(z), test_name="Wald test", df=self.joint_degrees(contrasts), **header)
 
     def equal_effects_test(self, chosen: list[int], covariate: Any) -> HypothesisTest:
-        """Test that those of the `chosen` coefficients that share a name are equal."""
+        """Test that the `chosen` coefficients are equal wherever they share a name."""
         by_name: dict[str, list[int]] = {}
         for position in chosen:
             by_name.setdefault(self.terms[position][1], []).append(position)
+
+        # Each contrast sets a coefficient against the first of its name.
         identity = np.eye(len(self.terms))
         contrasts = np.array([identity[other] - identity[first] for first, *rest in by_name.values() for other in rest])
         if not len(contrasts):
@@ -187,3 +210,14 @@ class Coefficients(Stored, tag="coefficients"):
         if diverging := self.diverging_among(np.flatnonzero(contrasts.any(axis=0))):
             return untestable(test_name, diverging, covariate=covariate)
         return self._joint_test(test_name, contrasts, contrasts @ self.estimates, covariate=covariate)
+
+    def _joint_test(self, name: str, contrasts: Array, distance: Array, **header: Any) -> HypothesisTest:
+        """Wald's test of some contrasts, whose estimates lie at a `distance` from their null values."""
+        covariance = contrasts @ self.covariance @ contrasts.T
+        if self.loadings is not None and self.other_covariance is None:
+            # Raw powers are correlated to the last digit, so test the same hypothesis in contrasts that are not.
+            factor = np.linalg.qr((contrasts @ self.loadings).T)[1].T
+            contrasts = linalg.solve_triangular(factor, contrasts, lower=True)
+            distance = linalg.solve_triangular(factor, distance, lower=True)
+            covariance = self.influence.chain(contrasts).covariance()
+        return chi_squared_test(name, distance, covariance, self.joint_degrees(contrasts), **header)

@@ -27,7 +27,7 @@ from cpkit.inputs.values import read_times
 from cpkit.numerics import student
 from cpkit.numerics.arrays import Array, last_index, lookup
 
-AIPW_REMEDY = "AIPW's shares may be negative: check the models, or use method='mpple'."
+_AIPW_REMEDY = "AIPW's shares may be negative: check the models, or use method='mpple'."
 
 
 class Curve(Stored, tag="curve"):
@@ -88,14 +88,21 @@ class Curve(Stored, tag="curve"):
         label: str = "",
         small_sample: bool = True,
     ) -> None:
-        estimate, times = np.array(estimate, dtype=float), influence.times
+        estimate = np.array(estimate, dtype=float)
+        times = influence.times
         if times is None or estimate.shape != times.shape:
             raise ValueError("A Curve needs an influence function of time, and one estimate for each of its times.")
         self._path: Path = Steps(times, estimate, influence, float(initial))
         band_range = band_range or central_range(times, np.ones(len(times)))
-        scale, small_sample = one_of("scale", scale, scales.RANGES), checked_small_sample(small_sample)
+        scale = one_of("scale", scale, scales.RANGES)
+        small_sample = checked_small_sample(small_sample)
         self._reporting = Reporting(
-            scale, checked_alpha(alpha), band_range, last_time, label, small_sample=small_sample
+            scale=scale,
+            alpha=checked_alpha(alpha),
+            band_range=band_range,
+            last_time=last_time,
+            label=label,
+            small_sample=small_sample,
         )
 
     @cached_property
@@ -133,11 +140,10 @@ class Curve(Stored, tag="curve"):
         DataFrame
             Indexed by time, with the columns estimate, se, lower and upper.
         """
-        wanted, estimate, variance, degrees_of_freedom = self._pointwise(times)
+        wanted, estimate, variance, degrees = self._pointwise(times)
         errors = np.where(np.isnan(estimate), np.nan, np.sqrt(variance))
-        estimate, lower, upper = self._limits(
-            estimate, errors, critical_value(self._reporting.alpha, degrees_of_freedom) * errors
-        )
+        margin = critical_value(self._reporting.alpha, degrees) * errors
+        estimate, lower, upper = self._limits(estimate, errors, margin)
         return _table(wanted, estimate=estimate, se=errors, lower=lower, upper=upper)
 
     @checked_options
@@ -168,13 +174,16 @@ class Curve(Stored, tag="curve"):
             Indexed by time, with the columns estimate, lower and upper.
         """
         one_of("kind", kind, BANDS)
-        times, estimate, variance, influence, index = self._stretch(t_min, t_max)
+        times, estimate, variance, influence, index = self._span(t_min, t_max)
+
+        # The margin is the band's shape, times the 1 − alpha quantile of the largest |process| / shape.
         widths = self._widths(kind, variance, influence)
         suprema = draw_suprema(influence, variance, widths, n_draws, random_state, index)
         margin = np.quantile(suprema, 1 - self._reporting.alpha) * widths
         degrees = self._degrees(influence, variance, index)
         if degrees is not None:
-            margin = widen(margin, variance, degrees, kind == "equal-precision")
+            margin = widen(margin, variance, degrees, is_studentised=kind == "equal-precision")
+
         # Chance in the draws must not make a band narrower than the pointwise interval.
         margin = np.maximum(margin, critical_value(self._reporting.alpha, degrees) * np.sqrt(variance))
         estimate, lower, upper = self._limits(estimate, np.sqrt(variance), margin)
@@ -199,27 +208,38 @@ class Curve(Stored, tag="curve"):
         kind : {None, "equal-precision", "hall-wellner"}
             Divides the curve by that band's width, so that the test rejects when the band leaves
             zero. This favours early differences, but holds its level less well in small samples.
-        t_min, t_max, n_draws, random_state
-            As in `band`.
+        t_min, t_max : float, optional
+            The span. By default, the 5% and 95% points of the cause's failures.
+        n_draws : int
+            The number of multiplier draws.
+        random_state : int, Generator or None
 
         Returns
         -------
         lifelines.statistics.StatisticalResult
         """
         one_of("kind", kind, (None, *BANDS))
-        times, estimate, variance, influence, index = self._stretch(t_min, t_max)
-        widths, random = self._widths(kind, variance, influence), variance > 0
-        gaps, degrees = np.abs(estimate), self._degrees(influence, variance, index)
-        narrowed = gaps if degrees is None else narrow(gaps, variance, degrees, kind == "equal-precision")
-        statistic, referred = (float(np.max(each[random] / widths[random], initial=0.0)) for each in (gaps, narrowed))
-        if not random.any() and (gaps > 1e-12).any():
-            statistic = referred = np.inf
-        p = p_value(referred, draw_suprema(influence, variance, widths, n_draws, random_state, index))
+        times, estimate, variance, influence, index = self._span(t_min, t_max)
+        widths = self._widths(kind, variance, influence)
+        degrees = self._degrees(influence, variance, index)
+
+        # The statistic is the largest |estimate| / width. The small-sample rule shrinks the one that meets the draws.
+        gaps = np.abs(estimate)
+        narrowed = gaps
+        if degrees is not None:
+            narrowed = narrow(gaps, variance, degrees, is_studentised=kind == "equal-precision")
+        varies = variance > 0
+        statistic = float(np.max(gaps[varies] / widths[varies], initial=0.0))
+        adjusted = float(np.max(narrowed[varies] / widths[varies], initial=0.0))
+        if not varies.any() and (gaps > 1e-12).any():  # the curve is known exactly, and is not zero
+            statistic = adjusted = np.inf
+        p = p_value(adjusted, draw_suprema(influence, variance, widths, n_draws, random_state, index))
+
         header: dict[str, Any] = {"t_min": float(times[0]), "t_max": float(times[-1]), "n_draws": n_draws}
-        header |= {"weight_type": self._reporting.weight_type} if self._reporting.weight_type else {}
-        return HypothesisTest(
-            p, statistic, test_name="supremum test of a zero curve", **header, small_sample=degrees is not None
-        )
+        if self._reporting.weight_type:
+            header["weight_type"] = self._reporting.weight_type
+        header["small_sample"] = degrees is not None
+        return HypothesisTest(p, statistic, test_name="supremum test of a zero curve", **header)
 
     def plot(self, ax: Axes | None = None, band: str | None = "equal-precision", **kwargs: Any) -> Axes:
         """Draw the curve. A difference or a ratio has a line at no effect, and a ratio of risks a log axis.
@@ -266,7 +286,7 @@ class Curve(Stored, tag="curve"):
             ) from error
 
     def subtract(self, other: "Curve", *, samples: str | None = None) -> "Curve":
-        """This curve less another, with the errors of both.
+        """This curve less another, with a standard error that allows for both.
 
         Parameters
         ----------
@@ -278,7 +298,15 @@ class Curve(Stored, tag="curve"):
         return self._arithmetic(operator.sub, other, samples)
 
     def divide(self, other: "Curve", *, samples: str | None = None) -> "Curve":
-        """This curve over another, which is NaN where `other` is zero. See `subtract` for `samples`."""
+        """This curve divided by another. The ratio is NaN where `other` is zero.
+
+        Parameters
+        ----------
+        other : Curve
+        samples : {"independent", "same"}, optional
+            For curves from different fits: whether they share no subjects, or were fitted to the
+            same rows in the same order.
+        """
         return self._arithmetic(operator.truediv, other, samples)
 
     def __add__(self, other: "Curve | float") -> "Curve":
@@ -293,7 +321,8 @@ class Curve(Stored, tag="curve"):
     def __truediv__(self, other: "Curve | float") -> "Curve":
         return self._arithmetic(operator.truediv, other)
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
 
     def __rsub__(self, other: float) -> "Curve":
         return -self + other
@@ -319,7 +348,7 @@ class Curve(Stored, tag="curve"):
         return curve
 
     def _reported_with(self, **changes: Any) -> "Curve":
-        """The same curve, with `changes` to its `Reporting`."""
+        """A copy of this curve, with `changes` to its `Reporting`."""
         return self._from_path(self._path, replace(self._reporting, **changes))
 
     def _pointwise(self, times: ArrayLike | None) -> tuple[Array, Array, Array, Array | None]:
@@ -355,12 +384,14 @@ class Curve(Stored, tag="curve"):
             outside = [limits.loc[:first], limits.loc[last:]]
         draw_path(ax, self._path, reporting, times, bounds, outside, line)
 
-    def _warn_if_decreasing(self, remedy: str = AIPW_REMEDY) -> None:
-        """Warn if a step curve that ought only to rise, such as an incidence, falls by more than its standard error."""
+    def _warn_if_decreasing(self, remedy: str = _AIPW_REMEDY) -> None:
+        """Warn if a step curve that should only rise, such as an incidence, drops by more than its standard error."""
         path = self._path
         reporting = self._reporting
         if not isinstance(path, Steps):
             return
+
+        # Measure how far the reported curve is below its highest value so far.
         estimate = scales.within_range(path.estimate, reporting.scale, quiet=True)
         decreases = np.maximum.accumulate(estimate) - estimate
         least = 1e-9
@@ -393,22 +424,30 @@ class Curve(Stored, tag="curve"):
         return starts_at_once and not self._path.evaluate(self.timeline)[0].any()
 
     def _at(self, times: Array) -> tuple[Array, Array, Array | None]:
-        """The estimate, its variance, and any degrees of freedom."""
-        pointwise, (distinct, first, place) = self._reporting.pointwise, np.unique(times, True, True)
+        """The estimate, its variance and any degrees of freedom, at times in any order."""
+        pointwise = self._reporting.pointwise
+        distinct, first, place = np.unique(times, return_index=True, return_inverse=True)
         if pointwise is None:
-            (estimate, variance), degrees = self._moments(times), None
+            estimate, variance = self._moments(times)
+            degrees = None
         else:
-            estimate, (variance, degrees) = self._path.evaluate(distinct)[0][place], pointwise(times)
+            estimate = self._path.evaluate(distinct)[0][place]
+            variance, degrees = pointwise(times)
+
         if self._reporting.small_sample:
+            # The variance saves work here only if it is the influence function's own.
             own = self._path.evaluate(distinct)[1].degrees_of_freedom(variance[first] if pointwise is None else None)
             degrees = student.combined(own[place], degrees)
         return estimate, variance, degrees
 
     def _on_timeline(self, steps: Steps) -> tuple[Array, Array, Array | None]:
-        """As `_at` on the `timeline`, without a search or a copy of the influence: all but its ends are knots."""
+        """A step curve's estimate, variance and any degrees of freedom, on its whole `timeline`."""
+        # All but the timeline's ends are consecutive knots, so they need no search, and no copy of the influence.
         index = np.arange(len(self.timeline)) + np.searchsorted(steps.knots, self.timeline[0], side="right") - 1
         index[[0, -1]] = last_index(steps.knots, self.timeline[[0, -1]])
-        variance, degrees = self._variance_at_knots, None
+
+        variance = self._variance_at_knots
+        degrees = None
         if self._reporting.small_sample:
             degrees = np.append(steps.influence.degrees_of_freedom(variance), np.inf)[index]
         return steps.values(index), lookup(variance, index), degrees
@@ -424,14 +463,13 @@ class Curve(Stored, tag="curve"):
 
     def _limits(self, estimate: Array, errors: Array, margin: Array) -> tuple[Array, Array, Array]:
         """The estimate as it is reported, and its lower and upper limits."""
-        scale, may_leave_range = self._reporting.scale, self._reporting.may_leave_range
+        scale = self._reporting.scale
+        may_leave_range = self._reporting.may_leave_range
         estimate = scales.within_range(estimate, scale, quiet=may_leave_range)
         # Landing near an end by chance would otherwise spread the interval over the whole range.
         return estimate, *scales.bounds(estimate, margin, scale, near=errors / 2 if may_leave_range else 0.0)
 
-    def _stretch(
-        self, t_min: float | None, t_max: float | None
-    ) -> tuple[Array, Array, Array, InfluenceFunction, Array]:
+    def _span(self, t_min: float | None, t_max: float | None) -> tuple[Array, Array, Array, InfluenceFunction, Array]:
         """The times of a span, the estimate and its variance there, and an influence function with their positions."""
         start, end = self._reporting.band_range
         start = start if t_min is None else float(read_times(t_min, "t_min")[0])
@@ -440,6 +478,7 @@ class Curve(Stored, tag="curve"):
         self._reporting.warn_at(np.array([end]))
         if start > end:
             raise ValueError(f"The span is empty, as it runs from {start:g} to {end:g}. Give t_min and t_max.")
+
         knots = self._path.knots
         times = np.unique(np.r_[start, knots[(start < knots) & (knots < end)], end])
         if isinstance(self._path, Steps):
@@ -448,25 +487,28 @@ class Curve(Stored, tag="curve"):
         return times, estimate, influence.variance(), influence, np.arange(len(times))
 
     def _degrees(self, influence: InfluenceFunction, variance: Array, index: Array) -> Array | None:
-        """The degrees of freedom along a `_stretch`, or None without the small-sample rule."""
+        """The degrees of freedom along a `_span`, or None without the small-sample rule."""
         if not self._reporting.small_sample:
             return None
         return influence.take(index, np.arange(len(index))).degrees_of_freedom(variance, rough=True)
 
     def _widths(self, kind: str | None, variance: Array, influence: InfluenceFunction) -> Array:
-        """The shape of a band; level, for no kind."""
-        if kind != "hall-wellner":
-            return np.ones(len(variance)) if kind is None else np.sqrt(variance)
-        # The usual 1 + n·variance presumes a curve without units, which a derived one may have.
-        has_units = self._reporting.scale == "plain" and variance.any()
-        floor = (
-            np.median(variance[variance > 0])
-            if has_units
-            else 1 / max(self._reporting.n_units or influence.n_units, 1.0)
-        )
+        """The shape of a band of some kind. With no kind, it is the same at every time."""
+        if kind is None:
+            return np.ones(len(variance))
+        if kind == "equal-precision":
+            return np.sqrt(variance)
+
+        # Hall and Wellner's shape is (1 + n·variance)/√n, which is (floor + variance)/√floor with a floor of 1/n.
+        # That presumes a pure number. A curve on the plain scale may be in days, say, so its median variance is used.
+        if self._reporting.scale == "plain" and variance.any():
+            floor = np.median(variance[variance > 0])
+        else:
+            floor = 1 / max(self._reporting.n_units or influence.n_units, 1.0)
         return np.where(variance > 0, (floor + variance) / np.sqrt(floor), 0.0)
 
     def _derived(self, path: Path, **changes: Any) -> "Curve":
+        """A curve of a path that was made from this one. It is on the plain scale, unless `changes` say otherwise."""
         plain: dict[str, Any] = {
             "scale": "plain",
             "pointwise": None,
@@ -477,6 +519,7 @@ class Curve(Stored, tag="curve"):
         return self._from_path(path, replace(self._reporting, **plain | changes))
 
     def _arithmetic(self, operation: Callable[..., Array], other: Any, samples: str | None = None) -> "Curve":
+        """The result of a binary operation on this curve and either a number or another curve."""
         if isinstance(other, Real):
             keeps_sign = operation is not operator.sub and self._reporting.is_non_negative and float(other) >= 0
             with_number = partial(_with_number, operation, float(other))
@@ -493,6 +536,7 @@ class Curve(Stored, tag="curve"):
         samples: str | None = None,
         **changes: Any,
     ) -> "Curve":
+        """An elementwise function of some curves, with `changes` to this curve's reporting."""
         path: Path = Combination(function, tuple(curve._path for curve in curves), samples)
         if path.is_step:  # computed now, so that the function need not be kept
             times = np.union1d(0.0, path.knots)
@@ -508,5 +552,6 @@ def _with_number(operation: Callable[..., Array], number: float, values: Array) 
 
 
 def _table(times: Array, **columns: Array) -> pd.DataFrame:
+    """A frame of some columns, indexed by time."""
     values = np.array(list(columns.values())).T
     return pd.DataFrame(values, index=pd.Index(times, name="time"), columns=list(columns), copy=False)

@@ -1,4 +1,4 @@
-"""Scores' covariance under the null hypothesis.
+"""Score tests, with the scores' covariance under the null hypothesis.
 
 A sandwich sees only the events that occurred, so a group that has none adds nearly nothing to it, though the
 null hypothesis expected some. A test's own variance, such as the information, counts those that were expected.
@@ -25,9 +25,11 @@ class Slopes(NamedTuple):
 
     @classmethod
     def concatenate(cls, parts: Sequence["Slopes"]) -> "Slopes":
+        """The slopes of several sets of scores on one process, side by side."""
+        causes = {cause for part in parts for cause in part.by_share}
         by_share = {
             cause: np.hstack([part.by_share.get(cause, np.zeros_like(part.by_weight)) for part in parts])
-            for cause in {cause for part in parts for cause in part.by_share}
+            for cause in causes
         }
         return cls(parts[0].process, np.hstack([part.by_weight for part in parts]), by_share)
 
@@ -36,13 +38,18 @@ class Slopes(NamedTuple):
 
     def observed(self) -> Array:
         """The sum over the failures of their squared terms in the scores."""
-        share, weights = self.process.share, self.process.weights
-        return np.asarray(sum(weighted_gram(v, ratio(share(cause), weights)) for cause, v in self.by_share.items()))
+        process = self.process
+        by_cause = (
+            weighted_gram(slopes, ratio(process.share(cause), process.weights))
+            for cause, slopes in self.by_share.items()
+        )
+        return np.asarray(sum(by_cause))
 
     def complete_sandwich(self) -> Array:
         """The sandwich to be expected if the causes were known: with fixed shares, plus the spread that they hide."""
         process = self.process
         shared = sum(scale_rows(process.share(cause), values) for cause, values in self.by_share.items())
+        # A share hides the variance of a failure's term over its causes: the mean square, less the squared mean.
         hidden = self.observed() - weighted_gram(np.asarray(shared), ratio(1.0, process.weights))
         return process.influence(self.by_weight).covariance() + hidden
 
@@ -63,26 +70,29 @@ def score_test(
 ) -> HypothesisTest:
     """Test that some scores have mean zero, by the small-sample rule.
 
-    `own` is their covariance with known causes, and subjects that are independent and count equally. `is_plain`
-    says whether the subjects are such. `model_degrees` is from `cause_model_degrees`.
+    `own` is the covariance that the scores would have if every cause were known, and the subjects were independent
+    and counted equally. `is_plain` says whether the subjects are such. `model_degrees` is from `cause_model_degrees`.
     """
     if is_plain:
         covariance, degrees = _with_first_stage(own, slopes)
-        return chi_squared_test(
-            test_name, scores, covariance, float(student.combined(degrees, model_degrees)), **header
-        )
+        degrees = float(student.combined(degrees, model_degrees))
+        return chi_squared_test(test_name, scores, covariance, df=degrees, **header)
+
+    # With clusters or weights, only a sandwich is valid.
     influence = slopes.influence()
     degrees = float(student.combined(influence.joint_degrees_of_freedom() + 1, model_degrees))
-    covariance = _guarded(influence.covariance(), own, slopes)
-    return chi_squared_test(test_name, scores, covariance, degrees, influence.n_units, **header)
+    covariance = _guarded_sandwich(influence.covariance(), own, slopes)
+    return chi_squared_test(test_name, scores, covariance, df=degrees, n_units=influence.n_units, **header)
 
 
 def cause_model_degrees(n_terms: float, known: float, unknown: float) -> float:
     """The degrees of freedom that a cause model leaves a variance, from its terms and its counts of failures.
 
-    It fits few known causes too closely, so that its share of a sandwich is too small.
+    A model fits a few known causes too closely, so that its part of a sandwich is too small.
     """
-    return max((known + unknown) / unknown * known / n_terms, 2.0) if unknown and n_terms else np.inf
+    if not unknown or not n_terms:
+        return np.inf
+    return max((known + unknown) / unknown * known / n_terms, 2.0)
 
 
 def _with_first_stage(own: Array, slopes: Slopes) -> tuple[Array, float]:
@@ -93,29 +103,38 @@ def _with_first_stage(own: Array, slopes: Slopes) -> tuple[Array, float]:
     if not slopes.process.share_dependences:
         return own, np.inf
     influence = slopes.influence()
-    inflation, directions = _relative(own + influence.covariance() - slopes.complete_sandwich(), own)
+
+    # Find the factor by which the sum exceeds `own` in each direction, and keep noise from making it too small.
+    inflation, directions = _relative_eigenvalues(own + influence.covariance() - slopes.complete_sandwich(), own)
     inflation = np.maximum(inflation, LEAST_NULL_VARIANCE)
-    noisy = np.clip(np.abs(1 - 1 / inflation).mean(), 1e-4, 1)
-    return (directions * inflation) @ directions.T, influence.joint_degrees_of_freedom() / noisy**2
+
+    # Satterthwaite's rule: divide the degrees of freedom by the square of the part of the variance that is noisy.
+    noisy_part = np.clip(np.abs(1 - 1 / inflation).mean(), 1e-4, 1)
+    return (directions * inflation) @ directions.T, influence.joint_degrees_of_freedom() / noisy_part**2
 
 
-def _guarded(sandwich: Array, own: Array, slopes: Slopes) -> Array:
-    """The sandwich, made up wherever the events that occurred carry under half the variance that was expected.
+def _guarded_sandwich(sandwich: Array, own: Array, slopes: Slopes) -> Array:
+    """The sandwich, increased wherever the events that occurred carry under half the variance that was expected.
 
     It serves clusters and weights, under which a test's `own` covariance does not hold.
     """
     process = slopes.process
-    seen, directions = _relative(slopes.observed(), own)
+    seen, directions = _relative_eigenvalues(slopes.observed(), own)
     # Frequencies stand for separate units, but a sampling weight multiplies a unit's variance.
     weight = np.average(ratio(process.weights, process.counts), weights=process.weights * process.failed)
     return sandwich + weight * (directions * np.maximum(1 - 2 * seen, 0)) @ directions.T
 
 
-def _relative(matrix: Array, base: Array) -> tuple[Array, Array]:
+def _relative_eigenvalues(matrix: Array, base: Array) -> tuple[Array, Array]:
     """Values and directions D with ``base = D·Dᵀ`` and ``matrix = D·diag(values)·Dᵀ``, on the range of `base`."""
+    # Factorise `base` as a correlation matrix, so that its rank does not depend on the scores' units.
     scales = np.sqrt(np.maximum(np.diag(base), 0))
     sizes, axes = np.linalg.eigh(ratio(base, np.outer(scales, scales)))
-    axes, roots = axes[:, sizes > 1e-11], np.sqrt(sizes[sizes > 1e-11])
+    kept = sizes > 1e-11
+    axes = axes[:, kept]
+    roots = np.sqrt(sizes[kept])
+
+    # Where `base` is the identity, a rotation makes `matrix` diagonal too.
     whiten = scale_rows(ratio(1.0, scales), axes / roots)
     values, rotation = np.linalg.eigh(whiten.T @ matrix @ whiten)
     return values, scale_rows(scales, axes * roots) @ rotation

@@ -29,7 +29,7 @@ class Path(Protocol):
 
 @dataclass(frozen=True)
 class Steps(Stored, tag="step path"):
-    """Right-continuous, and fixed at `initial` before the first knot."""
+    """A right-continuous step function, which is fixed at `initial` before the first knot."""
 
     knots: Array
     estimate: Array
@@ -38,6 +38,7 @@ class Steps(Stored, tag="step path"):
     is_step = True
 
     def values(self, index: Array) -> Array:
+        """The estimate at some positions among the knots, where −1 stands for any time before the first."""
         return np.append(self.estimate, self.initial)[index]
 
     def evaluate(self, times: Array) -> tuple[Array, InfluenceFunction]:
@@ -66,19 +67,22 @@ class Integral(Stored, tag="integral path"):
     def evaluate(self, times: Array) -> tuple[Array, InfluenceFunction]:
         if not np.isfinite(times).all():
             raise ValueError("An integral needs finite times.")
-        knots, ends = self.knots, np.maximum(times, 0.0)
+        knots = self.knots
+        ends = np.maximum(times, 0.0)
         last = np.searchsorted(knots, ends, side="right") - 1
+
+        # Sum the whole intervals between knots, up to the last knot that each time has reached.
         values, influence = self.integrand.evaluate((knots[:-1] + knots[1:]) / 2)
         widths = np.diff(knots)
-        whole = (
-            lookup((values * widths).cumsum(), last - 1),
-            influence.accumulate(widths).take(last - 1, times),
-        )
+        whole = lookup((values * widths).cumsum(), last - 1)
+        whole_influence = influence.accumulate(widths).take(last - 1, times)
+
+        # Add the rest, from that knot to the time itself.
         middles, place = np.unique((knots[last] + ends) / 2, return_inverse=True)
         values, influence = self.integrand.evaluate(middles)
         widths = ends - knots[last]
-        partial = np.where(widths > 0, values[place] * widths, 0.0)
-        return whole[0] + partial, whole[1] + influence.take(place, times) * widths
+        rest = np.where(widths > 0, values[place] * widths, 0.0)
+        return whole + rest, whole_influence + influence.take(place, times) * widths
 
 
 @dataclass(frozen=True)
@@ -99,11 +103,17 @@ class Combination(Stored, tag="combined path"):
 
     def evaluate(self, times: Array) -> tuple[Array, InfluenceFunction]:
         values, influences = zip(*(operand.evaluate(times) for operand in self.operands))
+
+        # The function is elementwise, so one backward pass gives its slope in each operand at every time.
         with np.errstate(all="ignore"):  # where it is undefined, as 0/0 is, the estimate is NaN
             backward, estimate = make_vjp(lambda stacked: self.function(*stacked))(np.array(values))
             slopes = backward(np.ones(len(times)))
+
         defined = np.isfinite(estimate)
-        parts = [f * np.where(defined & np.isfinite(slope), slope, 0.0) for f, slope in zip(influences, slopes)]
+        parts = [
+            influence * np.where(defined & np.isfinite(slope), slope, 0.0)
+            for influence, slope in zip(influences, slopes)
+        ]
         total = parts[0] if len(parts) == 1 else parts[0].add(parts[1], samples=self.samples)
         return np.where(defined, estimate, np.nan), total
 
@@ -122,7 +132,8 @@ class _Primitive(Stored, tag="autograd function"):
 def storable(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     """The function, in a form that can be pickled if it is autograd's."""
     name = getattr(function, "__name__", "")
-    for module in [module for module in list(sys.modules) if module.startswith("autograd.")]:
+    autograd_modules = [module for module in list(sys.modules) if module.startswith("autograd.")]
+    for module in autograd_modules:
         if vars(sys.modules[module]).get(name) is function:
             return _Primitive(module, name)
     return function
@@ -135,8 +146,10 @@ def require_elementwise(function: Callable[[Array], Array], path: Path) -> None:
         whole = function(values)
         if np.shape(whole) != values.shape:
             raise ValueError("The function must give one value for each value of the curve.")
+        # An elementwise function gives the same answers when the even and the odd positions are passed apart.
         parts = [function(part) for part in (values[::2], values[1::2]) if len(part)]
-    if parts and not np.allclose(
-        np.concatenate(parts), np.r_[whole[::2], whole[1::2]], rtol=1e-10, atol=0, equal_nan=True
-    ):
+    if not parts:
+        return
+    expected = np.r_[whole[::2], whole[1::2]]
+    if not np.allclose(np.concatenate(parts), expected, rtol=1e-10, atol=0, equal_nan=True):
         raise ValueError("The function must be elementwise. To combine times, use integrate, or curve.influence.")

@@ -27,12 +27,30 @@ Pointwise = Callable[[Array], tuple[Array, Array | None]]
 class Reporting(Stored, tag="curve reporting"):
     """How a curve is reported.
 
-    `pointwise`, if given, maps times to the variances and degrees of freedom that replace the
-    influence function's in `Curve.at`. `keeps_sign` marks a plain-scale curve that by its
-    construction cannot be negative, and `may_leave_range` one that can leave its range in ordinary use, so
-    is clipped without a warning. A contrast has a value of `no_effect`, which its plot marks.
-    With `start_time`, the curve is of those with no failure by then. Each of the `later_warnings` is a time,
-    and a warning for whoever reads the curve after it. `n_subjects` says whether having no events could be chance.
+    Attributes
+    ----------
+    scale, alpha, band_range, last_time, label, small_sample
+        The arguments of `Curve` that have these names.
+    quantity, time_label : str
+        The names of the vertical and the horizontal axis.
+    pointwise : callable, optional
+        It maps times to the variances and degrees of freedom that replace the influence function's in `Curve.at`.
+    keeps_sign : bool
+        Whether a curve on the plain scale cannot be negative, by its construction.
+    may_leave_range : bool
+        Whether the curve can leave its range in ordinary use. It is then clipped without a warning.
+    no_effect : float, optional
+        The value of a contrast when there is no effect, which its plot marks.
+    start_time : float, optional
+        If given, the curve describes the subjects with no failure by then.
+    n_units : float, optional
+        The number of independent units behind a curve of one part of a sample.
+    later_warnings : tuple of (float, str)
+        Each is a time, and a warning for whoever reads the curve after it.
+    n_subjects : float
+        The number of subjects, which says whether having no events could be chance.
+    weight_type : str, optional
+        The kind of any weights, for the header of a test.
     """
 
     scale: str
@@ -48,7 +66,7 @@ class Reporting(Stored, tag="curve reporting"):
     no_effect: float | None = None
     start_time: float | None = None
     small_sample: bool = True
-    n_units: float | None = None  # behind a curve of one part of a sample
+    n_units: float | None = None
     later_warnings: tuple[tuple[float, str], ...] = ()
     n_subjects: float = np.inf
     weight_type: str | None = None
@@ -87,28 +105,34 @@ def draw_path(
     outside: Sequence[pd.DataFrame],
     line: dict[str, Any],
 ) -> None:
-    """The estimate over `times` in the style `line`, between its `bounds` and, `outside` their span, lighter limits."""
+    """Draw the estimate over `times` in the style `line`, shaded between its `bounds`.
+
+    The limits in `outside` are for the times beyond those bounds, and are shaded more lightly.
+    """
     if not path.is_step:
         times = np.union1d(times, np.linspace(times[0], times[-1], 200))
     estimate = pd.Series(within_range(path.evaluate(times)[0], reporting.scale, reporting.may_leave_range), times)
-    earlier = ax.dataLim.intervaly.copy()
+    earlier_limits = ax.dataLim.intervaly.copy()
     draw_curve(ax, estimate, bounds, path.is_step, {"label": reporting.label, **line}, outside)
     if reporting.no_effect is not None:
         mark_no_effect(ax, reporting.no_effect)
+
+    # A ratio is wild among the first few failures, so its axis is fitted to the values from the band's start.
     if reporting.no_effect == 1 and reporting.scale == "log":
         start, end = reporting.band_range
-        steady = [estimate.loc[start:], *([] if bounds is None else [bounds.loc[start:end, ["lower", "upper"]]])]
-        scale_as_ratios(ax, np.concatenate([np.ravel(values) for values in steady]), earlier)
+        steady = [estimate.loc[start:]]
+        if bounds is not None:
+            steady.append(bounds.loc[start:end, ["lower", "upper"]])
+        scale_as_ratios(ax, np.concatenate([np.ravel(values) for values in steady]), earlier_limits)
 
 
 def label_axes(
     reporting: Reporting, ax: Axes, band: str | None, title: str | None = None, notes: Sequence[str] = ()
 ) -> None:
     """Name the axes after a curve, and make the legend."""
-    name = band and f"{confidence_level(reporting.alpha)} {BANDS.get(band, 'pointwise intervals')}"
+    shading = f"{confidence_level(reporting.alpha)} {BANDS.get(band, 'pointwise intervals')}" if band else None
     if reporting.scale == "log-log":
         ax.set_ylim(bottom=0, auto=None)
     outside = "pointwise limits outside it" if band in BANDS else None
-    annotate(
-        ax, reporting.time_label, style.given(reporting.quantity, reporting.start_time), name, title, outside, notes
-    )
+    quantity = style.given(reporting.quantity, reporting.start_time)
+    annotate(ax, reporting.time_label, quantity, shading, title, outside, notes)

@@ -35,11 +35,12 @@ def critical_value(alpha: float, degrees_of_freedom: ArrayLike | None = None) ->
 
 
 def two_sided_p(z: ArrayLike, degrees_of_freedom: ArrayLike | None = None) -> Array:
-    """The p-value that goes with `critical_value`."""
+    """The two-sided p-value of `z`: by the normal distribution, or Student's where degrees of freedom are given."""
     return 2 * student.upper_tail(np.abs(z), np.inf if degrees_of_freedom is None else degrees_of_freedom)
 
 
 def confidence_level(alpha: float) -> str:
+    """The confidence level as text, such as "95%"."""
     return f"{100 * (1 - alpha):g}%"
 
 
@@ -57,7 +58,8 @@ def coefficient_table(
     With `small_sample`, the degrees of freedom are a last column.
     """
     usable = np.where(diverging, np.nan, errors)
-    margin, level = critical_value(alpha, degrees_of_freedom) * usable, confidence_level(alpha)
+    margin = critical_value(alpha, degrees_of_freedom) * usable
+    level = confidence_level(alpha)
     with np.errstate(all="ignore"):  # extreme coefficients give infinite ratios
         z = estimates / usable
         p = two_sided_p(z, degrees_of_freedom)
@@ -75,7 +77,8 @@ def coefficient_table(
             "-log2(p)": -np.log2(p),
         }
     if small_sample:
-        columns["df"] = np.where(diverging, np.nan, np.inf if degrees_of_freedom is None else degrees_of_freedom)
+        degrees = np.inf if degrees_of_freedom is None else degrees_of_freedom
+        columns["df"] = np.where(diverging, np.nan, degrees)
     return pd.DataFrame(np.column_stack(list(columns.values())), index=index, columns=list(columns))
 
 
@@ -92,6 +95,7 @@ def untestable(test_name: str, diverging: Iterable[Any], **header: Any) -> "Hypo
 
 def quadratic_form(estimates: Array, covariance: Array) -> float:
     """The chi-squared statistic of the hypothesis that every estimate is zero."""
+    # Work with correlations, so that the check of rank does not depend on the estimates' units.
     errors = np.sqrt(np.maximum(np.diag(covariance), 0))
     correlation = ratio(covariance, np.outer(errors, errors))
     if dependent_columns(correlation).any():
@@ -119,7 +123,8 @@ def chi_squared_test(
 
     Give `n_units` where the estimates are scores and the covariance their sandwich, so that the statistic is `centred`.
     """
-    statistic, size = quadratic_form(estimates, covariance), len(estimates)
+    statistic = quadratic_form(estimates, covariance)
+    size = len(estimates)
     p = float(student.hotelling_tail(centred(statistic, n_units), size, np.inf if df is None else df))
     reference = "chi squared" if df in (None, np.inf) else "Hotelling's T squared"
     header = {"null_distribution": reference, "degrees_of_freedom": size, **header}
@@ -150,7 +155,8 @@ class HypothesisTest(Stored, StatisticalResult, tag="hypothesis test"):
         super().__init__(
             p_value, test_statistic, name=None if name is None else list(name), test_name=test_name, **header
         )
-        self._header, self.df = header, df
+        self._header = header
+        self.df = df
         columns = {**(estimates or {}), "test_statistic": test_statistic, "p": p_value}
         self._columns = {name: np.atleast_1d(values) for name, values in columns.items()}
         self._index_names: list[str] | None = None
@@ -166,7 +172,7 @@ class HypothesisTest(Stored, StatisticalResult, tag="hypothesis test"):
         return table if self.df is None else table.assign(df=self.df)
 
     def noting(self, facts: Mapping[str, Any]) -> "HypothesisTest":
-        """Add some lines to the header, and keep each as an attribute too. Returns the result itself."""
+        """Add some entries to the header, and keep each as an attribute too. Returns the result itself."""
         self._header = {**self._header, **facts}
         for name, value in facts.items():
             setattr(self, name, value)
@@ -186,5 +192,6 @@ class HypothesisTest(Stored, StatisticalResult, tag="hypothesis test"):
         return self._report(decimals, kwargs).latex()
 
     def _report(self, decimals: int, more: dict[str, Any]) -> Report:
-        header = {name: f"{v:.6g}" if isinstance(v, float) else v for name, v in (self._header | more).items()}
+        entries = self._header | more
+        header = {name: f"{value:.6g}" if isinstance(value, float) else value for name, value in entries.items()}
         return Report(f"<cpkit: {self.test_name}>", header, self.summary, decimals)
