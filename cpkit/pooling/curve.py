@@ -41,19 +41,30 @@ class PooledCurve(Stored, tag="pooled curve"):
         return reduce(np.union1d, (curve.timeline for curve in self.curves))
 
     def at(self, times: ArrayLike | None = None) -> pd.DataFrame:
-        """The estimate, its standard error and its pointwise interval, as in `Curve.at`."""
+        """The pooled estimate, its standard error and its pointwise interval.
+
+        Parameters
+        ----------
+        times : number or array_like, optional
+            In any order. By default, the `timeline`.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by time, with the columns estimate, se, lower and upper.
+        """
         reporting = self.curves[0]._reporting
+        times = self.timeline if times is None else times
         with each_warning_once():
-            wanted, estimates, variances, degrees = zip(
-                *(curve._pointwise(self.timeline if times is None else times) for curve in self.curves)
-            )
-            values = scales.within_range(np.array(estimates), reporting.scale, reporting.may_leave_range)
-        estimate, variance, own = rubin.pool_on_scale(values, np.array(variances), reporting.scale)
+            wanted, estimates, variances, complete_degrees = zip(*(curve._pointwise(times) for curve in self.curves))
+            values = scales.within_range(np.array(estimates), reporting.scale, quiet=reporting.may_leave_range)
+
+        estimate, variance, rubin_degrees = rubin.pool_on_scale(values, np.array(variances), reporting.scale)
+        degrees = student.combined(rubin_degrees, rubin.typical_degrees(complete_degrees))
         errors = np.sqrt(variance)
-        margin = critical_value(reporting.alpha, student.combined(own, rubin.typical_degrees(degrees))) * errors
-        lower, upper = scales.bounds(
-            estimate, margin, reporting.scale, errors / 2 if reporting.may_leave_range else 0.0
-        )
+        margin = critical_value(reporting.alpha, degrees) * errors
+        near = errors / 2 if reporting.may_leave_range else 0.0
+        lower, upper = scales.bounds(estimate, margin, reporting.scale, near)
         columns = {"estimate": estimate, "se": errors, "lower": lower, "upper": upper}
         return pd.DataFrame(columns, pd.Index(wanted[0], name="time"))
 
@@ -69,13 +80,16 @@ class PooledCurve(Stored, tag="pooled curve"):
             Styling for the line, such as ``color`` or ``label``.
         """
         one_of("band", band, ("pointwise", None))
-        first, table = self.curves[0], self.at()
-        ax, reporting = style.axes(ax, kwargs.pop("figsize", None)), first._reporting
-        line = style.line_style(style.lines_drawn(ax), style.lines_drawn(ax), {"label": reporting.label, **kwargs})
+        first = self.curves[0]
+        reporting = first._reporting
+        table = self.at()
+        ax = style.axes(ax, kwargs.pop("figsize", None))
+        number = style.lines_drawn(ax)
+        line = style.line_style(number, number, {"label": reporting.label, **kwargs})
         draw_curve(ax, table["estimate"], table if band else None, first._path.is_step, line)
         if reporting.no_effect is not None:
             mark_no_effect(ax, reporting.no_effect)
-        label_axes(first._reporting, ax, band)
+        label_axes(reporting, ax, band)
         return ax
 
     def __getattr__(self, name: str) -> Any:

@@ -34,7 +34,9 @@ class PooledFit(CoefficientTables, Stored, tag="pooled fit"):
 
     def __init__(self, fits: Sequence[EstimatingFitter]) -> None:
         self.fits = [copy.copy(fit) for fit in fits]  # so that fitting one again changes nothing here
-        self.alpha, self.label, self.ratio_name = fits[0].alpha, fits[0].label, fits[0].ratio_name
+        self.alpha = fits[0].alpha
+        self.label = fits[0].label
+        self.ratio_name = fits[0].ratio_name
         self.coefficient_name = fits[0].coefficient_name
         self._coefficients = PooledCoefficients.of([fit._results.coefficients for fit in fits])
         covariates = _with_mean_counts([fit._results.covariates for fit in fits])
@@ -59,14 +61,26 @@ class PooledFit(CoefficientTables, Stored, tag="pooled fit"):
         ----------
         z0 : dict, Series or one-row DataFrame, optional
             Values of the raw columns; by default, the medians and commonest levels of the first data set.
-        cause, start_time
-            As in the fitter's `cif`.
+        cause : label, optional
+            The cause whose incidence is wanted.
+        start_time : float, optional
+            If given, the curve describes the subjects with no failure by then.
         """
         return self._curve("cif", z0, cause, start_time)
 
     @checked_options
     def cumulative_hazard(self, z0: Any = None, cause: Any = None, *, start_time: float | None = None) -> PooledCurve:
-        """The cumulative hazard, pooled on the log scale. The arguments are those of `cif`."""
+        """The cumulative hazard of one cause, pooled on the log scale.
+
+        Parameters
+        ----------
+        z0 : dict, Series or one-row DataFrame, optional
+            Values of the raw columns; by default, the medians and commonest levels of the first data set.
+        cause : label, optional
+            The cause whose hazard is wanted.
+        start_time : float, optional
+            If given, the curve describes the subjects with no failure by then.
+        """
         return self._curve("cumulative_hazard", z0, cause, start_time)
 
     def __repr__(self) -> str:
@@ -77,6 +91,7 @@ class PooledFit(CoefficientTables, Stored, tag="pooled fit"):
         return f"{title_of(self.fits[0], self.label)}, pooled over {len(self.fits)} imputed data sets"
 
     def _curve(self, method: str, z0: Any, cause: Any, start_time: float | None) -> PooledCurve:
+        """Call the method of this name on every fit, for one profile, and pool the curves."""
         if not hasattr(type(self.fits[0]), method):
             raise ValueError(f"{type(self.fits[0]).__name__} has no curves, so only its coefficients are pooled.")
         profile = self._results.covariates.typical() if z0 is None else z0
@@ -139,24 +154,28 @@ def pool(fits: Iterable[EstimatingFitter] | Iterable[Curve]) -> Any:
 
 def _with_mean_counts(fitted: list[Covariates]) -> Covariates:
     """The first data set's covariates, with each level's counts averaged over all."""
-    covariates, copies = copy.copy(fitted[0]), {design: copy.copy(design) for design in fitted[0].designs.values()}
+    # Copy each design once, so that causes which shared one still do.
+    covariates = copy.copy(fitted[0])
+    copies = {design: copy.copy(design) for design in covariates.designs.values()}
     covariates.designs = {cause: copies[design] for cause, design in covariates.designs.items()}
+
     for cause, design in covariates.designs.items():
-        tallies = [each.designs[cause].tally or {} for each in fitted]
-        shared = [name for name in design.tally or () if all(name in tally for tally in tallies)]
-        design.tally = design.tally and {name: np.mean([tally[name] for tally in tallies], axis=0) for name in shared}
+        if design.tally:
+            tallies = [each.designs[cause].tally or {} for each in fitted]
+            shared = [name for name in design.tally if all(name in tally for tally in tallies)]
+            design.tally = {name: np.mean([tally[name] for tally in tallies], axis=0) for name in shared}
     return covariates
 
 
 def _warn_if_unsound(fits: list[EstimatingFitter], coefficients: PooledCoefficients) -> None:
+    """Warn if the fits do not differ as imputations should, or if a coefficient diverges in any of them."""
+    first = coefficients.parts[0].estimates
     if len({id(fit._results) for fit in fits}) < len(fits):
         warn(
             "The same fit is given more than once, so the errors leave out some or all of the imputations' variation. "
             "fit returns the fitter itself: make a new fitter for each data set."
         )
-    elif coefficients.terms and all(
-        np.array_equal(p.estimates, coefficients.parts[0].estimates) for p in coefficients.parts
-    ):
+    elif coefficients.terms and all(np.array_equal(part.estimates, first) for part in coefficients.parts):
         warn(
             "Every fit is the same, so the errors allow nothing for imputed values. If any were missing, they must be "
             "random draws that differ between the data sets, as with sample_posterior=True and a seed for each."
