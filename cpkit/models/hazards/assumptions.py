@@ -51,15 +51,20 @@ class ProportionalHazardsCheck(HypothesisTest, tag="proportional hazards check")
         alpha: float,
     ) -> None:
         one_of("time_transform", transform, ("rank", "km", "identity", "log"))
-        scores = {cause: TimeScores(models[cause], transform, small_sample) for cause in dict(list(term_of))}
-        found, causes = {cause: own.singly() for cause, own in scores.items()}, cohort.causes
-        terms = [(cause, name) for cause, name in term_of if name in found[cause]]
+
+        # Test each coefficient alone. One that already changes with time has no test.
+        causes = cohort.causes
+        tested_causes = dict.fromkeys(cause for cause, _ in term_of)
+        scores = {cause: TimeScores(models[cause], transform, small_sample) for cause in tested_causes}
+        tests = {cause: own.singly() for cause, own in scores.items()}
+        terms = [(cause, name) for cause, name in term_of if name in tests[cause]]
         if not terms:
             raise ValueError("There is no covariate to test, among those whose effect is constant in time.")
-        statistics, p_values, degrees = np.array([found[cause][name] for cause, name in terms]).T
+        statistics, p_values, degrees = np.array([tests[cause][name] for cause, name in terms]).T
         names = [(causes[cause], name) for cause, name in terms]
         if untested := [name for name, statistic in zip(names, statistics) if np.isnan(statistic)]:
             warn_not_estimable(untested, "it has no test of proportional hazards")
+
         header: dict[str, Any] = {
             "time_transform": transform,
             "null_distribution": "Hotelling's T squared" if small_sample else "chi squared",
@@ -69,8 +74,12 @@ class ProportionalHazardsCheck(HypothesisTest, tag="proportional hazards check")
         }
         df = degrees if small_sample else None
         super().__init__(p_values, statistics, names, "proportional hazards test", df=df, **header)
-        self._index_names, self._time_label = ["cause", "covariate"], cohort.time_label
-        self._models, self._alpha = [models[cause] for cause, _ in terms], alpha
+        self._index_names = ["cause", "covariate"]
+        self._time_label = cohort.time_label
+        self._models = [models[cause] for cause, _ in terms]
+        self._alpha = alpha
+
+        # Test the coefficients of each term together, and then those of each cause.
         labelled = {causes[cause]: own for cause, own in scores.items()}
         self.by_term, self.overall = joint_tests(labelled, names, [term_of[term] for term in terms])
 
@@ -108,17 +117,100 @@ class ProportionalHazardsCheck(HypothesisTest, tag="proportional hazards check")
         return axes
 
     def _draw(self, ax: Axes, model: HazardModel, name: str, n_bootstraps: int, styling: Mapping[str, Any]) -> None:
-        rows, place = np.flatnonzero(model.likelihood.mass), model.names.index(name)
+        """Draw one coefficient's panel."""
+        rows = np.flatnonzero(model.likelihood.mass)
+        place = model.names.index(name)
         coefficient = model.coefficients[place] / model.scales[place]
         values = coefficient + residuals.scaled(model, residuals.departures(model, rows))[:, place]
-        times, mass, generator = model.process.durations[rows], model.likelihood.mass[rows], np.random.default_rng(0)
-        cause, small_sample = model.point.martingale.cause, self.df is not None
-        curve = residuals.smooth_with_limits(model.process, cause, rows, values, self._alpha, small_sample)
+        times = model.process.durations[rows]
+        mass = model.likelihood.mass[rows]
+        cause = model.point.martingale.cause
+        curve = residuals.smooth_with_limits(
+            model.process, cause, rows, values, alpha=self._alpha, small_sample=self.df is not None
+        )
+
+        # Each resample gives every failure a random exponential weight.
+        generator = np.random.default_rng(0)
         weights = (mass * generator.exponential(size=len(rows)) for _ in range(n_bootstraps))
         resampled = [residuals.smooth(times, values, each, curve.index.to_numpy()) for each in weights]
+
         draw_residuals(ax, times, values, mass, coefficient, curve, resampled, styling)
         ax.set(xlabel=style.literal(self._time_label), ylabel=QUANTITY)
         ax.margins(x=0)
+
+
+class TimeScores:
+    """The scores for an interaction with time, of those covariates of one cause that have none."""
+
+    def __init__(self, model: HazardModel, transform: str, small_sample: bool) -> None:
+        likelihood = model.likelihood
+        size = model.likelihood.size
+
+        # Add a term, covariate × time, for each covariate that has none. Its coefficient is zero under the null.
+        varying = {column for block in likelihood.interactions for column in block.columns}
+        columns = np.array([c for c in range(likelihood.covariates.shape[1]) if c not in varying], dtype=np.intp)
+        added = columns, _standardised_time(model, transform)
+        score, information = model.point.derivatives_for([*likelihood.blocks, added])
+        self.names = [model.names[column] for column in columns]
+        self.small_sample = small_sample
+        self.diverging = {model.names[column] for column in columns[model.diverging[columns]]}
+
+        # The added scores are taken at estimated coefficients, so their influence loses the part through those.
+        self._scores = score[size:]
+        self._influence = model.point.score_influence([added]) - model.influence.chain(information[size:, :size])
+        self._covariance = self._influence.covariance()
+
+        # A score has no variance if, for example, all the failures are at one time.
+        self._informative = np.diag(self._covariance) > 1e-12 * np.abs(likelihood.mass).sum()
+
+    def singly(self) -> dict[str, tuple[float, float, float]]:
+        """The statistic, p-value and degrees of freedom of each covariate's test, by its name."""
+        variance = np.where(self._informative, np.diag(self._covariance), np.inf)
+        statistics = np.where([name in self.diverging for name in self.names], np.nan, self._scores**2 / variance)
+        degrees = self._influence.degrees_of_freedom() + 1 if self.small_sample else np.full(len(variance), np.inf)
+        return dict(zip(self.names, zip(statistics, self._p_value(statistics, 1, degrees), degrees)))
+
+    def jointly(self, names: Sequence[str]) -> tuple[float, int, float, float]:
+        """The statistic, size, p-value and degrees of freedom of the named covariates' joint test, or else NaN."""
+        places = [place for place in map(self.names.index, names) if self._informative[place]]
+        if not names or self.diverging.intersection(names):
+            return np.nan, len(names), np.nan, np.nan
+        if not places:
+            return 0.0, len(names), 1.0, np.inf
+        try:
+            statistic = quadratic_form(self._scores[places], self._covariance[np.ix_(places, places)])
+        except ValueError:  # too few failures or clusters
+            return np.nan, len(places), np.nan, np.nan
+        chosen = self._influence.chain(np.eye(len(self.names))[places])
+        degrees = chosen.joint_degrees_of_freedom() + 1 if self.small_sample else np.inf
+        return statistic, len(places), float(self._p_value(statistic, len(places), degrees)), degrees
+
+    def _p_value(self, statistic: Any, size: int, degrees: Any) -> Array:
+        n_units = self._influence.n_units if self.small_sample else np.inf
+        return student.hotelling_tail(centred(statistic, n_units), size, degrees)
+
+
+def joint_tests(
+    scores: Mapping[Any, TimeScores], names: Sequence[tuple[Any, str]], terms: Sequence[str]
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The tests by term and by cause, given the (cause, covariate) and the term of each coefficient."""
+    by_term: dict[tuple[Any, str], list[str]] = {}
+    by_cause: dict[Any, list[str]] = {}
+    for (cause, name), term in zip(names, terms):
+        by_term.setdefault((cause, term), []).append(name)
+        estimable = by_cause.setdefault(cause, [])
+        if name not in scores[cause].diverging:
+            estimable.append(name)
+
+    def table(tests: list[tuple[float, int, float, float]], index: pd.Index) -> pd.DataFrame:
+        frame = pd.DataFrame(tests, index, ["test_statistic", "coefficients", "p", "df"])
+        return frame if scores[names[0][0]].small_sample else frame.drop(columns="df")
+
+    term_tests = [scores[cause].jointly(own) for (cause, _), own in by_term.items()]
+    term_index = ordered_index(list(by_term), ["cause", "term"])
+    cause_tests = [scores[cause].jointly(own) for cause, own in by_cause.items()]
+    cause_index = pd.Index(by_cause, name="cause", tupleize_cols=False)
+    return table(term_tests, term_index), table(cause_tests, cause_index)
 
 
 def advise(check: ProportionalHazardsCheck, threshold: float, advice: bool, raise_on_fail: bool) -> None:
@@ -132,6 +224,7 @@ def advise(check: ProportionalHazardsCheck, threshold: float, advice: bool, rais
         )
     if untested := [name for name, p in zip(check.name, check.summary["p"]) if np.isnan(p)]:
         verdict += f" The effect of {listing(untested)} is not estimable, and was not tested."
+
     if advice:
         check.print_summary(decimals=3)
         for title, table in (("By term", check.by_term), ("Overall", check.overall)):
@@ -143,76 +236,10 @@ def advise(check: ProportionalHazardsCheck, threshold: float, advice: bool, rais
         raise ProportionalHazardAssumptionError(verdict)
 
 
-class TimeScores:
-    """The scores for an interaction with time, of those covariates of one cause that have none."""
-
-    def __init__(self, model: HazardModel, transform: str, small_sample: bool) -> None:
-        likelihood, size = model.likelihood, model.likelihood.size
-        varying = {column for block in likelihood.interactions for column in block.columns}
-        columns = np.array([c for c in range(likelihood.covariates.shape[1]) if c not in varying], dtype=np.intp)
-        added = columns, _standardised_time(model, transform)
-        score, information = model.point.derivatives_for([*likelihood.blocks, added])
-        self.names, self.small_sample = [model.names[column] for column in columns], small_sample
-        self.diverging = {model.names[column] for column in columns[model.diverging[columns]]}
-        self._scores = score[size:]
-        self._influence = model.point.score_influence([added]) - model.influence.chain(information[size:, :size])
-        self._covariance = self._influence.covariance()
-        self._informative = np.diag(self._covariance) > 1e-12 * np.abs(likelihood.mass).sum()  # not with one time
-
-    def singly(self) -> dict[str, tuple[float, float, float]]:
-        """The statistic, p-value and degrees of freedom of each."""
-        variance = np.where(self._informative, np.diag(self._covariance), np.inf)
-        statistics = np.where([name in self.diverging for name in self.names], np.nan, self._scores**2 / variance)
-        degrees = self._influence.degrees_of_freedom() + 1 if self.small_sample else np.full(len(variance), np.inf)
-        return dict(zip(self.names, zip(statistics, self._p(statistics, 1, degrees), degrees)))
-
-    def jointly(self, names: Sequence[str]) -> tuple[float, int, float, float]:
-        """The statistic, size, p-value and degrees of freedom of some together; NaN if they cannot be tested."""
-        places = [place for place in map(self.names.index, names) if self._informative[place]]
-        if not names or self.diverging.intersection(names):
-            return np.nan, len(names), np.nan, np.nan
-        if not places:
-            return 0.0, len(names), 1.0, np.inf
-        try:
-            statistic = quadratic_form(self._scores[places], self._covariance[np.ix_(places, places)])
-        except ValueError:  # too few failures or clusters
-            return np.nan, len(places), np.nan, np.nan
-        chosen = self._influence.chain(np.eye(len(self.names))[places])
-        degrees = chosen.joint_degrees_of_freedom() + 1 if self.small_sample else np.inf
-        return statistic, len(places), float(self._p(statistic, len(places), degrees)), degrees
-
-    def _p(self, statistic: Any, size: int, degrees: Any) -> Array:
-        n_units = self._influence.n_units if self.small_sample else np.inf
-        return student.hotelling_tail(centred(statistic, n_units), size, degrees)
-
-
-def joint_tests(
-    scores: Mapping[Any, TimeScores], names: Sequence[tuple[Any, str]], terms: Sequence[str]
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The tests by term and by cause, given the (cause, covariate) and the term of each coefficient."""
-    by_term: dict[tuple[Any, str], list[str]] = {}
-    by_cause: dict[Any, list[str]] = {}
-    for (cause, name), term in zip(names, terms):
-        by_term.setdefault((cause, term), []).append(name)
-        by_cause.setdefault(cause, []).extend([name] * (name not in scores[cause].diverging))
-
-    def table(tests: list[tuple[float, int, float, float]], index: pd.Index) -> pd.DataFrame:
-        found = pd.DataFrame(tests, index, ["test_statistic", "coefficients", "p", "df"])
-        return found if scores[names[0][0]].small_sample else found.drop(columns="df")
-
-    return (
-        table(
-            [scores[c].jointly(own) for (c, _), own in by_term.items()], ordered_index(list(by_term), ["cause", "term"])
-        ),
-        table(
-            [scores[c].jointly(own) for c, own in by_cause.items()],
-            pd.Index(by_cause, name="cause", tupleize_cols=False),
-        ),
-    )
-
-
 def _standardised_time(model: HazardModel, transform: str) -> Array:
-    process, events = model.process, np.abs(model.point.martingale.events)
+    """The transformed time at each slot, with mean 0 and variance 1 among the failures. It is 0 if it is constant."""
+    process = model.process
+    events = np.abs(model.point.martingale.events)
     distinct, place = np.unique(process.times, return_inverse=True)
     if transform == "rank":
         mass = np.bincount(place, events)
@@ -225,6 +252,7 @@ def _standardised_time(model: HazardModel, transform: str) -> Array:
         if distinct[0] == 0:
             raise ValueError("There are failures at time 0, which has no logarithm. Use time_transform='rank'.")
         distinct = np.log(distinct)
-    centred = distinct[place] - np.average(distinct[place], weights=events)
-    spread = np.sqrt(np.average(centred**2, weights=events))
-    return centred / spread if spread > 1e-9 * np.abs(distinct).max() else 0 * centred
+
+    deviations = distinct[place] - np.average(distinct[place], weights=events)
+    spread = np.sqrt(np.average(deviations**2, weights=events))
+    return deviations / spread if spread > 1e-9 * np.abs(distinct).max() else 0 * deviations

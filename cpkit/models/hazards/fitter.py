@@ -46,7 +46,7 @@ class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter)
         raise NotImplementedError
 
     def _maximise(self, data: ModelData) -> dict[int, HazardModel]:
-        """Each modelled cause's fit."""
+        """Maximise the partial likelihood of each modelled cause."""
         if not one_of("robust", data.options.robust, (True, False)):
             _require_true_likelihood(data.sample)
         covariates = data.covariates
@@ -119,16 +119,21 @@ class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter)
         nulls = [likelihood(np.zeros(likelihood.size)) for likelihood in likelihoods]
         if not any(likelihood.size for likelihood in likelihoods):
             raise ValueError("The model has no covariates to test.")
+
+        # The score and its model-based covariance, with every coefficient at zero.
         slopes = Slopes.concatenate([part for null in nulls for part in _score_slopes(null)])
         scores, informations = zip(*(null.derivatives() for null in nulls))
-        own = self._model_based(slopes.complete_sandwich(), list(informations))
+        model_based = self._model_based(slopes.complete_sandwich(), list(informations))
         if not self.small_sample:
-            covariance = slopes.influence().covariance() if self._results.coefficients.other_covariance is None else own
+            is_robust = self._results.coefficients.other_covariance is None
+            covariance = slopes.influence().covariance() if is_robust else model_based
             return chi_squared_test("score test", np.concatenate(scores), covariance).noting(self._cohort.weight_header)
-        counts, terms = self._cohort.counts, self._cohort.first_stage.terms.get("cause")
+
         # One cause model serves every row, and by simulation its terms cost half of what a group's own do.
-        stage = np.inf if terms is None else cause_model_degrees((1 + len(terms)) / 2, counts[2:].sum(), counts[1])
-        test = score_test("score test", np.concatenate(scores), own, slopes, self._has_plain_subjects, stage)
+        counts = self._cohort.counts  # the censored, the unknown, and then each known cause
+        terms = self._cohort.first_stage.terms.get("cause")
+        degrees = np.inf if terms is None else cause_model_degrees((1 + len(terms)) / 2, counts[2:].sum(), counts[1])
+        test = score_test("score test", np.concatenate(scores), model_based, slopes, self._has_plain_subjects, degrees)
         return test.noting(self._cohort.weight_header)
 
     @property
@@ -146,7 +151,7 @@ class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter)
         scoring_method : {"log_likelihood", "concordance_index", "brier", "auc"}
             The partial log-likelihood per subject, or the share of pairs (a failure, and someone
             then in its risk set) in which the failure had the higher risk. For these two, the fitted first stage
-            shares out the unknown causes. The others are as in `cpkit.validate`, which also gives their errors.
+            shares out the unknown causes. The others are as in `cpkit.validate`, which also gives standard errors.
         cause : label, optional
             By default the first two pool all the causes. The others need one.
         time : float, optional
@@ -157,16 +162,21 @@ class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter)
             return score_at(self, df, scoring_method, time, cause)
         if scoring_method == "concordance_index" and self._results.covariates.time_terms:
             raise ValueError("With time_interactions the risks have no one order. Use scoring_method='log_likelihood'.")
-        sample, causes = self._read_again(df), self._results.chosen_causes(cause)
+
+        # Build each cause's partial likelihood on the new rows, with the fitted encoding and first stage.
+        sample = self._read_again(df)
+        causes = self._results.chosen_causes(cause)
         if not np.array_equal(np.unique(sample.durations), np.unique(self.durations)):
             self._results.covariates.time_terms.require_row_wise()
         matrices = self._results.covariates.transform(sample.frame)
         process = self._cohort.first_stage.applied_to(sample, matrices)
         likelihoods = dict(self._likelihoods(sample, process, self._results.covariates, matrices))
+
         if scoring_method == "log_likelihood":
             with np.errstate(all="ignore"):
                 total = sum(likelihoods[c](self._models[c].coefficients).value for c in causes)
             return float(total / sample.subject_weights.sum())
+
         counts = [likelihoods[c].concordance(self._models[c].coefficients) for c in causes]
         concordant, pairs = np.sum(counts, axis=0)
         if pairs <= 0:
@@ -197,7 +207,7 @@ class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter)
         tables = []
         for index in causes:
             model = self._models[index]
-            table = residuals.table(model, str(kind), sample, order, len(causes) == 1)
+            table = residuals.table(model, str(kind), sample, order, alone=len(causes) == 1)
             mixing = self._results.covariates.to_formula([(index, name) for name in model.names])
             tables.append(residuals.of_formula(table, str(kind), mixing))
         if len(causes) == 1:
@@ -244,13 +254,19 @@ class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter)
             and a `plot`.
         """
         self._training_rows(training_df)
-        positions = (
-            range(len(self._results.coefficients.terms)) if columns is None else self._results.positions(columns)
-        )
-        term_of = {(c, name): term.text for c in self._models for term in self._results.terms(c) for name in term.names}
-        terms = {name: term_of[name] for name in (self._results.coefficients.terms[position] for position in positions)}
+
+        # Find the term of the formula to which each chosen coefficient belongs.
+        coefficients = self._results.coefficients.terms
+        if columns is not None:
+            coefficients = [coefficients[position] for position in self._results.positions(columns)]
+        term_of = {}
+        for cause in self._models:
+            for term in self._results.terms(cause):
+                term_of.update({(cause, name): term.text for name in term.names})
+        terms = {coefficient: term_of[coefficient] for coefficient in coefficients}
+
         check = ProportionalHazardsCheck(
-            self._models, self._cohort, terms, time_transform, self.small_sample, self.alpha
+            self._models, self._cohort, terms, time_transform, small_sample=self.small_sample, alpha=self.alpha
         )
         if show_plots:
             check.plot(n_bootstraps=plot_n_bootstraps)
@@ -266,6 +282,7 @@ def _score_slopes(point: Any) -> Iterator[Slopes]:
 
 
 def _require_true_likelihood(sample: Sample) -> None:
+    """Refuse ``robust=False`` where the inverse information is not the variance."""
     faults = {
         "some causes are unknown": sample.has_unknown,
         "there are clusters": sample.clusters is not None,

@@ -20,6 +20,7 @@ def conversion(total: Array, method: str) -> Array:
     """The chance of failing at a time, for someone at risk, per unit of the hazard's jump."""
     if method == "exponential":
         negated = np.where(total == 0, -1e-300, -np.maximum(total, LOWEST_JUMP))
+        # (1 − exp(−h)) / h for a jump h, which tends to 1 as h does to 0.
         return np.expm1(negated) / negated
     # A product-limit jump above 1 takes everyone who is left, and no more.
     return 1 / np.maximum(total, 1) if method == "product-limit" else np.ones_like(total)
@@ -36,6 +37,9 @@ def conversion_slope(total: Array, factor: Array, method: str) -> Array:
     """The derivative of the `conversion`, which is `factor`, in the all-cause jump."""
     if method == "exponential":
         total = np.maximum(total, LOWEST_JUMP)
-        small = np.where(np.abs(total) < 1e-4, total, 0.0)  # the closed form cancels there
+        # The closed form (exp(−h) − factor) / h cancels for a small jump h, so its Taylor series is used there.
+        small = np.where(np.abs(total) < 1e-4, total, 0.0)
         return np.where(np.abs(total) < 1e-4, -1 / 2 + small / 3 - small**2 / 8, ratio(np.exp(-total) - factor, total))
-    return np.where(total > 1, -(factor**2), 0.0) if method == "product-limit" else np.zeros_like(total)
+    if method == "product-limit":
+        return np.where(total > 1, -(factor**2), 0.0)
+    return np.zeros_like(total)

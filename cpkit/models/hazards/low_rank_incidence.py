@@ -47,8 +47,14 @@ class IncidenceTables:
         method: str,
         max_rank: float = np.inf,
     ) -> None:
-        self._models, self._covariates, self._risks = models, covariates, risks
-        self._span, self._method, self._max_rank = span, method, max_rank
+        self._models = models
+        self._covariates = covariates
+        self._risks = risks
+        self._span = span
+        self._method = method
+        self._max_rank = max_rank
+
+        # Each baseline's jumps a, and each profile's all-cause jumps h.
         self._jumps = {cause: model.baseline_jumps(span) for cause, model in models.items()}
         self._total = added([LowRank(r.left, scale_rows(self._jumps[k], r.right)) for k, r in risks.items()])
         self._sizes = np.abs(list(self._jumps.values())).sum(axis=0)
@@ -56,13 +62,17 @@ class IncidenceTables:
 
         hazards = {k: np.abs(r.left @ (np.abs(self._jumps[k]) @ r.right)) for k, r in risks.items()}
         self._largest = {cause: hazard.max() for cause, hazard in hazards.items()}
+
+        # The keys tell the factorisation which profiles are alike, and which slots.
         row_keys = [np.log(hazard + 1e-300) for hazard in hazards.values()]
         slot_keys = [places(len(self._sizes)), np.log(self._sizes + 1e-300)]
         for cause, model in models.items():
-            if len(varying := model.likelihood.varying):
+            varying = model.likelihood.varying
+            if len(varying):
                 row_keys.append(covariates[cause][:, varying])
                 slot_keys.append(model.likelihood.slopes(model.coefficients)[span, varying])
-        self._row_keys, self._slot_keys = (np.asfortranarray(np.column_stack(k)) for k in (row_keys, slot_keys))
+        self._row_keys = np.asfortranarray(np.column_stack(row_keys))
+        self._slot_keys = np.asfortranarray(np.column_stack(slot_keys))
 
     def incidences(self, cause: int) -> LowRank:
         """Each profile's incidence just after each slot."""
@@ -77,35 +87,46 @@ class IncidenceTables:
         return self._part(incidences.entries, np.arange(n_rows), np.ones(n_slots), n_slots, LOW_RANK_VARIANCE_TOLERANCE)
 
     def total_influence(self, cause: int, weights: Array, stratum: int) -> InfluenceFunction:
-        """That of the weighted sum of the `incidences`, with the weights held fixed."""
+        """The influence of the weighted sum of the `incidences`, with the weights held fixed."""
         parts = []
         for other, model in self._models.items():
             # A risk's derivative in a coefficient is the risk times a covariate, which joins the weight.
             marks = scale_rows(weights, np.column_stack([np.ones(len(weights)), self._covariates[other]]))
-            baseline, slopes = model.baseline_influence(stratum), self._log_risk_slopes(other)
+            baseline = model.baseline_influence(stratum)
+            slopes = self._log_risk_slopes(other)
             columns = 1 + np.concatenate([block.columns for block in model.likelihood.blocks])
+
+            # The direct effect of each jump, on the step at its own time.
             sums = self._direct(cause, other).total(marks)
-            influence, jacobian = baseline.integrate(sums[:, 0]), sums[:, columns] * slopes
-            steps, thinning = self._thinned(cause, other), self._thinning(other)
+            influence = baseline.integrate(sums[:, 0])
+            jacobian = sums[:, columns] * slopes
+
+            # Each jump thins all the later steps. Take one rank of the thinning at a time.
+            steps = self._thinned(cause, other)
+            thinning = self._thinning(other)
             for by_row, by_slot in zip(thinning.left.T, thinning.right.T):
                 sums = steps.total(scale_rows(by_row, marks))
                 influence -= baseline.integrate(by_slot).accumulate(before=sums[:, 0])
                 jacobian -= sums[:, columns] * previous(running_sum(scale_rows(by_slot, slopes)))
+
             parts.append(influence + model.influence.chain(running_sum(jacobian), baseline.times))
         return sum(parts[1:], parts[0])
 
     def linearised(self, cause: int, index: Array, stratum: int) -> Iterator[Linear]:
-        """The profiles' incidences just after each slot of `index`."""
+        """The profiles' incidences just after each slot of `index`, with their derivatives."""
         incidences = self.incidences(cause)
         tables = {k: (self._direct(cause, k), self._thinned(cause, k), self._thinning(k)) for k in self._models}
         baselines = {k: model.baseline_influence(stratum) for k, model in self._models.items()}
         for last in index:
-            jacobians, influences = [], []
+            jacobians = []
+            influences = []
             for other, model in self._models.items():
                 derivative = self._derivative(*tables[other], other, last)
                 columns = np.concatenate([block.columns for block in model.likelihood.blocks])
                 by_log_risk = derivative.left @ (derivative.right.T @ self._log_risk_slopes(other))
                 jacobians += [derivative.left, by_log_risk * self._covariates[other][:, columns]]
+
+                # The baseline's influence is that of its running sum, so sum by parts.
                 by_running_sum = -np.diff(derivative.right, axis=0, append=0.0)
                 up_to_span = baselines[other].take(np.arange(len(by_running_sum)))
                 influences += [up_to_span.chain(by_running_sum.T), model.influence]
@@ -113,8 +134,9 @@ class IncidenceTables:
             yield Linear(values, np.hstack(jacobians), InfluenceFunction.concatenate(influences))
 
     def _derivative(self, direct: LowRank, steps: LowRank, thinning: LowRank, other: int, last: int) -> LowRank:
-        """That of the incidence after the slot `last`, in each of a baseline's jumps."""
+        """The derivative of the incidence after the slot `last`, in each of a baseline's jumps."""
         reached = np.arange(len(steps.right)) <= last
+        # At each slot, the sum of the steps after it, up to `last`.
         later = LowRank(steps.left, previous(scale_rows(reached, steps.right)[::-1].cumsum(axis=0))[::-1])
 
         def entries(rows: Index, slots: Index) -> Array:
@@ -123,6 +145,8 @@ class IncidenceTables:
         return self._table(entries, self._elapsed(other, EARLY) * reached, LOW_RANK_VARIANCE_TOLERANCE)
 
     def _steps(self, cause: int, scale: Array, tolerance: float) -> LowRank:
+        """Each profile's steps ``f(s)`` in the incidence of a cause."""
+
         def per_jump(rows: Index, slots: Index) -> Array:
             factor = incidence_forms.conversion(self._total.entries(rows, slots), self._method)
             return factor * self._survival(rows, slots) * self._risks[cause].entries(rows, slots)
@@ -131,12 +155,11 @@ class IncidenceTables:
         return LowRank(left, scale_rows(self._jumps[cause], right))
 
     def _thinned(self, cause: int, other: int) -> LowRank:
-        """The steps again, now accurate where they are multiplied by the other cause's hazard so far."""
+        """A cause's steps, accurate where they are multiplied by the other cause's hazard so far."""
         if cause in self._accurate and self._largest[other] * LOW_RANK_ESTIMATE_TOLERANCE < LOW_RANK_VARIANCE_TOLERANCE:
             return self._accurate[cause]
-        return self._steps(
-            cause, self._elapsed(cause, EARLY) * previous(abs(self._jumps[other]).cumsum()), LOW_RANK_VARIANCE_TOLERANCE
-        )
+        scale = self._elapsed(cause, EARLY) * previous(abs(self._jumps[other]).cumsum())
+        return self._steps(cause, scale, LOW_RANK_VARIANCE_TOLERANCE)
 
     def _thinning(self, other: int) -> LowRank:
         """The derivative of ``−log S`` in a baseline's jump."""
@@ -144,6 +167,7 @@ class IncidenceTables:
         if self._method != "product-limit":
             return risks
 
+        # Under the product limit it is r / (1 − h), which is r plus the excess r·h / (1 − h).
         def excess(rows: Index, slots: Index) -> Array:
             total = self._total.entries(rows, slots)
             left = surviving(total)  # if nobody is, there are no later steps to thin
@@ -153,36 +177,40 @@ class IncidenceTables:
 
     def _direct(self, cause: int, other: int) -> LowRank:
         """The derivative of a step in a baseline's jump at the same time."""
+        jumps = self._jumps[cause]
+        scale = self._elapsed(cause, EARLY)
 
         def entries(rows: Index, slots: Index) -> Array:
-            total, risks = self._total.entries(rows, slots), self._risks[cause].entries(rows, slots)
+            total = self._total.entries(rows, slots)
+            risks = self._risks[cause].entries(rows, slots)
             factor = incidence_forms.conversion(total, self._method)
-            slope = incidence_forms.conversion_slope(total, factor, self._method) * self._risks[other].entries(
-                rows, slots
-            )
-            return risks * self._survival(rows, slots) * (slope if other != cause else factor + slope * jumps[slots])
+            slope = incidence_forms.conversion_slope(total, factor, self._method)
+            slope = slope * self._risks[other].entries(rows, slots)
+            if other == cause:  # rⱼ·S·(c + dc/dh·rⱼ·aⱼ)
+                return risks * self._survival(rows, slots) * (factor + slope * jumps[slots])
+            return risks * self._survival(rows, slots) * slope  # rⱼ·S·dc/dh·rₖ, multiplied by aⱼ below
 
-        jumps, scale = self._jumps[cause], self._elapsed(cause, EARLY)
         if other == cause:
             return self._table(entries, scale, LOW_RANK_VARIANCE_TOLERANCE)
         left, right = self._table(entries, scale * self._elapsed(other), LOW_RANK_VARIANCE_TOLERANCE)
         return LowRank(left, scale_rows(jumps, right))
 
     def _survival(self, rows: Index, slots: Index) -> Array:
-        """Just before the slots."""
+        """Some profiles' survival just before some slots."""
         return np.exp(self.log_survival.entries(rows, slots))
 
     @cached_property
     def log_survival(self) -> LowRank:
-        """Just before each slot, and then after the last."""
+        """Each profile's log survival just before each slot, and then after the last."""
+        steps = self._total
+        sizes = self._sizes
 
         def minus_log_remaining(rows: Index, slots: Index) -> Array:
             return -np.log1p(-np.minimum(self._total.entries(rows, slots), 1 - 1e-16)) / sizes[slots]
 
-        steps, sizes = self._total, self._sizes
         if self._method == "product-limit":
             left, right = self._table(
-                minus_log_remaining, (sizes != 0) * sizes.cumsum(), LOW_RANK_ESTIMATE_TOLERANCE / 10
+                minus_log_remaining, scale=(sizes != 0) * sizes.cumsum(), tolerance=LOW_RANK_ESTIMATE_TOLERANCE / 10
             )
             steps = LowRank(left, scale_rows(sizes, right))
         return LowRank(steps.left, -running_sum(np.pad(steps.right, ((1, 0), (0, 0)))))
@@ -194,7 +222,8 @@ class IncidenceTables:
 
     def _elapsed(self, cause: int, early: float = 0.0) -> Array:
         """The baseline's cumulative hazard where it jumps, plus that at an `early` part of its jumps."""
-        jumping, hazard = self._jumps[cause] != 0, np.abs(self._jumps[cause]).cumsum()
+        jumping = self._jumps[cause] != 0
+        hazard = np.abs(self._jumps[cause]).cumsum()
         return jumping * (hazard + np.r_[0.0, hazard[jumping]][int(early * jumping.sum())])
 
     @cached_property
@@ -206,8 +235,12 @@ class IncidenceTables:
         n_rows, n_slots = map(len, self._total)
         if self._method != "product-limit" or not n_slots:
             return [(np.arange(n_rows), n_slots)]
+
+        # Try the slots at which the baselines reach 1/6, 1/36, ... of their final sum.
         elapsed = self._sizes.cumsum()
         ends = np.unique(np.searchsorted(elapsed, elapsed[-1] / 6.0 ** np.arange(1, 20)))
+
+        # A profile stops at the first of these where its own hazard is fatal, or else at the end.
         ended = np.column_stack(
             [self._total.left @ running_sum(self._total.right)[ends].T > FATAL_HAZARD, np.ones(n_rows)]
         )
@@ -224,7 +257,9 @@ class IncidenceTables:
         return stacked(parts, len(self._row_keys))
 
     def _part(self, entries: Entries, rows: Array, scale: Array, stop: int, tolerance: float) -> LowRank:
-        slots, everyone = np.flatnonzero(scale[:stop]), len(rows) == len(self._row_keys)
+        """The table of some rows, factorised over the slots before `stop` at which `scale` is not zero."""
+        slots = np.flatnonzero(scale[:stop])
+        everyone = len(rows) == len(self._row_keys)
 
         def scaled(some_rows: Index, some_slots: Index) -> Array:
             return entries(some_rows if everyone else rows[some_rows], slots[some_slots]) * scale[slots[some_slots]]
@@ -232,6 +267,8 @@ class IncidenceTables:
         keys = take_rows(self._row_keys, rows), take_rows(self._slot_keys, slots)
         with np.errstate(over="ignore", invalid="ignore"):  # an entry that is not finite raises HighRank
             left, right = factorise(scaled, *keys, tolerance, self._max_rank)[0]
+
+        # Undo the scaling, and put zeros in the slots that were left out.
         right /= scale[slots, None]
         spread = np.zeros((len(scale), right.shape[1]), order="F")
         spread[slots] = right

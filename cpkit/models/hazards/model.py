@@ -27,7 +27,8 @@ class HazardModel(Stored, tag="hazard model"):
         self.scales = scales
         self.process = likelihood.risk_set.process
         self.coefficients, point, information, diverging = likelihood._maximise(names, f"For cause {cause!r}")
-        self.log_likelihood, self.diverging = point.value, diverging
+        self.log_likelihood = point.value
+        self.diverging = diverging
         if diverging.any():
             warn(
                 f"For cause {cause!r}, the coefficient of {listing(np.array(names)[diverging])} does not converge, so "
@@ -35,6 +36,7 @@ class HazardModel(Stored, tag="hazard model"):
                 "of its values: merge levels, or leave the term out for this cause with formula={cause: ...}.",
                 ConvergenceWarning,
             )
+
         self.inverse_information = inverse(information)
         self.score_influence = point.score_influence(likelihood.blocks)
         self.influence = self.score_influence.chain(self.inverse_information)
@@ -54,12 +56,16 @@ class HazardModel(Stored, tag="hazard model"):
 
     def risk_table(self, covariates: Array, span: slice, max_rank: float) -> LowRank:
         """The relative risks in low rank, as profiles by times."""
-        varying, fixed = self.likelihood.varying, covariates @ self.coefficients[: covariates.shape[1]]
-        patterns, slopes = covariates[:, varying], self.likelihood.slopes(self.coefficients)[span, varying]
-        if not (
-            np.abs(fixed) + np.abs(patterns) @ np.abs(slopes).max(axis=0, initial=0.0) < 3 * MAX_PREDICTED_LOG_RISK
-        ).all():
+        varying = self.likelihood.varying
+        fixed = covariates @ self.coefficients[: covariates.shape[1]]
+        patterns = covariates[:, varying]
+        slopes = self.likelihood.slopes(self.coefficients)[span, varying]
+
+        # Leave risks that could overflow to the exact path. The bound is on the size of any log risk.
+        bound = (np.abs(fixed) + np.abs(patterns) @ np.abs(slopes).max(axis=0, initial=0.0)).max(initial=0.0)
+        if not bound < 3 * MAX_PREDICTED_LOG_RISK:
             raise HighRank
+
         if not slopes.size:
             return LowRank(np.exp(fixed)[:, None], np.ones((len(slopes), 1)))
         parts = [
@@ -69,30 +75,39 @@ class HazardModel(Stored, tag="hazard model"):
         return stacked(parts, len(fixed))
 
     def baseline_influence(self, stratum: int) -> InfluenceFunction:
-        """That of the cumulative hazard at the mean covariates."""
+        """The influence of the cumulative hazard at the mean covariates."""
         return self.cumulative_hazard(np.zeros(self.likelihood.covariates.shape[1]), stratum, np.ones(1))[1]
 
     def baseline_jumps(self, span: slice) -> Array:
+        """The jumps of the hazard at the mean covariates, in some slots."""
         jumps = self.point.martingale.hazard[span]
         return jumps if self.counted is None else jumps * self.counted[span]
 
     def cumulative_hazard(self, covariates: Array, stratum: int, risks: Array) -> tuple[Array, InfluenceFunction]:
         """One profile's hazard jumps, given its relative risks, and the influence of their running sum."""
-        martingale, span = self.point.martingale, self.span(stratum)
+        martingale = self.point.martingale
+        span = self.span(stratum)
         if self.counted is not None:
             risks = risks * self.counted[span]
         jumps = risks * martingale.hazard[span]
+
+        # The baseline's influence, with the coefficients held fixed.
         label = self.process.strata[stratum]
         baseline = self.process.among_subjects(martingale.cumulative_hazard(stratum=label)[1], label)
+
+        # The derivative of each jump in the coefficients is the jump times (covariates − the risk set's mean).
         slopes = scale_rows(risks * martingale.events[span], self.point.score.mean_slope()[span])
         slopes = self.likelihood.expand(np.outer(covariates, jumps).T - slopes, span)
+
         direct = baseline * risks[0] if len(risks) == 1 else baseline.integrate(risks)
         return jumps, direct + self.influence.chain(slopes.cumsum(axis=0), baseline.times)
 
     def span(self, stratum: int) -> slice:
+        """The slots of a stratum, given its index."""
         return self.process.span(self.process.strata[stratum])
 
     def band_range(self, stratum: int) -> tuple[float, float]:
+        """The times between which a stratum's band is drawn by default."""
         span = self.span(stratum)
         return central_range(self.process.times[span], self.point.martingale.events[span])
 

@@ -23,7 +23,8 @@ from cpkit.models.hazards.model import HazardModel, relative_risks
 from cpkit.numerics.arrays import Array, block_slices, is_after, last_index, lookup, running_sum, scale_rows
 from cpkit.numerics.low_rank import HighRank, Index, LowRank
 
-MIN_RANK, MAX_RANK = 40, 1500  # what the tables of incidence commonly need, and the most that they may take
+MIN_RANK = 40  # what the tables of incidence commonly need
+MAX_RANK = 1500  # the most that they may take
 
 
 class Hazards(IncidenceModel):
@@ -32,14 +33,16 @@ class Hazards(IncidenceModel):
     Attributes
     ----------
     digest : ndarray
-        By which the training rows are known again.
+        A digest of the training rows, by which they are recognised later.
     """
 
     cif_method = "exponential"
     for_coarse_times: str  # what to use instead
 
     def __init__(self, models: dict[int, HazardModel], digest: Array, show_progress: bool) -> None:
-        self.models, self.digest, self.show_progress = models, digest, show_progress
+        self.models = models
+        self.digest = digest
+        self.show_progress = show_progress
         self.process = next(iter(models.values())).process
         self.changes_with_time = any(model.likelihood.interactions for model in models.values())
         self.log_likelihood = sum(model.log_likelihood for model in models.values())
@@ -50,7 +53,9 @@ class Hazards(IncidenceModel):
         return TrainingRows(self.digest, {cause: model.likelihood.covariates for cause, model in self.models.items()})
 
     def warn_if_unreliable(self, strata: Array, causes: list[int], start_time: float | None, until: float) -> None:
-        if len(tiny := np.unique(strata[self._is_tiny[strata]])):
+        """Warn of strata that are too small for a baseline hazard, and of risks that are biased by ties."""
+        tiny = np.unique(strata[self._is_tiny[strata]])
+        if len(tiny):
             warn(
                 f"The stratum {listing((self.process.strata[code] for code in tiny), 3)} has under "
                 f"{SUBJECTS_FOR_BASELINE} subjects, too few for a baseline hazard, so its risks and their intervals "
@@ -59,17 +64,22 @@ class Hazards(IncidenceModel):
             )
         if not causes:
             return
-        if (found := self._coarse if start_time is None else self._coarse_from(start_time)) is None:
+
+        # Judge the bias from ties only in these strata and causes, and up to the last time that is asked for.
+        coarse = self._coarse if start_time is None else self._coarse_from(start_time)
+        if coarse is None:
             return
-        process, bias, errors = found
+        process, bias, standard_errors = coarse
         slots = np.flatnonzero(np.isin(process.time_strata, strata) & ~is_after(process.times, until))
-        bias, errors = np.abs(bias[slots][:, causes]), errors[slots][:, causes]
-        if (matters := bias > BIAS_THAT_MATTERS * errors + 1e-9).any():
+        bias = np.abs(bias[slots][:, causes])
+        standard_errors = standard_errors[slots][:, causes]
+        matters = bias > BIAS_THAT_MATTERS * standard_errors + 1e-9
+        if matters.any():
             worst = np.unravel_index(np.argmax(bias * matters), bias.shape)
             warn(
                 f"The times are coarse, and with so many failures tied the risks at time "
                 f"{process.times[slots[worst[0]]]:g} are off by about {bias[worst]:.2g}, beside a standard error of "
-                f"about {errors[worst]:.2g}. {self.for_coarse_times}"
+                f"about {standard_errors[worst]:.2g}. {self.for_coarse_times}"
             )
 
     @cached_property
@@ -82,11 +92,12 @@ class Hazards(IncidenceModel):
         return self._coarse_from(None)
 
     def _coarse_from(self, start_time: float | None) -> tuple[CountingProcess, Array, Array] | None:
+        """The process from `start_time`, with each incidence's bias and standard error; None if ties are few."""
         tied = TiedFailures(self.process.starting_at(start_time))
         return (tied.process, *self._bias_from(tied)) if tied.is_heavy.any() else None
 
     def _bias_from(self, tied: TiedFailures) -> tuple[Array, Array]:
-        """By time and cause: the error that tied failures leave in the incidence, and its standard error."""
+        """By time and cause: the bias that tied failures leave in the incidence, and the incidence's standard error."""
         raise NotImplementedError
 
     def hazard_curve(self, profile: Profiles, cause: int) -> Estimate:
@@ -115,8 +126,10 @@ class Hazards(IncidenceModel):
         stratum = int(profiles.strata[0])
         span = self.models[cause].span(stratum)
         tables = self._tables(profiles, slice(None), span, self._competing(cause), MAX_RANK)
-        incidences, index = tables.incidences(cause), last_index(self.process.times[span], times)
-        estimate, (left, right) = lookup(incidences.total(weights), index), tables.shortened(incidences)
+        incidences = tables.incidences(cause)
+        index = last_index(self.process.times[span], times)
+        estimate = lookup(incidences.total(weights), index)
+        left, right = tables.shortened(incidences)
         del incidences  # it is many times the size of the design
         influence = tables.total_influence(cause, weights, stratum).at(times)
         return Total(estimate, influence, LowRank(left, lookup(right, index)))
@@ -127,13 +140,16 @@ class Hazards(IncidenceModel):
         return tables.linearised(cause, index, int(profiles.strata[0]))
 
     def _competing(self, cause: int) -> list[int]:
-        """The causes whose hazards enter one's incidence."""
+        """The causes whose hazards enter the incidence of `cause`."""
         return [cause]
 
     def _tables(
         self, profiles: Profiles, rows: Index, span: slice, causes: list[int], max_rank: float | None = None
     ) -> IncidenceTables:
-        """By default, they raise `HighRank` unless they are quicker than a pass over the times for each profile."""
+        """The incidence tables of some profiles in one stratum.
+
+        By default, they raise `HighRank` unless they are quicker than a pass over the times for each profile.
+        """
         covariates = {cause: profiles.matrices[cause][rows] for cause in causes}
         max_rank = max_rank or _worthwhile_rank(len(covariates[causes[0]]), span)
         risks = self._risk_tables(covariates, slice(None), span, causes, max_rank)
@@ -142,13 +158,14 @@ class Hazards(IncidenceModel):
     def _risk_tables(
         self, matrices: Matrices, rows: Index, span: slice, causes: list[int], max_rank: float
     ) -> dict[int, LowRank]:
+        """Each cause's relative risks, as profiles by slots. They have rank 1 unless effects change with time."""
         if self.changes_with_time:
             return {cause: self.models[cause].risk_table(matrices[cause][rows], span, max_rank) for cause in causes}
         constant = np.ones((span.stop - span.start, 1))
         return {c: LowRank(risks, constant) for c, risks in zip(causes, self._risks(matrices, rows, span, causes))}
 
     def _jumps(self, profiles: Profiles, rows: Array, span: slice, causes: list[int]) -> Iterator[tuple[Array, Array]]:
-        """The exact path. By blocks of one stratum's profiles: their rows, and the (causes, profiles, slots) jumps."""
+        """For each block of one stratum's profiles: its rows, and its exact (causes, profiles, slots) jumps."""
         baselines = np.array([self.models[cause].baseline_jumps(span) for cause in causes])[:, None]
         blocks = [rows[block] for block in block_slices(len(rows), span.stop - span.start, cells=50_000)]
         for block in progress(blocks, "Predictions", self.show_progress and len(blocks) > 100):
@@ -159,7 +176,8 @@ class Hazards(IncidenceModel):
         later = copy.copy(self)
         later.models = {cause: copy.copy(model) for cause, model in self.models.items()}
         for cause, model in later.models.items():
-            model.point, model.counted = self.models[cause].point, counted
+            model.point = self.models[cause].point
+            model.counted = counted
         return later
 
     def _jumps_of(self, profile: Profiles, causes: list[int]) -> Iterator[tuple[Array, InfluenceFunction]]:
@@ -191,6 +209,7 @@ class Hazards(IncidenceModel):
 def _worthwhile_rank(n_profiles: int, span: slice) -> float:
     """The rank up to which a table is quicker to factorise than to compute."""
     n_slots = span.stop - span.start
-    if (rank := n_profiles * n_slots / (n_profiles + n_slots) / 5) < MIN_RANK:
+    rank = n_profiles * n_slots / (n_profiles + n_slots) / 5
+    if rank < MIN_RANK:
         raise HighRank
     return min(rank, MAX_RANK)

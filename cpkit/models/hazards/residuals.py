@@ -11,11 +11,13 @@ from cpkit.models.hazards.model import HazardModel
 from cpkit.numerics.arrays import Array, scale_rows
 
 KINDS = ("martingale", "deviance", "schoenfeld", "scaled_schoenfeld", "score", "delta_beta")
+N_TIMES = 40  # the most times at which a smooth is drawn
 
 
 def table(model: HazardModel, kind: str, sample: Sample, order: Array, alone: bool) -> pd.DataFrame:
     """Residuals on the user's scale. `order` says where each row of the sample stood in the fit."""
-    index, martingale = sample.frame.index, model.point.martingale
+    index = sample.frame.index
+    martingale = model.point.martingale
     if kind == "martingale":
         return pd.DataFrame({"martingale": martingale.residuals()[order]}, index)
     if kind == "deviance":
@@ -24,6 +26,8 @@ def table(model: HazardModel, kind: str, sample: Sample, order: Array, alone: bo
         influence = model.score_influence * model.scales if kind == "score" else model.influence * (1 / model.scales)
         values = influence.to_array()[order] if influence.size else np.empty((len(order), 0))
         return pd.DataFrame(values, index, model.names)
+
+    # Schoenfeld residuals: a cause shown `alone` has only its own failures, and several causes share all of them.
     share = model.process.share(martingale.cause)
     shown = ((share != 0) if alone else model.process.failed) & (model.process.weights > 0)
     rows = order[shown[order]]
@@ -43,7 +47,8 @@ def of_formula(residuals: pd.DataFrame, kind: str, mixing: Array | None) -> pd.D
 def _deviance(model: HazardModel) -> Array:
     """The signed root of each row's Poisson deviance, of its share in the cause from what was expected of it."""
     martingale = model.point.martingale
-    observed, residuals = model.process.share(martingale.cause), martingale.residuals()
+    observed = model.process.share(martingale.cause)
+    residuals = martingale.residuals()
     if (observed < 0).any():
         raise ValueError("Negative AIPW shares have no deviance. Use kind='martingale', or fit with method='mpple'.")
     deviance = 2 * special.kl_div(observed, np.maximum(observed - residuals, 0))
@@ -57,22 +62,23 @@ def departures(model: HazardModel, rows: Array) -> Array:
 
 
 def scaled(model: HazardModel, residuals: Array) -> Array:
-    """Grambsch and Therneau's scaling: the local mean is then how far a coefficient has strayed."""
+    """Scale residuals as Grambsch and Therneau do. Their local mean is then a coefficient's change over time."""
     return model.likelihood.mass.sum() * residuals @ model.inverse_information / model.scales
-
-
-N_TIMES = 40
 
 
 def smooth_with_limits(
     process: CountingProcess, cause: int, rows: Array, values: Array, alpha: float, small_sample: bool
 ) -> pd.DataFrame:
-    """By time. The limits take the `values` of those `rows` as data, and allow for weights, clusters and shares."""
-    times, found = process.durations[rows], {}
+    """The smooth of some failures' `values` over time, with pointwise limits.
+
+    The limits take the `values` of those `rows` as data, and allow for weights, clusters and shares.
+    """
+    times = process.durations[rows]
+    by_time = {}
     for centre in np.unique(np.quantile(times, np.linspace(0, 1, N_TIMES))):
         estimate, influence = local_fit(process, cause, rows, values, centre)
-        found[centre] = np.r_[estimate, *influence.limits(estimate, alpha, small_sample=small_sample)]
-    return pd.DataFrame(found.values(), list(found), ["estimate", "lower", "upper"])
+        by_time[centre] = np.r_[estimate, *influence.limits(estimate, alpha, small_sample=small_sample)]
+    return pd.DataFrame(by_time.values(), list(by_time), ["estimate", "lower", "upper"])
 
 
 def local_fit(
@@ -86,6 +92,7 @@ def local_fit(
 
 
 def smooth(times: Array, values: Array, weights: Array, grid: Array) -> Array:
+    """The weighted smooth of `values` at each time of the `grid`."""
     return np.array([_local_line(times, values, weights, centre)[0] for centre in grid])
 
 
@@ -96,6 +103,8 @@ def _local_line(times: Array, values: Array, weights: Array, centre: float) -> t
     """
     distance = np.abs(times - centre)
     reach = 1.05 * (np.quantile(distance, SMOOTH_SPAN) or distance.max() or 1.0)  # so that ties at the edge still count
+
+    # Weighted least squares for a line about the centre, whose intercept is the smooth.
     basis = np.array([np.ones(len(times)), (times - centre) / reach])
     weighted = basis * np.maximum(1 - (distance / reach) ** 3, 0) ** 3
     solution = np.linalg.pinv(weighted * weights @ basis.T, rcond=1e-10) @ weighted
