@@ -88,7 +88,8 @@ class MissingCauseCoxFitter(ProportionalHazardsFitter, tag="Cox fitter"):
         self.method = one_of("method", method, OPTIONS_OF_METHOD)
         self.ties = one_of("ties", ties, ("efron", "breslow"))
         self.cif_method = one_of("cif_method", cif_method, incidence_forms.METHODS)
-        self.n_imputations, self.random_state = whole_number("n_imputations", n_imputations), random_state
+        self.n_imputations = whole_number("n_imputations", n_imputations)
+        self.random_state = random_state
         if method != "imputation" and n_imputations != 10:
             raise ValueError(f"method={method!r} cannot use n_imputations. Leave it out, or say method='imputation'.")
 
@@ -143,7 +144,9 @@ class MissingCauseCoxFitter(ProportionalHazardsFitter, tag="Cox fitter"):
 
         is_discrete = (self.ties, self.cif_method) == ("breslow", "product-limit")
         if not is_discrete:
-            remedy = "ties='efron' does much better. " * (self.ties == "breslow") + FOR_COARSE_TIMES
+            remedy = FOR_COARSE_TIMES
+            if self.ties == "breslow":
+                remedy = "ties='efron' does much better. " + remedy
             warn_if_ties_bias(models, data.sample.causes, remedy)
 
         header = {"imputations": self.n_imputations} if self.method == "imputation" else {}

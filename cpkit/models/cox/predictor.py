@@ -50,7 +50,7 @@ class CauseSpecificHazards(Hazards, tag="cause-specific hazards"):
                 for block, jumps in self._jumps(profiles, rows, span, list(self.models)):
                     factor = incidence_forms.incidence_per_hazard(jumps.sum(axis=0), self.cif_method)
                     for table, cause in zip(incidences, causes):
-                        table[:, block] = _at((factor * jumps[cause]).cumsum(axis=1), index, 0.0)
+                        table[:, block] = _at((factor * jumps[cause]).cumsum(axis=1), index, initial=0.0)
         return incidences
 
     def survival(self, profiles: Profiles, times: Array, causes: list[int]) -> Array:
@@ -64,9 +64,8 @@ class CauseSpecificHazards(Hazards, tag="cause-specific hazards"):
                 survival[0][:, rows] = np.exp(right[index + 1] @ left.T)
             except HighRank:
                 for block, jumps in self._jumps(profiles, rows, span, list(self.models)):
-                    survival[0][:, block] = _at(
-                        incidence_forms.survival(jumps.sum(axis=0), self.cif_method), index, 1.0
-                    )
+                    paths = incidence_forms.survival(jumps.sum(axis=0), self.cif_method)
+                    survival[0][:, block] = _at(paths, index, initial=1.0)
         return survival
 
     def _competing(self, cause: int) -> list[int]:
@@ -74,6 +73,7 @@ class CauseSpecificHazards(Hazards, tag="cause-specific hazards"):
 
 
 def _at(paths: Array, index: Array, initial: float) -> Array:
+    """Each profile's path at the slots of `index`, as times by profiles. An index of −1 gives `initial`."""
     return np.hstack([paths, np.full((len(paths), 1), initial)])[:, index].T
 
 
@@ -81,24 +81,28 @@ def _incidences_with_influence(
     hazards: Iterable[tuple[Array, InfluenceFunction]], causes: Sequence[int], method: str
 ) -> Iterator[tuple[Array, InfluenceFunction]]:
     """The incidence of each of `causes` and its influence, given every cause's jumps and influence."""
+    # Sum the jumps, and the influences of the cumulative hazards, over all the causes.
     total: Any = 0.0
-    all_causes: Any = 0
+    total_influence: Any = 0
     wanted = {}  # the others' influence is as large as the design, so it is not kept
     for cause, (jumps, own) in enumerate(hazards):
-        total, all_causes = total + jumps, all_causes + own
+        total = total + jumps
+        total_influence = total_influence + own
         if cause in causes:
             wanted[cause] = jumps, own
-    before, factor = (
-        previous(incidence_forms.survival(total, method), first=1.0),
-        incidence_forms.conversion(total, method),
-    )
+
+    # An incidence steps by S(s−)·c(h(s))·x(s), where x is its cause's jump, h the total and c the conversion.
+    survival_before = previous(incidence_forms.survival(total, method), first=1.0)
+    factor = incidence_forms.conversion(total, method)
     for cause in causes:
         jumps, own = wanted[cause]
-        steps = before * factor * jumps
-        through_total = before * jumps * incidence_forms.conversion_slope(total, factor, method)
+        steps = survival_before * factor * jumps
+
+        # By the product rule, a step moves with the total hazard through c and S, and with its own through x.
+        through_factor = survival_before * jumps * incidence_forms.conversion_slope(total, factor, method)
         if method == "product-limit":
-            log_survival = all_causes.integrate(-ratio(1.0, surviving(total)))
-            others = all_causes.integrate(through_total) + log_survival.accumulate(before=steps)
+            log_survival = total_influence.integrate(-ratio(1.0, surviving(total)))
+            through_total = total_influence.integrate(through_factor) + log_survival.accumulate(before=steps)
         else:
-            others = all_causes.accumulate(through_total, -through_total - steps)
-        yield steps.cumsum(), own.integrate(before * factor) + others
+            through_total = total_influence.accumulate(through_factor, -through_factor - steps)
+        yield steps.cumsum(), own.integrate(survival_before * factor) + through_total

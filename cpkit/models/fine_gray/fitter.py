@@ -101,8 +101,8 @@ class FineGrayFitter(ProportionalHazardsFitter, tag="Fine-Gray fitter"):
             Groups with censoring distributions of their own. By default, each of the `strata` with over 20
             subjects has one, and the smaller ones share another. ``[]`` gives one for all rows.
         robust : bool
-            False gives inverse-information errors. They need every cause known, no clusters or sampling weights,
-            and either `censoring_time_col` or nobody censored.
+            False gives standard errors from the inverse information. They need every cause known, no clusters or
+            sampling weights, and either `censoring_time_col` or nobody censored.
         entry_col : column, optional
             Delayed entry, which like censoring must be independent of the covariates within `censoring_strata`.
         id_col
@@ -125,7 +125,7 @@ class FineGrayFitter(ProportionalHazardsFitter, tag="Fine-Gray fitter"):
         return self._fit(df, options)
 
     def _solve(self, data: ModelData) -> tuple[Coefficients, SubdistributionHazards]:
-        _require_valid_errors(data)
+        _require_valid_standard_errors(data)
         models = self._maximise(data)
         hazards = SubdistributionHazards(models, data.training_rows.digest, data.options.show_progress)
         warn_if_ties_bias(models, data.sample.causes, hazards.for_coarse_times)
@@ -136,6 +136,7 @@ class FineGrayFitter(ProportionalHazardsFitter, tag="Fine-Gray fitter"):
             header = {**coefficients.header, "censoring distributions": groups.max() + 1}
             coefficients = replace(coefficients, header=header)
 
+        # Under delayed entry, look for tiny risk sets within each censoring group.
         process = data.process
         if process.has_late_entry:
             if not np.array_equal(process.row_strata, np.asarray(groups)):
@@ -144,7 +145,7 @@ class FineGrayFitter(ProportionalHazardsFitter, tag="Fine-Gray fitter"):
         return coefficients, hazards
 
     def _choices(self) -> Choices:
-        """A resample keeps the censoring groups too, where the sizes of the strata decided them."""
+        """What a resample must keep. It includes the censoring groups, if the sizes of the strata decided them."""
         choices = super()._choices()
         groups = _censoring_groups(self._results.model)
         if groups is None or self._cohort.options.censoring_strata is not None or len(self.process_.strata) == 1:
@@ -160,11 +161,13 @@ class FineGrayFitter(ProportionalHazardsFitter, tag="Fine-Gray fitter"):
         """The causes' estimates are correlated, so the sandwich is rescaled to the given blocks."""
         edges = np.cumsum([0, *map(len, blocks)])
         own = [sandwich[start:stop, start:stop] for start, stop in pairwise(edges)]
+
+        # With B a given block and V the sandwich's, R = √B·√V⁻¹ gives R·V·Rᵀ = B.
         rescale = block_diag(*(_power(block, 0.5) @ _power(its, -0.5) for block, its in zip(blocks, own)))
         return blocks[0] if len(blocks) == 1 else rescale @ sandwich @ rescale.T
 
 
-def _require_valid_errors(data: ModelData) -> None:
+def _require_valid_standard_errors(data: ModelData) -> None:
     """Refuse the options that take the risk sets as known, where their weights must be estimated."""
     options = data.options
     if data.process.has_late_entry and (options.censoring_time_col is not None or not options.robust):
@@ -192,6 +195,7 @@ def _is_censored(sample: Sample) -> bool:
 
 
 def _censoring_groups(hazards: Hazards) -> Array | None:
+    """Each row's censoring group, or None if no censoring distribution is estimated."""
     risk_set = next(iter(hazards.models.values())).likelihood.risk_set
     assert isinstance(risk_set, SubdistributionRiskSet)
     return risk_set.censoring_groups
@@ -201,7 +205,8 @@ def _warn_if_weights_are_huge(by_group: CountingProcess, causes: list[int]) -> N
     """Warn of a competing failure that must stand for a large part of its censoring group ever after."""
     tiny = TinyRiskSets(by_group)
     competing = tiny.causes.sum(axis=1, keepdims=True) > tiny.causes[:, causes]
-    if (heavy := np.flatnonzero(competing.any(axis=1) & ~tiny.takes_all)).size:
+    heavy = np.flatnonzero(competing.any(axis=1) & ~tiny.takes_all)
+    if heavy.size:
         warn(
             f"At time {tiny.times[heavy[0]]:g} a competing failure occurred among only {tiny.sizes[heavy[0]]:g} at "
             "risk, before others had entered. It stays at risk with a weight so large that it can decide the "
@@ -211,24 +216,30 @@ def _warn_if_weights_are_huge(by_group: CountingProcess, causes: list[int]) -> N
 
 
 def _censoring_times(sample: Sample) -> Array:
+    """When each row was censored, or would have been had it not failed."""
     values = sample.frame[sample.options.censoring_time_col]
     times = to_numbers(values)
-    if (bad := np.isnan(times) & sample.failed).any():
-        raise incomplete(values, bad)
+    missing = np.isnan(times) & sample.failed
+    if missing.any():
+        raise incomplete(values, missing)
+
     order = compared(times, sample.durations)
-    if (bad := order < 0).any():
+    early = order < 0
+    if early.any():
         raise ValueError(
-            f"Column {values.name!r} is before the observed time in {offenders(values, bad)}. It must hold when "
+            f"Column {values.name!r} is before the observed time in {offenders(values, early)}. It must hold when "
             "each row would have been censored: correct it, or leave out censoring_time_col."
         )
-    if (bad := ~sample.failed & (order > 0)).any():
+    late = ~sample.failed & (order > 0)
+    if late.any():
         warn(
-            f"Column {values.name!r} is after the time of censoring in {offenders(values, bad)}. If subjects drop out "
+            f"Column {values.name!r} is after the time of censoring in {offenders(values, late)}. If subjects drop out "
             "early, the data are not censoring-complete and the estimates are biased: leave out censoring_time_col."
         )
     return np.where(sample.failed, times, sample.durations)
 
 
 def _power(matrix: Array, exponent: float) -> Array:
+    """A power of a symmetric matrix, whose eigenvalues are first raised to a small positive floor."""
     values, vectors = np.linalg.eigh(matrix)
     return (vectors * np.maximum(values, 1e-14 * values.max(initial=1e-200)) ** exponent) @ vectors.T

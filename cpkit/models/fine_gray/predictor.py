@@ -31,6 +31,8 @@ class SubdistributionHazards(Hazards, tag="subdistribution hazards"):
         process = self.process
         if not process.has_late_entry:
             return self
+
+        # Count only the jumps after the last time, up to `start_time`, at which everyone at risk failed.
         takes_all = surviving(ratio(process.events(), WeightedRiskSet(process).sum())) == 0
         breaks = takes_all & ~is_after(process.times, start_time)
         return self._counting(breaks + process.sum_after(breaks) == 0)
@@ -45,7 +47,8 @@ class SubdistributionHazards(Hazards, tag="subdistribution hazards"):
 
     def incidences(self, profiles: Profiles, times: Array, causes: list[int]) -> Array:
         incidences = self._all_incidences(profiles, times)
-        if (largest := incidences.sum(axis=0).max(initial=0.0)) > ONE_WITH_ROUNDING:
+        largest = incidences.sum(axis=0).max(initial=0.0)
+        if largest > ONE_WITH_ROUNDING:
             warn(_above_one(f"to {largest:.3f}"))
         return incidences[[list(self.models).index(cause) for cause in causes]]
 
@@ -53,11 +56,12 @@ class SubdistributionHazards(Hazards, tag="subdistribution hazards"):
         return -np.expm1(-self.hazards(profiles, times, list(self.models)))
 
     def _later_warnings(self, profile: Profiles) -> LaterWarnings:
-        """For whoever reads a curve at or after the first time at which the causes sum above 1."""
+        """The warning for whoever reads a curve at or after the first time at which the causes sum above 1."""
         if len(self.models) == 1:
             return ()
         sums = self._all_incidences(profile, self.timeline).sum(axis=0)[:, 0]
-        if not len(late := self.timeline[sums > ONE_WITH_ROUNDING]):
+        late = self.timeline[sums > ONE_WITH_ROUNDING]
+        if not len(late):
             return ()
         return ((np.nextafter(late[0], -np.inf), _above_one(f"to {sums.max():.3f}, from time {late[0]:.4g} on")),)
 

@@ -85,14 +85,17 @@ class HorizonRegressionFitter(EstimatingFitter, tag="horizon fitter"):
             raise ValueError(f"outcome must be one of {list(RATIOS)}, not {outcome!r}.")
         if link not in (None, *RATIOS[outcome]):
             raise ValueError(f"For outcome={outcome!r}, link must be one of {list(RATIOS[outcome])}, not {link!r}.")
-        self.horizon, self.outcome, self.link = horizon, outcome, link or next(iter(RATIOS[outcome]))
+        self.horizon = horizon
+        self.outcome = outcome
+        self.link = link or next(iter(RATIOS[outcome]))
         self.ratio_name = RATIOS[outcome][self.link]
         self.coefficient_name = "risk difference" if outcome == "incidence" else "difference in mean time lost"
 
     def set_params(self, **params: Any) -> Self:
         """Change some of the constructor's arguments, and discard any fit. A new outcome has its default link."""
-        changes_outcome = params.get("outcome", self.outcome) != self.outcome
-        return super().set_params(**({"link": None} if changes_outcome else {}) | params)
+        if params.get("outcome", self.outcome) != self.outcome:
+            params = {"link": None} | params
+        return super().set_params(**params)
 
     def fit(self, df: Any, duration_col: Any = None, event_col: Any = None, **options: Any) -> Self:
         """Fit one cause, or each, with the options of `EstimatingFitter.fit` short of strata and delayed entry."""
@@ -103,7 +106,10 @@ class HorizonRegressionFitter(EstimatingFitter, tag="horizon fitter"):
     def estimate(self, process: CountingProcess, X: pd.DataFrame, cause: int) -> tuple[pd.Series, InfluenceFunction]:
         """Solve ``Σ w·x·(W·y − mean) = 0``, where W is the censoring weight and y the outcome."""
         mean, link = LINKS[self.link]
-        weights, share = process.censoring_weights(self.horizon), process.estimated_share(cause)
+
+        # The outcome is a row's share in the cause, times its time lost or whether it ends by the horizon.
+        weights = process.censoring_weights(self.horizon)
+        share = process.estimated_share(cause)
         lost = np.maximum(self.horizon - process.durations, 0)
         reached = lost if self.outcome == "time-lost" else process.ends_by(self.horizon)
         overall = np.average(weights.values * share.values * reached, weights=process.weights)
@@ -143,16 +149,26 @@ class HorizonRegressionFitter(EstimatingFitter, tag="horizon fitter"):
         """
         if times is not None and not np.allclose(times, self.horizon, rtol=1e-9, atol=0):
             raise ValueError(f"This model predicts only at its horizon, {self.horizon:g}. Fit one for each time.")
-        causes, terms = self.params_.index.get_level_values("cause"), self.encode(X, cause)
-        if not (own := np.asarray(causes == (causes[0] if cause is None and causes.nunique() == 1 else cause))).any():
+        causes = self.params_.index.get_level_values("cause")
+        terms = self.encode(X, cause)
+        if cause is None and causes.nunique() == 1:
+            cause = causes[0]
+        own = np.asarray(causes == cause)
+        if not own.any():
             raise ValueError(f"Name one cause: the causes are {causes.unique().tolist()}.")
+
+        # The linear predictor and its limits. The other causes' coefficients meet columns of zeros.
         x = np.zeros((len(terms), len(own)))
         x[:, own] = np.column_stack([np.ones(len(terms)), terms])
-        eta, influence, mean = x @ self.params_.to_numpy(), self.influence_.chain(x), LINKS[self.link][0]
+        eta = x @ self.params_.to_numpy()
+        influence = self.influence_.chain(x)
         lower, upper = influence.limits(eta, self.alpha, small_sample=self.small_sample)
-        columns = {"estimate": mean(eta), "se": influence.standard_errors() * elementwise_grad(mean)(eta)}
+
+        # Go back to the outcome's scale, with the standard error by the delta method.
+        mean, _ = LINKS[self.link]
+        se = influence.standard_errors() * elementwise_grad(mean)(eta)
         index = pd.MultiIndex.from_product([terms.index.to_flat_index(), [float(self.horizon)]], names=["row", "time"])
-        return pd.DataFrame(columns | {"lower": mean(lower), "upper": mean(upper)}, index)
+        return pd.DataFrame({"estimate": mean(eta), "se": se, "lower": mean(lower), "upper": mean(upper)}, index)
 
     def predict_cumulative_incidence(
         self, X: Any, times: ArrayLike | None = None, *, cause: Any = None
@@ -164,7 +180,7 @@ class HorizonRegressionFitter(EstimatingFitter, tag="horizon fitter"):
         return risks.to_frame(float(self.horizon)).T
 
     def score(self, df: Any, scoring_method: str = "auc", *, cause: Any = None, time: Any = None) -> float:
-        """How well the risks predict other data, as in `cpkit.validate`, which also gives errors.
+        """How well the risks predict other data, as in `cpkit.validate`, which also gives standard errors.
 
         Parameters
         ----------
