@@ -18,9 +18,12 @@ def batch(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     order = np.argsort(keys, kind="stable")
     _, starts, counts = np.unique(keys[order], return_index=True, return_counts=True)
     size = int(np.clip(len(keys) / max(len(counts), 1) / 2, 8, 128))
-    needed = -(-counts // size)
-    key = np.repeat(np.arange(len(counts)), needed)
-    place = (np.arange(len(key)) - (np.cumsum(needed) - needed)[key])[:, None] * size + np.arange(size)
+    n_batches = -(-counts // size)  # for each key, rounded up
+
+    # Each batch's key, and the place of each of its entries among that key's positions.
+    key = np.repeat(np.arange(len(counts)), n_batches)
+    first_batch = np.cumsum(n_batches) - n_batches
+    place = (np.arange(len(key)) - first_batch[key])[:, None] * size + np.arange(size)
     real = place < counts[key, None]
     return order[starts[key, None] + place * real], real
 

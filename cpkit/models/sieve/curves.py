@@ -23,7 +23,7 @@ class Pooled(Stored, tag="pooled sieve"):
     models : list of Model
         One, or one for each imputation; curves are their mean.
     covariances : list of ndarray
-        Of each imputation's coefficients; empty without imputations.
+        The covariance of each imputation's coefficients; empty without imputations.
     centre, influence
         The model, and its coefficients' influence, with unknown causes shared in place of drawn.
     """
@@ -40,23 +40,23 @@ class Pooled(Stored, tag="pooled sieve"):
 
     def total(self, times: Array, covariates: Array, cause: int, weights: Array) -> Total:
         """The weighted sum of the rows' incidences."""
-        estimate, gradient = np.zeros(len(times)), np.zeros((len(times), self.influence.size))
+        estimate = np.zeros(len(times))
+        gradient = np.zeros((len(times), self.influence.size))
         for rows in block_slices(len(covariates), len(times)):
-            estimate += self.predict(times, covariates[rows], [cause], True)[0] @ weights[rows]
+            estimate += self.predict(times, covariates[rows], [cause], incidence=True)[0] @ weights[rows]
             gradient += self.centre.total_gradient(times, covariates[rows], cause, weights[rows])
 
         def entries(rows: Index, columns: Index) -> Array:
-            return self.predict(times[columns], covariates[rows], [cause], True)[0].T
+            return self.predict(times[columns], covariates[rows], [cause], incidence=True)[0].T
 
-        table = factorise(entries, covariates @ self.centre.effects.T, places(len(times)), LOW_RANK_VARIANCE_TOLERANCE)[
-            0
-        ]
+        row_keys = covariates @ self.centre.effects.T
+        table = factorise(entries, row_keys, places(len(times)), LOW_RANK_VARIANCE_TOLERANCE)[0]
         return Total(estimate, self.influence.chain(gradient, times), table)
 
 
 @dataclass(frozen=True)
 class SievePath(Stored, tag="sieve path"):
-    """One profile's incidence of a cause, or its cumulative subdistribution hazard; or many's, at one time."""
+    """A cause's incidence or cumulative subdistribution hazard: for one profile over time, or many at one time."""
 
     fit: Pooled
     covariates: Array
@@ -85,6 +85,7 @@ class SievePath(Stored, tag="sieve path"):
         return rubin.pool(np.maximum(np.mean(within, axis=0), 0), np.var(values, axis=0, ddof=1), len(values))
 
     def _linearise(self, model: Model, times: Array) -> tuple[Array, Array]:
+        """One model's values and their derivatives in its coefficients. As F = 1 − exp(−H), dF = (1 − F)·dH."""
         values = _values(model, times, self.covariates, [self.cause], self.incidence).ravel()
         slopes = model.hazard_gradient(times, self.covariates, self.cause)
         return values, scale_rows(1 - values, slopes) if self.incidence else slopes

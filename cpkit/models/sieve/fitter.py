@@ -58,7 +58,7 @@ class IntervalCensoredSieveFitter(IncidenceFitter, tag="sieve fitter"):
         root of the number of finite bounds, at their quantiles. Knots that coincide are merged.
     sum_limit : {"observed", "everywhere"}
         Where the sum is limited: for each row, for as long as it was observed; or, as in the reference, until
-        the study's last time, which lets a few extreme rows decide the fit. A limit that moves a
+        the cohort's last time, which lets a few extreme rows decide the fit. A limit that moves a
         coefficient by more than half a standard error gives a warning.
     method : {"aipw", "imputation", "complete-case"}
         For unknown causes. "aipw", augmented inverse probability weighting, needs either the model for the cause or
@@ -122,11 +122,14 @@ class IntervalCensoredSieveFitter(IncidenceFitter, tag="sieve fitter"):
         small_sample: bool = True,
     ) -> None:
         super().__init__(alpha, label=label, small_sample=small_sample)
-        read_rates(odds_rate)
-        read_knots(knots)
+        _read_rates(odds_rate)
+        _read_knots(knots)
         if isinstance(knots, pd.Series):  # which would bring a frame's index into a pickle
             knots = knots.tolist()
-        self.odds_rate, self.knots, self.n_jobs, self.random_state = odds_rate, knots, n_jobs, random_state
+        self.odds_rate = odds_rate
+        self.knots = knots
+        self.n_jobs = n_jobs
+        self.random_state = random_state
         self.sum_limit = one_of("sum_limit", sum_limit, SUM_LIMITS)
         self.method = one_of("method", method, METHODS)
         self.variance = one_of("variance", variance, ("sandwich", "bootstrap"))
@@ -179,7 +182,7 @@ class IntervalCensoredSieveFitter(IncidenceFitter, tag="sieve fitter"):
         entry_col : column, optional
             Delayed entry. The model then describes those who had not failed by the earliest entry.
         robust : True
-            Accepted as in lifelines. There are no inverse-information errors.
+            Accepted as in lifelines. There are no standard errors from the inverse information.
         show_progress : bool
             For the bootstrap and the imputations.
 
@@ -215,7 +218,7 @@ class IntervalCensoredSieveFitter(IncidenceFitter, tag="sieve fitter"):
 
     @property
     def BIC_(self) -> float:
-        """The Bayesian information criterion: like `AIC_`, with a penalty that grows with the number of subjects."""
+        """The Bayesian information criterion, whose penalty grows with the number of subjects; smaller is better."""
         return self._results.model.bic
 
     @property
@@ -226,7 +229,7 @@ class IntervalCensoredSieveFitter(IncidenceFitter, tag="sieve fitter"):
     @property
     def ratio_name(self) -> str:  # type: ignore[override]
         """What ``exp(coef)`` is, at these odds rates."""
-        rates = tuple(np.unique(read_rates(self.odds_rate)))
+        rates = tuple(np.unique(_read_rates(self.odds_rate)))
         return {(0,): "subdistribution hazard ratio", (1,): "odds ratio"}.get(rates, "odds-rate ratio")
 
     def _method(self) -> Method:
@@ -234,13 +237,15 @@ class IntervalCensoredSieveFitter(IncidenceFitter, tag="sieve fitter"):
         return Method(self.method, n_imputations, is_proper=True, offered=METHODS)
 
     def _solve(self, data: ModelData) -> tuple[Coefficients, Sieve]:
-        sample, process, covariates = data.sample, data.process, data.covariates
+        sample = data.sample
+        process = data.process
+        covariates = data.covariates
         assert isinstance(sample, IntervalSample)
 
         # The likelihood has one spline for each cause, and the covariates of every cause in one matrix.
         names = list(covariates.columns(data.matrices))
-        rates = rates_by_cause(self.odds_rate, sample.causes)
-        spline = choose_spline(sample, process.weights, read_knots(self.knots))
+        rates = _rates_by_cause(self.odds_rate, sample.causes)
+        spline = choose_spline(sample, process.weights, _read_knots(self.knots))
         require_room_for(len(sample.codes), len(rates) * (spline.size + len(names)))
         rows = Rows(sample.lower, sample.upper, sample.entered, joined(covariates, data.matrices), process.weights)
         used = np.array([np.isin(names, design.names) for design in covariates.designs.values()])
@@ -249,7 +254,7 @@ class IntervalCensoredSieveFitter(IncidenceFitter, tag="sieve fitter"):
 
         # Fit with the unknown causes shared.
         centre = fit_to(process)
-        centre.warn_if_limit_sways(sample.frequencies)
+        centre.warn_if_limit_matters(sample.frequencies)
         models = [centre.model]
         values = [centre.value]
         covariances = []
@@ -258,7 +263,8 @@ class IntervalCensoredSieveFitter(IncidenceFitter, tag="sieve fitter"):
         # Under imputation, the fits to the draws take its place.
         cause_model = data.first_stage.cause_model
         if self.method == "imputation" and cause_model is not None:
-            models, values = [], []
+            models = []
+            values = []
             generator = np.random.default_rng(self.random_state)
             for _ in progress(range(self.n_imputations), "Imputations", data.options.show_progress):
                 imputed = fit_to(cause_model.properly_imputed(generator))
@@ -267,6 +273,7 @@ class IntervalCensoredSieveFitter(IncidenceFitter, tag="sieve fitter"):
                 covariances.append(imputed.influence.covariance())
                 diverging = diverging | imputed.diverging
 
+        # What predicts from the fits, and the criteria that compare them with other models.
         pooled = Pooled(models, covariances, centre.model, centre.influence)
         log_likelihood = float(np.mean(values))
         n_subjects = count_subjects(process.weights, sample.frequencies).sum()
@@ -297,10 +304,10 @@ class IntervalCensoredSieveFitter(IncidenceFitter, tag="sieve fitter"):
             warn(str(caught[-1]))
 
         coefficients = self._results.coefficients
-        errors = f"bootstrap, {self.n_bootstrap} replicates of which {result.n_failed} failed"
+        description = f"bootstrap, {self.n_bootstrap} replicates of which {result.n_failed} failed"
         coefficients = replace(
             coefficients,
-            header={**coefficients.header, "standard errors": errors},
+            header={**coefficients.header, "standard errors": description},
             other_covariance=result.replicates.cov().to_numpy(),
             degrees_of_freedom=None,
         )
@@ -326,7 +333,8 @@ class IntervalCensoredSieveFitter(IncidenceFitter, tag="sieve fitter"):
             return score_at(self, df, scoring_method, time, cause)
         if cause is not None:
             raise ValueError("The log-likelihood is of all the causes together. Leave out cause.")
-        sample, covariates = self._read_again(df), self._results.covariates
+        sample = self._read_again(df)
+        covariates = self._results.covariates
         assert isinstance(sample, IntervalSample)
         matrices = covariates.transform(sample.frame)
         process = self._cohort.first_stage.applied_to(sample, matrices)
@@ -339,8 +347,8 @@ class IntervalCensoredSieveFitter(IncidenceFitter, tag="sieve fitter"):
         raise NotImplementedError("The sieve has no residuals. See check_cause_model, AIC_ and influence_.")
 
 
-def read_rates(odds_rate: Any) -> Array:
-    """One rate or several, checked, in the order given."""
+def _read_rates(odds_rate: Any) -> Array:
+    """One odds rate or several, checked, in the order given."""
     rates = np.asarray(list(odds_rate.values()) if isinstance(odds_rate, Mapping) else odds_rate)
     if rates.dtype.kind not in "fiu" or rates.ndim > 1 or not ((rates >= 0) & (rates <= MAX_ODDS_RATE)).all():
         raise ValueError(
@@ -350,9 +358,9 @@ def read_rates(odds_rate: Any) -> Array:
     return rates.astype(float)
 
 
-def rates_by_cause(odds_rate: Any, causes: list[Any]) -> Array:
+def _rates_by_cause(odds_rate: Any, causes: list[Any]) -> Array:
     """One rate for each of the causes, in their order."""
-    rates = read_rates(odds_rate)
+    rates = _read_rates(odds_rate)
     if isinstance(odds_rate, Mapping | pd.Series):
         order = [cause_index(cause, causes) for cause, _ in odds_rate.items()]
         rates = rates[np.argsort(order)]
@@ -361,8 +369,8 @@ def rates_by_cause(odds_rate: Any, causes: list[Any]) -> Array:
     return np.full(len(causes), rates)
 
 
-def read_knots(knots: Any) -> int | Array | None:
-    """Their number, or their sorted positions."""
+def _read_knots(knots: Any) -> int | Array | None:
+    """The number of interior knots, or their sorted positions."""
     if knots is None:
         return None
     return np.unique(read_times(knots, "knots")) if np.ndim(knots) else whole_number("knots", knots, least=0)
@@ -370,7 +378,8 @@ def read_knots(knots: Any) -> int | Array | None:
 
 def _header_of(centre: SieveFit, sieve: Sieve) -> dict[str, Any]:
     """What the summary says of the fit. It warns if the objective is unbounded."""
-    spline, rates = centre.model.spline, centre.model.rates
+    spline = centre.model.spline
+    rates = centre.model.rates
     header: dict[str, Any] = {
         "odds rate": ", ".join(f"{rate:g}" for rate in rates),
         "interior knots": len(spline.interior),
@@ -396,7 +405,10 @@ def _coefficients_of(
 ) -> Coefficients:
     """The covariates' coefficients on the user's scale, pooled over any imputations."""
     terms = [(cause, name) for cause, design in covariates.designs.items() for name in design.names]
-    size, width = pooled.centre.spline.size, pooled.centre.coefficients.shape[1]
+
+    # `to_raw` picks the covariates' coefficients from among the splines', and undoes their scaling.
+    size = pooled.centre.spline.size
+    width = pooled.centre.coefficients.shape[1]
     places = [cause * width + size + names.index(name) for cause, name in terms]
     scales = np.concatenate([design.scales for design in covariates.designs.values()])
     to_raw = np.eye(pooled.influence.size)[places] / scales[:, None]
@@ -404,8 +416,11 @@ def _coefficients_of(
     coefficients = Coefficients(causes, terms, estimates.mean(axis=0), pooled.influence.chain(to_raw), header)
     if not pooled.covariances:
         return coefficients
-    deviations, count = estimates - coefficients.estimates, len(estimates)
+
+    # Rubin's rules add the covariance between the imputations to the mean of that within them.
+    deviations = estimates - coefficients.estimates
+    count = len(estimates)
     within = to_raw @ np.mean(pooled.covariances, axis=0) @ to_raw.T
-    covariance, freedoms = rubin.pool(within, deviations.T @ deviations / (count - 1), count)
+    covariance, degrees = rubin.pool(within, deviations.T @ deviations / (count - 1), count)
     header = header | {"imputations": count, "standard errors": "Rubin's rules"}
-    return replace(coefficients, header=header, other_covariance=covariance, degrees_of_freedom=np.diag(freedoms))
+    return replace(coefficients, header=header, other_covariance=covariance, degrees_of_freedom=np.diag(degrees))

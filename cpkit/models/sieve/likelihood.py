@@ -14,7 +14,7 @@ from cpkit.models.sieve.spline import Spline
 
 @dataclass(frozen=True)
 class Rows:
-    """Rows that fail in (lower, upper]. `upper` is infinite if censored, and `lower` if seen exactly."""
+    """Rows that fail in (lower, upper]. `upper` is infinite if censored, and equals `lower` if seen exactly."""
 
     lower: np.ndarray
     upper: np.ndarray
@@ -41,8 +41,12 @@ class Likelihood:
     """
 
     def __init__(self, sample: Rows, spline: Spline, rates: np.ndarray) -> None:
-        self.sample, self.spline, self.rates = sample, spline, rates
+        self.sample = sample
+        self.spline = spline
+        self.rates = rates
         self.shape = len(rates), spline.size + sample.covariates.shape[1]
+
+        # A failure gives the probability of its interval, or the density at its exact time.
         counted = sample.weights > 0
         failed = counted & np.isfinite(sample.upper)
         exact = failed & (sample.lower == sample.upper) & (sample.upper > spline.origin)
@@ -63,15 +67,19 @@ class Likelihood:
         return Evaluation(self, coefficients, shares)
 
     def _failures(self, term: Callable, rows: np.ndarray) -> _Failures:
-        sample, spline = self.sample, self.spline
+        """Some failures, in batches whose lower bounds share a knot span, and whose upper bounds do too."""
+        sample = self.sample
+        spline = self.spline
         places, real = batch(spline.span(sample.lower[rows]) * spline.size + spline.span(sample.upper[rows]))
         rows = rows[places]
         lower, upper = sample.lower[rows], sample.upper[rows]
         upper = np.where(upper > spline.origin, upper, spline.first)  # F is 0 at the origin itself
-        level, rise = self._level(upper, rows), self._rise(lower, upper)
+        level = self._level(upper, rows)
+        rise = self._rise(lower, upper)
         return _Failures(term, rows, real * sample.weights[rows], level, rise)
 
     def _level(self, times: np.ndarray, rows: np.ndarray) -> Design:
+        """The design of eta at some batched times: the spline's non-zero columns, then the covariates."""
         window = self.spline.window(times[:, 0])
         values = _gather(self.spline.basis(times.ravel()), window, times.shape[1])
         effects = np.tile(np.arange(self.spline.size, self.shape[1]), (len(rows), 1))
@@ -79,18 +87,24 @@ class Likelihood:
         return Design(values, np.hstack([window, effects]), self.shape[1], self.spline.ramp(times))
 
     def _rise(self, lower: np.ndarray, upper: np.ndarray) -> Design:
-        spline, size = self.spline, upper.shape[1]
+        """The design of eta's rise from `lower` to `upper`, or of its slope in time where the two are equal."""
+        spline = self.spline
+        size = upper.shape[1]
         earlier, later = spline.window(lower[:, 0]), spline.window(upper[:, 0])
         columns = np.hstack([earlier, later])
         values = _gather(spline.basis(upper.ravel()) - spline.basis(lower.ravel()), columns, size)
         offset = spline.ramp(upper) - spline.ramp(lower)
 
         # Over a very short interval the difference is mostly rounding error, and the slope is exact enough.
-        elapsed, early = upper - spline.origin, upper < spline.first
-        if (short := upper - lower <= 1e-7 * elapsed).any():
+        elapsed = upper - spline.origin
+        early = upper < spline.first
+        short = upper - lower <= 1e-7 * elapsed
+        if short.any():
             width = np.where(upper > lower, upper - lower, 1.0)
             slopes = _gather(spline.slopes(upper.ravel()), columns, size) * (width * ~early)[:, None]
-            values, offset = np.where(short[:, None], slopes, values), np.where(short, early * width / elapsed, offset)
+            values = np.where(short[:, None], slopes, values)
+            offset = np.where(short, early * width / elapsed, offset)
+
         values[:, : earlier.shape[1]][earlier >= later[:, :1]] = 0  # columns that are in both windows
         return Design(values, columns, self.shape[1], offset)
 
@@ -99,7 +113,9 @@ class Evaluation:
     """The objective at one point. Derivatives are in the flattened coefficients."""
 
     def __init__(self, likelihood: Likelihood, coefficients: np.ndarray, shares: np.ndarray) -> None:
-        self._likelihood, self._coefficients, self._shares = likelihood, coefficients, shares
+        self._likelihood = likelihood
+        self._coefficients = coefficients
+        self._shares = shares
         rates = likelihood.rates[:, None, None]
         self._survival = terms.event_free(likelihood.survival.times(coefficients), rates)
         self.value = float(np.vdot(likelihood.survivor_weights, self._survival.value))
@@ -112,6 +128,7 @@ class Evaluation:
 
     @cached_property
     def gradient(self) -> np.ndarray:
+        """The gradient, by the chain rule through each term's eta and its rise."""
         total = self._likelihood.survival.total(self._likelihood.survivor_weights * self._survival.gradient)
         for block, counts, term in self._failures:
             total += block.level.total(counts * term.e) + block.rise.total(counts * term.r)
@@ -119,6 +136,7 @@ class Evaluation:
 
     @cached_property
     def hessian(self) -> np.ndarray:
+        """The Hessian. Only survival couples the causes, so the failures add to the diagonal blocks alone."""
         total = joint_hessian(self._likelihood.survival, self._likelihood.survivor_weights, self._survival)
         causes = np.arange(len(total))
         for block, counts, term in self._failures:
@@ -146,7 +164,8 @@ class Evaluation:
 
         Both are causes by rows by coefficients: a share moves only its own cause's gradient.
         """
-        likelihood, n = self._likelihood, len(self._shares)
+        likelihood = self._likelihood
+        n = len(self._shares)
         in_shares = np.zeros((likelihood.shape[0], n, likelihood.shape[1]))
         for block, _, term in self._failures:
             in_shares += block.level.spread(block.weights * term.e, block.rows, n)

@@ -14,7 +14,7 @@ from cpkit.numerics.arrays import ratio
 
 @dataclass(frozen=True)
 class Model(Stored, tag="sieve model"):
-    """`coefficients` has a row for each cause: the spline's coefficients, then the covariates'."""
+    """A fitted sieve. `coefficients` has a row for each cause: the spline's coefficients, then the covariates'."""
 
     spline: Spline
     rates: np.ndarray
@@ -22,6 +22,7 @@ class Model(Stored, tag="sieve model"):
 
     @property
     def effects(self) -> np.ndarray:
+        """The covariates' coefficients, as causes by covariates."""
         return self.coefficients[:, self.spline.size :]
 
     def baselines(self, times: np.ndarray) -> np.ndarray:
@@ -35,12 +36,16 @@ class Model(Stored, tag="sieve model"):
         The fit limits the sum only where there are data. Elsewhere the formula can pass 1, and since
         nobody is then left to fail, the curves stop there. A time before the first knot is given as that knot.
         """
-        stops, ceilings = np.full(len(covariates), np.inf), np.full((len(self.rates), len(covariates)), np.inf)
-        if (rows := self.total(self.spline.last, covariates) > 1).any():
-            effects, spline = self.effects @ covariates[rows].T, self.spline
+        stops = np.full(len(covariates), np.inf)
+        ceilings = np.full((len(self.rates), len(covariates)), np.inf)
+        rows = self.total(self.spline.last, covariates) > 1
+        if rows.any():
+            effects = self.effects @ covariates[rows].T
+            spline = self.spline
             first = np.full(rows.sum(), spline.first)
             stops[rows] = _last_true(lambda times: self._sum(effects + self.baselines(times)) <= 1, first, spline.last)
             eta = effects + self.baselines(stops[rows])
+
             # Before the first knot, time moves every cause's eta alike.
             lowest = np.minimum(-eta.max(axis=0) - np.log(len(eta)), 0)
             ceilings[:, rows] = eta + _last_true(lambda shift: self._sum(eta + shift) <= 1, lowest, 0.0)
@@ -51,7 +56,7 @@ class Model(Stored, tag="sieve model"):
         return self._sum(self.baselines(np.atleast_1d(time)) + self.effects @ covariates.T)
 
     def log_likelihood(self, rows: Rows, shares: np.ndarray) -> float:
-        """That of new rows. A failure after the last knot counts only as survival to it."""
+        """The log-likelihood of new rows. A failure after the last knot counts only as survival to it."""
         later = (rows.lower >= self.spline.last) & (rows.upper > self.spline.last)
         rows = replace(rows, upper=np.where(later, np.inf, rows.upper))
         with np.errstate(all="ignore"):
@@ -68,7 +73,10 @@ class Model(Stored, tag="sieve model"):
         eta = self.baselines(times)[cause] + covariates @ self.effects[cause]
         gradient = np.zeros((len(eta), *self.coefficients.shape))
         gradient[:, cause] = self._design(times, covariates)
-        if (stopped := eta > ceilings[cause]).any():
+
+        # Where the curve has stopped, eta is its ceiling, which depends on every cause's coefficients.
+        stopped = eta > ceilings[cause]
+        if stopped.any():
             rows = stopped if len(covariates) > 1 else slice(None)
             gradient[stopped] = self._ceiling_gradients(covariates[rows], stops[rows], ceilings[:, rows], cause)
         slope = hazard(np.minimum(eta, ceilings[cause]), self.rates[cause])[1]
@@ -79,12 +87,19 @@ class Model(Stored, tag="sieve model"):
         stops, ceilings = self.ceilings(covariates)
         eta = self.baselines(times)[cause, :, None] + covariates @ self.effects[cause]
         cumulative, slope, _ = hazard(np.minimum(eta, ceilings[cause]), self.rates[cause])
-        slopes, stopped = np.exp(-cumulative) * slope * weights, eta > ceilings[cause]
-        gradient, moving = np.zeros((len(times), *self.coefficients.shape)), slopes * ~stopped
+        slopes = np.exp(-cumulative) * slope * weights  # of each weighted F in its eta
+        stopped = eta > ceilings[cause]
+
+        # A curve that still rises depends on its own cause's coefficients alone.
+        moving = slopes * ~stopped
+        gradient = np.zeros((len(times), *self.coefficients.shape))
         gradient[:, cause] = np.hstack(
             [self.spline.basis(times).toarray() * moving.sum(1)[:, None], moving @ covariates]
         )
-        if (rows := stopped.any(axis=0)).any():
+
+        # A curve that has stopped moves with its ceiling.
+        rows = stopped.any(axis=0)
+        if rows.any():
             held = self._ceiling_gradients(covariates[rows], stops[rows], ceilings[:, rows], cause)
             gradient += np.tensordot((slopes - moving)[:, rows], held, 1)
         return gradient.reshape(len(times), self.coefficients.size)
@@ -92,7 +107,11 @@ class Model(Stored, tag="sieve model"):
     def _ceiling_gradients(
         self, covariates: np.ndarray, stops: np.ndarray, ceilings: np.ndarray, cause: int
     ) -> np.ndarray:
-        """Those of one cause's ceilings, as rows by causes by terms. A row's stop moves to keep its sum at 1."""
+        """The derivatives of one cause's ceilings in the coefficients, as rows by causes by terms.
+
+        A row's stop moves to keep its sum at 1. With f = dF/deta and v = deta/dt, a unit rise in cause k's eta
+        moves the stop by ``−fₖ / Σ f·v``, and so moves cause j's ceiling by ``δⱼₖ − vⱼ·fₖ / Σ f·v``.
+        """
         cumulative, slope, _ = hazard(ceilings.T, self.rates)
         densities = np.exp(-cumulative) * slope
         speeds = self.spline.slopes(stops) @ self.coefficients[:, : self.spline.size].T
@@ -101,15 +120,18 @@ class Model(Stored, tag="sieve model"):
         return (np.eye(len(self.rates))[cause] - pulls)[:, :, None] * self._design(stops, covariates)[:, None]
 
     def _design(self, times: np.ndarray, covariates: np.ndarray) -> np.ndarray:
+        """The spline's basis beside the covariates: for one row at each time, the reverse, or pairs of the two."""
         count = np.broadcast_shapes(times.shape, covariates.shape[:1])
         parts = self.spline.basis(times).toarray(), covariates
         return np.hstack([np.broadcast_to(part, (*count, part.shape[1])) for part in parts])
 
     def _predictors(self, times: np.ndarray, covariates: np.ndarray, causes: list[int]) -> np.ndarray:
+        """Eta, held at its ceiling, as causes by times by covariate rows."""
         eta = self.baselines(times)[causes, :, None] + (self.effects[causes] @ covariates.T)[:, None]
         return np.minimum(eta, self.ceilings(covariates)[1][causes, None], out=eta)
 
     def _sum(self, eta: np.ndarray) -> np.ndarray:
+        """The sum of the incidences, given eta as causes by rows."""
         return -np.expm1(-hazard(eta, self.rates[:, None])[0]).sum(axis=0)
 
 
@@ -117,5 +139,6 @@ def _last_true(holds: Callable[[np.ndarray], np.ndarray], low: np.ndarray, high:
     """By bisection, the largest values up to `high` at which `holds`; or else `low`."""
     width = high - low
     for fraction in 0.5 ** np.arange(1, 53):
-        low = np.where(holds(trial := low + fraction * width), trial, low)
+        trial = low + fraction * width
+        low = np.where(holds(trial), trial, low)
     return low

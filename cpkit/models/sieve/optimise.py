@@ -10,9 +10,9 @@ from scipy.optimize import nnls
 from cpkit.models.sieve.problem import Point, Problem
 
 _MAX_ITERATIONS = 200
-_LONGEST_STEP = 3.0
-_FEASIBLE = 1e-10
-_STIFFNESS = 100.0
+_LONGEST_STEP = 3.0  # in any one parameter
+_FEASIBLE = 1e-10  # the largest violation of a constraint that counts as none
+_STIFFNESS = 100.0  # the curvature that is added across an active constraint
 
 
 @dataclass(frozen=True)
@@ -40,31 +40,48 @@ class Optimum:
         Directions in which the objective is level are left out. The second result marks the
         parameters that move along one, which the data do not determine.
         """
-        point, step, free = self.point, self.step, ~self.step.fixed
+        point = self.point
+        step = self.step
+        free = ~self.step.fixed
         information = point.information(step.rows, step.multipliers)
         scale = _unit_scale(information, 1e-9 * np.median(np.abs(np.diag(information))))
+
+        # A basis of the directions that keep to the active bounds and constraints.
         tangent = np.eye(len(free))[:, free]
         if len(step.rows):
             tangent = tangent @ null_space((point.normals(step.rows) * scale)[:, free], rcond=1e-9)
+
+        # Invert the information within those directions, where it is not zero.
         values, vectors = np.linalg.eigh(tangent.T @ (information * scale * scale[:, None]) @ tangent)
-        vectors, level = tangent @ vectors, np.abs(values) < 1e-11
+        vectors = tangent @ vectors
+        level = np.abs(values) < 1e-11
         curved = scale[:, None] * vectors[:, ~level]
         return curved / values[~level] @ curved.T, np.linalg.norm(vectors[:, level], axis=1) > 1e-3
 
 
 def maximise(problem: Problem, start: np.ndarray | None = None) -> Optimum:
     """Climb to a local maximum, by default from the problem's own starting values."""
-    start, total = problem.start() if start is None else start, problem.likelihood.sample.weights.sum()
+    if start is None:
+        start = problem.start()
+    total = problem.likelihood.sample.weights.sum()
+
     # A trial point may lie outside the model, where the value is not a number and the search backs off.
     with np.errstate(all="ignore"):
         point = problem.at(start)
-        step = Step(np.zeros_like(start), np.zeros(len(start), bool), np.zeros(0, int), np.zeros(0))
+        step = Step(
+            change=np.zeros_like(start),
+            fixed=np.zeros(len(start), bool),
+            rows=np.zeros(0, int),
+            multipliers=np.zeros(0),
+        )
         recent = [(point.value, point.violation)]
         for iteration in range(1, _MAX_ITERATIONS + 1):
             try:
                 step = _newton_step(problem, point, step, total)
             except (RuntimeError, np.linalg.LinAlgError):  # the quadratic model has no solution
                 break
+
+            # A point's merit is its value less a penalty for its violation. Stop when the step would gain none.
             penalty = 2 * step.multipliers.sum()
             gain = point.gradient @ step.change + penalty * point.violation
             if abs(gain) <= 1e-13 * total and point.violation <= _FEASIBLE:
@@ -72,7 +89,10 @@ def maximise(problem: Problem, start: np.ndarray | None = None) -> Optimum:
 
             # A step along a curved constraint loses a little before the next one repairs it, so a trial
             # need only beat the worst of the last few points.
-            target = min(value - penalty * violation for value, violation in recent[-3 if penalty else -1 :])
+            n_recent = 3 if penalty else 1
+            target = min(value - penalty * violation for value, violation in recent[-n_recent:])
+
+            # Halve the step until it gains enough (Armijo's rule), or give up.
             for length in 0.5 ** np.arange(30):
                 trial = problem.at(np.clip(point.parameters + length * step.change, problem.lower, problem.upper))
                 merit = trial.value - penalty * trial.violation
@@ -90,6 +110,8 @@ def _inverse_root(problem: Problem, point: Point, last: Step, total: float) -> n
     information = point.information(last.rows, last.multipliers)
     scale = _unit_scale(information, 1e-9 * total)
     information = information * scale * scale[:, None]
+
+    # Cholesky's factor serves where the information is clearly positive definite.
     factor, not_concave = dpotrf(information)
     if not not_concave and factor.diagonal().min() > 1e-4:
         return scale[:, None] * dtrtri(factor)[0]
@@ -123,13 +145,19 @@ def _newton_step(problem: Problem, point: Point, last: Step, total: float) -> St
         if not excess.max(initial=0.0) > excess[rows].max(initial=0.0) + _FEASIBLE / 10:
             break
         rows = np.append(rows, excess.argmax())
+
+    # Put each parameter that met a limit exactly on it, free of rounding error.
     at_lower, at_upper = multipliers[: len(limits)].reshape(2, -1) > 0
-    change = np.where(at_lower, -limits[: len(change)], np.where(at_upper, limits[len(change) :], change))
+    change = np.where(at_upper, limits[len(change) :], change)
+    change = np.where(at_lower, -limits[: len(change)], change)
+
     multipliers = multipliers[len(limits) :]
-    return Step(change, (change == below) | (change == above), rows[multipliers > 0], multipliers[multipliers > 0])
+    active = multipliers > 0
+    return Step(change, fixed=(change == below) | (change == above), rows=rows[active], multipliers=multipliers[active])
 
 
 def _unit_scale(information: np.ndarray, floor: float) -> np.ndarray:
+    """The scale of each parameter that brings the information's diagonal to about 1."""
     return 1 / np.sqrt(np.abs(np.diag(information)) + floor)
 
 
@@ -143,6 +171,8 @@ def _project(point: np.ndarray, walls: np.ndarray, limits: np.ndarray) -> tuple[
         raise RuntimeError("The derivatives have overflowed.")
     if furthest <= 0:
         return point, np.zeros(len(limits))
+
+    # Lawson and Hanson's least-distance problem, which is solved by non-negative least squares.
     dual, residual = nnls(np.vstack([walls.T, distances / furthest]), np.append(np.zeros(len(point)), 1.0))
     if not residual > 1e-12:
         raise RuntimeError("No point lies within all the walls.")

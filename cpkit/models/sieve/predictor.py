@@ -32,10 +32,13 @@ class Sieve(IncidenceModel, tag="sieve predictor"):
     def __init__(
         self, pooled: Pooled, process: CountingProcess, covariates: Covariates, fit: tuple[float, float, float]
     ) -> None:
-        self.pooled, self._process, self._covariates = pooled, process, covariates
+        self.pooled = pooled
+        self._process = process
+        self._covariates = covariates
         self.log_likelihood, self.aic, self.bic = fit
         spline = pooled.centre.spline
-        self.timeline, self.last_times = np.union1d(0.0, spline.grid()), np.array([spline.last])
+        self.timeline = np.union1d(0.0, spline.grid())
+        self.last_times = np.array([spline.last])
 
     def incidence_curves(self, profile: Profiles, causes: list[int]) -> Iterator[Estimate]:
         return self._curves(profile, causes, incidence=True)
@@ -45,7 +48,8 @@ class Sieve(IncidenceModel, tag="sieve predictor"):
 
     def incidences(self, profiles: Profiles, times: Array, causes: list[int], incidence: bool = True) -> Array:
         covariates = joined(self._covariates, profiles.matrices)
-        if count := np.count_nonzero(self.pooled.centre.total(times.max(initial=0.0), covariates) > SUM_AT_LIMIT):
+        count = np.count_nonzero(self.pooled.centre.total(times.max(initial=0.0), covariates) > SUM_AT_LIMIT)
+        if count:
             warn(f"For {count} of {len(covariates)} profiles, {STOPPED}")
         values = np.empty((len(causes), len(times), len(covariates)))
         for rows in block_slices(len(covariates), len(causes) * len(times)):
@@ -58,9 +62,8 @@ class Sieve(IncidenceModel, tag="sieve predictor"):
     def log_partial_hazard(self, profiles: Profiles, cause: int) -> Array:
         if self.pooled.centre.rates[cause]:
             raise ValueError("Hazards are proportional only at an odds rate of 0. Use predict_cumulative_hazard.")
-        return joined(self._covariates, profiles.matrices) @ np.mean(
-            [model.effects[cause] for model in self.pooled.models], axis=0
-        )
+        effects = np.mean([model.effects[cause] for model in self.pooled.models], axis=0)
+        return joined(self._covariates, profiles.matrices) @ effects
 
     def training_rows(self) -> TrainingRows | None:
         return self.training
@@ -69,14 +72,17 @@ class Sieve(IncidenceModel, tag="sieve predictor"):
         return self.pooled.total(times, joined(self._covariates, profiles.matrices), cause, weights)
 
     def linearised(self, profiles: Profiles, cause: int, times: Array) -> Iterator[Linear]:
-        return map(SievePath(self.pooled, joined(self._covariates, profiles.matrices), cause, True).linearised, times)
+        path = SievePath(self.pooled, joined(self._covariates, profiles.matrices), cause, incidence=True)
+        return map(path.linearised, times)
 
     def _later_warnings(self, covariates: Array) -> LaterWarnings:
+        """The warning for whoever reads a profile's curve after its incidences have reached a sum of 1."""
         model = self.pooled.centre
         if model.total(np.inf, covariates)[0] <= SUM_AT_LIMIT:
             return ()
         stop = model.ceilings(covariates)[0][0]
-        return ((stop if stop > model.spline.first else model.spline.origin, f"By time {stop:.4g}, {STOPPED}"),)
+        after = stop if stop > model.spline.first else model.spline.origin
+        return ((after, f"By time {stop:.4g}, {STOPPED}"),)
 
     def _curves(self, profile: Profiles, causes: list[int], incidence: bool) -> Iterator[Estimate]:
         covariates = joined(self._covariates, profile.matrices)

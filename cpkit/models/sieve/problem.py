@@ -10,65 +10,48 @@ from cpkit.models.sieve.batches import Design
 from cpkit.models.sieve.likelihood import Likelihood, joint_hessian
 from cpkit.models.sieve.link import linear_predictor
 
-# Limits that make the parameter space compact. An objective that is bounded hardly feels them. With
-# negative shares it may not be, and the covariates' scores then have a limit that these values reach.
-
 SUM_LIMITS = ("observed", "everywhere")
 
 
-class Limited:
-    """The pairs of a time and a row's covariates at which the incidences must sum to at most 1.
-
-    Incidences only rise, so one time serves a row: under "everywhere" the study's last, and under "observed" the
-    upper bound of its failure. A censored row then needs none, as its likelihood keeps its survival above zero.
-    """
-
-    def __init__(self, likelihood: Likelihood, sum_limit: str | None) -> None:
-        sample, spline = likelihood.sample, likelihood.spline
-        rows = (sample.weights > 0) & (sum_limit is not None)
-        if sum_limit == "observed":
-            rows &= np.isfinite(sample.upper)
-            times = np.where(sample.upper > spline.origin, sample.upper, spline.first)[rows]
-        else:
-            times = np.full(rows.sum(), spline.last)
-        self._basis, self._covariates, self.offset = spline.basis(times), sample.covariates[rows], spline.ramp(times)
-
-    def times(self, coefficients: np.ndarray) -> np.ndarray:
-        """Each cause's eta at each pair, short of the `offset`."""
-        size = self._basis.shape[1]
-        return coefficients[:, size:] @ self._covariates.T + (self._basis @ coefficients[:, :size].T).T
-
-    def design(self, rows: np.ndarray) -> np.ndarray:
-        basis = self._basis[rows].toarray() if len(rows) else np.zeros((0, self._basis.shape[1]))
-        return np.hstack([basis, self._covariates[rows]])
-
-
 class Problem:
-    """Parameters run cause by cause: the spline's first coefficient, its increments, the covariates'."""
+    """The likelihood with its bounds and constraints, in the parameters that the search uses.
+
+    Parameters run cause by cause: the spline's first coefficient, its increments, then the covariates' coefficients.
+    """
 
     def __init__(
         self, likelihood: Likelihood, shares: np.ndarray, sum_limit: str | None, used: np.ndarray | None = None
     ) -> None:
         """`sum_limit` is one of `SUM_LIMITS`, or None. `used` marks each cause's covariates; by default, all."""
-        self.likelihood, self.shares = likelihood, shares
-        size, rates = likelihood.spline.size, likelihood.rates
+        self.likelihood = likelihood
+        self.shares = shares
+        size = likelihood.spline.size
+        rates = likelihood.rates
         self.estimated = np.ones(likelihood.shape, dtype=bool)
         if used is not None:
             self.estimated[:, size:] = used
+
+        # The spline's coefficients are the running sums of its increments.
         accumulate = np.eye(likelihood.shape[1])
         accumulate[:size, :size] = np.tri(size)
         self.to_coefficients = np.kron(np.eye(len(rates)), accumulate)[:, self.estimated.ravel()]
 
+        # Bounds keep the spline rising, and its parameters finite. An objective that is bounded hardly feels them.
+        # With negative shares it may not be, and the covariates' scores then have a limit that these values reach.
         lower, upper = np.full(likelihood.shape, -np.inf), np.full(likelihood.shape, np.inf)
-        lower[:, 0], lower[:, 1:size] = SPLINE_LOWEST_START, SPLINE_SMALLEST_INCREMENT
+        lower[:, 0] = SPLINE_LOWEST_START
+        lower[:, 1:size] = SPLINE_SMALLEST_INCREMENT
         upper[:, :size] = SPLINE_LARGEST_INCREMENT * np.maximum(rates, 1)[:, None]
         self.lower, self.upper = lower[self.estimated], upper[self.estimated]
 
-        self.limited = Limited(likelihood, sum_limit if len(rates) > 1 else None)  # one cause needs no limit
+        self.limited = _LimitedRows(likelihood, sum_limit if len(rates) > 1 else None)  # one cause needs no limit
 
     def start(self) -> np.ndarray:
         """A crude estimate that ignores the covariates and spreads each failure over its interval."""
-        sample, spline = self.likelihood.sample, self.likelihood.spline
+        sample = self.likelihood.sample
+        spline = self.likelihood.spline
+
+        # The shape of all the curves: put each failure at four times in its interval, and mix in a tenth of a line.
         failed = np.flatnonzero(np.isfinite(sample.upper))
         lower, upper = sample.lower[failed, None], sample.upper[failed, None]
         times = lower + np.linspace(0.05, 0.95, 4) * (upper - lower)
@@ -78,6 +61,8 @@ class Problem:
             spline.size,
         )
         shape = np.cumsum(0.9 * mass / mass.sum() + 0.1 / spline.size)
+
+        # Each cause ends at a little under its part of the failures.
         totals = sample.weights @ np.maximum(self.shares, 0)
         finals = 0.98 * totals / totals.sum() * sample.weights[failed].sum() / sample.weights.sum()
         start = np.zeros(self.likelihood.shape)
@@ -89,16 +74,49 @@ class Problem:
         return Point(self, parameters)
 
 
+class _LimitedRows:
+    """The pairs of a time and a row's covariates at which the incidences must sum to at most 1.
+
+    Incidences only rise, so one time serves a row: under "everywhere" the cohort's last, and under "observed" the
+    upper bound of its failure. A censored row then needs none, as its likelihood keeps its survival above zero.
+    """
+
+    def __init__(self, likelihood: Likelihood, sum_limit: str | None) -> None:
+        sample = likelihood.sample
+        spline = likelihood.spline
+        rows = (sample.weights > 0) & (sum_limit is not None)
+        if sum_limit == "observed":
+            rows &= np.isfinite(sample.upper)
+            times = np.where(sample.upper > spline.origin, sample.upper, spline.first)[rows]
+        else:
+            times = np.full(rows.sum(), spline.last)
+        self._basis = spline.basis(times)
+        self._covariates = sample.covariates[rows]
+        self.offset = spline.ramp(times)
+
+    def times(self, coefficients: np.ndarray) -> np.ndarray:
+        """Each cause's eta at each pair, short of the `offset`."""
+        size = self._basis.shape[1]
+        return coefficients[:, size:] @ self._covariates.T + (self._basis @ coefficients[:, :size].T).T
+
+    def design(self, rows: np.ndarray) -> np.ndarray:
+        """The spline's basis beside the covariates, at some of the pairs."""
+        basis = self._basis[rows].toarray() if len(rows) else np.zeros((0, self._basis.shape[1]))
+        return np.hstack([basis, self._covariates[rows]])
+
+
 class Point:
     """The objective and the constraints, `excess <= 0`, at one value of the parameters."""
 
     def __init__(self, problem: Problem, parameters: np.ndarray) -> None:
-        self._problem, self.parameters = problem, parameters
+        self._problem = problem
+        self.parameters = parameters
         self.coefficients = (problem.to_coefficients @ parameters).reshape(problem.likelihood.shape)
         self.objective = problem.likelihood.at(self.coefficients, problem.shares)
         rates = problem.likelihood.rates[:, None]
         self._excess = terms.excess(problem.limited.times(self.coefficients) + problem.limited.offset, rates)
-        self.value, self.excess = self.objective.value, self._excess.value
+        self.value = self.objective.value
+        self.excess = self._excess.value
         self.violation = self.excess.max(initial=0.0)
 
     @cached_property
@@ -114,7 +132,8 @@ class Point:
 
     def information(self, rows: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
         """Minus the Hessian of the Lagrangian that holds the constraints of `rows`."""
-        hessian, basis = self.objective.hessian, self._problem.to_coefficients
+        hessian = self.objective.hessian
+        basis = self._problem.to_coefficients
         if len(rows):
             held = terms.Joint(*(part[..., None, rows] for part in self._excess))
             width = self.coefficients.shape[1]

@@ -62,7 +62,9 @@ class Spline(Stored, tag="sieve spline"):
 
     def slopes(self, times: np.ndarray) -> sparse.csr_array:
         """The derivative of `basis` in time, on [first, last]."""
-        knots, degree = self.knots[1:-1], self.degree
+        # A spline's derivative is a spline of one degree less, in the scaled differences of its coefficients.
+        knots = self.knots[1:-1]
+        degree = self.degree
         rates = degree / (knots[degree:] - knots[:-degree])
         differences = rates[:, None] * np.diff(np.eye(self.size), axis=0)
         return self._design(times, knots, degree - 1) @ sparse.csr_array(differences)
@@ -72,6 +74,8 @@ class Spline(Stored, tag="sieve spline"):
         order = np.arange(self.size - 1)
         earliest = np.searchsorted(times, self.knots[order], side="right")
         earliest[0] = 0
+
+        # Give each function the earliest time in its support that comes after the previous function's.
         chosen = np.maximum.accumulate(earliest - order) + order
         return bool(np.all(chosen < np.searchsorted(times, self.knots[order + self.degree + 1])))
 

@@ -42,8 +42,11 @@ def within_interval(eta: np.ndarray, rise: np.ndarray, rate: np.ndarray) -> Fail
 
     # The probability is exp(-before) * (1 - exp(-gap)), where gap = H(upper) - H(lower).
     scaled = gained / (1 + rate * odds_of(eta - rise))
-    gap, gap_e = log1p_over(scaled, rate), scaled * damping
+    gap = log1p_over(scaled, rate)
+    gap_e = scaled * damping
     gap_ee = gap_e * (damping - rate * slope)
+
+    # The derivatives of log(1 - exp(-gap)) in the gap.
     inside = -np.expm1(-gap)
     first = np.exp(-gap) / inside
     second = -first / inside
@@ -75,6 +78,8 @@ def event_free(eta: np.ndarray, rates: np.ndarray) -> Joint:
     cumulative, slope, bend = hazard(eta, rates)
     leads, others = _split(cumulative)
     largest = cumulative.max(axis=0)
+
+    # With H the largest cumulative hazard, survival is exp(-H) * (1 - others * exp(H)).
     value = np.log1p(-np.exp(np.log(others) + largest)) - largest if len(leads) > 1 else -largest
     ratio = np.exp(-cumulative - value)
     gradient = -ratio * slope
