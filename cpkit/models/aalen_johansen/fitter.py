@@ -38,13 +38,14 @@ from cpkit.missing.first_stage import Method
 from cpkit.models.aalen_johansen import variances
 from cpkit.models.aalen_johansen.counts import Counts, event_table
 from cpkit.models.aalen_johansen.interest import find_interest
-from cpkit.models.aalen_johansen.results import AalenJohansenResults, Rubin, as_text, incidence_table
+from cpkit.models.aalen_johansen.results import AalenJohansenResults, RubinVariances, as_text, incidence_table
 from cpkit.numerics.arrays import Array
 
-DEFAULT_LABEL = "AJ_estimate"
+_DEFAULT_LABEL = "AJ_estimate"
+_FOR_HAZARDS = "Use cif(cause) for risks, or cumulative_hazard of a MissingCauseCoxFitter with formula='1'."
 
 
-def _table(compute: Callable[[Any], Any]) -> Any:
+def _cached(compute: Callable[[Any], Any]) -> Any:
     """A property that is computed when first read, and kept until the next fit."""
 
     @wraps(compute)
@@ -57,24 +58,14 @@ def _table(compute: Callable[[Any], Any]) -> Any:
 
 
 def _refusal(name: str, remedy: str) -> Callable[..., NoReturn]:
+    """A method that replaces one of lifelines', and raises an error that says what to use."""
+
     def refuse(self: Any, *args: Any, **kwargs: Any) -> NoReturn:
         raise NotImplementedError(f"{type(self).__name__} has no {name}. {remedy}")
 
-    refuse.__name__, refuse.__doc__ = name, "Not available: calling it says what to use."
+    refuse.__name__ = name
+    refuse.__doc__ = "Not available: calling it says what to use."
     return refuse
-
-
-def _show_as_typed(ax: Axes, labels: Any) -> None:
-    """Escape the labels that lifelines has given to lines and to the legend, as it does with ``ci_legend``."""
-    for line in ax.lines:
-        if line.get_label() in labels:
-            line.set_label(style.literal(line.get_label()))
-    for text in getattr(ax.get_legend(), "texts", []):
-        if text.get_text() in labels:
-            text.set_text(style.literal(text.get_text()))
-
-
-_FOR_HAZARDS = "Use cif(cause) for risks, or cumulative_hazard of a MissingCauseCoxFitter with formula='1'."
 
 
 class ImputedAalenJohansenFitter(CompetingRisksFitter, NonParametricUnivariateFitter, tag="Aalen-Johansen fitter"):
@@ -153,8 +144,10 @@ class ImputedAalenJohansenFitter(CompetingRisksFitter, NonParametricUnivariateFi
             raise ValueError("imputation='proper' needs n_imputations of at least 2, such as n_imputations=10.")
         if seed is not None and random_state not in (0, seed):
             raise ValueError("seed is another name for random_state. Give only one of them.")
-        self.random_state, self.seed = random_state if seed is None else seed, seed
-        self.calculate_variance, self.jitter_level = calculate_variance, jitter_level
+        self.random_state = random_state if seed is None else seed
+        self.seed = seed
+        self.calculate_variance = calculate_variance
+        self.jitter_level = jitter_level
 
     @documenting_options
     def fit(
@@ -212,18 +205,28 @@ class ImputedAalenJohansenFitter(CompetingRisksFitter, NonParametricUnivariateFi
             variances.require_plain_subjects(sample, "imputation='proper'")
         if self.variance == "martingale":
             variances.require_martingale(sample)
+
         data = share_causes(sample, method)
         estimator, rubin = self._estimate(data, generator)
 
         # What lifelines' attributes are about, and what they are called.
-        self._label: Any = next(name for name in (label, self._label, DEFAULT_LABEL) if name is not None)
+        self._label: Any = next(name for name in (label, self._label, _DEFAULT_LABEL) if name is not None)
         alpha = self.alpha if alpha is None else checked_alpha(alpha)
         if ci_labels is None:
             ci_labels = [f"{self._label}_{end}_{1 - alpha:g}" for end in ("lower", "upper")]
         if not pd.api.types.is_list_like(ci_labels) or len(ci_labels) != 2:
             raise ValueError(f"ci_labels must be two names, for the lower and the upper limit, not {ci_labels!r}.")
-        interest = find_interest(event_of_interest, sample)
-        self._results = AalenJohansenResults(data.cohort, estimator, rubin, *interest, alpha, list(ci_labels))
+        interest_label, interest_index = find_interest(event_of_interest, sample)
+
+        self._results = AalenJohansenResults(
+            cohort=data.cohort,
+            estimator=estimator,
+            rubin=rubin,
+            event_of_interest=interest_label,
+            interest=interest_index,
+            alpha=alpha,
+            ci_labels=list(ci_labels),
+        )
         if timeline is not None:
             self._results.cache["timeline"] = np.unique(read_times(timeline, "timeline"))
             warn_if_past_follow_up(self.timeline, self._results.last_time)
@@ -255,7 +258,7 @@ class ImputedAalenJohansenFitter(CompetingRisksFitter, NonParametricUnivariateFi
         Those ``at risk`` include any who leave at that time. ``events`` are the failures so far that are known to be
         of the cause, and ``unknown`` those whose cause is not.
         """
-        return self._summary(self._results, None, None)
+        return self._summary(self._results, times=None, cause=None)
 
     def print_summary(
         self,
@@ -282,13 +285,14 @@ class ImputedAalenJohansenFitter(CompetingRisksFitter, NonParametricUnivariateFi
         cause : label or list, optional
             By default, all.
         start_time : float, optional
-            As in `cif`. Failures are counted from then.
+            Gives the risk of those with no failure of any cause by then. Failures are counted from then.
         **kwargs
             More lines for the header.
         """
         results = self._results_from(start_time)
         numbers = self._summary(results, times, cause)
         shown = as_text(numbers, results.alpha, decimals) if columns is None else numbers
+
         header = {name: value for name, value in results.cohort.header.items() if name != "method"}
         if self.n_imputations is not None:
             header["imputations"] = f"{self.n_imputations}, {self.imputation}"
@@ -296,8 +300,11 @@ class ImputedAalenJohansenFitter(CompetingRisksFitter, NonParametricUnivariateFi
             "variance": "Rubin's rules" if results.rubin else self.variance,
             "small sample": RULES[self.small_sample],
         }
-        header |= {} if results.start_time is None else {"start time": f"{results.start_time:g}"}
-        Report(title_of(self, self._given_label), header | kwargs, shown, decimals).select(columns).show(style)
+        if results.start_time is not None:
+            header["start time"] = f"{results.start_time:g}"
+
+        report = Report(title_of(self, self._given_label), header | kwargs, shown, decimals)
+        report.select(columns).show(style)
 
     def plot_cif(
         self,
@@ -320,7 +327,7 @@ class ImputedAalenJohansenFitter(CompetingRisksFitter, NonParametricUnivariateFi
         cause : label or list, optional
             By default, all.
         start_time : float, optional
-            As in `cif`.
+            Gives the risk of those with no failure of any cause by then.
         stacked : bool
             Whether to pile the causes up, without bands.
         band : {"equal-precision", "hall-wellner", "pointwise", None}
@@ -345,18 +352,25 @@ class ImputedAalenJohansenFitter(CompetingRisksFitter, NonParametricUnivariateFi
         ...     model = ImputedAalenJohansenFitter(label=sex).fit(group["time"], group["event"])
         ...     ax = model.plot_cif(1, at_risk_counts=True)
         """
-        options, results = PlotOptions.among(locals()), self._results_from(start_time)
-        indexes, label = self._indexes_of(cause), self._given_label if options.label is None else options.label
-        curves, names = [self._cif(results, index) for index in indexes], list(map(self._cause_name, indexes))
+        options = PlotOptions.among(locals())
+        results = self._results_from(start_time)
+        indexes = self._indexes_of(cause)
+        label = self._given_label if options.label is None else options.label
+        curves = [self._cif(results, index) for index in indexes]
+        names = [self._cause_name(index) for index in indexes]
+
         ax = style.axes(ax, options.figsize)
         if stacked:
             options.stack(ax, curves, names, self._cohort.time_label, label)
             ax.set_ylabel(style.given(ax.get_ylabel(), results.start_time))
         else:
-            drawn, censored = style.lines_drawn(ax), self._cohort.censoring_times(results.start_time)
+            drawn = style.lines_drawn(ax)
+            censored = self._cohort.censoring_times(results.start_time)
             for place, (curve, name) in enumerate(zip(curves, names)):
                 # With several groups and causes, the colour tells the cause and the dash tells both apart.
-                line = options.line(place if len(curves) > 1 else drawn, drawn + place, place, len(curves), label, name)
+                colour = place if len(curves) > 1 else drawn
+                dash = drawn + place
+                line = options.line(colour, dash, place, len(curves), label, name)
                 options.draw(curve, ax, line, censored)
             thin_shading(ax)
             label_axes(curves[0]._reporting, ax, options.band)
@@ -371,31 +385,30 @@ class ImputedAalenJohansenFitter(CompetingRisksFitter, NonParametricUnivariateFi
         """The cause that lifelines' attributes and methods are about."""
         return self._results.event_of_interest
 
-    @_table
+    @_cached
     def event_table(self) -> pd.DataFrame:
         """Entries and exits at each time. ``observed`` counts every failure, of known cause or not."""
         kinds = {f"observed_{self.event_of_interest}": self._cohort.codes == self._results.interest}
-        return event_table(
-            self._results.estimator.process,
-            kinds | ({"unknown": self._cohort.codes == UNKNOWN} if self._cohort.counts[1] else {}),
-        )
+        if self._cohort.counts[1]:
+            kinds["unknown"] = self._cohort.codes == UNKNOWN
+        return event_table(self._results.estimator.process, kinds)
 
-    @_table
+    @_cached
     def timeline(self) -> Array:
         """The times of `cumulative_density_`."""
         return self.event_table.index.to_numpy()
 
-    @_table
+    @_cached
     def cumulative_density_(self) -> pd.DataFrame:
         """The cumulative incidence of the event of interest."""
         return self._on_timeline({self._column: self._results.incidence_at(self._results.interest, self.timeline)})
 
-    @_table
+    @_cached
     def variance_(self) -> pd.Series | None:
         """The variance of `cumulative_density_`."""
         return (self._pointwise["se"] ** 2).rename("variance") if self.calculate_variance else None
 
-    @_table
+    @_cached
     def confidence_interval_(self) -> pd.DataFrame | None:
         """The lower and upper log(−log) limits of `cumulative_density_`."""
         if not self.calculate_variance:
@@ -404,13 +417,14 @@ class ImputedAalenJohansenFitter(CompetingRisksFitter, NonParametricUnivariateFi
 
     confidence_interval_cumulative_density_ = confidence_interval_
 
-    @_table
+    @_cached
     def survival_function_(self) -> pd.DataFrame:
         """The Kaplan–Meier probability of no failure of any cause."""
         return self._on_timeline({self._label: self._results.survival_at(self.timeline)})
 
-    @_table
+    @_cached
     def _pointwise(self) -> pd.DataFrame:
+        """The estimate, its standard error and its limits on the timeline."""
         table = self.cif().at(np.minimum(self.timeline, self._results.last_time))  # fit has warned of later times
         return table.set_axis(self.cumulative_density_.index)
 
@@ -423,7 +437,7 @@ class ImputedAalenJohansenFitter(CompetingRisksFitter, NonParametricUnivariateFi
         interpolate : bool
             Whether to join the points of `cumulative_density_` by straight lines.
         start_time : float, optional
-            As in `cif`.
+            Gives the risk of those with no failure of any cause by then.
         """
         if _lifelines.is_integrating_survival():
             raise ValueError(
@@ -443,7 +457,8 @@ class ImputedAalenJohansenFitter(CompetingRisksFitter, NonParametricUnivariateFi
         self, times: ArrayLike, label: str | None = None, *, start_time: float | None = None
     ) -> pd.Series:
         """The cumulative incidence of the event of interest, given no failure by any `start_time`."""
-        times, results = self._read_times(times), self._results_from(start_time)
+        times = self._read_times(times)
+        results = self._results_from(start_time)
         return pd.Series(results.incidence_at(results.interest, times), times, name=label or self._label)
 
     def survival_function_at_times(
@@ -467,13 +482,13 @@ class ImputedAalenJohansenFitter(CompetingRisksFitter, NonParametricUnivariateFi
         return self._on_timeline({f"{self._label} - Conditional median duration remaining to event": remaining})
 
     def subtract(self, other: Any) -> pd.DataFrame:
-        """This incidence less another fit's. For errors and bands, use `Curve.subtract` on their `cif`."""
-        mine, theirs = self._beside(other)
+        """This incidence less another fit's. For standard errors and bands, use `Curve.subtract` on their `cif`."""
+        mine, theirs = self._aligned_with(other)
         return (mine - theirs).to_frame("diff")
 
     def divide(self, other: Any) -> pd.DataFrame:
-        """This incidence over another fit's. For errors and bands, use `Curve.divide` on their `cif`."""
-        mine, theirs = self._beside(other)
+        """This incidence over another fit's. For standard errors and bands, use `Curve.divide` on their `cif`."""
+        mine, theirs = self._aligned_with(other)
         return (mine / theirs).to_frame("ratio")
 
     def plot_cumulative_density(self, *, ax: Axes | None = None, at_risk_counts: Any = False, **kwargs: Any) -> Axes:
@@ -483,20 +498,24 @@ class ImputedAalenJohansenFitter(CompetingRisksFitter, NonParametricUnivariateFi
         ----------
         ax : Axes, optional
         at_risk_counts : bool or list of str
-            As in `plot_cif`.
+            Whether to add this fit's counts to a table under the axes. A list chooses the rows, as in `plot_cif`.
         **kwargs
             lifelines' options, such as ``ci_show``, ``show_censors`` and ``loc``, and styling for the line.
         """
-        label, marked = kwargs.pop("label", self._label), kwargs.pop("point_in_time", None)
+        label = kwargs.pop("label", self._label)
+        point_in_time = kwargs.pop("point_in_time", None)
         if not self.calculate_variance and kwargs.setdefault("ci_show", False):
             raise ValueError("There are no intervals to show, since calculate_variance is False.")
+
+        # lifelines draws the curve, in our style.
         ax = style.axes(ax)
         drawn = style.lines_drawn(ax)
         line = style.line_style(drawn, drawn, {"label": style.literal(label), **kwargs})
         _lifelines.plot_cumulative_density(self, ax=ax, **{"ci_no_lines": True, **line})
         _show_as_typed(ax, self._results.ci_labels)
-        if marked is not None:
-            ax.scatter(marked, self.cumulative_density_at_times(marked), color=line["color"])
+        if point_in_time is not None:
+            ax.scatter(point_in_time, self.cumulative_density_at_times(point_in_time), color=line["color"])
+
         quantity = f"Cumulative incidence of {self._cause_name(self._results.interest)}"
         ax.set(
             xlabel=kwargs.get("xlabel", style.literal(self._cohort.time_label)),
@@ -504,9 +523,8 @@ class ImputedAalenJohansenFitter(CompetingRisksFitter, NonParametricUnivariateFi
         )
         place_legend(ax)
         if at_risk_counts:
-            self._add_at_risk_counts(
-                ax, [self._results.interest], None if label == DEFAULT_LABEL else label, at_risk_counts
-            )
+            heading = None if label == _DEFAULT_LABEL else label
+            self._add_at_risk_counts(ax, [self._results.interest], heading, at_risk_counts)
         return ax
 
     plot = plot_cumulative_density
@@ -522,7 +540,7 @@ class ImputedAalenJohansenFitter(CompetingRisksFitter, NonParametricUnivariateFi
 
     # Private steps
 
-    def _estimate(self, data: ModelData, generator: np.random.Generator) -> tuple[AalenJohansen, Rubin]:
+    def _estimate(self, data: ModelData, generator: np.random.Generator) -> tuple[AalenJohansen, RubinVariances]:
         """The estimator and, under proper imputation, each cause's variance by Rubin's rules."""
         stage = data.first_stage
         rubin = None
@@ -536,10 +554,15 @@ class ImputedAalenJohansenFitter(CompetingRisksFitter, NonParametricUnivariateFi
         return super()._choices().with_options({"event_of_interest": self.event_of_interest})
 
     def _results_from(self, start_time: Any) -> AalenJohansenResults:
-        results, stage = self._results, self._cohort.first_stage
-        if (start := read_start_time(start_time, results.last_time)) is None:
+        """The results for those with no failure by `start_time`, or the fit's own if there is none."""
+        results = self._results
+        start = read_start_time(start_time, results.last_time)
+        if start is None:
             return results
-        process, rubin = stage.process.starting_at(start), None
+
+        stage = self._cohort.first_stage
+        process = stage.process.starting_at(start)
+        rubin = None
         if results.rubin and stage.cause_model and self.n_imputations:  # a seed draws the same imputations again
             generator = np.random.default_rng(self.random_state)
             process, rubin = variances.impute_properly(
@@ -549,12 +572,13 @@ class ImputedAalenJohansenFitter(CompetingRisksFitter, NonParametricUnivariateFi
 
     def _summary(self, results: AalenJohansenResults, times: ArrayLike | None, cause: Any) -> pd.DataFrame:
         with each_warning_once():
-            return incidence_table(
-                results, {index: self._cif(results, index) for index in self._indexes_of(cause)}, times
-            )
+            curves = {index: self._cif(results, index) for index in self._indexes_of(cause)}
+            return incidence_table(results, curves, times)
 
     def _indexes_of(self, causes: Any) -> list[int | None]:
-        return [self._index_of(cause) for cause in as_names(causes) or self.causes_ or [self.event_of_interest]]
+        """The indexes of the causes that the user names, or by default of all."""
+        labels = as_names(causes) or self.causes_ or [self.event_of_interest]
+        return [self._index_of(label) for label in labels]
 
     def _index_of(self, cause: Any) -> int | None:
         """A cause's place among `causes_`, or None for an event of interest that never occurs."""
@@ -564,19 +588,25 @@ class ImputedAalenJohansenFitter(CompetingRisksFitter, NonParametricUnivariateFi
         return self._results.interest if is_interest else self._cohort.single_cause(cause)
 
     def _cif(self, results: AalenJohansenResults, index: int | None) -> Curve:
+        """A cause's incidence, which is made once and then kept in the results."""
         results.warn_if_risk_sets_are_tiny()
         if index not in results.cache:
             results.cache[index] = self._curve(results, index)
         return results.cache[index]
 
     def _curve(self, results: AalenJohansenResults, index: int | None) -> Curve:
-        estimator, pointwise = results.estimator, None
+        """Make a cause's incidence, with the variance that the settings ask for."""
+        estimator = results.estimator
         estimate, influence = estimator.incidence(index)
+
+        # Rubin's variance or the martingale one replaces that of the influence, at single times.
+        pointwise = None
         if index is not None and results.rubin:
             pointwise = results.rubin[index]
         elif index is not None and self.variance == "martingale":
             variance = variances.martingale_variance(estimator, index, self._cohort.first_stage.cause_model)
             pointwise = variances.StepVariance(estimator.times, variance)
+
         band_range = central_range(estimator.times, estimator.events(index))
         label = ", ".join(str(part) for part in (self._given_label, self._cause_name(index)) if part is not None)
         reporting = self._cohort.reporting(
@@ -592,7 +622,7 @@ class ImputedAalenJohansenFitter(CompetingRisksFitter, NonParametricUnivariateFi
 
     @property
     def _given_label(self) -> Any:
-        return None if self._label == DEFAULT_LABEL else self._label
+        return None if self._label == _DEFAULT_LABEL else self._label
 
     @property
     def _column(self) -> str:
@@ -609,10 +639,10 @@ class ImputedAalenJohansenFitter(CompetingRisksFitter, NonParametricUnivariateFi
     def _on_timeline(self, columns: dict[Any, Array]) -> pd.DataFrame:
         return pd.DataFrame(columns, index=pd.Index(self.timeline, name="event_at"))
 
-    def _beside(self, other: Any) -> tuple[pd.Series, pd.Series]:
-        """Both fits' incidences, on the union of their timelines."""
-        theirs = list(getattr(other, "cumulative_density_", []))
-        if theirs != [self._column]:
+    def _aligned_with(self, other: Any) -> tuple[pd.Series, pd.Series]:
+        """The incidences of this fit and of another, on the union of their timelines."""
+        other_columns = list(getattr(other, "cumulative_density_", []))
+        if other_columns != [self._column]:
             raise ValueError(
                 f"The other fit must be an Aalen–Johansen fit of the same event_of_interest, "
                 f"{self.event_of_interest!r}. To compare causes, use cif(cause) - cif(other_cause)."
@@ -622,7 +652,8 @@ class ImputedAalenJohansenFitter(CompetingRisksFitter, NonParametricUnivariateFi
             values = other._results.incidence_at(other._results.interest, times)
         else:
             values = other.cumulative_density_.iloc[:, 0].asof(times).fillna(0.0).to_numpy()
-        return pd.Series(self._results.incidence_at(self._results.interest, times), times), pd.Series(values, times)
+        own_values = self._results.incidence_at(self._results.interest, times)
+        return pd.Series(own_values, times), pd.Series(values, times)
 
     def _add_at_risk_counts(
         self, ax: Axes, shown: list[int | None], label: Any, wanted: Any = True, start_time: float | None = None
@@ -630,3 +661,13 @@ class ImputedAalenJohansenFitter(CompetingRisksFitter, NonParametricUnivariateFi
         counts = Counts(self._cohort, after=True, start_time=start_time)
         rows = counts.rows(wanted, {self._cause_name(index): index for index in shown})
         add_counts(ax, (label, [Row(*row) for row in rows.items()]))
+
+
+def _show_as_typed(ax: Axes, labels: Any) -> None:
+    """Escape the labels that lifelines has given to lines and to the legend, as it does with ``ci_legend``."""
+    for line in ax.lines:
+        if line.get_label() in labels:
+            line.set_label(style.literal(line.get_label()))
+    for text in getattr(ax.get_legend(), "texts", []):
+        if text.get_text() in labels:
+            text.set_text(style.literal(text.get_text()))

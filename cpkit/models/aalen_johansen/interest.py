@@ -14,29 +14,38 @@ from cpkit.inputs.values import plain_label
 
 
 def find_interest(event_of_interest: Any, sample: Sample, is_tested: bool = False) -> tuple[Any, int | None]:
-    """Its label, and its place among the sample's causes if it has one. By default it is the first.
+    """The label of the event of interest, and its index among the sample's causes, or None if it never occurs.
 
-    If it `is_tested`, a likely slip is refused, since a p-value of 1 would look like a finding.
+    By default it is the first cause. If it `is_tested`, a likely typing mistake is refused, since a p-value of 1
+    would look like a finding.
     """
-    causes, options = sample.causes, sample.options
+    causes = sample.causes
+    options = sample.options
     if event_of_interest is None:
         return (causes[0], 0) if causes else (1, None)
-    label, choices = plain_label(event_of_interest), f"The causes are {listing(causes) or 'none'}."
+
+    label = plain_label(event_of_interest)
+    choices = f"The causes are {listing(causes) or 'none'}."
     if pd.api.types.is_list_like(label) or pd.isna(label):
         raise ValueError(f"event_of_interest must be one cause, not {event_of_interest!r}. {choices}")
     if label in causes:
         return label, causes.index(label)
-    for meaning, labels in (
-        ("censored", 0 if options.censored is None else options.censored),
-        ("unknown", options.unknown),
-    ):
+
+    # Refuse a label that means something other than a cause.
+    reserved = {"censored": 0 if options.censored is None else options.censored, "unknown": options.unknown}
+    for meaning, labels in reserved.items():
         if label in [plain_label(other) for other in as_names(labels) if not pd.isna(other)]:
             raise ValueError(f"event_of_interest cannot be {label!r}, which means {meaning}. {choices}")
     if label in plain_labels(options.candidates) + LabelMeanings(options).others:
         raise ValueError(f"event_of_interest cannot be {label!r}, which only stands for other causes. {choices}")
-    if is_tested and (near := [cause for cause in causes if nearly_match(label, cause)]):
-        raise ValueError(f"No failure is of cause {label!r}. Did you mean {near[0]!r}? {choices}")
+
+    # A label is likely a mistake if it resembles a cause, or if it is text among numbers or a number among text.
+    if is_tested:
+        similar = [cause for cause in causes if nearly_match(label, cause)]
+        if similar:
+            raise ValueError(f"No failure is of cause {label!r}. Did you mean {similar[0]!r}? {choices}")
     hint = suggestion(label, causes) if isinstance(label, str) else ""
-    if hint or (causes and all(isinstance(cause, str) != isinstance(label, str) for cause in causes)):
-        warn(f"No failure is of cause {label!r}, so its curve is zero.{hint} {choices}")  # likely a slip
+    is_of_other_type = causes and all(isinstance(cause, str) != isinstance(label, str) for cause in causes)
+    if hint or is_of_other_type:
+        warn(f"No failure is of cause {label!r}, so its curve is zero.{hint} {choices}")
     return label, None

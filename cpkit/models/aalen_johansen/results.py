@@ -21,7 +21,7 @@ from cpkit.models.aalen_johansen.counts import Counts
 from cpkit.models.aalen_johansen.variances import StepVariance
 from cpkit.numerics.arrays import Array, is_after, last_index, lookup
 
-Rubin = list[StepVariance] | None
+RubinVariances = list[StepVariance] | None  # one for each cause, under proper imputation
 
 
 @dataclass(frozen=True)
@@ -33,18 +33,18 @@ class AalenJohansenResults(Stored, tag="Aalen-Johansen results"):
     rubin : list of StepVariance, or None
         Each cause's variance, under proper imputation.
     event_of_interest, interest
-        Its label, and its place among the causes if it occurs.
+        The label of the event of interest, and its index among the causes, or None if it never occurs.
     ci_labels : list
         The names of the lower and upper limits.
     cache : dict
         The tables and curves that have been asked for so far.
     start_time : float or None
-        The time by which the `estimator` takes it that no failure has occurred.
+        The estimates are for those with no failure by this time.
     """
 
     cohort: Cohort
     estimator: AalenJohansen
-    rubin: Rubin
+    rubin: RubinVariances
     event_of_interest: Any
     interest: int | None
     alpha: float
@@ -54,6 +54,7 @@ class AalenJohansenResults(Stored, tag="Aalen-Johansen results"):
 
     @cached_property
     def last_time(self) -> float:
+        """The end of follow-up."""
         return float(np.max(self.cohort.durations, where=self.cohort.weights > 0, initial=0.0))
 
     def warn_if_risk_sets_are_tiny(self, until: float = np.inf) -> None:
@@ -61,17 +62,20 @@ class AalenJohansenResults(Stored, tag="Aalen-Johansen results"):
         self.cohort.tiny_risk_sets.warn_if_used(self.start_time, until)
 
     def incidence_at(self, index: int | None, times: Array) -> Array:
+        """The incidence of the cause at `index`, without the cost of its influence."""
         self.warn_if_risk_sets_are_tiny(times.max(initial=0.0))
-        if (key := ("estimate", index)) not in self.cache:
+        key = ("estimate", index)
+        if key not in self.cache:
             self.cache[key] = self.estimator.estimate(self.estimator.events(index))
         return np.minimum(lookup(self.cache[key], last_index(self.estimator.times, times)), 1.0)
 
     def survival_at(self, times: Array) -> Array:
+        """The Kaplan–Meier probability of no failure of any cause."""
         self.warn_if_risk_sets_are_tiny(times.max(initial=0.0))
         return np.append(self.estimator.survival, 1.0)[last_index(self.estimator.times, times)]
 
     def survival_times(self, levels: Array) -> Array:
-        """When survival first falls to each level."""
+        """The first time at which survival is at or below each level; infinite if it never is."""
         self.warn_if_risk_sets_are_tiny()
         reached = np.searchsorted(-self.estimator.survival, -levels * (1 + 1e-12))
         return np.append(self.estimator.times, np.inf)[reached]
@@ -82,8 +86,12 @@ def usual_times(process: CountingProcess, start_time: float | None, last_time: f
     start = start_time or (0.0 if process.entry is None else process.entry[process.weights > 0].min())
     order = np.argsort(process.durations)
     end = min(last_time, central_range(process.durations[order], process.weights[order])[1])
-    end = end if end > start else last_time
-    ticks = np.array([float(f"{t:.12g}") for t in MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(start, end)])
+    if not end > start:
+        end = last_time
+
+    # Take the ticks of an axis, with their rounding errors removed.
+    locator = MaxNLocator(5, steps=[1, 2, 5, 10])
+    ticks = np.array([float(f"{tick:.12g}") for tick in locator.tick_values(start, end)])
     times = ticks[is_after(ticks, start) & (ticks < end)]
     return times if len(times) else np.array([end])
 
@@ -91,8 +99,9 @@ def usual_times(process: CountingProcess, start_time: float | None, last_time: f
 def incidence_table(
     results: AalenJohansenResults, curves: Mapping[int | None, Curve], times: ArrayLike | None
 ) -> pd.DataFrame:
-    """By (cause, time), for the curve of each cause's index."""
-    cohort, counts = results.cohort, Counts(results.cohort, start_time=results.start_time)
+    """The counts and incidences by (cause, time). The keys of `curves` are the causes' indexes."""
+    cohort = results.cohort
+    counts = Counts(cohort, start_time=results.start_time)
     if times is None:
         times = usual_times(cohort.first_stage.process, results.start_time, results.last_time)
     at = np.unique(read_times(times))
@@ -106,10 +115,11 @@ def incidence_table(
 def as_text(numbers: pd.DataFrame, alpha: float, decimals: int) -> pd.DataFrame:
     """The counts, and each incidence with its interval in one cell."""
     cells = interval_cells(numbers, decimals, "estimate", "lower", "upper")
-    return numbers.loc[:, :"estimate"].iloc[:, :-1].assign(**{f"incidence ({confidence_level(alpha)} CI)": cells})
+    counts = numbers.loc[:, :"estimate"].iloc[:, :-1]
+    return counts.assign(**{f"incidence ({confidence_level(alpha)} CI)": cells})
 
 
 def interval_cells(numbers: pd.DataFrame, decimals: int, *columns: str) -> list[str]:
-    """From the columns of an estimate and its two limits."""
+    """Cells of the form "estimate (lower, upper)", from the three named columns. A missing estimate is a dash."""
     rows = numbers[list(columns)].to_numpy()
     return ["-" if np.isnan(row[0]) else "{:z.{d}f} ({:z.{d}f}, {:z.{d}f})".format(*row, d=decimals) for row in rows]
