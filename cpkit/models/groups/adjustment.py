@@ -35,13 +35,18 @@ class Adjustment(Stored, tag="group adjustment"):
     ----------
     weights : ndarray
         The case weights, times any from the propensity model.
+    effective_sizes : ndarray
+        Kish's effective size of each group, under those weights.
     columns : list
         The raw covariates.
     terms : list of int
         The cause of each coefficient of the Cox models.
     header : dict
         What a summary says of the method.
+    balance : DataFrame or None
+        The covariates' standardised differences, before and after any weighting.
     propensities : ndarray of shape (rows, groups), or None
+        Each row's estimated chance of each group.
     resampling_options : dict
         The formulas for a resample, with what their transforms have learnt.
     """
@@ -59,65 +64,79 @@ class Adjustment(Stored, tag="group adjustment"):
 
 
 def unadjusted(sample: Sample, groups: Grouping) -> tuple[FirstStage, Adjustment]:
-    """Each group by itself."""
+    """Crude curves: each group has its own cause model, and its own Aalen–Johansen estimate."""
     defaults: dict[str, Any] = {"formula": None, "propensity_formula": None, "target": "all"}
-    if given := [
-        name for name, default in defaults.items() if not np.array_equal(getattr(sample.options, name), default)
-    ]:
+    given = [name for name, default in defaults.items() if not np.array_equal(getattr(sample.options, name), default)]
+    if given:
         raise ValueError(
             f"{given[0]} is for adjusted curves. Leave it out, or choose a method, as in "
             "GroupIncidenceFitter(adjustment='doubly-robust')."
         )
+
     stage = SeparateStages(sample, groups, sample.process(groups.strata))
     for code in np.flatnonzero(groups.n_units == 1).tolist():
         with groups.naming(code):
             warn("There is only one subject or cluster, so the standard errors are zero, and mean nothing.")
     sizes = effective_sizes(groups, sample.weights, np.ones(len(groups.codes)), sample.frequencies)
-    return stage, Adjustment(None, Nonparametric(stage.process), sample.weights, sizes, {"adjustment": "none"})
+    return stage, Adjustment(
+        method=None,
+        estimator=Nonparametric(stage.process),
+        weights=sample.weights,
+        effective_sizes=sizes,
+        header={"adjustment": "none"},
+    )
 
 
 def adjusted(method: str, sample: Sample, groups: Grouping, reference: int) -> tuple[FirstStage, Adjustment]:
-    """The groups carried to one population, after one cause model on all the rows."""
-    weighs, target = method != "regression", _read_target(sample.options.target, groups)
+    """Adjusted curves: one cause model is fitted to all the rows, and each group is made to stand for the target."""
+    is_weighted = method != "regression"
+    target = _read_target(sample.options.target, groups)
     _require_adjustable(method, sample, groups)
-    outcome, both, matrices = _covariates(sample, groups)
-    stage = _shared_stage(sample, groups, both, matrices)
+    outcome_covariates, all_covariates, matrices = _covariates(sample, groups)
+    stage = _shared_stage(sample, groups, all_covariates, matrices)
 
-    columns = {name: values for name, (values, _, _) in both.columns(matrices).items()}
-    names = both.designs[_PROPENSITY].names if _PROPENSITY in matrices else list(columns)
+    # Even a regression has a propensity model, by which the groups' overlap is checked.
+    columns = {name: values for name, (values, _, _) in all_covariates.columns(matrices).items()}
+    names = all_covariates.designs[_PROPENSITY].names if _PROPENSITY in matrices else list(columns)
     propensity = Propensity(stage.process, groups, {name: columns[name] for name in names}, target)
-    propensity.check_overlap(weighs)
+    propensity.check_overlap(is_weighted)
     header = {"adjustment": method, "target": f"group {groups.labels[target]}" if isinstance(target, int) else target}
-    if weighs or target == "overlap":
+    if is_weighted or target == "overlap":
         header["propensity model"] = " + ".join(names) or "1"
 
+    # The estimator uses the propensity's weights, or Cox models, or both.
     estimator: Estimator
     terms: list[int] = []
     if method == "weighting":
         estimator = Nonparametric(propensity.weighted(stage.process))
     else:
         pooled = with_strata(stage.process, None)
-        estimator = Standardised(pooled, groups, sample.causes, outcome, matrices, propensity.population(pooled))
-        terms = [cause for cause, design in outcome.designs.items() for _ in [*groups.labels[1:], *design.names]]
-        header["outcome model"] = " + ".join([str(groups.name), *outcome.columns(matrices)])
-        if weighs:
+        population = propensity.population(pooled)
+        estimator = Standardised(pooled, groups, sample.causes, outcome_covariates, matrices, population)
+        for cause, design in outcome_covariates.designs.items():
+            n_coefficients = len(groups.labels) - 1 + len(design.names)
+            terms += [cause] * n_coefficients
+        header["outcome model"] = " + ".join([str(groups.name), *outcome_covariates.columns(matrices)])
+        if is_weighted:
             estimator = DoublyRobust(Nonparametric(propensity.weighted(stage.process)), estimator, groups)
 
-    resampling_options = outcome.fitted_formulas(sample.causes)
-    if _PROPENSITY in both.designs:
-        resampling_options["propensity_formula"] = both.designs[_PROPENSITY].encoder.fitted_formula
-    factors = propensity.factors if weighs else np.ones(len(groups.codes))
+    # A resample keeps what the formulas' transforms have learnt, such as a spline's knots.
+    resampling_options = outcome_covariates.fitted_formulas(sample.causes)
+    if _PROPENSITY in all_covariates.designs:
+        resampling_options["propensity_formula"] = all_covariates.designs[_PROPENSITY].encoder.fitted_formula
+
+    factors = propensity.factors if is_weighted else np.ones(len(groups.codes))
     return stage, Adjustment(
-        method,
-        estimator,
-        sample.weights * factors,
-        effective_sizes(groups, sample.weights, factors, sample.frequencies),
-        header,
-        list(both.typical()),
-        terms,
-        balance_table(groups, reference, columns, sample.weights, factors) if weighs else None,
-        propensity.chances.T,
-        resampling_options,
+        method=method,
+        estimator=estimator,
+        weights=sample.weights * factors,
+        effective_sizes=effective_sizes(groups, sample.weights, factors, sample.frequencies),
+        header=header,
+        columns=list(all_covariates.typical()),
+        terms=terms,
+        balance=balance_table(groups, reference, columns, sample.weights, factors) if is_weighted else None,
+        propensities=propensity.chances.T,
+        resampling_options=resampling_options,
     )
 
 
@@ -130,6 +149,7 @@ def _read_target(target: Any, groups: Grouping) -> Target:
 
 
 def _require_adjustable(method: str, sample: Sample, groups: Grouping) -> None:
+    """Refuse data and options that the method of adjustment cannot handle."""
     if lone := np.flatnonzero(groups.n_units == 1).tolist():
         raise ValueError(
             f"The group {listing(groups.labels[code] for code in lone)} of column {groups.name!r} has only one "
@@ -155,24 +175,27 @@ def _require_adjustable(method: str, sample: Sample, groups: Grouping) -> None:
 
 
 def _covariates(sample: Sample, groups: Grouping) -> tuple[Covariates, Covariates, Matrices]:
-    """Those of the outcome models; those and any of the propensity model; and the matrices of all."""
-    formula, propensity_formula = sample.options.formula, sample.options.propensity_formula
-    outcome = Covariates(sample, propensity_formula if formula is None else formula)
-    both = copy.copy(outcome)
+    """The outcome models' covariates, the covariates of all the models together, and the matrices of all."""
+    formula = sample.options.formula
+    propensity_formula = sample.options.propensity_formula
+    outcome_covariates = Covariates(sample, propensity_formula if formula is None else formula)
+
+    # The copy shares the outcome models' designs, so what it learns is learnt for both.
+    all_covariates = copy.copy(outcome_covariates)
     if propensity_formula is not None:
-        both.designs = {_PROPENSITY: Design(propensity_formula, "propensity_formula")} | outcome.designs
-    for key, design in both.designs.items():
-        option, used = (
-            "propensity_formula" if key == _PROPENSITY else "formula",
-            design.encoder.columns_of(sample.frame),
-        )
+        propensity_design = Design(propensity_formula, "propensity_formula")
+        all_covariates.designs = {_PROPENSITY: propensity_design} | outcome_covariates.designs
+
+    for key, design in all_covariates.designs.items():
+        option = "propensity_formula" if key == _PROPENSITY else "formula"
+        used = design.encoder.columns_of(sample.frame)
         if groups.name in used:
             raise ValueError(
                 f"{option} names {groups.name!r}, which is the group_col. Leave it out: the models hold the group."
             )
         if outcomes := [name for name in used if name in sample.options.outcome_columns()]:
             raise ValueError(f"{option} uses {listing(outcomes)}, which is part of the outcome. Leave it out.")
-    return outcome, both, both.learn(sample)
+    return outcome_covariates, all_covariates, all_covariates.learn(sample)
 
 
 def _shared_stage(sample: Sample, groups: Grouping, covariates: Covariates, matrices: Matrices) -> FirstStage:

@@ -29,10 +29,14 @@ class GroupChecks(HypothesisTest, tag="group checks"):
         self.checks = dict(checks)
         names = [(group, cause) for group, check in checks.items() for cause in check.name]
         statistics, p_values = np.vstack([check.summary[["test_statistic", "p"]] for check in checks.values()]).T
+
+        # The overall p-value is Bonferroni's.
         worst = min(checks.values(), key=lambda check: check.p_value)
         overall = min(1.0, len(checks) * worst.p_value)
         super().__init__(p_values, statistics, names, worst.test_name, n_draws=n_draws, overall_p=overall)
-        self.p_value, self.test_statistic, self._index_names = overall, worst.test_statistic, ["group", "cause"]
+        self.p_value = overall
+        self.test_statistic = worst.test_statistic
+        self._index_names = ["group", "cause"]
 
     def plot(self, cause: Any = None, ax: Any = None, **kwargs: Any) -> list[Axes]:
         """Draw each group's residuals in a panel of its own.
@@ -48,8 +52,7 @@ class GroupChecks(HypothesisTest, tag="group checks"):
         """
         axes = style.panels(len(self.checks), ax)
         for panel, (group, check) in zip(axes, self.checks.items()):
-            check.plot(cause, panel, **kwargs).set_title(
-                style.wrapped(group if isinstance(group, str) else f"group {group}", 40)
-            )
+            title = group if isinstance(group, str) else f"group {group}"
+            check.plot(cause, panel, **kwargs).set_title(style.wrapped(title, 40))
         finish_layout(axes)
         return axes

@@ -1,4 +1,4 @@
-"""Cumulative incidence compared among groups."""
+"""The fitter that compares cumulative incidence among groups."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, Self
@@ -140,16 +140,24 @@ class GroupIncidenceFitter(CompetingRisksFitter, tag="group fitter"):
         if group_col in sample.options.outcome_columns():
             raise ValueError(f"Column {group_col!r} is part of the outcome, so it cannot be the group_col.")
         groups = Grouping(sample, group_col, "Name a column of a few labels as group_col, or cut numbers into groups.")
-        base = 0 if reference is None else groups.index(reference, "reference must be a group")
+        reference_index = 0 if reference is None else groups.index(reference, "reference must be a group")
+
         if self.adjustment is None:
             stage, adjustment = unadjusted(sample, groups)
         else:
-            stage, adjustment = adjusted(self.adjustment, sample, groups, base)
+            stage, adjustment = adjusted(self.adjustment, sample, groups, reference_index)
         if self.small_sample:
             warn_if_too_small(sample, adjustment.terms)
-        cohort = Cohort(sample, stage)
-        variance = choose_variance(sample, None, self.small_sample)
-        self._results = GroupResults(cohort, groups, base, adjustment, variance, self.alpha, self.small_sample)
+
+        self._results = GroupResults(
+            cohort=Cohort(sample, stage),
+            groups=groups,
+            reference=reference_index,
+            adjustment=adjustment,
+            gray_variance=choose_variance(sample, None, self.small_sample),
+            alpha=self.alpha,
+            small_sample=self.small_sample,
+        )
         return self
 
     def cif(self, group: Any, cause: Any = None, *, start_time: float | None = None) -> Curve:
@@ -173,13 +181,18 @@ class GroupIncidenceFitter(CompetingRisksFitter, tag="group fitter"):
 
         Parameters
         ----------
-        group, cause, start_time
-            As in `cif`.
+        group : label
+            Any group but the reference.
+        cause : label
+            May be left out if there is only one.
         kind : {"difference", "ratio", "time-lost"}
             The last is the difference in mean time lost to the cause by each time: the area between the curves.
+        start_time : float, optional
+            Compares those with no failure of any cause by then.
         """
         results = self._results.starting_at(start_time)
-        if (code := results.groups.index(group)) == results.reference:
+        code = results.groups.index(group)
+        if code == results.reference:
             others = listing(results.groups.labels[other] for other in results.others)
             raise ValueError(f"The group {group!r} is the reference. Name one of {others}, or fit with reference=.")
         return results.contrast(code, results.cohort.single_cause(cause), one_of("kind", kind, KINDS))
@@ -196,7 +209,7 @@ class GroupIncidenceFitter(CompetingRisksFitter, tag="group fitter"):
         cause : label or list, optional
             By default, all.
         start_time : float, optional
-            As in `cif`. Failures are counted from then.
+            Gives the risk of those with no failure of any cause by then. Failures are counted from then.
 
         Returns
         -------
@@ -224,8 +237,10 @@ class GroupIncidenceFitter(CompetingRisksFitter, tag="group fitter"):
 
         Parameters
         ----------
-        cause, start_time
-            As in `cif`.
+        cause : label
+            May be left out if there is only one.
+        start_time : float, optional
+            Compares those with no failure of any cause by then.
         n_draws, random_state
             For the adjusted test's multiplier draws.
 
@@ -256,15 +271,21 @@ class GroupIncidenceFitter(CompetingRisksFitter, tag="group fitter"):
             By default HTML in a notebook, and text elsewhere.
         columns : list of str, optional
             Columns of `table`, to show in place of the usual ones.
-        times, cause, start_time
-            As in `table`.
+        times : number or array_like, optional
+            By default, a few round times that every group reaches.
+        cause : label or list, optional
+            By default, all.
+        start_time : float, optional
+            Gives the risk of those with no failure of any cause by then. Failures are counted from then.
         **kwargs
             More lines for the header.
         """
         results = self._results.starting_at(start_time)
-        times, causes = results.read_times(times), results.cohort.chosen_causes(cause)
+        times = results.read_times(times)
+        causes = results.cohort.chosen_causes(cause)
+        kinds = ("difference",) if columns is None else KINDS
         with each_warning_once():
-            numbers = group_tables.table(results, times, causes, KINDS[:1] if columns is None else KINDS)
+            numbers = group_tables.table(results, times, causes, kinds)
             header = group_tables.header(results, causes) | kwargs
         shown = group_tables.as_text(results, numbers, decimals) if columns is None else numbers
         Report(title_of(self, self.label), header, shown, decimals).select(columns).show(style)
@@ -291,7 +312,7 @@ class GroupIncidenceFitter(CompetingRisksFitter, tag="group fitter"):
         cause : label or list, optional
             By default, all. Several causes have a panel each, unless `ax` is one Axes.
         start_time : float, optional
-            As in `cif`.
+            Gives the risk of those with no failure of any cause by then.
         stacked : bool
             Whether to pile the causes up, without bands, in a panel for each group.
         band : {"equal-precision", "hall-wellner", "pointwise", None}
@@ -313,13 +334,12 @@ class GroupIncidenceFitter(CompetingRisksFitter, tag="group fitter"):
         -------
         Axes, or a list of them for several panels
         """
-        options, results = PlotOptions.among(locals()), self._results.starting_at(start_time)
-        causes, figure = (
-            results.cohort.chosen_causes(cause),
-            GroupPlot(results, options, read_kinds(at_risk_counts, ["at risk"])),
-        )
+        options = PlotOptions.among(locals())
+        results = self._results.starting_at(start_time)
+        causes = results.cohort.chosen_causes(cause)
+        figure = GroupPlot(results, options, read_kinds(at_risk_counts, default=["at risk"]))
         with each_warning_once():
-            tests = {index: equality_test(results, index) for index in causes if p_value}
+            tests = {index: equality_test(results, index) for index in causes} if p_value else {}
             axes = figure.stack(causes, ax) if stacked else figure.compare(causes, tests, ax)
         return axes[0] if len(axes) == 1 else axes
 
@@ -353,7 +373,8 @@ class GroupIncidenceFitter(CompetingRisksFitter, tag="group fitter"):
     @property
     def propensities_(self) -> pd.DataFrame | None:
         """Each row's estimated chance of being in each group, indexed as `cause_probabilities_`. None if unadjusted."""
-        if (propensities := self._results.adjustment.propensities) is None:
+        propensities = self._results.adjustment.propensities
+        if propensities is None:
             return None
         return pd.DataFrame(propensities, self._cohort.row_index, pd.Index(self.groups_, name="group"), copy=True)
 
@@ -366,15 +387,19 @@ class GroupIncidenceFitter(CompetingRisksFitter, tag="group fitter"):
         **kwargs
             Styling for the marks, and ``figsize``.
         """
-        results, balance = self._results, self.balance_
+        results = self._results
+        balance = self.balance_
         if balance is None or balance.empty:
             raise ValueError(
                 "This fit has no weighted covariates to draw. Give a formula, and say adjustment='weighting' or "
                 "'doubly-robust'."
             )
+
+        # The table has a block of rows for each group but the reference.
         size = len(balance) // len(results.others)
         parts = {
-            results.groups.name_of(g): balance.iloc[p * size : (p + 1) * size] for p, g in enumerate(results.others)
+            results.groups.name_of(group): balance.iloc[place * size : (place + 1) * size]
+            for place, group in enumerate(results.others)
         }
         ax = style.axes(ax, kwargs.pop("figsize", None))
         draw_balance(ax, parts, results.others, results.groups.name_of(results.reference), kwargs)
@@ -383,10 +408,10 @@ class GroupIncidenceFitter(CompetingRisksFitter, tag="group fitter"):
     @property
     def cause_model_(self) -> Any:
         """The model for a failure's cause, with a `summary`; unadjusted, a dict by group. None if none was needed."""
-        fits = {
-            group: fit.reported(self.small_sample, self.alpha) for group, fit in self._separate("cause_fit").items()
-        }
-        return fits or super().cause_model_
+        fits = self._of_each_group("cause_fit")
+        if not fits:
+            return super().cause_model_
+        return {group: fit.reported(self.small_sample, self.alpha) for group, fit in fits.items()}
 
     def check_cause_model(self, *, n_draws: int = 1000, random_state: Any = 0) -> Any:
         """Test the cause model's fit over time, by its cumulative residuals; unadjusted, that of every group's.
@@ -402,7 +427,8 @@ class GroupIncidenceFitter(CompetingRisksFitter, tag="group fitter"):
         lifelines.statistics.StatisticalResult
             With one `p_value`, a `summary` by cause or by (group, cause), and a `plot`.
         """
-        if not (models := self._separate("cause_model")):
+        models = self._of_each_group("cause_model")
+        if not models:
             return super().check_cause_model(n_draws=n_draws, random_state=random_state)
         checks = {
             group: CauseModelCheck(model, self.causes_, self.alpha, self._cohort.time_label, n_draws, random_state)
@@ -410,7 +436,7 @@ class GroupIncidenceFitter(CompetingRisksFitter, tag="group fitter"):
         }
         return GroupChecks(checks, n_draws).noting(self._cohort.weight_header)
 
-    def _separate(self, name: str) -> dict[Any, Any]:
+    def _of_each_group(self, name: str) -> dict[Any, Any]:
         """An attribute of each group's own first stage, where it has one."""
         stage = self._cohort.first_stage
         stages = stage.stages if isinstance(stage, SeparateStages) else []
@@ -428,5 +454,6 @@ class GroupIncidenceFitter(CompetingRisksFitter, tag="group fitter"):
             raise ValueError("The curves of groups have no profile. Leave out z0.")
         results = self._results
         chosen = results.usual_times[-1:] if times is None else results.read_times(times)
-        incidence = group_tables.table(results, chosen, results.cohort.chosen_causes(None), ()).loc[:, "estimate":]
+        causes = results.cohort.chosen_causes(None)
+        incidence = group_tables.table(results, chosen, causes, kinds=()).loc[:, "estimate":]
         return Effects(group_tables.differences(results, chosen), incidence, "Cumulative incidence difference")

@@ -29,32 +29,43 @@ def gray(
     small_sample: bool = True,
     small_strata: Array | None = None,
 ) -> HypothesisTest:
-    """The test of a column of the shares, or of a cause that never occurs. The `header` name the event_of_interest."""
-    header, size = {**header, "rho": rho, "variance": variance}, len(groups.labels)
+    """Gray's test for the cause at an index, or for one that never occurs if `cause` is None.
+
+    The `header` must name the ``event_of_interest``. `small_strata` marks the strata that are matched sets.
+    """
+    header = {**header, "rho": rho, "variance": variance}
+    n_groups = len(groups.labels)
+    exact_degrees = np.inf if small_sample else None  # those of a covariance that has no noise to allow for
     if cause is None:
         warn_no_events(header["event_of_interest"])
-        return chi_squared_test(_NAME, np.zeros(size - 1), np.eye(size - 1), np.inf if small_sample else None, **header)
-    is_own = variance == "martingale"
+        return chi_squared_test(_NAME, np.zeros(n_groups - 1), np.eye(n_groups - 1), exact_degrees, **header)
+
+    # Small strata bias Gray's own scores, so they take other scores unless his variance was asked for.
+    is_martingale = variance == "martingale"
     score: GrayScore | MatchedScore
-    if is_own or small_strata is None or not small_strata.any():
+    if is_martingale or small_strata is None or not small_strata.any():
         score = GrayScore(process, groups.codes, cause, rho)
         groups.warn_if_risk_sets_are_tiny(process)
     else:
+        # The small strata make one pool, and each other stratum is a pool of its own.
         pools = np.where(small_strata[process.row_strata], 0, 1 + process.row_strata)
         score = MatchedScore(process, groups.codes, cause, rho, pools)
         groups.warn_if_risk_sets_are_tiny(process.with_events(process.failed, pools))
-    covariance = score.martingale_covariance() if is_own or small_sample else score.slopes().influence().covariance()
-    spread = np.diag(covariance)
-    if (idle := spread <= 1e-12 * max(spread.max(), process.weights.max() ** 2 * 1e-6)).any():
-        raise groups.no_variance([label for label, is_idle in zip(groups.labels, idle) if is_idle])
+
+    # The small-sample rule starts from the martingale covariance, whichever variance it ends with.
+    if is_martingale or small_sample:
+        covariance = score.martingale_covariance()
+    else:
+        covariance = score.slopes().influence().covariance()
+    _require_variance(covariance, process, groups)
+
     # The scores sum to zero, so the last is left out.
-    if dependent_columns(ratio(covariance, np.sqrt(np.outer(spread, spread)))[:-1, :-1]).any():
-        raise groups.no_variance(groups.labels)
-    scores, covariance = score.value[:-1], covariance[:-1, :-1]
-    if not small_sample or (is_own and not process.share_dependences):
-        return chi_squared_test(_NAME, scores, covariance, np.inf if small_sample else None, **header)
-    slopes = score.slopes().chain(np.eye(size)[:-1])
-    return score_test(_NAME, scores, covariance, slopes, is_own, groups.cause_model_degrees(process), **header)
+    scores = score.value[:-1]
+    covariance = covariance[:-1, :-1]
+    if not small_sample or (is_martingale and not process.share_dependences):
+        return chi_squared_test(_NAME, scores, covariance, exact_degrees, **header)
+    slopes = score.slopes().chain(np.eye(n_groups)[:-1])
+    return score_test(_NAME, scores, covariance, slopes, is_martingale, groups.cause_model_degrees(process), **header)
 
 
 def choose_variance(sample: Sample, variance: str | None, small_sample: bool = True) -> str:
@@ -69,9 +80,21 @@ def choose_variance(sample: Sample, variance: str | None, small_sample: bool = T
                 "With small strata, such as matched pairs, Gray's own scores and variance='martingale' reject far too "
                 "often. Leave it out: the default allows for them."
             )
+
     is_plain = variances.has_plain_subjects(sample)
     if small_sample and sample.clusters is not None:  # clusters of one are no clusters
         is_plain = bool((sample.weights == 1).all()) and sample.clusters.max() + 1 == len(sample.clusters)
-    return variance or (
-        "martingale" if is_plain and allows_for_causes and not sample.small_strata.any() else "influence"
-    )
+    if variance is not None:
+        return variance
+    return "martingale" if is_plain and allows_for_causes and not sample.small_strata.any() else "influence"
+
+
+def _require_variance(covariance: Array, process: CountingProcess, groups: Grouping) -> None:
+    """Refuse groups whose scores have no variance, each alone or in some combination other than their sum."""
+    diagonal = np.diag(covariance)
+    is_zero = diagonal <= 1e-12 * max(diagonal.max(), process.weights.max() ** 2 * 1e-6)
+    if is_zero.any():
+        raise groups.no_variance([groups.labels[code] for code in np.flatnonzero(is_zero)])
+    correlation = ratio(covariance, np.sqrt(np.outer(diagonal, diagonal)))
+    if dependent_columns(correlation[:-1, :-1]).any():
+        raise groups.no_variance(groups.labels)

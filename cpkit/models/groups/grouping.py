@@ -16,11 +16,11 @@ from cpkit.inputs.sample import Sample
 from cpkit.inputs.values import complete_labels, plain_label
 from cpkit.numerics.arrays import Array
 
-MAX_GROUPS = 100
+_MAX_GROUPS = 100
 
 
 class Grouping(Stored, tag="grouping"):
-    """The groups that the column `name` incidence_forms. They all live in one process, so that a cluster may span them.
+    """The groups that the column `name` defines. They all live in one process, so that a cluster may span them.
 
     Attributes
     ----------
@@ -34,20 +34,25 @@ class Grouping(Stored, tag="grouping"):
 
     def __init__(self, sample: Sample, name: Hashable, remedy: str) -> None:
         self.name = name
+        self._records = sample.records
+
+        # A group without weight is dropped. Its rows count for nothing, and take a neighbouring group's code.
         codes, labels = complete_labels(sample.frame[name])
         present = np.bincount(codes, sample.weights) > 0
-        self._records = sample.records
         self.codes = np.maximum(np.cumsum(present) - 1, 0)[codes]
         self.labels = [label for label, kept in zip(labels, present) if kept]
-        if not 2 <= len(self.labels) <= MAX_GROUPS:
+        if not 2 <= len(self.labels) <= _MAX_GROUPS:
             raise ValueError(
-                f"A comparison takes from 2 to {MAX_GROUPS} groups, but column {name!r} has {len(self.labels)}: "
+                f"A comparison takes from 2 to {_MAX_GROUPS} groups, but column {name!r} has {len(self.labels)}: "
                 f"{listing(self.labels, 4)}. {remedy}"
             )
+
         subjects = sample.subject_counts
-        self.sizes, self._failures = self.totals(subjects), self.totals(subjects * sample.failed)
+        self.sizes = self.totals(subjects)
+        self._failures = self.totals(subjects * sample.failed)
         self.n_units = self.sizes
         if sample.clusters is not None:
+            # A cluster counts once in each group in which it has a member.
             pairs = np.unique((sample.clusters * len(self.labels) + self.codes)[sample.weights > 0])
             self.n_units = np.bincount(pairs % len(self.labels))
 
@@ -66,11 +71,12 @@ class Grouping(Stored, tag="grouping"):
         return self.labels.index(plain_label(label))
 
     def name_of(self, code: int) -> str:
-        """As a legend shows it: a bare number would say nothing."""
+        """A group's name in a legend. A label that is not text, such as 1, comes with the column's name."""
         label = self.labels[code]
         return label if isinstance(label, str) else f"{self.name} = {label}"
 
     def totals(self, values: Array) -> Array:
+        """The sum of the rows' values in each group."""
         return np.bincount(self.codes, values, len(self.labels))
 
     @contextmanager
@@ -89,8 +95,11 @@ class Grouping(Stored, tag="grouping"):
         """Warn of each group in which, in some stratum, a failure came before all but a few had entered."""
         if process.entry is None:
             return
+
+        # A cell is one group in one stratum.
         cells = process.with_events(process.failed, self.codes * len(process.strata) + process.row_strata)
-        tiny, group_of_cell = TinyRiskSets(cells), np.array(cells.strata) // len(process.strata)
+        tiny = TinyRiskSets(cells)
+        group_of_cell = np.array(cells.strata) // len(process.strata)
         for code in range(len(self.labels)):
             with self.naming(code):
                 tiny.warn_if_used(strata=np.flatnonzero(group_of_cell == code))
@@ -100,17 +109,19 @@ class Grouping(Stored, tag="grouping"):
 
         The models learn from every failure, even if the `process` starts later.
         """
-        noise, n_logits = np.zeros(len(self.sizes)), max(process.shares.shape[1] - 1, 1)
+        noise = np.zeros(len(self.sizes))  # one over each group's degrees of freedom
+        n_logits = max(process.shares.shape[1] - 1, 1)
         for influence, rows, _ in process.share_dependences:
             # Strata's own terms are shrunk, and a validation study has no units here: neither is counted.
             if len(rows) and isinstance(influence, InfluenceFunction) and influence.n_units:
-                code, unknown = self.codes[rows[0]], float(process.counts[rows] @ self._records.take(rows).doubt)
-                noise[code] = 1 / cause_model_degrees(
-                    influence.size / n_logits, self._failures[code] - unknown, unknown
-                )
+                code = self.codes[rows[0]]
+                unknown = float(process.counts[rows] @ self._records.take(rows).doubt)
+                known = self._failures[code] - unknown
+                noise[code] = 1 / cause_model_degrees(influence.size / n_logits, known, unknown)
         return float(1 / np.average(noise, weights=1 / self.sizes)) if noise.any() else np.inf
 
     def no_variance(self, labels: list[Any]) -> ValueError:
+        """The error to raise for groups that a test cannot compare."""
         return ValueError(
             f"The groups {listing(labels)} of column {self.name!r} cannot be compared, as the statistic has no "
             "variance: too few subjects are at risk together when the failures occur. Merge or drop such groups."
@@ -118,7 +129,7 @@ class Grouping(Stored, tag="grouping"):
 
 
 def with_strata(process: CountingProcess, strata: Any) -> CountingProcess:
-    """The same process in other strata, or with None in one."""
+    """A copy of a process in other strata, or in one stratum if `strata` is None. Its shares keep their influence."""
     return process.with_events(process.shares, strata).with_shares(process.shares, *process.share_dependences)
 
 

@@ -18,7 +18,7 @@ from cpkit.inference.results import HypothesisTest
 from cpkit.models.groups.equality import describe
 from cpkit.models.groups.results import GroupResults
 
-LETTER = 4.8  # the mean width of one in the table, in points
+_LETTER_WIDTH = 4.8  # the mean width of a letter in the table of counts, in points
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,8 @@ class GroupPlot:
 
     def stack(self, causes: list[int], ax: Any) -> list[Axes]:
         """Each group's causes piled up, on one scale."""
-        results, names = self.results, [self._cause_name(cause) for cause in causes]
+        results = self.results
+        names = [self._cause_name(cause) for cause in causes]
         rows = self._counts(0, causes)
         axes = self._panels(len(results.groups.labels), ax, len(rows), rows)
         for group, panel in enumerate(axes):
@@ -64,34 +65,55 @@ class GroupPlot:
         return axes
 
     def _compare(self, ax: Axes, causes: list[int], tests: Mapping[int, HypothesisTest]) -> None:
-        """The colour tells the group. The dash tells the cause or the call, or if there is but one, the group too."""
-        results, options, drawn = self.results, self.options, style.lines_drawn(ax)
-        groups, several, colours = range(len(results.groups.labels)), len(causes) > 1, {}
+        """Draw every group's incidence of some causes in one panel, with any tests and counts."""
+        results = self.results
+        options = self.options
+        drawn = style.lines_drawn(ax)
+        groups = range(len(results.groups.labels))
+        has_several_causes = len(causes) > 1
+
+        # The colour tells the group. The dash tells the cause, or this call's curves from those already drawn.
+        # Where it is needed for neither, it tells the group too.
+        colours = {}
         for (place, cause), group in product(enumerate(causes), groups):
-            dash = drawn // len(groups) + place if several or drawn else group
-            parts = options.label, results.groups.name_of(group), self._cause_name(cause) if several else None
-            line = options.line(group, dash, group, len(groups), *parts)
+            dash = drawn // len(groups) + place if has_several_causes or drawn else group
+            cause_name = self._cause_name(cause) if has_several_causes else None
+            line = options.line(
+                group, dash, group, len(groups), options.label, results.groups.name_of(group), cause_name
+            )
             censored = results.cohort.censoring_times(results.start_time, results.groups.codes == group)
-            options.draw(curve := results.incidence(group, cause), ax, line, censored)
+            curve = results.incidence(group, cause)
+            options.draw(curve, ax, line, censored)
             colours[group] = line["color"]
         thin_shading(ax)
-        quantity = self._quantity + ("" if several else f": {self._cause_name(causes[0])}")
-        notes = [
-            ": ".join([self._cause_name(cause)] * several + [describe(results, tests[cause])])
-            for cause in causes
-            if cause in tests
-        ]
+
+        # A single cause is named on the axis, and several are named in the legend.
+        quantity = self._quantity if has_several_causes else f"{self._quantity}: {self._cause_name(causes[0])}"
+        notes = []
+        for cause in causes:
+            if cause in tests:
+                verdict = describe(results, tests[cause])
+                notes.append(f"{self._cause_name(cause)}: {verdict}" if has_several_causes else verdict)
         label_axes(replace(curve._reporting, quantity=quantity), ax, options.band, notes=notes)
+
+        # The table has a block for each kind of count, with a row for each group.
         if self.rows:
             counts = [self._counts(group, causes) for group in groups]
             names = [results.groups.name_of(group) for group in groups]
-            blocks = [(kind, [Row(names[g], counts[g][kind], colours[g]) for g in groups]) for kind in counts[0]]
+            blocks = []
+            for kind in counts[0]:
+                rows = [Row(names[group], counts[group][kind], colours[group]) for group in groups]
+                blocks.append((kind, rows))
             add_counts(ax, *blocks)
 
-    def _panels(self, count: int, ax: Any, table_lines: float, names: Iterable[str]) -> list[Axes]:
-        """Each with room for its table, whose rows have these `names`."""
-        width = 4.6 + bool(self.rows) * max(0.8, LETTER / 72 * max(map(len, names), default=0))
-        return self.options.panels(count, ax, (width, 3.8 + LINE / 72 * table_lines))
+    def _panels(self, count: int, ax: Any, table_rows: float, names: Iterable[str]) -> list[Axes]:
+        """Panels that each have room for a table of counts, whose rows have these `names`."""
+        width = 4.6  # in inches, of 72 points each
+        if self.rows:
+            longest_name = max(map(len, names), default=0)
+            width += max(0.8, _LETTER_WIDTH / 72 * longest_name)
+        height = 3.8 + LINE / 72 * table_rows
+        return self.options.panels(count, ax, (width, height))
 
     @property
     def _quantity(self) -> str:
@@ -101,5 +123,6 @@ class GroupPlot:
         return style.cause_name(self.results.cohort.causes[cause])
 
     def _counts(self, group: int, causes: list[int]) -> dict[str, Any]:
+        """The rows of one group's counts by name, each as a function of time."""
         shown = {"events" if len(causes) == 1 else self._cause_name(cause): cause for cause in causes}
         return self.results.counts(group).rows(self.rows, shown)

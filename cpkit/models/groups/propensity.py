@@ -30,15 +30,22 @@ class Propensity:
     """
 
     def __init__(self, process: CountingProcess, groups: Grouping, terms: dict[str, Array], target: Target) -> None:
-        self._groups, self._target, self._weights, self._names = groups, target, process.weights, list(terms)
+        self._groups = groups
+        self._target = target
+        self._weights = process.weights
+        self._names = list(terms)
         rows = np.arange(len(groups.codes))
         size = len(groups.labels) * (1 + len(terms))
         require_room(len(rows), size, "The influence of the propensity model", "Merge groups, or use fewer terms.")
+
+        # The model has an intercept and the terms, and is fitted to every row.
         self._design = np.array([np.ones(len(rows)), *terms.values()]).T
-        design, self._members = Terms(rows, self._design), groups.codes == np.arange(len(groups.labels))[:, None]
-        self._model = Multinomial(process, design, rows, self._members, False)
+        self._members = groups.codes == np.arange(len(groups.labels))[:, None]
+        design = Terms(rows, self._design)
+        self._model = Multinomial(process, design, rows, self._members, show_progress=False)
         self.chances = self._model.probabilities(design)
-        self._tilt, self._pull = self._tilted()
+
+        self._tilt, self._tilt_shares = self._tilt_and_shares()
         self.factors = ratio(self._tilt, self.chances[groups.codes, rows])
 
     def weighted(self, process: CountingProcess) -> CountingProcess:
@@ -51,37 +58,49 @@ class Propensity:
             return process.with_weights(self._tilt, self._dependence(self.chances))
         return process if self._target == "all" else process.with_weights(self._groups.codes == self._target)
 
-    def check_overlap(self, weighs: bool) -> None:
+    def check_overlap(self, is_weighted: bool) -> None:
         """Refuse groups that cannot be compared, and warn of those that barely can."""
-        self._require_counterparts(weighs)
+        self._require_counterparts(is_weighted)
         population = self._weights * self._tilt
         remedy = "Restrict the sample to those who could be in any group, or use target='overlap'."
         for code, chances in enumerate(self.chances):
+            # A weight h/p is large if it is LARGE_WEIGHT times the mean that this group needs to match the target.
             members = (self._groups.codes == code) & (self._weights > 0)
             large = LARGE_WEIGHT * population.sum() / self._weights[members].sum()
+
+            # Find the part of the target that would need a large weight, and the largest weight that a member has.
             scarce = population[self._tilt > large * chances].sum() / population.sum()
-            largest, size = self.factors[members].max(), self._groups.sizes[code]
-            times_mean = LARGE_WEIGHT * largest / large
+            times_mean = LARGE_WEIGHT * self.factors[members].max() / large
+            size = self._groups.sizes[code]
             with self._groups.naming(code):
                 if scarce > SCARCE_PART:
-                    effect = "is unstable, and its intervals too narrow" if weighs else "extrapolates the regression"
+                    if is_weighted:
+                        effect = "is unstable, and its intervals too narrow"
+                    else:
+                        effect = "extrapolates the regression"
                     warn(
                         f"The overlap is poor: {scarce:.0%} of the target population is of a kind that this group "
                         f"hardly has, so its curve {effect}. {remedy}"
                     )
-                elif weighs and times_mean > max(LARGE_WEIGHT, DOMINANT_PART * size):
+                elif is_weighted and times_mean > max(LARGE_WEIGHT, DOMINANT_PART * size):
                     warn(
                         f"The overlap is poor: one subject has {times_mean:.0f} times the mean weight, so the curve "
                         f"is unstable. Look for outlying covariates. {remedy}"
                     )
 
-    def _require_counterparts(self, weighs: bool) -> None:
-        """A regression can extrapolate to rows that some group lacks, so long as others are in common."""
-        counted, absent = self._weights > 0, self.chances == 0
-        lacking = absent & counted & (self._tilt > 0)
-        none_in_common = absent.any(axis=0)[counted].all()
-        if not none_in_common and not (weighs and lacking.any()):
+    def _require_counterparts(self, is_weighted: bool) -> None:
+        """Refuse covariates that rule out a group for some rows of the target.
+
+        A regression can extrapolate to such rows, so long as other rows could be in any group.
+        """
+        counted = self._weights > 0
+        ruled_out = self.chances == 0
+        lacking = ruled_out & counted & (self._tilt > 0)
+        none_in_common = ruled_out.any(axis=0)[counted].all()
+        if not none_in_common and not (is_weighted and lacking.any()):
             return
+
+        # Name the terms whose coefficients diverge, or else all of them.
         terms = listing(np.array(self._names)[self._model.diverging[:, 1:].any(axis=0)]) or listing(self._names)
         if none_in_common:
             raise ValueError(
@@ -95,21 +114,26 @@ class Propensity:
             "levels, drop those rows, or use target='overlap'."
         )
 
-    def _tilted(self) -> tuple[Array, Array]:
-        """The tilt h, and the q by group for which log h has the slopes q − p in the log odds."""
+    def _tilt_and_shares(self) -> tuple[Array, Array]:
+        """The tilt h, and the shares q by group for which log h has the derivatives q − p in the log odds."""
         chances = self.chances
         if self._target == "all":
             return np.ones(chances.shape[1]), chances
         if isinstance(self._target, int):
             return chances[self._target], np.eye(len(chances))[:, [self._target]]
+
+        # For the overlap, h = 1/Σ(1/p), and q is proportional to 1/p.
         least = chances.min(axis=0)
         relative = ratio(least, chances)  # 1/p, short of a factor that could overflow
         total = relative.sum(axis=0)
         return ratio(least, total), ratio(relative, total)
 
     def _dependence(self, less: Array) -> WeightDependence:
-        """That of log weights whose slopes in the log odds are q − `less`."""
-        slopes = (self._pull - less)[:-1]
+        """How some weights depend on the model, if their logs have the derivatives q − `less` in the log odds.
+
+        For the tilt h, `less` is p. For the weights h/p, it is the indicator of each row's own group.
+        """
+        slopes = (self._tilt_shares - less)[:-1]
         return WeightDependence(self._model.influence, outer(self._design, slopes))
 
 
@@ -121,11 +145,14 @@ def balance_table(
     def means(values: Array, by: Array) -> Array:
         return groups.totals(by * values) / groups.totals(by)
 
-    others, differences = [code for code in range(len(groups.labels)) if code != reference], []
+    others = [code for code in range(len(groups.labels)) if code != reference]
+    differences = []
     for values in columns.values():
         before, after = means(values, weights), means(values, weights * factors)
         spread = np.sqrt(means((values - before[groups.codes]) ** 2, weights).mean())
         differences.append([ratio(each[others] - each[reference], spread) for each in (before, after)])
+
+    # The differences run by (covariate, before or after, group). The table has a row for each (group, covariate).
     index = pd.MultiIndex.from_product([[groups.labels[code] for code in others], columns])
     table: Array = np.array(differences).reshape(len(columns), 2, len(others)).transpose(2, 0, 1).reshape(-1, 2)
     return pd.DataFrame(table, index.set_names(["group", "covariate"]), ["before", "after"])

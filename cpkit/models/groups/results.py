@@ -65,9 +65,10 @@ class GroupResults(Stored, tag="group results"):
 
     @cached_property
     def last_times(self) -> Array:
-        """The end of each group's curve."""
-        ends, weights = np.zeros(len(self.groups.labels)), self.adjustment.weights
-        np.maximum.at(ends, self.groups.codes[weights > 0], self.cohort.durations[weights > 0])
+        """The end of each group's curve: that of its own follow-up, or under regression that of the longest."""
+        counted = self.adjustment.weights > 0
+        ends = np.zeros(len(self.groups.labels))
+        np.maximum.at(ends, self.groups.codes[counted], self.cohort.durations[counted])
         return np.full(len(ends), ends.max()) if self.adjustment.method == "regression" else ends
 
     @cached_property
@@ -76,13 +77,14 @@ class GroupResults(Stored, tag="group results"):
         return usual_times(self.cohort.first_stage.process, self.start_time, self.last_times.min())
 
     def starting_at(self, start_time: Any) -> "GroupResults":
-        """The record of those with no failure by a time."""
+        """The results for those with no failure by a time."""
         start = read_start_time(start_time, self.last_times.min())
         return self if start is None else replace(self, start_time=start, cache={})
 
     def read_times(self, times: Any) -> Array:
         """The times asked for, once each and in order, or else the usual ones."""
-        if not len(chosen := self.usual_times if times is None else np.unique(read_times(times))):
+        chosen = self.usual_times if times is None else np.unique(read_times(times))
+        if not len(chosen):
             raise ValueError("times must hold at least one time.")
         return chosen
 
@@ -94,8 +96,10 @@ class GroupResults(Stored, tag="group results"):
         return f"{self.groups.name_of(group)} vs {self.groups.labels[self.reference]}"
 
     def incidence(self, group: int, cause: int) -> Curve:
+        """A group's incidence of a cause, which is made once and then kept."""
         self.warn_if_risk_sets_are_tiny(group)
-        if (key := (group, cause)) not in self.cache:
+        key = (group, cause)
+        if key not in self.cache:
             path = self.adjustment.estimator.incidence(group, cause, self.start_time)
             path = _until(path, self.last_times[group])
             reporting = self.cohort.reporting(
@@ -116,7 +120,8 @@ class GroupResults(Stored, tag="group results"):
 
     def contrast(self, group: int, cause: int, kind: str) -> Curve:
         """A group's curve against the reference's."""
-        own, reference = self.incidence(group, cause), self.incidence(self.reference, cause)
+        own = self.incidence(group, cause)
+        reference = self.incidence(self.reference, cause)
         for code in (group, self.reference):
             if not self.counts(code).events(cause, self.last_times[[code]]).any():
                 with self.groups.naming(code):
@@ -124,7 +129,9 @@ class GroupResults(Stored, tag="group results"):
                         f"No failure is known to be of cause {self.cohort.causes[cause]!r}, so the curve has no sound "
                         "standard error. The intervals of its contrasts are too narrow."
                     )
-        if (key := (group, cause, kind)) not in self.cache:
+
+        key = (group, cause, kind)
+        if key not in self.cache:
             if kind == "ratio":
                 curve = own / reference.apply(_if_positive)
                 curve = curve._reported_with(scale="log", quantity="Cumulative incidence ratio")
@@ -156,8 +163,12 @@ class GroupResults(Stored, tag="group results"):
         return rows[np.argsort(process.durations[rows])]
 
     def _band_range(self, group: int, cause: int) -> tuple[float, float]:
-        """That of the group's own failures, except that a regression's curves jump at every group's."""
-        process, rows = self.cohort.first_stage.process, self._failures
+        """The span of a curve's band: the central range of the group's failures of this cause.
+
+        A regression's curves jump at every group's failures, so all of those count if this group has any.
+        """
+        process = self.cohort.first_stage.process
+        rows = self._failures
         events = (process.weights * process.share(cause))[rows]
         own = self.groups.codes[rows] == group
         chosen = own | (self.adjustment.method == "regression" and events[own].any())
@@ -165,10 +176,11 @@ class GroupResults(Stored, tag="group results"):
 
 
 def _until(path: Steps, end: float) -> Steps:
-    """Held flat after `end`, where a doubly robust curve would go on moving with the other groups' failures."""
+    """A path held flat after `end`, where a doubly robust curve would go on moving with the other groups' failures."""
     knots = path.knots[~is_after(path.knots, end)]
     return path if len(knots) == len(path.knots) else as_steps(path, knots)
 
 
 def _if_positive(values: Array) -> Array:
+    """The values that are positive, and NaN for the rest, so that a ratio is never divided by zero."""
     return anp.where(values > 0, values, np.nan)

@@ -39,15 +39,23 @@ class SeparateStages(FirstStage, tag="first stage by group"):
         self.stages: list[FirstStage] = []
         self._formulas: dict[Any, Any] = {}
         dependences: list[ShareDependence] = []
+
+        # Each group's model fills in that group's unknown causes, and hands the shares on to the next.
         for code, formula in enumerate(_by_group(sample.options.cause_formula, grouping.labels)):
             with grouping.naming(code):
-                stage = share_causes(_Group(sample, grouping.codes == code, process, formula), method).first_stage
+                group_sample = _GroupSample(sample, grouping.codes == code, process, formula)
+                stage = share_causes(group_sample, method).first_stage
             self.stages.append(stage)
             self._formulas[grouping.labels[code]] = stage.resampling_options.get("cause_formula", formula)
             dependences += stage.process.share_dependences
             process = process.with_shares(stage.process.shares)
         self.process = process.with_shares(process.shares, *dependences)
-        self.method, self.cause_model, self.cause_fit, self._designs = "imputation", None, None, {}
+
+        # There is no model for the sample as a whole.
+        self.method = "imputation"
+        self.cause_model = None
+        self.cause_fit = None
+        self._designs = {}
 
     def fill(self, probabilities: Array) -> None:
         for stage in self.stages:
@@ -61,27 +69,33 @@ class SeparateStages(FirstStage, tag="first stage by group"):
 
     @property
     def terms(self) -> dict[str, list[str]]:
-        """Those of any group's model."""
+        """The terms that are in any group's cause model."""
         fitted = [stage.terms["cause"] for stage in self.stages if stage.terms]
-        return {"each group's cause": list(dict.fromkeys(name for names in fitted for name in names))} if fitted else {}
+        if not fitted:
+            return {}
+        distinct = dict.fromkeys(name for names in fitted for name in names)
+        return {"each group's cause": list(distinct)}
 
 
 def _by_group(formula: Any, labels: list[Any]) -> list[Any]:
+    """Each group's cause formula, from one formula for all or from a dict by group."""
     if not isinstance(formula, Mapping):
         return [formula] * len(labels)
     formulas = {plain_label(label): own for label, own in formula.items()}
-    if strangers := [label for label in formulas if label not in labels]:
-        raise ValueError(f"cause_formula names the group {listing(strangers)}. Use {listing(labels)}.")
+    if invalid := [label for label in formulas if label not in labels]:
+        raise ValueError(f"cause_formula names the group {listing(invalid)}. Use {listing(labels)}.")
     return [formulas.get(label) for label in labels]
 
 
-class _Group(Sample):
+class _GroupSample(Sample):
     """The whole sample as one group's cause model sees it: with that group's failures alone."""
 
     def __init__(self, sample: Sample, members: Array, process: CountingProcess, cause_formula: Any) -> None:
         vars(self).update(vars(sample))
         self.options = replace(sample.options, cause_formula=cause_formula)
-        self.failed, self.eligible, self._process = sample.failed & members, sample.eligible & members, process
+        self.failed = sample.failed & members
+        self.eligible = sample.eligible & members
+        self._process = process
 
     def process(self, strata: Array | None = None) -> CountingProcess:
         return self._process
