@@ -12,7 +12,7 @@ from cpkit.inference.results import HypothesisTest
 from cpkit.inputs.encoding import Formula
 from cpkit.inputs.options import documenting_options
 from cpkit.models.groups.gray import choose_variance, gray
-from cpkit.statistics.groups import Groups
+from cpkit.statistics.groups import GroupedSample
 
 
 @checked_options
@@ -87,9 +87,18 @@ def gray_test(
     >>> round(result.test_statistic, 1), result.degrees_of_freedom
     (14.4, 1)
     """
-    data = Groups(dict(locals()))
+    data = GroupedSample(dict(locals()))
     if not isinstance(rho, Real) or not np.isfinite(rho):
         raise ValueError(f"rho must be a finite number, such as 0 or 1, not {rho!r}.")
     variance = choose_variance(data.sample, variance, data.small_sample)
     process = data.impute(data.sample.process()).process
-    return gray(process, data, data.cause, rho, variance, data.header, data.small_sample, data.sample.small_strata)
+    return gray(
+        process,
+        data,
+        data.cause,
+        rho=rho,
+        variance=variance,
+        header=data.header,
+        small_sample=data.small_sample,
+        small_strata=data.sample.small_strata,
+    )

@@ -18,10 +18,11 @@ from cpkit.models.aalen_johansen import variances
 from cpkit.models.groups.grouping import warn_no_events
 from cpkit.numerics import student
 from cpkit.numerics.arrays import Array, last_index, lookup
-from cpkit.statistics.groups import Groups
+from cpkit.statistics.groups import GroupedSample
 
 WeightFunction = Callable[[Array], Any]
 
+# The Gauss–Legendre rule on [−1, 1], by which a weight function is integrated.
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(5)
 
 
@@ -118,28 +119,38 @@ def pepe_test(
     pair = _Pair(arguments, random_state)
     if variance == "martingale":
         variances.require_martingale(pair.sample)
+
+    # The area under a step function is the sum of its values, each times the weight's integral over its step.
     areas = [_areas(estimator.times, pair.tau, weight_function) for estimator in pair.estimators]
     (first, first_influence), (second, second_influence) = pair.curves
     totals = float(first @ areas[0]), float(second @ areas[1])
+    difference = totals[0] - totals[1]
     influence = first_influence.chain(areas[0]) - second_influence.chain(areas[1])
-    degrees = float(pair.degrees(influence)[0]) if pair.small_sample else None
+
+    # The martingale variance takes the groups as independent, and adds their own variances.
+    degrees = float(pair.degrees_of_freedom(influence)[0]) if pair.small_sample else None
     if variance == "martingale" and pair.cause is not None:
-        parts = zip(pair.estimators, pair.models, areas)
-        spread = sum(variances.martingale_variance(own, pair.cause, model, area) for own, model, area in parts)
+        area_variance = sum(
+            variances.martingale_variance(estimator, pair.cause, model, area)
+            for estimator, model, area in zip(pair.estimators, pair.models, areas)
+        )
     else:
-        spread = influence.variance()
-    difference, error = totals[0] - totals[1], float(np.sqrt(spread).item())
+        area_variance = influence.variance()
+    standard_error = float(np.sqrt(area_variance).item())
     if not any(totals):
         warn_no_events(pair.interest)
-    elif error <= 1e-8 * max(totals):
+    elif standard_error <= 1e-8 * max(totals):
         raise pair.no_variance(pair.labels)
-    z, margin = difference / (error or 1.0), float(critical_value(alpha, degrees)) * error
-    lower, upper, level = difference - margin, difference + margin, confidence_level(alpha)
+
+    z = difference / (standard_error or 1.0)  # without events, both are zero
+    margin = float(critical_value(alpha, degrees)) * standard_error
+    lower, upper = difference - margin, difference + margin
+    level = confidence_level(alpha)
     result = HypothesisTest(
         float(two_sided_p(z, degrees)),
         z,
         test_name="Pepe's test of equal cumulative incidence",
-        estimates={"difference": difference, "se": error, f"lower {level}": lower, f"upper {level}": upper},
+        estimates={"difference": difference, "se": standard_error, f"lower {level}": lower, f"upper {level}": upper},
         df=degrees,
         **pair.header,
         null_distribution="t" if pair.small_sample else "standard normal",
@@ -148,7 +159,8 @@ def pepe_test(
         n_imputations=n_imputations or "infinite",
         tau=pair.tau,
     )
-    result.difference, result.standard_error = difference, error
+    result.difference = difference
+    result.standard_error = standard_error
     result.confidence_interval = lower, upper
     return result
 
@@ -227,29 +239,38 @@ def lin_test(
     >>> round(result.test_statistic, 3), result.p_value < 0.05
     (0.023, True)
     """
-    pair = _Pair(dict(locals()), None)
+    pair = _Pair(dict(locals()), random_state=None)
+
+    # The curves are compared at every failure time up to tau.
     knots = [estimator.times for estimator in pair.estimators]
     times = np.union1d(*knots)
-    tau = pair.while_enough_remain() if tau is None and pair.small_sample else pair.tau
+    tau = pair.last_time_with_enough_at_risk() if tau is None and pair.small_sample else pair.tau
     times = times[: last_index(times, np.array(tau)) + 1]
-    factors = _weights(weight_function, times)
-    first, second = (factors * lookup(curve, last_index(own, times)) for (curve, _), own in zip(pair.curves, knots))
-    influence = (pair.curves[0][1].at(times) - pair.curves[1][1].at(times)) * factors
-    gaps, variance = np.abs(first - second), influence.variance()
+
+    # The statistic is the largest weighted gap.
+    time_weights = _weights(weight_function, times)
+    (first_estimate, first_influence), (second_estimate, second_influence) = pair.curves
+    first = time_weights * lookup(first_estimate, last_index(knots[0], times))
+    second = time_weights * lookup(second_estimate, last_index(knots[1], times))
+    influence = (first_influence.at(times) - second_influence.at(times)) * time_weights
+    gaps = np.abs(first - second)
+    variance = influence.variance()
     statistic = float(gaps.max(initial=0.0))
     if not (first + second).any():
         warn_no_events(pair.interest)
     elif variance.max() <= 1e-16 * (first + second).max() ** 2:
         raise pair.no_variance(pair.labels)
+
+    # Its null distribution is drawn from the influence. Gaps with few degrees of freedom are narrowed to match.
     suprema = draw_suprema(influence, variance, np.ones(len(times)), n_draws, random_state)
-    name = "Lin's supremum test of equal cumulative incidence"
     if pair.small_sample:
-        gaps = narrow(gaps, variance, pair.degrees(influence, variance))
+        gaps = narrow(gaps, variance, pair.degrees_of_freedom(influence, variance))
+    name = "Lin's supremum test of equal cumulative incidence"
     header = {**pair.header, "tau": tau, "n_draws": n_draws, "small_sample": pair.small_sample}
     return HypothesisTest(p_value(gaps.max(initial=0.0), suprema), statistic, test_name=name, **header)
 
 
-class _Pair(Groups):
+class _Pair(GroupedSample):
     """Two groups, with each one's estimator and its curve for the event of interest."""
 
     def __init__(self, arguments: Mapping[str, Any], random_state: Any) -> None:
@@ -266,26 +287,31 @@ class _Pair(Groups):
         self.curves = [estimator.incidence(self.cause) for estimator in self.estimators]
         self.warn_if_risk_sets_are_tiny(imputed.process)
 
-    def degrees(self, influence: InfluenceFunction, variance: Array | None = None) -> Array:
+    def degrees_of_freedom(self, influence: InfluenceFunction, variance: Array | None = None) -> Array:
         """The degrees of freedom of a difference between the groups."""
         own = influence.degrees_of_freedom(variance, rough=True)
         return student.combined(own, self.cause_model_degrees(self.estimators[0].process))
 
-    def while_enough_remain(self) -> float:
+    def last_time_with_enough_at_risk(self) -> float:
         """The last time at which each group of n has √n subjects at risk, or as many as it ever has."""
-        process, ends = self.estimators[0].process, []
+        process = self.estimators[0].process
+        start = self.start_time or 0
+        ends = []
         for code in range(2):
-            rows = np.flatnonzero(
-                (self.codes == code) & (process.counts > 0) & (process.durations >= (self.start_time or 0))
-            )
-            exits, counts = process.durations[rows], process.counts[rows]
+            rows = np.flatnonzero((self.codes == code) & (process.counts > 0) & (process.durations >= start))
+            exits = process.durations[rows]
+            counts = process.counts[rows]
             entry = None if process.entry is None else process.entry[rows]
+
+            # With every exit taken as a failure, the process has a risk set at each of them.
             leaving = CountingProcess(exits, np.ones(len(rows)), entry=entry, weights=counts)
             at_risk = WeightedRiskSet(leaving).sum(np.ones(len(rows)))
-            ends.append(leaving.times[at_risk >= min(np.sqrt(counts.sum()), at_risk.max())][-1])
+            enough = min(np.sqrt(counts.sum()), at_risk.max())
+            ends.append(leaving.times[at_risk >= enough][-1])
         return float(min(ends))
 
     def _read_tau(self, tau: Any) -> float:
+        """The last time to compare: by default, the end of the shorter follow-up."""
         if tau is None:
             return float(min(self.ends))
         times = read_times(tau, "tau")
@@ -300,14 +326,19 @@ def _areas(times: Array, tau: float, weight_function: WeightFunction | None) -> 
     """The integral of the weight from each time to the next, up to `tau`."""
     edges = np.minimum(np.r_[times, tau], tau)
     widths = np.diff(edges)
-    if weight_function is not None and (inside := widths > 0).any():
-        starts, halves = edges[:-1][inside], widths[inside] / 2
-        nodes = zip(_NODES, _NODE_WEIGHTS)
-        widths[inside] = halves * sum(w * _weights(weight_function, starts + halves * (1 + x)) for x, w in nodes)
+    inside = widths > 0
+    if weight_function is not None and inside.any():
+        starts = edges[:-1][inside]
+        half_widths = widths[inside] / 2
+        widths[inside] = half_widths * sum(
+            node_weight * _weights(weight_function, starts + half_widths * (1 + node))
+            for node, node_weight in zip(_NODES, _NODE_WEIGHTS)
+        )
     return widths
 
 
 def _weights(weight_function: WeightFunction | None, times: Array) -> Array:
+    """The user's weight function at some times, checked."""
     if weight_function is None:
         return np.ones(len(times))
     remedy = "weight_function must map an array of times to finite, non-negative weights, as lambda t: np.exp(-t) does."
@@ -316,6 +347,7 @@ def _weights(weight_function: WeightFunction | None, times: Array) -> Array:
             weights = np.broadcast_to(np.asarray(weight_function(times.copy()), dtype=float), times.shape)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{remedy} It failed with: {error}") from error
-    if (bad := ~np.isfinite(weights) | (weights < 0)).any():
+    bad = ~np.isfinite(weights) | (weights < 0)
+    if bad.any():
         raise ValueError(f"{remedy} At time {times[bad][0]:g} it gave {weights[bad][0]:g}.")
     return weights
