@@ -30,6 +30,7 @@ class ValidationData(Stored, tag="validation data"):
     n_folds: int | None = None
 
     def risks_at(self, place: int) -> dict[Hashable, Array]:
+        """Each model's risks at one of the times."""
         return {name: table[:, place] for name, table in self.risks.items()}
 
     def cohort(self, place: int) -> Cohort:
@@ -40,7 +41,8 @@ class ValidationData(Stored, tag="validation data"):
         """
         sample = copy.copy(self.sample)
         if sample.options.cause_formula is None:
-            sample.frame, terms = sample.frame.copy(deep=False), as_names(sample.options.auxiliary)
+            sample.frame = sample.frame.copy(deep=False)
+            terms = as_names(sample.options.auxiliary)
             for name, risks in self.risks_at(place).items():
                 term = f"logit({name})"
                 while term in sample.frame.columns:
@@ -52,7 +54,8 @@ class ValidationData(Stored, tag="validation data"):
 
     def outcome(self, place: int, cohort: Cohort | None = None) -> Outcome:
         """The cases and controls at one of the times, from its `cohort`."""
-        time, label = self.times[place], self.sample.causes[self.cause]
+        time = self.times[place]
+        label = self.sample.causes[self.cause]
         outcome = Outcome((cohort or self.cohort(place)).first_stage.process, self.cause, time)
         if not outcome.cases.any():
             raise ValueError(f"There is no case by time {time:g}: no failure of cause {label!r}. Choose a later time.")

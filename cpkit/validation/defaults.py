@@ -24,15 +24,18 @@ def with_defaults(options: Options, fitted: list[Any], frame: pd.DataFrame) -> O
             continue
         if ABOUT[option].kind is Kind.COLUMNS:
             taken[option] = list(dict.fromkeys(name for names in values for name in names)) or None
-        elif len(spellings := dict.fromkeys(map(repr, values))) > 1:
+            continue
+
+        # The models must agree. Their values are compared as text, since some are dicts or frames.
+        spellings = dict.fromkeys(map(repr, values))
+        if len(spellings) > 1:
             raise ValueError(f"The models were fitted with {option}={' and '.join(spellings)}. Give the one for df.")
-        else:
-            taken[option] = values[0]
+        taken[option] = values[0]
     return replace(options, **taken)
 
 
 def _offered(own: Options, given: Options, frame: pd.DataFrame) -> dict[str, Any]:
-    """Those of a fit's `own` options that suit the frame and the options `given`, with None for the others."""
+    """The options that one fit passes on: its `own`, with None where they do not suit the frame or those `given`."""
     offer = {option: getattr(own, option) for option in INHERITED}
     for option, value in offer.items():
         if ABOUT[option].kind is Kind.COLUMN and value not in frame.columns:
@@ -40,7 +43,8 @@ def _offered(own: Options, given: Options, frame: pd.DataFrame) -> dict[str, Any
         elif ABOUT[option].kind is Kind.COLUMNS:
             offer[option] = [name for name in as_names(value) if name in frame.columns]
 
-    # Without its cause_col, an event_col would give every failure one cause, so that one is asked for if absent.
+    # Without its cause_col, an event_col would give every failure one cause. So the cause_col goes with the event_col
+    # even if the frame lacks it, and the user is then told that it is absent.
     has_same_events = offer["event_col"] is not None and given.event_col in (None, own.event_col)
     offer["cause_col"] = own.cause_col if has_same_events else None
     if offer["weights_col"] is None or given.weights_col not in (None, own.weights_col):
@@ -54,7 +58,8 @@ def default_cause(fitted: list[Any], causes: list[Any]) -> Any:
     """The one cause that the fitted regressions model, or else the only one in the data."""
     regressions = [fitter._results for fitter in fitted if isinstance(fitter._results, RegressionResults)]
     modelled = {results.cohort.causes[index] for results in regressions for index in results.covariates.designs}
-    if len(choices := modelled or causes) != 1:
+    choices = modelled or causes
+    if len(choices) != 1:
         raise ValueError(f"Say which cause the risks are of, with cause=. The causes are {listing(causes)}.")
     return next(iter(choices))
 

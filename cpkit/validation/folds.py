@@ -1,5 +1,6 @@
 """Cross-validation: each row's risk from a fit that did not see it."""
 
+import math
 import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
@@ -24,13 +25,20 @@ def deal(sample: Sample, cause: int, n_folds: int, random_state: Any) -> Array:
     """Each row's fold. Clusters stay whole, and units with like outcomes are spread evenly."""
     units = np.arange(len(sample.codes)) if sample.clusters is None else sample.clusters
     weights = np.bincount(units, sample.weights)
-    if whole_number("cv", n_folds, least=2) > (count := np.count_nonzero(weights)):
+    n_units = np.count_nonzero(weights)
+    if whole_number("cv", n_folds, least=2) > n_units:
         kind = "rows" if sample.clusters is None else "clusters"
-        raise ValueError(f"cv={n_folds} asks for more folds than the {count} {kind}. Give fewer.")
-    # Unbalanced folds would give the lowest risks to the fold with the most cases, which reads as poor ranking.
+        raise ValueError(f"cv={n_folds} asks for more folds than the {n_units} {kind}. Give fewer.")
+
+    # Sort the units by their outcomes, with those of no weight last. Unbalanced folds would give the lowest risks to
+    # the fold with the most cases, which reads as poor ranking.
     outcomes = (sample.durations, sample.codes, sample.failed, sample.codes == cause)
-    order = np.lexsort([*(np.bincount(units, sample.weights * values) for values in outcomes), weights == 0])
-    rounds = np.tile(np.arange(n_folds), (-(-len(order) // n_folds), 1))
+    totals = [np.bincount(units, sample.weights * values) for values in outcomes]
+    order = np.lexsort([*totals, weights == 0])
+
+    # Deal them like cards: each round gives one unit to every fold, in a random order.
+    n_rounds = math.ceil(len(order) / n_folds)
+    rounds = np.tile(np.arange(n_folds), (n_rounds, 1))
     folds = np.empty(len(order), dtype=np.intp)
     folds[order] = np.random.default_rng(random_state).permuted(rounds, axis=1).ravel()[: len(order)]
     return folds[units]
@@ -48,40 +56,53 @@ def out_of_fold(
     """Each fitter's risks, rows by times, with every fold predicted from the others."""
     refits = {name: _refit(fitter, frame, options) for name, fitter in fitters.items()}
     tasks = [(name, fold) for name in refits for fold in range(folds.max() + 1)]
-    task = _HeldOut(refits, frame, folds, times, cause)
-    outcomes = run_all(task, tasks, "Cross-validation", n_jobs, options.show_progress)
+    held_out = _HeldOut(refits, frame, folds, times, cause)
+    predictions = run_all(held_out, tasks, "Cross-validation", n_jobs, options.show_progress)
+
     risks = {name: np.empty((len(frame), len(times)), order="F") for name in refits}
     warnings: dict[tuple[Hashable, str], Warning] = {}  # one of each, though their figures differ between folds
-    for (name, fold), (predicted, _, caught) in zip(tasks, outcomes):
+    without_covariates = set()
+    for (name, fold), (predicted, has_covariates, caught) in zip(tasks, predictions):
         risks[name][folds == fold] = predicted
         warnings |= {(name, re.sub(r"[\d.]+", "", str(warning))): warning for warning in caught}
+        if not has_covariates:
+            without_covariates.add(name)
+
     for (name, _), warning in warnings.items():
         warn(f"In a fold of {name!r}: {warning}", type(warning))
+
     # With no covariates, only the folds' noise would rank the rows.
-    for name in {name for (name, _), (_, has_covariates, _) in zip(tasks, outcomes) if not has_covariates}:
+    for name in without_covariates:
         risks[name][:] = risks[name].mean(axis=0)
     return risks
 
 
 def _refit(fitter: Any, frame: pd.DataFrame, options: Options) -> Refit:
-    """A fitted model is specified as it was. An unfitted one reads the frame as the validation does."""
+    """How to fit a model on a fold: with the options of its last fit, or else with those of the validation."""
     if not is_fitted(fitter):
         given = replace(options, censoring_strata=None).given()  # those serve the validation's own weights
         return Refit.of(fitter, {name: value for name, value in given.items() if name in INHERITED})
-    refit, results = Refit.of(fitter, {}).keeping_choices_of(fitter), fitter._results
-    if (
-        isinstance(results, RegressionResults) and refit.options.get("formula") is None
-    ):  # the frame may have gained columns
+
+    refit = Refit.of(fitter, {}).keeping_choices_of(fitter)
+    results = fitter._results
+
+    # The default formula takes every free column, and the frame may have gained some since the fit.
+    if isinstance(results, RegressionResults) and refit.options.get("formula") is None:
         refit = refit.updated({"formula": covariates_of(fitter)})
-    own = {option: getattr(results.cohort.options, option) for option in ("duration_col", "event_col")}
-    named = {option: name for option, name in own.items() if name is not None}
-    return refit.updated(
-        {option: name if name in frame.columns else getattr(options, option) for option, name in named.items()}
-    )
+
+    # Keep the fit's columns for the outcome if the frame has them, and otherwise use the validation's.
+    outcome_columns = {}
+    for option in ("duration_col", "event_col"):
+        name = getattr(results.cohort.options, option)
+        if name is not None:
+            outcome_columns[option] = name if name in frame.columns else getattr(options, option)
+    return refit.updated(outcome_columns)
 
 
 @dataclass(eq=False)  # Dask hashes what it calls
 class _HeldOut:
+    """The work that is sent to each process: fit a model without one fold, and predict that fold."""
+
     refits: Mapping[Hashable, Refit]
     frame: pd.DataFrame
     folds: Array
@@ -98,4 +119,5 @@ class _HeldOut:
         except ValueError as error:
             error.args = (f"Cross-validation of {name!r} failed with fold {fold + 1} held out: {error}",)
             raise
-        return risks, bool(covariates_of(fitted) or as_names(self.refits[name].shared_options.strata)), caught
+        has_covariates = bool(covariates_of(fitted) or as_names(self.refits[name].shared_options.strata))
+        return risks, has_covariates, caught

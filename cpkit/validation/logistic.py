@@ -10,6 +10,7 @@ from cpkit.numerics.newton import dependent_columns, maximise
 
 
 def clipped_logit(risks: Array) -> Array:
+    """The log odds of some risks, kept finite at 0 and 1."""
     inside = np.clip(risks, SMALLEST_RISK, 1 - SMALLEST_RISK)
     return np.log(inside / (1 - inside))
 
@@ -29,22 +30,31 @@ def fit_logistic(x: Array, cases: Array, totals: Array, start: Array, offset: Ar
         return _Point(x, cases, totals, offset + x.dot(coefficients))
 
     coefficients, point, information, diverging = maximise(evaluate, start, evaluate(start), cases.sum())
-    # A case can weigh more than its total, so the climb may run off to where there is no curvature left.
-    stranded = np.abs(point.gradient).max() > 1e-6 * cases.sum() or dependent_columns(information).any()
-    if diverging.any() or stranded:
+
+    # A case can weigh more than its total, so the search may run off to where there is no curvature left.
+    has_no_root = np.abs(point.gradient).max() > 1e-6 * cases.sum() or dependent_columns(information).any()
+    if diverging.any() or has_no_root:
         return None
+
+    # Differentiating the equation gives ∂β/∂cases = information⁻¹·x, and ∂β/∂totals = −mean·information⁻¹·x.
     by_case = np.linalg.inv(information).dot(x.T)
-    return Logistic(coefficients, by_case, -by_case * point.means)
+    return Logistic(coefficients, by_case, by_total=-by_case * point.means)
 
 
 class _Point:
+    """The log likelihood Σ cases·η − totals·log(1 + exp η) at the log odds η, for Newton's method."""
+
     def __init__(self, x: Array, cases: Array, totals: Array, log_odds: Array) -> None:
+        self._x = x
+        self._cases = cases
+        self._totals = totals
         odds = np.exp(log_odds)  # if it overflows, the value says to avoid this point
-        self._x, self._cases, self._totals, self._normaliser = x, cases, totals, 1 + odds
+        self._normaliser = 1 + odds
         self.means = np.divide(odds, self._normaliser, out=odds)
         self.value = float(cases @ log_odds - totals @ np.log(self._normaliser))
 
     def derivatives(self) -> tuple[Array, Array]:
+        """The gradient, and the information Σ totals·mean·(1 − mean)·x·xᵀ."""
         expected = self._totals * self.means
         self.gradient = self._cases @ self._x - expected @ self._x
         return self.gradient, weighted_gram(self._x, expected / self._normaliser)

@@ -10,14 +10,15 @@ from cpkit.numerics.arrays import Array, running_sum, standardise
 from cpkit.validation.logistic import clipped_logit, fit_logistic
 from cpkit.validation.outcome import Outcome, Statistic
 
-NOT_ESTIMABLE = Statistic(np.nan)
+_NOT_ESTIMABLE = Statistic(np.nan)
 
 
 def distinct(risks: Array) -> tuple[Array, Array]:
     """The distinct risks in order, and each row's place among them. Those that differ by rounding are one."""
     order = np.argsort(risks)
-    ordered, places = risks[order], np.empty(len(risks), dtype=np.intp)
+    ordered = risks[order]
     is_new = np.r_[True, np.diff(ordered) > TIE_TOLERANCE * ordered[1:]]
+    places = np.empty(len(risks), dtype=np.intp)
     places[order] = is_new.cumsum() - 1
     return ordered[is_new], places
 
@@ -30,59 +31,81 @@ def is_constant(outcome: Outcome, risks: Array) -> bool:
 
 def brier(outcome: Outcome, risks: Array) -> Statistic:
     """The mean squared distance from the risk to the outcome."""
-    total, if_case, if_control = outcome.members.sum(), (1 - risks) ** 2, risks**2
+    total = outcome.members.sum()
+    if_case, if_control = (1 - risks) ** 2, risks**2
     score = (outcome.cases @ if_case + outcome.controls @ if_control) / total
-    return Statistic(score, if_case / total, if_control / total, -score / total)
+    return Statistic(score, by_case=if_case / total, by_control=if_control / total, by_member=-score / total)
 
 
 def scaled_brier(outcome: Outcome, risks: Array) -> Statistic:
     """1 − Brier / {O·(1 − O)}, the gain over giving everyone the observed risk O."""
-    score, observed = brier(outcome, risks), outcome.risk
-    null = observed * (1 - observed)
-    through_null = score.estimate * (1 - 2 * observed) / (null**2 * outcome.members.sum())
+    score = brier(outcome, risks)
+    observed = outcome.risk
+    null_score = observed * (1 - observed)
+
+    # The derivative in O is Brier·(1 − 2·O) / {O·(1 − O)}². With N members, a case moves O by 1 / N and a member
+    # moves it by −O / N.
+    through_null = score.estimate * (1 - 2 * observed) / (null_score**2 * outcome.members.sum())
     return Statistic(
-        1 - score.estimate / null,
-        through_null - score.by_case / null,
-        -score.by_control / null,
-        -observed * through_null - score.by_member / null,
+        1 - score.estimate / null_score,
+        by_case=through_null - score.by_case / null_score,
+        by_control=-score.by_control / null_score,
+        by_member=-observed * through_null - score.by_member / null_score,
     )
 
 
 def auc(outcome: Outcome, risks: Array) -> Statistic:
     """The chance that a case has a higher risk than a control, with ties as a half."""
-    places, n_cases, n_controls = distinct(risks)[1], outcome.cases.sum(), outcome.controls.sum()
-    cases, controls = np.bincount(places, outcome.cases), np.bincount(places, outcome.controls)
-    cases, controls = cases / cases.sum(), controls / controls.sum()
-    controls_below, cases_above = running_sum(controls) - controls / 2, running_sum(cases, reverse=True) - cases / 2
+    _, places = distinct(risks)
+    n_cases, n_controls = outcome.cases.sum(), outcome.controls.sum()
+
+    # The distributions of the cases and of the controls over the distinct risks.
+    cases = np.bincount(places, outcome.cases)
+    cases = cases / cases.sum()
+    controls = np.bincount(places, outcome.controls)
+    controls = controls / controls.sum()
+
+    # The area is the cases' mean of the share of controls below, and the controls' mean of the share of cases above.
+    controls_below = running_sum(controls) - controls / 2
+    cases_above = running_sum(cases, reverse=True) - cases / 2
     area = cases @ controls_below
-    return Statistic(area, (controls_below[places] - area) / n_cases, (cases_above[places] - area) / n_controls)
+    return Statistic(
+        area, by_case=(controls_below[places] - area) / n_cases, by_control=(cases_above[places] - area) / n_controls
+    )
 
 
 def observed_over_expected(outcome: Outcome, risks: Array) -> Statistic:
-    """The observed risk over the mean of the predicted."""
-    if (expected := outcome.members @ risks) == 0:
-        return NOT_ESTIMABLE
+    """The observed risk over the mean predicted risk."""
+    expected = outcome.members @ risks
+    if expected == 0:
+        return _NOT_ESTIMABLE
     ratio = outcome.cases.sum() / expected
     return Statistic(ratio, by_case=1 / expected, by_member=-ratio * risks / expected)
 
 
 def calibration_intercept(outcome: Outcome, risks: Array) -> Statistic:
     """What must be added to every logit, for the mean risk to be the observed one."""
-    start = np.diff(clipped_logit(np.array([np.average(risks, weights=outcome.members), outcome.risk])))
-    fit = fit_logistic(np.ones((len(risks), 1)), outcome.cases, outcome.members, start, clipped_logit(risks))
-    return NOT_ESTIMABLE if fit is None else Statistic(fit.coefficients[0], fit.by_case[0], 0.0, fit.by_total[0])
+    mean_risk = np.average(risks, weights=outcome.members)
+    start = np.diff(clipped_logit(np.array([mean_risk, outcome.risk])))  # exact if the risks are constant
+    fit = fit_logistic(np.ones((len(risks), 1)), outcome.cases, outcome.members, start, offset=clipped_logit(risks))
+    if fit is None:
+        return _NOT_ESTIMABLE
+    return Statistic(fit.coefficients[0], by_case=fit.by_case[0], by_member=fit.by_total[0])
 
 
 def calibration_slope(outcome: Outcome, risks: Array) -> Statistic:
     """The slope of the outcome's log odds in the logit of the risk."""
     if is_constant(outcome, risks):
-        return NOT_ESTIMABLE
+        return _NOT_ESTIMABLE
+
+    # Fit on the standardised logit, and divide by its scale afterwards.
     x = np.array([np.ones(len(risks)), clipped_logit(risks)]).T
-    (scale,) = standardise(x[:, 1:], outcome.members)[1]
-    fit = fit_logistic(x, outcome.cases, outcome.members, clipped_logit(np.array([outcome.risk, 0.5])))
+    _, (scale,) = standardise(x[:, 1:], outcome.members)
+    start = clipped_logit(np.array([outcome.risk, 0.5]))  # the observed log odds, and a slope of zero
+    fit = fit_logistic(x, outcome.cases, outcome.members, start)
     if fit is None:
-        return NOT_ESTIMABLE
-    return Statistic(fit.coefficients[1] / scale, fit.by_case[1] / scale, 0.0, fit.by_total[1] / scale)
+        return _NOT_ESTIMABLE
+    return Statistic(fit.coefficients[1] / scale, by_case=fit.by_case[1] / scale, by_member=fit.by_total[1] / scale)
 
 
 class Measure(NamedTuple):

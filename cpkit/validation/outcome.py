@@ -27,11 +27,18 @@ class Outcome:
     """
 
     def __init__(self, process: CountingProcess, cause: int, time: float) -> None:
-        self._process, failed = process, process.failed & process.ends_by(time)
-        self._share, self._censoring = process.estimated_share(cause), process.censoring_weights(time)
-        self.members, observed = process.weights, process.weights * self._censoring.values
-        self._y, self._failed_weights = self._share.values * failed, observed * failed
-        self.cases, self.controls = observed * self._y, observed * (1 - self._y)
+        self._process = process
+        self._share = process.estimated_share(cause)
+        self._censoring = process.censoring_weights(time)
+
+        failed = process.failed & process.ends_by(time)
+        observed_weights = process.weights * self._censoring.values  # w·W
+        self._y = self._share.values * failed
+        self._failed_weights = observed_weights * failed
+
+        self.members = process.weights
+        self.cases = observed_weights * self._y
+        self.controls = observed_weights * (1 - self._y)
 
     @property
     def risk(self) -> float:
@@ -40,8 +47,10 @@ class Outcome:
 
     def influence(self, statistic: Statistic) -> InfluenceFunction:
         """A statistic's influence, with that of the censoring distribution and of the cause model."""
+        # The chain rule, from the three weights to W and to log w. A rise in y moves weight from control to case.
         by_y = statistic.by_case - statistic.by_control
         by_censoring = self.members * (statistic.by_control + self._y * by_y)
         by_weight = self._censoring.values * by_censoring + self.members * statistic.by_member
+
         through_share = self._share.influence(self._failed_weights * by_y)
         return self._process.influence(by_weight) + self._censoring.influence(by_censoring) + through_share

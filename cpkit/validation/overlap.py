@@ -7,11 +7,15 @@ import numpy as np
 from cpkit.inputs.sample import Sample
 from cpkit.numerics.arrays import Array
 
-COINCIDENCE = 1e-9  # a smaller chance than this is not put down to tied times
+_COINCIDENCE = 1e-9  # a smaller chance than this is not put down to tied times
 
 
 def basis_of(fitter: Any, sample: Sample) -> str:
-    """Compare the rows' times and whether they failed, in any order. Causes may have been hidden or traced since."""
+    """Say whether a fitter's scores on a sample are "apparent", "partly apparent" or on "new data".
+
+    Rows are compared by their times and by whether they failed, in any order. Their causes are not compared, since
+    some may have been hidden or traced after the fit.
+    """
     scored = _keys(sample.durations, sample.failed, sample.weights)
     fitted = _keys(fitter.durations, fitter.event_observed, fitter.weights)
     if np.array_equal(scored, fitted) or _lies_within(scored, fitted):
@@ -21,6 +25,7 @@ def basis_of(fitter: Any, sample: Sample) -> str:
 
 def _keys(durations: Array, failed: Array, weights: Array) -> Array:
     """Sorted numbers that differ with the time and with failure. Single precision forgives a trip through a file."""
+    # Read each time's bits as a whole number. Adding 0.0 turns −0.0, whose bits differ, into 0.0.
     times = (durations + 0.0).astype(np.float32).view(np.int32).astype(np.int64)
     return np.sort((2 * times + failed)[weights > 0])
 
@@ -28,10 +33,12 @@ def _keys(durations: Array, failed: Array, weights: Array) -> Array:
 def _lies_within(part: Array, whole: Array) -> bool:
     """Whether every key of `part` is one of `whole`, and that is no coincidence."""
     keys, counts = np.unique(whole, return_counts=True)
-    own, own_counts = np.unique(part, return_counts=True)
-    places = np.minimum(np.searchsorted(keys, own), len(keys) - 1)
-    if (keys[places] != own).any() or (counts[places] < own_counts).any():
+    part_keys, part_counts = np.unique(part, return_counts=True)
+    places = np.minimum(np.searchsorted(keys, part_keys), len(keys) - 1)
+    if (keys[places] != part_keys).any() or (counts[places] < part_counts).any():
         return False
+
     # Good and Turing: a new row has an unseen key about as often as an old one has a key to itself.
     counts = counts[places[0] : places[-1] + 1]
-    return bool((1 - (counts == 1).sum() / counts.sum()) ** len(own) < COINCIDENCE)
+    chance_of_seen = 1 - (counts == 1).sum() / counts.sum()
+    return bool(chance_of_seen ** len(part_keys) < _COINCIDENCE)

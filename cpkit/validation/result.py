@@ -1,8 +1,8 @@
-"""What `validate` returns."""
+"""The result of `validate`: the tables of the measures, and the methods that print and plot them."""
 
 from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
-from itertools import combinations, product
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,8 @@ from cpkit.validation.data import ValidationData
 from cpkit.validation.intervals import Intervals
 from cpkit.validation.measures import MEASURES, is_constant
 from cpkit.validation.outcome import Outcome
+
+_Tables = dict[tuple[int, ...], pd.DataFrame]  # of the measures, by the place of a model, or the places of two
 
 _MEANINGS = {
     "new data": "scored on new data",
@@ -60,26 +62,33 @@ class Validation(Stored, tag="validation"):
     """
 
     def __init__(self, data: ValidationData, basis: Mapping[Hashable, str], intervals: Intervals) -> None:
-        names, summaries, contrasts = list(data.risks), [], []
+        summaries = []
+        contrasts = []
         for place, time in enumerate(data.times):
             cohort = data.cohort(place)
             outcome = data.outcome(place, cohort)
             _warn_if_few_cases(outcome, time, data.sample.frequencies)
-            summary, contrast = measure_all(outcome, data.risks_at(place), intervals)
+            summary, contrast = _measure_all(outcome, data.risks_at(place), intervals)
             summaries.append(summary)
             contrasts.append(contrast)
-        self.summary = stacked(summaries, names, data.times, ["model"])
-        self.contrasts = stacked(contrasts, names, data.times, ["model", "reference"])
+
+        names = list(data.risks)
+        self.summary = _stacked(summaries, names, data.times, ["model"])
+        self.contrasts = _stacked(contrasts, names, data.times, ["model", "reference"])
         self.basis = pd.Series([basis[name] for name in names], self.summary.index.levels[0], name="basis")
-        self._data, self._intervals = data.detached(cohort), intervals
-        self._header, self._time_label = cohort.header, cohort.time_label
+
+        # What the plots and the report need later.
+        self._data = data.detached(cohort)
+        self._intervals = intervals
+        self._header = cohort.header
+        self._time_label = cohort.time_label
 
     @property
     def risks(self) -> pd.DataFrame:
         """The risks that were scored: the rows of the data down, and (model, time) across."""
-        data, keys = self._data, self.basis.index
+        data = self._data
         tables = [pd.DataFrame(risks, data.sample.frame.index, data.times) for risks in data.risks.values()]
-        columns = pd.MultiIndex.from_product([keys, data.times], names=["model", "time"])
+        columns = pd.MultiIndex.from_product([self.basis.index, data.times], names=["model", "time"])
         return pd.concat(tables, axis=1).set_axis(columns, axis=1)
 
     def print_summary(self, decimals: int = 3, style: str | None = None) -> None:
@@ -104,10 +113,13 @@ class Validation(Stored, tag="validation"):
         **kwargs
             Styling for the lines, and ``figsize``.
         """
-        chosen, styles = MEASURES[one_of("measure", measure, MEASURES)], self._styles(kwargs)
+        chosen = MEASURES[one_of("measure", measure, MEASURES)]
+        styles = self._styles(kwargs)
         table = self.summary.xs(measure, level="measure")
-        tables = {name: own.droplevel("model") for name, own in table.groupby(level="model", sort=False)}
-        plots.draw_measure(ax := plots.free_axes(ax, kwargs.get("figsize")), tables, chosen.landmark, styles)
+        tables = {name: rows.droplevel("model") for name, rows in table.groupby(level="model", sort=False)}
+
+        ax = plots.free_axes(ax, kwargs.get("figsize"))
+        plots.draw_measure(ax, tables, chosen.landmark, styles)
         ylabel = f"{chosen.title} ({confidence_level(self._intervals.alpha)} interval)"
         ax.set(xlabel=style.literal(self._time_label), ylabel=ylabel, title=style.wrapped(self._subject))
         return ax
@@ -126,30 +138,40 @@ class Validation(Stored, tag="validation"):
             Styling for the lines, and ``figsize``.
         """
         whole_number("groups", groups)
-        styles, (outcome, risks, title) = self._styles(kwargs), self._at(time)
+        styles = self._styles(kwargs)
+        outcome, risks_by_model, title = self._scored_at(time)
         models = {
             name: plots.Calibration(
-                curves.smooth_calibration(outcome, own, self._intervals),
-                curves.grouped_calibration(outcome, own, groups, self._intervals),
-                own,
-                outcome.members,
+                smooth=curves.smooth_calibration(outcome, risks, self._intervals),
+                groups=curves.grouped_calibration(outcome, risks, groups, self._intervals),
+                risks=risks,
+                weights=outcome.members,
             )
-            for name, own in risks.items()
+            for name, risks in risks_by_model.items()
         }
-        plots.draw_calibration(
-            ax := plots.free_axes(ax, kwargs.get("figsize")), models, styles, confidence_level(self._intervals.alpha)
-        )
+
+        ax = plots.free_axes(ax, kwargs.get("figsize"))
+        plots.draw_calibration(ax, models, styles, confidence_level(self._intervals.alpha))
         ax.set_title(title)
         return ax
 
     def plot_roc(self, time: Any = None, *, ax: Axes | None = None, **kwargs: Any) -> Axes:
         """Draw the ROC curves. Those who fail of another cause count among the controls.
 
-        The arguments are those of `plot_calibration`.
+        Parameters
+        ----------
+        time : float, optional
+            One of the times that were scored; by default the last.
+        ax : Axes, optional
+        **kwargs
+            Styling for the lines, and ``figsize``.
         """
-        styles, (outcome, risks, title) = self._styles(kwargs), self._at(time)
-        lines = {name: curves.roc(outcome, own) for name, own in risks.items()}
-        plots.draw_roc(ax := plots.free_axes(ax, kwargs.get("figsize")), lines, styles)
+        styles = self._styles(kwargs)
+        outcome, risks_by_model, title = self._scored_at(time)
+        lines = {name: curves.roc(outcome, risks) for name, risks in risks_by_model.items()}
+
+        ax = plots.free_axes(ax, kwargs.get("figsize"))
+        plots.draw_roc(ax, lines, styles)
         ax.set_title(title)
         return ax
 
@@ -168,16 +190,21 @@ class Validation(Stored, tag="validation"):
         **kwargs
             Styling for the lines, and ``figsize``.
         """
-        styles, (outcome, risks, title) = self._styles(kwargs), self._at(time)
+        styles = self._styles(kwargs)
+        outcome, risks_by_model, title = self._scored_at(time)
+
         if thresholds is None:
-            highest = max(curves.quantiles(outcome, own, curves.SHOWN)[-1] for own in risks.values())
+            highest = max(curves.quantiles(outcome, risks, curves.SHOWN)[-1] for risks in risks_by_model.values())
             thresholds = np.linspace(0, min(0.95, max(highest, 1.5 * outcome.risk)), 201)
         grid = np.unique(read_times(thresholds, "thresholds"))
         if not len(grid) or grid[0] < 0 or grid[-1] >= 1:
             raise ValueError(f"thresholds must be risks, at least 0 and below 1, not {listing(grid)}.")
-        lines = {name: curves.net_benefit(outcome, own, grid) for name, own in risks.items()}
-        of_all = curves.net_benefit(outcome, np.ones(len(outcome.members)), grid)
-        plots.draw_net_benefit(ax := plots.free_axes(ax, kwargs.get("figsize")), lines, of_all, styles)
+
+        lines = {name: curves.net_benefit(outcome, risks, grid) for name, risks in risks_by_model.items()}
+        of_all = curves.net_benefit(outcome, np.ones(len(outcome.members)), grid)  # a risk of 1 is always treated
+
+        ax = plots.free_axes(ax, kwargs.get("figsize"))
+        plots.draw_net_benefit(ax, lines, of_all, styles)
         ax.set_title(title)
         return ax
 
@@ -195,6 +222,7 @@ class Validation(Stored, tag="validation"):
         if folds := self._data.n_folds:
             header["folds"] = folds
             header["intervals"] += ", with the folds' fits held fixed: they leave out the variation of refitting"
+
         table = self.summary.astype(object)
         table.loc[self.summary["estimate"].isna()] = [NOT_ESTIMABLE, "-", "-", "-"]
         return Report(f"cpkit.validate: {self._subject}", header, table, decimals)
@@ -203,18 +231,22 @@ class Validation(Stored, tag="validation"):
     def _subject(self) -> str:
         return f"Risk of {style.cause_name(self._data.sample.causes[self._data.cause])}"
 
-    def _at(self, time: Any) -> tuple[Outcome, dict[Hashable, Array], str]:
+    def _scored_at(self, time: Any) -> tuple[Outcome, dict[Hashable, Array], str]:
         """The outcome and the risks at one of the times, and a title for them."""
         times = self._data.times
         wanted = read_times(times.max() if time is None else time, "time")
-        if len(wanted) != 1 or not (same := np.isclose(times, wanted[0], rtol=1e-9, atol=0)).any():
+        matches = np.isclose(times[:, None], wanted, rtol=1e-9, atol=0)
+        if len(wanted) != 1 or not matches.any():
             raise ValueError(f"time must be one of the times that were scored, {listing(times)}, not {time!r}.")
+        place = int(matches.argmax())
+
         with collected_warnings():  # they were given with the measures
-            outcome = self._data.outcome(place := int(same.argmax()))
+            outcome = self._data.outcome(place)
         title = f"{self._subject} by time {times[place]:g}"
         return outcome, self._data.risks_at(place), style.wrapped(title)
 
     def _styles(self, options: Mapping[str, Any]) -> plots.Styles:
+        """Each model's colour, dash and label, under the user's own styling."""
         overrides = {name: value for name, value in options.items() if name != "figsize"}
         style.require_line_options(overrides)
         return {
@@ -223,14 +255,56 @@ class Validation(Stored, tag="validation"):
         }
 
 
+def _measure_all(outcome: Outcome, risks: Mapping[Hashable, Array], intervals: Intervals) -> tuple[_Tables, _Tables]:
+    """Each model's measures at one time, and its paired differences from each model before it."""
+    singles = defaultdict(list)
+    pairs = defaultdict(list)
+    for measure in MEASURES.values():  # one at a time, since each influence holds several numbers a row
+        statistics = (measure.compute(outcome, predicted) for predicted in risks.values())
+        estimates, influences = zip(*((statistic.estimate, outcome.influence(statistic)) for statistic in statistics))
+        for model in range(len(risks)):
+            singles[model].append(intervals.spread(estimates[model], influences[model]))
+        for reference, model in combinations(range(len(risks)), 2):
+            difference = estimates[model] - estimates[reference]
+            pairs[model, reference].append(intervals.spread(difference, influences[model] - influences[reference]))
+
+    scales = [measure.scale for measure in MEASURES.values()]
+    summary: _Tables = {(model,): intervals.table(np.vstack(spreads), scales) for model, spreads in singles.items()}
+    for (name, predicted), table in zip(risks.items(), summary.values()):
+        _warn_if_not_estimable(name, table["estimate"].to_numpy(), is_constant(outcome, predicted))
+    contrasts: _Tables = {pair: intervals.tested(np.vstack(spreads)) for pair, spreads in pairs.items()}
+    return summary, contrasts
+
+
+def _stacked(by_time: Sequence[_Tables], names: list[Hashable], times: Array, model_levels: list[str]) -> pd.DataFrame:
+    """Join the tables of all the times. The index has the `model_levels`, then the time and the measure."""
+    tables = []
+    row_codes = []
+    for models in sorted(by_time[0]):
+        for rank, place in enumerate(np.argsort(times)):
+            tables.append(by_time[place][models])
+            row_codes += [(*models, rank, measure) for measure in range(len(MEASURES))]
+
+    # With its codes in order, pandas takes the index as sorted, whatever the order of the names.
+    levels: list[Any] = [pd.Index(names, tupleize_cols=False) for _ in model_levels]
+    levels += [np.sort(times), list(MEASURES)]
+    codes = np.array(row_codes, dtype=np.intp).reshape(-1, len(levels)).T
+    index = pd.MultiIndex(levels, codes, names=[*model_levels, "time", "measure"])
+
+    if not tables:  # a lone model has no contrasts
+        return pd.DataFrame([], index, ["estimate", "se", "lower", "upper", "p"], dtype=float)
+    return pd.concat(tables).set_axis(index)
+
+
 def _label(name: Hashable, basis: str) -> str:
     return str(name) if basis in ("new data", "given") else f"{name} ({basis})"
 
 
 def _warn_if_few_cases(outcome: Outcome, time: float, frequencies: bool) -> None:
-    rows = count_subjects(outcome.members, frequencies)
+    """Warn if there are few cases or few controls, counted as subjects and without the censoring weights."""
+    subjects = count_subjects(outcome.members, frequencies)
     shares = ratio(np.array([outcome.cases, outcome.controls]), outcome.cases + outcome.controls)
-    for kind, count in zip(("cases", "controls"), shares @ rows):
+    for kind, count in zip(("cases", "controls"), shares @ subjects):
         if count < FEW_CASES:
             warn(
                 f"There are fewer than {FEW_CASES} {kind} at time {time:g}, so the measures are unstable and their "
@@ -239,44 +313,13 @@ def _warn_if_few_cases(outcome: Outcome, time: float, frequencies: bool) -> None
             )
 
 
-Tables = dict[tuple[int, ...], pd.DataFrame]  # of the measures, by the place of a model, or the places of two
-
-
-def measure_all(outcome: Outcome, risks: Mapping[Hashable, Array], intervals: Intervals) -> tuple[Tables, Tables]:
-    """Each model's measures at one time, and its paired differences from each model before it."""
-    singles, pairs = defaultdict(list), defaultdict(list)
-    for measure in MEASURES.values():  # one at a time, since each influence holds several numbers a row
-        statistics = (measure.compute(outcome, own) for own in risks.values())
-        estimates, influences = zip(*((statistic.estimate, outcome.influence(statistic)) for statistic in statistics))
-        for model in range(len(risks)):
-            singles[model].append(intervals.spread(estimates[model], influences[model]))
-        for reference, model in combinations(range(len(risks)), 2):
-            difference = estimates[model] - estimates[reference], influences[model] - influences[reference]
-            pairs[model, reference].append(intervals.spread(*difference))
-    scales = [measure.scale for measure in MEASURES.values()]
-    summary: Tables = {(model,): intervals.table(np.vstack(spreads), scales) for model, spreads in singles.items()}
-    for (name, own), table in zip(risks.items(), summary.values()):
-        _warn_if_not_estimable(name, table["estimate"].to_numpy(), is_constant(outcome, own))
-    return summary, {pair: intervals.tested(np.vstack(spreads)) for pair, spreads in pairs.items()}
-
-
-def _warn_if_not_estimable(name: Hashable, estimates: Array, constant: bool) -> None:
-    gaps = [measure for measure, estimate in zip(MEASURES, estimates) if np.isnan(estimate)]
-    if gaps := [measure for measure in gaps if not (constant and measure == "calibration slope")]:
+def _warn_if_not_estimable(name: Hashable, estimates: Array, has_constant_risks: bool) -> None:
+    """Warn of a model's missing measures. Constant risks never have a slope, so that needs no warning."""
+    missing = [measure for measure, estimate in zip(MEASURES, estimates) if np.isnan(estimate)]
+    if has_constant_risks:
+        missing = [measure for measure in missing if measure != "calibration slope"]
+    if missing:
         warn(
-            f"The measure {listing(gaps)} of {name!r} is infinite, and is left missing. Its risks may all be zero, "
+            f"The measure {listing(missing)} of {name!r} is infinite, and is left missing. Its risks may all be zero, "
             "or separate the cases from the controls, as happens when either are few."
         )
-
-
-def stacked(by_time: Sequence[Tables], names: list[Hashable], times: Array, roles: list[str]) -> pd.DataFrame:
-    """One table, indexed by the models in their `roles`, the time and the measure."""
-    keys = list(product(sorted(by_time[0]), np.argsort(times)))
-    rows = [(*models, rank % len(times), m) for rank, (models, _) in enumerate(keys) for m in range(len(MEASURES))]
-    levels: list[Any] = [pd.Index(names, tupleize_cols=False)] * len(roles) + [np.sort(times), list(MEASURES)]
-    # With its codes in order, pandas takes the index as sorted, whatever the order of the names.
-    codes = np.array(rows, dtype=np.intp).reshape(-1, len(levels)).T
-    index = pd.MultiIndex(levels, codes, names=[*roles, "time", "measure"])
-    if not keys:
-        return pd.DataFrame([], index, ["estimate", "se", "lower", "upper", "p"], dtype=float)
-    return pd.concat([by_time[place][models] for models, place in keys]).set_axis(index)

@@ -14,7 +14,7 @@ from cpkit.numerics.arrays import Array
 
 
 def named_models(models: Any) -> dict[Hashable, Any]:
-    """A dict as it is, and a lone model under its label."""
+    """The models by name. A lone model is named by its label."""
     if isinstance(models, list | tuple) and any(map(is_fitter, models)):
         raise TypeError("Give several models as a dict from their names, such as {'simple': first, 'full': second}.")
     if not isinstance(models, Mapping):
@@ -56,10 +56,14 @@ def read_risks(name: Hashable, risks: Any, df: Any, frame: pd.DataFrame, times: 
             f"The model {name!r} must be one of cpkit's fitters, or a risk for each row, not this "
             f"{type(risks).__name__}. For a model from another library, give its predicted risks."
         )
+
+    # Make a table with the rows down. Those of predict_cumulative_incidence are across.
     labelled = isinstance(risks, pd.Series | pd.DataFrame)
     table = pd.DataFrame(risks if labelled else np.asanyarray(risks))
-    if table.columns.equals(whole.index) and _places(table.index, times) is not None and len(whole) > len(table):
-        table = table.T  # laid out as by predict_cumulative_incidence
+    has_rows_across = table.columns.equals(whole.index) and _places(table.index, times) is not None
+    if has_rows_across and len(whole) > len(table):
+        table = table.T
+
     if len(table) != len(whole):
         raise ValueError(
             f"The risks of {name!r} have the length {len(table)}, but df has {len(whole)} rows. "
@@ -70,9 +74,11 @@ def read_risks(name: Hashable, risks: Any, df: Any, frame: pd.DataFrame, times: 
             f"The risks of {name!r} have another index than df, so their rows may not match. "
             "Align them with reindex, or pair them by position with to_numpy()."
         )
-    table = _by_time(name, table, times, isinstance(risks, pd.DataFrame)).set_axis(whole.index)
+
+    # Keep the columns of the times, and the rows that are not empty.
+    table = _by_time(name, table, times, labelled=isinstance(risks, pd.DataFrame)).set_axis(whole.index)
     if len(frame) < len(whole):
-        with collected_warnings():  # it has been said
+        with collected_warnings():  # the user has already been warned of the empty rows
             table = table.iloc[read_frame(whole.reset_index(drop=True)).index]
     return _checked(name, table)
 
@@ -81,15 +87,17 @@ def _by_time(name: Hashable, table: pd.DataFrame, times: Array, labelled: bool) 
     """A column for each time: by its label where that is a time, and otherwise in order."""
     labels = table.columns
     if labelled and labels.dtype.kind in "fiu" and not labels.equals(pd.RangeIndex(len(labels))):
-        if (places := _places(labels, times)) is None:
+        places = _places(labels, times)
+        if places is None:
             raise ValueError(
                 f"The risks of {name!r} are labelled with the times {listing(labels)}, but times is {listing(times)}. "
                 "Predict at those times, or take the columns in order with to_numpy()."
             )
         return table.iloc[:, places]
     if len(labels) != len(times):
+        columns = "column" if len(labels) == 1 else "columns"
         raise ValueError(
-            f"The risks of {name!r} have {len(labels)} column{'s' * (len(labels) != 1)}, but times has {len(times)}. "
+            f"The risks of {name!r} have {len(labels)} {columns}, but times has {len(times)}. "
             "A risk is the chance of failing by one time: give a column for each."
         )
     return table
@@ -104,10 +112,13 @@ def _places(labels: pd.Index, times: Array) -> Array | None:
 
 
 def _checked(name: Hashable, table: pd.DataFrame) -> Array:
+    """A table of risks as an array, once every value is known to be a probability."""
     risks = np.empty(table.shape, order="F")
     for place, (_, values) in enumerate(table.items()):
-        risks[:, place] = numbers = finite_numbers(values.rename(f"risk of {name}"))
-        if (bad := (numbers < 0) | (numbers > 1)).any():
+        numbers = finite_numbers(values.rename(f"risk of {name}"))
+        risks[:, place] = numbers
+        bad = (numbers < 0) | (numbers > 1)
+        if bad.any():
             raise ValueError(
                 f"The risks of {name!r} are outside [0, 1] in {offenders(values, bad)}. They must be probabilities, "
                 "and not percentages, scores, or the predictions of a model that can leave that range."

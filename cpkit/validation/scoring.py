@@ -62,8 +62,8 @@ def validate(
     """Measure how well predicted risks of one cause discriminate and are calibrated, when some causes are unknown.
 
     The measures are the Brier score, the scaled Brier score, the AUC, observed over expected, and the calibration
-    intercept and slope. Their errors include the estimation of the censoring distribution and of the cause model,
-    and take the risks as fixed. A failure of another cause is a control.
+    intercept and slope. Their standard errors include the estimation of the censoring distribution and of the cause
+    model, and take the risks as fixed. A failure of another cause is a control.
 
     The options from `duration_col` to `cluster_col` mean what they do in a ``fit``. Those left out are taken from
     the fitted models, where `df` has the columns. Only `cause_formula` is never taken.
@@ -165,10 +165,12 @@ def score_at(fitter: Any, df: Any, measure: str, time: Any, cause: Any) -> float
             f"The score {measure!r} is at one time: give time=. For several, or for cross-validation, use "
             "cpkit.validate(model, df, times=..., cause=..., cv=5)."
         )
-    return float(validate(fitter, df, times=time, cause=cause).summary.xs(measure, level="measure")["estimate"].item())
+    summary = validate(fitter, df, times=time, cause=cause).summary
+    return float(summary.xs(measure, level="measure")["estimate"].item())
 
 
 def _read_sample(frame: Any, options: Options, fitted: list[Any]) -> Sample:
+    """Read the outcomes, and check that they can be used for validation."""
     try:
         options = options.resolved(frame)
     except ValueError as error:
@@ -176,28 +178,35 @@ def _read_sample(frame: Any, options: Options, fitted: list[Any]) -> Sample:
             error.args = (f"Validation needs exact or right-censored times, and cannot use intervals. {error}",)
         raise
     sample = read_sample(frame, options)
-    name = sample.options.cause_col or sample.options.event_col
-    if sample.entry is not None and (late := sample.entry > 0).any():
+
+    if sample.entry is not None and (sample.entry > 0).any():
+        late = sample.entry > 0
         raise ValueError(
             f"Validation cannot allow for delayed entry or start–stop rows, which column {sample.options.entry_col!r} "
             f"has in {offenders(frame[sample.options.entry_col], late)}. Those who failed before they could enter were "
             "never seen: keep the subjects who were followed from time 0, in one row each."
         )
+
+    name = sample.options.cause_col or sample.options.event_col
     if not sample.causes:
         raise ValueError(f"Column {name!r} has no failure of known cause, so there is no case to validate against.")
-    if fitted and (new := [c for c in sample.causes if not any(c in fitter.causes_ for fitter in fitted)]):
+    unseen = [cause for cause in sample.causes if not any(cause in fitter.causes_ for fitter in fitted)]
+    if fitted and unseen:
         warn(
-            f"Column {name!r} has the label {listing(new)}, which the models never saw, and it is taken as a "
+            f"Column {name!r} has the label {listing(unseen)}, which the models never saw, and it is taken as a "
             "competing cause. If it is none, name it in censored= or unknown=."
         )
     return sample
 
 
 def _read_times(times: Any, sample: Sample) -> Array:
-    numbers, end = read_times(times), sample.durations[sample.weights > 0].max(keepdims=True)
+    """The times to score, which must be distinct and within follow-up."""
+    numbers = read_times(times)
+    end = sample.durations[sample.weights > 0].max(keepdims=True)
     if not len(numbers) or len(np.unique(numbers)) < len(numbers):
         raise ValueError(f"times must hold one time or several distinct ones, not {times!r}.")
-    if (past := compared(numbers, end) > 0).any():
+    past = compared(numbers, end) > 0
+    if past.any():
         raise ValueError(
             f"The time {numbers[past][0]:g} is past the end of follow-up, which is {end[0]:g}. Choose an earlier one."
         )
