@@ -12,7 +12,10 @@ from cpkit.display.layout import make_room, place_legend
 from cpkit.display.style import literal
 from cpkit.numerics.arrays import Array
 
-LINE, TOP, GUTTER = 11.5, 40.0, 22.0  # in points
+# Distances, in points.
+LINE = 11.5  # from one line of the table to the next
+_TOP = 40.0  # from the axes down to the table
+_GUTTER = 22.0  # from the rows' names across to the axes
 
 
 class Row(NamedTuple):
@@ -27,17 +30,18 @@ Block = tuple[Any, Sequence[Row]]  # under a title, or None
 
 
 def add_counts(ax: Axes, *blocks: Block) -> None:
-    """Add to the axes' table, and make room for it."""
+    """Add blocks of rows to the table under the axes, and make room for it."""
     table = next((artist for artist in ax.artists if isinstance(artist, _Table)), None)
     if table is None:
-        ax.add_artist(table := _Table(ax))
+        table = _Table(ax)
+        ax.add_artist(table)
     table.blocks += blocks
     make_room(ax)
     place_legend(ax)
 
 
 class _Table(Artist):
-    """Laid out when it is drawn, so that it follows the ticks as later curves or the user change them."""
+    """The table of counts. It is laid out when it is drawn, so that it follows any later change to the ticks."""
 
     def __init__(self, ax: Axes) -> None:
         super().__init__()
@@ -46,35 +50,39 @@ class _Table(Artist):
         self.set_clip_on(False)
 
     def get_children(self) -> list[Artist]:
-        (low, high), ticks = sorted(self._ax.get_xlim()), self._ax.get_xticks()
+        low, high = sorted(self._ax.get_xlim())
+        ticks = self._ax.get_xticks()
         ticks = ticks[(low <= ticks) & (ticks <= high)]
-        texts, line = [], 0.0
+
+        texts = []
+        line = 0.0
         for title, rows in self.blocks:
             if title is not None:
                 texts.append(self._text(literal(title), None, line, fontweight="bold"))
                 line += 1
             for name, counts, colour in rows:
                 values = counts(ticks)
-                digits = int(values.dtype.kind == "f")
+                digits = 1 if values.dtype.kind == "f" else 0
                 texts.append(self._text(literal(name), None, line, color=colour))
                 texts += [self._text(f"{value:z.{digits}f}", tick, line) for tick, value in zip(ticks, values)]
                 line += 1
-            line += 0.4
+            line += 0.4  # the gap between blocks
         return texts
 
     def draw(self, renderer: Any) -> None:
-        for text in self.get_children() if self.get_visible() else ():
-            text.draw(renderer)
+        if self.get_visible():
+            for text in self.get_children():
+                text.draw(renderer)
 
     def get_window_extent(self, renderer: Any = None) -> Bbox:
         return Bbox.union([text.get_window_extent(renderer) for text in self.get_children()])
 
     def _text(self, text: str, tick: float | None, line: float, **font: Any) -> Artist:
-        """Under a tick, or with none in the left margin."""
+        """A piece of text on a line of the table: under a tick, or in the left margin if `tick` is None."""
         annotation = Annotation(
             text,
-            (tick or 0.0, 0.0),
-            (-GUTTER if tick is None else 0.0, -TOP - LINE * line),
+            xy=(tick or 0.0, 0.0),
+            xytext=(-_GUTTER if tick is None else 0.0, -_TOP - LINE * line),
             xycoords=self._ax.transAxes if tick is None else self._ax.get_xaxis_transform(),
             textcoords="offset points",
             annotation_clip=False,

@@ -11,27 +11,30 @@ from matplotlib.lines import Line2D
 from cpkit.display.layout import make_room
 from cpkit.display.style import line_style, literal, require_line_options, wrapped
 
-USUAL_LIMIT = 0.1
+_USUAL_LIMIT = 0.1  # a smaller standardised difference is usually taken as balance
 
 
 def draw_balance(
     ax: Axes, tables: Mapping[str, pd.DataFrame], colours: list[int], reference: str, style: Mapping[str, Any]
 ) -> None:
-    """For each named group and covariate, a hollow mark at ``before`` joined to a full one at ``after``."""
+    """For each group and covariate, draw a hollow mark at ``before``, joined to a full one at ``after``."""
     require_line_options(style)
     for place, ((name, table), colour) in enumerate(zip(tables.items(), colours)):
         table = table.droplevel("group")
-        rows = np.arange(len(table)) + 0.7 * ((place + 0.5) / len(tables) - 0.5)
+        shift = 0.7 * ((place + 0.5) / len(tables) - 0.5)  # so that the groups do not cover each other
+        rows = np.arange(len(table)) + shift
         marks = {"linestyle": "none", "marker": "osD^v"[place % 5], "markersize": 5, "label": literal(name)}
         look = line_style(colour, 0, marks | dict(style))
         ax.hlines(rows, table["before"], table["after"], color=look["color"], linewidth=0.7, alpha=0.5)
         hollow: dict[str, Any] = {**look, "markerfacecolor": "white", "label": None}
         ax.plot(table["before"], rows, **hollow)
         ax.plot(table["after"], rows, **look)
+
     ax.axvline(0, color="0.35", linewidth=0.9, zorder=1)
-    ax.axvspan(-USUAL_LIMIT, USUAL_LIMIT, color="0.92", linewidth=0, zorder=0, label=f"within {USUAL_LIMIT}")
+    ax.axvspan(-_USUAL_LIMIT, _USUAL_LIMIT, color="0.92", linewidth=0, zorder=0, label=f"within {_USUAL_LIMIT}")
     ax.set_yticks(range(len(table)), [wrapped(name, 36) for name in table.index])
     ax.set(ylim=(len(table) - 0.5, -0.5), xlabel=wrapped(f"Standardised difference from {reference}"))
+
     keys = [
         Line2D([], [], color="0.3", linestyle="none", marker="o", markersize=5, markerfacecolor=fill, label=label)
         for label, fill in (("before weighting", "white"), ("after weighting", "0.3"))

@@ -18,9 +18,19 @@ from cpkit.display.style import COLOURS, filled, literal, require_line_options, 
 Key = tuple[str, str, str]  # a cause, a variable and any level
 Ordered = TypeVar("Ordered", bound=tuple[Any, ...])
 
-FONT, LINE = 9, 12.0  # in points
-GAP = 0.35  # between rows, in lines
-INDENT = "    "
+_FONT = 9  # in points
+_LINE = 12.0  # the height of a line of text, in points
+_GAP = 0.35  # between rows, in lines
+_INDENT = "    "
+_MARKERS = "osD^v"
+_REFERENCE_MARK: dict[str, Any] = {
+    "linestyle": "none",
+    "marker": "o",
+    "markersize": 4,
+    "color": "0.35",
+    "markerfacecolor": "white",
+    "zorder": 3,
+}
 
 
 class Entry(NamedTuple):
@@ -43,6 +53,14 @@ class Model:
     style: Mapping[str, Any]
 
 
+class _Row(NamedTuple):
+    """A name on the vertical axis. A row that only names a cause or a variable has no key, and so no entries."""
+
+    name: str
+    key: Key | None = None
+    is_cause: bool = False
+
+
 class _Forest(Artist):
     """Remembers the models on some axes, so that they can be drawn again beside a new one."""
 
@@ -54,14 +72,18 @@ class _Forest(Artist):
 
 
 def add_model(ax: Axes, model: Model, keep_size: bool) -> None:
-    """Draw a model, dodging any that the axes already hold. Unless it is to `keep_size`, the figure grows to fit."""
+    """Draw a model beside any that the axes already hold. Unless it is to `keep_size`, the figure grows to fit."""
     require_line_options(name for name in model.style if name not in inspect.signature(Axes.errorbar).parameters)
     forest = next((artist for artist in ax.artists if isinstance(artist, _Forest)), None)
     if forest is None:
-        ax.add_artist(forest := _Forest())
+        forest = _Forest()
+        ax.add_artist(forest)
+
+    # The new model may add rows, so rub out the earlier ones and draw them all again.
     for part in forest.parts:
         part.remove()
-    models = forest.models = [*forest.models, model]
+    models = [*forest.models, model]
+    forest.models = models
     centres, height, forest.parts = _lay_out(ax, models)
     handles = []
     for number, each in enumerate(models):
@@ -69,100 +91,150 @@ def add_model(ax: Axes, model: Model, keep_size: bool) -> None:
         forest.parts += parts
         handles.append(handle)
     forest.parts += _scale(ax, models)
+
     if len(models) > 1 or "label" in model.style:
-        names = [each.name for each in models]
-        names = [wrapped(n if names.count(n) == 1 else f"{n} ({at + 1})", 60) for at, n in enumerate(names)]
+        names = _legend_names(models)
         ax.legend(
-            handles, names, loc="lower left", bbox_to_anchor=(0, 1), frameon=False, fontsize=FONT, borderaxespad=0.2
+            handles, names, loc="lower left", bbox_to_anchor=(0, 1), frameon=False, fontsize=_FONT, borderaxespad=0.2
         )
-    make_room(ax, (0.0, 0.0) if keep_size else (3.2, height * LINE / 72))
+    make_room(ax, (0.0, 0.0) if keep_size else (3.2, height * _LINE / 72))
 
 
 def merged(orders: Iterable[Iterable[Ordered]]) -> list[Ordered]:
     """The keys of several models in one order, where those that begin alike stay together."""
     keys = list(dict.fromkeys(key for order in orders for key in order))
-    first = {key[:depth]: place for place, key in reversed(list(enumerate(keys))) for depth in range(1, len(key) + 1)}
-    return sorted(keys, key=lambda key: [first[key[:depth]] for depth in range(1, len(key) + 1)])
+
+    # Sort by where a key's first part first appears, then by where its first two parts do, and so on.
+    first_place: dict[tuple[Any, ...], int] = {}
+    ranks = {}
+    for place, key in enumerate(keys):
+        ranks[key] = [first_place.setdefault(key[:depth], place) for depth in range(1, len(key) + 1)]
+    return sorted(keys, key=lambda key: ranks[key])
 
 
-def _lay_out(ax: Axes, models: Sequence[Model]) -> tuple[dict[tuple[Key, int], float], float, list[Any]]:
-    """Name the rows. Returns each model's place in each, the height in lines of text, and the headings' strips."""
-    rows: list[tuple[str, bool, Key | None]] = []  # the name, whether it heads a cause, and the key of its entries
+def _rows(models: Sequence[Model]) -> list[_Row]:
+    """The rows from top to bottom, with a heading for each cause and for each variable that has levels."""
+    rows = []
     keys = merged(model.entries for model in models)
     for earlier, key in zip([("", "", ""), *keys], keys):
         cause, variable, level = key
-        rows += [(filled(cause, 38), True, None)] * (cause != earlier[0])
-        rows += [(filled(variable, 42), False, None)] * (bool(level) and key[:2] != earlier[:2])
-        rows.append(
-            (INDENT + filled(level, 38).replace("\n", f"\n{INDENT}") if level else filled(variable, 42), False, key)
-        )
+        if cause != earlier[0]:
+            rows.append(_Row(filled(cause, 38), is_cause=True))
+        if level:
+            if key[:2] != earlier[:2]:
+                rows.append(_Row(filled(variable, 42)))
+            rows.append(_Row(_INDENT + filled(level, 38).replace("\n", f"\n{_INDENT}"), key))
+        else:
+            rows.append(_Row(filled(variable, 42), key))
+    return rows
+
+
+def _lay_out(ax: Axes, models: Sequence[Model]) -> tuple[dict[tuple[Key, int], float], float, list[Any]]:
+    """Name the rows on the vertical axis, whose unit is a line of text.
+
+    Returns the centre of each entry by its key and its model's number, the total height, and the causes' grey strips.
+    """
+    rows = _rows(models)
     centres: dict[tuple[Key, int], float] = {}
-    top, ticks, strips = 0.0, [], []
-    for name, is_heading, own in rows:
-        present = [number for number, model in enumerate(models) if own in model.entries]
-        if own and all(models[number].entries[own].is_reference for number in present):
+    ticks = []
+    strips = []
+    top = 0.0
+    for name, key, is_cause in rows:
+        # A row has a line for each model that is in it, but a reference level that they all share is shown once.
+        present = [number for number, model in enumerate(models) if key in model.entries]
+        if key and all(models[number].entries[key].is_reference for number in present):
             present = present[:1]
-        size = max(len(present), name.count("\n") + 1) + GAP
-        ticks.append(top + size / 2)
-        centres |= {(own, n): ticks[-1] + at - (len(present) - 1) / 2 for at, n in enumerate(present) if own}
-        strips += [ax.axhspan(top, top + size, color="0.93", linewidth=0, zorder=0)] if is_heading else []
+        size = max(len(present), name.count("\n") + 1) + _GAP
+        middle = top + size / 2
+        ticks.append(middle)
+        if key:
+            for place, number in enumerate(present):
+                centres[key, number] = middle + place - (len(present) - 1) / 2
+        if is_cause:
+            strips.append(ax.axhspan(top, top + size, color="0.93", linewidth=0, zorder=0))
         top += size
-    ax.set_yticks(ticks, [literal(name) for name, _, _ in rows], fontsize=FONT, horizontalalignment="left")
-    ax.set_ylim(top + GAP, 0)
-    for label, (_, is_heading, _) in zip(ax.get_yticklabels(), rows):
-        label.set_fontweight("bold" if is_heading else "normal")
+
+    ax.set_yticks(ticks, [literal(row.name) for row in rows], fontsize=_FONT, horizontalalignment="left")
+    ax.set_ylim(top + _GAP, 0)
+    for label, row in zip(ax.get_yticklabels(), rows):
+        label.set_fontweight("bold" if row.is_cause else "normal")
+
+    # The names are aligned on the left, so they must start as far from the axes as the widest is long.
     widest = max(label.get_window_extent().width for label in ax.get_yticklabels())
     ax.tick_params(axis="y", length=0, pad=widest * 72 / ax.figure.dpi + 8)
     ax.spines[["left", "right", "top"]].set_visible(False)
-    return centres, top + GAP, strips
+    return centres, top + _GAP, strips
 
 
 def _draw_model(ax: Axes, model: Model, number: int, centres: Mapping[tuple[Key, int], float]) -> tuple[list[Any], Any]:
-    rows = [(centres[key, number], entry) for key, entry in model.entries.items() if (key, number) in centres]
-    heights, estimate, lower, upper = np.reshape([(at, *e.values) for at, e in rows if e.values], (-1, 4)).T
-    colour = {} if "c" in model.style else {"color": COLOURS[number % len(COLOURS)]}
-    size = {} if "ms" in model.style else {"markersize": 5}
-    options: dict[str, Any] = {"fmt": "osD^v"[number % 5], "capsize": 2, **colour, **size, **model.style}
+    """Draw one model's entries. Returns all that was drawn, and the handle for the legend."""
+    placed = [(centres[key, number], entry) for key, entry in model.entries.items() if (key, number) in centres]
+
+    # The estimates with their intervals. Matplotlib refuses an option that is given under both of its names.
+    options: dict[str, Any] = {"fmt": _MARKERS[number % len(_MARKERS)], "capsize": 2}
+    if "c" not in model.style:
+        options["color"] = COLOURS[number % len(COLOURS)]
+    if "ms" not in model.style:
+        options["markersize"] = 5
+    options.update(model.style)
+    points = [(centre, *entry.values) for centre, entry in placed if entry.values]
+    heights, estimate, lower, upper = np.reshape(points, (-1, 4)).T
     with np.errstate(invalid="ignore"):  # an extreme ratio is infinite
         bars = ax.errorbar(estimate, heights, xerr=[estimate - lower, upper - estimate], **options)
-    references = [at for at, entry in rows if entry.is_reference]
-    hollow: dict[str, Any] = {
-        "linestyle": "none",
-        "marker": "o",
-        "markersize": 4,
-        "color": "0.35",
-        "markerfacecolor": "white",
-    }
-    parts: list[Any] = [bars, *ax.plot([float(model.as_ratios)] * len(references), references, zorder=3, **hollow)]
-    for at, entry in rows:
-        ink = (
-            "0.35" if entry.is_reference else bars.lines[0].get_color() if len({n for _, n in centres}) > 1 else "black"
+
+    # A hollow mark for each reference level.
+    references = [centre for centre, entry in placed if entry.is_reference]
+    parts: list[Any] = [bars, *ax.plot([_no_effect(model)] * len(references), references, **_REFERENCE_MARK)]
+
+    # The text to the right of the axes, in the model's colour if there are several models.
+    n_models = len({shown for _, shown in centres})
+    colour = bars.lines[0].get_color() if n_models > 1 else "black"
+    for centre, entry in placed:
+        text = ax.annotate(
+            literal(entry.text),
+            xy=(1, centre),
+            xytext=(8, 0),
+            xycoords=ax.get_yaxis_transform(),
+            textcoords="offset points",
+            annotation_clip=False,
+            va="center",
+            fontsize=_FONT,
+            color="0.35" if entry.is_reference else colour,
         )
-        place: dict[str, Any] = {
-            "xycoords": ax.get_yaxis_transform(),
-            "textcoords": "offset points",
-            "annotation_clip": False,
-        }
-        parts.append(ax.annotate(literal(entry.text), (1, at), (8, 0), va="center", fontsize=FONT, color=ink, **place))
+        parts.append(text)
     return parts, bars
 
 
 def _scale(ax: Axes, models: Sequence[Model]) -> list[Line2D]:
-    """Set and name the axis, and return its lines of no effect."""
-    nulls = {float(model.as_ratios) for model in models}
-    values = np.array([*nulls, *(v for model in models for e in model.entries.values() for v in e.values or ())])
-    values = values[np.isfinite(values) & ((values > 0) | (nulls != {1.0}))]
+    """Scale and name the horizontal axis, and return its lines of no effect."""
+    nulls = {_no_effect(model) for model in models}
     lines = [ax.axvline(null, color="0.4", linestyle="--", linewidth=1, zorder=1) for null in nulls]
-    if (scale := "log" if nulls == {1.0} else "linear") != ax.get_xscale():
+
+    scale = "log" if all(model.as_ratios for model in models) else "linear"
+    if scale != ax.get_xscale():
         ax.set_xscale(scale)
     if scale == "log":
+        entries = [entry for model in models for entry in model.entries.values()]
+        values = np.array([1.0, *(value for entry in entries for value in entry.values or ())])
+        values = values[np.isfinite(values) & (values > 0)]
         label_ratios(ax.xaxis, values.max() / values.min())
-    quantities, levels = (
-        " or ".join(dict.fromkeys(getattr(m, name) for m in models)) for name in ("quantity", "level")
-    )
-    ax.set_xlabel(
-        wrapped(f"{capitalised(quantities)} ({levels}\N{NO-BREAK SPACE}interval)", 48).replace(
-            "\N{NO-BREAK SPACE}", " "
-        )
-    )
+
+    # The no-break space keeps "95% interval" on one line.
+    quantities = " or ".join(dict.fromkeys(model.quantity for model in models))
+    levels = " or ".join(dict.fromkeys(model.level for model in models))
+    label = wrapped(f"{capitalised(quantities)} ({levels}\N{NO-BREAK SPACE}interval)", 48)
+    ax.set_xlabel(label.replace("\N{NO-BREAK SPACE}", " "))
     return lines
+
+
+def _no_effect(model: Model) -> float:
+    return 1.0 if model.as_ratios else 0.0
+
+
+def _legend_names(models: Sequence[Model]) -> list[str]:
+    """The models' names. A name that several share is followed by the model's number."""
+    names = [model.name for model in models]
+    return [
+        wrapped(name if names.count(name) == 1 else f"{name} ({number})", 60)
+        for number, name in enumerate(names, start=1)
+    ]

@@ -10,25 +10,30 @@ from matplotlib.collections import PathCollection
 from matplotlib.layout_engine import PlaceHolderLayoutEngine
 from matplotlib.legend import Legend
 from matplotlib.path import Path
+from matplotlib.transforms import Bbox
 
-LEAST_AXES = (5.0, 3.3)  # inches
-SPOTS: tuple[Any, ...] = ("upper left", "lower right", "upper right", "lower left", "upper center")
-HEADROOM, MOST_HEADROOM = 0.3, 1.0  # of the data's height: where the figure can widen instead, and where not
-SMALLEST_FONT = 7.0  # in points
-_GROWN = "cpkit-grown"
+_LEAST_AXES = (5.0, 3.3)  # the width and height, in inches
+_SPOTS: tuple[Any, ...] = ("upper left", "lower right", "upper right", "lower left", "upper center")
+_SMALLEST_FONT = 7.0  # in points
+_GROWN = "cpkit-grown"  # marks a figure whose width was set here, and not by the user
+
+# The tallest strip that may be added above the data for a legend, as a fraction of their height.
+_HEADROOM = 0.3  # where the figure can widen instead
+_MOST_HEADROOM = 1.0  # where it cannot
 
 
-def make_room(ax: Axes, least: tuple[float, float] = LEAST_AXES) -> None:
+def make_room(ax: Axes, least: tuple[float, float] = _LEAST_AXES) -> None:
     """Lay the figure out around what lies outside the axes. If they are alone in it, it grows to keep their size."""
     figure: Any = ax.figure.figure
     if isinstance(figure.get_layout_engine(), PlaceHolderLayoutEngine | None):
         figure.set_layout_engine("tight")
     if len(figure.axes) > 1 or not any(least):
         return
+
+    # The figure must hold the least axes, all that lies around them, and a margin.
     outline: Any = ax.get_tightbbox()
-    width, height = np.maximum(
-        figure.get_size_inches(), np.array(least) + (outline.size - ax.bbox.size) / figure.dpi + 0.2
-    )
+    surroundings = (outline.size - ax.bbox.size) / figure.dpi
+    width, height = np.maximum(figure.get_size_inches(), np.array(least) + surroundings + 0.2)
     if _can_widen(ax):
         figure.set_gid(_GROWN)
         figure.set_figwidth(width)
@@ -38,32 +43,47 @@ def make_room(ax: Axes, least: tuple[float, float] = LEAST_AXES) -> None:
 
 def place_legend(ax: Axes) -> None:
     """Move the legend to where there are no data: a corner, a strip added above them, or else beside the axes."""
-    if (legend := ax.get_legend()) is None:
+    legend = ax.get_legend()
+    if legend is None:
         return
     legend.set_bbox_to_anchor(None)
-    limits, scale = ax.get_ylim(), ax.yaxis.get_transform()
+
+    # Heights are measured on the axis's own scale, which may be logarithmic. Limits that the user set are kept.
+    limits = ax.get_ylim()
+    scale = ax.yaxis.get_transform()
     low, high = scale.transform(np.array(limits))
-    most = (HEADROOM if _can_widen(ax) else MOST_HEADROOM) * ax.get_autoscaley_on()
-    for largest_font in (np.inf,) if _can_widen(ax) else (np.inf, SMALLEST_FONT):
+    most_headroom = _HEADROOM if _can_widen(ax) else _MOST_HEADROOM
+    if not ax.get_autoscaley_on():
+        most_headroom = 0.0
+
+    # Try ever taller strips. If the figure cannot widen, try them again with smaller text.
+    largest_fonts = [np.inf] if _can_widen(ax) else [np.inf, _SMALLEST_FONT]
+    for largest_font in largest_fonts:
         for text in [*legend.get_texts(), legend.get_title()]:
             text.set_fontsize(min(float(text.get_fontsize()), largest_font))
-        for headroom in np.arange(0, most + 0.01, 0.1):
+        for headroom in np.arange(0, most_headroom + 0.01, 0.1):
             if headroom:
-                ax.set_ylim(top=scale.inverted().transform(np.array([high + headroom * (high - low)]))[0], auto=None)
+                (top,) = scale.inverted().transform(np.array([high + headroom * (high - low)]))
+                ax.set_ylim(top=top, auto=None)
             if _find_spot(ax, legend):
                 return
         ax.set_ylim(limits, auto=None)
+
+    # There is no room inside, so the legend goes beside the axes.
     legend.set_loc("upper left")
     legend.set_bbox_to_anchor((1, 1))
-    make_room(ax, LEAST_AXES if _can_widen(ax) else (0.0, 0.0))
+    make_room(ax, _LEAST_AXES if _can_widen(ax) else (0.0, 0.0))
 
 
 def finish_layout(axes: Sequence[Axes]) -> None:
     """Lay out a figure of panels, and place their legends again now that the panels have their sizes."""
     figure: Any = axes[0].figure.figure
-    for legend in filter(None, (ax.get_legend() for ax in axes)):  # one beside its panel would shrink it
-        legend.set_bbox_to_anchor(None)
-    if (engine := figure.get_layout_engine()) is not None:
+    for ax in axes:
+        legend = ax.get_legend()
+        if legend is not None:
+            legend.set_bbox_to_anchor(None)  # a legend beside its panel would shrink the panel
+    engine = figure.get_layout_engine()
+    if engine is not None:
         engine.execute(figure)
     for ax in axes:
         place_legend(ax)
@@ -77,28 +97,34 @@ def _can_widen(ax: Axes) -> bool:
 
 
 def _find_spot(ax: Axes, legend: Legend) -> bool:
+    """Move the legend to the first spot inside the axes where it covers nothing, and say whether there was one."""
     shapes = list(_shapes(ax))
-    for spot in SPOTS:
+    for spot in _SPOTS:
         legend.set_loc(spot)
-        box = legend.get_window_extent().padded(ax.figure.dpi / 36)
+        box = legend.get_window_extent().padded(ax.figure.dpi / 36)  # by two points
         fits = box.width < ax.bbox.width and box.height < ax.bbox.height
-        if fits and not any(
-            box.count_contains(path.vertices) if filled is None else path.intersects_bbox(box, filled)
-            for path, filled in shapes
-        ):
+        if fits and not any(_covers(box, path, kind) for path, kind in shapes):
             return True
     return False
 
 
-def _shapes(ax: Axes) -> Iterator[tuple[Path, bool | None]]:
-    """What is drawn, in pixels, and whether each is an area, a line or (None) loose points."""
+def _covers(box: Bbox, path: Path, kind: str) -> bool:
+    if kind == "points":
+        return box.count_contains(path.vertices) > 0
+    return path.intersects_bbox(box, filled=kind == "area")
+
+
+def _shapes(ax: Axes) -> Iterator[tuple[Path, str]]:
+    """Each thing that is drawn, as a path in pixels and its kind: "area", "line" or "points"."""
     ax.get_xlim()  # which brings the scaling up to date
     for line in ax.lines:
-        yield line.get_transform().transform_path(line.get_path()), None if line.get_linestyle() == "None" else False
+        kind = "points" if line.get_linestyle() == "None" else "line"
+        yield line.get_transform().transform_path(line.get_path()), kind
     for patch in ax.patches:
-        yield patch.get_transform().transform_path(patch.get_path()), True
+        yield patch.get_transform().transform_path(patch.get_path()), "area"
     for collection in ax.collections:
         if isinstance(collection, PathCollection):
-            yield Path(collection.get_offset_transform().transform(collection.get_offsets())), None
+            yield Path(collection.get_offset_transform().transform(collection.get_offsets())), "points"
         else:
-            yield from ((collection.get_transform().transform_path(path), True) for path in collection.get_paths())
+            for path in collection.get_paths():
+                yield collection.get_transform().transform_path(path), "area"

@@ -16,6 +16,7 @@ from cpkit.exceptions import listing, one_of
 
 NO_MATHS = "tex2jax_ignore mathjax_ignore"  # classes that keep a notebook from reading $ as mathematics
 
+# Signs and Greek letters, with the names of their commands in LaTeX.
 _SIGNS = {"×": "times", "≤": "leq", "≥": "geq", "±": "pm", "µ": "mu"} | {
     letter: unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda")
     for letter in "αβγδεζηθκλμνξπρστφχψω"
@@ -31,13 +32,9 @@ _LATEX = str.maketrans(
 )
 
 
-def latex_text(text: str) -> str:
-    return text.translate(_LATEX)
-
-
 @dataclass
 class Report:
-    """A title, some labelled facts and a table. A row whose p-value is missing reads "not estimable"."""
+    """A title, a header and a table. A row whose p-value is missing reads "not estimable"."""
 
     title: str
     header: Mapping[str, Any]
@@ -46,6 +43,7 @@ class Report:
     columns: Sequence[str] | None = None  # those shown, if not all
 
     def select(self, columns: Sequence[str] | None) -> "Report":
+        """A report that shows only these columns of the table. With None, it is unchanged."""
         if columns is None:
             return self
         columns = [columns] if isinstance(columns, str) else columns
@@ -56,71 +54,103 @@ class Report:
     def show(self, style: str | None = None) -> None:
         """Print in a style; by default as HTML in a notebook, and as text elsewhere."""
         one_of("style", style, ("ascii", "html", "latex", None))
-        shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
-        if style is None and hasattr(shell, "kernel"):
+        if style is None and _in_notebook():
             sys.modules["IPython.display"].display_html(self.html(), raw=True)
+        elif style == "html":
+            print(self.html())
+        elif style == "latex":
+            print(self.latex())
         else:
-            print({"html": self.html, "latex": self.latex}.get(style or "", self.text)())
+            print(self.text())
 
     def text(self) -> str:
         table = table_lines(self._cells(), self._has_names) if len(self.table) else ["No rows."]
         return "\n".join([*wrap(self.title), *header_lines(self.header), "", *table])
 
     def html(self) -> str:
-        def row(values: Sequence[Any], headings: int) -> str:
-            tags = ["th"] * headings + ["td"] * len(values)
-            return "<tr>" + "".join(f"<{t}>{html.escape(str(v))}</{t}>" for t, v in zip(tags, values)) + "</tr>"
-
-        names, rows, labels = self._rows()
-        header = "".join(row(value, 1) for value in self.header.items())
-        body = "".join(row(values, labels) for values in rows)
+        names, rows, n_labels = self._rows()
+        header = "".join(_html_row(item, n_headings=1) for item in self.header.items())
+        head = _html_row(names, n_headings=len(names))
+        body = "".join(_html_row(row, n_headings=n_labels) for row in rows)
         return (
             f'<div class="{NO_MATHS}"><table><caption>{html.escape(self.title)}</caption>'
-            f"{header}</table><table><thead>{row(names, len(names))}</thead><tbody>{body}</tbody></table></div>"
+            f"{header}</table><table><thead>{head}</thead><tbody>{body}</tbody></table></div>"
         )
 
     def latex(self) -> str:
-        def tabular(alignment: str, *blocks: Sequence[Sequence[Any]]) -> str:
-            lines = [
-                "".join(" & ".join(latex_text(str(v)) for v in row) + " \\\\\n" for row in block) for block in blocks
-            ]
-            return f"\\begin{{tabular}}{{{alignment}}}\n" + "\\hline\n".join(lines) + "\\end{tabular}"
-
-        names, rows, labels = self._rows()
-        header = tabular("ll", [("model", self.title), *self.header.items()])
-        return header + "\n\n" + tabular("l" * labels + "r" * (len(names) - labels), [names], rows)
+        names, rows, n_labels = self._rows()
+        header = _tabular("ll", [("model", self.title), *self.header.items()])
+        alignment = "l" * n_labels + "r" * (len(names) - n_labels)
+        return header + "\n\n" + _tabular(alignment, [names], rows)
 
     @property
     def _has_names(self) -> bool:
+        """Whether the rows have names to show, and not just numbers."""
         return not isinstance(self.table.index, pd.RangeIndex)
 
     def _rows(self) -> tuple[list[Any], list[list[Any]], int]:
+        """The columns' names, the rows with their labels first, and the number of labels in each row."""
         cells = self._cells()
         labels = cells.index.to_frame() if self._has_names else cells.iloc[:, :0]
-        names = [name or "" for name in cells.index.names][: labels.shape[1]]
+        n_labels = labels.shape[1]
+        label_names = [name or "" for name in cells.index.names][:n_labels]
         rows = np.hstack([labels.to_numpy(object), cells.to_numpy(object)]).tolist()
-        return [*names, *cells.columns], rows, labels.shape[1]
+        return [*label_names, *cells.columns], rows, n_labels
 
     def _cells(self) -> pd.DataFrame:
-        smallest = 0.5 * 10.0**-self.decimals
-
-        def cell(value: Any, column: str) -> str:
-            if not isinstance(value, float):
-                return str(value)
-            if column == "p":
-                return p_text(value, self.decimals)
-            # A standard error must not read as zero.
-            hidden = 0 < abs(value) < smallest and column in ("coef", "se(coef)", "se", "test_statistic")
-            return f"{value:z.{self.decimals}{'e' if hidden or abs(value) >= 1e6 else 'f'}}"
-
+        """The columns that are shown, as text."""
         shown = self.table if self.columns is None else self.table[self.columns]
-        cells = {name: [cell(value, name) for value in values] for name, values in shown.items()}
+        cells = {name: [_cell(value, name, self.decimals) for value in values] for name, values in shown.items()}
         table = pd.DataFrame(cells, index=self.table.index)
-        if "p" in self.table and (untested := self.table["p"].isna().to_numpy()).any():
-            table.loc[untested] = [NOT_ESTIMABLE if name in (table.columns[0], "p") else "-" for name in table]
+        if "p" in self.table:
+            untested = self.table["p"].isna().to_numpy()
+            if untested.any():
+                table.loc[untested] = [NOT_ESTIMABLE if name in (table.columns[0], "p") else "-" for name in table]
         return table
 
 
 def title_of(fitter: object, label: Any) -> str:
     """The heading of a fitter's summary."""
     return f"cpkit.{type(fitter).__name__}" + (f": {label}" if label else "")
+
+
+def latex_text(text: str) -> str:
+    """Text that LaTeX shows as typed."""
+    return text.translate(_LATEX)
+
+
+def _cell(value: Any, column: str, decimals: int) -> str:
+    """One value of a table as text. An exponent is used for a huge number, and for one that must not read as zero."""
+    if not isinstance(value, float):
+        return str(value)
+    if column == "p":
+        return p_text(value, decimals)
+    rounds_to_zero = 0 < abs(value) < 0.5 * 10.0**-decimals
+    must_show = column in ("coef", "se(coef)", "se", "test_statistic")
+    notation = "e" if (rounds_to_zero and must_show) or abs(value) >= 1e6 else "f"
+    return f"{value:z.{decimals}{notation}}"
+
+
+def _in_notebook() -> bool:
+    """Whether IPython is running with a kernel. This does not import IPython."""
+    get_shell = getattr(sys.modules.get("IPython"), "get_ipython", None)
+    return get_shell is not None and hasattr(get_shell(), "kernel")
+
+
+def _html_row(values: Sequence[Any], n_headings: int) -> str:
+    """A row of an HTML table, whose first cells are headings."""
+    cells = []
+    for place, value in enumerate(values):
+        tag = "th" if place < n_headings else "td"
+        cells.append(f"<{tag}>{html.escape(str(value))}</{tag}>")
+    return "<tr>" + "".join(cells) + "</tr>"
+
+
+def _tabular(alignment: str, *blocks: Sequence[Sequence[Any]]) -> str:
+    """A LaTeX table, with a rule between its blocks of rows."""
+    texts = ["".join(map(_latex_row, block)) for block in blocks]
+    return f"\\begin{{tabular}}{{{alignment}}}\n" + "\\hline\n".join(texts) + "\\end{tabular}"
+
+
+def _latex_row(values: Sequence[Any]) -> str:
+    return " & ".join(latex_text(str(value)) for value in values) + " \\\\\n"

@@ -12,7 +12,7 @@ from cpkit.display.layout import finish_layout, place_legend
 from cpkit.display.style import COLOURS, literal, wrapped
 from cpkit.numerics.arrays import Array
 
-HATCHES = ("", "//", "..", "\\\\", "xx", "||")  # so that the layers differ in greyscale too
+_HATCHES = ("", "//", "..", "\\\\", "xx", "||")  # so that the layers differ in greyscale too
 
 
 def draw_stacked(
@@ -24,31 +24,37 @@ def draw_stacked(
     title: Any,
     stylings: Sequence[Mapping[str, Any]],
 ) -> None:
-    """One layer for each step function, the first lowest."""
-    edges, layers = np.cumsum([np.zeros(len(times)), *heights], axis=0), []
+    """Draw one layer for each step function, with the first lowest."""
+    edges = np.cumsum([np.zeros(len(times)), *heights], axis=0)
+    layers = []
     for place, (name, styling) in enumerate(zip(names, stylings)):
-        colour = COLOURS[place % len(COLOURS)]
-        look = {"facecolor": colors.to_rgba(colour, 0.45), "edgecolor": colour, "hatch": HATCHES[place % len(HATCHES)]}
-        options: dict[str, Any] = {"step": "post", "label": literal(name), **({} if "color" in styling else look)}
+        options: dict[str, Any] = {"step": "post", "label": literal(name)}
+        if "color" not in styling:
+            colour = COLOURS[place % len(COLOURS)]
+            hatch = _HATCHES[place % len(_HATCHES)]
+            options |= {"facecolor": colors.to_rgba(colour, 0.45), "edgecolor": colour, "hatch": hatch}
         options |= cbook.normalize_kwargs(dict(styling), Collection)
         layers.append(ax.fill_between(times, edges[place], edges[place + 1], **options))
+
     ax.set(xlabel=literal(time_label), ylabel="Cumulative incidence, stacked")
     ax.margins(x=0)
     ax.set_ylim(bottom=0, auto=None)
+
+    # The legend lists the layers from the top down, as they lie.
     size = "small" if len(ax.figure.axes) > 1 else None
-    key: dict[str, Any] = {"frameon": False, "alignment": "left", "fontsize": size, "title_fontsize": size}
+    look: dict[str, Any] = {"frameon": False, "alignment": "left", "fontsize": size, "title_fontsize": size}
     title = None if title is None else wrapped(str(title), 44)
-    ax.legend(layers[::-1], [wrapped(name, 44) for name in names[::-1]], title=title, **key)
+    ax.legend(layers[::-1], [wrapped(name, 44) for name in names[::-1]], title=title, **look)
     place_legend(ax)
 
 
 def share_legend(axes: Sequence[Axes], top: float) -> None:
     """Put stacked panels of the same causes on one scale, and keep the legend of the upper right one."""
-    keeper = max(axes, key=lambda ax: (round(ax.get_position().x1, 3), ax.get_position().y1))
+    upper_right = max(axes, key=lambda ax: (round(ax.get_position().x1, 3), ax.get_position().y1))
     for ax in axes:
         ax.set_ylim(0, top, auto=None)
-        if ax is not keeper:
+        if ax is not upper_right:
             ax.legend_ = None
     finish_layout(axes)
     for ax in axes:  # the legend may have needed a strip above the data
-        ax.set_ylim(keeper.get_ylim())
+        ax.set_ylim(upper_right.get_ylim())

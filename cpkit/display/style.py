@@ -1,5 +1,6 @@
 """Colours, dashes and labels that read well in print, in greyscale and to colour-blind readers."""
 
+import math
 import re
 import textwrap
 from collections.abc import Iterable, Mapping
@@ -34,7 +35,7 @@ def panels(count: int, ax: Any = None, size: tuple[float, float] = (4.2, 3.3)) -
             raise ValueError(f"This plot has {count} panels, but ax holds {np.size(ax)}. Give one Axes for each.")
         return list(np.ravel(ax))
     across = 2 if count == 4 else min(count, 3)
-    down = -(-count // across)
+    down = math.ceil(count / across)
     figure = pyplot.figure(figsize=(size[0] * across, size[1] * down), layout="constrained")
     return [figure.add_subplot(down, across, place + 1) for place in range(count)]
 
@@ -50,6 +51,7 @@ def line_style(colour: int, dash: int, overrides: Mapping[str, Any]) -> dict[str
 
 
 def require_line_options(options: Iterable[str]) -> None:
+    """Refuse any option that is not part of a Matplotlib line's styling."""
     for name in options:
         if not hasattr(Line2D, f"set_{name}"):
             raise TypeError(
@@ -59,7 +61,7 @@ def require_line_options(options: Iterable[str]) -> None:
 
 
 def colours_of(colour_map: Any, count: int) -> list[dict[str, Any]]:
-    """Styles that spread some lines over a colour map; none, without one."""
+    """A style for each of `count` lines, which spreads them over a colour map. Without a map, the styles are empty."""
     if colour_map is None:
         return [{}] * count
     return [{"color": colormaps.get_cmap(colour_map)(place / max(count - 1, 1))} for place in range(count)]
@@ -75,11 +77,9 @@ def name_of_axis(ax: Axes, quantity: str) -> str:
     earlier = ax.get_ylabel().replace("\n", " ").replace(r"\$", "$")
     if not earlier or lines_drawn(ax) < 2 or earlier == quantity:
         return quantity
-    return (
-        earlier
-        if f" or {quantity}".lower() in f" or {earlier}".lower()
-        else f"{earlier} or {quantity[:1].lower()}{quantity[1:]}"
-    )
+    if f" or {quantity}".lower() in f" or {earlier}".lower():  # the axis names it already
+        return earlier
+    return f"{earlier} or {quantity[:1].lower()}{quantity[1:]}"
 
 
 def mark_not_estimable(ax: Axes) -> None:
@@ -95,11 +95,12 @@ def literal(text: Any) -> str:
 
 
 def wrapped(text: str, width: int = 60) -> str:
+    """Text that is broken into lines, and that Matplotlib shows as typed."""
     return literal(filled(text, width))
 
 
 def filled(text: str, width: int) -> str:
-    """Broken into lines, after a comma or a colon where it can be."""
+    """Text that is broken into lines, after a comma or a colon where it can be."""
     lines: list[str] = []
     for phrase in re.split("(?<=[,:]) ", text):
         if lines and len(lines[-1]) + len(phrase) < width:
@@ -115,14 +116,22 @@ def given(quantity: str, start_time: float | None) -> str:
 
 
 def cause_name(cause: Any) -> str:
+    """A cause's label if it is text, and otherwise a name such as "cause 1"."""
     return cause if isinstance(cause, str) else f"cause {cause}"
 
 
 def coefficient_name(name: str) -> str:
-    """As "stage = 4", for ``C(stage)[T.4]``."""
+    """A coefficient's name in plain words, such as "stage = 4" for ``C(stage)[T.4]``."""
+    # Take the column out of C(...), with any contrasts after it.
     name = re.sub(r"\bC\(([^,()]+)(?:,[^\[]*)?\)(?=\[T\.)", r"\1", name)
-    return re.sub(r"\[T\.(.*?)\](:|$)", lambda found: f" = {found[1]}{' × ' * bool(found[2])}", name)
+    # Write out each level. A colon after it is an interaction.
+    return re.sub(r"\[T\.(.*?)\](:|$)", lambda found: f" = {found[1]} × " if found[2] else f" = {found[1]}", name)
 
 
 def profile_name(values: Mapping[Any, Any]) -> str:
-    return ", ".join(f"{name} = {f'{v + 0.0:.6g}' if isinstance(v, float) else v}" for name, v in values.items())
+    """A profile's values as a name, such as "age = 70, sex = F"."""
+    parts = []
+    for name, value in values.items():
+        shown = f"{value + 0.0:.6g}" if isinstance(value, float) else value  # adding 0.0 turns −0.0 into 0.0
+        parts.append(f"{name} = {shown}")
+    return ", ".join(parts)

@@ -8,7 +8,7 @@ import pandas as pd
 from cpkit._storage import Stored
 from cpkit.display.report import NO_MATHS, latex_text
 
-WIDEST = 60  # of a spreadsheet's columns, in characters
+_WIDEST = 60  # of a spreadsheet's columns, in characters
 
 
 class TextTable(pd.DataFrame, Stored, tag="text table"):
@@ -28,7 +28,7 @@ class TextTable(pd.DataFrame, Stored, tag="text table"):
         return f'<div class="{NO_MATHS}">{self.to_html(border=0)}</div>'
 
     def to_latex(self, buf: Any = None, *, columns: Any = None, escape: bool | None = True, **options: Any) -> Any:
-        """As in pandas, but with every cell and name escaped unless ``escape=False``.
+        """Write the table as LaTeX, with pandas' options. Every cell and name is escaped unless ``escape=False``.
 
         It needs Jinja2 in Python, and the package booktabs in the document.
         """
@@ -36,20 +36,21 @@ class TextTable(pd.DataFrame, Stored, tag="text table"):
         if escape is not False:
             frame = frame.map(_escaped).rename(index=_escaped, columns=_escaped)
             frame = frame.rename_axis(index=_escaped, columns=_escaped)
-        alignment = "l" * frame.index.nlevels * options.get("index", True) + "r" * frame.shape[1]
+        n_labels = frame.index.nlevels if options.get("index", True) else 0
+        alignment = "l" * n_labels + "r" * frame.shape[1]
         usual = {"column_format": alignment, "multirow": False, "multicolumn_format": "c", "index_names": False}
         return frame.to_latex(buf, escape=False, **usual | options)
 
     def to_excel(self, excel_writer: Any, sheet_name: str = "Sheet1", **options: Any) -> None:
-        """As in pandas, but no text becomes a formula, and the columns are made wide enough.
+        """Write the table to Excel, with pandas' options. No text becomes a formula, and the columns are widened.
 
         It needs openpyxl or XlsxWriter.
         """
-        opening = {
+        writer_options = {
             name: options.pop(name) for name in ("engine", "engine_kwargs", "storage_options") if name in options
         }
         is_open = isinstance(excel_writer, pd.ExcelWriter)
-        with nullcontext(excel_writer) if is_open else pd.ExcelWriter(excel_writer, **opening) as writer:
+        with nullcontext(excel_writer) if is_open else pd.ExcelWriter(excel_writer, **writer_options) as writer:
             if writer.engine == "xlsxwriter":
                 sheet = writer.sheets.get(sheet_name) or writer.book.add_worksheet(sheet_name)
                 sheet.add_write_handler(str, _write_text)
@@ -61,13 +62,15 @@ class TextTable(pd.DataFrame, Stored, tag="text table"):
                 _keep_as_text(writer.sheets[sheet_name], self._texts())
 
     def _texts(self) -> set[str]:
-        parts = [self, self.index.to_frame(), self.columns.to_frame()]
-        names = [*self.index.names, *self.columns.names]
-        return {str(text) for text in [*names, *(value for part in parts for value in part.to_numpy(object).flat)]}
+        """Every cell, label and name in the table, as text."""
+        texts = {str(name) for name in [*self.index.names, *self.columns.names]}
+        for part in (self, self.index.to_frame(), self.columns.to_frame()):
+            texts.update(map(str, part.to_numpy(object).flat))
+        return texts
 
 
 def ordered_index(keys: list[tuple[Any, ...]], names: list[str] | None = None) -> pd.MultiIndex:
-    """Codes in order of appearance keep pandas' lookups quiet when the labels are not sorted."""
+    """An index of the keys, whose codes are in order of appearance. So pandas does not warn that it is unsorted."""
     codes, levels = zip(*(pd.factorize(pd.Series(labels, dtype=object)) for labels in zip(*keys)))
     return pd.MultiIndex(levels, codes, names=names)
 
@@ -77,16 +80,22 @@ def _escaped(value: Any) -> Any:
 
 
 def _write_text(sheet: Any, row: int, column: int, text: str, *style: Any) -> Any:
+    """Write a cell as text with XlsxWriter. Returning None leaves an empty cell to its usual handling."""
     return sheet.write_string(row, column, text, *style) if text else None
 
 
 def _keep_as_text(sheet: Any, texts: set[str]) -> None:
-    """openpyxl takes "=A" for a formula and "#N/A" for an error."""
+    """Mark the table's cells as text, and widen their columns.
+
+    Otherwise openpyxl takes "=A" for a formula, and "#N/A" for an error.
+    """
     for cells in sheet.iter_cols():
-        own = [cell for cell in cells if cell.value and cell.value in texts]
-        for cell in own:
+        written = [cell for cell in cells if cell.value and cell.value in texts]
+        for cell in written:
             if cell.data_type != "s":
-                cell.data_type, cell.quotePrefix = "s", True
-        if own:
-            column = sheet.column_dimensions[own[0].column_letter]
-            column.width = max(column.width, min(WIDEST, 2 + max(len(cell.value) for cell in own)))
+                cell.data_type = "s"
+                cell.quotePrefix = True
+        if written:
+            column = sheet.column_dimensions[written[0].column_letter]
+            longest = max(len(cell.value) for cell in written)
+            column.width = max(column.width, min(_WIDEST, 2 + longest))
