@@ -1,6 +1,6 @@
 """One regression, or several side by side, as a journal prints them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -15,7 +15,8 @@ from cpkit.fitting.regression_results import RegressionResults
 from cpkit.fitting.table_rows import Labels, TableRow, table_rows
 from cpkit.inference.results import confidence_level
 
-Rows = dict[tuple[Any, ...], dict[str, str]]
+# The text of some cells: by (cause, variable, level, repetition), and then by the column's heading.
+_Cells = dict[tuple[Any, ...], dict[str, str]]
 
 
 @checked_options
@@ -55,57 +56,83 @@ def regression_table(fits: Any, *, cause: Any = None, labels: Mapping[Any, str] 
     Sex           F      4350    401      25             Reference
                   M      3524    344      13   1.60 (1.38 to 1.84)  <0.001
     """
-    named, names = dict(fits) if isinstance(fits, Mapping) else {None: fits}, Labels(labels)
+    named = dict(fits) if isinstance(fits, Mapping) else {None: fits}
+    names = Labels(labels)
     if not named or not all(isinstance(fit, CoefficientTables) for fit in named.values()):
         raise TypeError(
             "fits must be a fitted regression, or a dict of them such as {'Crude': crude, 'Adjusted': adjusted}, "
             f"not {fits!r}. For groups, see GroupIncidenceFitter.table."
         )
-    counts, effects = zip(*(_rows(fit, cause, names) for fit in named.values()))
-    if not (keys := merged(effects)):
+
+    counts, effects = zip(*(_cells(fit, cause, names) for fit in named.values()))
+    keys = merged(effects)
+    if not keys:
         raise ValueError("The model has no covariates to show.")
-    shared = {key: cells for own in counts for key, cells in own.items() if cells}
-    parts = [(name, rows) for name, *both in zip(named, counts, effects) for rows in both]
-    if all(cells in ({}, shared.get(key)) for own in counts for key, cells in own.items()):
-        parts = [("", shared), *zip(named, effects)]
-    columns = {
-        (str(name), heading): [rows.get(key, {}).get(heading, "") for key in keys]
-        for name, rows in parts
-        for heading in dict.fromkeys(heading for cells in rows.values() for heading in cells)
-    }
+
+    # A column for each heading of each block, which is blank in the rows that its fit lacks.
+    columns = {}
+    for name, block in _blocks(list(named), counts, effects):
+        for heading in dict.fromkeys(heading for cells in block.values() for heading in cells):
+            columns[str(name), heading] = [block.get(key, {}).get(heading, "") for key in keys]
+
     rows = [(names(label, style.cause_name(label)), variable, level) for label, variable, level, _ in keys]
     headings = ordered_index(list(columns)) if isinstance(fits, Mapping) else [heading for _, heading in columns]
     table = TextTable(list(zip(*columns.values())), ordered_index(rows, ["cause", "variable", "level"]), headings)
-    return table if len({key[0] for key in keys}) > 1 else table.droplevel("cause")
+    has_several_causes = len({key[0] for key in keys}) > 1
+    return table if has_several_causes else table.droplevel("cause")
 
 
-def _rows(fit: CoefficientTables, cause: Any, labels: Labels) -> tuple[Rows, Rows]:
-    """The cells of the counts, and those of the effects, by (cause, variable, level, repetition)."""
-    results, is_ratio = fit._results, fit.ratio_name is not None
+def _blocks(names: list[Any], counts: Sequence[_Cells], effects: Sequence[_Cells]) -> list[tuple[Any, _Cells]]:
+    """The named blocks of columns, from left to right. If the fits agree on the counts, those come once and first."""
+    all_counts = [(key, cells) for of_fit in counts for key, cells in of_fit.items() if cells]
+    shared = dict(all_counts)
+    if all(cells == shared[key] for key, cells in all_counts):
+        return [("", shared), *zip(names, effects)]
+
+    blocks = []
+    for name, fit_counts, fit_effects in zip(names, counts, effects):
+        blocks += [(name, fit_counts), (name, fit_effects)]
+    return blocks
+
+
+def _cells(fit: CoefficientTables, cause: Any, labels: Labels) -> tuple[_Cells, _Cells]:
+    """The cells of one fit's counts, and the cells of its effects."""
+    results = fit._results
+    is_ratio = fit.ratio_name is not None
     heading = f"{capitalised(fit.ratio_name or fit.coefficient_name)} ({confidence_level(fit.alpha)} CI)"
-    limits = fit.summary.iloc[:, [1, 5, 6] if is_ratio else [0, 3, 4]].to_numpy()
-    counts: Rows = {}
-    effects: Rows = {}
+    # The summary's columns for the ratio or else the coefficient, and for its lower and upper limits.
+    intervals = fit.summary.iloc[:, [1, 5, 6] if is_ratio else [0, 3, 4]].to_numpy()
+
+    counts: _Cells = {}
+    effects: _Cells = {}
     for index in results.chosen_causes(cause):
-        for line in table_rows(results, index, labels):
-            key = results.cohort.causes[index], line.variable, line.level, 0
+        for row in table_rows(results, index, labels):
+            key = results.cohort.causes[index], row.variable, row.level, 0
             while key in effects:  # two terms were given one label
                 key = *key[:3], key[3] + 1
-            counts[key], effects[key] = _counts(results, index, line), {heading: "Reference", "p": ""}
-            if line.places:
-                estimate, lower, upper = limits[line.places[0]]
-                text = "" if line.is_curve else interval_text(estimate, lower, upper, is_ratio)
-                p = results.coefficients.test_of(line.places)[1]
+            counts[key] = _counts(results, index, row)
+            if row.places:
+                estimate, lower, upper = intervals[row.places[0]]
+                text = "" if row.is_curve else interval_text(estimate, lower, upper, is_ratio)
+                p = results.coefficients.test_of(row.places)[1]
                 effects[key] = {heading: text, "p": "" if text and pd.isna(p) else p_text(p)}
+            else:
+                effects[key] = {heading: "Reference", "p": ""}
     return counts, effects
 
 
-def _counts(results: RegressionResults[Any], cause: int, line: TableRow) -> dict[str, str]:
-    if line.counts is None:
+def _counts(results: RegressionResults[Any], cause: int, row: TableRow) -> dict[str, str]:
+    """One row's numbers of subjects, of events and of unknown causes, as text under their headings."""
+    if row.counts is None:
         return {}
-    unknown, are_dropped = line.counts[1], results.cohort.first_stage.method == "complete-case"
     horizon = results.covariates.designs[cause].horizon
     by = "" if horizon is None else f" by {horizon:g}"
-    counts = {"N": line.counts.sum() - unknown * are_dropped, f"Events{by}": line.counts[2 + cause]}
-    counts |= {f"Unknown{by}": unknown} if results.cohort.counts[1] and not are_dropped else {}
+
+    # The counts are of the censored, of the unknown, and then of each cause.
+    unknown = row.counts[1]
+    are_dropped = results.cohort.first_stage.method == "complete-case"
+    subjects = row.counts.sum() - unknown if are_dropped else row.counts.sum()
+    counts = {"N": subjects, f"Events{by}": row.counts[2 + cause]}
+    if results.cohort.counts[1] and not are_dropped:
+        counts[f"Unknown{by}"] = unknown
     return {name: count_text(count) for name, count in counts.items()}

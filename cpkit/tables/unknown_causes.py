@@ -27,7 +27,7 @@ from cpkit.missing.first_stage import Method
 from cpkit.numerics.arrays import Array, last_index
 from cpkit.tables.failure_counts import Failures, Row
 
-MOST_LEVELS = 30  # of a column that nobody asked for
+_MOST_LEVELS = 30  # of a column that nobody asked for
 
 
 @dataclass(frozen=True)
@@ -130,66 +130,89 @@ def describe_unknown_causes(
     """
     data = read_data(df, Options.among(locals()), Method())
     names = Labels(labels)
-    sample, cohort, covariates = data.sample, data.cohort, data.learnt_covariates
+    sample = data.sample
+    cohort = data.cohort
     require_causes(sample)
-    everyone, compared = Failures(sample, sample.failed), Failures(sample, sample.eligible)
-    totals = [everyone.total("Failures")] + [compared.total("Eligible failures")] * (eligible_col is not None)
+    everyone = Failures(sample, sample.failed)
+    compared = Failures(sample, sample.eligible)
+
+    # Choose the columns to compare. Time is left out here, since it is compared by periods.
+    covariates = data.learnt_covariates
     columns = sample.options.free_columns(sample.frame) if covariates is None else list(covariates.typical())
     asked = [*as_names(strata), *as_names(auxiliary), *cohort.first_stage.columns]
-    columns = [c for c in dict.fromkeys([*columns, *asked]) if c in sample.frame and c != sample.options.duration_col]
-    rows = [*totals, *_by_column(sample, compared, columns, asked if formula is None else columns, names)]
-    rows += _by_period(sample, compared, times, names(sample.options.duration_col, cohort.time_label))
+    time_col = sample.options.duration_col
+    columns = [name for name in dict.fromkeys([*columns, *asked]) if name in sample.frame and name != time_col]
 
-    shares, by_cause = cohort.first_stage.process.shares, {}
-    for index, cause in enumerate(cohort.causes):
-        name = names(cause, style.cause_name(cause))
-        if misclassification is not None:
+    rows = [everyone.total("Failures")]
+    if eligible_col is not None:
+        rows.append(compared.total("Eligible failures"))
+    rows += _by_column(sample, compared, columns, asked if formula is None else columns, names)
+    rows += _by_period(sample, compared, times, names(time_col, cohort.time_label))
+
+    # The table of text has those rows, and then each cause's failures.
+    shares = cohort.first_stage.process.shares
+    cause_names = [names(cause, style.cause_name(cause)) for cause in cohort.causes]
+    by_cause = {}
+    if misclassification is not None:
+        for index, name in enumerate(cause_names):
             by_cause["Recorded as", name] = everyone.sums(sample.codes == index)
+    for index, name in enumerate(cause_names):
         by_cause["Expected failures", name] = everyone.sums(shares[:, index])
     cells = {row.key: row.cells for row in rows}
-    for key in sorted(by_cause, key=lambda key: key[0], reverse=True):
-        cells[key] = [*map(count_text, by_cause[key]), "", ""]
+    cells |= {key: [*map(count_text, sums), "", ""] for key, sums in by_cause.items()}
     headings = [*map(capitalised, everyone.kinds), "% unknown", "Std. diff."]
     table = TextTable(list(cells.values()), ordered_index(list(cells), ["variable", "level"]), headings)
-    index = ordered_index([row.key for row in rows], ["variable", "level"])
-    summary = pd.DataFrame([row.numbers for row in rows], index, [*everyone.kinds, "percent unknown", "difference"])
-    counts = {"recorded": cohort.counts[2:], "expected": sample.weights @ shares}
-    causes = pd.Index(cohort.causes, name="cause", tupleize_cols=False)
-    facts = {name: fact for name, fact in cohort.header.items() if name != "method" and not name.startswith("failures")}
-    return UnknownCauses(table, summary, pd.DataFrame(counts, causes), facts)
+
+    summary = pd.DataFrame(
+        [row.numbers for row in rows],
+        index=ordered_index([row.key for row in rows], ["variable", "level"]),
+        columns=[*everyone.kinds, "percent unknown", "difference"],
+    )
+    counts = pd.DataFrame(
+        {"recorded": cohort.counts[2:], "expected": sample.weights @ shares},
+        index=pd.Index(cohort.causes, name="cause", tupleize_cols=False),
+    )
+    header = {key: value for key, value in cohort.header.items() if key != "method" and not key.startswith("failures")}
+    return UnknownCauses(table, summary, counts, header)
 
 
 def _by_column(
     sample: Sample, compared: Failures, columns: list[Hashable], asked: list[Hashable], labels: Labels
 ) -> Iterator[Row]:
+    """The rows that compare each column. One that cannot be summarised is left out, unless it was `asked` for."""
     skipped = []
     for name in columns:
         values = sample.frame[name][compared.rows]
-        is_there = values.notna().to_numpy()
+        present = values.notna().to_numpy()
         try:
             with collected_warnings():  # they are about coefficients
-                variable, read = Variable.learn(values[is_there])
+                variable, encoded = Variable.learn(values[present])
         except ValueError:
             if name in asked:
                 raise
             variable = None
-        if variable is None or (name not in asked and len(variable.levels or ()) > MOST_LEVELS):
+        if variable is None or (name not in asked and len(variable.levels or ()) > _MOST_LEVELS):
             skipped.append(name)
             continue
+
+        # Numbers get a mean, unless they take only one or two values. Levels get a count each.
         levels = variable.levels
-        if levels is None and len(np.unique(read)) <= 2:
-            read, levels = factorise(pd.Series(read))
+        if levels is None and len(np.unique(encoded)) <= 2:
+            encoded, levels = factorise(pd.Series(encoded))
         if levels is None:
-            yield compared.mean(labels(name), read, is_there)
+            yield compared.mean(labels(name), encoded, present)
         else:
-            yield from compared.levels(labels(name), [labels.level(name, level) for level in levels], read, is_there)
-        if not is_there.all():
-            yield from compared.levels(labels(name), ["(missing)"], is_there.astype(int))
+            yield from compared.levels(labels(name), [labels.level(name, level) for level in levels], encoded, present)
+
+        # The missing values have the code 0, which is the only level that is named and so the only row.
+        if not present.all():
+            yield from compared.levels(labels(name), ["(missing)"], present.astype(int))
     if skipped:
         warn(f"Column {listing(skipped)} is neither numbers nor a few levels, and is left out. Choose with formula=.")
 
 
 def _by_period(sample: Sample, compared: Failures, times: ArrayLike | None, name: str) -> Iterator[Row]:
+    """The rows that count the failures in each period of follow-up."""
     durations = sample.durations[compared.rows]
     if not len(durations):
         return
@@ -197,14 +220,14 @@ def _by_period(sample: Sample, compared: Failures, times: ArrayLike | None, name
     cuts = np.unique(cuts[cuts < durations.max()])
     ends = [f"{cut:g}" for cut in cuts]
     periods = [f"over {start} to {end}" if start else f"up to {end}" for start, end in zip(["", *ends], ends)]
+    periods.append(f"over {ends[-1]}" if ends else "any")
     codes = last_index(cuts, durations, strict=True) + 1
-    yield from compared.levels(name, [*periods, f"over {ends[-1]}" if ends else "any"], codes)
+    yield from compared.levels(name, periods, codes)
 
 
 def _quartiles(values: Array, weights: Array) -> Array:
-    """To three figures."""
+    """The three weighted quartiles, rounded to three significant figures."""
     order = np.argsort(values)
     running = weights[order].cumsum()
-    return np.array(
-        [float(f"{values[order[np.searchsorted(running, q * running[-1])]]:.3g}") for q in (0.25, 0.5, 0.75)]
-    )
+    places = np.searchsorted(running, [share * running[-1] for share in (0.25, 0.5, 0.75)])
+    return np.array([float(f"{quartile:.3g}") for quartile in values[order[places]]])
