@@ -51,17 +51,18 @@ def simulate_bakoyannis(
     if scenario not in (1, *_WEIBULL_SHAPES):
         raise ValueError(f"scenario must be 1, 2, 3 or 4, not {scenario!r}.")
     rng = np.random.default_rng(random_state)
-    z1, z2 = rng.random(n), rng.integers(2, size=n)
+    z1 = rng.random(n)
+    z2 = rng.integers(2, size=n)
 
-    # Each latent time is where its baseline cumulative hazard reaches an exponential draw.
-    first = rng.exponential(np.exp(0.5 * z1))
-    level = rng.exponential(np.exp(0.5 * z2))
-    if scenario == 1:
-        second = np.log1p(0.2 * np.exp(0.5) * level) / 0.2
-    else:
-        second = 2 * level ** (1 / _WEIBULL_SHAPES[scenario])
+    # Each latent time is where its baseline cumulative hazard reaches an exponential draw. That of cause 1 is t.
+    time_1 = rng.exponential(np.exp(0.5 * z1))
+    cumulative_hazard = rng.exponential(np.exp(0.5 * z2))
+    if scenario == 1:  # exp(−0.5)·{exp(0.2·t) − 1} / 0.2
+        time_2 = np.log1p(0.2 * np.exp(0.5) * cumulative_hazard) / 0.2
+    else:  # (t / 2) ** shape
+        time_2 = 2 * cumulative_hazard ** (1 / _WEIBULL_SHAPES[scenario])
 
     censoring = np.minimum(rng.exponential(1 / 0.4, n), 2)
-    time, event = censor(np.minimum(first, second), np.where(first <= second, 1, 2), censoring)
+    time, event = censor(np.minimum(time_1, time_2), np.where(time_1 <= time_2, 1, 2), censoring)
     event = hide_causes(event, missingness, [time, z1, z2], rng)
     return pd.DataFrame({"time": time, "event": event, "z1": z1, "z2": z2})

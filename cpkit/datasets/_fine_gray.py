@@ -67,18 +67,23 @@ def simulate_fine_gray(
     coefficients = default if coefficients is None else coefficients
     if len(coefficients) != len(default):
         raise ValueError(f"Table {table} needs {len(default)} coefficients; got {coefficients}.")
+
     rng = np.random.default_rng(random_state)
     shape = (len(default), n)
     z = rng.standard_normal(shape) if table == 1 else rng.integers(2, size=shape)
 
-    # Invert the incidence of cause 1; a draw above its plateau is a failure from cause 2.
+    # Draw the baseline incidence p·{1 − exp(−t)} of cause 1, and solve for t. A draw above p fails from cause 2.
     baseline = -np.expm1(-rng.exponential(np.exp(-np.dot(coefficients, z))))
-    first = baseline < p
+    is_cause_1 = baseline < p
     failure = rng.exponential(np.exp(-np.dot(competing, z)))
-    failure[first] = -np.log1p(-baseline[first] / p)
+    failure[is_cause_1] = -np.log1p(-baseline[is_cause_1] / p)
 
-    limit = np.full(n, np.inf) if censoring is None else rng.uniform(*censoring, n)
-    time, event = censor(failure, np.where(first, 1, 2), limit)
-    columns = {"time": time, "event": hide_causes(event, missingness, [time, *z], rng)}
+    censored_at = np.full(n, np.inf) if censoring is None else rng.uniform(*censoring, n)
+    time, event = censor(failure, np.where(is_cause_1, 1, 2), censored_at)
+    event = hide_causes(event, missingness, [time, *z], rng)
+
+    columns = {"time": time, "event": event}
     columns |= {f"z{j}": column for j, column in enumerate(z, start=1)}
-    return pd.DataFrame(columns | {"censoring_time": limit} if censoring_time else columns)
+    if censoring_time:
+        columns["censoring_time"] = censored_at
+    return pd.DataFrame(columns)

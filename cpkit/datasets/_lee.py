@@ -57,8 +57,13 @@ def simulate_lee(
         raise ValueError(f"configuration must be one of {list(_CONFIGURATIONS)}, not {configuration!r}.")
     p, rates, shapes, limits = _CONFIGURATIONS[configuration]
     rng = np.random.default_rng(random_state)
-    first = rng.random(n) < p
-    failure = rng.exponential(1 / np.where(first, *rates)) ** (1 / np.where(first, *shapes))
-    time, event = censor(failure, np.where(first, 1, 2), rng.uniform(*limits, n))
+
+    # Draw the cause, and then its Weibull time: t ** shape is exponential.
+    is_cause_1 = rng.random(n) < p
+    rate = np.where(is_cause_1, *rates)
+    shape = np.where(is_cause_1, *shapes)
+    failure = rng.exponential(1 / rate) ** (1 / shape)
+
+    time, event = censor(failure, np.where(is_cause_1, 1, 2), rng.uniform(*limits, n))
     event = hide_causes(event, missingness, [time], rng, models_known=False)
     return pd.DataFrame({"time": time, "event": event})

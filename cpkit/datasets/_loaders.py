@@ -5,11 +5,6 @@ from importlib.resources import files
 import pandas as pd
 
 
-def _read(name: str) -> pd.DataFrame:
-    with (files("cpkit.datasets") / "data" / f"{name}.csv").open() as stream:
-        return pd.read_csv(stream)
-
-
 def load_flchain() -> pd.DataFrame:
     """Load the Mayo Clinic study of serum free light chain and mortality.
 
@@ -93,3 +88,8 @@ def load_prostate() -> pd.DataFrame:
     1  0.2 mg estrogen      1  dead - other ca
     """
     return _read("prostate")
+
+
+def _read(name: str) -> pd.DataFrame:
+    with (files("cpkit.datasets") / "data" / f"{name}.csv").open() as stream:
+        return pd.read_csv(stream)

@@ -33,4 +33,5 @@ def hide_causes(
             f"missingness needs {1 + len(predictors)} coefficients, the intercept first; got {coefficients}."
         )
     drawn = rng.random(len(event)) < expit(coefficients[0] + np.dot(coefficients[1:], predictors))
-    return np.where((event > 0) & (drawn != models_known), np.nan, event)
+    is_hidden = ~drawn if models_known else drawn
+    return np.where((event > 0) & is_hidden, np.nan, event)

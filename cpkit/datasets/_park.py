@@ -8,7 +8,7 @@ from scipy.special import expit
 
 from cpkit.datasets._observation import Seed, hide_causes
 
-_MEAN_GAP = 1 / 3
+_MEAN_GAP = 1 / 3  # between visits, in years
 
 
 def simulate_park(
@@ -50,21 +50,26 @@ def simulate_park(
     ['lower', 'upper', 'event', 'z1', 'z2', 'a']
     """
     rng = np.random.default_rng(random_state)
-    z1, z2 = rng.binomial(1, 0.4, n), rng.standard_normal(n)
+    z1 = rng.binomial(1, 0.4, n)
+    z2 = rng.standard_normal(n)
 
     # The two causes' final odds are reciprocal, so their probabilities sum to 1.
     log_odds = np.log(2 / 3) + 0.5 * z1 - 0.3 * z2
-    first = rng.random(n) < expit(log_odds)
-    final_odds = np.exp(np.where(first, log_odds, -log_odds))
+    is_cause_1 = rng.random(n) < expit(log_odds)
+    final_odds = np.exp(np.where(is_cause_1, log_odds, -log_odds))
+
+    # The odds by time t are final_odds·{1 − exp(−rate·t)}. Solve for where the incidence is u times its final value.
     u = rng.random(n)
-    failure = -np.log1p(-u / (1 + final_odds * (1 - u))) / np.where(first, 0.6, 0.5)
+    rate = np.where(is_cause_1, 0.6, 0.5)
+    failure = -np.log1p(-u / (1 + final_odds * (1 - u))) / rate
 
     # A Poisson process has exponential gaps on both sides of any time, so two draws replace the visits.
     lower = np.maximum(np.minimum(failure, study_end) - rng.exponential(_MEAN_GAP, n), 0)
     next_visit = failure + rng.exponential(_MEAN_GAP, n)
     seen = next_visit <= study_end
-
-    a = first + rng.standard_normal(n)
-    event = hide_causes(seen * np.where(first, 1, 2), missingness, [next_visit, z1, z2, a], rng)
     upper = np.where(seen, next_visit, np.inf)
-    return pd.DataFrame({"lower": lower, "upper": upper, "event": event, "z1": z1, "z2": z2, "a": a})
+
+    auxiliary = is_cause_1 + rng.standard_normal(n)
+    event = seen * np.where(is_cause_1, 1, 2)
+    event = hide_causes(event, missingness, [next_visit, z1, z2, auxiliary], rng)
+    return pd.DataFrame({"lower": lower, "upper": upper, "event": event, "z1": z1, "z2": z2, "a": auxiliary})
