@@ -1,6 +1,7 @@
 """The constants that change a reported number, or decide a warning, each with its reason.
 
-They are not settings for users. Constants that affect only speed, memory or layout stay beside their code.
+They are not settings for users. Constants that affect only speed, memory or layout stay beside their code, and so
+do the tolerances by which one routine recognises its own rounding error.
 """
 
 # --- Reading times and numbers
@@ -18,10 +19,22 @@ NEARLY_COLLINEAR = 1e-4
 # A power that adds less than this, relative to the size of the raw values, is collinear.
 EXACTLY_COLLINEAR = 1e-12
 
+# A column with more levels than this, which are numbers or differ only in their digits, is not taken for a category.
+MANY_LEVELS = 20
+
 # --- Newton's method
 
 # A concave objective on standardised covariates needs about ten steps, and a diverging one about forty.
 MAX_NEWTON_STEPS = 100
+
+# A step that would gain less than this for each event is flat. Three such steps mean a maximum at infinity.
+FLAT_GAIN = 1e-13
+
+# The maximum is reached when a step would gain less than this for each event.
+CONVERGED_GAIN = 1e-18
+
+# Columns are collinear if some direction has less than this part of the greatest curvature.
+FLAT_CURVATURE = 1e-12
 
 # Once the objective has stopped rising, a coefficient diverges if its next step is still this long.
 DIVERGING_STEP = 1e-4
@@ -31,6 +44,10 @@ DIVERGING_PART = 0.02
 
 # The sieve's constrained steps settle less exactly, so there a diverging coefficient's step must be this long.
 SIEVE_DIVERGING_STEP = 1e-2
+
+# In the sieve, a linear predictor with this standard deviation, times any odds rate above 1, has been stopped only by
+# the limits on the spline. Its largest effects diverge.
+SIEVE_DIVERGING_SPREAD = 5
 
 # A step to a larger log relative risk is refused, as the squares in a variance would overflow.
 MAX_FITTED_LOG_RISK = 150.0
@@ -74,6 +91,12 @@ SUBJECTS_FOR_OWN_CENSORING = 20
 # With this many units that matter, outliers no longer lower the degrees of freedom.
 STEADY_UNITS = 200
 
+# The degrees of freedom are at most this many for each unit that carries the variance. Chosen by simulation.
+DEGREES_PER_PEAKED_UNIT = 2
+
+# They are also at most this many for each unit that has any influence. Chosen by simulation.
+DEGREES_PER_STEADY_UNIT = 0.6
+
 # A band follows Student's t up to this normal deviate. Further out, t's tail is far heavier than a supremum's.
 FURTHEST_DEVIATE = 3.0
 
@@ -91,6 +114,10 @@ BAND_QUANTILES = 0.05, 0.95
 
 # A band's critical value is drawn at this many times at most, with a correction for those between them.
 BAND_GRID_SIZE = 500
+
+# A curve that can leave its range has a plain interval within this many standard errors of an end of that range. On
+# its usual scale, landing there by chance would spread the interval over the whole range.
+NEAR_END = 0.5
 
 # An average's follow-up ends when that of the strata of this part of its rows has ended.
 ENDED_PART = 0.05
@@ -133,6 +160,9 @@ SMALLEST_RISK = 1e-8
 # The knots of a smooth calibration curve, as quantiles of the risks. The first set that can be fitted is used.
 CALIBRATION_KNOTS = ([0.05, 0.35, 0.65, 0.95], [0.1, 0.5, 0.9], [0.0, 1.0])
 
+# Rows whose times match a fit's with a smaller chance than this are its training rows, and the scores are apparent.
+COINCIDENCE = 1e-9
+
 # --- Warnings. These change no number, but decide whether a user is told to doubt one.
 
 # A bias of this many standard errors is warned of. A 95% interval then covers 92%.
@@ -161,6 +191,9 @@ RISK_SET_GROWTH = 5
 
 # An arm with no events could have none by chance, if it would expect fewer than this.
 FEW_EXPECTED_EVENTS = 5
+
+# Outside these cumulative hazards a risk is within a millionth of 0 or 1, as a diverging coefficient makes it.
+DEGENERATE_HAZARDS = 1e-6, 14.0
 
 # The failures of each true cause that a validation study needs, for its error to be nearly linear.
 FEW_VALIDATED = 25

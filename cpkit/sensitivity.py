@@ -253,7 +253,7 @@ class _AtOffset:
             n_unknown = model._results.cohort.counts[1]
             if model.cause_model_ is None or not n_unknown:
                 warn("No unknown failure could be of more than one cause, so the offsets change nothing.")
-            return model._effects(self.z0, self.times), model._results.cohort.weight_type, caught
+            return model._sensitivity_effects(self.z0, self.times), model._results.cohort.weight_type, caught
 
 
 def _diverges(table: pd.DataFrame) -> bool:

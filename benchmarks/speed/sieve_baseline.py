@@ -13,7 +13,7 @@ from scipy.spatial import ConvexHull
 from scipy.special import expit
 
 # The same limits as cpkit's, without which negative shares can leave the objective unbounded.
-from cpkit.models.sieve.problem import LOWEST_START, SMALLEST_INCREMENT
+from cpkit.constants import SPLINE_LOWEST_START, SPLINE_SMALLEST_INCREMENT
 
 
 def aipw_shares(df: pd.DataFrame, first_stage: list[str]) -> np.ndarray:
@@ -84,7 +84,9 @@ def fit_slsqp(
         return -(slopes[:, :, None] * at_end[:, None]).reshape(len(limited), -1)
 
     start = np.r_[-4.0, np.full(size - 1, (3.5 - np.log(causes)) / size), np.zeros(z.shape[1])]
-    bounds = [(LOWEST_START, None)] + [(SMALLEST_INCREMENT, None)] * (size - 1) + [(None, None)] * z.shape[1]
+    bounds = (
+        [(SPLINE_LOWEST_START, None)] + [(SPLINE_SMALLEST_INCREMENT, None)] * (size - 1) + [(None, None)] * z.shape[1]
+    )
     result = minimize(
         value_and_grad(loss),
         np.tile(start, causes),

@@ -29,7 +29,7 @@ from operator import iadd
 
 import numpy as np
 
-from cpkit.constants import STEADY_UNITS
+from cpkit.constants import DEGREES_PER_PEAKED_UNIT, DEGREES_PER_STEADY_UNIT, STEADY_UNITS
 from cpkit.core.terms import Jumps, Static, Stream, Term
 from cpkit.core.unit_jumps import UnitJumps
 from cpkit.core.units import Units
@@ -132,7 +132,7 @@ def of_all(samples: Samples, size: int) -> float:
 
 def _rule(peaked: Array, steady: Array, size: int = 1) -> Array:
     """The degrees of freedom of `size` estimates, from the two counts of units."""
-    fewer = np.minimum(2 * peaked - (size - 1), 0.6 * steady - (size - 1) / 4)
+    fewer = np.minimum(DEGREES_PER_PEAKED_UNIT * peaked - (size - 1), DEGREES_PER_STEADY_UNIT * steady - (size - 1) / 4)
     floor = steady * np.minimum(steady / (STEADY_UNITS * size), 1)
     return np.maximum(np.maximum(fewer, floor), 1.0)
 

@@ -114,7 +114,8 @@ def _constructor_arguments(kind: type) -> list[str]:
 class CompetingRisksFitter(Stored, BaseFitter, tag="fitter"):
     """A fitter is its settings and, once ``fit`` has set them, its `_results`. All else is read from those.
 
-    Three hooks serve the tools that fit it again: `_choices`, `_default_statistic` and `_effects`.
+    Three hooks serve the tools that fit it again: `_resampling_choices`, `_default_statistic` and
+    `_sensitivity_effects`.
     """
 
     _CENSORING = CensoringType.RIGHT
@@ -252,7 +253,7 @@ class CompetingRisksFitter(Stored, BaseFitter, tag="fitter"):
     def _cohort(self) -> Cohort:
         return self._results.cohort
 
-    def _choices(self) -> Choices:
+    def _resampling_choices(self) -> Choices:
         """What this fit decided from its data, which a refit to a resample must keep."""
         return Choices(self._cohort.first_stage.resampling_options, {})
 
@@ -260,7 +261,7 @@ class CompetingRisksFitter(Stored, BaseFitter, tag="fitter"):
         """What the bootstrap takes from each resample's fit, when the user gives no statistic."""
         raise ValueError("This fitter has no coefficients. Give a statistic, such as lambda fit: fit.predict(5).")
 
-    def _effects(self, z0: Any, times: Any) -> Effects:
+    def _sensitivity_effects(self, z0: Any, times: Any) -> Effects:
         """What a sensitivity analysis follows: the effects, and with `times` the incidences of the profile `z0`."""
         raise TypeError(
             "sensitivity_analysis takes a regression fitter or GroupIncidenceFitter. For one Aalen–Johansen curve, "

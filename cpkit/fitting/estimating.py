@@ -153,12 +153,12 @@ class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter
         -------
         self
         """
-        return self._fit(df, Options.among(locals()))
+        return self._fit_regression(df, Options.among(locals()))
 
-    def _fit(self, df: Any, options: Options) -> Self:
+    def _fit_regression(self, df: Any, options: Options) -> Self:
         """The steps of every regression's `fit`."""
         horizon = float(self.horizon) if isinstance(self.horizon, Real) else None
-        data = read_data(df, options, self._method(), is_regression=True, horizon=horizon)
+        data = read_data(df, options, self._sharing_method(), is_regression=True, horizon=horizon)
         coefficients, model = self._solve(data)
 
         # Nearly collinear powers were fitted net of one another. Report those of the formula.
@@ -169,7 +169,7 @@ class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter
         self._results = RegressionResults(data.cohort, data.covariates, coefficients, model)
         return self
 
-    def _method(self) -> Method:
+    def _sharing_method(self) -> Method:
         """How the fitter's settings say that unknown causes are to be handled."""
         return Method(self.method)
 
@@ -268,7 +268,7 @@ class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter
         fit = self._cohort.first_stage.missingness_fit
         return fit and fit.reported(self.small_sample, self.alpha)
 
-    def _effects(self, z0: Any, times: ArrayLike | None) -> Effects:
+    def _sensitivity_effects(self, z0: Any, times: ArrayLike | None) -> Effects:
         results = self._results
         modelled = results.chosen_causes(None)
 
@@ -287,8 +287,8 @@ class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter
         incidence = pd.concat({cause: self.cif(z0, cause).at(times) for cause in causes}, names=["cause"])
         return effects._replace(incidence=incidence)
 
-    def _choices(self) -> Choices:
-        return super()._choices().with_options(self._results.covariates.resampling_options(self.causes_))
+    def _resampling_choices(self) -> Choices:
+        return super()._resampling_choices().with_options(self._results.covariates.resampling_options(self.causes_))
 
     def _default_statistic(self) -> Callable[[Any], Any]:
         return attrgetter("params_")

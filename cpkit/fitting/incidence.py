@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from cpkit.constants import ENDED_PART
+from cpkit.constants import DEGENERATE_HAZARDS, ENDED_PART
 from cpkit.display import style
 from cpkit.exceptions import collected_warnings, listing, one_of
 from cpkit.fitting.average import (
@@ -36,8 +36,6 @@ from cpkit.inputs.frames import as_names, read_profiles
 from cpkit.inputs.sample import Sample
 from cpkit.inputs.values import read_times
 from cpkit.numerics.arrays import Array, is_after, require_room
-
-DEGENERATE_HAZARDS = 1e-6, 14.0  # outside them, a risk is within a millionth of 0 or 1
 
 
 class IncidenceFitter(EstimatingFitter):
@@ -475,7 +473,7 @@ class IncidenceFitter(EstimatingFitter):
         """The frame as a sample, and where each of its rows stood in the fit."""
         sample = self._read_again(df)
         results = self._results
-        if self._method().n_imputations is not None:
+        if self._sharing_method().n_imputations is not None:
             with collected_warnings():
                 sample = sample.expanded()
         matrices = results.covariates.transform(sample.frame)

@@ -42,14 +42,14 @@ class Refit:
     def keeping_choices_of(self, fitted: CompetingRisksFitter) -> Self:
         """A copy for resamples of the data of `fitted`. It keeps what that fit decided, and shows no progress bar."""
         quiet = {"show_progress": False} if "show_progress" in self.options else {}
-        return self.updated(fitted._choices().options | quiet)
+        return self.updated(fitted._resampling_choices().options | quiet)
 
     def with_columns_of(self, fitted: CompetingRisksFitter, frame: pd.DataFrame) -> tuple[Self, pd.DataFrame]:
         """A copy that keeps what `fitted` decided for each row, and a copy of its `frame` that holds the decisions.
 
         The decisions go in new columns, so that they follow their rows into a resample.
         """
-        decisions = fitted._choices().columns
+        decisions = fitted._resampling_choices().columns
         column_names = {option: f"chosen {option}" for option in decisions}
         new_columns = {column_names[option]: values for option, values in decisions.items()}
         return self.updated(column_names), frame.assign(**new_columns)

@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from cpkit._storage import Stored, tagged
-from cpkit.constants import TIE_TOLERANCE
+from cpkit.constants import NEAR_END, TIE_TOLERANCE
 from cpkit.core import InfluenceFunction
 from cpkit.display import style
 from cpkit.exceptions import checked_options, one_of, warn
@@ -467,7 +467,7 @@ class Curve(Stored, tag="curve"):
         may_leave_range = self._reporting.may_leave_range
         estimate = scales.within_range(estimate, scale, quiet=may_leave_range)
         # Landing near an end by chance would otherwise spread the interval over the whole range.
-        return estimate, *scales.bounds(estimate, margin, scale, near=errors / 2 if may_leave_range else 0.0)
+        return estimate, *scales.bounds(estimate, margin, scale, near=NEAR_END * errors if may_leave_range else 0.0)
 
     def _span(self, t_min: float | None, t_max: float | None) -> tuple[Array, Array, Array, InfluenceFunction, Array]:
         """The times of a span, the estimate and its variance there, and an influence function with their positions."""

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cpkit._storage import Stored
+from cpkit.constants import MANY_LEVELS
 from cpkit.exceptions import listing, warn
 from cpkit.inputs.transforms import repeated_order_statistics
 from cpkit.inputs.values import complete_labels, finite_numbers, kind_of, known_levels, not_numbers, parse
@@ -19,7 +20,7 @@ from cpkit.numerics.arrays import Array
 _QUANTITY = r"[$€£]?[-+−]?\d[\d.,'\s]*(?!st$|nd$|rd$|th$)(?:[^\W\d]|[%°$€£/^])*(?:/\w+)?"
 _IF_CATEGORIES = " If they are categories, say so with .astype('category')."
 _FEW_LEVELS = 10
-_MANY_LEVELS = 20  # that are numbers, or differ only in their digits
+
 _IDENTIFIER = re.compile(r"unnamed: \d+|index|level_0|(.*[_. ]|pat|patient|subj|subject)?id", re.IGNORECASE)
 
 
@@ -111,7 +112,7 @@ def _holds_levels(values: pd.Series) -> bool:
             f"value labels make it, so each number gets a coefficient of its own. {remedy}, and recode the labelled "
             "values; or if they are all levels, write it in C()."
         )
-    elif not words and n_numbers > _MANY_LEVELS and values.cat.ordered:
+    elif not words and n_numbers > MANY_LEVELS and values.cat.ordered:
         warn(
             f"Column {values.name!r} is an ordered categorical of {n_numbers} numbers, as Stata's value labels make "
             f"it, and is used as a number. {remedy}; or for a coefficient for each level, write it in C()."
@@ -148,7 +149,7 @@ def _is_words(values: pd.Series) -> bool:
     templates = text.str.replace(r"\d+(\.\d+)?", "0", regex=True)
     commonest = templates.mode()[0]
     is_code = commonest[0].isalpha() and commonest.count("0") < 2  # as "C50.9" and "Site 12" are
-    if not is_code and (templates == commonest).sum() > _MANY_LEVELS:  # as with units of several words, or dates
+    if not is_code and (templates == commonest).sum() > MANY_LEVELS:  # as with units of several words, or dates
         bad = values.astype(str).str.strip().isin(text[templates == commonest]).to_numpy()
         raise not_numbers(values, bad, _IF_CATEGORIES)
     return True

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from cpkit._storage import Stored
-from cpkit.constants import LARGE_WEIGHT
+from cpkit.constants import LARGE_WEIGHT, VANISHING_PROBABILITY
 from cpkit.core import CountingProcess
 from cpkit.exceptions import SeparationWarning, listing, warn
 from cpkit.inputs.covariates import Covariates, Matrices
@@ -180,7 +180,9 @@ class FirstStage(Stored, tag="first stage"):
             factors = (sample.codes != UNKNOWN).astype(float)
             if len(known):
                 terms = self._designs["missingness"].transform(sample, matrices, known)
-                factors[known] = 1 / np.maximum(self.missingness_model.model.probabilities(terms)[0], 1e-7)
+                factors[known] = 1 / np.maximum(
+                    self.missingness_model.model.probabilities(terms)[0], VANISHING_PROBABILITY
+                )
             return _weighted(sample, process, factors)
 
         # No cause was unknown in training, so the causes' overall proportions are all there is.

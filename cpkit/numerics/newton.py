@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg.lapack import dposv
 
 from cpkit._progress import progress
-from cpkit.constants import DIVERGING_PART, DIVERGING_STEP, MAX_NEWTON_STEPS
+from cpkit.constants import CONVERGED_GAIN, DIVERGING_PART, DIVERGING_STEP, FLAT_CURVATURE, FLAT_GAIN, MAX_NEWTON_STEPS
 from cpkit.numerics.arrays import Array
 
 
@@ -45,9 +45,9 @@ def maximise(
 
         # Stop when nothing is left to gain. Long steps that gain nothing are heading for a maximum at infinity.
         gain = gradient @ step / mass
-        if gain < 1e-13:
+        if gain < FLAT_GAIN:
             flat_steps += 1
-        if gain < 1e-18 or flat_steps == 3 or iteration == MAX_NEWTON_STEPS:
+        if gain < CONVERGED_GAIN or flat_steps == 3 or iteration == MAX_NEWTON_STEPS:
             break
 
         # Halve the step until the objective is no lower, but for rounding. If no step will do, stop.
@@ -90,5 +90,5 @@ def inverse(information: Array, floor: float = 1e-15) -> Array:
 def dependent_columns(gram: Array, scale: float | None = None) -> Array:
     """A mask of the columns that take part in a linear dependence, given their inner products."""
     values, vectors = np.linalg.eigh(gram)
-    flat = np.abs(values) <= 1e-12 * max(np.abs(values).max(initial=0.0), scale or 0.0)
+    flat = np.abs(values) <= FLAT_CURVATURE * max(np.abs(values).max(initial=0.0), scale or 0.0)
     return np.asarray((np.abs(vectors[:, flat]) > 1e-4).any(axis=1))

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from cpkit._storage import Stored
+from cpkit.constants import NEAR_END
 from cpkit.display import style
 from cpkit.display.curves import draw_curve, mark_no_effect
 from cpkit.exceptions import checked_options, each_warning_once, one_of
@@ -63,7 +64,7 @@ class PooledCurve(Stored, tag="pooled curve"):
         degrees = student.combined(rubin_degrees, rubin.typical_degrees(complete_degrees))
         errors = np.sqrt(variance)
         margin = critical_value(reporting.alpha, degrees) * errors
-        near = errors / 2 if reporting.may_leave_range else 0.0
+        near = NEAR_END * errors if reporting.may_leave_range else 0.0
         lower, upper = scales.bounds(estimate, margin, reporting.scale, near)
         columns = {"estimate": estimate, "se": errors, "lower": lower, "upper": upper}
         return pd.DataFrame(columns, pd.Index(wanted[0], name="time"))

@@ -4,10 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from cpkit.constants import COINCIDENCE
 from cpkit.inputs.sample import Sample
 from cpkit.numerics.arrays import Array
-
-_COINCIDENCE = 1e-9  # a smaller chance than this is not put down to tied times
 
 
 def basis_of(fitter: Any, sample: Sample) -> str:
@@ -41,4 +40,4 @@ def _lies_within(part: Array, whole: Array) -> bool:
     # Good and Turing: a new row has an unseen key about as often as an old one has a key to itself.
     counts = counts[places[0] : places[-1] + 1]
     chance_of_seen = 1 - (counts == 1).sum() / counts.sum()
-    return bool(chance_of_seen ** len(part_keys) < _COINCIDENCE)
+    return bool(chance_of_seen ** len(part_keys) < COINCIDENCE)

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 from cpkit import ImputedAalenJohansenFitter, validate
+from cpkit.constants import CALIBRATION_KNOTS
 from cpkit.datasets import load_mgus2
 from cpkit.exceptions import CpkitWarning
 from cpkit.validation import curves
@@ -76,7 +77,7 @@ def test_the_calibration_plot_matches_the_weight_derivative():
     outcome = result._data.outcome(0)
     smooth = curves.smooth_calibration(outcome, risks, result._intervals)[::33]
     groups = curves.grouped_calibration(outcome, risks, 3, result._intervals)
-    knots = plain.logit(curves.quantiles(outcome, risks, curves.KNOTS[0]))
+    knots = plain.logit(curves.quantiles(outcome, risks, CALIBRATION_KNOTS[0]))
     members = np.digitize(risks, curves.quantiles(outcome, risks, [1 / 3, 2 / 3]), right=True) == np.arange(3)[:, None]
 
     def truncated_powers(risks):

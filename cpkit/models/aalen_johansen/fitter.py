@@ -550,8 +550,8 @@ class ImputedAalenJohansenFitter(CompetingRisksFitter, NonParametricUnivariateFi
             )
         return AalenJohansen(stage.process), rubin
 
-    def _choices(self) -> Choices:
-        return super()._choices().with_options({"event_of_interest": self.event_of_interest})
+    def _resampling_choices(self) -> Choices:
+        return super()._resampling_choices().with_options({"event_of_interest": self.event_of_interest})
 
     def _results_from(self, start_time: Any) -> AalenJohansenResults:
         """The results for those with no failure by `start_time`, or the fit's own if there is none."""

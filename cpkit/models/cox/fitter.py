@@ -132,9 +132,9 @@ class MissingCauseCoxFitter(ProportionalHazardsFitter, tag="Cox fitter"):
         -------
         self
         """
-        return self._fit(df, Options.among(locals()))
+        return self._fit_regression(df, Options.among(locals()))
 
-    def _method(self) -> Method:
+    def _sharing_method(self) -> Method:
         n_imputations = self.n_imputations if self.method == "imputation" else None
         return Method(self.method, n_imputations, self.random_state)
 

@@ -122,7 +122,7 @@ class FineGrayFitter(ProportionalHazardsFitter, tag="Fine-Gray fitter"):
             raise ValueError(
                 "With censoring_time_col no censoring distribution is estimated. Leave out censoring_strata."
             )
-        return self._fit(df, options)
+        return self._fit_regression(df, options)
 
     def _solve(self, data: ModelData) -> tuple[Coefficients, SubdistributionHazards]:
         _require_valid_standard_errors(data)
@@ -144,9 +144,9 @@ class FineGrayFitter(ProportionalHazardsFitter, tag="Fine-Gray fitter"):
             _warn_if_weights_are_huge(process, list(models))
         return coefficients, hazards
 
-    def _choices(self) -> Choices:
+    def _resampling_choices(self) -> Choices:
         """What a resample must keep. It includes the censoring groups, if the sizes of the strata decided them."""
-        choices = super()._choices()
+        choices = super()._resampling_choices()
         groups = _censoring_groups(self._results.model)
         if groups is None or self._cohort.options.censoring_strata is not None or len(self.process_.strata) == 1:
             return choices

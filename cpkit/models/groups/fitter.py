@@ -442,14 +442,14 @@ class GroupIncidenceFitter(CompetingRisksFitter, tag="group fitter"):
         stages = stage.stages if isinstance(stage, SeparateStages) else []
         return {group: getattr(own, name) for group, own in zip(self.groups_, stages) if getattr(own, name)}
 
-    def _choices(self) -> Choices:
+    def _resampling_choices(self) -> Choices:
         options = self._results.adjustment.resampling_options | {"reference": self.reference_}
-        return super()._choices().with_options(options)
+        return super()._resampling_choices().with_options(options)
 
     def _default_statistic(self) -> Callable[[Any], Any]:
         return group_tables.Estimates(self._results.usual_times)
 
-    def _effects(self, z0: Any, times: ArrayLike | None) -> Effects:
+    def _sensitivity_effects(self, z0: Any, times: ArrayLike | None) -> Effects:
         if z0 is not None:
             raise ValueError("The curves of groups have no profile. Leave out z0.")
         results = self._results

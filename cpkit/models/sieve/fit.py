@@ -6,7 +6,13 @@ from typing import Any
 import numpy as np
 from lifelines.exceptions import ConvergenceWarning
 
-from cpkit.constants import SIEVE_DIVERGING_STEP, SIEVE_HIGH_LEVERAGE, SIEVE_LOW_SURVIVAL
+from cpkit.constants import (
+    BIAS_THAT_MATTERS,
+    SIEVE_DIVERGING_SPREAD,
+    SIEVE_DIVERGING_STEP,
+    SIEVE_HIGH_LEVERAGE,
+    SIEVE_LOW_SURVIVAL,
+)
 from cpkit.core import CountingProcess, InfluenceFunction
 from cpkit.exceptions import listing, warn
 from cpkit.inputs.intervals import IntervalSample
@@ -106,7 +112,7 @@ class SieveFit:
             return ""
         findings = []
         shifts = self._shifts(self._problem.likelihood, sum_limit=None)
-        moved = shifts > 0.5
+        moved = shifts > BIAS_THAT_MATTERS
         if moved.any():
             findings.append(
                 f"moves the coefficient of {self._listing(moved)} by more than half a standard error "
@@ -283,6 +289,6 @@ def _too_strong(model: Model, rows: Rows) -> Array:
     """The largest effects of a cause whose predictor is so spread that only the spline's limits have stopped it."""
     spread = np.sqrt(np.average((rows.covariates @ model.effects.T) ** 2, axis=0, weights=rows.weights))
     sizes = np.abs(model.effects)
-    too_spread = spread > 5 * np.maximum(model.rates, 1)
+    too_spread = spread > SIEVE_DIVERGING_SPREAD * np.maximum(model.rates, 1)
     is_large = 3 * sizes > sizes.max(axis=1, initial=0, keepdims=True)
     return too_spread[:, None] & is_large

@@ -195,7 +195,7 @@ class IntervalCensoredSieveFitter(IncidenceFitter, tag="sieve fitter"):
             raise ValueError("The sieve has no inverse-information errors. Leave out robust=False.")
         if lower_bound_col is None or upper_bound_col is None:
             raise ValueError("Name both lower_bound_col and upper_bound_col.")
-        self._fit(df, options)
+        self._fit_regression(df, options)
         if self.variance == "bootstrap":
             self._use_bootstrap(df, options)
         return self
@@ -232,7 +232,7 @@ class IntervalCensoredSieveFitter(IncidenceFitter, tag="sieve fitter"):
         rates = tuple(np.unique(_read_rates(self.odds_rate)))
         return {(0,): "subdistribution hazard ratio", (1,): "odds ratio"}.get(rates, "odds-rate ratio")
 
-    def _method(self) -> Method:
+    def _sharing_method(self) -> Method:
         n_imputations = self.n_imputations if self.method == "imputation" else None
         return Method(self.method, n_imputations, is_proper=True, offered=METHODS)
 
