@@ -5,6 +5,7 @@ object that is read from one is then passed to `upgrade`, which rewrites its att
 have been read, and upgraded, by then.
 """
 
+import inspect
 import re
 import sys
 from collections.abc import Callable
@@ -198,6 +199,8 @@ def upgrade(stored: Stored) -> None:
     for tag, step in _UPGRADES:
         if isinstance(stored, BY_TAG[tag]):
             step(vars(stored))
+    if isinstance(stored, BY_TAG["fitter"]):
+        _refit_as_linear(stored)
     stored._clear_cache()
 
 
@@ -610,6 +613,19 @@ def _is_model_based(state: State) -> None:
 @_from_format_2("group results")
 def _curves_without_sizes(state: State) -> None:
     state["cache"] = {}  # those curves did not know the size of their group
+
+
+@_from_format_2("options")
+def _linear_cause_model(state: State) -> None:
+    state["cause_model"] = "linear"  # no term was ever added to the default ones
+
+
+def _refit_as_linear(fitter: Any) -> None:
+    """A refit must have the cause model of the fit. A user's own ``fit`` may not take that option."""
+    parameters = inspect.signature(fitter.fit).parameters.values()
+    takes_it = any(each.name == "cause_model" or each.kind is each.VAR_KEYWORD for each in parameters)
+    if takes_it and "_refit_options" in vars(fitter):
+        fitter._refit_options = fitter._refit_options | {"cause_model": "linear"}
 
 
 @_from_format_2("fitter")

@@ -66,6 +66,17 @@ def test_an_old_object_gets_the_attributes_of_a_new_one(path):
             assert required <= set(attributes) <= allowed, f"{tag}: {ADD_AN_UPGRADE}"
 
 
+@each_file
+@pytest.mark.slow_after_first
+def test_an_old_fit_keeps_its_linear_cause_model(path):
+    stored = opened(path)
+    for fit in getattr(stored, "fits", [stored]):
+        if hasattr(fit, "_refit_options"):
+            assert fit._refit_options["cause_model"] == fit._results.cohort.options.cause_model == "linear"
+    if hasattr(stored, "plot_calibration"):
+        assert stored._data.sample.options.cause_model == "linear"
+
+
 def test_new_objects_keep_to_the_schema(everything):
     assert schema.schema_of(everything) == SCHEMA, ADD_AN_UPGRADE
 

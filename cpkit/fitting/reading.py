@@ -110,6 +110,7 @@ def read_process(
     formula: Formula | Mapping[Any, Formula] | None = None,
     auxiliary: Any = None,
     cause_formula: Formula | None = None,
+    cause_model: Any = "auto",
     missingness_formula: Formula | None = None,
     eligible_col: Hashable = None,
     cause_offset: Mapping[Any, float] | None = None,

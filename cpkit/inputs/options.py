@@ -167,6 +167,14 @@ class Options(Stored, tag="options"):
         "str, optional",
         "The model for a failure's cause. By default, time + log(time) + covariates + strata + auxiliaries.",
     )
+    cause_model: Any = _option(
+        Kind.MODEL,
+        '{"auto", "linear", "flexible"}',
+        'How the cause model\'s terms are chosen. "linear" keeps to the default terms. "auto" adds the bends and '
+        'products that the known causes call for. "flexible" adds all that they can bear, with no test.',
+        default="auto",
+        is_inherited=True,
+    )
     missingness_formula: Any = _option(
         Kind.MODEL,
         "str, optional",

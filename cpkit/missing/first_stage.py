@@ -11,7 +11,7 @@ import numpy as np
 from cpkit._storage import Stored
 from cpkit.constants import LARGE_WEIGHT, VANISHING_PROBABILITY
 from cpkit.core import CountingProcess
-from cpkit.exceptions import SeparationWarning, listing, warn
+from cpkit.exceptions import SeparationWarning, listing, one_of, warn
 from cpkit.inputs.covariates import Covariates, Matrices
 from cpkit.inputs.encoding import FittedFormula
 from cpkit.inputs.frames import as_names
@@ -64,6 +64,7 @@ class Method:
 
     def require_options(self, options: Options) -> None:
         """Refuse an option that this method would ignore."""
+        one_of("cause_model", options.cause_model, ("auto", "linear", "flexible"))
         ignored = set().union(*OPTIONS_OF_METHOD.values()) - OPTIONS_OF_METHOD[self.name]
         for option in sorted(ignored):
             if getattr(options, option) is not None:

@@ -37,6 +37,7 @@ def gray_test(
     misclassification: pd.DataFrame | None = None,
     auxiliary: Any = None,
     cause_formula: Formula | Mapping[Any, Formula] | None = None,
+    cause_model: Any = "auto",
     eligible: Any = None,
     cause_offset: Mapping[Any, float] | None = None,
     clusters: Any = None,

@@ -81,6 +81,7 @@ def describe_unknown_causes(
     misclassification: pd.DataFrame | None = None,
     auxiliary: Any = None,
     cause_formula: Formula | None = None,
+    cause_model: Any = "auto",
     eligible_col: Hashable = None,
     cause_offset: Mapping[Any, float] | None = None,
     entry_col: Hashable = None,

@@ -17,6 +17,8 @@ INHERITED = [name for name, about in ABOUT.items() if about.is_inherited]
 def with_defaults(options: Options, fitted: list[Any], frame: pd.DataFrame) -> Options:
     """The options, with those left out taken from the fitted models. A column that the frame lacks is not taken."""
     offers = [_offered(fitter._results.cohort.options, options, frame) for fitter in fitted]
+    if options.cause_model is None:
+        options = replace(options, cause_model=_common_cause_model([offer["cause_model"] for offer in offers]))
     taken: dict[str, Any] = {}
     for option in INHERITED:
         values = [offer[option] for offer in offers if offer[option] is not None]
@@ -32,6 +34,12 @@ def with_defaults(options: Options, fitted: list[Any], frame: pd.DataFrame) -> O
             raise ValueError(f"The models were fitted with {option}={' and '.join(spellings)}. Give the one for df.")
         taken[option] = values[0]
     return replace(options, **taken)
+
+
+def _common_cause_model(offered: list[Any]) -> str:
+    """The way of choosing the cause model's terms that all the fits share, or else the default."""
+    shared = [name for name in ("linear", "flexible") if offered and offered.count(name) == len(offered)]
+    return shared[0] if shared else Options.cause_model
 
 
 def _offered(own: Options, given: Options, frame: pd.DataFrame) -> dict[str, Any]:

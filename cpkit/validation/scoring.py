@@ -45,6 +45,7 @@ def validate(
     misclassification: pd.DataFrame | None = None,
     auxiliary: Any = None,
     cause_formula: Formula | None = None,
+    cause_model: str | None = None,
     eligible_col: Hashable = None,
     cause_offset: Mapping[Any, float] | None = None,
     entry_col: Hashable = None,
@@ -84,6 +85,8 @@ def validate(
     cause_formula : str, optional
         The cause model, which is fitted to `df`. By default time + log(time) + auxiliaries + the logit of each
         model's risk. A formula of your own should hold the risks or their covariates, or the AUC will be too low.
+    cause_model : {"auto", "linear", "flexible"}, optional
+        How the cause model's terms are chosen. By default as in the fitted models if they agree, and else "auto".
     entry_col : column, optional
         Delayed entry is refused.
     censoring_strata : column or list, optional

@@ -48,7 +48,8 @@ def test_it_takes_every_shared_option(function):
 @each_entry_point
 def test_its_defaults_are_the_records(function):
     for name, parameter in options_taken(function).items():
-        assert parameter.default in (parameter.empty, getattr(Options, name)), name
+        is_inherited = function is cpkit.validate and ABOUT[name].is_inherited  # None stands for the fits' own
+        assert parameter.default in (parameter.empty, None if is_inherited else getattr(Options, name)), name
 
 
 @each_entry_point

@@ -168,6 +168,7 @@ class ImputedAalenJohansenFitter(CompetingRisksFitter, NonParametricUnivariateFi
         misclassification: pd.DataFrame | None = None,
         auxiliary: Any = None,
         cause_formula: Formula | None = None,
+        cause_model: Any = "auto",
         cause_offset: Mapping[Any, float] | None = None,
         eligible: Any = None,
         clusters: Any = None,

@@ -108,6 +108,7 @@ class MissingCauseCoxFitter(ProportionalHazardsFitter, tag="Cox fitter"):
         formula: Formula | Mapping[Any, Formula] | None = None,
         auxiliary: Any = None,
         cause_formula: Formula | None = None,
+        cause_model: Any = "auto",
         missingness_formula: Formula | None = None,
         eligible_col: Hashable = None,
         cause_offset: Mapping[Any, float] | None = None,

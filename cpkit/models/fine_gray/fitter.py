@@ -79,6 +79,7 @@ class FineGrayFitter(ProportionalHazardsFitter, tag="Fine-Gray fitter"):
         formula: Formula | Mapping[Any, Formula] | None = None,
         auxiliary: Any = None,
         cause_formula: Formula | None = None,
+        cause_model: Any = "auto",
         eligible_col: Hashable = None,
         cause_offset: Mapping[Any, float] | None = None,
         strata: Any = None,

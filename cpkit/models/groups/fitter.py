@@ -102,6 +102,7 @@ class GroupIncidenceFitter(CompetingRisksFitter, tag="group fitter"):
         misclassification: pd.DataFrame | None = None,
         auxiliary: Any = None,
         cause_formula: Formula | Mapping[Any, Formula] | None = None,
+        cause_model: Any = "auto",
         eligible_col: Hashable = None,
         cause_offset: Mapping[Any, float] | None = None,
         entry_col: Hashable = None,

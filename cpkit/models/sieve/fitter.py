@@ -156,6 +156,7 @@ class IntervalCensoredSieveFitter(IncidenceFitter, tag="sieve fitter"):
         formula: Formula | Mapping[Any, Formula] | None = None,
         auxiliary: Any = None,
         cause_formula: Formula | None = None,
+        cause_model: Any = "auto",
         missingness_formula: Formula | None = None,
         eligible_col: Hashable = None,
         cause_offset: Mapping[Any, float] | None = None,
