@@ -5,7 +5,7 @@ import pandas as pd
 from scipy import special
 from scipy.interpolate import CubicSpline
 
-from cpkit.constants import CALIBRATION_KNOTS
+from cpkit.constants import CALIBRATION_KNOTS, TIE_TOLERANCE
 from cpkit.core import InfluenceFunction
 from cpkit.numerics.arrays import Array, running_sum
 from cpkit.validation.intervals import Intervals
@@ -90,7 +90,8 @@ def roc(outcome: Outcome, risks: Array) -> pd.Series:
 
 def net_benefit(outcome: Outcome, risks: Array, thresholds: Array) -> pd.Series:
     """The net benefit at each threshold p: {cases treated − controls treated · p / (1 − p)} / size of the cohort."""
-    n_reached = np.searchsorted(thresholds, risks, side="right")
+    # A risk reaches a threshold from which it differs only by rounding.
+    n_reached = np.searchsorted(thresholds * (1 - TIE_TOLERANCE), risks, side="right")
 
     def treated(weights: Array) -> Array:
         """The total weight of the rows whose risk reaches each threshold."""

@@ -1,11 +1,12 @@
 """The measures of accuracy, discrimination and calibration, each with its derivatives."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
 import numpy as np
 
-from cpkit.constants import TIE_TOLERANCE
+from cpkit.constants import BIAS_THAT_MATTERS, SMALLEST_RISK, TIE_TOLERANCE
+from cpkit.exceptions import warn
 from cpkit.numerics.arrays import Array, running_sum, standardise
 from cpkit.validation.logistic import clipped_logit, fit_logistic
 from cpkit.validation.outcome import Outcome, Statistic
@@ -125,3 +126,28 @@ MEASURES = {
     "calibration intercept": Measure(calibration_intercept, "plain", "Calibration intercept", (0, "ideal")),
     "calibration slope": Measure(calibration_slope, "plain", "Calibration slope", (1, "ideal")),
 }
+
+
+def warn_if_certain_risks_matter(name: Hashable, outcome: Outcome, risks: Array, time: float) -> None:
+    """Warn if the calibration rests on the logit that stands in for that of a risk of 0 or 1, which is infinite."""
+    gaps = np.minimum(risks, 1 - risks)
+    is_certain = gaps <= SMALLEST_RISK
+    count = np.count_nonzero(outcome.members[is_certain])
+    if not count:
+        return
+
+    # Halve those logits, though they must stay beyond all the others, and see what moves.
+    least = gaps[~is_certain].min(initial=np.sqrt(SMALLEST_RISK))
+    milder = np.clip(risks, least, 1 - least)
+    moved = []
+    for measure in ("calibration intercept", "calibration slope"):
+        reported, other = (MEASURES[measure].compute(outcome, each) for each in (risks, milder))
+        shift = abs(reported.estimate - other.estimate)
+        if shift > 0 and shift > BIAS_THAT_MATTERS * outcome.influence(other).standard_errors()[0]:
+            moved.append(f"{measure} would be {other.estimate:.2f} in place of {reported.estimate:.2f}")
+    if moved:
+        warn(
+            f"At time {time:g}, {name!r} gives a risk of 0 or 1 to {count} of the rows. Its logit is infinite, so the "
+            f"calibration takes the risk to be {SMALLEST_RISK:g} from that end. At {least:.2g} from it, the "
+            f"{' and the '.join(moved)}. Give unrounded risks, or keep them within limits that you can defend."
+        )

@@ -23,7 +23,7 @@ from cpkit.numerics.arrays import Array, ratio
 from cpkit.validation import curves, plots
 from cpkit.validation.data import ValidationData
 from cpkit.validation.intervals import Intervals
-from cpkit.validation.measures import MEASURES, is_constant
+from cpkit.validation.measures import MEASURES, is_constant, warn_if_certain_risks_matter
 from cpkit.validation.outcome import Outcome
 
 _Tables = dict[tuple[int, ...], pd.DataFrame]  # of the measures, by the place of a model, or the places of two
@@ -69,6 +69,8 @@ class Validation(Stored, tag="validation"):
             outcome = data.outcome(place, cohort)
             _warn_if_few_cases(outcome, time, data.sample.frequencies)
             summary, contrast = _measure_all(outcome, data.risks_at(place), intervals)
+            for name, risks in data.risks_at(place).items():
+                warn_if_certain_risks_matter(name, outcome, risks, time)
             summaries.append(summary)
             contrasts.append(contrast)
 

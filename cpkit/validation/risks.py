@@ -1,16 +1,22 @@
 """Predicted risks as a table of rows by times, from a fitter or from anywhere."""
 
+import re
 from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cpkit.exceptions import NotFittedError, collected_warnings, listing
+from cpkit.exceptions import NotFittedError, collected_warnings, listing, warn
 from cpkit.fitting.base import CompetingRisksFitter
+from cpkit.inputs.columns import plain_column
 from cpkit.inputs.frames import column, offenders, read_frame, read_profiles
-from cpkit.inputs.values import finite_numbers
-from cpkit.numerics.arrays import Array
+from cpkit.inputs.values import finite_numbers, read_times
+from cpkit.numerics.arrays import Array, as_floats
+
+_NUMBER = re.compile(r"\d+(?:\.\d+)?")
+_TIMEDELTA = re.compile(r"\d+ days?(,? [\d:.]+)?")  # as pandas and Python write one to a file
 
 
 def named_models(models: Any) -> dict[Hashable, Any]:
@@ -60,9 +66,10 @@ def read_risks(name: Hashable, risks: Any, df: Any, frame: pd.DataFrame, times: 
     # Make a table with the rows down. Those of predict_cumulative_incidence are across.
     labelled = isinstance(risks, pd.Series | pd.DataFrame)
     table = pd.DataFrame(risks if labelled else np.asanyarray(risks))
-    has_rows_across = table.columns.equals(whole.index) and _places(table.index, times) is not None
-    if has_rows_across and len(whole) > len(table):
+    if len(whole) > len(table) and table.columns.equals(whole.index) and not np.isnan(_times_of(table.index)).any():
         table = table.T
+    elif not labelled:  # a polars frame or series has names, though no index
+        table.columns = getattr(risks, "columns", [risks.name] if hasattr(risks, "name") else table.columns)
 
     if len(table) != len(whole):
         raise ValueError(
@@ -76,24 +83,36 @@ def read_risks(name: Hashable, risks: Any, df: Any, frame: pd.DataFrame, times: 
         )
 
     # Keep the columns of the times, and the rows that are not empty.
-    table = _by_time(name, table, times, labelled=isinstance(risks, pd.DataFrame)).set_axis(whole.index)
+    table = _by_time(name, table, times).set_axis(whole.index)
     if len(frame) < len(whole):
         with collected_warnings():  # the user has already been warned of the empty rows
             table = table.iloc[read_frame(whole.reset_index(drop=True)).index]
     return _checked(name, table)
 
 
-def _by_time(name: Hashable, table: pd.DataFrame, times: Array, labelled: bool) -> pd.DataFrame:
+def _by_time(name: Hashable, table: pd.DataFrame, times: Array) -> pd.DataFrame:
     """A column for each time: by its label where that is a time, and otherwise in order."""
     labels = table.columns
-    if labelled and labels.dtype.kind in "fiu" and not labels.equals(pd.RangeIndex(len(labels))):
-        places = _places(labels, times)
-        if places is None:
-            raise ValueError(
-                f"The risks of {name!r} are labelled with the times {listing(labels)}, but times is {listing(times)}. "
-                "Predict at those times, or take the columns in order with to_numpy()."
-            )
+    stated = _times_of(labels)
+    are_positions = np.array_equal(stated, np.arange(len(labels)))
+    if not are_positions and not np.isnan(stated).all():
+        places = _places(stated, times)
+        if places is not None:
+            return table.iloc[:, places]
+        problem = (
+            f"The risks of {name!r} are labelled with the times {listing(labels)}, but times is {listing(times)}. "
+            "Give one column for each of those times, or take the columns in order with to_numpy()."
+        )
+        if labels.dtype.kind not in "iu" or labels.tolist() != [1]:
+            raise ValueError(problem)
+        warn(problem)  # a lone 1 may also be a cause, or the second column of a classifier's probabilities
+
+    # A name such as "risk_5" need not be in the unit of the times, so it counts only if all the times are there.
+    numbers = [_NUMBER.findall(label) if isinstance(label, str) else [] for label in labels]
+    places = _places(np.array([float(found[0]) if len(found) == 1 else np.nan for found in numbers]), times)
+    if places is not None and not are_positions:
         return table.iloc[:, places]
+
     if len(labels) != len(times):
         columns = "column" if len(labels) == 1 else "columns"
         raise ValueError(
@@ -103,19 +122,35 @@ def _by_time(name: Hashable, table: pd.DataFrame, times: Array, labelled: bool) 
     return table
 
 
-def _places(labels: pd.Index, times: Array) -> Array | None:
-    """Where each time stands among the labels, if all are there."""
-    if labels.dtype.kind not in "fiu" or labels.empty:
-        return None
-    same = np.isclose(times[:, None], labels.to_numpy(dtype=float), rtol=1e-9, atol=0)
-    return same.argmax(axis=1) if same.any(axis=1).all() else None
+def _times_of(labels: pd.Index) -> Array:
+    """The time that each label states, as a number, a timedelta or the text of either. NaN stands for any other."""
+    if labels.nlevels > 1:  # as in `Validation.risks`
+        labels = labels.get_level_values("time" if "time" in labels.names else -1)
+    if labels.dtype.kind in "fiu":
+        return as_floats(labels)
+
+    times = np.full(len(labels), np.nan)
+    for place, label in enumerate(labels):
+        if isinstance(label, tuple):
+            label = label[-1]
+        if isinstance(label, str) and _TIMEDELTA.fullmatch(label):
+            label = pd.Timedelta(label)
+        with suppress(ValueError):
+            times[place] = read_times(label)[0]
+    return times
+
+
+def _places(stated: Array, times: Array) -> Array | None:
+    """Where each time stands among those `stated`, if each is there once."""
+    same = np.isclose(times[:, None], stated, rtol=1e-9, atol=0)
+    return same.argmax(axis=1) if (same.sum(axis=1) == 1).all() else None
 
 
 def _checked(name: Hashable, table: pd.DataFrame) -> Array:
     """A table of risks as an array, once every value is known to be a probability."""
     risks = np.empty(table.shape, order="F")
     for place, (_, values) in enumerate(table.items()):
-        numbers = finite_numbers(values.rename(f"risk of {name}"))
+        numbers = finite_numbers(plain_column(values).rename(f"risk of {name}"))
         risks[:, place] = numbers
         bad = (numbers < 0) | (numbers > 1)
         if bad.any():
