@@ -27,8 +27,15 @@ _FROM_LIFELINES = {
         "converge, merge rare levels or use fewer terms in formula=.",
     ),
     (True, "strata"): " Give strata= to fit, where the model has strata.",
+    **dict.fromkeys(
+        [(False, "start_col"), (False, "stop_col")],
+        " For start–stop rows, give the start as entry_col, the stop as duration_col, and the subject as id_col.",
+    ),
     (False, "conditional_after"): " Use start_time=, with one time for all rows. Times still count from the origin.",
 }
+
+# Packages whose frames can stand between the user's line and a warning: this library, and those that call it back.
+_NOT_THE_USERS = ("cpkit", "autograd", "contextlib", "functools", "joblib", "lifelines", "pandas", "sklearn")
 
 _TRANSIENT_TYPES = (Iterator, KeysView, ValuesView)  # which can be read only once, or cannot be pickled
 
@@ -81,10 +88,10 @@ def warn(message: str, category: type[Warning] = CpkitWarning) -> None:
         collected.append(category(message))
         return
 
-    # Climb the stack to the first frame outside the library.
+    # Climb the stack to the first frame of the user's.
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame and frame.f_globals.get("__name__", "").startswith("cpkit."):
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_USERS:
         frame = frame.f_back
         level += 1
     warnings.warn(message, category, stacklevel=level)
@@ -124,8 +131,12 @@ def listing(values: Iterable[Any], most: int = 12) -> str:
 def suggestion(value: Any, choices: Iterable[Any]) -> str:
     """A sentence that offers the nearest choice, if any is near."""
     by_spelling = {str(choice).strip().casefold(): choice for choice in choices}
-    nearest = difflib.get_close_matches(str(value).strip().casefold(), by_spelling, n=1)
-    return f" Did you mean {by_spelling[nearest[0]]!r}?" if nearest else ""
+    typed = str(value).strip().casefold()
+    for near in difflib.get_close_matches(typed, by_spelling):
+        # An ending that many options share is no sign of a slip, so the rest must be near too.
+        if difflib.get_close_matches(typed.removesuffix("_col"), [near.removesuffix("_col")]):
+            return f" Did you mean {by_spelling[near]!r}?"
+    return ""
 
 
 def one_of(name: str, value: Result, choices: Collection[Any]) -> Result:
