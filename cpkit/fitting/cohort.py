@@ -1,6 +1,6 @@
 """What a fit keeps of its data, and how it recognises the same rows later."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ from cpkit.inference.reporting import Reporting
 from cpkit.inputs.covariates import Matrices
 from cpkit.inputs.frames import as_names
 from cpkit.inputs.intervals import IntervalSample
+from cpkit.inputs.options import ABOUT, Kind
 from cpkit.inputs.outcomes import CENSORED, UNKNOWN, cause_index
 from cpkit.inputs.sample import Sample
 from cpkit.missing.first_stage import FirstStage
@@ -126,15 +127,28 @@ class Cohort(Stored, tag="cohort"):
             raise ValueError(f"Name one cause: the causes are {listing(self.causes)}.")
         return first
 
-    def reporting(self, *, among: Array | None = None, **details: Any) -> Reporting:
+    @property
+    def estimand(self) -> dict[str, Any]:
+        """The options that say how the data were read, and so what any model of them estimates."""
+        options = {name: getattr(self.options, name) for name in ABOUT if ABOUT[name].kind is not Kind.MODEL}
+        others = {"weight type": self.weight_type, "cause offset": self.options.cause_offset or None}
+        return {name: value for name, value in (options | others).items() if value is not None}
+
+    def reporting(
+        self, *, among: Array | None = None, estimand: Mapping[str, Any] | None = None, **details: Any
+    ) -> Reporting:
         """How to report a curve of these rows, or of those `among` them. By default it is a cumulative incidence.
 
-        The `details` are fields of `Reporting`.
+        The `estimand` is added to the cohort's own. The `details` are other fields of `Reporting`.
         """
         n_subjects = self.counts.sum() if among is None else self.weights[among].sum()
         usual: dict[str, Any] = {"scale": "log-log", "quantity": "Cumulative incidence"}
         return Reporting(
-            time_label=self.time_label, weight_type=self.weight_type, n_subjects=float(n_subjects), **usual | details
+            time_label=self.time_label,
+            weight_type=self.weight_type,
+            n_subjects=float(n_subjects),
+            estimand=tuple({**(estimand or {}), "method": self.first_stage.method, **self.estimand}.items()),
+            **usual | details,
         )
 
     def censoring_times(self, start_time: float | None, among: Array | bool = True) -> Array:

@@ -1,6 +1,7 @@
 """The base of regressions that give risks over time: their curves, predictions and plots."""
 
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
@@ -34,8 +35,10 @@ from cpkit.inference.scales import within_range
 from cpkit.inputs.covariates import Profiles
 from cpkit.inputs.frames import as_names, read_profiles
 from cpkit.inputs.sample import Sample
-from cpkit.inputs.values import read_times
+from cpkit.inputs.values import plain_label, read_times
 from cpkit.numerics.arrays import Array, is_after, require_room
+
+FREE_SETTINGS = ("label", "random_state", "n_jobs")  # they do not change what is estimated
 
 
 class IncidenceFitter(EstimatingFitter):
@@ -136,6 +139,7 @@ class IncidenceFitter(EstimatingFitter):
             small_sample=self.small_sample,
             label=label,
             band_range=band_range,
+            estimand=self._estimand({"the population": population}),
             last_time=float(last_time),
             start_time=start,
         )
@@ -446,7 +450,9 @@ class IncidenceFitter(EstimatingFitter):
         """One profile's estimate as a curve, with the fit's way of reporting it."""
         self._warn_if_risks_are_limits(profile, [cause])
         band_range = estimate.band_range if start is None else self._band_range(cause, profile.strata, start)
+        values = {name: plain_label(profile.frame[name].iloc[0]) for name in self._results.covariates.typical()}
         reporting = self._cohort.reporting(
+            estimand=self._estimand({"the profile": values}),
             scale=scale,
             quantity=quantity,
             alpha=self.alpha,
@@ -461,6 +467,17 @@ class IncidenceFitter(EstimatingFitter):
         curve = Curve._from_path(estimate.path, reporting)
         curve._warn_if_decreasing()
         return curve
+
+    def _estimand(self, whose: dict[str, Any]) -> dict[str, Any]:
+        """What a curve is of: the model, its settings and its terms, and `whose` risk it is."""
+        settings = {
+            name: value
+            for name, value in vars(self).items()
+            if not name.startswith("_") and name not in FREE_SETTINGS and isinstance(value, str | Real | list | dict)
+        }
+        terms = sorted({term for design in self._results.covariates.designs.values() for term in design.encoder.terms})
+        model = {"the list of terms": terms, "time_interactions": self._cohort.options.time_interactions}
+        return {"the fitter": type(self).__name__} | settings | model | whose
 
     def _band_range(self, cause: int, strata: Array, start: float | None) -> tuple[float, float]:
         """The default span of a band: the central part of a cause's failures in some strata, after any start."""

@@ -54,6 +54,11 @@ def joint_reporting(operation: Callable[..., Array], first: Operand, second: Ope
         "may_leave_range": mine.may_leave_range or theirs.may_leave_range,
         "small_sample": mine.small_sample or theirs.small_sample,
         "no_effect": no_effect,
+        "estimand": tuple(
+            (f"for the {place} curve of the {kind}, {name}", value)
+            for place, each in [("first", mine), ("second", theirs)]
+            for name, value in [*each.estimand, ("label", each.label)]
+        ),
         "quantity": f"{mine.quantity} {kind}" if mine.quantity == theirs.quantity else kind.capitalize(),
     }
 

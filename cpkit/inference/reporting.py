@@ -51,6 +51,8 @@ class Reporting(Stored, tag="curve reporting"):
         The number of subjects, which says whether having no events could be chance.
     weight_type : str, optional
         The kind of any weights, for the header of a test.
+    estimand : tuple of (str, value)
+        What the curve is of, where its label does not say: the model, the profile, the target. `pool` compares these.
     """
 
     scale: str
@@ -70,6 +72,7 @@ class Reporting(Stored, tag="curve reporting"):
     later_warnings: tuple[tuple[float, str], ...] = ()
     n_subjects: float = np.inf
     weight_type: str | None = None
+    estimand: tuple[tuple[str, Any], ...] = ()
 
     @property
     def is_non_negative(self) -> bool:

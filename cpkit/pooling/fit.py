@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,15 @@ from cpkit.inputs.covariates import Covariates
 from cpkit.pooling.coefficients import PooledCoefficients
 from cpkit.pooling.curve import PooledCurve
 from cpkit.pooling.matching import require_matching_curves, require_matching_fits
+
+_REPEATED = (
+    "The same fit is given more than once, so the standard errors leave out some or all of the imputations' variation. "
+    "fit returns the fitter itself: make a new fitter for each data set."
+)
+_ALL_ALIKE = (
+    "Every {} is the same, so the standard errors allow nothing for imputed values. If any were missing, they must be "
+    "random draws that differ between the data sets, as with sample_posterior=True and a seed for each."
+)
 
 
 class PooledFit(CoefficientTables, Stored, tag="pooled fit"):
@@ -109,7 +119,7 @@ def pool(fits: Iterable[EstimatingFitter] | Iterable[Curve]) -> Any:
     ----------
     fits : list of fitted regressions, or of Curve
         Two or more, with the same settings and terms. Curves may be of any kind, such as differences,
-        adjusted curves, or the contrasts of `GroupIncidenceFitter`.
+        adjusted curves, or the contrasts of `GroupIncidenceFitter`, but must be of one profile, adjustment and target.
 
     Returns
     -------
@@ -140,6 +150,7 @@ def pool(fits: Iterable[EstimatingFitter] | Iterable[Curve]) -> Any:
         raise ValueError(f"pool needs fits to at least two imputed data sets, and was given {len(given)}.")
     if all(isinstance(each, Curve) for each in given):
         require_matching_curves(given)
+        _warn_if_curves_repeat(given)
         return PooledCurve(given)
     if others := [each for each in given if not isinstance(each, EstimatingFitter)]:
         raise TypeError(
@@ -171,14 +182,32 @@ def _warn_if_unsound(fits: list[EstimatingFitter], coefficients: PooledCoefficie
     """Warn if the fits do not differ as imputations should, or if a coefficient diverges in any of them."""
     first = coefficients.parts[0].estimates
     if len({id(fit._results) for fit in fits}) < len(fits):
-        warn(
-            "The same fit is given more than once, so the errors leave out some or all of the imputations' variation. "
-            "fit returns the fitter itself: make a new fitter for each data set."
-        )
+        warn(_REPEATED)
     elif coefficients.terms and all(np.array_equal(part.estimates, first) for part in coefficients.parts):
-        warn(
-            "Every fit is the same, so the errors allow nothing for imputed values. If any were missing, they must be "
-            "random draws that differ between the data sets, as with sample_posterior=True and a seed for each."
-        )
+        warn(_ALL_ALIKE.format("fit"))
     if diverging := coefficients.diverging_among(range(len(coefficients.terms))):
         warn_not_estimable(diverging, "even if that is so in only one data set, it has no pooled interval or p-value")
+
+
+def _warn_if_curves_repeat(curves: list[Curve]) -> None:
+    """Warn if the curves do not differ as imputations should."""
+    times = curves[0].timeline
+    alike: dict[bytes, list[Curve]] = {}
+    for curve in curves:
+        alike.setdefault(curve._estimate_at(times).tobytes(), []).append(curve)
+
+    # Two data sets can be imputed alike by chance, so equal curves are a repeat only if they come from one fit.
+    pairs = (pair for group in alike.values() for pair in combinations(group, 2))
+    if any(_are_of_one_fit(first, second) for first, second in pairs):
+        warn(_REPEATED)
+    elif len(alike) == 1:
+        warn(_ALL_ALIKE.format("curve"))
+
+
+def _are_of_one_fit(first: Curve, second: Curve) -> bool:
+    end = first.timeline[-1:]
+    try:
+        first.influence_at(end).relative_to(second.influence_at(end), samples=None)
+    except ValueError:
+        return False
+    return True

@@ -7,11 +7,10 @@ import numpy as np
 
 from cpkit.exceptions import listing
 from cpkit.fitting import EstimatingFitter
+from cpkit.fitting.incidence import FREE_SETTINGS
 from cpkit.fitting.regression_results import RegressionResults
 from cpkit.inference.curve import Curve
-from cpkit.inputs.options import ABOUT, Kind
 
-_FREE_SETTINGS = ("label", "random_state", "n_jobs")  # they do not change what is estimated
 _ONE_MODEL = "Fit one model, with the same settings and options, to each imputed data set."
 _SAME_LEVELS = "Every imputed data set must have the same levels, in the same order. Merge any that are rare."
 _FIXED_TRANSFORM = (
@@ -31,11 +30,15 @@ def require_matching_curves(curves: Sequence[Curve]) -> None:
     """Refuse curves that are not of the same quantity, or are not reported in the same way."""
     names = ("quantity", "label", "scale", "alpha", "start_time", "small_sample")
     first, *others = ({name: getattr(curve._reporting, name) for name in names} for curve in curves)
+    estimands = [dict(curve._reporting.estimand) for curve in curves]
     for number, other in enumerate(others, 1):
-        for difference in _unequal(first, other):
+        differences = list(_unequal(first, other))
+        if estimands[0] and estimands[number]:  # a curve from an old pickle has none, and nor has the user's own
+            differences += _unequal(estimands[0], estimands[number])
+        for difference in differences:
             raise ValueError(
                 f"Curves 0 and {number} cannot be pooled, as they do not match: {difference}. "
-                "Take the same curve from each fit."
+                "Fit one model to each imputed data set, and take the same curve from each, with any z0 written out."
             )
 
 
@@ -76,10 +79,8 @@ def _differences(first: EstimatingFitter, other: EstimatingFitter) -> Iterator[t
 def _model(fit: EstimatingFitter) -> dict[str, Any]:
     """The settings and options that say what is estimated."""
     cohort = fit._results.cohort
-    settings = {name: value for name, value in fit.get_params().items() if name not in _FREE_SETTINGS}
-    options = {name: getattr(cohort.options, name) for name in ABOUT if ABOUT[name].kind is not Kind.MODEL}
-    others = {"weight type": cohort.weight_type, "cause offset": cohort.options.cause_offset or None}
-    return {**settings, **options, **others, "the list of causes": cohort.causes}
+    settings = {name: value for name, value in fit.get_params().items() if name not in FREE_SETTINGS}
+    return {**settings, **cohort.estimand, "the list of causes": cohort.causes}
 
 
 def _levels(results: RegressionResults[Any]) -> dict[str, Any]:
@@ -101,10 +102,11 @@ def _sorted_values(state: Mapping[str, Any]) -> list[Any]:
 
 
 def _unequal(first: Mapping[str, Any], other: Mapping[str, Any], shared_only: bool = False) -> Iterator[str]:
-    """A phrase for each entry of `first` that differs in `other`. With `shared_only`, absent entries are ignored."""
-    for name in first:
-        if (name in other or not shared_only) and not _same(first[name], other.get(name)):
-            yield f"{name} is {first[name]!r} in one and {other.get(name)!r} in the other"
+    """A phrase for each entry that differs. One that is absent counts as None, or with `shared_only` is ignored."""
+    for name in {**first, **other}:
+        is_shared = name in first and name in other
+        if (is_shared or not shared_only) and not _same(first.get(name), other.get(name)):
+            yield f"{name} is {first.get(name)!r} in one and {other.get(name)!r} in the other"
 
 
 def _same(first: Any, other: Any) -> bool:

@@ -219,3 +219,64 @@ def test_the_error_for_a_missing_covariate_points_here(kind, column):
     with pytest.raises(ValueError, match=r"'time' is missing|'lower' is missing") as error:
         fitted(kind, [WHOLE.assign(time=WHOLE.time.mask(WHOLE.index == 3))])
     assert "pool" not in str(error.value)
+
+
+def groups(df, adjustment=None, **options):
+    return cpkit.GroupIncidenceFitter(adjustment=adjustment).fit(df, group_col="g", **options)
+
+
+def aalen_johansen(df, **options):
+    return cpkit.ImputedAalenJohansenFitter().fit(df.time, df.event, 1, auxiliary=df.x, **options)
+
+
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize("kind", [*REGRESSIONS, "groups", "aalen-johansen"])
+def test_curves_that_repeat_are_noticed(kind):
+    def curves(frames):
+        if kind == "groups":
+            return [groups(df, "weighting", formula="x").contrast(1, 1) for df in frames]
+        if kind == "aalen-johansen":
+            return [aalen_johansen(df).cif(1) for df in frames]
+        return [model.cif(Z0, 1) for model in fitted(kind, frames)]
+
+    first, twin, other = curves([IMPUTED[0], IMPUTED[0], IMPUTED[1]])
+    cpkit.pool([first, twin, other])  # two data sets may be imputed alike by chance
+    with pytest.warns(CpkitWarning, match="same fit is given more than once"):
+        cpkit.pool([first * 1, other * 1, pickle.loads(pickle.dumps(first)) * 1])
+    with pytest.warns(CpkitWarning, match="Every curve is the same"):
+        cpkit.pool([first, twin])
+
+
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize("kind", REGRESSIONS)
+def test_curves_of_other_profiles_or_models_are_refused(kind):
+    first, second = fitted(kind, IMPUTED[:2])
+    (smaller,) = fitted(kind, IMPUTED[1:2], "g")
+    cpkit.pool([first.cif(Z0, 1), second.cif({"g": 1.0, "x": 0.5, "unused": 3}, 1)])
+    other = {"x": 0.5, "g": 0}
+    for curves, message in [
+        ([first.cif(Z0, 1), second.cif(other, 1)], "the profile is"),
+        ([first.cif(cause=1), second.cif(cause=1)], "the profile is"),
+        ([first.cif(Z0, 1) - first.cif(other, 1), second.cif(other, 1) - second.cif(Z0, 1)], "first curve of the diff"),
+        ([first.cif(Z0, 1), smaller.cif(Z0, 1)], "the list of terms"),
+        ([first.cif(Z0, 1), second.marginal_cif(WHOLE, 1, population="fixed")], "the profile is"),
+        ([first.cif(Z0, 1), aalen_johansen(WHOLE).cif(1)], "the fitter is"),
+    ]:
+        with pytest.raises(ValueError, match=f"Curves 0 and 1 cannot be pooled.*{message}"):
+            cpkit.pool(curves)
+
+
+@pytest.mark.parametrize(
+    ("other", "message"),
+    [
+        ({}, "adjustment is 'weighting' in one and None"),
+        ({"adjustment": "weighting", "formula": "x", "target": "overlap"}, "target is"),
+        ({"adjustment": "weighting", "formula": "x + a"}, "confounders"),
+        ({"adjustment": "weighting", "formula": "x", "cause_offset": {1: 1}}, "cause offset"),
+    ],
+)
+def test_groups_of_other_adjustments_or_targets_are_refused(other, message):
+    fits = groups(IMPUTED[0], "weighting", formula="x"), groups(IMPUTED[1], **other)
+    for curve in (lambda f: f.cif(0, 1), lambda f: f.contrast(1, 1, "ratio"), lambda f: f.contrast(1, 1, "time-lost")):
+        with pytest.raises(ValueError, match=message):
+            cpkit.pool(map(curve, fits))

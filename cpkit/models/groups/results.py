@@ -104,6 +104,11 @@ class GroupResults(Stored, tag="group results"):
             path = _until(path, self.last_times[group])
             reporting = self.cohort.reporting(
                 among=self.groups.codes == group,
+                estimand={
+                    "adjustment": self.adjustment.method,
+                    "target": self.cohort.options.target,
+                    "the list of confounders": sorted(self.adjustment.columns, key=str),
+                },
                 alpha=self.alpha,
                 small_sample=self.small_sample,
                 label=f"{self.groups.name_of(group)}, {style.cause_name(self.cohort.causes[cause])}",
