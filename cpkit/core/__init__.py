@@ -9,6 +9,9 @@ from cpkit.core.martingale import Martingale
 from cpkit.core.partial_likelihood import PartialLikelihood
 from cpkit.core.risk_set import WeightedRiskSet
 from cpkit.core.subdistribution import SubdistributionRiskSet
+from cpkit.core.withheld import NO_INFERENCE as NO_INFERENCE
+from cpkit.core.withheld import is_withheld as is_withheld
+from cpkit.core.withheld import withheld_influence as withheld_influence
 
 __all__ = [
     "AalenJohansen",

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import combinations_with_replacement
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,7 +18,8 @@ from cpkit.core.score import Score
 from cpkit.core.time_effect import TimeEffect
 from cpkit.exceptions import ConvergenceError, listing
 from cpkit.numerics.arrays import Array, as_columns, as_vector, scale_rows, standardise
-from cpkit.numerics.newton import Maximum, dependent_columns, inverse, maximise
+from cpkit.numerics.newton import Maximum, Objective, dependent_columns, inverse, maximise
+from cpkit.numerics.penalties import ElasticNet, Penalty
 
 
 @tagged("covariate block")
@@ -139,22 +140,34 @@ class PartialLikelihood(Stored, tag="partial likelihood"):
         # The influence is the score's times the inverse information. Return both to the original scales.
         return coefficients / scales, point.score_influence(scaled.blocks).chain(inverse(information) / scales[:, None])
 
-    def _maximise(self, names: Sequence[str], context: str) -> "Maximum[Point]":
-        """Climb from zero, for covariates that are standardised. An error begins with `context`, and uses `names`."""
-        mass = np.abs(self.mass).sum()
-        # Newton's method is given the only reference to the null point, so that its sums are freed after one step.
-        return maximise(self, np.zeros(self.size), self._checked_null(names, context, mass), mass, self._show_progress)
+    def _maximise(self, names: Sequence[str], context: str, penalty: Penalty | None = None) -> Maximum[Any]:
+        """Climb from zero, for covariates that are standardised. An error begins with `context`, and uses `names`.
 
-    def _checked_null(self, names: Sequence[str], context: str, mass: float) -> "Point":
-        """The likelihood at zero, if it is defined there and has information on every coefficient."""
+        Under a `penalty`, the point and the information that are returned are the penalised ones.
+        """
+        mass = np.abs(self.mass).sum()
+        start = np.zeros(self.size)
+
+        def objective(coefficients: Array, point: Point | None = None) -> Objective:
+            point = point or self(coefficients)
+            return point if penalty is None else penalty(point, coefficients)
+
+        def at_start() -> Objective:
+            is_shrunken = isinstance(penalty, ElasticNet)  # which has a maximum with no information at all
+            return objective(start, self._checked_null(names, context, mass, needs_information=not is_shrunken))
+
+        # Newton's method is given the only reference to the null point, so that its sums are freed after one step.
+        return maximise(objective, start, at_start(), mass, self._show_progress)
+
+    def _checked_null(self, names: Sequence[str], context: str, mass: float, needs_information: bool) -> "Point":
+        """The likelihood at zero, if it is defined there and has any needed information on every coefficient."""
         null = self(np.zeros(self.size))
         if not np.isfinite(null.value):
             raise ConvergenceError(
                 f"{context}, the AIPW shares of some tied failures outweigh their risk set, "
                 "where Efron's method is undefined. Use ties='breslow'."
             )
-        flat = dependent_columns(null.derivatives()[1], mass)
-        if flat.any():
+        if needs_information and (flat := dependent_columns(null.derivatives()[1], mass)).any():
             raise ValueError(
                 f"{context}, the effect of {listing(np.array(names)[flat])} cannot be estimated: among "
                 "those at risk at its failures, within strata, it is constant or collinear. Leave it out."

@@ -12,7 +12,7 @@ import pandas as pd
 from lifelines.fitters import RegressionFitter
 from numpy.typing import ArrayLike
 
-from cpkit.core import CountingProcess, InfluenceFunction
+from cpkit.core import CountingProcess, InfluenceFunction, is_withheld
 from cpkit.display.numbers import capitalised
 from cpkit.exceptions import checked_options, collected_warnings, each_warning_once, listing, one_of
 from cpkit.fitting.base import Choices, CompetingRisksFitter, Effects
@@ -165,7 +165,7 @@ class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter
         # Nearly collinear powers were fitted net of one another. Report those of the formula.
         coefficients = coefficients.mapped(data.covariates.to_formula(coefficients.terms))
         coefficients = replace(coefficients, small_sample=self.small_sample)
-        if self.small_sample:
+        if self.small_sample and not is_withheld(coefficients.influence):
             warn_if_too_small(data.sample, (cause for cause, _ in coefficients.terms))
         self._results = RegressionResults(data.cohort, data.covariates, coefficients, model)
         return self

@@ -71,7 +71,7 @@ def read_data(
     with naming_all_faults(df, partial(needs, options)):
         sample = read_sample(df, options, method)
         covariates = Covariates(sample, options.formula, options.event_of_interest)
-        matrices = covariates.learn(sample, options.time_interactions, horizon)
+        matrices = covariates.learn(sample, options.time_interactions, horizon, method.is_shrunken)
     return share_causes(sample, method, covariates, matrices)
 
 

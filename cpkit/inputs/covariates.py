@@ -75,10 +75,14 @@ class Covariates(Stored, tag="covariates"):
             self.designs = dict.fromkeys(causes, Design(formula))
 
     def learn(
-        self, sample: Sample, time_interactions: Mapping[str, str] | None = None, horizon: float | None = None
+        self,
+        sample: Sample,
+        time_interactions: Mapping[str, str] | None = None,
+        horizon: float | None = None,
+        is_shrunken: bool = False,
     ) -> Matrices:
         """Fix the encoding by the training data, and return their matrices."""
-        matrices = self._by_cause({design: design.learn(sample, horizon) for design in self._distinct()})
+        matrices = self._by_cause({design: design.learn(sample, horizon, is_shrunken) for design in self._distinct()})
         self.time_terms = TimeTerms(time_interactions, self._distinct(), sample)
         self._require_one_meaning(matrices)
         return matrices

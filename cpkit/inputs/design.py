@@ -36,8 +36,11 @@ class Design(Stored, tag="design"):
         self.encoder = Encoder(formula, option)
         self.mixing: Array | None = None
 
-    def learn(self, sample: Sample, horizon: float | None = None) -> Array:
-        """Fix the encoding by the training data, and return their standardised matrix."""
+    def learn(self, sample: Sample, horizon: float | None = None, is_shrunken: bool = False) -> Array:
+        """Fix the encoding by the training data, and return their standardised matrix.
+
+        A fit that `is_shrunken` by a penalty takes the formula's own columns, however constant or collinear.
+        """
         used = self.encoder.columns_of(sample.frame)
         if outcomes := [name for name in used if name in sample.options.outcome_columns()]:
             raise ValueError(
@@ -60,7 +63,7 @@ class Design(Stored, tag="design"):
         self.horizon = horizon
 
         # Take any nearly collinear power net of the columns before it. Then centre and scale, in place.
-        self.mixing = self.encoder.netting(matrix)
+        self.mixing = None if is_shrunken else self.encoder.netting(matrix)
         matrix = mixed(matrix, self.mixing)
         self.centres, self.scales = standardise(matrix, sample.weights)
         if sample.last_rows is not None:  # splitting follow-up into rows must not move the centre
@@ -68,23 +71,26 @@ class Design(Stored, tag="design"):
             self.centres = self.centres + shift * self.scales
             matrix = matrix - shift
 
-        # Refuse columns whose coefficients could not be identified.
+        if self.mixing is not None:  # rounded as they will be when they are read again
+            matrix = self.transform(sample.frame)
+        if not is_shrunken:
+            self._require_identified(matrix, sample.weights)
+        self.limits = plausible_limits(matrix)
+        return matrix
+
+    def _require_identified(self, matrix: Array, weights: Array) -> None:
+        """Refuse standardised columns whose coefficients could not be identified."""
         constant = ~np.asarray(matrix.any(axis=0))
         if constant.any():
             raise ValueError(
                 f"The covariate {self._listing(constant)} is constant. Drop it from the frame or the formula."
             )
-        if self.mixing is not None:  # rounded as they will be when they are read again
-            matrix = self.transform(sample.frame)
-        rows = matrix if sample.weights.all() else matrix[sample.weights > 0]
+        rows = matrix if weights.all() else matrix[weights > 0]
         collinear = dependent_columns(rows.T @ rows)
         if collinear.any():
             raise ValueError(
                 f"The covariates {self._listing(collinear)} are collinear. Drop one from the frame or the formula."
             )
-
-        self.limits = plausible_limits(matrix)
-        return matrix
 
     def encode(self, frame: pd.DataFrame) -> Array:
         """The formula's own columns for new rows, with a warning of any that lie far outside the training data."""

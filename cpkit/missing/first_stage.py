@@ -54,6 +54,8 @@ class Method:
         Whether the fitter draws proper imputations from the cause model itself. The first stage then draws none.
     offered : tuple of str
         The methods that an error may suggest.
+    is_shrunken : bool
+        Whether the regression has a numeric penalty, and so may have more terms than its failures could estimate.
     """
 
     name: str = "mpple"
@@ -61,6 +63,7 @@ class Method:
     random_state: Any = None
     is_proper: bool = False
     offered: tuple[str, ...] = tuple(OPTIONS_OF_METHOD)
+    is_shrunken: bool = False
 
     def require_options(self, options: Options) -> None:
         """Refuse an option that this method would ignore."""

@@ -8,7 +8,7 @@ from lifelines.plotting import loglogs_plot
 from lifelines.statistics import proportional_hazard_test, survival_difference_at_fixed_point_in_time_test
 from lifelines.utils import k_fold_cross_validation
 
-from cpkit import MissingCauseCoxFitter
+from cpkit import IntervalCensoredSieveFitter, MissingCauseCoxFitter
 from cpkit.exceptions import CpkitWarning
 from tests.helpers.fitters import REGRESSIONS, SMALL_SAMPLE, fit, make, with_lower
 from tests.helpers.samples import cohort, plain_cohort
@@ -70,7 +70,7 @@ def test_lifelines_habits_are_told_what_to_use(kind):
     model = fit(kind, SMALL)
     name = type(model).__name__
     for call, message in (
-        (lambda: make(kind, penalizer=0.1), f"^{name} has no option 'penalizer'. No fit here is penalised"),
+        (lambda: IntervalCensoredSieveFitter(penalizer=0.1), "has no option 'penalizer'. .* Leave it out"),
         (lambda: make(kind, strata=["g"]), "Give strata= to fit"),
         (lambda: model.predict_survival_function(SMALL, conditional_after=[1]), rf"^{name}\.predict.*Use start_time="),
         (lambda: survival_probability_calibration(model, SMALL, 1), "cpkit.validate"),

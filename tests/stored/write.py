@@ -54,6 +54,7 @@ def more_objects():
     return {
         "cox-candidates": MissingCauseCoxFitter().fit(vague, **terms, candidates={12: [1, 2]}),
         "cox-misclassified": MissingCauseCoxFitter().fit(df, **terms, misclassification=counts),
+        "cox-lasso": MissingCauseCoxFitter(penalizer=0.02, l1_ratio=1).fit(df, **terms),
         "fine-gray-entry": FineGrayFitter().fit(df, **terms, event_of_interest=1, entry_col="entry"),
         "horizon": cpkit.HorizonRegressionFitter(horizon=1).fit(df, **terms, censoring_strata="site"),
         "groups": groups,
@@ -165,6 +166,8 @@ def answers(stored):
         return [*text.encode(), *np.ravel(stored.select_dtypes("number")).tolist()]
     if isinstance(stored, cpkit.GroupIncidenceFitter):
         return [*answers(stored.contrast(1, 1)), stored.test(1).p_value]
+    if hasattr(stored, "penalizer") and stored._is_shrunken:
+        return [*stored.params_, *np.ravel(stored.predict_cumulative_incidence(PROFILE, TIMES)).tolist()]
     if not hasattr(stored, "plot_cif") and not isinstance(stored, Curve):
         table = stored.at(TIMES) if hasattr(stored, "at") else stored.summary
         return np.ravel(table.select_dtypes("number")).tolist()

@@ -1,6 +1,7 @@
 """Cause-specific Cox models when some causes are unknown."""
 
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import pandas as pd
@@ -18,6 +19,7 @@ from cpkit.models.cox.predictor import CauseSpecificHazards
 from cpkit.models.hazards import incidence_forms
 from cpkit.models.hazards.coarse_times import warn_if_ties_bias
 from cpkit.models.hazards.fitter import ProportionalHazardsFitter
+from cpkit.models.hazards.penalty import checked_penalty
 from cpkit.numerics.arrays import Array
 
 FOR_COARSE_TIMES = (
@@ -43,6 +45,11 @@ class MissingCauseCoxFitter(ProportionalHazardsFitter, tag="Cox fitter"):
     cif_method : {"exponential", "product-limit", "plug-in"}
         How hazards give incidence. "plug-in", as in the reference, can sum above 1. Without covariates,
         "product-limit" with Breslow's ties is the Aalen–Johansen estimate; under heavy ties the rest differ.
+    penalizer : float
+        The strength of a penalty that shrinks the coefficients of the standardised terms, as in lifelines and glmnet.
+        It is for prediction: a penalised fit has no standard errors, intervals or p-values.
+    l1_ratio : float
+        The lasso's part of that penalty, from 0 for ridge to 1. The lasso sets some coefficients to exactly zero.
     n_imputations : int
         The number of draws of each unknown cause, under ``method="imputation"``.
     random_state : int, Generator or None
@@ -79,6 +86,8 @@ class MissingCauseCoxFitter(ProportionalHazardsFitter, tag="Cox fitter"):
         method: str = "mpple",
         ties: str = "efron",
         cif_method: str = "exponential",
+        penalizer: float = 0.0,
+        l1_ratio: float = 0.0,
         n_imputations: int = 10,
         random_state: Any = 0,
         label: str | None = None,
@@ -88,6 +97,7 @@ class MissingCauseCoxFitter(ProportionalHazardsFitter, tag="Cox fitter"):
         self.method = one_of("method", method, OPTIONS_OF_METHOD)
         self.ties = one_of("ties", ties, ("efron", "breslow"))
         self.cif_method = one_of("cif_method", cif_method, incidence_forms.METHODS)
+        self.penalizer, self.l1_ratio = checked_penalty(penalizer, l1_ratio)
         self.n_imputations = whole_number("n_imputations", n_imputations)
         self.random_state = random_state
         if method != "imputation" and n_imputations != 10:
@@ -100,6 +110,7 @@ class MissingCauseCoxFitter(ProportionalHazardsFitter, tag="Cox fitter"):
         duration_col: Hashable = None,
         event_col: Hashable = None,
         *,
+        event_of_interest: Any = None,
         cause_col: Hashable = None,
         censored: Any = None,
         unknown: Any = None,
@@ -122,10 +133,12 @@ class MissingCauseCoxFitter(ProportionalHazardsFitter, tag="Cox fitter"):
         robust: bool = True,
         show_progress: bool = False,
     ) -> Self:
-        """Fit a Cox model for each cause.
+        """Fit a Cox model for each cause, or for one.
 
         Parameters
         ----------
+        event_of_interest : label, optional
+            The one cause to fit. Its coefficients and hazards are then given, but no risks, which need every cause.
         show_progress : bool
             For the fit, and for slow curves and predictions from it.
 
@@ -137,7 +150,7 @@ class MissingCauseCoxFitter(ProportionalHazardsFitter, tag="Cox fitter"):
 
     def _sharing_method(self) -> Method:
         n_imputations = self.n_imputations if self.method == "imputation" else None
-        return Method(self.method, n_imputations, self.random_state)
+        return replace(super()._sharing_method(), n_imputations=n_imputations, random_state=self.random_state)
 
     def _solve(self, data: ModelData) -> tuple[Coefficients, CauseSpecificHazards]:
         models = self._maximise(data)

@@ -34,20 +34,21 @@ class CauseSpecificHazards(Hazards, tag="cause-specific hazards"):
         return self._counting(is_after(self.process.times, start_time))
 
     def incidence_curves(self, profile: Profiles, causes: list[int]) -> Iterator[Estimate]:
-        hazards = self._jumps_of(profile, list(self.models))
+        hazards = self._jumps_of(profile, self._every_cause())
         for cause, (estimate, influence) in zip(causes, _incidences_with_influence(hazards, causes, self.cif_method)):
             yield self._estimate(estimate, influence, cause, profile)
 
     def incidences(self, profiles: Profiles, times: Array, causes: list[int]) -> Array:
+        every_cause = self._every_cause()
         incidences = np.empty((len(causes), len(times), len(profiles.frame)))
         for rows, span, index in self._strata_of(profiles, times):
             try:
-                tables = self._tables(profiles, rows, span, list(self.models))
+                tables = self._tables(profiles, rows, span, every_cause)
                 for table, cause in zip(incidences, causes):
                     left, right = tables.incidences(cause)
                     table[:, rows] = lookup(right, index) @ left.T
             except HighRank:
-                for block, jumps in self._jumps(profiles, rows, span, list(self.models)):
+                for block, jumps in self._jumps(profiles, rows, span, every_cause):
                     factor = incidence_forms.incidence_per_hazard(jumps.sum(axis=0), self.cif_method)
                     for table, cause in zip(incidences, causes):
                         table[:, block] = _at((factor * jumps[cause]).cumsum(axis=1), index, initial=0.0)
@@ -69,6 +70,15 @@ class CauseSpecificHazards(Hazards, tag="cause-specific hazards"):
         return survival
 
     def _competing(self, cause: int) -> list[int]:
+        return self._every_cause()
+
+    def _every_cause(self) -> list[int]:
+        """All the causes, which must have been modelled."""
+        if len(self.models) < self.process.shares.shape[1]:
+            raise ValueError(
+                "A Cox model of one cause cannot give a cumulative incidence, which depends on the hazards of all the "
+                "causes. Fit without event_of_interest, or use FineGrayFitter."
+            )
         return list(self.models)
 
 

@@ -23,6 +23,7 @@ from cpkit.inputs.values import incomplete, to_numbers
 from cpkit.models.fine_gray.predictor import SubdistributionHazards
 from cpkit.models.hazards.coarse_times import warn_if_ties_bias
 from cpkit.models.hazards.fitter import ProportionalHazardsFitter
+from cpkit.models.hazards.penalty import checked_penalty
 from cpkit.models.hazards.predictor import Hazards
 from cpkit.numerics.arrays import Array, compared
 
@@ -36,6 +37,11 @@ class FineGrayFitter(ProportionalHazardsFitter, tag="Fine-Gray fitter"):
     ----------
     alpha : float
         Intervals have the confidence level 1 − alpha.
+    penalizer : float
+        The strength of a penalty that shrinks the coefficients of the standardised terms, as in lifelines and glmnet.
+        It is for prediction: a penalised fit has no standard errors, intervals or p-values.
+    l1_ratio : float
+        The lasso's part of that penalty, from 0 for ridge to 1. The lasso sets some coefficients to exactly zero.
     label : str, optional
         The model's name in legends.
     small_sample : bool
@@ -60,8 +66,17 @@ class FineGrayFitter(ProportionalHazardsFitter, tag="Fine-Gray fitter"):
     ratio_name = "subdistribution hazard ratio"
 
     @checked_options
-    def __init__(self, alpha: float = 0.05, *, label: str | None = None, small_sample: bool = True) -> None:
+    def __init__(
+        self,
+        alpha: float = 0.05,
+        *,
+        penalizer: float = 0.0,
+        l1_ratio: float = 0.0,
+        label: str | None = None,
+        small_sample: bool = True,
+    ) -> None:
         super().__init__(alpha, label=label, small_sample=small_sample)
+        self.penalizer, self.l1_ratio = checked_penalty(penalizer, l1_ratio)
 
     @documenting_options
     def fit(  # type: ignore[override]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cpkit.constants import BIAS_THAT_MATTERS, FEWEST_TIED
-from cpkit.core import CountingProcess, Martingale, SubdistributionRiskSet, WeightedRiskSet
+from cpkit.core import CountingProcess, Martingale, SubdistributionRiskSet, WeightedRiskSet, is_withheld
 from cpkit.exceptions import listing, warn
 from cpkit.models.hazards import incidence_forms
 from cpkit.models.hazards.model import HazardModel
@@ -104,7 +104,7 @@ def shrinkage(model: HazardModel, cause: int) -> float:
 def warn_if_ties_bias(models: Mapping[int, HazardModel], causes: list[Any], remedy: str) -> None:
     """Warn of the coefficients for which the `shrinkage` matters. `causes` holds the labels."""
     for cause, model in models.items():
-        fraction = shrinkage(model, cause) if len(model.names) else 0.0
+        fraction = shrinkage(model, cause) if len(model.names) and not is_withheld(model.influence) else 0.0
         if not fraction:
             continue
         bias = np.abs(model.coefficients) * fraction / (1 - fraction)

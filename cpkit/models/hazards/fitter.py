@@ -1,6 +1,7 @@
 """What the Cox and Fine–Gray fitters share: the fit, its scores and its diagnostics."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 from lifelines.fitters import SemiParametricRegressionFitter
 
 from cpkit._lifelines import is_testing_proportional_hazards
-from cpkit.core import CountingProcess, InfluenceFunction, PartialLikelihood, WeightedRiskSet
+from cpkit.core import NO_INFERENCE, CountingProcess, InfluenceFunction, PartialLikelihood, WeightedRiskSet
 from cpkit.exceptions import one_of
 from cpkit.fitting.incidence import IncidenceFitter
 from cpkit.fitting.reading import ModelData
@@ -18,11 +19,14 @@ from cpkit.inference.null_variance import Slopes, cause_model_degrees, score_tes
 from cpkit.inference.results import HypothesisTest, chi_squared_test
 from cpkit.inputs.covariates import Covariates, Matrices
 from cpkit.inputs.sample import Sample
+from cpkit.missing.first_stage import Method
 from cpkit.models.hazards import residuals
 from cpkit.models.hazards.assumptions import ProportionalHazardsCheck, advise
 from cpkit.models.hazards.model import HazardModel
+from cpkit.models.hazards.penalty import described, elastic_net
 from cpkit.models.hazards.predictor import Hazards
 from cpkit.numerics.arrays import Array
+from cpkit.numerics.penalties import Penalty
 from cpkit.validation import SCORES, score_at
 
 
@@ -34,6 +38,8 @@ class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter)
 
     ties = "breslow"
     ratio_name = "hazard ratio"
+    penalizer: Any = 0.0
+    l1_ratio = 0.0
 
     _results: RegressionResults[Hazards]
 
@@ -45,9 +51,26 @@ class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter)
         """The joint covariance whose diagonal blocks, one a cause, are given."""
         raise NotImplementedError
 
+    @property
+    def _is_shrunken(self) -> bool:
+        """Whether the penalty is a positive number, which leaves the fit without intervals or tests."""
+        return not isinstance(self.penalizer, str) and self.penalizer > 0
+
+    def _sharing_method(self) -> Method:
+        return replace(super()._sharing_method(), is_shrunken=self._is_shrunken)
+
+    def _penalty(self, likelihood: PartialLikelihood, data: ModelData) -> Penalty | None:
+        """The penalty that the settings put on one cause's likelihood."""
+        return elastic_net(self.penalizer, self.l1_ratio, likelihood, data) if self._is_shrunken else None
+
+    def _require_inference(self, what: str) -> None:
+        if self._is_shrunken:
+            raise ValueError(f"There is no {what} under penalizer={self.penalizer:g}. {NO_INFERENCE}")
+
     def _maximise(self, data: ModelData) -> dict[int, HazardModel]:
-        """Maximise the partial likelihood of each modelled cause."""
+        """Maximise the partial likelihood of each modelled cause, less any penalty."""
         if not one_of("robust", data.options.robust, (True, False)):
+            self._require_inference("standard error for robust=False to choose")
             _require_true_likelihood(data.sample)
         covariates = data.covariates
         models = {}
@@ -56,7 +79,8 @@ class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter)
         )
         for cause, likelihood in likelihoods:
             names, scales = covariates.time_terms.names_and_scales(covariates.designs[cause])
-            models[cause] = HazardModel(likelihood, data.sample.causes[cause], names, scales)
+            penalty = self._penalty(likelihood, data)
+            models[cause] = HazardModel(likelihood, data.sample.causes[cause], names, scales, penalty)
         return models
 
     def _coefficients(self, data: ModelData, hazards: Hazards, header: dict[str, Any]) -> Coefficients:
@@ -67,6 +91,8 @@ class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter)
         influence = InfluenceFunction.concatenate([model.influence for model in models])
 
         header = {"ties": self.ties, **header}
+        if self._is_shrunken:
+            header["penalizer"] = described(self.penalizer, self.l1_ratio)
         covariance = None
         if not data.options.robust:
             blocks = [model.inverse_information for model in models]
@@ -105,6 +131,12 @@ class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter)
     def _models(self) -> dict[int, HazardModel]:
         return self._results.model.models
 
+    @property
+    def AIC_partial_(self) -> float:
+        """Akaike's criterion, from the partial log-likelihood."""
+        self._require_inference("count of parameters for an AIC")
+        return float(super().AIC_partial_)
+
     def score_test(self, *, cause: Any = None) -> HypothesisTest:
         """Test that every coefficient of a cause, or by default of all causes, is zero.
 
@@ -115,6 +147,7 @@ class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter)
         -------
         lifelines.statistics.StatisticalResult
         """
+        self._require_inference("score test")
         likelihoods = [self._models[index].likelihood for index in self._results.chosen_causes(cause)]
         nulls = [likelihood(np.zeros(likelihood.size)) for likelihood in likelihoods]
         if not any(likelihood.size for likelihood in likelihoods):
@@ -200,6 +233,8 @@ class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter)
             By default all, under a level for the cause on the columns.
         """
         one_of("kind", kind, residuals.KINDS)
+        if kind in residuals.OF_INFLUENCE:
+            self._require_inference(f"{kind} residual")
         if is_testing_proportional_hazards():
             raise TypeError("lifelines' test is not valid for competing risks. Use this fit's check_assumptions.")
         sample, order = self._training_rows(training_dataframe if df is None else df)
@@ -253,6 +288,7 @@ class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter)
             A `StatisticalResult` with a `summary` by (cause, covariate), the tables `by_term` and `overall`,
             and a `plot`.
         """
+        self._require_inference("test of proportional hazards")
         self._training_rows(training_df)
 
         # Find the term of the formula to which each chosen coefficient belongs.

@@ -8,25 +8,38 @@ from lifelines.exceptions import ConvergenceWarning
 
 from cpkit._storage import Stored
 from cpkit.constants import MAX_PREDICTED_LOG_RISK
-from cpkit.core import InfluenceFunction, PartialLikelihood
+from cpkit.core import InfluenceFunction, PartialLikelihood, withheld_influence
 from cpkit.exceptions import listing, warn
 from cpkit.inference.reporting import central_range
 from cpkit.numerics.arrays import Array, scale_rows
 from cpkit.numerics.low_rank import HighRank, LowRank, exponential_pieces, stacked
 from cpkit.numerics.newton import inverse
+from cpkit.numerics.penalties import ElasticNet, Penalty
 
 
 class HazardModel(Stored, tag="hazard model"):
-    """The maximum of a partial likelihood. Coefficients are on the standardised covariates."""
+    """The maximum of a partial likelihood, less any penalty. Coefficients are on the standardised covariates.
+
+    Under an elastic net their influence is withheld, and there is no `inverse_information` or `score_influence`.
+    """
 
     counted: Array | None = None  # for a later start: at which of the process's times the hazard is not taken as zero
 
-    def __init__(self, likelihood: PartialLikelihood, cause: object, names: list[str], scales: Array) -> None:
+    def __init__(
+        self,
+        likelihood: PartialLikelihood,
+        cause: object,
+        names: list[str],
+        scales: Array,
+        penalty: Penalty | None = None,
+    ) -> None:
         self.likelihood = likelihood
         self.names = names
         self.scales = scales
         self.process = likelihood.risk_set.process
-        self.coefficients, point, information, diverging = likelihood._maximise(names, f"For cause {cause!r}")
+        self.coefficients, point, information, diverging = likelihood._maximise(names, f"For cause {cause!r}", penalty)
+        if penalty is not None:
+            point = likelihood(self.coefficients)
         self.log_likelihood = point.value
         self.diverging = diverging
         if diverging.any():
@@ -37,9 +50,12 @@ class HazardModel(Stored, tag="hazard model"):
                 ConvergenceWarning,
             )
 
-        self.inverse_information = inverse(information)
-        self.score_influence = point.score_influence(likelihood.blocks)
-        self.influence = self.score_influence.chain(self.inverse_information)
+        if isinstance(penalty, ElasticNet):
+            self.influence = withheld_influence(self.process, likelihood.size)
+        else:
+            self.inverse_information = inverse(information)
+            self.score_influence = point.score_influence(likelihood.blocks)
+            self.influence = self.score_influence.chain(self.inverse_information)
         likelihood.forget()
 
     @cached_property

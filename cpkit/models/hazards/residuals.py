@@ -10,7 +10,8 @@ from cpkit.inputs.sample import Sample
 from cpkit.models.hazards.model import HazardModel
 from cpkit.numerics.arrays import Array, scale_rows
 
-KINDS = ("martingale", "deviance", "schoenfeld", "scaled_schoenfeld", "score", "delta_beta")
+OF_INFLUENCE = ("scaled_schoenfeld", "score", "delta_beta")  # the kinds that need the coefficients' influence
+KINDS = ("martingale", "deviance", "schoenfeld", *OF_INFLUENCE)
 N_TIMES = 40  # the most times at which a smooth is drawn
 
 

@@ -1,0 +1,86 @@
+"""Penalties on an objective, in the form that Newton's method can climb."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from scipy.optimize import nnls
+
+from cpkit.numerics.arrays import Array
+from cpkit.numerics.newton import Objective, inverse
+
+
+class Penalty(Protocol):
+    """What changes an objective at each point."""
+
+    def __call__(self, point: Any, parameters: Array) -> Objective:
+        """The penalised objective, given the plain one at these parameters."""
+
+
+@dataclass(frozen=True)
+class ElasticNet:
+    """The penalty ``Σ lasso·|b| + ridge·b²/2``, with both factors given for each parameter b."""
+
+    lasso: Array
+    ridge: Array
+
+    def __call__(self, point: Objective, parameters: Array) -> "ElasticNetPoint":
+        return ElasticNetPoint(self, point, parameters)
+
+
+class ElasticNetPoint:
+    """An objective less an elastic net, at one value of the parameters.
+
+    The lasso has no derivative at zero. So Newton's step goes to the maximum of the smooth part's quadratic
+    approximation, less the lasso itself. That is the proximal Newton method, and its zeros are exact.
+    """
+
+    def __init__(self, penalty: ElasticNet, point: Objective, parameters: Array) -> None:
+        self._penalty = penalty
+        self._point = point
+        self._parameters = parameters
+        self.value = point.value - float(penalty.lasso @ np.abs(parameters) + penalty.ridge @ parameters**2 / 2)
+
+    def derivatives(self) -> tuple[Array, "ElasticNetPoint"]:
+        """The direction of steepest ascent, which is zero at the maximum, and what can `solve` for a step."""
+        gradient = self._smooth_gradient()
+        lasso = self._penalty.lasso
+        pull = np.where(self._parameters == 0, np.clip(gradient, -lasso, lasso), lasso * np.sign(self._parameters))
+        return gradient - pull, self
+
+    def solve(self, ascent: Array) -> Array:
+        """Newton's step. A parameter that is zero stays so for this step, unless `ascent` would move it."""
+        free = np.flatnonzero((self._parameters != 0) | (ascent != 0))
+        start = self._parameters[free]
+        lasso = self._penalty.lasso[free]
+        gradient = self._smooth_gradient()[free]
+        information = self._point.derivatives()[1][np.ix_(free, free)] + np.diag(self._penalty.ridge[free])
+
+        step = np.zeros(len(ascent))
+        if lasso.any():
+            step[free] = _lasso_maximum(start, gradient, information, lasso) - start
+        else:
+            step[free] = inverse(information) @ gradient
+        return step
+
+    def _smooth_gradient(self) -> Array:
+        return self._point.derivatives()[0] - self._penalty.ridge * self._parameters
+
+
+def _lasso_maximum(start: Array, gradient: Array, information: Array, lasso: Array) -> Array:
+    """The b that maximises ``gradient·s − s·information·s/2 − lasso·|b|``, where s is b − start."""
+    # Write the information as RᵀR, in a unit that makes it about 1. With more terms than failures some directions
+    # are flat, and negative shares can bend others the wrong way. Mending those changes the steps, but not their end.
+    values, vectors = np.linalg.eigh(information)
+    unit = max(np.abs(values).max(), np.abs(gradient).max(), lasso.max())
+    root = np.sqrt(np.maximum(np.abs(values) / unit, 1e-12))[:, None] * vectors.T
+    slope = gradient / unit + root.T @ (root @ start)  # at b = 0
+    limit = lasso / unit
+
+    # The dual problem is to find the shortest r with |slope − Rᵀr| ≤ limit, and its multipliers are the positive and
+    # the negative parts of b. Lawson and Hanson solve such a problem by non-negative least squares.
+    bounds = np.r_[slope - limit, -slope - limit]
+    system = np.vstack([np.hstack([root, -root]), bounds])
+    solution = nnls(system, np.r_[np.zeros(len(start)), 1.0], maxiter=100 * len(bounds))[0]
+    positive, negative = np.split(solution / (1 - bounds @ solution), 2)
+    return positive - negative
