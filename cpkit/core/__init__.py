@@ -9,6 +9,7 @@ from cpkit.core.martingale import Martingale
 from cpkit.core.partial_likelihood import PartialLikelihood
 from cpkit.core.risk_set import WeightedRiskSet
 from cpkit.core.subdistribution import SubdistributionRiskSet
+from cpkit.core.vector_recursion import recurse_vector
 from cpkit.core.withheld import NO_INFERENCE as NO_INFERENCE
 from cpkit.core.withheld import is_withheld as is_withheld
 from cpkit.core.withheld import withheld_influence as withheld_influence
@@ -25,4 +26,5 @@ __all__ = [
     "SubdistributionRiskSet",
     "WeightDependence",
     "WeightedRiskSet",
+    "recurse_vector",
 ]

@@ -128,6 +128,7 @@ def core_objects(df):
         point.score,
         exact,
         streamed,
+        *cpkit.core.recurse_vector([influence], np.full((len(hazard), 1, 1), 0.9)),
         process.estimated_share(0),
         process.censoring_weights(1),
         later,
