@@ -36,7 +36,7 @@ def draw_stacked(
         options |= cbook.normalize_kwargs(dict(styling), Collection)
         layers.append(ax.fill_between(times, edges[place], edges[place + 1], **options))
 
-    ax.set(xlabel=literal(time_label), ylabel="Cumulative incidence, stacked")
+    ax.set_xlabel(literal(time_label))
     ax.margins(x=0)
     ax.set_ylim(bottom=0, auto=None)
 

@@ -319,7 +319,8 @@ class IncidenceFitter(EstimatingFitter):
         curves = [dict(zip(causes, self._incidence_curves(profiles.row(n), causes, start_time))) for n in range(count)]
         values = profiles.frame[list(results.covariates.typical())]
         start = read_start_time(start_time, np.inf)
-        axes = ProfilePlot(results.cohort, values, curves, options, start).draw(ax)
+        names = [style.cause_name(label) for label in self.causes_]
+        axes = ProfilePlot(names, results.cohort.time_label, values, curves, options, start).draw(ax)
         return axes[0] if len(axes) == 1 else axes
 
     def plot_partial_effects_on_outcome(

@@ -14,7 +14,6 @@ from cpkit.display.curves import mark_censored, thin_shading
 from cpkit.display.layout import finish_layout
 from cpkit.display.stacked import draw_stacked, share_legend
 from cpkit.exceptions import each_warning_once, one_of
-from cpkit.fitting.cohort import Cohort
 from cpkit.inference.curve import Curve
 from cpkit.inference.reporting import BANDS, label_axes
 from cpkit.numerics.arrays import Array
@@ -95,13 +94,15 @@ class PlotOptions:
                 curve._reporting.warn_at(times)
         heights = [curve._estimate_at(times).clip(0, 1) for curve in curves]
         draw_stacked(ax, times, heights, names, time_label, title, self.areas(len(curves)))
+        ax.set_ylabel(f"{curves[0]._reporting.quantity}, stacked")
 
 
 @dataclass(frozen=True)
 class ProfilePlot:
-    """The `values` of some profiles, and for each its curve of every cause, by the cause's index."""
+    """The `values` of some profiles, and for each its curve of every cause, by the cause's place among `names`."""
 
-    cohort: Cohort
+    names: list[str]
+    time_label: str
     values: pd.DataFrame
     curves: list[dict[int, Curve]]
     options: PlotOptions
@@ -133,7 +134,7 @@ class ProfilePlot:
         has_other_causes = len(self.curves[0]) > 1
         is_in_title = len(causes) == 1 and not n_drawn and n_profiles > 1 and (self._has_names or has_other_causes)
         if is_in_title:
-            shared = ", ".join(filter(None, [self._cause_name(causes[0]), shared]))
+            shared = ", ".join(filter(None, [self.names[causes[0]], shared]))
         is_unnamed = is_in_title or (options.label is not None and not has_other_causes)
 
         # Each line has its own dash, while there are enough. Otherwise each cause has one.
@@ -149,7 +150,7 @@ class ProfilePlot:
                 colour = n_drawn + row
                 shade, n_shades = row, n_profiles
 
-            cause_name = None if is_unnamed else self._cause_name(cause)
+            cause_name = None if is_unnamed else self.names[cause]
             line = options.line(colour, dash, shade, n_shades, options.label, cause_name, names[row])
             options.draw(self.curves[row][cause], ax, line)
 
@@ -168,8 +169,8 @@ class ProfilePlot:
 
         title = ", ".join(str(part) for part in (options.label, shared) if part) or None
         for panel, name, curves in zip(axes, names, self.curves):
-            cause_names = [self._cause_name(cause) for cause in curves]
-            options.stack(panel, list(curves.values()), cause_names, self.cohort.time_label, title)
+            cause_names = [self.names[cause] for cause in curves]
+            options.stack(panel, list(curves.values()), cause_names, self.time_label, title)
             label = style.given(panel.get_ylabel(), self.start_time)
             panel.set(title=style.wrapped(name, 40), ylabel=style.wrapped(label, 36))
         if n_profiles > 1:
@@ -201,9 +202,6 @@ class ProfilePlot:
     @property
     def _has_names(self) -> bool:
         return bool(self.values.index.dtype.kind not in "iu" and self.values.index.is_unique)
-
-    def _cause_name(self, cause: int) -> str:
-        return style.cause_name(self.cohort.causes[cause])
 
 
 def _row(frame: pd.DataFrame, position: int) -> Mapping[Any, Any]:

@@ -4,6 +4,7 @@ import copy
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from cpkit._storage import Stored
 from cpkit.constants import FEW_CLUSTERS, FEWEST_SMALL_STRATA
@@ -60,15 +61,7 @@ class Sample(Stored, tag="sample"):
         meanings = LabelMeanings(options)
         recorded = frame[options.event_col if options.cause_col is None else options.cause_col]
         values = meanings.renamed(recorded)
-        self.codes, self.causes = read_outcome(
-            events=values if options.cause_col is None else frame[options.event_col],
-            causes=None if options.cause_col is None else values,
-            censored=options.censored,
-            unknown=options.unknown,
-            fitted=fitted_causes,
-            counted=counted,
-            others=meanings.others,
-        )
+        self.codes, self.causes = self._read_outcome(values, meanings.others, counted, fitted_causes)
         self.failed = self.codes != CENSORED
 
         # When each row was at risk, and in which strata.
@@ -202,6 +195,21 @@ class Sample(Stored, tag="sample"):
         sample = copy.copy(self)
         Sample.__init__(sample, frame, self.options, self.causes)
         return sample
+
+    def _read_outcome(
+        self, values: pd.Series, others: list[Any], counted: Array | bool, fitted_causes: list[Any] | None
+    ) -> tuple[Array, list[Any]]:
+        """Each row's code and the causes, given the `values` that name them. The labels in `others` are no causes."""
+        options = self.options
+        return read_outcome(
+            events=values if options.cause_col is None else self.frame[options.event_col],
+            causes=None if options.cause_col is None else values,
+            censored=options.censored,
+            unknown=options.unknown,
+            fitted=fitted_causes,
+            counted=counted,
+            others=others,
+        )
 
     def _read_unit(self) -> bool:
         """Whether the times are timedeltas, as all of them or none must be."""

@@ -22,13 +22,13 @@ def last_rows(ids: pd.Series, subjects: Array, entry: Array | None, durations: A
     bad = continues & (starts < durations[earlier])
     if bad.any():
         raise ValueError(
-            f"Rows overlap in time for {_subject(ids, later[bad])}. Each row must start, in entry_col, at or after "
+            f"Rows overlap in time for {naming(ids, later[bad])}. Each row must start, in entry_col, at or after "
             "the end of the one before. For separate subjects who belong together, use cluster_col."
         )
     bad = continues & failed[earlier]
     if bad.any():
         raise ValueError(
-            f"There is a failure before the last row of {_subject(ids, earlier[bad])}. "
+            f"There is a failure before the last row of {naming(ids, earlier[bad])}. "
             "Mark the earlier rows as censored, or drop the rows after the failure."
         )
     return order[np.r_[~continues, True]][subjects]
@@ -38,8 +38,9 @@ def require_constant(ids: pd.Series, last: Array, values: Array, name: object, r
     """Refuse a column that changes within a subject."""
     bad = values != values[last]
     if bad.any():
-        raise ValueError(f"Column {name!r} changes within {_subject(ids, np.flatnonzero(bad))}. {remedy}")
+        raise ValueError(f"Column {name!r} changes within {naming(ids, np.flatnonzero(bad))}. {remedy}")
 
 
-def _subject(ids: pd.Series, rows: Array) -> str:
+def naming(ids: pd.Series, rows: Array) -> str:
+    """The subjects of some rows, as an error names them."""
     return f"the subject {listing(ids.iloc[rows].unique(), 5)} of column {ids.name!r}"
