@@ -19,6 +19,7 @@ import pandas as pd
 
 from cpkit._storage import BY_TAG, Stored
 from cpkit.core.subdistribution import _CensoredSpell
+from cpkit.exceptions import warn
 from cpkit.fitting.cohort import Cohort
 from cpkit.fitting.regression_results import RegressionResults
 from cpkit.inference.coefficients import Coefficients
@@ -608,6 +609,17 @@ _UPGRADES.extend((tag, partial(_rename, names)) for tag, names in RENAMED.items(
 @_from_format_2("coefficients")
 def _is_model_based(state: State) -> None:
     state["is_model_based"] = state["header"].get("standard errors") == "inverse information"
+
+
+@_from_format_2("regression results")
+def _warn_if_a_transform_was_forgotten(state: State) -> None:
+    """Of two equal transforms in a factor, only one kept what it learnt, and only that one counted frequencies."""
+    evaluators = [design.encoder._evaluator for design in state["covariates"].designs.values()]
+    if state["cohort"].weight_type == "frequency" and any(each and each.repeats_a_transform() for each in evaluators):
+        warn(
+            "This fit's formula uses a transform twice in one term. The release that made it left the frequency "
+            "weights out of one use, and did not store what that use had learnt, so predictions are off. Fit again."
+        )
 
 
 @_from_format_2("group results")

@@ -1,5 +1,6 @@
 """The matrix of a parsed formula, which formulaic computes."""
 
+import ast
 import copy
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any
@@ -9,6 +10,8 @@ import numpy as np
 import pandas as pd
 from formulaic.materializers import PandasMaterializer
 from formulaic.parser.types import Factor, Term
+from formulaic.utils.code import sanitize_variable_names
+from formulaic.utils.layered_mapping import LayeredMapping
 
 from cpkit._storage import Stored
 from cpkit.exceptions import listing
@@ -73,6 +76,12 @@ class Evaluator(Stored, tag="formula evaluator"):
             if term not in self._absorbed
         ]
 
+    def repeats_a_transform(self) -> bool:
+        """Whether some factor calls a transform twice with the same arguments."""
+        factors = {factor.expr for term in self.formula.terms for factor in term.factors}
+        texts = ([text for text, _ in _stateful_calls(ast.parse(factor))] for factor in factors)
+        return any(len(set(own)) < len(own) for own in texts)
+
     def uses_other_rows(self, columns: Columns, values: Mapping[str, Array], matrix: Array) -> Array:
         """A mask of the matrix's columns that change when rows are taken out of their frame."""
         suspects = {alias for factor in self.formula.opaque for alias in self.formula.uses(factor)}
@@ -92,7 +101,7 @@ class Evaluator(Stored, tag="formula evaluator"):
         """formulaic's model matrix, with any error put in the user's own words."""
         index = pd.RangeIndex(n_rows)
         data = pd.DataFrame({alias: pd.Series(c, index, c.dtype) for alias, c in columns.items()}, index)
-        materializer = PandasMaterializer(data, context=NAMESPACE)
+        materializer = _Materializer(data, context=NAMESPACE)
         try:
             with np.errstate(all="ignore"):
                 built = materializer.get_model_matrix(self.spec)
@@ -118,6 +127,41 @@ class Evaluator(Stored, tag="formula evaluator"):
             return np.array(np.asarray(built)[:, self._kept], dtype=float, order="F")
         except (TypeError, ValueError):
             raise ValueError(_NOT_NUMBERS) from None
+
+
+class _Materializer(PandasMaterializer):
+    """formulaic's materializer, with another way to hand each transform its state.
+
+    formulaic hands it to only one of two equal calls in a factor, so the other learns again from the rows being
+    predicted. It also pastes the call's text between quotes, which a quote within the call then ends.
+    """
+
+    INTERFACE_EXPLICIT_OVERRIDES = False
+
+    def _evaluate(self, expr: str, metadata: Any, spec: Any) -> tuple[Any, set[Any]]:
+        names = LayeredMapping(self.layered_context)
+        try:
+            tree = ast.parse(expr, mode="eval")
+        except SyntaxError:  # a fit of format 1 has its columns' names in backticks
+            tree = ast.parse(sanitize_variable_names(expr, names, {}), mode="eval")
+
+        # Equal calls share one state, which is kept under their text, as formulaic keeps it.
+        for number, (text, call) in enumerate(_stateful_calls(tree)):
+            state = spec.transform_state.setdefault(text, {})
+            names[f"_given_{number}_"] = {"_state": state, "_context": names, "_spec": spec}
+            call.keywords.append(ast.keyword(None, ast.Name(f"_given_{number}_", ast.Load())))
+        return eval(compile(ast.fix_missing_locations(tree), "<formula>", "eval"), {}, names), set()
+
+
+def _stateful_calls(tree: ast.AST) -> list[tuple[str, ast.Call]]:
+    """The calls of the transforms that learn from the data, each with its text."""
+    calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
+    functions = [NAMESPACE.get(ast.unparse(call.func)) for call in calls]
+    return [
+        (ast.unparse(call), call)
+        for call, function in zip(calls, functions)
+        if getattr(function, "__is_stateful_transform__", False)
+    ]
 
 
 def _reason(error: Exception) -> str:

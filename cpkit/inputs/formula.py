@@ -4,7 +4,7 @@ import ast
 import builtins
 import re
 import unicodedata
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from enum import Enum, auto
 from typing import Any, NamedTuple
 
@@ -20,7 +20,9 @@ from cpkit.inputs.transforms import NAMESPACE
 from cpkit.inputs.values import plain_label
 
 # formulaic's tokenizer takes a bracket inside quotes for one of the formula's, so it is not shown what is quoted.
-_QUOTED = re.compile(r"""`[^`]+`|'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\"""")
+_STRING = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\"""")
+_QUOTED = re.compile(f"`[^`]+`|{_STRING.pattern}")
+_LEVEL = r"\[T\.[^\]]*\]"  # in the name of a coefficient
 _NATURAL_SPLINE = "cr(x, df=4, constraints='center'), a natural spline with four coefficients"
 _FROM_R = {
     **dict.fromkeys(("factor", "as.factor"), "C(x)"),
@@ -90,7 +92,7 @@ class ParsedFormula(Stored, tag="parsed formula"):
 
     def uses(self, part: Any) -> dict[str, Use]:
         """The columns in a factor, a term or a list of terms, by their aliases."""
-        text = str(part)
+        text = _STRING.sub("", str(part))
         return {alias: use for use, alias in self._aliases.items() if alias in text}
 
     def columns(self, part: Any) -> list[str]:
@@ -98,25 +100,21 @@ class ParsedFormula(Stored, tag="parsed formula"):
 
     def as_typed(self, text: str) -> str:
         """A name or a message of formulaic's, in the user's own words."""
-        for stand_in, factor in self._factors.items():
-            text = text.replace(stand_in, factor.expr)
-        labels = {alias: use.column for use, alias in self._aliases.items()} | self._labels
-        for code in sorted(labels, key=len, reverse=True):
-            text = text.replace(code, labels[code])
-        return self._reveal(text)
+        words = {alias: use.column for use, alias in self._aliases.items()} | self._labels | self._quoted
+        words |= {stand_in: words.get(factor.expr, factor.expr) for stand_in, factor in self._factors.items()}
+        return _replaced(text, words)
 
     def _hide(self, quoted: re.Match[str]) -> str:
-        """Remember some quoted text, and return a plain name to stand in for it."""
+        """Remember some quoted text, and return a plain name to stand in for it, which the formula does not hold."""
         stand_in = f"_quoted_{len(self._quoted)}_"
+        while stand_in in self._text:
+            stand_in += "_"
         self._quoted[stand_in] = quoted[0]
         return stand_in
 
     def _reveal(self, text: str, marks: str = "`'\"") -> str:
         """Put back the hidden text that was quoted with any of the `marks`."""
-        for stand_in, quoted in self._quoted.items():
-            if quoted[0] in marks:
-                text = text.replace(stand_in, quoted)
-        return text
+        return _replaced(text, {stand_in: quoted for stand_in, quoted in self._quoted.items() if quoted[0] in marks})
 
     def _checked(self, tokens: list[Token]) -> list[Token]:
         """Refuse what formulaic would read otherwise than it seems."""
@@ -142,7 +140,7 @@ class ParsedFormula(Stored, tag="parsed formula"):
         elif token.kind is Token.Kind.PYTHON:
             self._refuse_r(token.token.partition("(")[0])
             tree = ast.parse(self._reveal(token.token, "'\"").strip(), mode="eval")
-            label = self._reveal(ast.unparse(tree))
+            label = self._reveal(ast.unparse(tree), "`")
             is_opaque = any(map(_is_opaque, ast.walk(tree)))  # before the aliases change the tree
             code = ast.unparse(self._aliased(tree.body, [], _bound_names(tree)))
             if is_opaque:
@@ -212,6 +210,12 @@ class ParsedFormula(Stored, tag="parsed formula"):
 
     def _refusal(self, reason: str) -> ValueError:
         return ValueError(f"{self._option} {self._text!r} cannot be read. {reason}")
+
+
+def _replaced(text: str, words: Mapping[str, str]) -> str:
+    """The text with some words replaced, the longest first. What is put in is not read again, and nor is a level."""
+    pattern = "|".join([_LEVEL, *map(re.escape, sorted(words, key=len, reverse=True))])
+    return re.sub(pattern, lambda found: words.get(found[0], found[0]), text)
 
 
 def _place(node: ast.AST, outer: list[Any]) -> Place:

@@ -1,6 +1,7 @@
 """Formulas mean what the user wrote."""
 
 import pickle
+from importlib import import_module
 
 import numpy as np
 import pandas as pd
@@ -343,3 +344,35 @@ def test_a_row_is_predicted_alike_in_any_frame_and_coefficients_are_lifelines(te
         fit_options={"precision": 1e-12, "r_precision": 1e-14},
     )
     assert_allclose(model.params_[1], theirs.params_, rtol=1e-4, atol=1e-6)
+
+
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("options", [{}, FREQUENCIES], ids=["plain", "frequencies"])
+def test_a_transform_used_twice_in_a_term_learns_once(kind, options):
+    df = DF.assign(count=1 + 3 * (DF.age > 70) * bool(options))
+    df["c"] = df.age - np.average(df.age, weights=df["count"])
+    fits = [fitted(kind, df, f"I({x} * ({x} > 0)) + I(({x} * {x})**2)", **options) for x in ("center(age)", "c")]
+    assert_allclose(*(model.predict_intervals(df[df.age > 80][:2], 1, cause=1) for model in fits), rtol=1e-5)
+
+
+def test_an_old_fit_says_if_it_did_not_store_what_a_transform_learnt():
+    upgrade = import_module("cpkit._legacy")._warn_if_a_transform_was_forgotten
+    upgrade(vars(fitted("cox", DF, "I(center(x) * center(x))")._results))
+    upgrade(vars(fitted("cox", DF, "center(x) + I(center(x)**2)", **FREQUENCIES)._results))
+    with pytest.warns(CpkitWarning, match="Fit again"):
+        upgrade(vars(fitted("cox", DF, "I(center(x) * center(x))", **FREQUENCIES)._results))
+
+
+AWKWARD = ["_quoted_1_", "+str(1/0)+", "Crohn's", 'a"]+[1/0]+["', "back\\slash", "`x`", "_column_0_", "two\nlines"]
+
+
+@pytest.mark.parametrize("level", AWKWARD)
+def test_quoted_text_stays_text(level):
+    df = DF.assign(h=np.resize([level, "+1/0+", "0 other"], len(DF)))
+    df = df.assign(one=df.h == level, two=df.h == "+1/0+")
+    model = fitted("cox", df, f"I(h == {level!r}) + center(x * (h == {level!r})) + I(h == '+1/0+')")
+    by_hand = fitted("cox", df, "one + center(x * one) + two")
+    assert_allclose(*(each.cif(df[:1], 1).at(1) for each in (model, by_hand)))
+    assert model.params_[1].index[0] == f"I(h == {level!r})"
+    assert f"C(h)[T.{level}]" in fitted("cox", df, "C(h) + I(x * (arm == 'a') * (arm != 'b'))").params_[1]
