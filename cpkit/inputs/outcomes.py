@@ -9,8 +9,8 @@ import pandas as pd
 from cpkit._lifelines import is_cross_validating
 from cpkit.exceptions import listing, suggestion, warn
 from cpkit.inputs.frames import as_names, offenders
-from cpkit.inputs.spelling import nearly_match, reads_as_censoring, reads_as_unknown, spelling
-from cpkit.inputs.values import factorise, incomplete, plain_label, require_distinct
+from cpkit.inputs.spelling import differences, nearly_match, reads_as_censoring, reads_as_unknown, spelling
+from cpkit.inputs.values import factorise, incomplete, kind_of, plain_label, require_distinct
 from cpkit.numerics.arrays import Array
 
 CENSORED, UNKNOWN = -2, -1  # the causes are coded from 0
@@ -50,6 +50,7 @@ def read_outcome(
     codes, levels = factorise(values)
     if len(levels) > _MAX_CAUSES + len(censoring) + len(unknowns) + len(others):
         raise _too_many(values)
+    _require_no_booleans_among(values, levels, declared=[*as_names(censored), *as_names(unknown)])
     require_distinct(values, levels)
     _require_same_spelling(values, levels, censoring, unknowns)
 
@@ -107,19 +108,43 @@ def _among(codes: Array, levels: list[Any], labels: list[Any]) -> Array:
     return np.array([label in labels for label in (*levels, None)])[codes]
 
 
+def _require_no_booleans_among(values: pd.Series, levels: list[Any], declared: list[Any]) -> None:
+    """Refuse a column that mixes True or False with other labels, unless ``censored`` or ``unknown`` names them."""
+    is_mixed = values.dtype.kind == "O" and kind_of(values) in ("mixed", "mixed-integer", "categorical")
+    if not is_mixed and not any(map(_is_boolean, levels)):
+        return
+
+    # True equals 1, so the labels are told apart by their text. That also finds them after a trip through a file.
+    codes, texts = pd.factorize(values.astype(object).dropna().astype(str).to_numpy())
+    named = [str(label) for label in declared]
+    booleans = [code for code, text in enumerate(texts) if _is_boolean(text) and text not in named]
+    others = [text for text in texts if not _is_boolean(text) and text not in named]
+    if booleans and others:
+        raise ValueError(
+            f"Column {values.name!r} mixes the labels {listing(others)} with True or False, in "
+            f"{offenders(values.dropna(), np.isin(codes, booleans))}. True says that a row failed, but not of which "
+            "cause. lifelines' add_covariate_to_timeline writes Booleans over the causes: copy each subject's cause "
+            "back to its last row, and give its other rows the censoring label."
+        )
+
+
+def _is_boolean(label: Any) -> bool:
+    return isinstance(label, str) and spelling(label) in ("true", "false")
+
+
 def _require_same_spelling(values: pd.Series, levels: list[Any], censoring: list[Any], unknowns: list[Any]) -> None:
     """Refuse a label that is one of ``censored`` or ``unknown``, typed in another way."""
-    declared = {spelling(label): "censored" for label in censoring if label is not None}
-    declared |= {spelling(label): "unknown" for label in unknowns if label is not None}
+    declared = {spelling(label): ("censored", label) for label in censoring if label is not None}
+    declared |= {spelling(label): ("unknown", label) for label in unknowns if label is not None}
     if isinstance(values.dtype, pd.CategoricalDtype):  # which may hold both spellings on purpose
         for label in set(levels).intersection(censoring + unknowns):
             declared.pop(spelling(label), None)
     for label in levels:
-        option = declared.get(spelling(label))
-        if option and label not in censoring + unknowns:
+        if spelling(label) in declared and label not in censoring + unknowns:
+            option, given = declared[spelling(label)]
             raise ValueError(
                 f"Column {values.name!r} has the label {label!r}, which differs from that of {option}= only in "
-                f"letter case, spaces or zeros. Tidy the column, or say {option}={label!r}."
+                f"{differences([label, given])}. Tidy the column, or say {option}={label!r}."
             )
 
 

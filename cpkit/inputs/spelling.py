@@ -2,6 +2,7 @@
 
 import difflib
 import unicodedata
+from collections.abc import Callable, Collection, Iterable
 from itertools import groupby, pairwise
 from typing import Any
 
@@ -19,16 +20,38 @@ _UNKNOWN_ALONE = {"none", "inf", "unspecified", *MISSING_MARKS}
 _UNKNOWN_CODES = {9, 99, 999, 9999}
 
 
-def spelling(label: Any) -> str:
-    """What is left of a label without letter case, spaces, invisible marks, leading zeros or a final stop."""
-    if not isinstance(label, str):
-        return str(label)
-    text = "".join(unicodedata.normalize("NFKC", label).casefold().split())
-    if not text.isascii():
-        text = "".join(mark for mark in text if unicodedata.category(mark) != "Cf")
-    if text.isdecimal():
-        return text.lstrip("0") or "0"
-    return text.removesuffix(".") if text[-2:-1].isalpha() else text
+def _without_invisible_marks(text: str) -> str:
+    return text if text.isascii() else "".join(mark for mark in text if unicodedata.category(mark) != "Cf")
+
+
+# The ways in which one label can be typed differently, each with the step that removes it.
+_TIDYING: dict[str, Callable[[str], str]] = {
+    "Unicode form": lambda text: unicodedata.normalize("NFKC", text),
+    "letter case": str.casefold,
+    "spaces": lambda text: "".join(text.split()),
+    "invisible characters": _without_invisible_marks,
+    "leading zeros": lambda text: (text.lstrip("0") or "0") if text.isdecimal() else text,
+    "a final full stop": lambda text: text.removesuffix(".") if text[-2:-1].isalpha() else text,
+}
+
+
+def spelling(label: Any, ways: Iterable[str] = _TIDYING) -> str:
+    """What is left of a label without the `ways` of typing it, such as its letter case and its spaces."""
+    text = str(label)
+    if isinstance(label, str):
+        for way in ways:
+            text = _TIDYING[way](text)
+    return text
+
+
+def differences(labels: Collection[Any]) -> str:
+    """The ways in which labels of one spelling differ, such as "letter case and spaces"."""
+    ways = list(_TIDYING)
+    for way in _TIDYING:
+        others = [other for other in ways if other != way]
+        if len({spelling(label, others) for label in labels}) == len(set(map(spelling, labels))):
+            ways = others
+    return " and ".join(ways) or "being text or numbers"
 
 
 def nearly_match(label: Any, other: Any) -> bool:

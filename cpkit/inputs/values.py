@@ -12,7 +12,7 @@ import pandas as pd
 from cpkit.exceptions import listing, warn
 from cpkit.inputs.columns import decoded, plain_column
 from cpkit.inputs.frames import offenders
-from cpkit.inputs.spelling import MISSING_MARKS, spelling
+from cpkit.inputs.spelling import MISSING_MARKS, differences, spelling
 from cpkit.numerics.arrays import Array, as_floats
 
 _WHOLE_NUMBER = re.compile(r"[-+]?(0|[1-9]\d*)(\.0*|,00?)?")
@@ -38,7 +38,7 @@ def to_numbers(values: pd.Series) -> Array:
         values = values.astype(object)
     kind = kind_of(values)
     if kind in _DURATIONS:
-        return (pd.to_timedelta(values) / pd.Timedelta(days=1)).to_numpy(dtype=float)
+        return pd.to_timedelta(values).to_numpy() / np.timedelta64(1, "D")
     if kind in _DATES:
         raise ValueError(
             f"Column {values.name!r} holds dates, such as {values.dropna().iloc[:1].tolist()}. "
@@ -146,8 +146,9 @@ def require_distinct(values: pd.Series, labels: Iterable[Any]) -> None:
         spellings[spelling(label)].append(label)
     if clashes := [label for group in spellings.values() if len(group) > 1 for label in group]:
         raise ValueError(
-            f"Column {values.name!r} has labels that differ only in letter case or spaces: {listing(clashes)}. "
-            "Spell each in one way, as with .str.strip().str.lower(); if they are distinct, use .astype('category')."
+            f"Column {values.name!r} has labels that differ only in {differences(clashes)}: {listing(clashes)}. "
+            "Spell each in one way, as with .str.normalize('NFKC').str.strip(' .').str.lower() or .replace(); "
+            "if they are distinct, use .astype('category')."
         )
 
 

@@ -77,3 +77,38 @@ def test_a_test_refuses_a_slip_but_not_an_absent_cause():
 def test_a_categorical_outcome_is_taken_at_its_word():
     events = pd.Categorical(COHORT.event.map({0: "a", 1: "A", 2: "b"}))
     assert ImputedAalenJohansenFitter().fit(COHORT.time, events, censored="a").causes_ == ["A", "b"]
+
+
+@pytest.mark.parametrize("kind", [*REGRESSIONS, "aalen-johansen", "gray"])
+@pytest.mark.parametrize("boolean", [True, np.False_, "TRUE"])
+@pytest.mark.parametrize("labels", [NAMED, COHORT.event], ids=["text", "numbers"])
+def test_booleans_among_the_causes_are_refused(kind, boolean, labels):
+    events = labels.astype(object).mask(COHORT.index % 9 == 8, boolean)
+    with pytest.raises(ValueError, match=r"True or False, in 16 rows.*add_covariate_to_timeline"):
+        said(kind, events)
+
+
+def test_booleans_alone_or_declared_are_read():
+    failed = COHORT.event != 0
+    for events in (failed, failed.astype(object), failed.astype("category")):
+        assert ImputedAalenJohansenFitter().fit(COHORT.time, events).causes_ == [1]
+    assert not said("aalen-johansen", NAMED.mask(~failed, False), censored=False)
+    with pytest.raises(ValueError, match="True or False"):
+        said("aalen-johansen", pd.Categorical(NAMED.mask(COHORT.event == 1, True)))
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "way"),
+    [
+        ("Other", "Other.", "a final full stop"),
+        ("Sj\u00f6gren", "Sjo\u0308gren", "Unicode form"),
+        ("Other", "Other\u200b", "invisible characters"),
+        ("Other", "other ", "letter case and spaces"),
+        ("7", "007", "leading zeros"),
+    ],
+)
+def test_labels_that_clash_are_told_how_they_differ(first, second, way):
+    with pytest.raises(ValueError, match=f"differ only in {way}:"):
+        said("aalen-johansen", NAMED.replace({"Myeloma": first, "Other": second}))
+    with pytest.raises(ValueError, match=f"unknown= only in {way}\\."):
+        said("aalen-johansen", NAMED.replace({"Other": second}), unknown=first)
