@@ -125,7 +125,7 @@ def annotate(
     patches = [] if earlier is None else earlier.get_patches()
     opacities: dict[Any, float | None] = {patch.get_label(): patch.get_alpha() for patch in patches}
     opacities |= {band: 0.25, outside: 0.25 * _LIGHTER}
-    opacities |= dict.fromkeys(notes, 0.0)
+    opacities |= dict.fromkeys(map(literal, notes), 0.0)
     handles, _ = ax.get_legend_handles_labels()
     for name, opacity in opacities.items():
         if name and name not in [handle.get_label() for handle in handles]:

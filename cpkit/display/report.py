@@ -16,19 +16,25 @@ from cpkit.exceptions import listing, one_of
 
 NO_MATHS = "tex2jax_ignore mathjax_ignore"  # classes that keep a notebook from reading $ as mathematics
 
-# Signs and Greek letters, with the names of their commands in LaTeX.
-_SIGNS = {"×": "times", "≤": "leq", "≥": "geq", "±": "pm", "µ": "mu"} | {
-    letter: unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda")
-    for letter in "αβγδεζηθκλμνξπρστφχψω"
+# Signs and Greek letters, as LaTeX's mathematics. A Greek letter that looks like a Latin one has no command.
+_GREEK = {
+    letter: unicodedata.name(letter).split()[-1].replace("LAMDA", "LAMBDA") for letter in "αβγδεζηθικλμνξπρστυφχψω"
 }
+_SIGNS = (
+    {"×": r"\times", "≤": r"\leq", "≥": r"\geq", "≠": r"\neq", "≈": r"\approx", "±": r"\pm", "−": "-", "∞": r"\infty"}
+    | {"\N{MICRO SIGN}": r"\mu", "\N{INCREMENT}": r"\Delta", "\N{OHM SIGN}": r"\Omega"}
+    | {"ς": r"\varsigma", "\N{GREEK SMALL LETTER OMICRON}": "o"}
+    | {letter: f"\\{name.lower()}" for letter, name in _GREEK.items()}
+    | {letter: f"\\{_GREEK[letter.lower()].title()}" for letter in "ΓΔΘΛΞΠΣΥΦΨΩ"}
+    | {letter: f"\\mathrm{{{latin}}}" for letter, latin in zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧ", "ABEZHIKMNOPTX")}  # noqa: RUF001
+)
 
 # A bracket or a star that opens a row would be read as an option of the line break before it.
 _LATEX = str.maketrans(
     {character: "\\" + character for character in "&%$#_{}"}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}"}
-    | {sign: f"$\\{name}$" for sign, name in _SIGNS.items()}
-    | {"−": "$-$"}
+    | {sign: f"${code}$" for sign, code in _SIGNS.items()}
 )
 
 

@@ -6,6 +6,8 @@ import matplotlib.pyplot as plt
 import pytest
 from lifelines.statistics import StatisticalResult
 
+from cpkit import GroupIncidenceFitter
+from cpkit.display.style import literal
 from tests.helpers.fitters import REGRESSIONS, fit, make
 from tests.helpers.samples import plain_cohort
 
@@ -38,3 +40,10 @@ def test_names_are_shown_as_typed(kind, capsys):
     model.plot_cif(ax=axes[0]), model.plot(ax=axes[1]), model.check_cause_model().plot(ax=axes[2])
     figure.canvas.draw()  # mathematics that is not valid would raise here
     assert len(axes[0].get_legend().get_texts()) == 4
+
+
+@pytest.mark.slow
+def test_the_notes_in_a_plot_are_shown_as_typed():
+    ax = plt.subplots()[1]
+    GroupIncidenceFitter().fit(ODD, group_col="g").plot_cif(ax=ax, p_value=True, band=None).figure.canvas.draw()
+    assert any(text.get_text().startswith(f"{literal(CAUSE)}: ") for text in ax.get_legend().get_texts())

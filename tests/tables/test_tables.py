@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 import cpkit
 from cpkit import MissingCauseCoxFitter, describe_unknown_causes, regression_table
 from cpkit.display.numbers import interval_text, p_text
+from cpkit.display.report import latex_text
 from cpkit.exceptions import CpkitWarning
 from tests.helpers.fitters import REGRESSIONS, SMALL_SAMPLE, fit
 from tests.helpers.samples import cohort, split
@@ -23,6 +24,7 @@ pytestmark = SMALL_SAMPLE
 
 DF = cohort(300).assign(arm=lambda d: np.array(["a: low", "b", "c"])[d.region])
 RATIO = "Hazard ratio (95% CI)"
+GREEK = "".join(map(chr, range(ord("α"), ord("ω") + 1)))
 
 
 def cox(formula, df=DF, **options):
@@ -135,6 +137,28 @@ def test_names_stay_text_in_every_file():
         table.to_excel(writer, sheet_name="Table")
     kinds = {cell.value: cell.data_type for row in openpyxl.load_workbook(file)["Table"] for cell in row}
     assert [kinds[text] for text in ("=SUM(A1)", "=A1", "#N/A", "=1+1")] == ["s", "s", "s", "f"]
+
+
+def test_names_stay_text_in_csv_markdown_and_unmerged_headings():
+    names = {"arm": "@A1", "x": "ΔΑ *x*", ("arm", "b"): "-1+A1", ("arm", "c"): "<b>|\nc"}
+    risk = cpkit.HorizonRegressionFitter(horizon=1, link="identity").fit(DF.assign(x=-DF.x), formula="x + arm")
+    table = regression_table({"=M": risk, "B": risk}, cause=1, labels=names)
+    assert table.iloc[0, 3].startswith("-0.")
+
+    read = pd.read_csv(io.StringIO(table.to_csv()), header=[0, 1], index_col=[0, 1], dtype=str).fillna("")
+    assert read.index[2] == ("'@A1", "'-1+A1") and read.columns[3][0] == "'=M"
+    assert read.to_numpy().tolist() == table.to_numpy().tolist()
+    assert table.to_csv(escape=False) == pd.DataFrame(table).to_csv()
+    assert r"$\Delta$$\mathrm{A}$" in table.to_latex() and latex_text(GREEK + GREEK.upper()).isascii()
+
+    table.to_excel(file := io.BytesIO(), engine="openpyxl", merge_cells=False)
+    cells = [cell for row in openpyxl.load_workbook(file).active for cell in row if str(cell.value).startswith("=")]
+    assert cells and {cell.data_type for cell in cells} == {"s"}
+
+    lines = [[cell.strip() for cell in line.split(" | ")] for line in table.to_markdown().splitlines()]
+    assert lines[0][:2] + lines[0][5:6] == ["| variable", "level", "=M: Risk difference (95% CI)"]
+    assert lines[2][0] == r"| ΔΑ \*x\*" and lines[-1][1] == r"\<b\>\| c"
+    assert lines[-1][6] == table.iloc[-1, 4]
 
 
 def test_unknown_causes_are_compared_and_shared():
