@@ -23,11 +23,13 @@ from cpkit.fitting.average import (
 from cpkit.fitting.cohort import places_in_fit
 from cpkit.fitting.conditional import Conditional
 from cpkit.fitting.estimating import EstimatingFitter
+from cpkit.fitting.export import equations_of, read_export_times, require_exportable
 from cpkit.fitting.incidence_model import Estimate, IncidenceModel
 from cpkit.fitting.incidence_plots import MAX_PLOTTED_PROFILES, PlotOptions, ProfilePlot
 from cpkit.fitting.late_entry import read_start_time
 from cpkit.fitting.prediction_intervals import intervals
 from cpkit.fitting.regression_results import RegressionResults
+from cpkit.fitting.risk_model import RiskModel
 from cpkit.inference.curve import Curve
 from cpkit.inference.reporting import central_range, warn_if_past_follow_up
 from cpkit.inference.results import warn_not_estimable
@@ -258,6 +260,32 @@ class IncidenceFitter(EstimatingFitter):
         """Each row's hazard ratio against the mean covariates: a Series for one cause, or a column for each."""
         with np.errstate(over="ignore"):
             return np.exp(self.predict_log_partial_hazard(X, cause=cause))
+
+    def export(self, times: ArrayLike) -> RiskModel:
+        """A small model of the risks at some times, which holds no subject's data and so can be published.
+
+        At those times its risks are within 0.001 of this fit's. It cannot carry ``time_interactions``, and it refuses
+        a level or a stratum so small that its subjects' outcomes would show.
+
+        Parameters
+        ----------
+        times : number or array_like
+
+        Returns
+        -------
+        RiskModel
+            With `predict_cumulative_incidence`, and the frames `coefficients` and `baseline`.
+        """
+        results = self._results
+        require_exportable(results)
+        wanted = read_export_times(times, results.model.last_times.max())
+        equations = equations_of(results, wanted)
+
+        # The export cannot give the warnings of a prediction, so they are given now, for every stratum.
+        strata = np.arange(len(results.covariates.strata))
+        self._model_from(None, Profiles(pd.DataFrame(), {}, strata), results.chosen_causes(None), until=wanted[-1])
+        warn_if_past_follow_up(wanted, results.model.last_times.min())
+        return RiskModel(self, equations)
 
     # Plots
 

@@ -10,9 +10,10 @@ import numpy as np
 from cpkit._storage import Stored
 from cpkit.fitting.average import Average, Linear, Population, Total
 from cpkit.fitting.cohort import TrainingRows
+from cpkit.fitting.risk_equation import RiskRule
 from cpkit.inference.paths import Path, as_steps
 from cpkit.inference.reporting import Pointwise
-from cpkit.inputs.covariates import Profiles
+from cpkit.inputs.covariates import Matrices, Profiles
 from cpkit.numerics.arrays import Array
 
 LaterWarnings = tuple[tuple[float, str], ...]
@@ -90,6 +91,17 @@ class IncidenceModel(Stored, ABC):
         populations = ((1.0, population),) if less is None else ((1.0, population), (-1.0, less))
         path = Average(strata, populations, self.timeline, samples)
         return as_steps(path) if self.is_step else path
+
+    def risk_rules(self) -> list[RiskRule]:
+        """For an export: the rules by which `baselines` may give the risks, with the simplest first."""
+        raise ValueError("This kind of model cannot be exported.")
+
+    def baselines(self, reference: Matrices, times: Array) -> list[tuple[Matrices, Array]]:
+        """For an export: each cause's standardised coefficients, and the baselines of one `reference` profile.
+
+        The baselines are causes by strata by times. A model that averages over imputations gives a pair for each.
+        """
+        raise NotImplementedError
 
     def training_rows(self) -> TrainingRows | None:
         """What recognises the rows of the fit, or None if the model did not keep it."""

@@ -8,7 +8,7 @@ import pandas as pd
 
 from cpkit._storage import Stored, tagged
 from cpkit.exceptions import listing
-from cpkit.inputs.design import Design
+from cpkit.inputs.design import Design, smallest_group
 from cpkit.inputs.encoding import Encoder, FittedFormula, Formula
 from cpkit.inputs.faults import naming_all_faults
 from cpkit.inputs.frames import read_profiles
@@ -52,6 +52,8 @@ class Profiles(NamedTuple):
 class Covariates(Stored, tag="covariates"):
     """The design of each modelled cause, and the strata. By default every cause is modelled. No matrix is kept."""
 
+    smallest_stratum = 0.0  # in subjects
+
     def __init__(
         self, sample: Sample, formula: Formula | Mapping[Any, Formula] | None, event_of_interest: Any = None
     ) -> None:
@@ -61,6 +63,7 @@ class Covariates(Stored, tag="covariates"):
             causes = [cause_index(event_of_interest, sample.causes)]
         self.strata = sample.strata
         self._largest_stratum = int(np.bincount(self.strata.codes, sample.counts).argmax())
+        self.smallest_stratum = smallest_group(sample, self.strata.codes)
 
         if formula is None:
             formula = sample.options.free_columns(sample.frame)

@@ -1,5 +1,7 @@
 """One formula's matrix, centred and scaled."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
@@ -27,10 +29,13 @@ class Design(Stored, tag="design"):
     tally : dict or None
         For each column of zeros and ones, the weight of the subjects with a 1: censored, of unknown cause, and
         of each cause. Under `EVERYONE`, that of all. Failures after any `horizon` count as censored.
+    smallest_groups : dict or None
+        For each category, and each term of zeros and ones, the number of subjects at its rarest level.
     """
 
     tally: dict[str, Array] | None
     horizon: float | None = None
+    smallest_groups: dict[str, float] | None = None
 
     def __init__(self, formula: Formula, option: str = "formula") -> None:
         self.encoder = Encoder(formula, option)
@@ -61,6 +66,7 @@ class Design(Stored, tag="design"):
         }
         self.tally = _tally(self.names, matrix, sample, horizon)
         self.horizon = horizon
+        self.smallest_groups = {name: smallest_group(sample, codes) for name, codes in self._groupings(matrix, values)}
 
         # Take any nearly collinear power net of the columns before it. Then centre and scale, in place.
         self.mixing = None if is_shrunken else self.encoder.netting(matrix)
@@ -77,6 +83,15 @@ class Design(Stored, tag="design"):
             self._require_identified(matrix, sample.weights)
         self.limits = plausible_limits(matrix)
         return matrix
+
+    def _groupings(self, matrix: Array, values: list[Array]) -> Iterator[tuple[str, Array]]:
+        """Each category, and each other term whose columns are all zeros and ones, with the level of every row."""
+        categories = {str(each.name): read for each, read in zip(self.encoder.variables, values) if each.levels}
+        yield from categories.items()
+        for term, names in self.encoder.terms.items():
+            if term not in categories and all(name in (self.tally or {}) for name in names):
+                columns = (number * matrix[:, self.names.index(name)] for number, name in enumerate(names, 1))
+                yield term, sum(columns, np.zeros(len(matrix))).astype(np.intp)
 
     def _require_identified(self, matrix: Array, weights: Array) -> None:
         """Refuse standardised columns whose coefficients could not be identified."""
@@ -140,6 +155,15 @@ def _tally(names: list[str], matrix: Array, sample: Sample, horizon: float | Non
         if _is_indicator(values[:50]) and _is_indicator(values):  # the first rows rule out most columns quickly
             tally[name] = np.bincount(outcomes, weights * values, n_outcomes)
     return tally
+
+
+def smallest_group(sample: Sample, codes: Array) -> float:
+    """The fewest subjects that have any one of the codes that occur."""
+    counts = sample.subject_counts
+    if sample.subjects is not None:  # a subject counts once at each level that it ever has
+        rows = np.unique(sample.subjects * (codes.max() + 1) + codes, return_index=True)[1]
+        codes, counts = codes[rows], counts[rows]
+    return float(np.bincount(codes, counts)[np.bincount(codes) > 0].min())
 
 
 def _is_indicator(values: Array) -> bool:

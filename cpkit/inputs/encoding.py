@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -78,6 +79,16 @@ class Encoder(Stored, tag="encoder"):
         if self._evaluator is None:
             return {str(variable.name): {str(variable.name): variable.levels} for variable in self.variables}
         return dict(zip(self.terms, self._evaluator.factors()))
+
+    def forget_data(self) -> None:
+        """Keep of the training data only the levels that occurred, and what the transforms need."""
+        for place, variable in enumerate(self.variables):
+            if isinstance(variable.originals, pd.Categorical):
+                self.variables[place] = replace(variable, originals=variable.originals.remove_unused_categories())
+        if self._evaluator is not None:
+            self._formula = str(self._formula)
+            for state in self._evaluator.spec.transform_state.values():
+                state.pop("reach", None)  # the data's range, beside a spline's own
 
     def columns_of(self, frame: pd.DataFrame) -> list[Hashable]:
         """The raw columns that the formula uses, whether or not the frame has them."""

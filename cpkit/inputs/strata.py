@@ -1,7 +1,8 @@
 """Groups defined by one column or several."""
 
+import copy
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -29,6 +30,12 @@ class Strata(Stored, tag="strata"):
 
     def __len__(self) -> int:
         return len(self._keys)
+
+    def without_rows(self) -> Self:
+        """A copy that can encode new rows, but does not say which stratum any training row was in."""
+        strata = copy.copy(self)
+        strata.codes = np.empty(0, dtype=np.intp)
+        return strata
 
     def values(self, stratum: int) -> dict[Hashable, Any]:
         """The level of each column in one stratum."""

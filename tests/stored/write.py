@@ -22,6 +22,7 @@ from cpkit import (
 from cpkit._storage import FORMAT_VERSION
 from cpkit.core import CountingProcess, InfluenceFunction, Martingale, PartialLikelihood, WeightedRiskSet
 from cpkit.datasets import simulate_park
+from cpkit.fitting.risk_model import RiskModel
 from tests.helpers.samples import Z0, cohort
 
 FOLDER = Path(__file__).parent
@@ -55,6 +56,8 @@ def more_objects():
         "cox-candidates": MissingCauseCoxFitter().fit(vague, **terms, candidates={12: [1, 2]}),
         "cox-misclassified": MissingCauseCoxFitter().fit(df, **terms, misclassification=counts),
         "cox-lasso": MissingCauseCoxFitter(penalizer=0.02, l1_ratio=1).fit(df, **terms),
+        "export-cox": cox.export(TIMES),
+        "export-fine-gray": FineGrayFitter().fit(df, **terms, strata="site", event_of_interest=1).export(TIMES),
         "fine-gray-entry": FineGrayFitter().fit(df, **terms, event_of_interest=1, entry_col="entry"),
         "horizon": cpkit.HorizonRegressionFitter(horizon=1).fit(df, **terms, censoring_strata="site"),
         "groups": groups,
@@ -92,6 +95,7 @@ def rare_objects():
     )
     return {
         "sieve-curve": sieve.cif(PROFILE, 1),
+        "export-sieve": sieve.export(TIMES),
         "sieve-later-start": sieve.cif(PROFILE, 1, start_time=0.2),
         "sieve-average": sieve.marginal_cif(visits, 1, start_time=0.2),
         "transformed-integral": (2 * cox.cif(Z0, 1).integrate()).apply(anp.sqrt),
@@ -167,6 +171,8 @@ def answers(stored):
         return [*text.encode(), *np.ravel(stored.select_dtypes("number")).tolist()]
     if isinstance(stored, cpkit.GroupIncidenceFitter):
         return [*answers(stored.contrast(1, 1)), stored.test(1).p_value]
+    if isinstance(stored, RiskModel):
+        return np.ravel(stored.predict_cumulative_incidence(PROFILE)).tolist()
     if hasattr(stored, "penalizer") and stored._is_shrunken:
         return [*stored.params_, *np.ravel(stored.predict_cumulative_incidence(PROFILE, TIMES)).tolist()]
     if not hasattr(stored, "plot_cif") and not isinstance(stored, Curve):

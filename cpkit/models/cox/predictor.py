@@ -1,6 +1,7 @@
 """Incidence and survival from the cause-specific hazards of all causes."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,11 @@ import numpy as np
 from cpkit.constants import LOWEST_JUMP
 from cpkit.core import InfluenceFunction
 from cpkit.fitting.incidence_model import Estimate
+from cpkit.fitting.risk_equation import RiskRule
 from cpkit.inputs.covariates import Profiles
 from cpkit.models.hazards import incidence_forms
 from cpkit.models.hazards.coarse_times import TiedFailures
-from cpkit.models.hazards.model import HazardModel
+from cpkit.models.hazards.model import HazardModel, relative_risks
 from cpkit.models.hazards.predictor import Hazards
 from cpkit.numerics.arrays import Array, is_after, lookup, previous, ratio, surviving
 from cpkit.numerics.low_rank import HighRank
@@ -69,6 +71,10 @@ class CauseSpecificHazards(Hazards, tag="cause-specific hazards"):
                     survival[0][:, block] = _at(paths, index, initial=1.0)
         return survival
 
+    def risk_rules(self) -> list[RiskRule]:
+        self._every_cause()
+        return [CompetingHazardsRule(method) for method in dict.fromkeys(["exponential", self.cif_method])]
+
     def _competing(self, cause: int) -> list[int]:
         return self._every_cause()
 
@@ -80,6 +86,31 @@ class CauseSpecificHazards(Hazards, tag="cause-specific hazards"):
                 "causes. Fit without event_of_interest, or use FineGrayFitter."
             )
         return list(self.models)
+
+
+@dataclass(frozen=True)
+class CompetingHazardsRule(RiskRule, tag="competing hazards rule"):
+    """An export's risks from every cause's hazard, step after step, in the form that `cif_method` names."""
+
+    cif_method: str
+    has_steps = True
+
+    def risks(self, baselines: Array, predictors: Array) -> Array:
+        jumps = relative_risks(predictors)[:, :, None] * np.diff(baselines, prepend=0.0)[:, None]
+        return (jumps * incidence_forms.incidence_per_hazard(jumps.sum(axis=0), self.cif_method)).cumsum(axis=2)
+
+    def describe(self) -> dict[str, str]:
+        step, kept = {
+            "exponential": ("S * (1 - exp(-H)) * h / H", "exp(-H)"),
+            "product-limit": ("S * h / max(H, 1)", "max(1 - H, 0)"),
+            "plug-in": ("S * h", "exp(-H)"),
+        }[self.cif_method]
+        return {
+            "baseline": "each cause's cumulative hazard",
+            "h": "exp(lp) * the baseline's rise in one step; H is its sum over the causes",
+            "risk": f"the sum of {step} over the steps so far",
+            "S": f"the product of {kept} over the earlier steps",
+        }
 
 
 def _at(paths: Array, index: Array, initial: float) -> Array:

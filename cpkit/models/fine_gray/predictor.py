@@ -4,9 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from cpkit.constants import MAX_PREDICTED_LOG_RISK
 from cpkit.core import WeightedRiskSet
 from cpkit.exceptions import warn
 from cpkit.fitting.incidence_model import Estimate, LaterWarnings
+from cpkit.fitting.risk_equation import RiskRule
 from cpkit.inputs.covariates import Profiles
 from cpkit.models.hazards.coarse_times import TiedFailures
 from cpkit.models.hazards.predictor import Hazards
@@ -52,6 +54,9 @@ class SubdistributionHazards(Hazards, tag="subdistribution hazards"):
             warn(_above_one(f"to {largest:.3f}"))
         return incidences[[list(self.models).index(cause) for cause in causes]]
 
+    def risk_rules(self) -> list[RiskRule]:
+        return [SubdistributionRule()]
+
     def _all_incidences(self, profiles: Profiles, times: Array) -> Array:
         return -np.expm1(-self.hazards(profiles, times, list(self.models)))
 
@@ -64,6 +69,16 @@ class SubdistributionHazards(Hazards, tag="subdistribution hazards"):
         if not len(late):
             return ()
         return ((np.nextafter(late[0], -np.inf), _above_one(f"to {sums.max():.3f}, from time {late[0]:.4g} on")),)
+
+
+class SubdistributionRule(RiskRule, tag="subdistribution rule"):
+    """An export's risks from each cause's own hazard."""
+
+    def risks(self, baselines: Array, predictors: Array) -> Array:
+        return -np.expm1(-np.exp(np.minimum(predictors, MAX_PREDICTED_LOG_RISK))[:, :, None] * baselines[:, None])
+
+    def describe(self) -> dict[str, str]:
+        return {"baseline": "the cumulative subdistribution hazard", "risk": "1 - exp(-baseline * exp(lp))"}
 
 
 def _above_one(extent: str) -> str:

@@ -7,6 +7,7 @@ from itertools import product
 from typing import Self
 
 import numpy as np
+import pandas as pd
 
 from cpkit._progress import progress
 from cpkit.constants import BIAS_THAT_MATTERS, SUBJECTS_FOR_BASELINE
@@ -121,6 +122,12 @@ class Hazards(IncidenceModel):
                 for block, its_jumps in self._jumps(profiles, rows, span, [cause]):
                     table[:, block] = lookup(its_jumps[0].cumsum(axis=1).T, index)
         return hazards
+
+    def baselines(self, reference: Matrices, times: Array) -> list[tuple[Matrices, Array]]:
+        strata = np.arange(len(self.process.strata))
+        matrices = {cause: np.repeat(row, len(strata), axis=0) for cause, row in reference.items()}
+        hazards = self.hazards(Profiles(pd.DataFrame(index=strata), matrices, strata), times, list(self.models))
+        return [({cause: model.coefficients for cause, model in self.models.items()}, hazards.swapaxes(1, 2))]
 
     def total_incidence(self, profiles: Profiles, cause: int, weights: Array, times: Array) -> Total:
         stratum = int(profiles.strata[0])

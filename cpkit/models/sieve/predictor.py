@@ -1,6 +1,7 @@
 """A fitted sieve's curves and predictions."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,10 +10,12 @@ from cpkit.exceptions import warn
 from cpkit.fitting.average import Linear, Total
 from cpkit.fitting.cohort import TrainingRows
 from cpkit.fitting.incidence_model import Estimate, IncidenceModel, LaterWarnings
+from cpkit.fitting.risk_equation import RiskRule
 from cpkit.inference.reporting import central_range
 from cpkit.inputs.covariates import Covariates, Matrices, Profiles
 from cpkit.models.sieve.curves import Pooled, SievePath
-from cpkit.numerics.arrays import Array, block_slices
+from cpkit.models.sieve.link import log1p_over, odds_of
+from cpkit.numerics.arrays import Array, block_slices, ratio
 from cpkit.resampling import BootstrapResult
 
 SUM_AT_LIMIT = 1 + 1e-8  # the sum of a row at which the limit binds, with its rounding error
@@ -65,6 +68,19 @@ class Sieve(IncidenceModel, tag="sieve predictor"):
         effects = np.mean([model.effects[cause] for model in self.pooled.models], axis=0)
         return joined(self._covariates, profiles.matrices) @ effects
 
+    def risk_rules(self) -> list[RiskRule]:
+        return [OddsRateRule(self.pooled.centre.rates)]
+
+    def baselines(self, reference: Matrices, times: Array) -> list[tuple[Matrices, Array]]:
+        names = list(self._covariates.columns(reference))
+        places = {c: [names.index(name) for name in design.names] for c, design in self._covariates.designs.items()}
+        pairs = []
+        for model in self.pooled.models:
+            coefficients = {cause: model.effects[cause, own] for cause, own in places.items()}
+            shifts = np.array([reference[cause] @ values for cause, values in coefficients.items()])
+            pairs.append((coefficients, odds_of(model.baselines(times) + shifts)[:, None]))
+        return pairs
+
     def training_rows(self) -> TrainingRows | None:
         return self.training
 
@@ -91,6 +107,30 @@ class Sieve(IncidenceModel, tag="sieve predictor"):
             path = SievePath(self.pooled, covariates, cause, incidence)
             band_range = central_range(self._process.times, self._process.events(cause))
             yield Estimate(path, band_range, path.rubin if self.pooled.covariances else None, later_warnings)
+
+
+@dataclass(frozen=True, eq=False)
+class OddsRateRule(RiskRule, tag="odds-rate rule"):
+    """An export's risks under each cause's odds rate. As in the fit, they stop once their sum reaches 1."""
+
+    rates: Array
+    has_steps = True
+
+    def risks(self, baselines: Array, predictors: Array) -> Array:
+        odds = odds_of(predictors)[:, :, None] * baselines[:, None]
+        steps = np.diff(-np.expm1(-log1p_over(odds, self.rates[:, None, None])), prepend=0.0)
+
+        # Count the part of each step that still fits below a sum of 1.
+        totals = steps.sum(axis=0)
+        room = np.maximum(1 - totals.cumsum(axis=1) + totals, 0)
+        return (steps * ratio(np.minimum(room, totals), totals)).cumsum(axis=2)
+
+    def describe(self) -> dict[str, str]:
+        return {
+            "odds rate r": ", ".join(f"{rate:g}" for rate in self.rates),
+            "u": "baseline * exp(lp)",
+            "risk": "1 - (1 + r * u) ** (-1 / r), or 1 - exp(-u) if r is 0, until the causes' risks sum to 1",
+        }
 
 
 def joined(covariates: Covariates, matrices: Matrices) -> Array:
