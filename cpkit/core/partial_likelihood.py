@@ -19,7 +19,7 @@ from cpkit.core.time_effect import TimeEffect
 from cpkit.exceptions import ConvergenceError, listing
 from cpkit.numerics.arrays import Array, as_columns, as_vector, scale_rows, standardise
 from cpkit.numerics.newton import Maximum, Objective, dependent_columns, inverse, maximise
-from cpkit.numerics.penalties import ElasticNet, Penalty
+from cpkit.numerics.penalties import ElasticNet, HeldAtZero, Penalty
 
 
 @tagged("covariate block")
@@ -153,8 +153,8 @@ class PartialLikelihood(Stored, tag="partial likelihood"):
             return point if penalty is None else penalty(point, coefficients)
 
         def at_start() -> Objective:
-            is_shrunken = isinstance(penalty, ElasticNet)  # which has a maximum with no information at all
-            return objective(start, self._checked_null(names, context, mass, needs_information=not is_shrunken))
+            is_bounded = isinstance(penalty, ElasticNet | HeldAtZero)  # which have a maximum with no information
+            return objective(start, self._checked_null(names, context, mass, needs_information=not is_bounded))
 
         # Newton's method is given the only reference to the null point, so that its sums are freed after one step.
         return maximise(objective, start, at_start(), mass, self._show_progress)

@@ -17,6 +17,7 @@ from cpkit.display.numbers import capitalised
 from cpkit.exceptions import checked_options, collected_warnings, each_warning_once, listing, one_of
 from cpkit.fitting.base import Choices, CompetingRisksFitter, Effects
 from cpkit.fitting.coefficient_tables import CoefficientTables
+from cpkit.fitting.cohort import places_in_fit
 from cpkit.fitting.reading import ModelData, read_data, read_sample
 from cpkit.fitting.regression_results import RegressionResults
 from cpkit.fitting.sample_size import warn_if_too_small
@@ -27,6 +28,7 @@ from cpkit.inputs.frames import read_profiles
 from cpkit.inputs.options import Options, documenting_options
 from cpkit.inputs.sample import Sample
 from cpkit.missing.first_stage import WITHOUT_DRAWS, FirstStageFit, Method
+from cpkit.numerics.arrays import Array
 
 _SHARED_SETTINGS = ("alpha", "label", "small_sample")  # settings that a summary shows in its own way
 
@@ -158,8 +160,7 @@ class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter
 
     def _fit_regression(self, df: Any, options: Options) -> Self:
         """The steps of every regression's `fit`."""
-        horizon = float(self.horizon) if isinstance(self.horizon, Real) else None
-        data = read_data(df, options, self._sharing_method(), is_regression=True, horizon=horizon)
+        data = self._read_data(df, options)
         coefficients, model = self._solve(data)
 
         # Nearly collinear powers were fitted net of one another. Report those of the formula.
@@ -169,6 +170,11 @@ class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter
             warn_if_too_small(data.sample, (cause for cause, _ in coefficients.terms))
         self._results = RegressionResults(data.cohort, data.covariates, coefficients, model)
         return self
+
+    def _read_data(self, df: Any, options: Options) -> ModelData:
+        """The frame as all that the model is fitted to."""
+        horizon = float(self.horizon) if isinstance(self.horizon, Real) else None
+        return read_data(df, options, self._sharing_method(), is_regression=True, horizon=horizon)
 
     def _sharing_method(self) -> Method:
         """How the fitter's settings say that unknown causes are to be handled."""
@@ -298,3 +304,13 @@ class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter
         """New data, or the training data again, read as the training data were."""
         with collected_warnings():  # they were given at the fit
             return read_sample(df, self._cohort.options, fitted_causes=self.causes_)
+
+    def _training_rows(self, df: Any) -> tuple[Sample, Array]:
+        """The frame as a sample, and where each of its rows stood in the fit."""
+        sample = self._read_again(df)
+        results = self._results
+        if self._sharing_method().n_imputations is not None:
+            with collected_warnings():
+                sample = sample.expanded()
+        matrices = results.covariates.transform(sample.frame)
+        return sample, places_in_fit(sample, matrices, self._cohort, results.model.training_rows())

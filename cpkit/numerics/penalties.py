@@ -18,6 +18,29 @@ class Penalty(Protocol):
 
 
 @dataclass(frozen=True)
+class HeldAtZero:
+    """An infinite penalty on the parameters in the mask `held`. They have no gradient and no information."""
+
+    held: Array
+
+    def __call__(self, point: Objective, parameters: Array) -> "HeldPoint":
+        return HeldPoint(point, ~self.held)
+
+
+class HeldPoint:
+    """An objective at one point, as a function of its `free` parameters alone."""
+
+    def __init__(self, point: Objective, free: Array) -> None:
+        self._point = point
+        self._free = free
+        self.value = point.value
+
+    def derivatives(self) -> tuple[Array, Array]:
+        gradient, information = self._point.derivatives()
+        return gradient * self._free, information * np.outer(self._free, self._free)
+
+
+@dataclass(frozen=True)
 class ElasticNet:
     """The penalty ``Σ lasso·|b| + ridge·b²/2``, with both factors given for each parameter b."""
 

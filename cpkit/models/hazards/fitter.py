@@ -1,4 +1,4 @@
-"""What the Cox and Fine–Gray fitters share: the fit, its scores and its diagnostics."""
+"""What the fitters of partial likelihoods share: the fit, its scores and its diagnostics."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -11,6 +11,7 @@ from lifelines.fitters import SemiParametricRegressionFitter
 from cpkit._lifelines import is_testing_proportional_hazards
 from cpkit.core import NO_INFERENCE, CountingProcess, InfluenceFunction, PartialLikelihood, WeightedRiskSet
 from cpkit.exceptions import one_of
+from cpkit.fitting.estimating import EstimatingFitter
 from cpkit.fitting.incidence import IncidenceFitter
 from cpkit.fitting.reading import ModelData
 from cpkit.fitting.regression_results import RegressionResults
@@ -30,8 +31,8 @@ from cpkit.numerics.penalties import Penalty
 from cpkit.validation import SCORES, score_at
 
 
-class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter):
-    """One partial likelihood for each cause.
+class PartialLikelihoodFitter(EstimatingFitter):
+    """One partial likelihood for each cause, or for each move between states, with its tests and residuals.
 
     A subclass writes `_solve`, from `_maximise` and `_coefficients`, and the two hooks that here only raise.
     """
@@ -131,12 +132,6 @@ class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter)
     def _models(self) -> dict[int, HazardModel]:
         return self._results.model.models
 
-    @property
-    def AIC_partial_(self) -> float:
-        """Akaike's criterion, from the partial log-likelihood."""
-        self._require_inference("count of parameters for an AIC")
-        return float(super().AIC_partial_)
-
     def score_test(self, *, cause: Any = None) -> HypothesisTest:
         """Test that every coefficient of a cause, or by default of all causes, is zero.
 
@@ -174,47 +169,6 @@ class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter)
         """Whether each subject is an independent unit and has no weight but its frequency."""
         process = self.process_
         return bool(self.influence_.n_units == self._cohort.counts.sum() and (process.weights == process.counts).all())
-
-    def score(self, df: Any, scoring_method: str = "log_likelihood", *, cause: Any = None, time: Any = None) -> float:
-        """How well the model predicts other data. Larger is better, **except for the Brier score**.
-
-        Parameters
-        ----------
-        df : DataFrame
-        scoring_method : {"log_likelihood", "concordance_index", "brier", "auc"}
-            The partial log-likelihood per subject, or the share of pairs (a failure, and someone
-            then in its risk set) in which the failure had the higher risk. For these two, the fitted first stage
-            shares out the unknown causes. The others are as in `cpkit.validate`, which also gives standard errors.
-        cause : label, optional
-            By default the first two pool all the causes. The others need one.
-        time : float, optional
-            For "brier" and "auc" alone, which need it.
-        """
-        one_of("scoring_method", scoring_method, ("log_likelihood", "concordance_index", *SCORES))
-        if scoring_method in SCORES or time is not None:
-            return score_at(self, df, scoring_method, time, cause)
-        if scoring_method == "concordance_index" and self._results.covariates.time_terms:
-            raise ValueError("With time_interactions the risks have no one order. Use scoring_method='log_likelihood'.")
-
-        # Build each cause's partial likelihood on the new rows, with the fitted encoding and first stage.
-        sample = self._read_again(df)
-        causes = self._results.chosen_causes(cause)
-        if not np.array_equal(np.unique(sample.durations), np.unique(self.durations)):
-            self._results.covariates.time_terms.require_row_wise()
-        matrices = self._results.covariates.transform(sample.frame)
-        process = self._cohort.first_stage.applied_to(sample, matrices)
-        likelihoods = dict(self._likelihoods(sample, process, self._results.covariates, matrices))
-
-        if scoring_method == "log_likelihood":
-            with np.errstate(all="ignore"):
-                total = sum(likelihoods[c](self._models[c].coefficients).value for c in causes)
-            return float(total / sample.subject_weights.sum())
-
-        counts = [likelihoods[c].concordance(self._models[c].coefficients) for c in causes]
-        concordant, pairs = np.sum(counts, axis=0)
-        if pairs <= 0:
-            raise ValueError("These data have no pair of a failure and someone still at risk. Score more rows.")
-        return float(concordant / pairs)
 
     def compute_residuals(
         self, df: Any = None, kind: str | None = None, cause: Any = None, *, training_dataframe: Any = None
@@ -308,6 +262,59 @@ class ProportionalHazardsFitter(IncidenceFitter, SemiParametricRegressionFitter)
             check.plot(n_bootstraps=plot_n_bootstraps)
         advise(check, p_value_threshold, advice, raise_on_fail)
         return check
+
+
+class ProportionalHazardsFitter(PartialLikelihoodFitter, IncidenceFitter, SemiParametricRegressionFitter):
+    """Partial likelihoods whose hazards give each cause's incidence, and so curves, predictions and their scores."""
+
+    _results: RegressionResults[Hazards]
+
+    @property
+    def AIC_partial_(self) -> float:
+        """Akaike's criterion, from the partial log-likelihood."""
+        self._require_inference("count of parameters for an AIC")
+        return float(super().AIC_partial_)
+
+    def score(self, df: Any, scoring_method: str = "log_likelihood", *, cause: Any = None, time: Any = None) -> float:
+        """How well the model predicts other data. Larger is better, **except for the Brier score**.
+
+        Parameters
+        ----------
+        df : DataFrame
+        scoring_method : {"log_likelihood", "concordance_index", "brier", "auc"}
+            The partial log-likelihood per subject, or the share of pairs (a failure, and someone
+            then in its risk set) in which the failure had the higher risk. For these two, the fitted first stage
+            shares out the unknown causes. The others are as in `cpkit.validate`, which also gives standard errors.
+        cause : label, optional
+            By default the first two pool all the causes. The others need one.
+        time : float, optional
+            For "brier" and "auc" alone, which need it.
+        """
+        one_of("scoring_method", scoring_method, ("log_likelihood", "concordance_index", *SCORES))
+        if scoring_method in SCORES or time is not None:
+            return score_at(self, df, scoring_method, time, cause)
+        if scoring_method == "concordance_index" and self._results.covariates.time_terms:
+            raise ValueError("With time_interactions the risks have no one order. Use scoring_method='log_likelihood'.")
+
+        # Build each cause's partial likelihood on the new rows, with the fitted encoding and first stage.
+        sample = self._read_again(df)
+        causes = self._results.chosen_causes(cause)
+        if not np.array_equal(np.unique(sample.durations), np.unique(self.durations)):
+            self._results.covariates.time_terms.require_row_wise()
+        matrices = self._results.covariates.transform(sample.frame)
+        process = self._cohort.first_stage.applied_to(sample, matrices)
+        likelihoods = dict(self._likelihoods(sample, process, self._results.covariates, matrices))
+
+        if scoring_method == "log_likelihood":
+            with np.errstate(all="ignore"):
+                total = sum(likelihoods[c](self._models[c].coefficients).value for c in causes)
+            return float(total / sample.subject_weights.sum())
+
+        counts = [likelihoods[c].concordance(self._models[c].coefficients) for c in causes]
+        concordant, pairs = np.sum(counts, axis=0)
+        if pairs <= 0:
+            raise ValueError("These data have no pair of a failure and someone still at risk. Score more rows.")
+        return float(concordant / pairs)
 
 
 def _score_slopes(point: Any) -> Iterator[Slopes]:
