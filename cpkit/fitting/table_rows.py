@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,11 @@ import pandas as pd
 
 from cpkit.fitting.regression_results import RegressionResults
 from cpkit.inputs.design import EVERYONE
-from cpkit.inputs.structure import Term
+from cpkit.inputs.structure import Term, mention, parts_of, reference_of
 from cpkit.numerics.arrays import Array
 
 INTERCEPT = "Intercept"
+_SUMS_TO_ZERO = re.compile(r",\s*(contrasts=)?(contr\.(sum|helmert|poly|diff)|Sum|Helmert|Poly|Diff)\b")
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,8 @@ class TableRow:
         The row's subjects by their outcome, in the order of `Cohort.counts`.
     is_flag : bool
         Whether its levels are just the 0 and 1 of a number.
+    against : str
+        The reference levels of its categories, which say what its ratio is of.
     """
 
     variable: str
@@ -36,6 +40,7 @@ class TableRow:
     counts: Array | None = None
     is_curve: bool = False
     is_flag: bool = False
+    against: str = ""
 
 
 class Labels:
@@ -54,7 +59,7 @@ class Labels:
 
     def factor(self, text: str, columns: Iterable[str], is_basis: bool = False) -> str:
         """The plain name of a factor, as "stage" for ``C(stage)``; other code keeps its form, with new names."""
-        mentions = {name: rf"`{re.escape(name)}`|(?<![\w.]){re.escape(name)}(?![\w(])" for name in columns}
+        mentions = {name: mention(name) for name in columns}
         used = [name for name, pattern in mentions.items() if re.search(pattern, text)]
         if text in mentions or not used:
             return self(text)
@@ -78,7 +83,8 @@ def table_rows(
 ) -> list[TableRow]:
     """One cause's rows: all but an intercept, or those of the `chosen` coefficients."""
     places = results.places(cause)
-    terms = results.terms(cause)
+    columns = list(dict.fromkeys(column for term in results.terms(cause) for column in term.columns))
+    terms = list(parts_of(results.terms(cause)))
     if chosen is None:
         wanted = places.keys() - {INTERCEPT}
     else:
@@ -92,21 +98,25 @@ def table_rows(
         names = [name for member in family for name in member.names]
         if not wanted.intersection(names):
             continue
-        variable = _variable(family, labels) + _conditions(term, terms, labels)
+        variable = _variable(family, labels) + _conditions(family, terms, columns, labels)
         wanted_places = {name: places[name] for name in names if name in wanted}
 
         # A whole curve has one row. A part of one has a row for each coefficient, and any other term one a level.
         is_curve = len(family) > 1 or term.levels is None
-        if is_curve and wanted.issuperset(names):
+        is_lone_contrast = len(names) == 1 and None not in term.factors.values()  # as under sum coding of two levels
+        if not term.factors or (is_curve and (is_lone_contrast or not wanted.issuperset(names))):
+            rows += [TableRow(labels(name), "", [place]) for name, place in wanted_places.items()]
+        elif is_curve:
             level = f"{len(names)} df"
             if any(_is_spline(member.text) for member in family):
                 level = f"spline, {level}"
-            counts = total if len(term.factors) == 1 else None
+            counts = total if len(term.factors) == 1 and not term.within else None
             rows.append(TableRow(variable, level, [places[name] for name in names], counts, is_curve=True))
-        elif is_curve:
-            rows += [TableRow(labels(name), "", [place]) for name, place in wanted_places.items()]
         else:
-            rows += _by_level(term, variable, wanted_places, tally or {}, total, labels)
+            references = {factor: reference_of(factor, terms) for factor, levels in term.factors.items() if levels}
+            against = " × ".join(_level(factor, at, columns, labels) for factor, at in references.items())
+            found = _by_level(term, variable, references, wanted_places, tally or {}, total, labels)
+            rows += [replace(row, against=against or row.against) for row in found]
     return rows
 
 
@@ -116,12 +126,19 @@ def _families(terms: list[Term], indicators: Collection[str]) -> Iterable[list[T
     for term in terms:
         is_smooth = None in term.factors.values() and term.names[0] not in indicators
         is_apart = not is_smooth or len(term.columns) != len(term.factors)
-        families.setdefault(term.text if is_apart else frozenset(term.columns), []).append(term)
+        key = term.names[0] if is_apart else (frozenset(term.columns), *term.within.items())
+        families.setdefault(key, []).append(term)
     return families.values()
 
 
 def _by_level(
-    term: Term, variable: str, places: dict[str, int], tally: Mapping[str, Array], total: Array | None, labels: Labels
+    term: Term,
+    variable: str,
+    references: Mapping[str, Any],
+    places: dict[str, int],
+    tally: Mapping[str, Array],
+    total: Array | None,
+    labels: Labels,
 ) -> Iterator[TableRow]:
     """The rows of a term that is not a curve: one for each level, or a single row for a number."""
     assert term.levels is not None
@@ -129,23 +146,25 @@ def _by_level(
     column = term.columns[0] if len(term.columns) == 1 else factor
     first = term.names[0]
 
-    # The reference level has the subjects that no indicator marks.
+    # The reference level has the subjects that no indicator marks. Within another category, its total is not kept.
+    total = None if term.within else total
     marked = [tally[name] for name in term.names if name in tally]
-    rest = total - np.sum(marked, axis=0) if total is not None and len(marked) == len(term.names) else None
+    are_indicators = len(marked) == len(term.names)
+    rest = total - np.sum(marked, axis=0) if total is not None and are_indicators else None
 
     if others:  # an interaction
         for name, place in places.items():
-            shown = [labels.level(Labels(None).factor(f, term.columns), at) for f, at in term.levels[name].items()]
+            shown = [_level(f, at, term.columns, labels) for f, at in term.levels[name].items()]
             yield TableRow(variable, " × ".join(shown), [place], tally.get(name))
     elif levels is not None:  # a category
-        reference = term.reference(factor)
-        if reference is not None:
-            yield TableRow(variable, labels.level(column, reference), [], rest)
+        if references[factor] is not None:
+            yield TableRow(variable, labels.level(column, references[factor]), [], rest)
         for name, place in places.items():
             yield TableRow(variable, labels.level(column, term.levels[name][factor]), [place], tally.get(name))
-    elif rest is not None:  # a number that is only 0 or 1
-        yield TableRow(variable, labels.level(column, 0), [], rest, is_flag=True)
-        yield TableRow(variable, labels.level(column, 1), [places[first]], tally[first], is_flag=True)
+    elif are_indicators:  # a number that is only 0 or 1
+        zero = labels.level(column, 0)
+        yield TableRow(variable, zero, [], rest, is_flag=True, against=zero)
+        yield TableRow(variable, labels.level(column, 1), [places[first]], tally[first], is_flag=True, against=zero)
     else:
         yield TableRow(variable, "", [places[first]], total)
 
@@ -159,22 +178,35 @@ def _variable(family: list[Term], labels: Labels) -> str:
     return labels(term.text, " × ".join(factors))
 
 
-def _conditions(term: Term, terms: list[Term], labels: Labels) -> str:
-    """Where a term's coefficients hold, if it is part of an interaction."""
-    found: dict[str, str] = {}
-    for other in terms:
-        if not other.factors.keys() > term.factors.keys():  # it is not an interaction that contains this term
+def _conditions(family: list[Term], terms: list[Term], columns: list[str], labels: Labels) -> str:
+    """Where a family's coefficients hold, if they are taken within a category or are part of an interaction."""
+    within = family[0].within
+    fixed = {labels.factor(text, columns): _level(text, at, columns, labels) for text, at in within.items()}
+    averaged = []
+
+    # A term that involves all of this one's factors drops out only where its further factors are coded as zero.
+    for term, other in product(family, terms):
+        is_elsewhere = any(within.get(text, at) != at for text, at in other.within.items())
+        if is_elsewhere or other in family or not term.factors.keys() <= {*other.factors, *other.within}:
             continue
-        for text in other.factors:
-            if text not in term.factors:
-                at = other.reference(text)
-                if at is None:  # its own term may show the reference, where a spline's product does not
-                    at = next((own.reference(text) for own in terms if list(own.factors) == [text]), None)
-                level = "0" if at is None else labels.level(Labels(None).factor(text, other.columns), at)
-                found[labels.factor(text, other.columns)] = level
-    if not found:
-        return ""
-    return " at " + ", ".join(f"{name} = {level}" for name, level in found.items())
+        for text in [text for text in other.factors if text not in {*term.factors, *within}]:
+            reference = reference_of(text, terms)
+            if other.factors[text] is None:
+                fixed[labels.factor(text, columns)] = "0"
+            elif reference is not None:
+                fixed[labels.factor(text, columns)] = _level(text, reference, columns, labels)
+            elif _SUMS_TO_ZERO.search(text):
+                averaged.append(labels.factor(text, columns))
+            else:
+                fixed[text] = "0"
+
+    at = " at " + ", ".join(f"{name} = {level}" for name, level in fixed.items()) if fixed else ""
+    return f"{at}, averaged over {' and '.join(dict.fromkeys(averaged))}" if averaged else at
+
+
+def _level(factor: str, level: Any, columns: list[str], labels: Labels) -> str:
+    """The name to print for a level of a factor."""
+    return labels.level(Labels(None).factor(factor, columns), level)
 
 
 def _is_spline(text: str) -> bool:

@@ -1,6 +1,8 @@
 """What a formula's columns stand for: which term each belongs to, and which levels it marks."""
 
-from dataclasses import dataclass
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from itertools import product
 from typing import Any
 
@@ -25,6 +27,8 @@ class Term:
     levels : dict or None
         For each name, the level of each categorical factor. None if the coefficients mean nothing one by one,
         as in a spline.
+    within : dict
+        In a part from `parts_of`: the level of each category within which its effect is taken.
     """
 
     text: str
@@ -32,12 +36,7 @@ class Term:
     factors: dict[str, list[Any] | None]
     columns: list[str]
     levels: dict[str, dict[str, Any]] | None
-
-    def reference(self, factor: str) -> Any:
-        """The one level of a factor that no coefficient marks, or None."""
-        marked = [levels[factor] for levels in (self.levels or {}).values() if factor in levels]
-        left = [level for level in self.factors[factor] or [] if level not in marked]
-        return left[0] if len(left) == 1 else None
+    within: dict[str, Any] = field(default_factory=dict)
 
 
 def terms_of(design: Design, time_terms: TimeTerms, fitted: list[str]) -> list[Term]:
@@ -59,6 +58,65 @@ def terms_of(design: Design, time_terms: TimeTerms, fitted: list[str]) -> list[T
     return terms + [
         Term(name, names=[name], factors={name: None}, columns=[], levels={name: {}}) for name in unexplained
     ]
+
+
+def parts_of(terms: list[Term]) -> Iterator[Term]:
+    """The terms, split so that each part is a contrast in every one of its factors.
+
+    Where a main effect is absent, as in ``a / b``, an interaction's coefficients are no interaction. They are the
+    effects of b within each level of a, and each level then has a part whose only factor is b.
+    """
+    for term in terms:
+        # A category that a term's names mark by every level, with no reference, is one to take effects within.
+        categories = {factor: levels for factor, levels in term.factors.items() if levels is not None}
+        nesting = {
+            factor: {name: level for level in levels for name in _having(term.names, f"{factor}[{level}]")}
+            for factor, levels in categories.items()
+            if all(_having([name for each in terms for name in each.names], f"{factor}[{at}]") for at in levels)
+        }
+
+        groups: dict[tuple[Any, ...], list[str]] = {}
+        for name in term.names:
+            within = {factor: marks[name] for factor, marks in nesting.items() if name in marks}
+            absent = {factor for factor in categories if f":{factor}[" not in f":{name}"}
+            own = tuple(factor for factor in term.factors if factor not in {*within, *absent})
+            groups.setdefault((own, tuple(within.items())), []).append(name)
+
+        for (own, pairs), names in groups.items():
+            factors = {factor: term.factors[factor] for factor in own}
+            yield _part(term, names, factors, dict(pairs))
+
+
+def reference_of(factor: str, terms: list[Term]) -> Any:
+    """The level against which a category's others are set, or None if it has some other coding."""
+    levels = next(term.factors[factor] for term in terms if factor in term.factors) or []
+    names = [name for term in terms for name in term.names]
+    unmarked = [level for level in levels if not _having(names, f"{factor}[T.{level}]")]
+    return unmarked[0] if len(unmarked) == 1 else None
+
+
+def mention(column: str) -> str:
+    """The pattern of a column's name in the text of a factor."""
+    return rf"`{re.escape(column)}`|(?<![\w.]){re.escape(column)}(?![\w(])"
+
+
+def _having(names: list[str], part: str) -> list[str]:
+    """The names of coefficients that have a part, such as "arm[T.b]", among those that they multiply."""
+    return [name for name in names if f":{part}:" in f":{name}:"]
+
+
+def _part(term: Term, names: list[str], factors: dict[str, list[Any] | None], within: dict[str, Any]) -> Term:
+    """Some coefficients of a term, with the factors in which they are contrasts."""
+    levels = _levels_by_name(names, term.factors) if term.levels is None else term.levels
+    own = levels and {name: {f: at for f, at in levels[name].items() if f in factors} for name in names}
+
+    # Contrasts of the user's own are numbered, and a number that happens to be a level does not mark that level.
+    marks = (f":{f}[T.{at}]:" in f":{name}:" for name, found in (own or {}).items() for f, at in found.items())
+    own = own if all(marks) else None
+    if len(factors) == len(term.factors):
+        return Term(term.text, names, factors, term.columns, own)
+    columns = [column for column in term.columns if any(re.search(mention(column), text) for text in factors)]
+    return Term(":".join(factors), names, factors, columns, own, within)
 
 
 def _formula_terms(encoder: Encoder) -> list[Term]:
