@@ -264,6 +264,17 @@ class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter
         frame = read_profiles(X)
         return pd.DataFrame(design.encode(frame), frame.index, design.names, copy=False)
 
+    def compute_residuals(self, *args: Any, **kwargs: Any) -> Any:
+        """Only a model with a partial likelihood has residuals."""
+        raise NotImplementedError(
+            f"{type(self).__name__} has no residuals. For each row's effect on the coefficients, use "
+            "influence_.to_array(). To check the fit, see check_cause_model and cpkit.validate."
+        )
+
+    def plot_covariate_groups(self, *args: Any, **kwargs: Any) -> Any:
+        """Only a model with curves over time can draw them."""
+        raise NotImplementedError(f"{type(self).__name__} has no curves over time to draw. Use plot_effect.")
+
     @property
     def influence_(self) -> InfluenceFunction:
         """The influence function of the coefficients, in the order of `params_`."""

@@ -8,9 +8,9 @@ from lifelines.plotting import loglogs_plot
 from lifelines.statistics import proportional_hazard_test, survival_difference_at_fixed_point_in_time_test
 from lifelines.utils import k_fold_cross_validation
 
-from cpkit import IntervalCensoredSieveFitter, MissingCauseCoxFitter
+from cpkit import HorizonRegressionFitter, IntervalCensoredSieveFitter, MissingCauseCoxFitter
 from cpkit.exceptions import CpkitWarning
-from tests.helpers.fitters import REGRESSIONS, SMALL_SAMPLE, fit, make, with_lower
+from tests.helpers.fitters import REGRESSIONS, SMALL_SAMPLE, OwnCox, fit, make, with_lower
 from tests.helpers.samples import cohort, plain_cohort
 
 DF = plain_cohort(200).assign(event=lambda d: d.event.mask(d.time > 1.2, 0))
@@ -89,3 +89,22 @@ COHORT = cohort(150).assign(**{name: lambda d, n=name: (5 * d[n]).round() for na
 def test_cross_validation_without_the_outcome_warns():
     with pytest.warns(CpkitWarning, match="Give it event_col"):
         k_fold_cross_validation(MissingCauseCoxFitter(), COHORT[["time", "event", "x"]].dropna(), "time", k=2, seed=0)
+
+
+@pytest.mark.parametrize("fitter", [HorizonRegressionFitter(horizon=1), OwnCox()], ids=["horizon", "own"])
+def test_a_model_without_curves_says_what_to_use(fitter):
+    model = fitter.fit(DF)
+    for method, instead in [(model.compute_residuals, "influence_"), (model.plot_covariate_groups, "plot_effect")]:
+        with pytest.raises(NotImplementedError, match=instead):
+            method(DF, "g")
+
+
+@each_fitter
+def test_start_and_stop_columns_are_told_their_names_here(kind):
+    for option in ("start_col", "stop_col"):
+        with pytest.raises(TypeError, match="the stop as duration_col"):
+            fit(kind, DF, **{option: "time"})
+    with pytest.raises(TypeError, match=r"'status_col'\. Its options"):
+        fit(kind, DF, status_col="event")
+    with pytest.raises(TypeError, match="Did you mean 'weights_col'"):
+        fit(kind, DF, weight_col="x")

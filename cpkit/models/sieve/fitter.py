@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NoReturn, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -193,7 +193,7 @@ class IntervalCensoredSieveFitter(IncidenceFitter, tag="sieve fitter"):
         """
         options = Options.among(locals())
         if not one_of("robust", robust, (True, False)):
-            raise ValueError("The sieve has no inverse-information errors. Leave out robust=False.")
+            raise ValueError("The sieve has no standard errors from the inverse information. Leave out robust=False.")
         if lower_bound_col is None or upper_bound_col is None:
             raise ValueError("Name both lower_bound_col and upper_bound_col.")
         self._fit_regression(df, options)
@@ -342,10 +342,6 @@ class IntervalCensoredSieveFitter(IncidenceFitter, tag="sieve fitter"):
         rows = Rows(sample.lower, sample.upper, sample.entered, joined(covariates, matrices), process.weights)
         values = [model.log_likelihood(rows, process.shares) for model in self._results.model.pooled.models]
         return float(np.mean(values) / process.weights.sum())
-
-    def compute_residuals(self, *args: Any, **kwargs: Any) -> NoReturn:
-        """Not defined for interval-censored data."""
-        raise NotImplementedError("The sieve has no residuals. See check_cause_model, AIC_ and influence_.")
 
 
 def _read_rates(odds_rate: Any) -> Array:
