@@ -1,19 +1,21 @@
 """A regression pooled over imputed data sets."""
 
 import copy
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from cpkit._storage import Stored
 from cpkit.display.report import title_of
 from cpkit.exceptions import checked_options, each_warning_once, warn
 from cpkit.fitting import EstimatingFitter
 from cpkit.fitting.coefficient_tables import CoefficientTables
+from cpkit.fitting.risk_model import RiskModel, pooled_model, pooled_risks
 from cpkit.inference.curve import Curve
 from cpkit.inference.results import warn_not_estimable
 from cpkit.inputs.covariates import Covariates
@@ -34,7 +36,7 @@ _ALL_ALIKE = (
 class PooledFit(CoefficientTables, Stored, tag="pooled fit"):
     """One regression, fitted to each imputed data set and pooled by Rubin's rules. `cpkit.pool` makes it.
 
-    It has a fitter's tables, plot and tests of coefficients, and its curves at given times.
+    It has a fitter's tables, plot and tests of coefficients, its curves at given times, and its predictions.
 
     Attributes
     ----------
@@ -93,6 +95,45 @@ class PooledFit(CoefficientTables, Stored, tag="pooled fit"):
         """
         return self._curve("cumulative_hazard", z0, cause, start_time)
 
+    @checked_options
+    def predict_cumulative_incidence(
+        self, X: Any, times: ArrayLike | None = None, *, cause: Any = None, start_time: float | None = None
+    ) -> pd.DataFrame:
+        """Each row's probability of having failed of a cause, pooled as in `cif`.
+
+        Parameters
+        ----------
+        X : DataFrame, dict or Series
+            With no missing values.
+        times : array_like, optional
+            By default, those of the first fit.
+        cause : label, optional
+        start_time : float, optional
+            Gives the risks of those with no failure of any cause by then.
+
+        Returns
+        -------
+        DataFrame
+            Times down and the rows of `X` across, under a level for the cause if none is named.
+        """
+        later = {} if start_time is None else {"start_time": start_time}
+        first, *others = self._methods("predict_cumulative_incidence", "risks")
+        with each_warning_once():
+            table = first(X, times, cause=cause, **later)
+            risks = [table, *(predict(X, table.index, cause=cause, **later) for predict in others)]
+        return pd.DataFrame(pooled_risks([each.to_numpy() for each in risks]), table.index, table.columns)
+
+    @checked_options
+    def export(self, times: ArrayLike) -> RiskModel:
+        """A model of the pooled risks at some times, which holds each fit's equation and no subject's data.
+
+        Parameters
+        ----------
+        times : number or array_like
+        """
+        with each_warning_once():
+            return pooled_model([export(times) for export in self._methods("export", "risks")])
+
     def __repr__(self) -> str:
         return f"<{self._title}>"
 
@@ -102,11 +143,17 @@ class PooledFit(CoefficientTables, Stored, tag="pooled fit"):
 
     def _curve(self, method: str, z0: Any, cause: Any, start_time: float | None) -> PooledCurve:
         """Call the method of this name on every fit, for one profile, and pool the curves."""
-        if not hasattr(type(self.fits[0]), method):
-            raise ValueError(f"{type(self.fits[0]).__name__} has no curves, so only its coefficients are pooled.")
         profile = self._results.covariates.typical() if z0 is None else z0
         with each_warning_once():
-            return PooledCurve([getattr(fit, method)(profile, cause, start_time=start_time) for fit in self.fits])
+            return PooledCurve(
+                [curve(profile, cause, start_time=start_time) for curve in self._methods(method, "curves")]
+            )
+
+    def _methods(self, name: str, results: str) -> list[Callable[..., Any]]:
+        """Every fit's method of this name, which gives some kind of `results`."""
+        if not hasattr(type(self.fits[0]), name):
+            raise ValueError(f"{type(self.fits[0]).__name__} has no {results}, so only its coefficients are pooled.")
+        return [getattr(fit, name) for fit in self.fits]
 
 
 def pool(fits: Iterable[EstimatingFitter] | Iterable[Curve]) -> Any:
@@ -124,7 +171,8 @@ def pool(fits: Iterable[EstimatingFitter] | Iterable[Curve]) -> Any:
     Returns
     -------
     PooledFit or PooledCurve
-        The first has `summary`, `print_summary`, `plot`, `wald_test`, `equal_effects_test` and `cif`.
+        The first has `summary`, `print_summary`, `plot`, `wald_test`, `equal_effects_test`, `cif`,
+        `predict_cumulative_incidence` and `export`.
 
     Examples
     --------

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from cpkit._storage import Stored
 from cpkit.constants import FEW_CASES
+from cpkit.core import InfluenceFunction
 from cpkit.display import style
 from cpkit.display.numbers import NOT_ESTIMABLE
 from cpkit.display.report import Report
@@ -92,6 +93,66 @@ class Validation(Stored, tag="validation"):
         tables = [pd.DataFrame(risks, data.sample.frame.index, data.times) for risks in data.risks.values()]
         columns = pd.MultiIndex.from_product([self.basis.index, data.times], names=["model", "time"])
         return pd.concat(tables, axis=1).set_axis(columns, axis=1)
+
+    def integrated(self, measure: str = "brier") -> pd.DataFrame:
+        """Each model's mean of a measure over time, such as the integrated Brier score, with its interval.
+
+        It is the area under the measure by the trapezoid rule over the times that were scored, divided by their span.
+
+        Parameters
+        ----------
+        measure : str
+            One of those in `summary`.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by model, with the columns estimate, se, lower and upper.
+        """
+        chosen = MEASURES[one_of("measure", measure, MEASURES)]
+        data = self._data
+        if len(data.times) < 2:
+            raise ValueError("An integral needs at least two times. Give validate several, as times=[1, 2, 3].")
+
+        # Each time has half of the span between its two neighbours.
+        order = np.argsort(data.times)
+        padded = np.pad(data.times[order], 1, mode="edge")
+        weights = (padded[2:] - padded[:-2]) / (2 * np.ptp(data.times))
+
+        # Each time has a cause model of its own, fitted to the same rows.
+        estimates = dict.fromkeys(data.risks, 0.0)
+        influences: dict[Hashable, InfluenceFunction] = {}
+        for place, weight in zip(order, weights):
+            outcome = self._outcome(place)
+            for name, risks in data.risks_at(place).items():
+                statistic = chosen.compute(outcome, risks)
+                estimates[name] += weight * statistic.estimate
+                influence = outcome.influence(statistic) * weight
+                influences[name] = influences[name].add(influence, samples="same") if name in influences else influence
+
+        spreads = [self._intervals.spread(estimates[name], influences[name]) for name in data.risks]
+        return self._intervals.table(np.vstack(spreads), chosen.scale).set_axis(self.basis.index)
+
+    def net_benefit(self, time: Any = None, thresholds: ArrayLike | None = None) -> pd.DataFrame:
+        """The net benefit of treating those whose risk reaches a threshold, as `plot_net_benefit` draws it.
+
+        Parameters
+        ----------
+        time : float, optional
+            One of the times that were scored; by default the last.
+        thresholds : array_like, optional
+            At least 0 and below 1. By default they span all but the highest 1% of the risks.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by threshold, with a column for each model, and then "treat all" and "treat none".
+        """
+        outcome, risks_by_model, _ = self._scored_at(time)
+        lines, of_all = _net_benefits(outcome, risks_by_model, thresholds)
+        table = pd.concat([*lines.values(), of_all, pd.Series(0.0, of_all.index)], axis=1)
+        columns = pd.Index([*lines, "treat all", "treat none"], name="model", tupleize_cols=False)
+        return table.set_axis(columns, axis=1).rename_axis("threshold")
 
     def print_summary(self, decimals: int = 3, style: str | None = None) -> None:
         """Print the counts, the cause model, what each model's scores rest on, and the `summary`.
@@ -194,16 +255,7 @@ class Validation(Stored, tag="validation"):
         """
         styles = self._styles(kwargs)
         outcome, risks_by_model, title = self._scored_at(time)
-
-        if thresholds is None:
-            highest = max(curves.quantiles(outcome, risks, curves.SHOWN)[-1] for risks in risks_by_model.values())
-            thresholds = np.linspace(0, min(0.95, max(highest, 1.5 * outcome.risk)), 201)
-        grid = np.unique(read_times(thresholds, "thresholds"))
-        if not len(grid) or grid[0] < 0 or grid[-1] >= 1:
-            raise ValueError(f"thresholds must be risks, at least 0 and below 1, not {listing(grid)}.")
-
-        lines = {name: curves.net_benefit(outcome, risks, grid) for name, risks in risks_by_model.items()}
-        of_all = curves.net_benefit(outcome, np.ones(len(outcome.members)), grid)  # a risk of 1 is always treated
+        lines, of_all = _net_benefits(outcome, risks_by_model, thresholds)
 
         ax = plots.free_axes(ax, kwargs.get("figsize"))
         plots.draw_net_benefit(ax, lines, of_all, styles)
@@ -241,11 +293,12 @@ class Validation(Stored, tag="validation"):
         if len(wanted) != 1 or not matches.any():
             raise ValueError(f"time must be one of the times that were scored, {listing(times)}, not {time!r}.")
         place = int(matches.argmax())
-
-        with collected_warnings():  # they were given with the measures
-            outcome = self._data.outcome(place)
         title = f"{self._subject} by time {times[place]:g}"
-        return outcome, self._data.risks_at(place), style.wrapped(title)
+        return self._outcome(place), self._data.risks_at(place), style.wrapped(title)
+
+    def _outcome(self, place: int) -> Outcome:
+        with collected_warnings():  # they were given with the measures
+            return self._data.outcome(place)
 
     def _styles(self, options: Mapping[str, Any]) -> plots.Styles:
         """Each model's colour, dash and label, under the user's own styling."""
@@ -276,6 +329,21 @@ def _measure_all(outcome: Outcome, risks: Mapping[Hashable, Array], intervals: I
         _warn_if_not_estimable(name, table["estimate"].to_numpy(), is_constant(outcome, predicted))
     contrasts: _Tables = {pair: intervals.tested(np.vstack(spreads)) for pair, spreads in pairs.items()}
     return summary, contrasts
+
+
+def _net_benefits(
+    outcome: Outcome, risks_by_model: Mapping[Hashable, Array], thresholds: ArrayLike | None
+) -> tuple[dict[Hashable, pd.Series], pd.Series]:
+    """Each model's net benefit by threshold, and that of treating all."""
+    if thresholds is None:
+        highest = max(curves.quantiles(outcome, risks, curves.SHOWN)[-1] for risks in risks_by_model.values())
+        thresholds = np.linspace(0, min(0.95, max(highest, 1.5 * outcome.risk)), 201)
+    grid = np.unique(read_times(thresholds, "thresholds"))
+    if not len(grid) or grid[0] < 0 or grid[-1] >= 1:
+        raise ValueError(f"thresholds must be risks, at least 0 and below 1, not {listing(grid)}.")
+
+    lines = {name: curves.net_benefit(outcome, risks, grid) for name, risks in risks_by_model.items()}
+    return lines, curves.net_benefit(outcome, np.ones(len(outcome.members)), grid)  # a risk of 1 is always treated
 
 
 def _stacked(by_time: Sequence[_Tables], names: list[Hashable], times: Array, model_levels: list[str]) -> pd.DataFrame:

@@ -280,3 +280,23 @@ def test_groups_of_other_adjustments_or_targets_are_refused(other, message):
     for curve in (lambda f: f.cif(0, 1), lambda f: f.contrast(1, 1, "ratio"), lambda f: f.contrast(1, 1, "time-lost")):
         with pytest.raises(ValueError, match=message):
             cpkit.pool(map(curve, fits))
+
+
+@pytest.mark.slow_after_first
+def test_many_predictions_are_the_pooled_curves_and_can_be_exported(fits):
+    pooled = cpkit.pool(fits)
+    rows = WHOLE.iloc[[5, 2]]
+    is_horizon = isinstance(fits[0], cpkit.HorizonRegressionFitter)
+    times = [0.8] if is_horizon else TIMES[::-1]
+    table = pooled.predict_cumulative_incidence(rows, times, cause=1)
+    assert table.index.tolist() == times
+    assert table.columns.tolist() == [5, 2]
+
+    each = np.array([fit.predict_cumulative_incidence(rows, times, cause=1) for fit in fits])
+    assert_allclose(table, np.exp(-np.exp(np.log(-np.log(each)).mean(axis=0))))
+    if not is_horizon:
+        assert_allclose(table[2], pooled.cif(rows.loc[2], 1).at(times).estimate)
+
+        model = pooled.export(times)
+        assert_allclose(model.predict_cumulative_incidence(rows, times, cause=1), table, atol=0.001)
+        assert_allclose(model.coefficients["coef"].groupby(["cause", "covariate"], sort=False).mean(), pooled.params_)

@@ -70,6 +70,35 @@ def test_measures_and_contrasts_match_the_weight_derivative(case):
     assert_allclose(np.r_[result.summary.se, result.contrasts.se], errors, rtol=1e-6)
 
 
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize("options", [{"weights_col": "w"}, {"weights_col": "w", "cluster_col": "clinic"}])
+def test_the_integrated_brier_score_matches_the_weight_derivative(options):
+    times = [1.2, 0.6, 0.8]
+    risks = np.column_stack([special.expit(0.5 * DF.x - 1.5 + time * DF.g) for time in times])
+
+    def estimator(weights):
+        outcomes = [plain.outcome(DF, [plain.logit(own)], weights, time) for time, own in zip(times, risks.T)]
+        last, first, second = (plain.measures(own, *outcome, weights)[:1] for own, outcome in zip(risks.T, outcomes))
+        return (0.2 * (first + second) / 2 + 0.4 * (second + last) / 2) / 0.6
+
+    found = validate(risks, DF, times=times, cause=1, cause_model="linear", **options).integrated("brier").loc["model"]
+    weights, units = DF.w.to_numpy(), DF.clinic if "cluster_col" in options else None
+    assert_allclose(found.estimate, estimator(weights), atol=1e-8)
+    assert_allclose(found.se**2, sandwich(log_weight_derivative(estimator, weights), units), rtol=1e-6)
+    assert found.lower < found.estimate < found.upper
+
+
+def test_net_benefit_by_hand_and_one_time_has_no_integral():
+    df = pd.DataFrame({"time": [1, 2, 2, 3, 5, 6], "event": [1, 2, 0, 1, 1, 0]})  # the weights are as above
+    with pytest.warns(CpkitWarning, match="fewer than 10 c"):
+        result = validate({"mine": [0.8, 0.5, 0.9, 0.5, 0.6, 0.2]}, df, times=4, cause=1)
+    table = result.net_benefit(4, [0.75, 0.5])
+    assert table.columns.tolist() == ["mine", "treat all", "treat none"]
+    assert_allclose(6 * table.loc[[0.5, 0.75]], [[0, 7 / 3 - 11 / 3, 0], [1, 7 / 3 - 11, 0]], atol=1e-12)
+    with pytest.raises(ValueError, match="at least two times"):
+        result.integrated("brier")
+
+
 @pytest.mark.slow
 def test_the_calibration_plot_matches_the_weight_derivative():
     risks = special.expit(0.5 * DF.x - 0.8).round(2).to_numpy()
