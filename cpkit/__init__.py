@@ -1,5 +1,8 @@
 """Competing-risks survival analysis when some causes of failure are unknown."""
 
+import importlib as _importlib
+import types as _types
+
 from cpkit import datasets, statistics, utils
 from cpkit.core import CountingProcess, InfluenceFunction, Martingale, WeightedRiskSet
 from cpkit.fitting import EstimatingFitter, read_process
@@ -45,3 +48,10 @@ __all__ = [
     "utils",
     "validate",
 ]
+
+
+def __getattr__(name: str) -> _types.ModuleType:
+    """Import `cpkit.sklearn` when it is first used, so that scikit-learn stays optional."""
+    if name == "sklearn":
+        return _importlib.import_module("cpkit.sklearn")
+    raise AttributeError(f"module 'cpkit' has no attribute {name!r}")

@@ -23,7 +23,7 @@ Result = TypeVar("Result")
 _FROM_LIFELINES = {
     **dict.fromkeys(
         [(True, "penalizer"), (True, "l1_ratio")],
-        " No fit here is penalised, as its standard errors would not hold. Leave it out; if the fit does not "
+        " Only MissingCauseCoxFitter and FineGrayFitter take a penalty. Leave it out; if the fit does not "
         "converge, merge rare levels or use fewer terms in formula=.",
     ),
     (True, "strata"): " Give strata= to fit, where the model has strata.",

@@ -180,6 +180,15 @@ class CompetingRisksFitter(Stored, BaseFitter, tag="fitter"):
         self.__dict__ = type(self)(**self.get_params() | params).__dict__
         return self
 
+    def __sklearn_tags__(self) -> Any:
+        """What scikit-learn asks of any estimator. Only it calls this, so it is not imported before."""
+        from sklearn.utils import Tags, TargetTags
+
+        return Tags(estimator_type=None, target_tags=TargetTags(required=False))
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return self._is_fitted
+
     @property
     def causes_(self) -> list[Any]:
         """The labels of all the causes, modelled or not."""
