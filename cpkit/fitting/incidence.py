@@ -20,7 +20,6 @@ from cpkit.fitting.average import (
     require_one_row_each,
     with_values,
 )
-from cpkit.fitting.cohort import places_in_fit
 from cpkit.fitting.conditional import Conditional
 from cpkit.fitting.estimating import EstimatingFitter
 from cpkit.fitting.export import equations_of, read_export_times, require_exportable
@@ -36,7 +35,6 @@ from cpkit.inference.results import warn_not_estimable
 from cpkit.inference.scales import within_range
 from cpkit.inputs.covariates import Profiles
 from cpkit.inputs.frames import as_names, read_profiles
-from cpkit.inputs.sample import Sample
 from cpkit.inputs.values import plain_label, read_times
 from cpkit.numerics.arrays import Array, is_after, require_room
 
@@ -479,7 +477,8 @@ class IncidenceFitter(EstimatingFitter):
         """One profile's estimate as a curve, with the fit's way of reporting it."""
         self._warn_if_risks_are_limits(profile, [cause])
         band_range = estimate.band_range if start is None else self._band_range(cause, profile.strata, start)
-        values = {name: plain_label(profile.frame[name].iloc[0]) for name in self._results.covariates.typical()}
+        used = [name for name in self._results.covariates.typical() if name in profile.frame]  # a resample adds one
+        values = {name: plain_label(profile.frame[name].iloc[0]) for name in used}
         reporting = self._cohort.reporting(
             estimand=self._estimand({"the profile": values}),
             scale=scale,
@@ -514,16 +513,6 @@ class IncidenceFitter(EstimatingFitter):
         slots = np.flatnonzero(np.isin(process.time_strata, strata) & is_after(process.times, start))
         slots = slots[np.argsort(process.times[slots], kind="stable")]
         return central_range(process.times[slots], process.events(cause)[slots])
-
-    def _training_rows(self, df: Any) -> tuple[Sample, Array]:
-        """The frame as a sample, and where each of its rows stood in the fit."""
-        sample = self._read_again(df)
-        results = self._results
-        if self._sharing_method().n_imputations is not None:
-            with collected_warnings():
-                sample = sample.expanded()
-        matrices = results.covariates.transform(sample.frame)
-        return sample, places_in_fit(sample, matrices, self._cohort, results.model.training_rows())
 
     def _population(self, df: Any, at: Mapping[Any, Any] | None, kind: str) -> tuple[Profiles, Population]:
         """The profiles to average over, with the values in `at`, and the weights or the process of their rows."""

@@ -85,6 +85,10 @@ class Options(Stored, tag="options"):
         "The causes, when the events say only whether each row failed.", is_inherited=True, vector="cause_observed"
     )
     group_col: Hashable = _column("The groups to compare: from 2 to 100.")
+    state_col: Hashable = _column(
+        'The state that a row is in. By default everyone starts in "start", and is then in the state last entered.',
+        is_complete=True,
+    )
     entry_col: Hashable = _column(
         "The time of delayed entry. A row is at risk on (entry, duration].",
         is_complete=True,

@@ -9,6 +9,8 @@ import cpkit
 from cpkit import statistics
 from cpkit.inputs.options import ABOUT, Options
 from cpkit.inputs.vectors import OPTION_OF_VECTOR
+from cpkit.models.states.cox_fitter import MultiStateCoxFitter
+from cpkit.models.states.fitter import MultiStateFitter
 
 ENTRY_POINTS = [
     cpkit.EstimatingFitter.fit,
@@ -17,6 +19,8 @@ ENTRY_POINTS = [
     cpkit.IntervalCensoredSieveFitter.fit,
     cpkit.ImputedAalenJohansenFitter.fit,
     cpkit.GroupIncidenceFitter.fit,
+    MultiStateFitter.fit,
+    MultiStateCoxFitter.fit,
     cpkit.read_process,
     cpkit.describe_unknown_causes,
     cpkit.validate,
@@ -26,7 +30,7 @@ ENTRY_POINTS = [
 ]
 # The options that make sense for only some models. Every entry point must take all the others.
 OF_SOME_MODELS = {
-    *("duration_col", "lower_bound_col", "upper_bound_col", "group_col", "id_col"),
+    *("duration_col", "lower_bound_col", "upper_bound_col", "group_col", "id_col", "state_col"),
     *("strata", "censoring_strata", "censoring_time_col"),
     *("event_of_interest", "formula", "time_interactions", "missingness_formula", "propensity_formula", "target"),
     *("robust", "show_progress"),

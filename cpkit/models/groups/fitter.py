@@ -11,7 +11,7 @@ from cpkit.display import style
 from cpkit.display.balance import draw_balance
 from cpkit.display.report import Report, title_of
 from cpkit.exceptions import checked_options, each_warning_once, listing, one_of
-from cpkit.fitting.base import Choices, CompetingRisksFitter, Effects
+from cpkit.fitting.base import Choices, Effects
 from cpkit.fitting.cohort import Cohort
 from cpkit.fitting.incidence_plots import PlotOptions
 from cpkit.fitting.reading import read_sample
@@ -21,20 +21,18 @@ from cpkit.inference.results import HypothesisTest
 from cpkit.inputs.covariates import require_causes
 from cpkit.inputs.encoding import Formula
 from cpkit.inputs.options import Options, documenting_options
-from cpkit.missing.check import CauseModelCheck
 from cpkit.models.aalen_johansen.counts import read_kinds
 from cpkit.models.groups import group_tables
 from cpkit.models.groups.adjustment import METHODS, adjusted, unadjusted
-from cpkit.models.groups.checks import GroupChecks
+from cpkit.models.groups.base import GroupedFitter
 from cpkit.models.groups.equality import equality_test
 from cpkit.models.groups.gray import choose_variance
 from cpkit.models.groups.grouping import Grouping
 from cpkit.models.groups.plots import GroupPlot
 from cpkit.models.groups.results import KINDS, GroupResults
-from cpkit.models.groups.stages import SeparateStages
 
 
-class GroupIncidenceFitter(CompetingRisksFitter, tag="group fitter"):
+class GroupIncidenceFitter(GroupedFitter, tag="group fitter"):
     """Each group's cumulative incidence, crude or adjusted for confounders, when some causes are missing at random.
 
     Parameters
@@ -344,7 +342,7 @@ class GroupIncidenceFitter(CompetingRisksFitter, tag="group fitter"):
             axes = figure.stack(causes, ax) if stacked else figure.compare(causes, tests, ax)
         return axes[0] if len(axes) == 1 else axes
 
-    # The groups, and the checks of their weights and cause models
+    # The groups, and the checks of their weights
 
     @property
     def groups_(self) -> list[Any]:
@@ -405,43 +403,6 @@ class GroupIncidenceFitter(CompetingRisksFitter, tag="group fitter"):
         ax = style.axes(ax, kwargs.pop("figsize", None))
         draw_balance(ax, parts, results.others, results.groups.name_of(results.reference), kwargs)
         return ax
-
-    @property
-    def cause_model_(self) -> Any:
-        """The model for a failure's cause, with a `summary`; unadjusted, a dict by group. None if none was needed."""
-        fits = self._of_each_group("cause_fit")
-        if not fits:
-            return super().cause_model_
-        return {group: fit.reported(self.small_sample, self.alpha) for group, fit in fits.items()}
-
-    def check_cause_model(self, *, n_draws: int = 1000, random_state: Any = 0) -> Any:
-        """Test the cause model's fit over time, by its cumulative residuals; unadjusted, that of every group's.
-
-        Parameters
-        ----------
-        n_draws : int
-            The number of multiplier draws from the null distribution.
-        random_state : int, Generator or None
-
-        Returns
-        -------
-        lifelines.statistics.StatisticalResult
-            With one `p_value`, a `summary` by cause or by (group, cause), and a `plot`.
-        """
-        models = self._of_each_group("cause_model")
-        if not models:
-            return super().check_cause_model(n_draws=n_draws, random_state=random_state)
-        checks = {
-            group: CauseModelCheck(model, self.causes_, self.alpha, self._cohort.time_label, n_draws, random_state)
-            for group, model in models.items()
-        }
-        return GroupChecks(checks, n_draws).noting(self._cohort.weight_header)
-
-    def _of_each_group(self, name: str) -> dict[Any, Any]:
-        """An attribute of each group's own first stage, where it has one."""
-        stage = self._cohort.first_stage
-        stages = stage.stages if isinstance(stage, SeparateStages) else []
-        return {group: getattr(own, name) for group, own in zip(self.groups_, stages) if getattr(own, name)}
 
     def _resampling_choices(self) -> Choices:
         options = self._results.adjustment.resampling_options | {"reference": self.reference_}

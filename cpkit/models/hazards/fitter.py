@@ -25,7 +25,7 @@ from cpkit.models.hazards import residuals
 from cpkit.models.hazards.assumptions import ProportionalHazardsCheck, advise
 from cpkit.models.hazards.model import HazardModel
 from cpkit.models.hazards.penalty import described, elastic_net
-from cpkit.models.hazards.predictor import Hazards
+from cpkit.models.hazards.predictor import FittedHazards, Hazards
 from cpkit.numerics.arrays import Array
 from cpkit.numerics.penalties import Penalty
 from cpkit.validation import SCORES, score_at
@@ -42,7 +42,7 @@ class PartialLikelihoodFitter(EstimatingFitter):
     penalizer: Any = 0.0
     l1_ratio = 0.0
 
-    _results: RegressionResults[Hazards]
+    _results: RegressionResults[FittedHazards]
 
     def _risk_sets(self, sample: Sample, process: CountingProcess, causes: list[int]) -> Iterable[WeightedRiskSet]:
         """Who is at risk of each cause."""
@@ -73,18 +73,20 @@ class PartialLikelihoodFitter(EstimatingFitter):
         if not one_of("robust", data.options.robust, (True, False)):
             self._require_inference("standard error for robust=False to choose")
             _require_true_likelihood(data.sample)
-        covariates = data.covariates
-        models = {}
         likelihoods = self._likelihoods(
-            data.sample, data.process, covariates, data.matrices, data.options.show_progress
+            data.sample, data.process, data.covariates, data.matrices, data.options.show_progress
         )
-        for cause, likelihood in likelihoods:
-            names, scales = covariates.time_terms.names_and_scales(covariates.designs[cause])
-            penalty = self._penalty(likelihood, data)
-            models[cause] = HazardModel(likelihood, data.sample.causes[cause], names, scales, penalty)
-        return models
+        return {cause: self._hazard_model(likelihood, cause, data) for cause, likelihood in likelihoods}
 
-    def _coefficients(self, data: ModelData, hazards: Hazards, header: dict[str, Any]) -> Coefficients:
+    def _hazard_model(
+        self, likelihood: PartialLikelihood, cause: int, data: ModelData, penalty: Penalty | None = None
+    ) -> HazardModel:
+        """Maximise one cause's likelihood, less a `penalty`, which is by default that of the settings."""
+        names, scales = data.covariates.time_terms.names_and_scales(data.covariates.designs[cause])
+        penalty = penalty or self._penalty(likelihood, data)
+        return HazardModel(likelihood, data.sample.causes[cause], names, scales, penalty)
+
+    def _coefficients(self, data: ModelData, hazards: FittedHazards, header: dict[str, Any]) -> Coefficients:
         """All the causes' coefficients on the user's scale. `header` is what the summary says of the model."""
         models = hazards.models.values()
         terms = [(cause, name) for cause, model in hazards.models.items() for name in model.names]

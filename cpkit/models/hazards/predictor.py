@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cpkit._progress import progress
+from cpkit._storage import Stored
 from cpkit.constants import BIAS_THAT_MATTERS, SUBJECTS_FOR_BASELINE
 from cpkit.core import CountingProcess, InfluenceFunction
 from cpkit.exceptions import listing, warn
@@ -28,17 +29,14 @@ MIN_RANK = 40  # what the tables of incidence commonly need
 MAX_RANK = 1500  # the most that they may take
 
 
-class Hazards(IncidenceModel):
-    """One `HazardModel` for each modelled cause. A subclass says how hazards give incidence.
+class FittedHazards(Stored):
+    """One `HazardModel` for each modelled cause, or each move between states.
 
     Attributes
     ----------
     digest : ndarray
         A digest of the training rows, by which they are recognised later.
     """
-
-    cif_method = "exponential"
-    for_coarse_times: str  # what to use instead
 
     def __init__(self, models: dict[int, HazardModel], digest: Array, show_progress: bool) -> None:
         self.models = models
@@ -53,16 +51,28 @@ class Hazards(IncidenceModel):
     def training_rows(self) -> TrainingRows:
         return TrainingRows(self.digest, {cause: model.likelihood.covariates for cause, model in self.models.items()})
 
+    def _jumps_of(self, profile: Profiles, causes: list[int]) -> Iterator[tuple[Array, InfluenceFunction]]:
+        """One profile's hazard jumps for each cause, and the influence of their running sum."""
+        stratum = int(profile.strata[0])
+        risks = self._risks(profile.matrices, slice(None), self.models[causes[0]].span(stratum), causes)
+        for cause, its_risks in zip(causes, risks):
+            yield self.models[cause].cumulative_hazard(profile.matrices[cause][0], stratum, its_risks[0])
+
+    def _risks(self, matrices: Matrices, rows: Array | slice, span: slice, causes: list[int]) -> Array:
+        """Relative risks, of shape (causes, profiles, 1 or times)."""
+        log_risks = [self.models[cause].log_risks(matrices[cause][rows], span) for cause in causes]
+        return relative_risks(np.array(np.broadcast_arrays(*log_risks)))
+
+
+class Hazards(FittedHazards, IncidenceModel):
+    """The hazards of competing causes. A subclass says how they give incidence."""
+
+    cif_method = "exponential"
+    for_coarse_times: str  # what to use instead
+
     def warn_if_unreliable(self, strata: Array, causes: list[int], start_time: float | None, until: float) -> None:
         """Warn of strata that are too small for a baseline hazard, and of risks that are biased by ties."""
-        tiny = np.unique(strata[self._is_tiny[strata]])
-        if len(tiny):
-            warn(
-                f"The stratum {listing((self.process.strata[code] for code in tiny), 3)} has under "
-                f"{SUBJECTS_FOR_BASELINE} subjects, too few for a baseline hazard, so its risks and their intervals "
-                "mean little. The coefficients are sound. For risks, fit without these strata, and give them as "
-                "cluster_col."
-            )
+        warn_if_strata_are_tiny(self.process, strata)
         if not causes:
             return
 
@@ -82,11 +92,6 @@ class Hazards(IncidenceModel):
                 f"{process.times[slots[worst[0]]]:g} are off by about {bias[worst]:.2g}, beside a standard error of "
                 f"about {standard_errors[worst]:.2g}. {self.for_coarse_times}"
             )
-
-    @cached_property
-    def _is_tiny(self) -> Array:
-        process = self.process
-        return process.unit_strata & (np.bincount(process.row_strata, process.counts) < SUBJECTS_FOR_BASELINE)
 
     @cached_property
     def _coarse(self) -> tuple[CountingProcess, Array, Array] | None:
@@ -187,18 +192,6 @@ class Hazards(IncidenceModel):
             model.counted = counted
         return later
 
-    def _jumps_of(self, profile: Profiles, causes: list[int]) -> Iterator[tuple[Array, InfluenceFunction]]:
-        """One profile's hazard jumps for each cause, and the influence of their running sum."""
-        stratum = int(profile.strata[0])
-        risks = self._risks(profile.matrices, slice(None), self.models[causes[0]].span(stratum), causes)
-        for cause, its_risks in zip(causes, risks):
-            yield self.models[cause].cumulative_hazard(profile.matrices[cause][0], stratum, its_risks[0])
-
-    def _risks(self, matrices: Matrices, rows: Array | slice, span: slice, causes: list[int]) -> Array:
-        """Relative risks, of shape (causes, profiles, 1 or times)."""
-        log_risks = [self.models[cause].log_risks(matrices[cause][rows], span) for cause in causes]
-        return relative_risks(np.array(np.broadcast_arrays(*log_risks)))
-
     def _estimate(self, values: Array, influence: InfluenceFunction, cause: int, profile: Profiles) -> Estimate:
         assert influence.times is not None
         band_range = self.models[cause].band_range(int(profile.strata[0]))
@@ -211,6 +204,19 @@ class Hazards(IncidenceModel):
             span = process.span(process.strata[profiles.strata[rows[0]]])
             index = last_index(process.times[span], times)
             yield rows, slice(span.start, span.start + index.max(initial=-1) + 1), index
+
+
+def warn_if_strata_are_tiny(process: CountingProcess, strata: Array) -> None:
+    """Warn if any of some strata, given by their positions, is one unit and too small for a baseline hazard."""
+    is_tiny = process.unit_strata & (np.bincount(process.row_strata, process.counts) < SUBJECTS_FOR_BASELINE)
+    tiny = np.unique(strata[is_tiny[strata]])
+    if len(tiny):
+        warn(
+            f"The stratum {listing((process.strata[code] for code in tiny), 3)} has under "
+            f"{SUBJECTS_FOR_BASELINE} subjects, too few for a baseline hazard, so its risks and their intervals "
+            "mean little. The coefficients are sound. For risks, fit without these strata, and give them as "
+            "cluster_col."
+        )
 
 
 def _worthwhile_rank(n_profiles: int, span: slice) -> float:

@@ -1,0 +1,1 @@
+"""Several states, with moves between them, where the cause of a last move may be unknown."""

@@ -1,0 +1,66 @@
+"""What the two fitters of several states share."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+from matplotlib.axes import Axes
+
+from cpkit.exceptions import each_warning_once
+from cpkit.fitting.incidence_plots import PlotOptions, ProfilePlot
+from cpkit.inference.curve import Curve
+from cpkit.inputs.frames import as_names
+from cpkit.models.states.moves import Moves
+from cpkit.models.states.occupation import Start, state_name
+
+
+class StateTables:
+    """The states and the counts of moves of a fitter."""
+
+    @property
+    def _moves(self) -> Moves:
+        raise NotImplementedError
+
+    @property
+    def states_(self) -> list[Any]:
+        """The labels of the states. The absorbing ones, in which no row is, come last."""
+        return list(self._moves.states)
+
+    @property
+    def transitions_(self) -> pd.DataFrame:
+        """The number of stays in each state (down) that ended in each state (across), unknown or censored.
+
+        The counts carry any weights. A stay that is split into several rows counts once.
+        """
+        return self._moves.counts
+
+
+def describe(header: Mapping[str, Any], moves: Moves) -> dict[str, Any]:
+    """The header of a summary, with the counts of moves in place of those of failures by cause."""
+    counts = moves.counts.to_numpy()
+    entries = {}
+    for name, value in header.items():
+        if name == "number of observations":
+            entries["number of subjects"] = value
+            entries |= {f"moves {move}": f"{counts[*pair]:.10g}" for move, pair in zip(moves.names, moves.pairs)}
+        elif not name.startswith("failures of cause") and name not in ("censored", "method"):
+            entries[name] = value
+    return entries
+
+
+def draw_states(
+    moves: Moves, values: pd.DataFrame, curves: Sequence[list[Curve]], start: Start, arguments: Mapping[str, Any]
+) -> Axes | list[Axes]:
+    """Draw the `curves` of each row of `values`, which is a group or a profile, as ``plot_states`` was asked to."""
+    chosen = [moves.index(state) for state in as_names(arguments["state"])]
+    more = {"stacked": not chosen, "ci_show": True, "show_censors": False}
+    options = PlotOptions.among({**arguments, **more})
+    if start.state is not None:
+        values = values.assign(**{"first state": moves.states[start.state]})
+
+    shown = [{state: own[state] for state in chosen or range(len(own))} for own in curves]
+    names = [state_name(state) for state in moves.states]
+    with each_warning_once():
+        plot = ProfilePlot(names, curves[0][0]._reporting.time_label, values, shown, options, start.time)
+        axes = plot.draw(arguments["ax"])
+    return axes[0] if len(axes) == 1 else axes
