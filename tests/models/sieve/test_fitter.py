@@ -348,7 +348,7 @@ def test_an_effect_seen_only_in_dropped_rows_is_refused():
         ({"method": "ipw"}, {}, "must be one of"),
         ({"n_bootstrap": 50}, {}, "variance='bootstrap'"),
         ({"n_imputations": 5}, {}, "method='imputation'"),
-        ({}, {"robust": False}, "inverse-information"),
+        ({}, {"robust": False}, "inverse information"),
         ({}, {"cause_offset": {1: 1}}, "cannot use cause_offset"),
     ],
 )
