@@ -13,6 +13,8 @@ from cpkit.models.fine_gray.fitter import FineGrayFitter
 from cpkit.models.groups.fitter import GroupIncidenceFitter
 from cpkit.models.horizon.fitter import HorizonRegressionFitter
 from cpkit.models.sieve.fitter import IntervalCensoredSieveFitter
+from cpkit.models.states.cox_fitter import MultiStateCoxFitter
+from cpkit.models.states.fitter import MultiStateFitter
 from cpkit.pooling import pool
 from cpkit.resampling import bootstrap
 from cpkit.sensitivity import sensitivity_analysis
@@ -36,6 +38,8 @@ __all__ = [
     "IntervalCensoredSieveFitter",
     "Martingale",
     "MissingCauseCoxFitter",
+    "MultiStateCoxFitter",
+    "MultiStateFitter",
     "WeightedRiskSet",
     "bootstrap",
     "datasets",

@@ -1,18 +1,21 @@
 """Preparing data for the fitters."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cpkit.exceptions import checked_options, listing, warn
+from cpkit.exceptions import checked_options, collected_warnings, listing, warn
+from cpkit.inputs.dates import FollowUp
 from cpkit.inputs.frames import as_names, column, offenders, read_frame
 from cpkit.inputs.outcomes import CENSORED, read_outcome
+from cpkit.inputs.stays import FIRST_STATE
+from cpkit.inputs.subjects import naming
 from cpkit.inputs.values import identifiers, is_timedelta, non_negative
 from cpkit.numerics.arrays import Array
 
-__all__ = ["intervals_from_visits"]
+__all__ = ["intervals_from_visits", "split_follow_up"]
 
 
 @checked_options
@@ -132,3 +135,101 @@ def intervals_from_visits(
             )
     columns |= {name: frame[name].array.take(order[ends if name in late else starts]) for name in others}
     return pd.DataFrame(columns, pd.Index(ids.iloc[order[starts]]))
+
+
+@checked_options
+def split_follow_up(
+    df: Any,
+    duration_col: Hashable,
+    event_col: Hashable,
+    *,
+    moves: Mapping[Any, Any] | None = None,
+    changes: Mapping[Hashable, Any] | None = None,
+    id_col: Hashable = None,
+    entry_col: Hashable = None,
+    origin_col: Hashable = None,
+    censored: Any = None,
+    first_state: Any = FIRST_STATE,
+) -> pd.DataFrame:
+    """Turn one row a subject, with the times of its events, into start–stop rows.
+
+    Parameters
+    ----------
+    df : DataFrame
+        From pandas or polars. It is never changed.
+    duration_col, event_col : column
+        When follow-up ended, and how.
+    moves : dict, optional
+        From each state to the column that holds the time of entering it, or to a list of them. A blank means never.
+    changes : dict, optional
+        From the name of a new covariate to such a column, or a list. The covariate counts the times that have
+        passed, so with one column it is 0 before that time and 1 after it.
+    id_col : column, optional
+        By default, a new column named id counts the subjects from 0.
+    entry_col : column, optional
+        The time of delayed entry. What happened by then sets the first row's state and covariates.
+    origin_col : column, optional
+        Each subject's time zero, if the other columns hold dates. The result is then in days.
+    censored : label or list, optional
+        The labels for censoring, in place of 0. The first also marks the rows that end with no move.
+    first_state : label
+        The state before any of the `moves`.
+
+    Returns
+    -------
+    DataFrame
+        The subject, ``start`` and ``stop``; the ``state`` if there are `moves`; `event_col`, with the state entered
+        or the subject's own ending; the `changes`; and the other columns. The columns of times are left out, since as
+        covariates they would tell the future.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from cpkit.utils import split_follow_up
+    >>> df = pd.DataFrame({"time": [9, 7], "event": ["dead", "alive"], "relapse": [4, None], "surgery": [6, 2]})
+    >>> split_follow_up(
+    ...     df, "time", "event", moves={"ill": "relapse"}, changes={"operated": "surgery"}, censored="alive"
+    ... )
+       id  start  stop  state  event  operated
+    0   0    0.0   4.0  start    ill         0
+    1   0    4.0   6.0    ill  alive         0
+    2   0    6.0   9.0    ill   dead         1
+    3   1    0.0   2.0  start  alive         0
+    4   1    2.0   7.0  start  alive         1
+    """
+    frame = read_frame(df)
+    events = column(frame, event_col, "event_col")
+    ids = pd.Series(np.arange(len(frame)), name="id") if id_col is None else column(frame, id_col, "id_col")
+    repeated = pd.Series(identifiers(ids)).duplicated().to_numpy()
+    if repeated.any():
+        raise ValueError(f"There are several rows for {naming(ids, np.flatnonzero(repeated))}. Give one row a subject.")
+    with collected_warnings():  # the fit will give them, once it is told of any unknown causes
+        is_censored = read_outcome(events, None, censored, None)[0] == CENSORED
+    follow_up = FollowUp(frame, ids, duration_col, entry_col, origin_col, moves, changes)
+    states = np.array([first_state, *(moves or {})], dtype=object)
+
+    # The result's own columns must not overwrite any of the user's.
+    others = [name for name in frame.columns if name not in (id_col, event_col, *follow_up.columns)]
+    names = pd.Index([ids.name, "start", "stop", *["state"] * bool(moves), event_col, *(changes or {}), *others])
+    if names.has_duplicates:
+        raise ValueError(
+            f"The result would have two columns named {listing(names[names.duplicated()])}. Rename one, or give it "
+            "its role, as with id_col."
+        )
+
+    # A move may end a subject's last row only if nothing else does.
+    rows = follow_up.rows()
+    bad = rows.is_last & (rows.entered > 0) & ~is_censored[rows.subjects]
+    if bad.any():
+        raise ValueError(
+            f"A move comes at the same time as the event in column {event_col!r}, for {naming(ids, rows.subjects[bad])}"
+            ". A stay needs some length: put the move a little earlier, or blank it if only the event should count."
+        )
+
+    # Every other row ends in a move or, if it was cut for a covariate, as censored.
+    endings = np.array([(as_names(censored) or [0])[0], *states[1:]], dtype=object)[rows.entered]
+    own = rows.is_last & (rows.entered == 0)
+    endings[own] = events.to_numpy(dtype=object)[rows.subjects[own]]
+    columns = [ids.array.take(rows.subjects), rows.starts, rows.stops, *[states[rows.states]] * bool(moves), endings]
+    result = pd.DataFrame(dict(zip(names, [*columns, *rows.counts]))).infer_objects()
+    return pd.concat([result, frame[others].iloc[rows.subjects].reset_index(drop=True)], axis=1)

@@ -58,6 +58,32 @@ def load_mgus2() -> pd.DataFrame:
     return _read("mgus2")
 
 
+def load_mgus2_progression() -> pd.DataFrame:
+    """Load the cohort of `load_mgus2`, with the follow-up after progression too.
+
+    Returns
+    -------
+    DataFrame of shape (1373, 6)
+        ``time``: months from diagnosis to death or last contact. ``event``: ``"alive"`` or ``"dead"``.
+        ``progression``: months from diagnosis to a plasma cell malignancy, or missing if there was none. In nine
+        subjects it is the month of death. ``age``, ``sex`` and ``mspike`` are as in `load_mgus2`.
+
+    Notes
+    -----
+    Recoded from ``mgus2`` in R's survival package (LGPL, version 2 or later), where it appears
+    courtesy of Robert Kyle. The 11 subjects with no ``mspike`` are left out.
+
+    Examples
+    --------
+    >>> from cpkit.datasets import load_mgus2_progression
+    >>> load_mgus2_progression().dropna().head(2)
+        time event  progression  age sex  mspike
+    54    44  dead         29.0   78   M     1.9
+    79    21  dead         14.0   91   F     0.0
+    """
+    return _read("mgus2_progression")
+
+
 def load_prostate() -> pd.DataFrame:
     """Load Byar and Green's randomised trial of oestrogen for advanced prostate cancer, as it was recorded.
 

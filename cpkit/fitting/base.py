@@ -227,7 +227,7 @@ class CompetingRisksFitter(Stored, BaseFitter, tag="fitter"):
         They are 0 and 1 for a known cause, and NaN for an unknown one under a method with no cause model. The index
         is the frame's. A pickle does not keep that, so after loading one it is the row's position.
         """
-        return self._cohort.cause_probabilities()
+        return self._failures.cause_probabilities()
 
     @checked_options
     def check_cause_model(self, *, n_draws: int = 1000, random_state: Any = 0) -> CauseModelCheck:
@@ -250,7 +250,9 @@ class CompetingRisksFitter(Stored, BaseFitter, tag="fitter"):
                 "This fit has no cause model to check: every cause was known, there was only one cause, "
                 "or the method does not use one."
             )
-        check = CauseModelCheck(model, self.causes_, self.alpha, self._cohort.time_label, n_draws, random_state)
+        check = CauseModelCheck(
+            model, self._failures.causes, self.alpha, self._cohort.time_label, n_draws, random_state
+        )
         check.noting(self._cohort.weight_header)
         return check
 
@@ -261,6 +263,11 @@ class CompetingRisksFitter(Stored, BaseFitter, tag="fitter"):
     @property
     def _cohort(self) -> Cohort:
         return self._results.cohort
+
+    @property
+    def _failures(self) -> Cohort:
+        """The cohort as the first stage sees it. It is `_cohort`, unless the model has other causes, such as moves."""
+        return self._cohort
 
     def _resampling_choices(self) -> Choices:
         """What this fit decided from its data, which a refit to a resample must keep."""

@@ -9,8 +9,6 @@ import cpkit
 from cpkit import statistics
 from cpkit.inputs.options import ABOUT, Options
 from cpkit.inputs.vectors import OPTION_OF_VECTOR
-from cpkit.models.states.cox_fitter import MultiStateCoxFitter
-from cpkit.models.states.fitter import MultiStateFitter
 
 ENTRY_POINTS = [
     cpkit.EstimatingFitter.fit,
@@ -19,8 +17,8 @@ ENTRY_POINTS = [
     cpkit.IntervalCensoredSieveFitter.fit,
     cpkit.ImputedAalenJohansenFitter.fit,
     cpkit.GroupIncidenceFitter.fit,
-    MultiStateFitter.fit,
-    MultiStateCoxFitter.fit,
+    cpkit.MultiStateFitter.fit,
+    cpkit.MultiStateCoxFitter.fit,
     cpkit.read_process,
     cpkit.describe_unknown_causes,
     cpkit.validate,

@@ -23,8 +23,6 @@ from cpkit._storage import FORMAT_VERSION
 from cpkit.core import CountingProcess, InfluenceFunction, Martingale, PartialLikelihood, WeightedRiskSet
 from cpkit.datasets import simulate_care, simulate_park
 from cpkit.fitting.risk_model import RiskModel
-from cpkit.models.states.cox_fitter import MultiStateCoxFitter
-from cpkit.models.states.fitter import MultiStateFitter
 from tests.helpers.samples import Z0, cohort
 
 FOLDER = Path(__file__).parent
@@ -118,11 +116,11 @@ def rare_objects():
 def state_objects():
     df = simulate_care(150)
     columns = {"id_col": "id", "entry_col": "start", "state_col": "state", "censored": "censored"}
-    states = MultiStateFitter().fit(df, "stop", **columns)
+    states = cpkit.MultiStateFitter().fit(df, "stop", **columns)
     return {
         "states": states,
-        "states-groups": MultiStateFitter().fit(df, "stop", **columns, group_col="arm"),
-        "states-cox": MultiStateCoxFitter().fit(df, "stop", **columns),
+        "states-groups": cpkit.MultiStateFitter().fit(df, "stop", **columns, group_col="arm"),
+        "states-cox": cpkit.MultiStateCoxFitter().fit(df, "stop", **columns),
         "states-curve": states.probability("aids", start_time=0.2, start_state="care"),
     }
 
@@ -189,7 +187,7 @@ def answers(stored):
         return np.ravel(stored.predict_cumulative_incidence(PROFILE)).tolist()
     if hasattr(stored, "penalizer") and stored._is_shrunken:
         return [*stored.params_, *np.ravel(stored.predict_cumulative_incidence(PROFILE, TIMES)).tolist()]
-    if isinstance(stored, MultiStateCoxFitter):
+    if isinstance(stored, cpkit.MultiStateCoxFitter):
         return [*stored.params_, *stored.standard_errors_, *answers(stored.probability(None, "lost"))]
     if not hasattr(stored, "plot_cif") and not isinstance(stored, Curve):
         table = stored.at(TIMES) if hasattr(stored, "at") else stored.summary

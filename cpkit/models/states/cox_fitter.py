@@ -58,7 +58,7 @@ class MultiStateCoxFitter(StateTables, PartialLikelihoodFitter, tag="multi-state
 
     Examples
     --------
-    >>> from cpkit.models.states.cox_fitter import MultiStateCoxFitter
+    >>> from cpkit import MultiStateCoxFitter
     >>> from cpkit.datasets import simulate_care
     >>> columns = {"id_col": "id", "entry_col": "start", "state_col": "state", "censored": "censored"}
     >>> model = MultiStateCoxFitter().fit(simulate_care(500), "stop", "event", **columns, formula="x + arm")

@@ -47,7 +47,7 @@ class MultiStateFitter(StateTables, GroupedFitter, tag="multi-state fitter"):
 
     Examples
     --------
-    >>> from cpkit.models.states.fitter import MultiStateFitter
+    >>> from cpkit import MultiStateFitter
     >>> from cpkit.datasets import simulate_care
     >>> columns = {"id_col": "id", "entry_col": "start", "state_col": "state", "censored": "censored"}
     >>> model = MultiStateFitter().fit(simulate_care(500), "stop", "event", **columns)
