@@ -29,7 +29,7 @@ lint: .venv/installed-lint
 docs: .venv/installed-docs
 	$(ONE_THREAD) $(BIN)/sphinx-build -q -E -W docs docs/_build
 
-benchmark: .venv/installed output/comprisk
+benchmark: .venv/installed output/comprisk output/sksurv
 	$(BIN)/python -m benchmarks.speed
 
 studies: .venv/installed
@@ -55,3 +55,7 @@ $(BIN)/python:
 output/comprisk:
 	$(PYTHON) -m venv $@
 	-$@/bin/pip install -q comprisk pandas
+
+output/sksurv:
+	$(PYTHON) -m venv $@
+	-$@/bin/pip install -q scikit-survival

@@ -17,7 +17,6 @@ import numpy as np
 import pandas as pd
 
 HERE = Path(__file__).parent
-COMPRISK = Path("output/comprisk")
 
 
 class Timing(NamedTuple):
@@ -95,9 +94,10 @@ def in_r(work: str, df: pd.DataFrame) -> Timing | None:
     return _external(["Rscript", str(HERE / "peers.R"), work], df) if shutil.which("Rscript") else None
 
 
-def in_comprisk(df: pd.DataFrame) -> Timing | None:
-    python = COMPRISK / "bin" / "python"
-    return _external([str(python), str(HERE / "comprisk_peer.py")], df) if python.exists() else None
+def in_environment(peer: str, df: pd.DataFrame, *arguments: str) -> Timing | None:
+    """Run a Python peer, which `make benchmark` has put in an environment of its own."""
+    python = Path("output") / peer / "bin" / "python"
+    return _external([str(python), str(HERE / f"{peer}_peer.py"), *arguments], df) if python.exists() else None
 
 
 def _external(command: list[str], df: pd.DataFrame) -> Timing | None:

@@ -14,7 +14,18 @@ from benchmarks.speed.data import PROFILE, cohort
 from benchmarks.speed.entry import entry_suite
 from benchmarks.speed.groups import groups_suite
 from benchmarks.speed.horizon import horizon_suite
-from benchmarks.speed.measure import Row, Timing, allocated, costlier, faster, in_comprisk, in_r, process_memory, timed
+from benchmarks.speed.lasso import lasso_suite, lifelines_lasso_suite
+from benchmarks.speed.measure import (
+    Row,
+    Timing,
+    allocated,
+    costlier,
+    faster,
+    in_environment,
+    in_r,
+    process_memory,
+    timed,
+)
 from benchmarks.speed.sieve_baseline import aipw_shares, fit_slsqp
 from benchmarks.speed.validation import validation_suite
 from cpkit import FineGrayFitter, ImputedAalenJohansenFitter, IntervalCensoredSieveFitter, MissingCauseCoxFitter
@@ -106,7 +117,7 @@ def fine_gray_suite() -> Iterator[Row]:
     for n in (10_000, 100_000):
         df = cohort(n, unknown=0)
         ours, work = timed(partial(fine_gray, df)), f"Fine–Gray with errors, {n:,} rows, complete data"
-        yield faster(work, ours, "`comprisk`", in_comprisk(df), 3, 1e-4)
+        yield faster(work, ours, "`comprisk`", in_environment("comprisk", df), 3, 1e-4)
     yield faster(work, ours, "`mets::cifreg`", in_r("cifreg", df), 10, 1e-4)
     large = partial(with_band, event_of_interest=1)
     yield process_memory("Fine–Gray fit, curve and band, 1,000,000 rows", large, FineGrayFitter(), 10**6, target=1.5)
@@ -208,7 +219,9 @@ SUITES = {
     "predictions": low_rank.predictions_suite,
     "memory": low_rank.memory_suite,
     "causes": causes_suite,
+    "lasso": lasso_suite,
+    "lifelines-lasso": lifelines_lasso_suite,
     "scaling": scaling_suite,
     "shapes": shapes_suite,
 }
-SLOW = ("recipe", "band", "crr")  # each waits minutes for its peer
+SLOW = ("recipe", "band", "crr", "lifelines-lasso")  # each waits minutes for its peer

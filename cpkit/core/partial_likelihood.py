@@ -245,6 +245,18 @@ class Point(Stored, tag="partial likelihood point"):
         """The score and the information."""
         return self._derivatives
 
+    def gradient(self) -> Array:
+        """The score alone. Without interactions it is Σ weight·residual·z, which needs no sums of the covariates."""
+        if self.likelihood.interactions:
+            return self._derivatives[0]
+        return (self.martingale.process.weights * self.martingale.residuals()) @ self.likelihood.covariates
+
+    def information_among(self, places: Array) -> Array:
+        """The information on the coefficients at some positions, at a cost that does not grow with the others."""
+        if self.likelihood.interactions:
+            return self._derivatives[1][np.ix_(places, places)]
+        return Score(self.martingale, self.likelihood.covariates[:, places]).information()
+
     @cached_property
     def _derivatives(self) -> tuple[Array, Array]:
         if not self.likelihood.interactions:

@@ -1,6 +1,7 @@
 """Penalties on an objective, in the form that Newton's method can climb."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -40,6 +41,14 @@ class HeldPoint:
         return gradient * self._free, information * np.outer(self._free, self._free)
 
 
+class SparseObjective(Objective, Protocol):
+    """An objective that can give its information on some parameters alone."""
+
+    def gradient(self) -> Array: ...
+
+    def information_among(self, places: Array) -> Array: ...
+
+
 @dataclass(frozen=True)
 class ElasticNet:
     """The penalty ``Σ lasso·|b| + ridge·b²/2``, with both factors given for each parameter b."""
@@ -47,7 +56,7 @@ class ElasticNet:
     lasso: Array
     ridge: Array
 
-    def __call__(self, point: Objective, parameters: Array) -> "ElasticNetPoint":
+    def __call__(self, point: SparseObjective, parameters: Array) -> "ElasticNetPoint":
         return ElasticNetPoint(self, point, parameters)
 
 
@@ -58,7 +67,7 @@ class ElasticNetPoint:
     approximation, less the lasso itself. That is the proximal Newton method, and its zeros are exact.
     """
 
-    def __init__(self, penalty: ElasticNet, point: Objective, parameters: Array) -> None:
+    def __init__(self, penalty: ElasticNet, point: SparseObjective, parameters: Array) -> None:
         self._penalty = penalty
         self._point = point
         self._parameters = parameters
@@ -66,7 +75,7 @@ class ElasticNetPoint:
 
     def derivatives(self) -> tuple[Array, "ElasticNetPoint"]:
         """The direction of steepest ascent, which is zero at the maximum, and what can `solve` for a step."""
-        gradient = self._smooth_gradient()
+        gradient = self._smooth_gradient
         lasso = self._penalty.lasso
         pull = np.where(self._parameters == 0, np.clip(gradient, -lasso, lasso), lasso * np.sign(self._parameters))
         return gradient - pull, self
@@ -76,8 +85,8 @@ class ElasticNetPoint:
         free = np.flatnonzero((self._parameters != 0) | (ascent != 0))
         start = self._parameters[free]
         lasso = self._penalty.lasso[free]
-        gradient = self._smooth_gradient()[free]
-        information = self._point.derivatives()[1][np.ix_(free, free)] + np.diag(self._penalty.ridge[free])
+        gradient = self._smooth_gradient[free]
+        information = self._point.information_among(free) + np.diag(self._penalty.ridge[free])
 
         step = np.zeros(len(ascent))
         if lasso.any():
@@ -86,8 +95,9 @@ class ElasticNetPoint:
             step[free] = inverse(information) @ gradient
         return step
 
+    @cached_property
     def _smooth_gradient(self) -> Array:
-        return self._point.derivatives()[0] - self._penalty.ridge * self._parameters
+        return self._point.gradient() - self._penalty.ridge * self._parameters
 
 
 def _lasso_maximum(start: Array, gradient: Array, information: Array, lasso: Array) -> Array:

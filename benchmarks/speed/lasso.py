@@ -1,0 +1,42 @@
+"""The lasso, with many terms."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from lifelines import CoxPHFitter
+
+from benchmarks.speed.measure import Row, faster, in_environment, timed
+from cpkit import MissingCauseCoxFitter
+
+PENALIZER = 0.01
+WORK = "Lasso of one cause, 10,000 rows, 200 terms, complete data"
+
+
+def wide_cohort(n: int = 10_000, n_terms: int = 200) -> pd.DataFrame:
+    """Ten terms matter. All are standardised, so that every peer has the same penalty."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(n, n_terms))
+    x = (x - x.mean(axis=0)) / x.std(axis=0)
+    rates = np.array([np.full(n, 0.5), np.exp(0.3 * x[:, :10].sum(axis=1)), np.full(n, 0.5)])
+    times = rng.exponential(1 / rates)
+    return pd.DataFrame(x).add_prefix("x").assign(time=times.min(axis=0), event=times.argmin(axis=0))
+
+
+def lasso(df: pd.DataFrame) -> np.ndarray:
+    return MissingCauseCoxFitter(penalizer=PENALIZER, l1_ratio=1).fit(df, event_of_interest=1).params_.to_numpy()
+
+
+def lasso_suite() -> Iterator[Row]:
+    df = wide_cohort()
+    name = "scikit-survival's path to the same penalty"
+    ours = timed(partial(lasso, df))
+    yield faster(WORK, ours, name, in_environment("sksurv", df, str(PENALIZER)), 0.5, 1e-3)
+
+
+def lifelines_lasso_suite() -> Iterator[Row]:
+    df = wide_cohort()
+    fitter = CoxPHFitter(penalizer=PENALIZER, l1_ratio=1)
+    peer = timed(lambda: fitter.fit(df.assign(event=df.event == 1), "time", "event").params_)
+    yield faster(WORK, timed(partial(lasso, df)), "lifelines", peer, 100, 1e-3)
