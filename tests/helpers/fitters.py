@@ -10,7 +10,9 @@ from cpkit.core import PartialLikelihood, WeightedRiskSet
 
 REGRESSIONS = ("cox", "fine-gray", "sieve")
 # For tests of how data are read, whose small cohorts rightly draw these warnings about the model.
-SMALL_SAMPLE = pytest.mark.filterwarnings("ignore:.*incidences (would )?sum", "ignore:Negative AIPW")
+SMALL_SAMPLE = pytest.mark.filterwarnings(
+    "ignore:.*incidences (would )?sum", "ignore:Negative AIPW", "ignore:The model fits badly"
+)
 
 
 def make(kind, **settings):

@@ -29,11 +29,12 @@ def shown(result):
     return result.to_ascii() if hasattr(result, "to_ascii") else repr(result)
 
 
+@pytest.mark.filterwarnings("ignore:The model fits badly")  # copies of a row make chance look like a misfit
 @pytest.mark.parametrize("name", ANALYSES)
 def test_a_guess_warns_once_and_the_type_is_reported(name):
     with pytest.warns(CpkitWarning, match="'count'.*weight_type") as caught:
         assert "frequency" in shown(ANALYSES[name]())
-    assert len(caught) == 1
+    assert sum("fits badly" not in str(warning.message) for warning in caught) == 1
     assert "sampling" in shown(ANALYSES[name](weight_type="sampling"))
 
 

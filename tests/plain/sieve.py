@@ -139,3 +139,26 @@ class PlainSieve:
 def _slopes(f, theta):
     """Complex-step derivatives, one row for each parameter."""
     return f(theta + 1e-30j * np.eye(len(theta))).imag / 1e-30
+
+
+def residual_counts(df, shares, incidences, ends):
+    """Each row's observed less expected failures of the first cause, in the periods that have some `ends`.
+
+    ``incidences(row, time)`` gives every cause's.
+    """
+
+    def given_none_by(row, start, end):
+        before = incidences(row, start)
+        return min(1.0, (incidences(row, max(start, end))[0] - before[0]) / (1 - before.sum()))
+
+    table = np.zeros((len(df), len(ends)))
+    for row, (lower, upper, entry) in enumerate(zip(df.lower, df.upper, df.entry)):
+        for place, end in enumerate(ends):
+            if upper == np.inf:
+                failed = given_none_by(row, lower, end)
+            elif lower < end < upper:
+                failed = shares[row] * given_none_by(row, lower, end) / given_none_by(row, lower, upper)
+            else:
+                failed = shares[row] * (upper <= end)
+            table[row, place] = failed - given_none_by(row, entry, end)
+    return np.diff(table, prepend=0.0)

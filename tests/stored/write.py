@@ -95,6 +95,7 @@ def rare_objects():
     )
     return {
         "sieve-curve": sieve.cif(PROFILE, 1),
+        "sieve-check": sieve.check_assumptions(visits, advice=False),
         "export-sieve": sieve.export(TIMES),
         "sieve-later-start": sieve.cif(PROFILE, 1, start_time=0.2),
         "sieve-average": sieve.marginal_cif(visits, 1, start_time=0.2),

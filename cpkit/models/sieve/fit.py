@@ -79,7 +79,7 @@ class SieveFit:
         self.unbounded = [cause for cause, chosen in zip(causes, point.unbounded()) if chosen]
 
         inverse, level = optimum.inverse_information()
-        self._has_converged = self._check_convergence(optimum, level)
+        self.has_converged = self._check_convergence(optimum, level)
 
         # Find the coefficients that the limit all but fixes.
         # Without the limit, no diagonal element of an inverse is below the reciprocal of the matrix's own.
@@ -95,15 +95,15 @@ class SieveFit:
 
     def warn_if_limit_matters(self, frequencies: bool) -> None:
         """Warn if the limit on the sum sways the fit: itself, or through a censored row that is all but at it."""
-        if not self._has_converged:
+        if not self.has_converged:
             return
         findings = self._effects_of_limit() or self._effects_of_survivor(frequencies)
         if findings:
             remedy = "sum_limit='observed', or " if self.sum_limit == "everywhere" else ""
             warn(
-                f"The limit that incidences sum to at most 1 {findings}. So a few rows sway the fit, and its errors "
-                f"may be too small. The model fits badly where nearly everyone fails: try {remedy}a larger odds_rate, "
-                "the logarithm of a skewed covariate, or censoring the follow-up earlier."
+                f"The limit that incidences sum to at most 1 {findings}. So a few rows sway the fit, and its standard "
+                f"errors may be too small. The model fits badly where nearly everyone fails: try {remedy}a larger "
+                "odds_rate, the logarithm of a skewed covariate, or censoring the follow-up earlier."
             )
 
     def _effects_of_limit(self) -> str:

@@ -26,9 +26,11 @@ from cpkit.inputs.outcomes import cause_index
 from cpkit.inputs.subjects import count_subjects
 from cpkit.inputs.values import read_times
 from cpkit.missing.first_stage import Method
+from cpkit.models.sieve.assumptions import SieveCheck, advise, warn_if_misfit
 from cpkit.models.sieve.curves import Pooled
 from cpkit.models.sieve.fit import SieveFit, choose_spline, require_room_for
 from cpkit.models.sieve.likelihood import Likelihood, Rows
+from cpkit.models.sieve.misfit import misfits
 from cpkit.models.sieve.predictor import Sieve, joined
 from cpkit.models.sieve.problem import SUM_LIMITS
 from cpkit.numerics.arrays import Array
@@ -256,6 +258,9 @@ class IntervalCensoredSieveFitter(IncidenceFitter, tag="sieve fitter"):
         # Fit with the unknown causes shared.
         centre = fit_to(process)
         centre.warn_if_limit_matters(sample.frequencies)
+        subjects = count_subjects(process.weights, sample.frequencies)
+        if centre.has_converged:
+            warn_if_misfit(misfits(centre.model, rows, process), sample.causes, names, used, centre.influence, subjects)
         models = [centre.model]
         values = [centre.value]
         covariances = []
@@ -277,9 +282,8 @@ class IntervalCensoredSieveFitter(IncidenceFitter, tag="sieve fitter"):
         # What predicts from the fits, and the criteria that compare them with other models.
         pooled = Pooled(models, covariances, centre.model, centre.influence)
         log_likelihood = float(np.mean(values))
-        n_subjects = count_subjects(process.weights, sample.frequencies).sum()
         aic = 2 * centre.n_parameters - 2 * log_likelihood
-        bic = float(np.log(n_subjects) * centre.n_parameters - 2 * log_likelihood)
+        bic = float(np.log(subjects.sum()) * centre.n_parameters - 2 * log_likelihood)
         sieve = Sieve(pooled, process, covariates, (log_likelihood, aic, bic))
         sieve.training = data.training_rows
 
@@ -342,6 +346,72 @@ class IntervalCensoredSieveFitter(IncidenceFitter, tag="sieve fitter"):
         rows = Rows(sample.lower, sample.upper, sample.entered, joined(covariates, matrices), process.weights)
         values = [model.log_likelihood(rows, process.shares) for model in self._results.model.pooled.models]
         return float(np.mean(values) / process.weights.sum())
+
+    def check_assumptions(
+        self,
+        training_df: Any,
+        advice: bool = True,
+        show_plots: bool = False,
+        p_value_threshold: float = 0.01,
+        *,
+        columns: Any = None,
+        raise_on_fail: bool = False,
+    ) -> SieveCheck:
+        """Compare the observed failures with those that the model expects, by cause, covariate and period.
+
+        They differ if an effect changes with time, or if the odds rate is wrong. The test allows for the fit, and
+        holds with unknown causes, weights and clusters.
+
+        Parameters
+        ----------
+        training_df : DataFrame
+        advice : bool
+            Whether to print the tests, and the counts of any coefficient that fails.
+        show_plots : bool
+            Whether to draw observed over expected, as the result's `plot` does.
+        p_value_threshold : float
+        columns : optional
+            Covariates, causes or (cause, covariate) pairs; by default all.
+        raise_on_fail : bool
+            Whether a p-value below the threshold raises lifelines' `ProportionalHazardAssumptionError`.
+
+        Returns
+        -------
+        SieveCheck
+            A `StatisticalResult` with a `summary` by (cause, covariate), the tables `by_term`, `overall` and
+            `counts`, and a `plot`.
+
+        Examples
+        --------
+        >>> from cpkit import IntervalCensoredSieveFitter
+        >>> from cpkit.datasets import simulate_park
+        >>> df = simulate_park(500)
+        >>> model = IntervalCensoredSieveFitter(odds_rate=1).fit(df, "lower", "upper", auxiliary="a")
+        >>> check = model.check_assumptions(df, advice=False)
+        >>> bool(check.summary["p"].min() > 0.01)
+        True
+        """
+        results = self._results
+        sample, places = self._training_rows(training_df)
+        assert isinstance(sample, IntervalSample)
+
+        # The rows go back into the fit's order, so that their influence lines up with the model's.
+        order = np.argsort(places)
+        process = self.process_
+        matrices = results.covariates.transform(sample.frame.iloc[order])
+        lower, upper, entry = (times[order] for times in (sample.lower, sample.upper, sample.entered))
+        rows = Rows(lower, upper, entry, joined(results.covariates, matrices), process.weights)
+
+        chosen = results.coefficients.terms
+        if columns is not None:
+            chosen = [chosen[position] for position in results.positions(columns)]
+        by_cause = misfits(results.model.pooled.centre, rows, process)
+        subjects = count_subjects(process.weights, sample.frequencies)
+        check = SieveCheck(results, chosen, by_cause, results.covariates.columns(matrices), subjects)
+        if show_plots:
+            check.plot()
+        advise(check, p_value_threshold, advice, raise_on_fail)
+        return check
 
 
 def _read_rates(odds_rate: Any) -> Array:

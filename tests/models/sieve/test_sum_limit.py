@@ -26,7 +26,8 @@ def fit(df, **settings):
 
 @pytest.fixture(scope="module")
 def default():
-    return fit(BOUNDS)
+    with pytest.warns(CpkitWarning, match="expected failures differ with 'age' for cause 1"):
+        return fit(BOUNDS)
 
 
 def test_the_default_is_near_fine_and_gray_on_a_real_cohort(default):
@@ -35,6 +36,7 @@ def test_the_default_is_near_fine_and_gray_on_a_real_cohort(default):
     assert default.summary.p[1, "sex[T.M]"] > 0.1
 
 
+@pytest.mark.filterwarnings("ignore:The model fits badly")
 def test_the_papers_limit_warns_where_it_decides_the_fit(capsys):
     with pytest.warns(CpkitWarning, match="binds at 3 of the rows.*sex.*half a standard error.*'observed'"):
         model = fit(BOUNDS, sum_limit="everywhere")
