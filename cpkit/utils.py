@@ -230,6 +230,7 @@ def split_follow_up(
     endings = np.array([(as_names(censored) or [0])[0], *states[1:]], dtype=object)[rows.entered]
     own = rows.is_last & (rows.entered == 0)
     endings[own] = events.to_numpy(dtype=object)[rows.subjects[own]]
-    columns = [ids.array.take(rows.subjects), rows.starts, rows.stops, *[states[rows.states]] * bool(moves), endings]
+    occupied = [pd.Categorical(states[rows.states], pd.unique(states))] if moves else []
+    columns = [ids.array.take(rows.subjects), rows.starts, rows.stops, *occupied, endings]
     result = pd.DataFrame(dict(zip(names, [*columns, *rows.counts]))).infer_objects()
     return pd.concat([result, frame[others].iloc[rows.subjects].reset_index(drop=True)], axis=1)

@@ -44,7 +44,14 @@ def states_suite(n: int = 100_000) -> Iterator[Row]:
         yield costlier(name, ours, "Cox fit and band", base, 10)
         yield costlier(name, ours, f"{n // 10:,} stays", timed(partial(work, tenth)), 15)
         large, small = (allocated(partial(work, each)) for each in (df, tenth))
-        yield Row(name, f"{large / 1e6:.0f} MB", f"{n // 10:,} stays: {small / 1e6:.0f} MB", large / small, "× the memory", "<11")
+        yield Row(
+            name,
+            f"{large / 1e6:.0f} MB",
+            f"{n // 10:,} stays: {small / 1e6:.0f} MB",
+            large / small,
+            "× the memory",
+            "<11",
+        )
 
 
 def survfit_suite() -> Iterator[Row]:

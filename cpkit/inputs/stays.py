@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from cpkit.exceptions import listing
+from cpkit.exceptions import listing, warn
 from cpkit.inputs import subjects
 from cpkit.inputs.frames import as_names
 from cpkit.inputs.options import Options
@@ -130,6 +130,7 @@ class StaySample(Sample):
             no_states = [*censoring, *plain_labels(options.unknown), *others]
             passed = [labels[code] for code in np.unique(label_codes[earlier]) if code >= 0]
             self.occupied = list(dict.fromkeys([FIRST_STATE, *(label for label in passed if label not in no_states)]))
+            _warn_if_states_are_at_hand(self.frame, options, self.occupied)
         else:
             self.row_states, self.occupied = complete_labels(self.frame[options.state_col])
         if len(self.occupied) > _MAX_STATES:
@@ -183,3 +184,13 @@ class StaySample(Sample):
                 f"Column {values.name!r} has a move to the state that the row is already in, for "
                 f"{subjects.naming(ids, np.flatnonzero(bad))}. Mark a row that ends with no move as censored."
             )
+
+
+def _warn_if_states_are_at_hand(frame: pd.DataFrame, options: Options, occupied: list[Any]) -> None:
+    """Warn of a column named state that was not given as `state_col`, though it holds states and lacks the first."""
+    labels = factorise(frame["state"])[1] if "state" in options.free_columns(frame) else []
+    if FIRST_STATE not in labels and any(isinstance(label, str) and label in occupied for label in labels):
+        warn(
+            f"Without state_col everyone starts in {FIRST_STATE!r}, and column 'state' is not read as the states. "
+            "Say state_col='state', or rename that column."
+        )

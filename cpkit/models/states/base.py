@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from cpkit.exceptions import each_warning_once
+from cpkit.fitting.base import CompetingRisksFitter
 from cpkit.fitting.incidence_plots import PlotOptions, ProfilePlot
 from cpkit.inference.curve import Curve
 from cpkit.inputs.frames import as_names
@@ -14,8 +15,8 @@ from cpkit.models.states.moves import Moves
 from cpkit.models.states.occupation import Start, state_name
 
 
-class StateTables:
-    """The states and the counts of moves of a fitter."""
+class StateFitter(CompetingRisksFitter):
+    """A fitter whose results hold `Moves`."""
 
     @property
     def _moves(self) -> Moves:
@@ -33,6 +34,17 @@ class StateTables:
         The counts carry any weights. A stay that is split into several rows counts once.
         """
         return self._moves.counts
+
+    @property
+    def cause_probabilities_(self) -> pd.DataFrame:
+        """For each move into an absorbing state, the probability of each, given its record and the state it leaves.
+
+        The index is the frame's. A pickle does not keep that, so after loading one it is the row's position.
+        """
+        table = super().cause_probabilities_
+        failures = self._moves.failures
+        kept = self._moves.kept_to_possible(table.to_numpy(), failures.failed & (failures.weights > 0))[0]
+        return pd.DataFrame(kept, table.index, table.columns)
 
 
 def describe(header: Mapping[str, Any], moves: Moves) -> dict[str, Any]:

@@ -29,15 +29,16 @@ from cpkit.inputs.values import plain_label
 from cpkit.models.hazards.coarse_times import warn_if_ties_bias
 from cpkit.models.hazards.fitter import PartialLikelihoodFitter
 from cpkit.models.hazards.model import HazardModel
-from cpkit.models.states.base import StateTables, draw_states
+from cpkit.models.hazards.predictor import warn_if_strata_are_tiny
+from cpkit.models.states.base import StateFitter, draw_states
 from cpkit.models.states.hazards import FOR_COARSE_TIMES, MoveCohort, MoveData, MoveHazards, beyond_reach, read_moves
 from cpkit.models.states.moves import Moves
-from cpkit.models.states.occupation import Occupation, Start
+from cpkit.models.states.occupation import Start
 from cpkit.numerics.arrays import Array
 from cpkit.numerics.penalties import HeldAtZero, Penalty
 
 
-class MultiStateCoxFitter(StateTables, PartialLikelihoodFitter, tag="multi-state Cox fitter"):
+class MultiStateCoxFitter(StateFitter, PartialLikelihoodFitter, tag="multi-state Cox fitter"):
     """A Cox model for each move between states, with a joint covariance. A last move may be of unknown cause.
 
     Each move is named as in ``"care -> lost"``, and takes the place of a cause in the tables, tests, plots and checks
@@ -266,19 +267,18 @@ class MultiStateCoxFitter(StateTables, PartialLikelihoodFitter, tag="multi-state
     def _curves(self, profile: Profiles, start: Start) -> list[Curve]:
         """One profile's curve of every state."""
         results = self._results
-        occupation = results.model.occupation(profile, start)
-        self._warn_if_not_estimable(occupation)
-        used = [name for name in results.covariates.typical() if name in profile.frame]
-        values = {name: plain_label(profile.frame[name].iloc[0]) for name in used}
-        terms = sorted({term for design in results.covariates.designs.values() for term in design.encoder.terms})
-        estimand = {"the fitter": type(self).__name__, "the list of terms": terms, "the profile": values}
-        curves = occupation.curves(self._cohort, estimand=estimand, alpha=self.alpha, small_sample=self.small_sample)
-        return results.model.with_warnings_of_ties(curves, occupation)
-
-    def _warn_if_not_estimable(self, occupation: Occupation) -> None:
-        """Warn of a profile's curves, if they rest on a coefficient that is not estimable."""
-        if lost := [label for move in occupation.hazards for label in self._results.diverging(move)]:
+        warn_if_strata_are_tiny(self._moves.failures, profile.strata)
+        if lost := [label for move in self._models for label in results.diverging(move)]:
             warn_not_estimable(lost, "the probabilities may not suit this profile, and their intervals are too narrow")
+
+        used = [name for name in results.covariates.typical() if name in profile.frame]
+        estimand = {
+            "the fitter": type(self).__name__,
+            "the list of terms": [sorted(design.encoder.terms) for design in results.covariates.designs.values()],
+            "the profile": {name: plain_label(profile.frame[name].iloc[0]) for name in used},
+        }
+        details = {"estimand": estimand, "alpha": self.alpha, "small_sample": self.small_sample}
+        return results.model.curves(self._cohort, profile, start, details)
 
     def _sensitivity_effects(self, z0: Any, times: ArrayLike | None) -> Effects:
         if times is None:

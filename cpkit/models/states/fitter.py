@@ -24,13 +24,13 @@ from cpkit.models.aalen_johansen.results import interval_cells
 from cpkit.models.groups.base import GroupedFitter
 from cpkit.models.groups.grouping import Grouping
 from cpkit.models.groups.stages import SeparateStages
-from cpkit.models.states.base import StateTables, describe, draw_states
+from cpkit.models.states.base import StateFitter, describe, draw_states
 from cpkit.models.states.moves import Moves, excusing_unseen_moves, require_moves
 from cpkit.models.states.occupation import Start
 from cpkit.models.states.results import Probabilities, StateResults
 
 
-class MultiStateFitter(StateTables, GroupedFitter, tag="multi-state fitter"):
+class MultiStateFitter(StateFitter, GroupedFitter, tag="multi-state fitter"):
     """The Aalen–Johansen estimate of each state's probability, for any states and moves, returns included.
 
     A move into an absorbing state, such as a cause of death, may be unknown. The estimates and their standard errors

@@ -2,7 +2,7 @@
 
 import copy
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -20,12 +20,12 @@ from cpkit.inputs.outcomes import CENSORED
 from cpkit.inputs.stays import StaySample
 from cpkit.missing.first_stage import Method
 from cpkit.models.hazards.model import HazardModel
-from cpkit.models.hazards.predictor import FittedHazards, warn_if_strata_are_tiny
+from cpkit.models.hazards.predictor import FittedHazards
 from cpkit.models.states.base import describe
 from cpkit.models.states.moves import Moves, excusing_unseen_moves, require_moves
 from cpkit.models.states.occupation import Hazard, Occupation, Start
-from cpkit.models.states.steps import exponential, product_limit
-from cpkit.numerics.arrays import Array, ratio
+from cpkit.models.states.steps import exponential, follow, product_limit
+from cpkit.numerics.arrays import Array
 from cpkit.numerics.newton import dependent_columns
 
 FOR_COARSE_TIMES = "Use finer times if you have them, or MultiStateFitter with groups, which allows for any ties."
@@ -120,10 +120,22 @@ class MoveHazards(FittedHazards, tag="hazards of moves"):
         super().__init__(models, digest, show_progress)
         self.moves = moves
 
-    def occupation(self, profile: Profiles, start: Start) -> Occupation:
-        """The probabilities of the states for one profile."""
+    def curves(self, cohort: Cohort, profile: Profiles, start: Start, details: dict[str, Any]) -> list[Curve]:
+        """One profile's curve of every state, with the `details` of its `Reporting`. The latest are kept."""
+        key = (*(matrix.tobytes() for matrix in profile.matrices.values()), start, repr(details))
+        curves = self._latest.get(key)
+        if curves is None:
+            self._latest.clear()
+            occupation = self._occupation(profile, start)
+            curves = self._latest[key] = self._with_warnings_of_ties(occupation.curves(cohort, **details), occupation)
+        return curves
+
+    @cached_property
+    def _latest(self) -> dict[tuple[Any, ...], list[Curve]]:
+        return {}
+
+    def _occupation(self, profile: Profiles, start: Start) -> Occupation:
         moves = self.moves
-        warn_if_strata_are_tiny(moves.failures, profile.strata)
         stratum = int(profile.strata[0])
         hazards: dict[int, Hazard] = {}
         for label, leaving in moves.by_state(stratum):
@@ -131,19 +143,21 @@ class MoveHazards(FittedHazards, tag="hazards of moves"):
             hazards.update(zip(leaving, self._jumps_of(in_state, leaving)))
         return Occupation(moves, stratum, moves.rows_of(stratum), start, hazards, exponential)
 
-    def with_warnings_of_ties(self, curves: list[Curve], occupation: Occupation) -> list[Curve]:
-        """The curves of an occupation, with a warning for any time from which coarse times bias one."""
-        process = self.process
-        if process.events(None, ratio(process.counts, process.weights)).round().max() < FEWEST_TIED:
+    def _with_warnings_of_ties(self, curves: list[Curve], occupation: Occupation) -> list[Curve]:
+        """The curves of an occupation, each with a warning from any time at which coarse times bias it."""
+        is_heavy = occupation.n_moving >= FEWEST_TIED
+        if not is_heavy.any():
             return curves
 
-        # Without covariates, the Aalen–Johansen estimate is right however coarse the times. Set this form against it.
+        # Without covariates, the Aalen–Johansen estimate is right however coarse the times. Set against it this
+        # model's steps wherever many moves are tied.
         ties = next(iter(self.models.values())).likelihood.ties
         own = occupation.paths(self.moves.crude_hazards(occupation.stratum, ties=ties), exponential)
         exact = occupation.paths(self.moves.crude_hazards(occupation.stratum), product_limit)
-        biases = np.abs(own.probabilities - exact.probabilities).T
+        mixed = follow(exact.probabilities[0], np.where(is_heavy[:, None, None], own.keep, exact.keep))
+        biases = np.abs(mixed - exact.probabilities).T
 
-        # Judge the bias by the largest standard error so far, since one that has shrunk would make every step matter.
+        # Judge a bias by the largest standard error so far, since one that has shrunk would make every step matter.
         warned = []
         for curve, bias in zip(curves, biases):
             error = np.sqrt(np.maximum.accumulate(curve.influence_at(occupation.times).variance()))
@@ -151,11 +165,11 @@ class MoveHazards(FittedHazards, tag="hazards of moves"):
             if len(places):
                 first = places[0]
                 message = (
-                    f"The times are coarse, and with so many moves tied the probabilities at time "
-                    f"{occupation.times[first]:g} are off by about {bias[first]:.2g}, beside a standard error of about "
-                    f"{error[first]:.2g}. {FOR_COARSE_TIMES}"
+                    f"The times are coarse, and with so many moves tied the probability of {curve._reporting.label} at "
+                    f"time {occupation.times[first]:g} is off by about {bias[first]:.2g}, beside a standard error of "
+                    f"about {error[first]:.2g}. {FOR_COARSE_TIMES}"
                 )
-                later = (occupation.times[first - 1 : first + 1].mean(), message)
+                later = (occupation.just_before(first), message)
                 curve = curve._reported_with(later_warnings=(*curve._reporting.later_warnings, later))
             warned.append(curve)
         return warned

@@ -52,28 +52,36 @@ class Moves(Stored, tag="moves"):
         self.subjects = sample.subjects
         self.has_common_start = sample.options.state_col is None
         self._n_occupied = len(sample.occupied)
+        self._possible = sample.possible
         self._counts = _count_moves(sample)
 
-        # Keep each failure's shares to the moves that are possible from its state.
-        allowed = sample.possible[self.row_states, self._n_occupied :]
-        by_cause = failures.shares[:, : len(sample.causes)] * allowed
-        totals = by_cause.sum(axis=1)
-        is_lost = failures.failed & (totals <= 0)  # where a cause model gives those nothing at all
-        by_cause[is_lost] = allowed[is_lost]
-        by_cause = scale_rows(ratio(1.0, by_cause.sum(axis=1)), by_cause)
-
         # A row's share in a move is its share in the state entered, if it is in the state left.
+        by_cause, factors = self.kept_to_possible(failures.shares[:, : len(sample.causes)], slice(None))
         by_state = np.hstack([sample.next_states[:, None] == np.arange(self._n_occupied), by_cause])
         origins, targets = self.pairs.T
         shares = (by_state.T[targets] * (self.row_states == origins[:, None])).T
         dependences = []
         for dependence in failures.share_dependences:
             rows = dependence.rows
-            factors = ratio(1.0, totals[rows]) * ~is_lost[rows]
-            slopes = _MoveSlopes(dependence.jacobian, sample.possible, self.row_states[rows], by_cause[rows], factors)
+            slopes = _MoveSlopes(
+                dependence.jacobian, self._possible, self.row_states[rows], by_cause[rows], factors[rows]
+            )
             dependences.append(dependence._replace(jacobian=slopes))
         strata = failures.row_strata * self._n_occupied + self.row_states
         self.process = failures.with_events(shares, strata).with_shares(shares, *dependences)
+
+    def kept_to_possible(self, shares: Array, rows: Array | slice) -> tuple[Array, Array]:
+        """Some rows' shares in the absorbing states, kept to the moves that are possible and made to sum to 1 again.
+
+        The factors that do so are returned too. If a model gives the possible moves nothing, they share equally.
+        """
+        allowed = self._possible[self.row_states[rows], self._n_occupied :]
+        totals = (shares * allowed).sum(axis=1)
+        factors = ratio(1.0, totals.clip(0))
+        kept = scale_rows(factors, shares * allowed)
+        is_lost = shares.any(axis=1) & (totals <= 0)
+        kept[is_lost] = allowed[is_lost] / allowed[is_lost].sum(axis=1, keepdims=True)
+        return kept, factors
 
     @property
     def counts(self) -> pd.DataFrame:

@@ -17,7 +17,7 @@ from cpkit.inference.paths import Steps
 from cpkit.inference.reporting import central_range
 from cpkit.models.states.moves import Hazard, Moves
 from cpkit.models.states.steps import StatePaths
-from cpkit.numerics.arrays import Array, is_after, previous, ratio
+from cpkit.numerics.arrays import Array, is_after, previous, ratio, scale_rows, tally
 
 Form = Callable[[Array, Array, Array], StatePaths]
 
@@ -109,6 +109,15 @@ class Occupation:
         times = np.unique(process.durations[self.members & process.failed])
         return np.r_[self.start.origin, times[is_after(times, self.start.origin)]]
 
+    @property
+    def n_moving(self) -> Array:
+        """The number of subjects who move at each of the `times`."""
+        return self._by_time(self.moves.process.counts)
+
+    def just_before(self, place: int) -> float:
+        """A time between one of the `times` and the one before it."""
+        return float(self.times[max(place - 1, 0) : place + 1].mean())
+
     def paths(self, hazards: Mapping[int, Hazard], form: Form) -> StatePaths:
         """The probabilities at the `times` that some hazards give, from this start."""
         table = np.zeros((len(hazards), len(self.times)))
@@ -118,15 +127,19 @@ class Occupation:
             row[np.searchsorted(self.times, influence.times[later])] = jumps[later]
         return form(self._initial[0], self.moves.pairs[list(hazards)], table)
 
+    @property
+    def _starts_in_one_state(self) -> bool:
+        """Whether the state at the origin is given, is the only one with rows, or is everyone's by the data's form."""
+        is_common = self.moves.has_common_start and not self.start.origin
+        return self.start.state is not None or is_common or not self.moves.row_states.any()
+
     @cached_property
     def _initial(self) -> tuple[Array, dict[int, InfluenceFunction]]:
         """The probabilities at the origin, and by state the influence of any that are estimated."""
         moves = self.moves
         identity = np.eye(len(moves.states))
-        if self.start.state is not None:
-            return identity[self.start.state], {}
-        if not moves.row_states.any() or (moves.has_common_start and not self.start.origin):
-            return identity[0], {}
+        if self._starts_in_one_state:
+            return identity[self.start.state or 0], {}
 
         # The proportions in each state, among those at risk then.
         weights = moves.process.weights * (self.members & moves.followed_from(self.start.origin))
@@ -156,10 +169,13 @@ class Occupation:
     def _events(self) -> Array:
         """The weight of each kind of move (across) at each of the `times` (down), with none at the origin."""
         process = self.moves.process
+        return self._by_time(scale_rows(process.weights, process.shares))
+
+    def _by_time(self, values: Array) -> Array:
+        """At each of the `times` after the origin, the sum of the rows' values over the members who move then."""
+        process = self.moves.process
         rows = np.flatnonzero(self.members & process.failed & is_after(process.durations, self.start.origin))
-        places = np.searchsorted(self.times, process.durations[rows])
-        masses = process.weights[rows] * process.shares[rows].T
-        return np.column_stack([np.bincount(places, mass, len(self.times)) for mass in masses])
+        return tally(np.searchsorted(self.times, process.durations[rows]), values[rows], len(self.times))
 
     def _band_range(self, state: int) -> tuple[float, float]:
         """The default span of a state's band: the central range of the moves into it and out of it."""
@@ -176,13 +192,22 @@ class Occupation:
         size = np.maximum.accumulate(at_risk.sum(axis=1)[::-1])[::-1].clip(1)
         large = np.maximum(RISK_SET_GROWTH / size, 0.5 / np.sqrt(size))[:, None]
 
+        # States at the start that are learnt from very few.
+        n_first = process.counts @ (self.members & moves.followed_from(self.start.origin))
+        if not self._starts_in_one_state and n_first < TINY_RISK_SET and size[0] >= RISK_SET_GROWTH * n_first:
+            yield (
+                -np.inf,
+                f"The states at the start are those of only {n_first:g} at risk at time {self.start.origin:g}, before "
+                "others had entered, so the intervals can be far too narrow. Give a later start_time.",
+            )
+
         # A move among very few, before others have entered.
         leaves = self._events @ np.eye(len(moves.states))[moves.pairs[:, 0]] > 0
         carried = ratio(previous(probabilities), at_risk) * leaves * (at_risk < TINY_RISK_SET)
         times, states = np.nonzero(carried >= large)
         if len(times):
             yield (
-                self.times[times[0] - 1 : times[0] + 1].mean(),
+                self.just_before(times[0]),
                 f"At time {self.times[times[0]]:g} a move from {moves.states[states[0]]!r} occurred among only "
                 f"{at_risk[times[0], states[0]]:g} at risk. Every later estimate rests on that jump, and its interval "
                 "can be far too narrow. Give a start_time at which more are seen in that state.",

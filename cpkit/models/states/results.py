@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cpkit._storage import Stored
-from cpkit.exceptions import each_warning_once
+from cpkit.exceptions import each_warning_once, warn
 from cpkit.fitting.cohort import Cohort
 from cpkit.inference.curve import Curve
 from cpkit.inputs.frames import as_names
@@ -127,6 +127,8 @@ class StateResults(Stored, tag="state results"):
                 f"Nobody is in the state {moves.states[start.state]!r} just after time {start.origin:g}. "
                 "Give a start_time at which many are."
             )
+        if moves.process.counts[members].max() == 1 and not np.ptp(moves.subjects[members]):
+            warn("There is only one subject, so the standard errors are zero, and mean nothing.")
         hazards = moves.crude_hazards(group, None if start.state is None else members)
         return Occupation(moves, group, members, start, hazards, product_limit).curves(
             self.cohort,

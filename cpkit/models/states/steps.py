@@ -33,7 +33,7 @@ def product_limit(initial: Array, pairs: Array, jumps: Array) -> StatePaths:
     keep = _increments(len(initial), pairs, jumps)
     diagonal = np.arange(len(initial))
     keep[:, diagonal, diagonal] = surviving(-keep[:, diagonal, diagonal])
-    probabilities = _solve(initial, keep)
+    probabilities = follow(initial, keep)
     slopes = previous(probabilities).T[pairs[:, 0], :, None] * _changes(len(initial), pairs)[:, None]
     return StatePaths(probabilities, keep, slopes)
 
@@ -56,7 +56,7 @@ def exponential(initial: Array, pairs: Array, jumps: Array) -> StatePaths:
     scaled = scales[:, None, None] * increments[mixed]
     if len(mixed):
         keep[mixed] = expm(scaled)
-    probabilities = _solve(initial, keep)
+    probabilities = follow(initial, keep)
     before = previous(probabilities)
 
     # By the product rule, a jump moves I + c(λ)·dA through its own entry and through c.
@@ -74,6 +74,13 @@ def exponential(initial: Array, pairs: Array, jumps: Array) -> StatePaths:
     return StatePaths(probabilities, keep, slopes)
 
 
+def follow(initial: Array, keep: Array) -> Array:
+    """The probabilities after each of the steps `keep`. They are `initial` at the first time."""
+    steps = np.zeros(keep.shape[:2])
+    steps[0] = initial
+    return propagate(steps, keep)
+
+
 def _changes(n_states: int, pairs: Array) -> Array:
     """For each move, −1 in the state that it leaves and 1 in the state that it enters."""
     return np.eye(n_states)[pairs[:, 1]] - np.eye(n_states)[pairs[:, 0]]
@@ -86,10 +93,3 @@ def _increments(n_states: int, pairs: Array, jumps: Array) -> Array:
         increments[:, origin, target] = own
         increments[:, origin, origin] -= own
     return increments
-
-
-def _solve(initial: Array, keep: Array) -> Array:
-    """The probabilities at each time, which are `initial` at the first."""
-    steps = np.zeros(keep.shape[:2])
-    steps[0] = initial
-    return propagate(steps, keep)

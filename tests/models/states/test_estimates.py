@@ -26,7 +26,9 @@ FORMULA = {"cause_formula": "stop + x"}
 def mgus():
     df = load_mgus2_progression()
     df["progression"] -= 0.5 * (df.progression == df.time)
-    return split_follow_up(df, "time", "event", moves={"malignancy": "progression"}, censored="alive", first_state="mgus")
+    return split_follow_up(
+        df, "time", "event", moves={"malignancy": "progression"}, censored="alive", first_state="mgus"
+    )
 
 
 def returns():
@@ -70,7 +72,8 @@ def test_a_case_worked_by_hand():
     assert_allclose(table.estimate, [3 / 4, 3 / 4, 3 / 8, 1 / 4, 0, 0, 0, 1 / 4, 5 / 8])
     assert_allclose(table.se.iloc[3:6], [np.sqrt(3 / 64), 0, 0])
     assert_allclose(model.probability("lost").integrate().at(4).estimate, 1 / 4)
-    assert_allclose(model.probability("care", start_time=1, start_state="lost").integrate().at(3).estimate, 1)
+    with pytest.warns(cpkit.exceptions.CpkitWarning, match="only one subject"):
+        assert_allclose(model.probability("care", start_time=1, start_state="lost").integrate().at(3).estimate, 1)
     assert model.transitions_.to_numpy().tolist() == [[0, 1, 2, 2], [1, 0, 0, 0]]
 
 
@@ -157,7 +160,9 @@ def test_with_one_move_they_are_the_competing_risks_fitters(start_time):
 def test_splitting_shuffling_and_inferring_the_states_change_nothing():
     df = simulate_care(150)
     middle = (df.start + df.stop) / 2
-    halves = pd.concat([df.assign(stop=middle, event="censored"), df.assign(start=middle)]).sample(frac=1, random_state=0)
+    halves = pd.concat([df.assign(stop=middle, event="censored"), df.assign(start=middle)]).sample(
+        frac=1, random_state=0
+    )
     assert crude(halves).transitions_.equals(crude(df).transitions_)
     assert_allclose(tables(crude(halves), TIMES), tables(crude(df), TIMES), rtol=1e-8)
     assert_allclose(tables(cox(halves), TIMES, Z0), tables(cox(df), TIMES, Z0), rtol=1e-7)
