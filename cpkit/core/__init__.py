@@ -2,6 +2,7 @@
 
 from cpkit.core.aalen_johansen import AalenJohansen
 from cpkit.core.blocks import BlockInfluence
+from cpkit.core.censoring_model import CensoringFit, CensoringModel
 from cpkit.core.counting_process import CountingProcess
 from cpkit.core.dependence import EstimatedValues, ShareDependence, WeightDependence
 from cpkit.core.influence import InfluenceFunction
@@ -17,6 +18,8 @@ from cpkit.core.withheld import withheld_influence as withheld_influence
 __all__ = [
     "AalenJohansen",
     "BlockInfluence",
+    "CensoringFit",
+    "CensoringModel",
     "CountingProcess",
     "EstimatedValues",
     "InfluenceFunction",

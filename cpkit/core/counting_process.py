@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -34,6 +34,13 @@ from cpkit.numerics.arrays import (
     tally,
     tied_follow_up,
 )
+
+
+class ModelOfCensoring(Protocol):
+    """What a process needs of a `CensoringModel`, which is itself built on processes."""
+
+    def fitted(self, process: "CountingProcess", groups: Array | None, horizon: float | None) -> Any:
+        """The `CensoringFit`, or None for the Kaplan–Meier estimate."""
 
 
 class CountingProcess(Stored, tag="counting process"):
@@ -88,6 +95,7 @@ class CountingProcess(Stored, tag="counting process"):
     """
 
     _units_within: Units | None = None  # those of `among_subjects`, if some stratum lies within one unit
+    _censoring_model: ModelOfCensoring | None = None
 
     def __init__(
         self,
@@ -303,6 +311,9 @@ class CountingProcess(Stored, tag="counting process"):
         for a row followed past it, and otherwise 0. A failure comes before a censoring tied with it. Where
         follow-up closes exactly at the horizon, those censored then count as followed past it.
 
+        Under a ``censoring_formula``, or a model from `with_censoring`, each row has a G of its own, and all who
+        reach the horizon have the weight 1/G(horizon−).
+
         Parameters
         ----------
         horizon : float
@@ -321,9 +332,19 @@ class CountingProcess(Stored, tag="counting process"):
                 "Censoring weights need every subject in one row, followed from time 0: those who failed before "
                 "they could enter were never seen. Leave out the delayed entry, or use a model of the hazards."
             )
-        grid = self.with_events(~self.failed, self._censoring_strata if strata is None else strata)._grid
+        groups = self._censoring_strata if strata is None else as_codes(strata, "strata", len(self.weights))[1]
+        if fit := self.censoring_fit(groups, horizon):
+            return fit.weights_at(self, horizon)
+        grid = self.with_events(~self.failed, groups)._grid
         censoring, slots, values = weights_at_horizon(horizon, grid, self.durations, self.weights, self.failed)
         return EstimatedValues(values, partial(self._through_censoring, censoring, slots, values))
+
+    def censoring_fit(self, groups: Array | None = None, horizon: float | None = None) -> Any:
+        """The `CensoringFit` of the process's model for censoring; None if the Kaplan–Meier estimate is to serve.
+
+        It is fitted within any `groups`, which are numbered from 0, to the censorings before any `horizon`.
+        """
+        return self._censoring_model and self._censoring_model.fitted(self, groups, horizon)
 
     def solve(
         self, equations: Callable[..., Array], start: ArrayLike, *, given: Sequence[EstimatedValues] | None = None
@@ -447,6 +468,17 @@ class CountingProcess(Stored, tag="counting process"):
         process._weight_dependences = ()
         if not np.array_equal(process.weights > 0, self.weights > 0):
             process._lay_grid(self.row_strata)
+        return process
+
+    def with_censoring(self, model: ModelOfCensoring | None, strata: ArrayLike | None = None) -> Self:
+        """A copy whose censoring follows a `CensoringModel`, or with None the Kaplan–Meier estimate.
+
+        Any `strata` take the place of its `censoring_strata`.
+        """
+        process = copy.copy(self)
+        process._censoring_model = model
+        if strata is not None:
+            process._censoring_strata = as_codes(strata, "strata", len(self.weights))[1]
         return process
 
     def with_events(self, events: ArrayLike, strata: ArrayLike | None = None) -> Self:

@@ -73,6 +73,10 @@ class Grid(Stored, tag="time grid"):
         slots[self._order] = self.locate(durations[self._order], self.row_strata[self._order], strict=True)
         return slots
 
+    def preceding(self, slots: Array) -> Array:
+        """The slot before each of `slots` in its stratum, or none."""
+        return np.where(slots > self._first_slot[self.strata[slots]], slots - 1, self.size)
+
     def span(self, stratum: int) -> slice:
         """The slots of one stratum."""
         return slice(self._first_slot[stratum], self._first_slot[stratum + 1])

@@ -13,9 +13,7 @@ def weights_at_horizon(
     horizon: float, grid: Grid, durations: Array, weights: Array, failed: Array
 ) -> tuple[Censoring, Array, Array]:
     """The estimate of G on a grid of the censoring times, the slot at which each row reads it, and the row's 1/G."""
-    cut = as_floats([horizon])
-    if cut.shape != (1,) or not np.isfinite(cut).all():
-        raise ValueError(f"The horizon must be one finite time, not {horizon!r}.")
+    cut = checked_horizon(horizon)
 
     # Estimate G, with a failure before any censoring that is tied with it.
     past = is_after(durations, cut[0])
@@ -36,17 +34,28 @@ def weights_at_horizon(
     # Check that enough rows are followed to the horizon.
     ends = np.full(grid.n_strata, -np.inf)
     np.maximum.at(ends, grid.row_strata[counted], durations[counted])
-    _require_follow_up(cut, ends, uncensored)
-    largest = values[counted].max()
-    if largest > LARGE_WEIGHT:
-        warn(
-            f"So few are followed to the horizon {cut[0]:g} that the censoring weights reach {largest:.3g}. "
-            "The estimates are unstable, and their errors may be too small: choose an earlier horizon."
-        )
+    require_follow_up(cut, ends, uncensored)
+    warn_if_weights_are_large(cut[0], values[counted].max(), LARGE_WEIGHT)
     return censoring, slots, values
 
 
-def _require_follow_up(horizon: Array, ends: Array, uncensored: Array) -> None:
+def checked_horizon(horizon: float) -> Array:
+    """The horizon as an array of one time."""
+    cut = as_floats([horizon])
+    if cut.shape != (1,) or not np.isfinite(cut).all():
+        raise ValueError(f"The horizon must be one finite time, not {horizon!r}.")
+    return cut
+
+
+def warn_if_weights_are_large(horizon: float, largest: float, limit: float) -> None:
+    if largest > limit:
+        warn(
+            f"So few are followed to the horizon {horizon:g} that the censoring weights reach {largest:.3g}. "
+            "The estimates are unstable, and their errors may be too small: choose an earlier horizon."
+        )
+
+
+def require_follow_up(horizon: Array, ends: Array, uncensored: Array) -> None:
     """Refuse a horizon by which some group is wholly lost to view, given each one's last exit and its G there."""
     ended = last_index(horizon, np.where(np.isfinite(ends), ends, horizon)) < 0
     all_ended = last_index(horizon, ends.max(keepdims=True)) < 0

@@ -62,7 +62,7 @@ class PartialLikelihood(Stored, tag="partial likelihood"):
         covariates: ArrayLike,
         *,
         ties: str = "breslow",
-        interactions: Sequence[tuple[Array, Array]] = (),
+        interactions: Sequence[tuple[Array, Any]] = (),
         show_progress: bool = False,
     ) -> None:
         process = risk_set.process
@@ -173,6 +173,20 @@ class PartialLikelihood(Stored, tag="partial likelihood"):
                 "those at risk at its failures, within strata, it is constant or collinear. Leave it out."
             )
         return null
+
+    def score_on(self, risk_set: WeightedRiskSet, coefficients: Array) -> Array:
+        """The score at some coefficients, if the same rows had another risk set."""
+        if self.interactions:
+            other = PartialLikelihood(
+                risk_set, self._cause, self.covariates, ties=self._ties, interactions=self.interactions
+            )
+            return other(coefficients).derivatives()[0]
+
+        # The score is the covariates' sum times the residuals, which needs no sum over the risk set for each column.
+        log_risks = self.covariates @ coefficients
+        log_risks[self._idle] = 0
+        residuals = Martingale(risk_set, self._cause, np.exp(log_risks), ties=self._ties).residuals()
+        return (risk_set.process.weights * residuals) @ self.covariates
 
     def forget(self) -> None:
         """Free the sums of the latest point, which are as large as the design, until they are next needed."""

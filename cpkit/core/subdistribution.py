@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,9 +11,11 @@ from numpy.typing import ArrayLike
 from cpkit.constants import SUBJECTS_FOR_OWN_CENSORING
 from cpkit.core.arguments import as_codes
 from cpkit.core.censoring import Censoring
+from cpkit.core.censoring_model import CensoringFit
 from cpkit.core.counting_process import CountingProcess
 from cpkit.core.grid import Grid
 from cpkit.core.influence import InfluenceFunction
+from cpkit.core.modelled_stay import ModelledStay
 from cpkit.core.observation import Observation
 from cpkit.core.risk_set import WeightedRiskSet
 from cpkit.core.spells import Departure, Spell
@@ -25,7 +27,8 @@ class SubdistributionRiskSet(WeightedRiskSet, tag="subdistribution risk set"):
 
     A failed row stays at risk with weight ``(1 − share)·G(t−)/G(exit−)``, where G is the
     Kaplan–Meier estimate of remaining uncensored. Under delayed entry, G is that times the distribution of
-    the entry times. Its influence functions include G's.
+    the entry times. If the process has a `CensoringModel`, each row has a G of its own. The influence functions
+    include G's.
 
     Parameters
     ----------
@@ -54,6 +57,7 @@ class SubdistributionRiskSet(WeightedRiskSet, tag="subdistribution risk set"):
     """
 
     censoring_groups: Array | None = None
+    _stays: tuple[ModelledStay, ...] = ()  # under a model for censoring, what the spells after the first come from
 
     def __init__(
         self,
@@ -75,7 +79,8 @@ class SubdistributionRiskSet(WeightedRiskSet, tag="subdistribution risk set"):
                 raise ValueError("censoring_times must be at or after the durations.")
         else:
             self.censoring_groups = _censoring_groups(process, censoring_strata)
-            self._censoring = _under_observation(process, self.censoring_groups)
+            fit = process.censoring_fit(self.censoring_groups)
+            self._censoring = fit or _under_observation(process, self.censoring_groups)
         self._keep_competing_failures(cause)
 
     def for_cause(self, cause: int) -> Self:
@@ -83,6 +88,22 @@ class SubdistributionRiskSet(WeightedRiskSet, tag="subdistribution risk set"):
         risk_set = copy.copy(self)
         risk_set._keep_competing_failures(cause)
         return risk_set
+
+    def influence(self, integrand: ArrayLike, values: ArrayLike = 1.0, *, stratum: Any = None) -> InfluenceFunction:
+        total = super().influence(integrand, values, stratum=stratum)
+        process = self.process
+        integrand = as_vector(integrand, len(process.times), "the integrand", "time")
+        values = as_vector(values, len(process.weights), "values")
+        for stay in self._stays:
+            total += stay.influence(
+                list(self._in_effect(stay.spells)), values, integrand, process._stratum_code(stratum)
+            )
+        return total
+
+    def _differentiate(self, departure: Departure, by_weight: Array, by_share: dict[int, Array]) -> None:
+        super()._differentiate(departure, by_weight, by_share)
+        for stay in self._stays:
+            stay.differentiate(list(self._in_effect(stay.spells)), departure, by_weight)
 
     def _keep_competing_failures(self, cause: int) -> None:
         """Set the cause, and add the spells in which the failures of other causes stay at risk."""
@@ -100,8 +121,13 @@ class SubdistributionRiskSet(WeightedRiskSet, tag="subdistribution risk set"):
         self._spells = self._spells[:1]
         if self._censoring_times is not None:
             self._spells.append(self._spell_until(rows, self._censoring_times))
-        elif len(rows):
-            self._spells.extend(self._censored_spells(rows, self._censoring))
+        elif isinstance(self._censoring, CensoringFit):
+            layers = self._layers(rows, self._censoring.grid)
+            self._stays = tuple(ModelledStay(process, cause, self._censoring, *layer) for layer in layers)
+            self._spells.extend(spell for stay in self._stays for spell in stay.spells)
+        else:
+            layers = self._layers(rows, self._censoring.grid)
+            self._spells.extend(self._censored_spell(self._censoring, *layer) for layer in layers)
 
     def _cause_for(self, cause: int | None) -> int | None:
         if cause not in (None, self._cause):
@@ -118,40 +144,45 @@ class SubdistributionRiskSet(WeightedRiskSet, tag="subdistribution risk set"):
             process, rows, start=grid.exit_slot[rows], stop=stop, row_weight=remaining, share_slope=-np.ones(len(rows))
         )
 
-    def _censored_spells(self, rows: Array, censoring: Censoring | Observation) -> Iterator[Spell]:
-        """One spell for the first censoring group of every stratum, one for the second, and so on."""
-        process = self.process
-        grid = process._grid
-        n_groups = censoring.grid.n_strata
+    def _layers(self, rows: Array, censoring_grid: Grid) -> Iterator[tuple[Array, Array, Array]]:
+        """The rows in the first censoring group of every stratum, then those in the second, and so on.
+
+        With each layer's rows come each stratum's group, and for each failure slot the last censoring slot before it.
+        """
+        grid = self.process._grid
+        n_groups = censoring_grid.n_strata
+        if not len(rows):
+            return
 
         # A cell is a stratum's part of a censoring group. Its layer is its place among that stratum's cells.
-        keys = grid.row_strata[rows] * n_groups + censoring.grid.row_strata[rows]
+        keys = grid.row_strata[rows] * n_groups + censoring_grid.row_strata[rows]
         cells, cell_of = np.unique(keys, return_inverse=True) if n_groups > 1 else (np.zeros(1, int), 0 * keys)
         strata, groups = np.divmod(cells, n_groups)
         layers = np.arange(len(cells)) - np.searchsorted(strata, strata)
         for layer in range(layers.max() + 1):
-            members = rows[layers[cell_of] == layer]
             group_of = np.zeros(grid.n_strata, dtype=np.intp)
             group_of[strata[layers == layer]] = groups[layers == layer]
+            before = censoring_grid.locate(grid.times, group_of[grid.strata], strict=True)
+            yield rows[layers[cell_of] == layer], group_of, before
 
-            # The weight (1 − share)·G(t−)/G(exit−) is a factor for the row times a factor for the time.
-            before = censoring.grid.locate(grid.times, group_of[grid.strata], strict=True)
-            survival = censoring.survival(before)
-            start = grid.exit_slot[members]
-            slope = -1 / survival[start]
-            weight = (process.share(self._cause)[members] - 1) * slope
-            yield _CensoredSpell(
-                process,
-                members,
-                start=start,
-                stop=None,
-                row_weight=weight,
-                time_weight=survival,
-                share_slope=slope,
-                censoring=censoring,
-                group_of=group_of,
-                before=before,
-            )
+    def _censored_spell(self, censoring: Censoring | Observation, rows: Array, group_of: Array, before: Array) -> Spell:
+        """The spell of one layer. Its weight (1 − share)·G(t−)/G(exit−) is a row's factor times a time's."""
+        process = self.process
+        survival = censoring.survival(before)
+        start = process._grid.exit_slot[rows]
+        slope = -1 / survival[start]
+        return _CensoredSpell(
+            process,
+            rows,
+            start=start,
+            stop=None,
+            row_weight=(process.share(self._cause)[rows] - 1) * slope,
+            time_weight=survival,
+            share_slope=slope,
+            censoring=censoring,
+            group_of=group_of,
+            before=before,
+        )
 
 
 @dataclass(frozen=True, kw_only=True)

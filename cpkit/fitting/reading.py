@@ -1,22 +1,25 @@
 """The one path from a user's frame to a counting process, whose unknown causes are shared out."""
 
+import copy
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
 import pandas as pd
 
-from cpkit.core import CountingProcess
-from cpkit.exceptions import checked_options, one_of
+from cpkit.core import CensoringModel, CountingProcess
+from cpkit.exceptions import checked_options, listing, one_of
 from cpkit.fitting.cohort import Cohort, TrainingRows, row_digest
 from cpkit.inputs.covariates import Covariates, Matrices, needs
+from cpkit.inputs.design import Design
 from cpkit.inputs.encoding import Formula
 from cpkit.inputs.faults import naming_all_faults
+from cpkit.inputs.frames import as_names
 from cpkit.inputs.intervals import IntervalSample
 from cpkit.inputs.options import Options, documenting_options
 from cpkit.inputs.sample import Sample
-from cpkit.missing.first_stage import WITHOUT_DRAWS, FirstStage, Method
+from cpkit.missing.first_stage import OPTIONS_OF_METHOD, WITHOUT_DRAWS, FirstStage, Method
 
 
 @dataclass(frozen=True)
@@ -82,8 +85,24 @@ def read_sample(
     kind = Sample if options.upper_bound_col is None else IntervalSample
     sample = kind(df, options, fitted_causes)
     if method is not None and method.n_imputations is not None:
-        return sample.expanded()  # each copy of a row has its own imputed cause
+        sample = sample.expanded()  # each copy of a row has its own imputed cause
+    read_censoring(sample, is_new_data=fitted_causes is not None)
     return sample
+
+
+def read_censoring(sample: Sample, horizon: float | None = None, is_new_data: bool = False) -> None:
+    """Give a sample its model for censoring, which serves up to any `horizon`. New data may lack some levels."""
+    sample.censoring = CensoringModel(horizon=horizon)
+    if sample.options.censoring_formula is None:
+        return
+    design = Design(sample.options.censoring_formula, "censoring_formula")
+    used = design.encoder.columns_of(sample.frame)
+    if outcomes := [name for name in used if name in sample.options.outcome_columns()]:
+        raise ValueError(f"censoring_formula uses {listing(outcomes)}, which is part of the outcome. Leave it out.")
+    matrix = design.learn(sample, is_shrunken=is_new_data)
+    if design.names:
+        sample.censoring = CensoringModel(matrix, horizon)
+        sample.censoring_design = design
 
 
 def share_causes(
@@ -91,7 +110,26 @@ def share_causes(
 ) -> ModelData:
     """Fit the models for the unknown causes, whose default terms include any covariates."""
     matrices = matrices or {}
-    return ModelData(sample, FirstStage(sample, method, covariates, matrices), covariates, matrices)
+    first_stage = FirstStage(_with_censoring_columns(sample, method, covariates), method, covariates, matrices)
+    return ModelData(sample, first_stage, covariates, matrices)
+
+
+def _with_censoring_columns(sample: Sample, method: Method, covariates: Covariates | None) -> Sample:
+    """The sample with the columns of its model for censoring as auxiliaries, where default terms would lack them.
+
+    A failure's weight depends on those columns, so its share in each cause must be right at each of their values.
+    """
+    options = sample.options
+    formulas = OPTIONS_OF_METHOD[method.name] & {"cause_formula", "missingness_formula"}
+    if sample.censoring_design is None or all(getattr(options, name) is not None for name in formulas):
+        return sample
+    auxiliaries = as_names(options.auxiliary)
+    present = {*auxiliaries, *sample.strata.columns, *(covariates.typical() if covariates else ())}
+    lacking = [name for name in sample.censoring_design.typical if name not in present]
+    if lacking:
+        sample = copy.copy(sample)
+        sample.options = replace(options, auxiliary=[*auxiliaries, *lacking])
+    return sample
 
 
 @checked_options
@@ -118,6 +156,7 @@ def read_process(
     id_col: Hashable = None,
     strata: Any = None,
     censoring_strata: Any = None,
+    censoring_formula: Formula | None = None,
     weights_col: Hashable = None,
     weight_type: str | None = None,
     cluster_col: Hashable = None,

@@ -7,8 +7,9 @@ from typing import Any, Generic, TypeVar
 from cpkit._storage import Stored
 from cpkit.exceptions import listing, suggestion
 from cpkit.fitting.cohort import Cohort
+from cpkit.fitting.follow_up import FollowUp
 from cpkit.inference.coefficients import Coefficients
-from cpkit.inputs.covariates import Covariates
+from cpkit.inputs.covariates import Covariates, Matrices
 from cpkit.inputs.frames import as_names
 from cpkit.inputs.outcomes import cause_index
 from cpkit.inputs.structure import Term, terms_of
@@ -18,12 +19,17 @@ Model = TypeVar("Model", covariant=True)
 
 @dataclass(frozen=True)
 class RegressionResults(Stored, Generic[Model], tag="regression results"):
-    """A fitted regression. `model` holds whatever else its fitter predicts from."""
+    """A fitted regression. `model` holds whatever else its fitter predicts from.
+
+    A regression that uses censoring weights has a `follow_up`, and the standardised `matrices` to fit it again with.
+    """
 
     cohort: Cohort
     covariates: Covariates
     coefficients: Coefficients
     model: Model
+    follow_up: FollowUp | None = None
+    matrices: Matrices | None = None
 
     @property
     def modelled_columns(self) -> list[Hashable]:

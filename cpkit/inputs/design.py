@@ -121,6 +121,12 @@ class Design(Stored, tag="design"):
         """The standardised matrix of new rows."""
         return (self.unscaled(frame) - self.centres) / self.scales
 
+    def restored(self, matrix: Array) -> Array:
+        """The `unscaled` columns of a standardised matrix. Whole numbers, as in an indicator, come back exactly."""
+        values = matrix * self.scales + self.centres
+        whole = values.round()
+        return np.where(np.abs(values - whole) <= 1e-12 * (np.abs(self.centres) + self.scales), whole, values)
+
     def warn_if_extrapolating(self, matrix: Array) -> None:
         """Warn of any rows of a matrix from `transform` that lie far outside the training data."""
         far = (matrix < self.limits[0]) | (matrix > self.limits[1])

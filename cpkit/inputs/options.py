@@ -184,6 +184,12 @@ class Options(Stored, tag="options"):
         "str, optional",
         "The model for whether a cause is known. By default, time + log(time) + covariates + strata + auxiliaries.",
     )
+    censoring_formula: Any = _option(
+        Kind.MODEL,
+        "str, optional",
+        "A Cox model for censoring, within any `censoring_strata`. By default the weights are Kaplan–Meier's, and a "
+        'warning says if that is not enough. "1" keeps them without the check.',
+    )
     cause_offset: Mapping[Any, float] | None = _option(
         Kind.MODEL,
         "dict, optional",

@@ -8,7 +8,7 @@ import pandas as pd
 
 from cpkit._storage import Stored
 from cpkit.constants import FEW_CLUSTERS, FEWEST_SMALL_STRATA
-from cpkit.core import CountingProcess
+from cpkit.core import CensoringModel, CountingProcess
 from cpkit.exceptions import one_of, warn
 from cpkit.inputs import matching, subjects
 from cpkit.inputs.faults import naming_all_faults
@@ -45,7 +45,12 @@ class Sample(Stored, tag="sample"):
         Which strata are too small for their subjects to be the independent units.
     matched_sets : ndarray or None
         The units that the small strata make, as `CountingProcess` takes them.
+    censoring, censoring_design
+        The model for censoring that its processes have, and the `Design` of any ``censoring_formula``.
     """
+
+    censoring: CensoringModel | None = None
+    censoring_design: Any = None
 
     def __init__(self, data: Any, options: Options, fitted_causes: list[Any] | None = None) -> None:
         self.frame = read_frame(data)
@@ -175,7 +180,7 @@ class Sample(Stored, tag="sample"):
         # One copy of each array is enough.
         self.durations = process.durations
         self.weights = process.weights
-        return process
+        return process.with_censoring(self.censoring)
 
     def expanded(self) -> "Sample":
         """Frequencies as repeated rows, so that each copy of a row can have its own imputed cause."""

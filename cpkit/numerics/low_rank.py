@@ -183,6 +183,20 @@ def exponential_pieces(patterns: Array, slopes: Array, max_rank: float) -> list[
     return pieces
 
 
+def decay_table(rates: Array, times: Array, tolerance: float) -> LowRank:
+    """``exp(−rate·time)`` as rates by times, neither of them negative, with every entry within `tolerance`."""
+    few = np.unique(rates[: 20 * FEW_PATTERNS])
+    if len(few) <= FEW_PATTERNS and np.isin(rates, few).all():
+        return LowRank(1.0 * (rates[:, None] == few), np.exp(-np.outer(few, times)).T)
+
+    # The time 0 is put first, so that the largest entry of every row is 1.
+    padded = np.r_[0.0, times]
+    logs = np.log(padded + padded[padded > 0].min(initial=1.0))
+    entries = _exponential(-rates[:, None], padded[:, None])
+    left, right = factorise(entries, np.log(rates)[:, None], np.column_stack([logs, padded]), tolerance)[0]
+    return LowRank(left, right[1:])
+
+
 def _spread(keys: Array, count: int, generator: np.random.Generator) -> Array:
     """About `count` positions: half at random, and half evenly over the values of the keys."""
     if len(keys) <= count:

@@ -44,7 +44,7 @@ def maximise(
         step = inverse(information) @ gradient if isinstance(information, np.ndarray) else information.solve(gradient)
 
         # Stop when nothing is left to gain. Long steps that gain nothing are heading for a maximum at infinity.
-        gain = gradient @ step / mass
+        gain = gradient @ step / (mass or 1.0)
         if gain < FLAT_GAIN:
             flat_steps += 1
         if gain < CONVERGED_GAIN or flat_steps == 3 or iteration == MAX_NEWTON_STEPS:
@@ -85,6 +85,20 @@ def inverse(information: Array, floor: float = 1e-15) -> Array:
     values = np.abs(values)  # negative shares can bend an objective the wrong way far from its maximum
     values[values <= np.maximum(floor * values.max(axis=-1, initial=0.0, keepdims=True), 1e-150)] = np.inf
     return (vectors / values[..., None, :]) @ np.swapaxes(vectors, -1, -2)
+
+
+def independent_columns(gram: Array, scale: float) -> Array:
+    """The positions of the columns that each add something to those before them, given their inner products.
+
+    `scale` is about the square of a column that has not been lost to rounding.
+    """
+    left = np.array(gram)
+    kept = []
+    for place in range(len(left)):
+        if left[place, place] > 1e-10 * max(gram[place, place], scale):
+            left -= np.outer(left[place], left[place] / left[place, place])
+            kept.append(place)
+    return np.array(kept, dtype=np.intp)
 
 
 def dependent_columns(gram: Array, scale: float | None = None) -> Array:

@@ -29,7 +29,7 @@ ENTRY_POINTS = [
 # The options that make sense for only some models. Every entry point must take all the others.
 OF_SOME_MODELS = {
     *("duration_col", "lower_bound_col", "upper_bound_col", "group_col", "id_col", "state_col"),
-    *("strata", "censoring_strata", "censoring_time_col"),
+    *("strata", "censoring_strata", "censoring_formula", "censoring_time_col"),
     *("event_of_interest", "formula", "time_interactions", "missingness_formula", "propensity_formula", "target"),
     *("robust", "show_progress"),
 }

@@ -11,6 +11,7 @@ def adjusted(df, weights, method, target, times, start=-1.0):
     time, entry, ones = df.time.to_numpy(), df.entry.to_numpy(), np.ones(len(df))
     members = df.group.to_numpy() == np.unique(df.group)[:, None]
     shares = shares_and_weights(df.event.to_numpy(), np.column_stack([ones, time, df.x, df.a]), weights)[0]
+    weights = weights * (time > start)  # a landmark, after the cause model has had all the rows
     chances = class_probabilities(np.column_stack([ones, df.x, df.g]), members.T * 1.0, weights).T
     if target == "all":
         tilt = population = ones
@@ -22,13 +23,13 @@ def adjusted(df, weights, method, target, times, start=-1.0):
         predicted = predictions(df, members, shares, weights, times, start)
         return np.array([mean(table, weights * population) for table in predicted])
 
-    grid, curves = np.r_[start, np.maximum(times, start)], []
-    predicted = predictions(df, members, shares, weights, grid) if method == "doubly-robust" else None
+    curves = []
+    predicted = predictions(df, members, shares, weights, times, start) if method == "doubly-robust" else None
     for group, own in enumerate(members * weights * tilt / chances):
-        curve = aalen_johansen.incidence(time, entry, shares, own, grid)
+        curve = aalen_johansen.incidence(time, entry, shares, own, times)
         if predicted is not None:
             curve = curve + mean(predicted[group], weights * population) - mean(predicted[group], own)
-        curves.append((curve[1:] - curve[0]) / (1 - curve[0].sum()))
+        curves.append(curve)
     return np.array(curves)
 
 
@@ -39,7 +40,7 @@ def mean(table, weights):
 def predictions(df, members, shares, weights, times, start=-1.0):
     """Groups by times by causes by rows, from Cox models with Efron's ties."""
     time, x = df.time.to_numpy(), df.x.to_numpy()
-    knots = np.unique(time[df.event != 0])
+    knots = np.unique(time[(df.event != 0) & (time > start)])
     at_risk = weights * ((df.entry.to_numpy() < knots[:, None]) & (knots[:, None] <= time))
     covariates = np.broadcast_to(np.column_stack([members[1:].T, x]), (len(knots), len(df), len(members)))
     jumps = []
@@ -49,8 +50,8 @@ def predictions(df, members, shares, weights, times, start=-1.0):
         likelihood = regression.PartialLikelihood(at_risk, failing * weights, covariates, tied)
         beta = likelihood.fit()
         risks = np.exp(np.r_[0, beta[:-1]][:, None] + beta[-1] * x)
-        jumps.append(likelihood.hazard_jumps(beta)[knots > start, None, None] * risks)
+        jumps.append(likelihood.hazard_jumps(beta)[:, None, None] * risks)
     jumps = np.array(jumps)
     total = jumps.sum(axis=0)
     steps = np.exp(total - total.cumsum(axis=0)) * (1 - np.exp(-total)) * jumps / total
-    return np.einsum("ts,csgi->gtci", knots[knots > start] <= times[:, None], steps)
+    return np.einsum("ts,csgi->gtci", knots <= times[:, None], steps)

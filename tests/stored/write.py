@@ -89,6 +89,8 @@ def rare_objects():
     proper = ImputedAalenJohansenFitter(imputation="proper", n_imputations=3).fit(df.time, df.event)
     groups = cpkit.GroupIncidenceFitter(adjustment="regression").fit(df, group_col="g", formula="x")
     strata = MissingCauseCoxFitter().fit(cohort(200), formula="x + g", strata="site")
+    censored = cpkit.GroupIncidenceFitter(adjustment="weighting")
+    censored.fit(df, group_col="g", formula="x", censoring_formula="a")
     resampled = []
     cpkit.bootstrap(
         MissingCauseCoxFitter(), df, lambda fit: resampled.append(fit) or 1, n_bootstrap=2, formula="scale(x)"
@@ -103,6 +105,10 @@ def rare_objects():
         "proper-imputation": proper,
         "proper-imputation-curve": proper.cif(1),
         "groups-regression": groups,
+        "fine-gray-censoring": FineGrayFitter().fit(df, formula="x + g", censoring_formula="x + a"),
+        "groups-censoring": censored,
+        "censoring-model": censored.censoring_model_,
+        "censoring-check": censored.check_censoring(),
         "cox-strata": strata,
         "cox-pairs": MissingCauseCoxFitter().fit(df.assign(site=df.index // 12), formula="x + g", strata="site"),
         "sieve-bootstrap": IntervalCensoredSieveFitter(odds_rate=1, knots=0, variance="bootstrap", n_bootstrap=3).fit(

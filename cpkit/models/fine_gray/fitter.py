@@ -99,6 +99,7 @@ class FineGrayFitter(ProportionalHazardsFitter, tag="Fine-Gray fitter"):
         cause_offset: Mapping[Any, float] | None = None,
         strata: Any = None,
         censoring_strata: Any = None,
+        censoring_formula: Formula | None = None,
         censoring_time_col: Hashable = None,
         time_interactions: Mapping[str, str] | None = None,
         weights_col: Hashable = None,
@@ -121,6 +122,7 @@ class FineGrayFitter(ProportionalHazardsFitter, tag="Fine-Gray fitter"):
             sampling weights, and either `censoring_time_col` or nobody censored.
         entry_col : column, optional
             Delayed entry, which like censoring must be independent of the covariates within `censoring_strata`.
+            It cannot go with the terms of a `censoring_formula`.
         id_col
             Refused: with covariates that change, the model no longer describes a cumulative incidence.
 
@@ -167,6 +169,18 @@ class FineGrayFitter(ProportionalHazardsFitter, tag="Fine-Gray fitter"):
         if groups is None or self._cohort.options.censoring_strata is not None or len(self.process_.strata) == 1:
             return choices
         return choices._replace(columns={"censoring_strata": groups})
+
+    def _estimates_on(self, process: CountingProcess) -> Array:
+        """One Newton step from the fit, which costs far less than another fit and is close to it."""
+        causes = list(self._models)
+        first = SubdistributionRiskSet(process, causes[0])
+        risk_sets = [first, *map(first.for_cause, causes[1:])]
+        estimates = []
+        for model, risk_set in zip(self._models.values(), risk_sets):
+            likelihood = model.likelihood
+            before, after = (likelihood.score_on(each, model.coefficients) for each in (likelihood.risk_set, risk_set))
+            estimates.append((model.coefficients + model.inverse_information @ (after - before)) / model.scales)
+        return np.concatenate(estimates)
 
     def _risk_sets(self, sample: Sample, process: CountingProcess, causes: list[int]) -> list[SubdistributionRiskSet]:
         times = None if sample.options.censoring_time_col is None else _censoring_times(sample)

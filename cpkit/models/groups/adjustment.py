@@ -2,13 +2,14 @@
 
 import copy
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cpkit._storage import Stored
+from cpkit.core import CountingProcess
 from cpkit.exceptions import listing, warn
 from cpkit.fitting.reading import share_causes
 from cpkit.inputs.covariates import Covariates, Matrices
@@ -16,15 +17,95 @@ from cpkit.inputs.design import Design
 from cpkit.inputs.sample import Sample
 from cpkit.inputs.strata import Strata
 from cpkit.missing.first_stage import FirstStage, Method
-from cpkit.models.groups.estimators import DoublyRobust, Estimator, Nonparametric, Standardised
+from cpkit.models.groups.estimators import CensoringWeighted, DoublyRobust, Estimator, Standardised, weighted_curves
 from cpkit.models.groups.grouping import Grouping, with_strata
-from cpkit.models.groups.propensity import Propensity, Target, balance_table, effective_sizes
+from cpkit.models.groups.propensity import Propensity, Target, balance_table, effective_sizes, warn_if_unbalanced
 from cpkit.models.groups.stages import SeparateStages
 from cpkit.numerics.arrays import Array, is_after
+from cpkit.numerics.newton import independent_columns
 
 METHODS = (None, "regression", "weighting", "doubly-robust")
 
 _PROPENSITY = -1  # the key of its design, beside the causes'
+
+
+@dataclass(frozen=True)
+class Models(Stored, tag="group models"):
+    """All that the models behind adjusted curves are fitted to. The `process` has the groups as its strata."""
+
+    method: str
+    process: CountingProcess
+    groups: Grouping
+    causes: list[Any]
+    reference: int
+    target: Target
+    outcome_covariates: Covariates
+    all_covariates: Covariates
+    matrices: Matrices
+    frequencies: bool
+
+    @property
+    def columns(self) -> dict[str, Array]:
+        """The standardised columns of all the models, by name."""
+        return {name: values for name, (values, _, _) in self.all_covariates.columns(self.matrices).items()}
+
+    @property
+    def propensity_terms(self) -> list[str]:
+        return self.all_covariates.designs[_PROPENSITY].names if _PROPENSITY in self.matrices else list(self.columns)
+
+    def fit(self, landmark: float | None = None) -> tuple[Estimator, Propensity, pd.DataFrame | None]:
+        """The estimator, the propensity model and any table of balance: of all, or of those at risk after a time.
+
+        The cause model keeps all its rows either way.
+        """
+        groups = self.groups
+        is_weighted = self.method != "regression"
+        columns = self.columns
+        terms = {name: columns[name] for name in self.propensity_terms}
+        process = self.process
+        if landmark is not None:
+            process = self._at_risk(landmark)
+            terms = _varying(terms, process.weights)
+
+        # Even a regression has a propensity model, by which the groups' overlap is checked.
+        propensity = Propensity(process, groups, terms, self.target)
+        propensity.check_overlap(is_weighted)
+
+        # The estimator uses the propensity's weights, or Cox models, or both.
+        if self.method != "weighting":
+            pooled = with_strata(process, None)
+            population = propensity.population(pooled)
+            regression = Standardised(
+                pooled, groups, self.causes, self.outcome_covariates, self.matrices, population, landmark
+            )
+            if not is_weighted:
+                return regression, propensity, None
+        weighted = weighted_curves(process, propensity.weighted(process))
+        balance = balance_table(groups, self.reference, columns, process.weights, propensity.factors)
+        sizes = effective_sizes(groups, process.weights, propensity.factors, self.frequencies)
+        warn_if_unbalanced(balance, groups, self.reference, sizes, terms)
+        return (
+            weighted if self.method == "weighting" else DoublyRobust(weighted, regression, groups),
+            propensity,
+            balance,
+        )
+
+    def _at_risk(self, landmark: float) -> CountingProcess:
+        """The process in which only the rows that are followed past a time have weight."""
+        process = self.process.with_weights(is_after(self.process.durations, landmark))
+        if gone := np.flatnonzero(self.groups.totals(process.weights) == 0).tolist():
+            raise ValueError(
+                f"Nobody in group {listing(self.groups.labels[code] for code in gone)} of column {self.groups.name!r} "
+                f"is followed past the start_time {landmark:g}. Choose an earlier one."
+            )
+        return process
+
+
+def _varying(terms: dict[str, Array], weights: Array) -> dict[str, Array]:
+    """The terms that are neither constant nor collinear among the rows that have weight."""
+    matrix = np.array([np.ones(len(weights)), *terms.values()])
+    kept = independent_columns((matrix * weights) @ matrix.T, weights.sum())
+    return {name: values for place, (name, values) in enumerate(terms.items(), start=1) if place in kept}
 
 
 @dataclass(frozen=True)
@@ -49,6 +130,10 @@ class Adjustment(Stored, tag="group adjustment"):
         Each row's estimated chance of each group.
     resampling_options : dict
         The formulas for a resample, with what their transforms have learnt.
+    models : Models or None
+        What a landmark fits again. It is None for crude curves, and in a fit that an earlier release stored.
+    is_landmark : bool
+        Whether the estimator is of those at risk at a later start.
     """
 
     method: str | None
@@ -61,6 +146,19 @@ class Adjustment(Stored, tag="group adjustment"):
     balance: pd.DataFrame | None = None
     propensities: Array | None = None
     resampling_options: dict[str, Any] = field(default_factory=dict)
+    models: Models | None = None
+    is_landmark: bool = False
+
+    @property
+    def is_aalen_johansen(self) -> bool:
+        """Whether each curve is its group's own Aalen–Johansen estimate."""
+        return self.method is None and not isinstance(self.estimator, CensoringWeighted)
+
+    def starting_at(self, start_time: float) -> "Adjustment":
+        """A landmark analysis, whose models are fitted to those at risk after a time. Crude curves need no refit."""
+        if self.models is None:
+            return self
+        return replace(self, estimator=self.models.fit(start_time)[0], is_landmark=True)
 
 
 def unadjusted(sample: Sample, groups: Grouping) -> tuple[FirstStage, Adjustment]:
@@ -80,7 +178,7 @@ def unadjusted(sample: Sample, groups: Grouping) -> tuple[FirstStage, Adjustment
     sizes = effective_sizes(groups, sample.weights, np.ones(len(groups.codes)), sample.frequencies)
     return stage, Adjustment(
         method=None,
-        estimator=Nonparametric(stage.process),
+        estimator=weighted_curves(stage.process, stage.process),
         weights=sample.weights,
         effective_sizes=sizes,
         header={"adjustment": "none"},
@@ -95,30 +193,31 @@ def adjusted(method: str, sample: Sample, groups: Grouping, reference: int) -> t
     outcome_covariates, all_covariates, matrices = _covariates(sample, groups)
     stage = _shared_stage(sample, groups, all_covariates, matrices)
 
-    # Even a regression has a propensity model, by which the groups' overlap is checked.
-    columns = {name: values for name, (values, _, _) in all_covariates.columns(matrices).items()}
-    names = all_covariates.designs[_PROPENSITY].names if _PROPENSITY in matrices else list(columns)
-    propensity = Propensity(stage.process, groups, {name: columns[name] for name in names}, target)
-    propensity.check_overlap(is_weighted)
-    header = {"adjustment": method, "target": f"group {groups.labels[target]}" if isinstance(target, int) else target}
-    if is_weighted or target == "overlap":
-        header["propensity model"] = " + ".join(names) or "1"
+    models = Models(
+        method,
+        stage.process,
+        groups,
+        sample.causes,
+        reference,
+        target,
+        outcome_covariates,
+        all_covariates,
+        matrices,
+        sample.frequencies,
+    )
+    estimator, propensity, balance = models.fit()
 
-    # The estimator uses the propensity's weights, or Cox models, or both.
-    estimator: Estimator
+    header = {"adjustment": method, "target": f"group {groups.labels[target]}" if isinstance(target, int) else target}
+    if stage.process.has_late_entry:
+        header["target"] = f"{header['target']}, of those who lived to enter"
+    if is_weighted or target == "overlap":
+        header["propensity model"] = " + ".join(models.propensity_terms) or "1"
     terms: list[int] = []
-    if method == "weighting":
-        estimator = Nonparametric(propensity.weighted(stage.process))
-    else:
-        pooled = with_strata(stage.process, None)
-        population = propensity.population(pooled)
-        estimator = Standardised(pooled, groups, sample.causes, outcome_covariates, matrices, population)
+    if method != "weighting":
         for cause, design in outcome_covariates.designs.items():
             n_coefficients = len(groups.labels) - 1 + len(design.names)
             terms += [cause] * n_coefficients
         header["outcome model"] = " + ".join([str(groups.name), *outcome_covariates.columns(matrices)])
-        if is_weighted:
-            estimator = DoublyRobust(Nonparametric(propensity.weighted(stage.process)), estimator, groups)
 
     # A resample keeps what the formulas' transforms have learnt, such as a spline's knots.
     resampling_options = outcome_covariates.fitted_formulas(sample.causes)
@@ -134,9 +233,10 @@ def adjusted(method: str, sample: Sample, groups: Grouping, reference: int) -> t
         header=header,
         columns=list(all_covariates.typical()),
         terms=terms,
-        balance=balance_table(groups, reference, columns, sample.weights, factors) if is_weighted else None,
+        balance=balance,
         propensities=propensity.chances.T,
         resampling_options=resampling_options,
+        models=models,
     )
 
 
@@ -164,6 +264,11 @@ def _require_adjustable(method: str, sample: Sample, groups: Grouping) -> None:
         raise ValueError(
             "adjustment='regression' uses propensity_formula only for target='overlap'. Leave it out, or say "
             "adjustment='doubly-robust'."
+        )
+    if method == "regression" and sample.censoring_design is not None:
+        raise ValueError(
+            "adjustment='regression' needs no censoring weights. Leave out censoring_formula, and put its terms in "
+            "formula."
         )
     last_entry = 0.0 if sample.entry is None else sample.entry[sample.weights > 0].max()
     if method != "regression" and last_entry > 0 and not is_after(sample.failure_times, last_entry).all():

@@ -14,7 +14,7 @@ from cpkit.numerics.arrays import Array
 
 
 def equality_test(results: GroupResults, cause: int, n_draws: int = 1000, random_state: object = 0) -> HypothesisTest:
-    """Gray's test, or for adjusted curves the largest difference from the reference."""
+    """Gray's test, or for adjusted and censoring-weighted curves the largest difference from the reference."""
     groups = results.groups
     cohort = results.cohort
     header = {"event_of_interest": cohort.causes[cause], "groups": groups.labels}
@@ -23,7 +23,7 @@ def equality_test(results: GroupResults, cause: int, n_draws: int = 1000, random
     if results.start_time is not None:
         header["start_time"] = results.start_time
 
-    if results.adjustment.method is None:
+    if results.adjustment.is_aalen_johansen:
         process = with_strata(cohort.first_stage.process, None).starting_at(results.start_time)
         return gray(
             process,
@@ -60,7 +60,7 @@ def equality_test(results: GroupResults, cause: int, n_draws: int = 1000, random
 
 def describe(results: GroupResults, test: HypothesisTest) -> str:
     """The short name of a fit's `equality_test`, and its p-value as a journal prints it."""
-    name = "Gray's test" if results.adjustment.method is None else "Supremum test"
+    name = "Gray's test" if results.adjustment.is_aalen_johansen else "Supremum test"
     return f"{name}, {p_phrase(test.p_value)}"
 
 

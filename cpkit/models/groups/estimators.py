@@ -7,15 +7,24 @@ import numpy as np
 import pandas as pd
 
 from cpkit._storage import Stored
-from cpkit.core import AalenJohansen, CountingProcess, InfluenceFunction, PartialLikelihood, WeightedRiskSet
+from cpkit.core import (
+    AalenJohansen,
+    CensoringFit,
+    CountingProcess,
+    InfluenceFunction,
+    PartialLikelihood,
+    WeightedRiskSet,
+)
 from cpkit.exceptions import collected_warnings, warn_once_each
 from cpkit.fitting.conditional import ConditionalPath, at_start
+from cpkit.fitting.survivors import entrants_weights, warn_if_survivors_differ
 from cpkit.inference.paths import Combination, Path, Steps, as_steps
 from cpkit.inputs.covariates import Covariates, Matrices, Profiles
 from cpkit.models.cox.predictor import CauseSpecificHazards
 from cpkit.models.groups.grouping import Grouping
 from cpkit.models.hazards.model import HazardModel
-from cpkit.numerics.arrays import Array
+from cpkit.numerics.arrays import Array, is_after
+from cpkit.numerics.newton import independent_columns
 
 
 class Estimator(Protocol):
@@ -36,11 +45,35 @@ class Nonparametric(Stored, tag="nonparametric estimator"):
         return Steps(estimator.times, *estimator.incidence(cause))
 
 
+class CensoringWeighted(Stored, tag="censoring-weighted estimator"):
+    """Within each stratum of a process, the mean of the failures' inverse chances of being uncensored."""
+
+    def __init__(self, process: CountingProcess, censoring: CensoringFit) -> None:
+        self.process = process
+        self._censoring = censoring
+
+    def incidence(self, group: int, cause: int, start: float | None) -> Steps:
+        if start is not None:
+            return _conditional(self, self.process.shares.shape[1], group, cause, start)
+        times = self.process.times[self.process.span(self.process.strata[group])]
+        return Steps(times, *self._censoring.incidence(self.process, cause, group))
+
+
+def weighted_curves(sample: CountingProcess, weighted: CountingProcess) -> Nonparametric | CensoringWeighted:
+    """The curves of the strata of a `weighted` process, under any model for censoring in the `sample` it comes from."""
+    censoring = sample.censoring_fit(sample.row_strata)
+    return Nonparametric(weighted) if censoring is None else CensoringWeighted(weighted, censoring)
+
+
 class Standardised(Stored, tag="standardised estimator"):
     """The mean over a `population` of the incidence that cause-specific Cox models predict in a group.
 
     Each cause's model has a term for each group but one, and the covariates in that cause's entry of `matrices`.
+    At a `landmark`, the rows that end by then have no weight, and a term that the rest cannot estimate is left out.
     """
+
+    _codes: Array | None = None  # each row's own group
+    _landmark: float | None = None
 
     def __init__(
         self,
@@ -50,8 +83,11 @@ class Standardised(Stored, tag="standardised estimator"):
         covariates: Covariates,
         matrices: Matrices,
         population: CountingProcess,
+        landmark: float | None = None,
     ) -> None:
         self.population = population
+        self._codes = groups.codes
+        self._landmark = landmark
         self._matrices = {cause: matrices[cause] for cause in covariates.designs}
         self._indicators: dict[int, Array] = {}  # by cause, each group's values of the groups' terms
         self._lacking: dict[int, Array] = {}  # by cause, whether each group has no events
@@ -67,11 +103,19 @@ class Standardised(Stored, tag="standardised estimator"):
             names = [*(f"{groups.name}[T.{groups.labels[code]}]" for code in others), *design.names]
             likelihood = PartialLikelihood(WeightedRiskSet(process), cause, matrix, ties="efron")
             scales = np.r_[np.ones(len(others)), design.scales]
+            should_be_finite = np.r_[events[others] > 0, np.ones(len(design.names), dtype=bool)]
+            if landmark is not None:
+                kept = independent_columns(likelihood(np.zeros(len(names))).derivatives()[1], events.sum() or 1.0)
+                self._indicators[cause] = self._indicators[cause][:, kept[kept < len(others)]]
+                self._matrices[cause] = matrices[cause][:, kept[kept >= len(others)] - len(others)]
+                likelihood = PartialLikelihood(likelihood.risk_set, cause, matrix[:, kept], ties="efron")
+                names = [names[place] for place in kept]
+                scales = scales[kept]
+                should_be_finite = should_be_finite[kept]
             with collected_warnings() as caught:
                 model = HazardModel(likelihood, causes[cause], names, scales)
 
             # The coefficient of a group without events is bound to diverge. Warn only if another does.
-            should_be_finite = np.r_[events[others] > 0, np.ones(len(design.names), dtype=bool)]
             if (model.diverging & should_be_finite).any():
                 warn_once_each(caught)
             models[cause] = model
@@ -85,25 +129,37 @@ class Standardised(Stored, tag="standardised estimator"):
             return Steps(np.empty(0), np.empty(0), InfluenceFunction([], 0, np.empty(0)))
 
         # Predict for every row, as if it were in this group.
-        size = len(self.population.weights)
-        matrices = {
-            each: np.hstack([np.tile(self._indicators[each][group], (size, 1)), matrix])
-            for each, matrix in self._matrices.items()
-        }
-        profiles = Profiles(pd.DataFrame(index=pd.RangeIndex(size)), matrices, np.zeros(size, dtype=np.intp))
+        profiles = self._profiles(np.full(len(self.population.weights), group))
         if less is None:  # in a difference, the two means' biases cancel
             self._hazards.warn_if_unreliable(profiles.strata[:1], [cause], start, np.inf)
         hazards = self._hazards if start is None else self._hazards.starting_at(start)
-        return as_steps(hazards.average_incidence(profiles, cause, self.population, less))
+        average = as_steps(hazards.average_incidence(profiles, cause, self.population, less))
+
+        entry = self.population.entry
+        origin = self._landmark or 0.0
+        if entry is not None and self._codes is not None and less is None and is_after(entry, origin).any():
+            weights = self.population.weights
+            restored = entrants_weights(hazards, self._profiles(self._codes), entry, weights)
+            warn_if_survivors_differ(average, hazards, profiles, cause, weights, restored, origin)
+        return average
+
+    def _profiles(self, groups: Array) -> Profiles:
+        """Every row's covariates, as if it were in the group that is given for it."""
+        matrices = {cause: np.hstack([self._indicators[cause][groups], own]) for cause, own in self._matrices.items()}
+        return Profiles(pd.DataFrame(index=pd.RangeIndex(len(groups))), matrices, np.zeros(len(groups), dtype=np.intp))
 
 
 class DoublyRobust(Stored, tag="doubly robust estimator"):
     """The weighted curve, plus the regression's over the target, less the regression's over the weighted group."""
 
-    def __init__(self, weighted: Nonparametric, regression: Standardised, groups: Grouping) -> None:
+    def __init__(self, weighted: Nonparametric | CensoringWeighted, regression: Standardised, groups: Grouping) -> None:
         self._weighted = weighted
         self._regression = regression
         self._codes = groups.codes
+
+    @property
+    def weighted(self) -> Nonparametric | CensoringWeighted:
+        return self._weighted
 
     def incidence(self, group: int, cause: int, start: float | None) -> Steps:
         if start is None:
@@ -111,8 +167,10 @@ class DoublyRobust(Stored, tag="doubly robust estimator"):
             weighted = self._weighted.incidence(group, cause, None)
             correction = self._regression.incidence(group, cause, None, less=members)
             return as_steps(Combination(operator.add, (weighted, correction)))
+        return _conditional(self, self._weighted.process.shares.shape[1], group, cause, start)
 
-        # Given no failure by s, the incidence is (F(t) − F(s)) / S(s), where S is 1 less the sum of every cause's F.
-        n_causes = self._weighted.process.shares.shape[1]
-        paths: list[Path] = [self.incidence(group, each, None) for each in range(n_causes)]
-        return as_steps(ConditionalPath(paths[cause], cause, start, *at_start(paths, start), as_hazard=False))
+
+def _conditional(estimator: Estimator, n_causes: int, group: int, cause: int, start: float) -> Steps:
+    """Given no failure by s, the incidence is (F(t) − F(s)) / S(s), where S is 1 less the sum of every cause's F."""
+    paths: list[Path] = [estimator.incidence(group, each, None) for each in range(n_causes)]
+    return as_steps(ConditionalPath(paths[cause], cause, start, *at_start(paths, start), as_hazard=False))

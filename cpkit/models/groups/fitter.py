@@ -12,7 +12,9 @@ from cpkit.display.balance import draw_balance
 from cpkit.display.report import Report, title_of
 from cpkit.exceptions import checked_options, each_warning_once, listing, one_of
 from cpkit.fitting.base import Choices, Effects
+from cpkit.fitting.censoring_results import CensoringCheck, CensoringSummary
 from cpkit.fitting.cohort import Cohort
+from cpkit.fitting.follow_up import required
 from cpkit.fitting.incidence_plots import PlotOptions
 from cpkit.fitting.reading import read_sample
 from cpkit.fitting.sample_size import warn_if_too_small
@@ -26,6 +28,7 @@ from cpkit.models.groups import group_tables
 from cpkit.models.groups.adjustment import METHODS, adjusted, unadjusted
 from cpkit.models.groups.base import GroupedFitter
 from cpkit.models.groups.equality import equality_test
+from cpkit.models.groups.follow_up import refit_of, with_checked_follow_up
 from cpkit.models.groups.gray import choose_variance
 from cpkit.models.groups.grouping import Grouping
 from cpkit.models.groups.plots import GroupPlot
@@ -104,6 +107,7 @@ class GroupIncidenceFitter(GroupedFitter, tag="group fitter"):
         eligible_col: Hashable = None,
         cause_offset: Mapping[Any, float] | None = None,
         entry_col: Hashable = None,
+        censoring_formula: Formula | None = None,
         weights_col: Hashable = None,
         weight_type: str | None = None,
         cluster_col: Hashable = None,
@@ -123,7 +127,12 @@ class GroupIncidenceFitter(GroupedFitter, tag="group fitter"):
             may be a dict by group. Adjusted, there is one, whose default adds the groups as strata and the
             covariates of both formulas.
         entry_col : column, optional
-            Delayed entry. Weights from a propensity model cannot allow for it, so adjust by regression.
+            Delayed entry. Weights from a propensity model cannot allow for it, so adjust by regression. Its
+            curves then describe those who lived to enter, and a warning says if that matters.
+        censoring_formula : str, optional
+            A Cox model for censoring, with a baseline for each group, for all but a regression's curves. By default
+            censoring may depend on the group alone, and weighted curves warn if the confounders say otherwise.
+            "1" keeps that without the check.
         cluster_col : column, optional
             The independent units, which may span the groups.
 
@@ -157,6 +166,7 @@ class GroupIncidenceFitter(GroupedFitter, tag="group fitter"):
             alpha=self.alpha,
             small_sample=self.small_sample,
         )
+        self._results = with_checked_follow_up(self._results, sample)
         return self
 
     def cif(self, group: Any, cause: Any = None, *, start_time: float | None = None) -> Curve:
@@ -168,7 +178,8 @@ class GroupIncidenceFitter(GroupedFitter, tag="group fitter"):
         cause : label
             May be left out if there is only one.
         start_time : float, optional
-            Gives the risk of those with no failure of any cause by then, on the same time axis.
+            Gives the risk of those with no failure of any cause by then, on the same time axis. Adjusted curves are
+            then a landmark analysis: their models are fitted again, to the rows that are followed past that time.
         """
         results = self._results.starting_at(start_time)
         return results.incidence(results.groups.index(group), results.cohort.single_cause(cause))
@@ -231,8 +242,8 @@ class GroupIncidenceFitter(GroupedFitter, tag="group fitter"):
     ) -> HypothesisTest:
         """Test that every group has the same incidence of a cause.
 
-        Unadjusted, it is Gray's test. Adjusted, the statistic is the largest absolute difference between any
-        group and the reference, within the span of that difference's band.
+        Unadjusted, it is Gray's test. Adjusted, or under a model for censoring, the statistic is the largest absolute
+        difference between any group and the reference, within the span of that difference's band.
 
         Parameters
         ----------
@@ -404,8 +415,28 @@ class GroupIncidenceFitter(GroupedFitter, tag="group fitter"):
         draw_balance(ax, parts, results.others, results.groups.name_of(results.reference), kwargs)
         return ax
 
+    @property
+    def censoring_model_(self) -> CensoringSummary | None:
+        """The Cox model of ``censoring_formula``, with a `summary`; None without one."""
+        follow_up = self._results.follow_up
+        return follow_up.summary(self.alpha, self.small_sample) if follow_up else None
+
+    def check_censoring(self) -> CensoringCheck:
+        """Test whether censoring depends on each confounder within groups, and see how far the curves would move.
+
+        The shifts are those of the weighted curves at the times of `summary`. Doubly robust curves move as far.
+
+        Returns
+        -------
+        CensoringCheck
+            A `StatisticalResult` with one `p_value`, a `summary` by term, the `shifts`, and a `remedy` for ``fit``.
+        """
+        return required(self._results.follow_up).check(refit_of(self._results))
+
     def _resampling_choices(self) -> Choices:
         options = self._results.adjustment.resampling_options | {"reference": self.reference_}
+        if self._results.follow_up is not None:
+            options |= self._results.follow_up.resampling_options(self.fit)
         return super()._resampling_choices().with_options(options)
 
     def _default_statistic(self) -> Callable[[Any], Any]:

@@ -1,6 +1,6 @@
 """The chance of each group given the covariates, the weights that follow from it, and the balance that they give."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from cpkit.missing.multinomial import Multinomial
 from cpkit.missing.terms import Terms, outer
 from cpkit.models.groups.grouping import Grouping
 from cpkit.numerics.arrays import Array, ratio, require_room
+from cpkit.numerics.censoring_constants import LARGE_IMBALANCE
 
 Target = int | str  # a group's place, "all" or "overlap"
 
@@ -156,6 +157,28 @@ def balance_table(
     index = pd.MultiIndex.from_product([[groups.labels[code] for code in others], columns])
     table: Array = np.array(differences).reshape(len(columns), 2, len(others)).transpose(2, 0, 1).reshape(-1, 2)
     return pd.DataFrame(table, index.set_names(["group", "covariate"]), ["before", "after"])
+
+
+def warn_if_unbalanced(
+    balance: pd.DataFrame, groups: Grouping, reference: int, sizes: Array, modelled: Collection[str]
+) -> None:
+    """Warn of the largest difference that weighting leaves in a `modelled` term, if chance does not explain it.
+
+    `sizes` holds the groups' effective sizes.
+    """
+    others = [groups.labels.index(label) for label in balance.index.get_level_values("group")]
+    chance = 2 * np.sqrt(1 / sizes[others] + 1 / sizes[reference])
+    after = balance["after"].abs().to_numpy() * balance.index.get_level_values("covariate").isin(list(modelled))
+    is_large = after > np.maximum(LARGE_IMBALANCE, chance)
+    if is_large.any():
+        worst = (after * is_large).argmax()
+        with groups.naming(others[worst]):
+            warn(
+                f"Weighting leaves {balance.index[worst][1]!r} unbalanced, with a standardised difference of "
+                f"{after[worst]:.2f} from group {groups.labels[reference]!r}. The propensity model does not fit, or "
+                "the groups do not overlap. Look at plot_balance(). Revise propensity_formula, restrict the sample, "
+                "or use target='overlap'."
+            )
 
 
 def effective_sizes(groups: Grouping, weights: Array, factors: Array, frequencies: bool) -> Array:

@@ -12,6 +12,8 @@ from cpkit._storage import Stored
 from cpkit.display import style
 from cpkit.exceptions import warn
 from cpkit.fitting.cohort import Cohort
+from cpkit.fitting.follow_up import FollowUp
+from cpkit.fitting.incidence_model import LaterWarnings
 from cpkit.fitting.late_entry import TinyRiskSets, read_start_time
 from cpkit.inference.curve import Curve
 from cpkit.inference.paths import Steps, as_steps
@@ -41,6 +43,10 @@ class GroupResults(Stored, tag="group results"):
         The curves are of those with no failure by then.
     cache : dict
         The curves that have been asked for so far.
+    follow_up : FollowUp or None
+        How the curves allow for censoring, unless they are a regression's.
+    later_warnings : list, optional
+        For each group, the warnings for whoever reads its curves after some time.
     """
 
     cohort: Cohort
@@ -52,6 +58,8 @@ class GroupResults(Stored, tag="group results"):
     small_sample: bool
     start_time: float | None = None
     cache: dict[Any, Curve] = field(default_factory=dict)
+    follow_up: FollowUp | None = None
+    later_warnings: list[LaterWarnings] | None = None
 
     @property
     def others(self) -> list[int]:
@@ -79,7 +87,9 @@ class GroupResults(Stored, tag="group results"):
     def starting_at(self, start_time: Any) -> "GroupResults":
         """The results for those with no failure by a time."""
         start = read_start_time(start_time, self.last_times.min())
-        return self if start is None else replace(self, start_time=start, cache={})
+        if start is None:
+            return self
+        return replace(self, adjustment=self.adjustment.starting_at(start), start_time=start, cache={})
 
     def read_times(self, times: Any) -> Array:
         """The times asked for, once each and in order, or else the usual ones."""
@@ -100,7 +110,8 @@ class GroupResults(Stored, tag="group results"):
         self.warn_if_risk_sets_are_tiny(group)
         key = (group, cause)
         if key not in self.cache:
-            path = self.adjustment.estimator.incidence(group, cause, self.start_time)
+            start = None if self.adjustment.is_landmark else self.start_time
+            path = self.adjustment.estimator.incidence(group, cause, start)
             path = _until(path, self.last_times[group])
             reporting = self.cohort.reporting(
                 among=self.groups.codes == group,
@@ -115,7 +126,8 @@ class GroupResults(Stored, tag="group results"):
                 band_range=self._band_range(group, cause),
                 last_time=float(self.last_times[group]),
                 start_time=self.start_time,
-                may_leave_range=self.adjustment.method == "doubly-robust",
+                may_leave_range=self.adjustment.method == "doubly-robust" or self._has_censoring_model,
+                later_warnings=self.later_warnings[group] if self.later_warnings else (),
                 n_units=None if self.adjustment.method == "regression" else self.groups.n_units[group],
             )
             self.cache[key] = Curve._from_path(path, reporting)
@@ -155,6 +167,10 @@ class GroupResults(Stored, tag="group results"):
             return
         with self.groups.naming(group):
             self.cohort.tiny_risk_sets.warn_if_used(self.start_time, strata=np.array([group]))
+
+    @property
+    def _has_censoring_model(self) -> bool:
+        return self.follow_up is not None and self.follow_up.fit is not None
 
     @cached_property
     def _pooled_risk_sets(self) -> TinyRiskSets:

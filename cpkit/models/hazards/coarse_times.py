@@ -43,7 +43,7 @@ class TiedFailures:
         Ties move the censoring weights, and the model takes ``exp(−jump)`` in place of ``1 − jump``.
         """
         incidence, standard_errors = self._aalen_johansen(self._hazards("breslow"))
-        first = SubdistributionRiskSet(self.process, 0, censoring_strata=self.process.row_strata)
+        first = SubdistributionRiskSet(self.process.with_censoring(None), 0, censoring_strata=self.process.row_strata)
         jumps = np.column_stack([Martingale(first.for_cause(cause)).hazard for cause in range(incidence.shape[1])])
         kept = np.where(self.is_heavy[:, None], np.exp(-jumps), 1 - jumps)
         return 1 - self._product_before(kept) * kept - incidence, standard_errors

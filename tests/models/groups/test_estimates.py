@@ -179,6 +179,7 @@ def test_balance_and_effective_sizes():
     assert fit(df).balance_ is None and fit(df, "regression").balance_ is None
 
 
+@pytest.mark.filterwarnings("ignore:.*Weighting leaves 'x' unbalanced")
 @pytest.mark.parametrize("adjustment", ADJUSTMENTS)
 def test_poor_overlap_is_warned_of_unless_it_is_the_target(adjustment):
     df = DF.assign(group=3 * DF.x > np.random.default_rng(5).logistic(size=len(DF)))
@@ -296,7 +297,7 @@ def test_a_doubly_robust_curve_that_strays_far_is_warned_of():
     df["group"] = 1.2 * df.x > rng.logistic(size=len(df))
     df["event"] = df.event.mask((df.group == 1) & (df.time < 0.5), 0)
     with pytest.warns(CpkitWarning, match="of group = 1, cause 1 falls by .* revise propensity_formula"):
-        fit(df, "doubly-robust", propensity_formula="1").cif(1, 1)
+        fit(df, "doubly-robust", propensity_formula="1", censoring_formula="1").cif(1, 1)
 
 
 @pytest.mark.slow

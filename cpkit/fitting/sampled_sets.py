@@ -1,0 +1,41 @@
+"""Recognising nested case-control sets, whose hazard ratios are right but which say nothing of risks."""
+
+import numpy as np
+
+from cpkit.core import CountingProcess
+from cpkit.exceptions import warn
+from cpkit.inputs.options import Options
+from cpkit.numerics.censoring_constants import FEWEST_SAMPLED_SETS
+
+
+def warn_if_sampled_sets(process: CountingProcess, options: Options) -> bool:
+    """Warn if the rows are cases with their sampled controls, and say whether they are."""
+    # Follow-up that is split at every failure looks the same, and sampling weights may have undone the design.
+    may_be_sampled = options.id_col is None or options.strata is not None
+    if not (may_be_sampled and _are_sampled_sets(process)):
+        return False
+    warn(
+        "The rows look like nested case-control sets: every censored row ends at the very time of a failure. Failures "
+        "are then far commoner than in the cohort, so risks, and any model of them, are wrong. Only the hazard ratios "
+        "of MissingCauseCoxFitter are right, with the sets as strata. For risks, use each subject's whole follow-up, "
+        "weighted by the inverse chance of being sampled, as in the manual's recipe."
+    )
+    return True
+
+
+def _are_sampled_sets(process: CountingProcess) -> bool:
+    """Whether each failure time has censored rows, no other time has any, and coarse times do not explain it."""
+    counts = process.counts
+    controls = np.flatnonzero(~process.failed & (counts > 0))
+    n_times = len(process.times)
+    if not FEWEST_SAMPLED_SETS <= n_times <= 1.05 * len(controls) or (process.weights != counts).any():
+        return False
+    slots = process.exit_index[controls]
+    if (np.append(process.times, np.nan)[slots] != process.durations[controls]).any():
+        return False
+
+    # Coarse times that all hold both kinds of row have several failures each, and no one ratio between the kinds.
+    cases = process.events()
+    per_case = np.bincount(slots, counts[controls], n_times) / cases
+    has_one_ratio = np.mean(per_case == np.median(per_case)) >= 0.8
+    return bool(np.mean(per_case > 0) >= 0.95 and (np.mean(cases == 1) >= 0.5 or has_one_ratio))

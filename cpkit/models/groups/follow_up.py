@@ -1,0 +1,122 @@
+"""Whether the weighted curves of groups can be trusted, given who is followed and for how long."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from cpkit.core import CountingProcess, Martingale, WeightedRiskSet
+from cpkit.exceptions import listing
+from cpkit.fitting.follow_up import FollowUp, Refit, suspects_of
+from cpkit.fitting.incidence_model import LaterWarnings
+from cpkit.fitting.sampled_sets import warn_if_sampled_sets
+from cpkit.fitting.unfollowed import Column, columns_of, unfollowed
+from cpkit.inference.results import critical_value
+from cpkit.inputs.sample import Sample
+from cpkit.models.groups.estimators import CensoringWeighted, DoublyRobust, Nonparametric
+from cpkit.models.groups.grouping import Grouping
+from cpkit.models.groups.results import GroupResults
+from cpkit.numerics.arrays import Array, last_index, lookup
+from cpkit.numerics.censoring_constants import CENSORING_TEST_LEVEL, UNFOLLOWED_GRID_SIZE
+
+
+def with_checked_follow_up(results: GroupResults, sample: Sample) -> GroupResults:
+    """The results with how their curves allow for censoring, and with warnings where that cannot be right."""
+    process = results.cohort.first_stage.process
+    models = results.adjustment.models
+    if warn_if_sampled_sets(process, sample.options) or process.has_late_entry:
+        return results
+    designs = models.all_covariates.designs if models else {}
+    follow_up = FollowUp.of(
+        sample, lambda: suspects_of((designs[key], models.matrices[key]) for key in designs if models)
+    )
+    if follow_up is None:  # a regression needs no weights
+        return results
+    follow_up = replace(follow_up, strata=None)  # the groups are the only ones
+    results = replace(results, follow_up=follow_up)
+
+    is_modelled = follow_up.fit is not None
+    if sample.options.censoring_formula is None or is_modelled:
+        columns = columns_of(sample.frame, [*designs.values(), follow_up.design])
+        results = replace(results, later_warnings=_unfollowed_warnings(process, results.groups, columns, is_modelled))
+    if sample.options.censoring_formula is None:
+        follow_up.warn_if_dependent(
+            refit_of(results),
+            lambda key: (
+                f"the weighted curve of group {listing(key[:1])} and cause {listing(key[1:2])} at time {key[2]:g}"
+            ),
+            otherwise="adjustment='regression'",
+        )
+    return results
+
+
+def refit_of(results: GroupResults) -> Refit:
+    """How to set the weighted curves against those under the model for censoring that another process has.
+
+    They are compared at their usual times, while rows of every kind are still followed.
+    """
+    estimator = results.adjustment.estimator
+    curves = estimator.weighted if isinstance(estimator, DoublyRobust) else estimator
+    assert isinstance(curves, Nonparametric | CensoringWeighted)
+    weighted = curves.process
+
+    def refit(process: CountingProcess) -> pd.DataFrame:
+        fit = process.censoring_fit(process.row_strata)
+        tables = {}
+        for group, label in enumerate(results.groups.labels):
+            later_warnings = results.later_warnings[group] if results.later_warnings else ()
+            end = min((time for time, _ in later_warnings), default=np.inf)
+            times = np.unique(np.minimum(results.usual_times, end))
+            span = weighted.span(weighted.strata[group])
+            marks = fit.failure_weights(weighted, group)
+            for cause, name in enumerate(results.cohort.causes):
+                estimates, influence = curves.incidence(group, cause, None).evaluate(times)
+                allowing = lookup(weighted.events(cause, marks)[span].cumsum(), last_index(weighted.times[span], times))
+                columns = {"estimate": estimates, "se": influence.standard_errors(), "allowing": allowing}
+                tables[label, name] = pd.DataFrame(columns, times)
+        return pd.concat(tables, names=["group", "cause", "time"])
+
+    return refit
+
+
+def _unfollowed_warnings(
+    process: CountingProcess, groups: Grouping, columns: dict[Hashable, Column], is_modelled: bool
+) -> list[LaterWarnings]:
+    """For each group, the warning for whoever reads its curve past the follow-up of some kind of row.
+
+    Kaplan–Meier's weights lend such rows the hazard of the others, so they matter only if their own differs. The
+    weights of a model for censoring, if it `is_modelled`, lose their failures whatever their hazard.
+    """
+
+    def warnings_of(code: int) -> LaterWarnings:
+        rows = np.flatnonzero(groups.codes == code)
+        durations = process.durations[rows]
+        failed = process.failed[rows]
+        counts = process.counts[rows]
+        own = {name: column._replace(values=column.values[rows]) for name, column in columns.items()}
+        failures = durations[failed & (counts > 0)]
+        quantiles = np.arange(1, UNFOLLOWED_GRID_SIZE) / UNFOLLOWED_GRID_SIZE
+        for time in np.unique(np.quantile(failures, quantiles, method="lower")) if len(failures) else ():
+            for found in unfollowed(durations, failed, counts, own, time):
+                if is_modelled or _fail_differently(process, rows[found.rows]):
+                    message = (
+                        f"In group {groups.labels[code]!r} of column {groups.name!r}, none of {found.description} is "
+                        f"followed to time {time:.4g}. No weights can make other rows stand for them, so the curve is "
+                        "biased from then on. Use adjustment='regression', which extrapolates, or read it earlier."
+                    )
+                    return ((float(np.nextafter(time, -np.inf)), message),)
+        return ()
+
+    return [warnings_of(code) if columns else () for code in range(len(groups.labels))]
+
+
+def _fail_differently(process: CountingProcess, rows: Array) -> bool:
+    """Whether some rows plainly differ from the rest of their stratum in the hazard of a cause, by log-rank tests."""
+    marked = np.zeros(len(process.weights))
+    marked[rows] = 1
+    n_causes = process.shares.shape[1]
+    risk_set = WeightedRiskSet(process)
+    scores = (Martingale(risk_set, cause).score(marked) for cause in range(n_causes))
+    limit = critical_value(CENSORING_TEST_LEVEL / n_causes)
+    return any(abs(score[0]) > limit * influence.standard_errors()[0] for score, influence in scores)
