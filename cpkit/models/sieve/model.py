@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.interpolate import BSpline
 
 from cpkit._storage import Stored
 from cpkit.models.sieve.likelihood import Likelihood, Rows
@@ -39,16 +40,24 @@ class Model(Stored, tag="sieve model"):
         stops = np.full(len(covariates), np.inf)
         ceilings = np.full((len(self.rates), len(covariates)), np.inf)
         rows = self.total(self.spline.last, covariates) > 1
-        if rows.any():
-            effects = self.effects @ covariates[rows].T
-            spline = self.spline
-            first = np.full(rows.sum(), spline.first)
-            stops[rows] = _last_true(lambda times: self._sum(effects + self.baselines(times)) <= 1, first, spline.last)
-            eta = effects + self.baselines(stops[rows])
+        if not rows.any():
+            return stops, ceilings
 
-            # Before the first knot, time moves every cause's eta alike.
-            lowest = np.minimum(-eta.max(axis=0) - np.log(len(eta)), 0)
-            ceilings[:, rows] = eta + _last_true(lambda shift: self._sum(eta + shift) <= 1, lowest, 0.0)
+        # The search reads the baselines many times, which costs far less without a design matrix.
+        spline = self.spline
+        baselines = BSpline(spline.knots, self.coefficients[:, : spline.size], spline.degree, axis=1)
+        effects = self.effects @ covariates[rows].T
+        first = np.full(rows.sum(), spline.first)
+        stops[rows] = _last_true(lambda times: self._sum(effects + baselines(times)) <= 1, first, spline.last)
+        eta = effects + baselines(stops[rows])
+
+        # Before the first knot, time moves every cause's eta alike.
+        early = self._sum(eta) > 1
+        if early.any():
+            before = eta[:, early]
+            lowest = np.minimum(-before.max(axis=0) - np.log(len(eta)), 0)
+            eta[:, early] += _last_true(lambda shift: self._sum(before + shift) <= 1, lowest, 0.0)
+        ceilings[:, rows] = eta
         return stops, ceilings
 
     def total(self, time: float | np.ndarray, covariates: np.ndarray) -> np.ndarray:
