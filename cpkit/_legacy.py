@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 
 from cpkit._storage import BY_TAG, Stored
+from cpkit.core import InfluenceFunction
 from cpkit.core.subdistribution import _CensoredSpell
 from cpkit.exceptions import warn
 from cpkit.fitting.cohort import Cohort
@@ -39,7 +40,9 @@ from cpkit.models.aalen_johansen.results import AalenJohansenResults
 from cpkit.models.cox.predictor import CauseSpecificHazards
 from cpkit.models.fine_gray.predictor import SubdistributionHazards
 from cpkit.models.hazards.assumptions import TimeScores, joint_tests
+from cpkit.models.hazards.floor import with_floor
 from cpkit.models.hazards.model import HazardModel
+from cpkit.models.hazards.predictor import Hazards
 from cpkit.models.sieve.predictor import Sieve
 from cpkit.numerics.arrays import Array, tied_follow_up
 from cpkit.numerics.newton import still_moving
@@ -202,6 +205,7 @@ def upgrade(stored: Stored) -> None:
             step(vars(stored))
     if isinstance(stored, BY_TAG["fitter"]):
         _refit_as_linear(stored)
+        _say_if_coefficients_are_logs(stored)
     stored._clear_cache()
 
 
@@ -620,6 +624,28 @@ def _warn_if_a_transform_was_forgotten(state: State) -> None:
             "This fit's formula uses a transform twice in one term. The release that made it left the frequency "
             "weights out of one use, and did not store what that use had learnt, so predictions are off. Fit again."
         )
+
+
+@_from_format_2("regression results")
+def _floor_under_limits(state: State) -> None:
+    """The small-sample rule had no floor. A partial likelihood keeps its rows, so it can be given one."""
+    coefficients = state["coefficients"]
+    if not isinstance(state["model"], Hazards) or not coefficients.small_sample:
+        return
+    models = state["model"].models.values()
+    for model in models:
+        model.influence = with_floor(model.influence, model.point, model.inverse_information, model.diverging)
+        model.likelihood.forget()
+
+    # The coefficients are changed in place, since a pool of fits may hold them too.
+    influence = InfluenceFunction.concatenate([model.influence * (1 / model.scales) for model in models])
+    to_formula = state["covariates"].to_formula(coefficients.terms)
+    object.__setattr__(coefficients, "influence", influence if to_formula is None else influence.chain(to_formula))
+
+
+def _say_if_coefficients_are_logs(fitter: Any) -> None:
+    if isinstance(vars(fitter).get("_results"), RegressionResults):
+        object.__setattr__(fitter._results.coefficients, "are_logs", fitter.ratio_name is not None)
 
 
 @_from_format_2("group results")

@@ -97,6 +97,10 @@ DEGREES_PER_PEAKED_UNIT = 2
 # They are also at most this many for each unit that has any influence. Chosen by simulation.
 DEGREES_PER_STEADY_UNIT = 0.6
 
+# Where those who inform an estimate have this mean leverage, the sandwich misses as large a part of its variance, and
+# no limit is nearer than the model-based one. Ten equal holders of a level have it, or about twenty unequal ones.
+HIGH_LEVERAGE = 0.1
+
 # A band follows Student's t up to this normal deviate. Further out, t's tail is far heavier than a supremum's.
 FURTHEST_DEVIATE = 3.0
 

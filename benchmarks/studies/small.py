@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 import cpkit
 from benchmarks.studies.measures import band_coverage, rejection
@@ -14,6 +15,7 @@ from benchmarks.studies.small_designs import HORIZON, Design
 
 RUNS = 2000
 RARE = 0.09  # a hazard that gives about 12 failures in 100 rows
+STRONG = 0.105  # a hazard that gives about 25 failures in 200 rows
 
 FITTERS: dict[str, Any] = {
     "Cox": cpkit.MissingCauseCoxFitter,
@@ -37,12 +39,13 @@ def _interval(lower: float, upper: float, truth: float) -> Outcome:
     return Outcome(covered=lower <= truth <= upper, width=upper - lower)
 
 
-def _curve(curve: Any, design: Design, seed: int) -> Outcomes:
+def _curve(curve: Any, design: Design, seed: int, treated: float = 0.0) -> Outcomes:
     """A band covers if it holds the truth throughout; a smooth one, at its own times."""
-    outcomes = {"incidence": _interval(*curve.at(HORIZON).to_numpy()[0, 2:], design.incidence(HORIZON))}
+    truth = partial(design.incidence, treated=treated)
+    outcomes = {"incidence": _interval(*curve.at(HORIZON).to_numpy()[0, 2:], truth(HORIZON))}
     for kind in ("equal-precision", "hall-wellner"):
         band = curve.band(kind, random_state=seed)
-        covered = band_coverage("band", band, design.incidence)["band" + " at its times" * (design.model == "sieve")]
+        covered = band_coverage("band", band, truth)["band" + " at its times" * (design.model == "sieve")]
         outcomes[f"{kind} band"] = covered._replace(width=np.mean(band["upper"] - band["lower"]))
     return outcomes
 
@@ -64,6 +67,32 @@ def regression(df: pd.DataFrame, seed: int, *, design: Design, method: str, smal
         return outcomes | _curve(fit.cif(profile, 1), design, seed)
     lower, upper = fit.predict_intervals(profile).to_numpy()[0, 2:]
     return outcomes | {"incidence": _interval(lower, upper, design.incidence(HORIZON))}
+
+
+def sparse(df: pd.DataFrame, seed: int, *, design: Design, method: str) -> Outcomes:
+    """A treatment that few subjects have, or that leaves few failures: its coefficient, and the curve of the treated.
+
+    A run in which its coefficient is not estimable counts as a failure. It is left out of the other cause's model.
+    """
+    fitter = FITTERS[method.removesuffix(", sparse")]
+    options: dict[str, Any] = {"formula": {1: "treated + x1", 2: "x1"}}
+    if design.model != "cox":
+        options = {"event_of_interest": 1}
+    if design.misrecorded:
+        options["misclassification"] = design.misclassification
+    fit = fitter().fit(df, **options)
+    row = fit.summary.loc[(1, "treated")]
+    outcomes = {"treatment": _interval(row["coef lower 95%"], row["coef upper 95%"], design.treatment_effect)}
+    joint = fit.wald_test([(1, "treated"), (1, "x1")], null=[design.treatment_effect, design.effect])
+    outcomes |= rejection(joint.p_value, "joint test")
+    if design.cases:
+        outcomes |= rejection(row["p"], "power")
+    if design.cases and not design.unknown and method == "Cox, sparse":
+        statistic = 2 * (fit.log_likelihood_ - fitter().fit(df, formula="x1").log_likelihood_)
+        outcomes |= rejection(stats.chi2.sf(statistic, 1), "likelihood-ratio power")
+    if design.model == "horizon":
+        return outcomes
+    return outcomes | _curve(fit.cif({"treated": 1, "x1": 0}, 1), design, seed, treated=1)
 
 
 def aalen_johansen(df: pd.DataFrame, seed: int, *, design: Design, small_sample: bool = True, **_: Any) -> Outcomes:
@@ -99,6 +128,12 @@ cox, fine_gray, horizon, sieve = (partial(Design, model) for model in ("cox", "f
 null = partial(Design, "cox", effect=0)
 
 GRID = {
+    "Cox, sparse": [
+        *(cox(300, unknown, holders=holders) for unknown in (0, 0.3) for holders in (2, 3, 5, 10)),
+        *(cox(400, unknown, rate=STRONG, cases=cases) for unknown in (0, 0.3) for cases in (1, 2, 3, 5)),
+        *(cox(400, unknown, rate=RARE, misrecorded=0.05) for unknown in (0, 0.3)),
+    ],
+    "Fine–Gray, sparse": [fine_gray(300, holders=5), fine_gray(300, 0.3, holders=5)],
     "Cox": [
         cox(100),
         cox(100, 0.3),
@@ -164,6 +199,7 @@ GRID = {
 }
 ANALYSES: dict[str, Any] = {
     **dict.fromkeys(FITTERS, regression),
+    **{f"{name}, sparse": sparse for name in FITTERS},
     "Aalen–Johansen": aalen_johansen,
     "Group tests": group_tests,
     "Cox tests": model_tests,

@@ -11,6 +11,12 @@ Both `peaked` and `steady` count units. The first is small when a few units carr
 The second is small only when there are few units at all, as with few clusters, and an outlier barely moves it.
 The constants were chosen by simulation.
 
+On a logarithmic scale, a few events that carry the variance make only one limit uncertain. Had there been too many of
+them by chance, the standard error would be too small; had there been too few, it would be too large. So each limit may
+instead count only the units that pull the estimate away from it: those with φ > 0 for the lower limit, and those with
+φ < 0 for the upper. Results have three rows: the degrees of freedom of all the units, and of those two parts.
+`on_scale` chooses among them.
+
 `_rule` is that formula, and `_exact` applies it to a table of positions by units. That table can be huge, so there
 are four shortcuts:
 
@@ -73,13 +79,13 @@ def of_parameters(samples: Samples, size: int) -> Array:
     chosen, counts = _representative_units(table, copies)
     table = table[:, chosen]
     blocks = block_slices(size, len(counts), cells=50_000)
-    return np.concatenate([_of_table(loadings[block] @ table, counts) for block in blocks])
+    return np.concatenate([_of_table(loadings[block] @ table, counts) for block in blocks], axis=1)
 
 
 def of_curve(samples: Samples, variance: Array, rough: bool) -> Array:
     """The degrees of freedom at each time of a curve, computed on a grid of times and interpolated between them."""
     has_variance = variance > 0
-    degrees = np.full(len(variance), np.inf)
+    degrees = np.full((3, len(variance)), np.inf)
     if not has_variance.any():
         return degrees
 
@@ -97,7 +103,7 @@ def of_curve(samples: Samples, variance: Array, rough: bool) -> Array:
     positions = moving[grid - 1]
 
     # Some rows stand for all wherever they give the variance to within 10%. Elsewhere, use every row.
-    on_grid = np.empty(len(grid))
+    on_grid = np.empty((3, len(grid)))
     needs_all_rows = np.ones(len(grid), dtype=bool)
     representatives = _representative_rows(samples) if n_moving > grid_size else None
     if representatives is not None:
@@ -106,11 +112,12 @@ def of_curve(samples: Samples, variance: Array, rough: bool) -> Array:
         needs_all_rows = np.abs(table**2 @ copies / variance[positions] - 1) > 0.1
         on_grid = _of_table(table, copies)
     if needs_all_rows.any():
-        on_grid[needs_all_rows] = _exact(samples, positions[needs_all_rows])
+        on_grid[:, needs_all_rows] = _exact(samples, positions[needs_all_rows])
 
     # Interpolate the logarithm of the degrees, in the log odds of each time's rank.
     wanted, known = (np.log(rank / (n_moving + 1 - rank)) for rank in (moves.cumsum()[has_variance], grid))
-    degrees[has_variance] = np.exp(np.interp(wanted, known, np.log(np.minimum(on_grid, 1e12))))
+    for row, values in zip(degrees, np.log(np.minimum(on_grid, 1e12))):
+        row[has_variance] = np.exp(np.interp(wanted, known, values))
     return degrees
 
 
@@ -130,6 +137,18 @@ def of_all(samples: Samples, size: int) -> float:
 # --- The rule itself
 
 
+def on_scale(degrees: Array, scale: str) -> Array:
+    """The degrees of freedom of the lower and upper limits on a scale, from the three rows of any result above."""
+    if scale == "plain":
+        return degrees[[0, 0]]
+    if scale == "log":
+        return degrees[1:]
+
+    # A probability's scale steadies the variance less than a logarithm does. So its gain fades with more events.
+    n_events = np.clip(degrees[0] / DEGREES_PER_PEAKED_UNIT, 1, 1e12)
+    return np.maximum(degrees[1:] / n_events, degrees[0])
+
+
 def _rule(peaked: Array, steady: Array, size: int = 1) -> Array:
     """The degrees of freedom of `size` estimates, from the two counts of units."""
     fewer = np.minimum(DEGREES_PER_PEAKED_UNIT * peaked - (size - 1), DEGREES_PER_STEADY_UNIT * steady - (size - 1) / 4)
@@ -141,29 +160,36 @@ def _exact(samples: Samples, positions: Array) -> Array:
     """The degrees of freedom at some positions, from every unit's influence there."""
     copies = _copies(samples)
     blocks = block_slices(len(positions), len(copies))
-    return np.concatenate([_of_table(_table(samples, positions[block]), copies) for block in blocks])
+    return np.concatenate([_of_table(_table(samples, positions[block]), copies) for block in blocks], axis=1)
 
 
 def _of_table(table: Array, copies: Array) -> Array:
     """The rule for each row of a table of positions by units, which is overwritten."""
-    np.abs(table, out=table)
-    table *= ratio(1.0, table @ copies)[:, None]  # so that fourth powers neither overflow nor vanish
-    return _of_power_sums(*_power_sums(table, copies))
+    largest = np.maximum(table.max(axis=1), -table.min(axis=1))
+    table *= ratio(1.0, largest)[:, None]  # so that fourth powers neither overflow nor vanish
+    return _of_power_sums(_power_sums(table, copies))
 
 
-def _power_sums(sizes: Array, copies: Array) -> Array:
-    """The sums of the first, second and fourth powers along each row of a table, which is overwritten."""
-    total = sizes @ copies
-    squares = np.square(sizes, out=sizes) @ copies
-    fourths = np.square(sizes, out=sizes) @ copies
-    return np.array([total, squares, fourths])
+def _power_sums(table: Array, copies: Array) -> Array:
+    """Σ|φ|, Σφ² and Σφ⁴ along each row of a table, which is overwritten: over its positive and its negative entries."""
+    positive = np.maximum(table, 0)
+    negative = np.subtract(positive, table, out=table)
+    sums = np.empty((2, 3, len(table)))
+    for own, sizes in zip(sums, (positive, negative)):
+        own[0] = sizes @ copies
+        own[1] = np.square(sizes, out=sizes) @ copies
+        own[2] = np.square(sizes, out=sizes) @ copies
+    return sums
 
 
-def _of_power_sums(total: Array, squares: Array, fourths: Array) -> Array:
-    """The rule from Σ|φ|, Σφ² and Σφ⁴. An estimate with no influence has infinite degrees of freedom."""
+def _of_power_sums(sums: Array) -> Array:
+    """The degrees of freedom of all the units, and of each limit. With no influence they are infinite."""
+    positive, negative = sums
+    total, squares, fourths = np.stack([positive + negative, positive, negative], axis=1)
     peaked = ratio(squares**2, fourths)
     steady = ratio(total**2, squares)
-    return np.where(total > 0, _rule(peaked, steady), np.inf)
+    degrees = _rule(peaked, steady)
+    return np.where(total[0] > 0, np.maximum(degrees, degrees[0]), np.inf)
 
 
 def _copies(samples: Samples) -> Array:
@@ -226,15 +252,15 @@ def _by_blocks_of_units(samples: Samples, statics: list[Static]) -> Array:
     scale = ratio(1.0, np.abs(np.hstack([term.loadings for term in statics])).sum(axis=1))[:, None]
 
     # The sums of powers add up over blocks of units.
-    powers = np.zeros((3, len(scale)))
+    powers = np.zeros((2, 3, len(scale)))
     for terms in samples:
         units = terms[0].units
         copies = terms[0].units.copies
         parts = [(scale * term.loadings, units.total(term.values)) for term in terms if isinstance(term, Static)]
         for block in block_slices(units.size, len(scale), cells=40_000):
             table = reduce(iadd, (loadings @ values[block].T for loadings, values in parts))
-            powers += _power_sums(np.abs(units.scaled(table, np.arange(block.start, block.stop))), copies[block])
-    return _of_power_sums(*powers)
+            powers += _power_sums(units.scaled(table, np.arange(block.start, block.stop)), copies[block])
+    return _of_power_sums(powers)
 
 
 def _thin_factors(samples: Samples, statics: list[Static]) -> tuple[Array, Array]:

@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cpkit._storage import Stored
-from cpkit.core import freedom, moments
+from cpkit.core import freedom, leverage, moments
 from cpkit.core.terms import Static, Stream, Term
 from cpkit.core.units import Units
-from cpkit.numerics import student
+from cpkit.exceptions import one_of
 from cpkit.numerics.arrays import Array, last_index, require_room
+from cpkit.numerics.correction import Correction
 
 
 class InfluenceFunction(Stored, tag="influence function"):
@@ -126,11 +127,61 @@ class InfluenceFunction(Stored, tag="influence function"):
         >>> influence.degrees_of_freedom().round(1)
         array([9.])
         """
-        if not self._terms:
-            return np.full(self.size, np.inf)
-        if self.times is None and all(isinstance(term, Static) for term in self._terms):
-            return freedom.of_parameters(self._samples(), self.size)
-        return freedom.of_curve(self._samples(), self.variance() if variance is None else variance, rough)
+        return self._degrees(variance, rough)[0]
+
+    def correction(self, variance: Array | None = None, *, scale: str = "plain", rough: bool = False) -> Correction:
+        """The whole small-sample rule at each position: the degrees of freedom of each limit, and any floor.
+
+        The result gives ``margins(alpha, variance)`` and ``tail(distance, variance)``, which agree with each other.
+
+        Parameters
+        ----------
+        variance, rough
+            As in `degrees_of_freedom`.
+        scale : {"plain", "log", "log-log"}
+            The scale of the limits: "log" for a ratio, a hazard or odds, and "log-log" for a probability. With few
+            events, one limit on these scales has more degrees of freedom than the other.
+        """
+        one_of("scale", scale, ("plain", "log", "log-log"))
+        degrees = freedom.on_scale(self._degrees(variance, rough), scale)
+        shortfall = np.zeros(self.size)
+        for signs, table in self._shortfalls():
+            shortfall += table**2 @ signs
+        return Correction(degrees, np.maximum(shortfall, 0))
+
+    def shortfall(self) -> Array:
+        """The model-based covariance less the sandwich, in the directions where `with_floor` found few units."""
+        parts = ((table * signs) @ table.T for signs, table in self._shortfalls())
+        return sum(parts, np.zeros((self.size, self.size)))
+
+    def with_floor(
+        self, model_based: Array, design: Array | leverage.Design, information: Array, sampling_weights: ArrayLike = 1.0
+    ) -> "InfluenceFunction":
+        """This influence of a regression's coefficients, with a floor for the limits of whatever few units inform.
+
+        A unit of high leverage has almost no residual, so the sandwich misses it. There, the small-sample rule lets
+        no limit be nearer than the model-based one. The floor passes to all that is derived from the result, and
+        changes no variance.
+
+        Parameters
+        ----------
+        model_based : ndarray of shape (size, size)
+            The inverse information.
+        design : ndarray of shape (rows, size), or callable
+            A callable maps a slice of the rows to those rows of the design.
+        information : ndarray of shape (rows,)
+            Each row's weight in the information, which is about ``Σ weight·x·xᵀ`` over the rows x of the design.
+        sampling_weights : array_like of shape (rows,), default 1
+            The part of that weight which is a sampling weight, and so stands for no more subjects.
+        """
+        units = next(iter(self._units().values()))
+        rows = design if callable(design) else design.__getitem__
+        directions = leverage.sparse_directions(units, rows, information)
+        if not directions.size:
+            return self
+        weights = np.asarray(sampling_weights)
+        term = leverage.shortfall_term(directions, rows, information, weights, model_based, self.covariance())
+        return InfluenceFunction([*self._terms, term], self.size)
 
     def joint_degrees_of_freedom(self) -> float:
         """The degrees of freedom d of a test of all q positions at once.
@@ -139,7 +190,9 @@ class InfluenceFunction(Stored, tag="influence function"):
         """
         return freedom.of_all(self._samples(), self.size) if self._terms else np.inf
 
-    def limits(self, estimate: ArrayLike, alpha: float = 0.05, *, small_sample: bool = True) -> tuple[Array, Array]:
+    def limits(
+        self, estimate: ArrayLike, alpha: float = 0.05, *, small_sample: bool = True, is_log: bool = False
+    ) -> tuple[Array, Array]:
         """The lower and upper confidence limits of the estimate whose influence this is.
 
         Parameters
@@ -148,7 +201,9 @@ class InfluenceFunction(Stored, tag="influence function"):
         alpha : float
             The confidence level is 1 − alpha.
         small_sample : bool
-            Whether to use Student's t on the `degrees_of_freedom`, or else the normal distribution.
+            Whether to use the small-sample `correction`, or else the normal distribution.
+        is_log : bool
+            Whether the estimate is a logarithm, as a Cox model's coefficients are. See `correction`.
 
         Examples
         --------
@@ -162,9 +217,10 @@ class InfluenceFunction(Stored, tag="influence function"):
             raise ValueError(f"alpha must be between 0 and 1, such as 0.05 for 95% intervals, not {alpha!r}.")
         centre = self._per_position(estimate)
         variance = self.variance()
-        degrees = self.degrees_of_freedom(variance) if small_sample else np.inf
-        margin = student.quantile(1 - alpha / 2, degrees) * np.sqrt(variance)
-        return centre - margin, centre + margin
+        scale = "log" if is_log else "plain"
+        correction = self.correction(variance, scale=scale) if small_sample else Correction.none(self.size)
+        below, above = correction.margins(alpha, variance)
+        return centre - below, centre + above
 
     def to_array(self) -> Array:
         """The table of rows by positions, with the rows as given; independent samples are stacked."""
@@ -338,6 +394,23 @@ class InfluenceFunction(Stored, tag="influence function"):
         streamed = max((term.units.size for term in self._terms if isinstance(term, Stream)), default=1)
         return min(wanted, max(50, 20_000_000 // streamed))
 
+    def _degrees(self, variance: Array | None, rough: bool) -> Array:
+        """Three rows of degrees of freedom: of all the units, and of a logarithm's lower and upper limits."""
+        if not self._terms:
+            return np.full((3, self.size), np.inf)
+        if self.times is None and all(isinstance(term, Static) for term in self._terms):
+            return freedom.of_parameters(self._samples(), self.size)
+        return freedom.of_curve(self._samples(), self.variance() if variance is None else variance, rough)
+
+    def _shortfalls(self) -> list[tuple[Array, Array]]:
+        """For each floor, some signs and a table of positions by those. Its signed squares add to the shortfall."""
+        found: dict[object, tuple[Array, Array]] = {}
+        for term in self._terms:
+            if isinstance(term, Static) and term.units.signs is not None:
+                so_far = found[term.units.token][1] if term.units.token in found else 0.0
+                found[term.units.token] = term.units.signs, so_far + term.loadings @ term.values.T
+        return list(found.values())
+
     def _per_position(self, values: ArrayLike) -> Array:
         values = np.asarray(values, dtype=float)
         if values.shape not in ((), (self.size,)):
@@ -360,5 +433,6 @@ class InfluenceFunction(Stored, tag="influence function"):
         """The terms, ready for use and grouped by independent sample. Outside studies come last."""
         samples: dict[object, list[Term]] = {}
         for term in self._terms:
-            samples.setdefault(term.units.token, []).append(term.ready() if isinstance(term, Static) else term)
+            if term.units.signs is None:
+                samples.setdefault(term.units.token, []).append(term.ready() if isinstance(term, Static) else term)
         return sorted(samples.values(), key=lambda terms: terms[0].units.is_outside)

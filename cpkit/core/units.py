@@ -30,11 +30,14 @@ class Units(Stored, tag="units"):
         If these serve the curves of strata that each lie within one of the sample's units, those units.
     is_outside : bool
         Whether they are of another study, and so no part of any sample.
+    signs : ndarray or None
+        If these hold the shortfall of a sandwich, whether each one's square adds to it or takes from it.
     """
 
     unmatched: "Units | None" = None
     outer: "Units | None" = None
     is_outside = False
+    signs: Array | None = None
 
     def __init__(
         self, durations: Array, codes: Array | None = None, counts: Array | None = None, name: str | None = None
@@ -58,6 +61,14 @@ class Units(Stored, tag="units"):
         """The subjects of another study, by cell. Its identity follows from its contents, so that fits can share it."""
         units = cls(counts[counts > 0], None, counts[counts > 0], f"{name}{counts.tolist()}")
         units.is_outside = True
+        return units
+
+    @classmethod
+    def signed(cls, signs: Array) -> "Units":
+        """Stand-ins for what a sandwich cannot see. They count in the small-sample rule, and in no variance."""
+        units = cls(signs)
+        units.is_outside = True
+        units.signs = signs
         return units
 
     def of(self, rows: Array) -> Array:
@@ -102,6 +113,11 @@ class Units(Stored, tag="units"):
         if self._codes is not None:
             values = tally(self._codes, values, self.size)
         return values if self._scale is None else scale_rows(self._scale, values)
+
+    def per_copy(self, values: Array) -> Array:
+        """Add one value a row within units, and divide by the number of real units that each stands for."""
+        totals = self.total(values)
+        return totals if self._scale is None else totals * self._scale
 
     @property
     def copies(self) -> Array:

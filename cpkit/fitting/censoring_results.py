@@ -10,6 +10,7 @@ from cpkit._storage import Stored
 from cpkit.core import CensoringFit
 from cpkit.inference.results import HypothesisTest, coefficient_table
 from cpkit.inputs.design import Design
+from cpkit.numerics.correction import Correction
 
 
 class CensoringSummary(Stored, tag="censoring summary"):
@@ -33,7 +34,7 @@ class CensoringSummary(Stored, tag="censoring summary"):
             estimates=to_raw @ fit.coefficients,
             errors=influence.standard_errors(),
             alpha=alpha,
-            degrees_of_freedom=influence.degrees_of_freedom() if small_sample else None,
+            correction=influence.correction(scale="log") if small_sample else Correction.none(influence.size),
             diverging=fit.diverging,
             small_sample=small_sample,
         )

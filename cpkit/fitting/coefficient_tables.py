@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
@@ -16,9 +17,11 @@ from cpkit.fitting.contrasts import Contrasts
 from cpkit.fitting.effect_plots import draw_effects, effect_curves, forest_entries
 from cpkit.fitting.regression_results import RegressionResults
 from cpkit.fitting.table_rows import INTERCEPT, Labels
-from cpkit.inference.results import HypothesisTest, confidence_level
+from cpkit.inference.results import CRITICAL_COLUMNS, HypothesisTest, confidence_level, interval_columns
+from cpkit.numerics import student
 
 RULES = {True: "t and F on effective degrees of freedom (df)", False: "no correction"}
+_NOTICEABLE = 0.01  # a limit that departs from Student's by less than this part of its margin is not pointed out
 
 
 class CoefficientTables:
@@ -53,13 +56,17 @@ class CoefficientTables:
     def confidence_intervals_(self) -> pd.DataFrame:
         """The Wald intervals of the coefficients."""
         level = confidence_level(self.alpha)
-        return self.summary.iloc[:, 3:5].set_axis([f"{level} lower-bound", f"{level} upper-bound"], axis=1)
+        _, *limits = interval_columns(self.alpha)
+        return self.summary[limits].set_axis([f"{level} lower-bound", f"{level} upper-bound"], axis=1)
 
     @property
     def summary(self) -> pd.DataFrame:
         """Coefficients, ratios, intervals and p-values, under lifelines' column names.
 
-        With ``small_sample=True``, z is referred to Student's t on the degrees of freedom in the last column, df.
+        With ``small_sample=True`` three columns follow. "crit lower" and "crit upper" say how many standard errors
+        each limit lies from the coefficient, and "df" gives the degrees of freedom of the limit that faces zero. Both
+        limits are usually Student's on df. With few events they differ from each other, and with few subjects they may
+        be the model-based ones, which are further out. The p-value always agrees with the limits.
 
         A coefficient that diverges is not estimable: its limits and p-value are NaN, as are those of its tests.
         """
@@ -88,18 +95,21 @@ class CoefficientTables:
         header = {**self._results.cohort.header, "standard errors": "sandwich", **coefficients.header}
         header |= {"small sample": RULES[coefficients.small_sample], **more}
 
-        # Choose the default columns of the summary, by their positions.
+        # Choose the default columns of the summary.
         table = self.summary
-        ratio_with_limits = [1, 5, 6]
-        coefficient_with_se_and_limits = [0, 2, 3, 4]
-        z, p = 8, 9
+        coefficient, *limits = interval_columns(self.alpha)
         if self.ratio_name:
-            positions = [*ratio_with_limits, p, *coefficient_with_se_and_limits, z]
+            shown = [*interval_columns(self.alpha, as_ratios=True), "p", coefficient, "se(coef)", *limits, "z"]
         else:
-            positions = [*coefficient_with_se_and_limits, z, p]
-        shown = table.columns[positions].tolist()
+            shown = [coefficient, "se(coef)", *limits, "z", "p"]
+
+        # The critical values are shown where the degrees of freedom do not tell them.
         if coefficients.small_sample:
             shown.append("df")
+            by_student = student.quantile(1 - self.alpha / 2, table[["df"]].to_numpy())
+            if (np.abs(table[CRITICAL_COLUMNS].to_numpy() / by_student - 1) > _NOTICEABLE).any():
+                shown += CRITICAL_COLUMNS
+                header["crit"] = "standard errors from coef to each limit"
         return Report(self._title, header, table, decimals, shown)
 
     def _repr_html_(self) -> str | None:
@@ -177,7 +187,7 @@ class CoefficientTables:
         -------
         DataFrame
             With the index of `profiles`: the ``estimate``, its ``se``, ``lower`` and ``upper`` limits that are
-            symmetric on the log scale, and ``p``. A model of differences gives differences.
+            made on the log scale, and ``p``. A model of differences gives differences.
 
         Examples
         --------

@@ -10,7 +10,7 @@ import pandas as pd
 
 from cpkit.exceptions import each_warning_once, listing, suggestion, warn
 from cpkit.fitting.regression_results import RegressionResults
-from cpkit.inference.results import warn_not_estimable
+from cpkit.inference.results import interval_columns, warn_not_estimable
 from cpkit.inputs.frames import read_profiles
 from cpkit.inputs.values import read_times
 from cpkit.numerics.arrays import Array
@@ -79,7 +79,7 @@ class Contrasts:
         if diverging := coefficients.diverging_among(np.flatnonzero(weights.any(axis=0))):
             warn_not_estimable(diverging, "the contrasts that use it are NaN")
         found = coefficients.combined(weights, alpha).set_axis(self.profiles.index)
-        estimate, se, lower, upper = found.iloc[:, [0, 2, 3, 4]].to_numpy().T
+        estimate, lower, upper, se = found[[*interval_columns(alpha), "se(coef)"]].to_numpy().T
         estimate, se = (np.where(np.isnan(lower), np.nan, values) for values in (estimate, se))
         if as_ratios:
             with np.errstate(over="ignore"):

@@ -16,7 +16,7 @@ from cpkit.exceptions import each_warning_once
 from cpkit.fitting.contrasts import Contrasts, require_column
 from cpkit.fitting.regression_results import RegressionResults
 from cpkit.fitting.table_rows import Labels, table_rows
-from cpkit.inference.results import confidence_level
+from cpkit.inference.results import confidence_level, interval_columns
 from cpkit.inputs.frames import read_profiles
 from cpkit.inputs.values import finite_numbers
 
@@ -32,8 +32,7 @@ def forest_entries(
     as_ratios: bool,
 ) -> dict[Key, Entry]:
     """What the forest plot shows for each row of the regression's table."""
-    estimate_and_limits = [1, 5, 6] if as_ratios else [0, 3, 4]  # positions among the summary's columns
-    limits = results.coefficients.table(alpha).iloc[:, estimate_and_limits].to_numpy()
+    limits = results.coefficients.table(alpha)[interval_columns(alpha, as_ratios)].to_numpy()
     entries = {}
     for cause in causes:
         label = results.cohort.causes[cause]

@@ -165,7 +165,7 @@ class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter
 
         # Nearly collinear powers were fitted net of one another. Report those of the formula.
         coefficients = coefficients.mapped(data.covariates.to_formula(coefficients.terms))
-        coefficients = replace(coefficients, small_sample=self.small_sample)
+        coefficients = replace(coefficients, small_sample=self.small_sample, are_logs=self.ratio_name is not None)
         if self.small_sample and not is_withheld(coefficients.influence):
             warn_if_too_small(data.sample, (cause for cause, _ in coefficients.terms))
         self._results = RegressionResults(data.cohort, data.covariates, coefficients, model)

@@ -17,12 +17,14 @@ from cpkit.inference.results import (
     HypothesisTest,
     chi_squared_test,
     coefficient_table,
+    floor_p_value,
     quadratic_form,
-    two_sided_p,
     untestable,
 )
 from cpkit.numerics import student
-from cpkit.numerics.arrays import Array
+from cpkit.numerics.arrays import Array, ratio
+from cpkit.numerics.correction import Correction
+from cpkit.numerics.newton import inverse
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,8 @@ class Coefficients(Stored, tag="coefficients"):
     is_model_based : bool
         Whether `other_covariance` is the inverse information. That has none of the sandwich's noise, for which the
         small-sample rule allows.
+    are_logs : bool
+        Whether the coefficients are the logarithms of ratios, on which the small-sample rule's two limits can differ.
     """
 
     causes: list[Any]
@@ -61,6 +65,7 @@ class Coefficients(Stored, tag="coefficients"):
     small_sample: bool = True
     loadings: Array | None = None
     is_model_based: bool = False
+    are_logs: bool = True
 
     @cached_property
     def covariance(self) -> Array:
@@ -72,20 +77,35 @@ class Coefficients(Stored, tag="coefficients"):
         return np.sqrt(np.maximum(np.diag(self.covariance), 0))
 
     @cached_property
-    def degrees(self) -> Array | None:
-        """Each coefficient's degrees of freedom, or None for the normal distribution."""
-        if not self.small_sample:
-            return self.degrees_of_freedom
-        own = np.full(len(self.terms), np.inf) if self.is_model_based else self.influence.degrees_of_freedom()
-        return student.combined(own, self.degrees_of_freedom)
+    def correction(self) -> Correction:
+        """Each coefficient's degrees of freedom, with Rubin's, and any floor."""
+        return self._by_rule(self.influence).with_noise(self.degrees_of_freedom)
 
-    def joint_degrees(self, contrasts: Array) -> float | None:
-        """The degrees of freedom of a test of the rows of `contrasts`, or None without the small-sample rule."""
+    def joint_degrees(self, contrasts: Array, distance: Array) -> float | None:
+        """The degrees of freedom of a test of the rows of `contrasts`, or None without the small-sample rule.
+
+        `distance` holds their estimates less their null values.
+        """
         if not self.small_sample:
             return None
-        own = np.inf if self.is_model_based else self.influence.chain(contrasts).joint_degrees_of_freedom()
+        own = np.inf
+        if not self.is_model_based:
+            influence = self.influence.chain(contrasts)
+            own = influence.joint_degrees_of_freedom()
+
+            # The statistic is the squared z of one combination. The test gains as much as that one's lower limit.
+            furthest = influence.chain(_most_extreme(distance, influence.covariance()))
+            facing = self._by_rule(furthest).degrees[0, 0]
+            if np.isfinite(facing):
+                own = max(own, min(own * facing / furthest.degrees_of_freedom()[0], facing))
         rubin = None if self.degrees_of_freedom is None else self.degrees_of_freedom[contrasts.any(axis=0)].min()
         return float(student.combined(own, rubin))
+
+    def shortfall(self, contrasts: Array) -> Array:
+        """What the small-sample rule's floor adds to the covariance of the rows of `contrasts`."""
+        if not self.small_sample or self.is_model_based:
+            return np.zeros((len(contrasts), len(contrasts)))
+        return self.influence.chain(contrasts).shortfall()
 
     @property
     def index(self) -> pd.MultiIndex:
@@ -117,17 +137,18 @@ class Coefficients(Stored, tag="coefficients"):
     def table(self, alpha: float) -> pd.DataFrame:
         """Each coefficient with its standard error, interval and p-value."""
         return coefficient_table(
-            self.index,
-            self.estimates,
-            self.errors,
-            alpha,
-            degrees_of_freedom=self.degrees,
-            diverging=self.diverging,
-            small_sample=self.small_sample,
+            self.index, self.estimates, self.errors, alpha, self.correction, self.diverging, self.small_sample
         )
 
     def combined(self, weights: Array, alpha: float) -> pd.DataFrame:
         """The table of the linear combinations ``weights @ estimates``, with the columns of `table`."""
+        estimates, variance, correction = self.combination(weights)
+        diverging = ((weights != 0) & self.diverging).any(axis=1)
+        index = pd.RangeIndex(len(weights))
+        return coefficient_table(index, estimates, np.sqrt(variance), alpha, correction, diverging, self.small_sample)
+
+    def combination(self, weights: Array) -> tuple[Array, Array, Correction]:
+        """The linear combinations ``weights @ estimates``, with their variances and their correction."""
         influence = self.influence.chain(weights)
         if self.other_covariance is None:
             variance = influence.variance()
@@ -135,31 +156,24 @@ class Coefficients(Stored, tag="coefficients"):
             variance = np.maximum((weights @ self.other_covariance * weights).sum(axis=1), 0)
 
         # A combination has the fewest of Rubin's degrees of freedom among the coefficients that it uses.
-        used = weights != 0
-        degrees = self.degrees_of_freedom
-        if degrees is not None:
-            degrees = np.where(used, degrees, np.inf).min(axis=1)
-        if self.small_sample and not self.is_model_based:
-            degrees = student.combined(influence.degrees_of_freedom(), degrees)
-        return coefficient_table(
-            pd.RangeIndex(len(weights)),
-            weights @ self.estimates,
-            np.sqrt(variance),
-            alpha,
-            degrees_of_freedom=degrees,
-            diverging=(used & self.diverging).any(axis=1),
-            small_sample=self.small_sample,
-        )
+        rubin = self.degrees_of_freedom
+        if rubin is not None:
+            rubin = np.where(weights != 0, rubin, np.inf).min(axis=1)
+        return weights @ self.estimates, variance, self._by_rule(influence).with_noise(rubin)
 
     def test_of(self, chosen: list[int]) -> tuple[float, float, float]:
         """Chi squared, p and the small-sample degrees of freedom for the `chosen` being zero, or NaN for no test."""
         if self.diverging_among(chosen):
             return np.nan, np.nan, np.nan
         if len(chosen) == 1:
-            degrees = np.inf if self.degrees is None else self.degrees[chosen[0]]
+            (place,) = chosen
+            estimate = self.estimates[place]
+            variance = self.errors[place] ** 2
+            correction = self.correction[place]
             with np.errstate(all="ignore"):
-                z = self.estimates[chosen[0]] / self.errors[chosen[0]]
-            return z**2, float(two_sided_p(z, degrees)), degrees
+                statistic = estimate**2 / variance
+            p = 2 * float(correction.tail(estimate, variance))
+            return statistic, p, float(correction.degrees_towards(estimate))
         try:
             test = self.wald_test(chosen, 0, "two-sided")
         except ValueError:  # too few failures or clusters
@@ -186,14 +200,15 @@ class Coefficients(Stored, tag="coefficients"):
         # One coefficient has a signed statistic, if its test is one-sided or has Rubin's degrees of freedom.
         covariance = self.covariance[np.ix_(chosen, chosen)]
         z = np.copysign(np.sqrt(quadratic_form(distance, covariance)), distance[0])
-        degrees = np.inf if self.degrees is None else self.degrees[chosen[0]]
-        if alternative == "two-sided":
-            p = float(two_sided_p(z, degrees))
-        else:
-            p = float(student.upper_tail(z if alternative == "greater" else -z, degrees))
+        correction = self.correction[chosen[0]]
+        tail = float(correction.tail(distance[0], covariance[0, 0]))
+        above, below = (tail, 1 - tail) if z > 0 else (1 - tail, tail)
+        p = {"two-sided": 2 * tail, "greater": above, "less": below}[alternative]
+        degrees = float(correction.degrees_towards(distance[0]))
         distribution = "normal" if degrees >= 1e10 else "t"
         header = {"null_distribution": distribution, **header, "small_sample": self.small_sample}
-        return HypothesisTest(p, float(z), test_name="Wald test", df=self.joint_degrees(contrasts), **header)
+        df = degrees if self._reports_degrees else None
+        return HypothesisTest(p, float(z), test_name="Wald test", df=df, **header)
 
     def equal_effects_test(self, chosen: list[int], covariate: Any) -> HypothesisTest:
         """Test that the `chosen` coefficients are equal wherever they share a name."""
@@ -211,6 +226,16 @@ class Coefficients(Stored, tag="coefficients"):
             return untestable(test_name, diverging, covariate=covariate)
         return self._joint_test(test_name, contrasts, contrasts @ self.estimates, covariate=covariate)
 
+    @property
+    def _reports_degrees(self) -> bool:
+        return self.small_sample
+
+    def _by_rule(self, influence: InfluenceFunction) -> Correction:
+        """The small-sample rule's own correction, for the coefficients or some combinations of them."""
+        if not self.small_sample or self.is_model_based:
+            return Correction.none(influence.size)
+        return influence.correction(scale="log" if self.are_logs else "plain")
+
     def _joint_test(self, name: str, contrasts: Array, distance: Array, **header: Any) -> HypothesisTest:
         """Wald's test of some contrasts, whose estimates lie at a `distance` from their null values."""
         covariance = contrasts @ self.covariance @ contrasts.T
@@ -220,4 +245,12 @@ class Coefficients(Stored, tag="coefficients"):
             contrasts = linalg.solve_triangular(factor, contrasts, lower=True)
             distance = linalg.solve_triangular(factor, distance, lower=True)
             covariance = self.influence.chain(contrasts).covariance()
-        return chi_squared_test(name, distance, covariance, self.joint_degrees(contrasts), **header)
+        degrees = self.joint_degrees(contrasts, distance)
+        least_p = floor_p_value(distance, covariance, self.shortfall(contrasts))
+        return chi_squared_test(name, distance, covariance, degrees, least_p=least_p, **header)
+
+
+def _most_extreme(distance: Array, covariance: Array) -> Array:
+    """The weights V⁻¹·distance, of the combination of some estimates that has the greatest z."""
+    scales = ratio(1.0, np.sqrt(np.diag(covariance)))
+    return scales * (inverse(covariance * np.outer(scales, scales)) @ (scales * distance))

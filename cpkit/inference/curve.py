@@ -21,11 +21,11 @@ from cpkit.inference import scales
 from cpkit.inference.arithmetic import Operand, joint_reporting
 from cpkit.inference.paths import Combination, Integral, Path, Steps, require_elementwise, storable
 from cpkit.inference.reporting import BANDS, Reporting, central_range, draw_path, label_axes, warn_if_past_follow_up
-from cpkit.inference.results import HypothesisTest, checked_alpha, checked_small_sample, critical_value
+from cpkit.inference.results import HypothesisTest, checked_alpha, checked_small_sample
 from cpkit.inference.supremum import draw_suprema, narrow, p_value, widen
 from cpkit.inputs.values import read_times
-from cpkit.numerics import student
 from cpkit.numerics.arrays import Array, last_index, lookup
+from cpkit.numerics.correction import Correction
 
 _AIPW_REMEDY = "AIPW's shares may be negative: check the models, or use method='mpple'."
 
@@ -44,7 +44,7 @@ class Curve(Stored, tag="curve"):
     initial : float
         The value before the first time, such as 1 for a survival curve.
     scale : {"plain", "log", "log-log"}
-        Where intervals are symmetric: "log" for hazards and ratios, "log-log" for probabilities.
+        Where intervals are made: "log" for hazards and ratios, "log-log" for probabilities.
     alpha : float
         Intervals have the confidence level 1 − alpha.
     band_range : (float, float), optional
@@ -54,8 +54,8 @@ class Curve(Stored, tag="curve"):
     label : str, optional
         The name in a legend.
     small_sample : bool
-        Whether intervals, bands and tests allow for the noise in the standard errors, by Student's t on
-        `InfluenceFunction.degrees_of_freedom`. A combination of curves does so if either of them does.
+        Whether intervals, bands and tests allow for the noise in the standard errors, by
+        `InfluenceFunction.correction`. A combination of curves does so if either of them does.
 
     Examples
     --------
@@ -140,10 +140,10 @@ class Curve(Stored, tag="curve"):
         DataFrame
             Indexed by time, with the columns estimate, se, lower and upper.
         """
-        wanted, estimate, variance, degrees = self._pointwise(times)
+        wanted, estimate, variance, correction = self._pointwise(times)
         errors = np.where(np.isnan(estimate), np.nan, np.sqrt(variance))
-        margin = critical_value(self._reporting.alpha, degrees) * errors
-        estimate, lower, upper = self._limits(estimate, errors, margin)
+        margins = correction.margins(self._reporting.alpha, errors**2)
+        estimate, lower, upper = self._limits(estimate, errors, margins)
         return _table(wanted, estimate=estimate, se=errors, lower=lower, upper=upper)
 
     @checked_options
@@ -157,6 +157,8 @@ class Curve(Stored, tag="curve"):
         random_state: Any = 0,
     ) -> pd.DataFrame:
         """A band that holds the whole curve between `t_min` and `t_max` with probability 1 − alpha.
+
+        Under the small-sample rule, if a curve that is no difference or ratio only rises or falls, so do its limits.
 
         Parameters
         ----------
@@ -180,13 +182,15 @@ class Curve(Stored, tag="curve"):
         widths = self._widths(kind, variance, influence)
         suprema = draw_suprema(influence, variance, widths, n_draws, random_state, index)
         margin = np.quantile(suprema, 1 - self._reporting.alpha) * widths
-        degrees = self._degrees(influence, variance, index)
-        if degrees is not None:
-            margin = widen(margin, variance, degrees, is_studentised=kind == "equal-precision")
+        correction = self._span_correction(influence, variance, index)
+        if self._reporting.small_sample:
+            margin = widen(margin, variance, correction, is_studentised=kind == "equal-precision")
 
         # Chance in the draws must not make a band narrower than the pointwise interval.
-        margin = np.maximum(margin, critical_value(self._reporting.alpha, degrees) * np.sqrt(variance))
-        estimate, lower, upper = self._limits(estimate, np.sqrt(variance), margin)
+        margins = np.maximum(margin, correction.margins(self._reporting.alpha, variance))
+        estimate, lower, upper = self._limits(estimate, np.sqrt(variance), margins)
+        if self._reporting.small_sample and self._reporting.no_effect is None:
+            lower, upper = scales.monotone(estimate, lower, upper)
         return _table(times, estimate=estimate, lower=lower, upper=upper)
 
     @checked_options
@@ -221,13 +225,13 @@ class Curve(Stored, tag="curve"):
         one_of("kind", kind, (None, *BANDS))
         times, estimate, variance, influence, index = self._span(t_min, t_max)
         widths = self._widths(kind, variance, influence)
-        degrees = self._degrees(influence, variance, index)
 
         # The statistic is the largest |estimate| / width. The small-sample rule shrinks the one that meets the draws.
         gaps = np.abs(estimate)
         narrowed = gaps
-        if degrees is not None:
-            narrowed = narrow(gaps, variance, degrees, is_studentised=kind == "equal-precision")
+        if self._reporting.small_sample:
+            correction = self._span_correction(influence, variance, index)
+            narrowed = narrow(estimate, variance, correction, is_studentised=kind == "equal-precision")
         varies = variance > 0
         statistic = float(np.max(gaps[varies] / widths[varies], initial=0.0))
         adjusted = float(np.max(narrowed[varies] / widths[varies], initial=0.0))
@@ -238,7 +242,7 @@ class Curve(Stored, tag="curve"):
         header: dict[str, Any] = {"t_min": float(times[0]), "t_max": float(times[-1]), "n_draws": n_draws}
         if self._reporting.weight_type:
             header["weight_type"] = self._reporting.weight_type
-        header["small_sample"] = degrees is not None
+        header["small_sample"] = self._reporting.small_sample
         return HypothesisTest(p, statistic, test_name="supremum test of a zero curve", **header)
 
     def plot(self, ax: Axes | None = None, band: str | None = "equal-precision", **kwargs: Any) -> Axes:
@@ -351,8 +355,8 @@ class Curve(Stored, tag="curve"):
         """A copy of this curve, with `changes` to its `Reporting`."""
         return self._from_path(self._path, replace(self._reporting, **changes))
 
-    def _pointwise(self, times: ArrayLike | None) -> tuple[Array, Array, Array, Array | None]:
-        """The times as read, and at each the unclipped estimate, its variance and its degrees of freedom."""
+    def _pointwise(self, times: ArrayLike | None) -> tuple[Array, Array, Array, Correction]:
+        """The times as read, and at each the unclipped estimate, its variance and its correction."""
         reporting = self._reporting
         wanted = self.timeline if times is None else read_times(times)
         if times is not None:
@@ -423,8 +427,8 @@ class Curve(Stored, tag="curve"):
         starts_at_once = self._reporting.band_range[0] == 0  # as the span of such a curve does
         return starts_at_once and not self._path.evaluate(self.timeline)[0].any()
 
-    def _at(self, times: Array) -> tuple[Array, Array, Array | None]:
-        """The estimate, its variance and any degrees of freedom, at times in any order."""
+    def _at(self, times: Array) -> tuple[Array, Array, Correction]:
+        """The estimate, its variance and its correction, at times in any order."""
         pointwise = self._reporting.pointwise
         distinct, first, place = np.unique(times, return_index=True, return_inverse=True)
         if pointwise is None:
@@ -434,23 +438,27 @@ class Curve(Stored, tag="curve"):
             estimate = self._path.evaluate(distinct)[0][place]
             variance, degrees = pointwise(times)
 
+        correction = Correction.none(len(times))
         if self._reporting.small_sample:
             # The variance saves work here only if it is the influence function's own.
-            own = self._path.evaluate(distinct)[1].degrees_of_freedom(variance[first] if pointwise is None else None)
-            degrees = student.combined(own[place], degrees)
-        return estimate, variance, degrees
+            own = variance[first] if pointwise is None else None
+            correction = self._path.evaluate(distinct)[1].correction(own, scale=self._reporting.scale)[place]
+        return estimate, variance, correction.with_noise(degrees)
 
-    def _on_timeline(self, steps: Steps) -> tuple[Array, Array, Array | None]:
-        """A step curve's estimate, variance and any degrees of freedom, on its whole `timeline`."""
+    def _on_timeline(self, steps: Steps) -> tuple[Array, Array, Correction]:
+        """A step curve's estimate, variance and correction, on its whole `timeline`."""
         # All but the timeline's ends are consecutive knots, so they need no search, and no copy of the influence.
         index = np.arange(len(self.timeline)) + np.searchsorted(steps.knots, self.timeline[0], side="right") - 1
         index[[0, -1]] = last_index(steps.knots, self.timeline[[0, -1]])
 
         variance = self._variance_at_knots
-        degrees = None
-        if self._reporting.small_sample:
-            degrees = np.append(steps.influence.degrees_of_freedom(variance), np.inf)[index]
-        return steps.values(index), lookup(variance, index), degrees
+        if self._reporting.small_sample and len(variance):
+            # Before the first knot there is no variance, so the first knot's correction does no harm but by its floor.
+            correction = steps.influence.correction(variance, scale=self._reporting.scale)[np.maximum(index, 0)]
+            correction.shortfall[index < 0] = 0.0
+        else:
+            correction = Correction.none(len(index))
+        return steps.values(index), lookup(variance, index), correction
 
     def _moments(self, times: Array) -> tuple[Array, Array]:
         """The estimate and its variance by the influence function."""
@@ -461,13 +469,13 @@ class Curve(Stored, tag="curve"):
         estimate, influence = self._path.evaluate(distinct)
         return estimate[place], influence.variance()[place]
 
-    def _limits(self, estimate: Array, errors: Array, margin: Array) -> tuple[Array, Array, Array]:
+    def _limits(self, estimate: Array, errors: Array, margins: Array) -> tuple[Array, Array, Array]:
         """The estimate as it is reported, and its lower and upper limits."""
         scale = self._reporting.scale
         may_leave_range = self._reporting.may_leave_range
         estimate = scales.within_range(estimate, scale, quiet=may_leave_range)
         # Landing near an end by chance would otherwise spread the interval over the whole range.
-        return estimate, *scales.bounds(estimate, margin, scale, near=NEAR_END * errors if may_leave_range else 0.0)
+        return estimate, *scales.bounds(estimate, margins, scale, near=NEAR_END * errors if may_leave_range else 0.0)
 
     def _span(self, t_min: float | None, t_max: float | None) -> tuple[Array, Array, Array, InfluenceFunction, Array]:
         """The times of a span, the estimate and its variance there, and an influence function with their positions."""
@@ -486,11 +494,12 @@ class Curve(Stored, tag="curve"):
         estimate, influence = self._path.evaluate(times)
         return times, estimate, influence.variance(), influence, np.arange(len(times))
 
-    def _degrees(self, influence: InfluenceFunction, variance: Array, index: Array) -> Array | None:
-        """The degrees of freedom along a `_span`, or None without the small-sample rule."""
+    def _span_correction(self, influence: InfluenceFunction, variance: Array, index: Array) -> Correction:
+        """The correction along a `_span`."""
         if not self._reporting.small_sample:
-            return None
-        return influence.take(index, np.arange(len(index))).degrees_of_freedom(variance, rough=True)
+            return Correction.none(len(index))
+        along = influence.take(index, np.arange(len(index)))
+        return along.correction(variance, scale=self._reporting.scale, rough=True)
 
     def _widths(self, kind: str | None, variance: Array, influence: InfluenceFunction) -> Array:
         """The shape of a band of some kind. With no kind, it is the same at every time."""

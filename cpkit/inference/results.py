@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from lifelines.statistics import StatisticalResult
-from numpy.typing import ArrayLike
 
 from cpkit._storage import Stored
 from cpkit.display.numbers import NOT_ESTIMABLE
@@ -14,7 +13,10 @@ from cpkit.display.report import Report
 from cpkit.exceptions import listing, warn
 from cpkit.numerics import student
 from cpkit.numerics.arrays import Array, ratio
-from cpkit.numerics.newton import dependent_columns
+from cpkit.numerics.correction import Correction
+from cpkit.numerics.newton import dependent_columns, inverse
+
+CRITICAL_COLUMNS = ["crit lower", "crit upper"]
 
 
 def checked_alpha(alpha: Any) -> float:
@@ -29,19 +31,16 @@ def checked_small_sample(small_sample: Any) -> bool:
     return bool(small_sample)
 
 
-def critical_value(alpha: float, degrees_of_freedom: ArrayLike | None = None) -> Array:
-    """The two-sided normal quantile, or Student's where degrees of freedom are given."""
-    return student.quantile(1 - alpha / 2, np.inf if degrees_of_freedom is None else degrees_of_freedom)
-
-
-def two_sided_p(z: ArrayLike, degrees_of_freedom: ArrayLike | None = None) -> Array:
-    """The two-sided p-value of `z`: by the normal distribution, or Student's where degrees of freedom are given."""
-    return 2 * student.upper_tail(np.abs(z), np.inf if degrees_of_freedom is None else degrees_of_freedom)
-
-
 def confidence_level(alpha: float) -> str:
     """The confidence level as text, such as "95%"."""
     return f"{100 * (1 - alpha):g}%"
+
+
+def interval_columns(alpha: float, as_ratios: bool = False) -> list[str]:
+    """The names in a `coefficient_table` of the coefficient, or else the ratio, and of its lower and upper limits."""
+    name = "exp(coef)" if as_ratios else "coef"
+    level = confidence_level(alpha)
+    return [name, f"{name} lower {level}", f"{name} upper {level}"]
 
 
 def coefficient_table(
@@ -49,36 +48,37 @@ def coefficient_table(
     estimates: Array,
     errors: Array,
     alpha: float,
-    degrees_of_freedom: Array | None = None,
+    correction: Correction,
     diverging: Array | bool = False,
     small_sample: bool = False,
 ) -> pd.DataFrame:
     """Wald inference under lifelines' column names. The `diverging` have NaN for their limits and p-values.
 
-    With `small_sample`, the degrees of freedom are a last column.
+    With `small_sample`, three columns follow: the degrees of freedom of the limit that faces zero, and the
+    `CRITICAL_COLUMNS`, which say how many standard errors each limit lies from the estimate.
     """
     usable = np.where(diverging, np.nan, errors)
-    margin = critical_value(alpha, degrees_of_freedom) * usable
-    level = confidence_level(alpha)
+    below, above = correction.margins(alpha, usable**2)
+    p = 2 * correction.tail(estimates, usable**2)
+    _, lower, upper = interval_columns(alpha)
+    _, ratio_lower, ratio_upper = interval_columns(alpha, as_ratios=True)
     with np.errstate(all="ignore"):  # extreme coefficients give infinite ratios
-        z = estimates / usable
-        p = two_sided_p(z, degrees_of_freedom)
         columns = {
             "coef": estimates,
             "exp(coef)": np.exp(estimates),
             "se(coef)": errors,
-            f"coef lower {level}": estimates - margin,
-            f"coef upper {level}": estimates + margin,
-            f"exp(coef) lower {level}": np.exp(estimates - margin),
-            f"exp(coef) upper {level}": np.exp(estimates + margin),
-            "cmp to": np.zeros(len(z)),
-            "z": z,
+            lower: estimates - below,
+            upper: estimates + above,
+            ratio_lower: np.exp(estimates - below),
+            ratio_upper: np.exp(estimates + above),
+            "cmp to": np.zeros(len(p)),
+            "z": estimates / usable,
             "p": p,
             "-log2(p)": -np.log2(p),
         }
-    if small_sample:
-        degrees = np.inf if degrees_of_freedom is None else degrees_of_freedom
-        columns["df"] = np.where(diverging, np.nan, degrees)
+        if small_sample:
+            columns["df"] = np.where(diverging, np.nan, correction.degrees_towards(estimates))
+            columns |= zip(CRITICAL_COLUMNS, (below / usable, above / usable))
     return pd.DataFrame(np.column_stack(list(columns.values())), index=index, columns=list(columns))
 
 
@@ -106,6 +106,15 @@ def quadratic_form(estimates: Array, covariance: Array) -> float:
     return float(estimates / errors @ np.linalg.solve(correlation, estimates / errors))
 
 
+def floor_p_value(estimates: Array, covariance: Array, shortfall: Array) -> float:
+    """The least p-value of a joint test: that of chi squared, under a covariance with its `shortfall` made good."""
+    if not shortfall.any():
+        return 0.0
+    scales = np.sqrt(np.diag(covariance) + np.abs(np.diag(shortfall)))
+    statistic = estimates / scales @ inverse((covariance + shortfall) / np.outer(scales, scales)) @ (estimates / scales)
+    return float(student.hotelling_tail(statistic, len(estimates), np.inf))
+
+
 def centred(statistic: Any, n_units: float) -> Any:
     """A score statistic on Wald's scale. Its sandwich holds the score itself, so it can never exceed `n_units`."""
     return statistic / np.maximum(1 - statistic / n_units, 1 / (1 + n_units))
@@ -117,15 +126,17 @@ def chi_squared_test(
     covariance: Array,
     df: float | None = None,
     n_units: float = np.inf,
+    least_p: float = 0.0,
     **header: Any,
 ) -> "HypothesisTest":
     """Test that every estimate is zero. `df` is from the small-sample rule, or None without it.
 
     Give `n_units` where the estimates are scores and the covariance their sandwich, so that the statistic is `centred`.
+    `least_p` is any `floor_p_value`.
     """
     statistic = quadratic_form(estimates, covariance)
     size = len(estimates)
-    p = float(student.hotelling_tail(centred(statistic, n_units), size, np.inf if df is None else df))
+    p = max(float(student.hotelling_tail(centred(statistic, n_units), size, np.inf if df is None else df)), least_p)
     reference = "chi squared" if df in (None, np.inf) else "Hotelling's T squared"
     header = {"null_distribution": reference, "degrees_of_freedom": size, **header}
     return HypothesisTest(p, statistic, test_name=test_name, df=df, **header, small_sample=df is not None)

@@ -1,7 +1,5 @@
 """Rubin's rules for proper imputations."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from cpkit.inference.scales import RANGES, TRANSFORMS
@@ -54,9 +52,3 @@ def joint_increase(within: Array, between: Array, n_imputations: int) -> tuple[f
     if size == 1 or between_degrees <= 4:
         return increase, between_degrees * (1 + 1 / size) * (1 + reciprocal) ** 2 / 2
     return increase, 4 + (between_degrees - 4) * (1 + (1 - 2 / between_degrees) * reciprocal) ** 2
-
-
-def typical_degrees(degrees: Sequence[Array | float | None]) -> Array:
-    """The harmonic mean of the imputations' own degrees of freedom, where None stands for the normal distribution."""
-    with np.errstate(divide="ignore"):
-        return 1 / np.mean([0.0 if each is None else 1 / np.asarray(each) for each in degrees], axis=0)

@@ -14,6 +14,7 @@ from cpkit.core import InfluenceFunction
 from cpkit.exceptions import whole_number
 from cpkit.numerics import student
 from cpkit.numerics.arrays import Array, block_slices, ratio
+from cpkit.numerics.correction import Correction
 
 _OVERSHOOT = 0.5826  # −ζ(1/2)/√(2π): Siegmund's gap between a random walk's maximum and Brownian motion's
 
@@ -63,17 +64,20 @@ def p_value(statistic: float, suprema: Array) -> float:
     return float((1 + (suprema >= statistic).sum()) / (1 + len(suprema)))
 
 
-def widen(margin: Array, variance: Array, degrees: Array, is_studentised: bool) -> Array:
-    """A normal margin at each time, carried to the same tail of Student's t."""
+def widen(margin: Array, variance: Array, correction: Correction, is_studentised: bool) -> Array:
+    """The margins below and above: a normal margin carried to the same tail of Student's t, or to the floor."""
     errors = np.sqrt(variance)
-    return student.widened(ratio(margin, errors), _band_degrees(degrees, is_studentised)) * errors
+    by_student = student.widened(ratio(margin, errors), _band_degrees(correction.degrees, is_studentised)) * errors
+    return np.maximum(by_student, margin * correction.inflation(variance))
 
 
-def narrow(gaps: Array, variance: Array, degrees: Array, is_studentised: bool = False) -> Array:
-    """Distances from zero that would be as surprising as the `gaps` if the variance were known. It undoes `widen`."""
+def narrow(distance: Array, variance: Array, correction: Correction, is_studentised: bool = False) -> Array:
+    """Gaps that would be as surprising as a signed `distance` if the variance were known. It undoes `widen`."""
     errors = np.sqrt(variance)
-    narrowed = student.narrowed(ratio(gaps, errors), _band_degrees(degrees, is_studentised)) * errors
-    return np.where(errors > 0, narrowed, gaps)
+    gaps = np.abs(distance)
+    degrees = _band_degrees(correction.degrees_towards(distance), is_studentised)
+    by_student = student.narrowed(ratio(gaps, errors), degrees) * errors
+    return np.where(errors > 0, np.minimum(by_student, gaps / correction.inflation(variance)), gaps)
 
 
 def _band_degrees(degrees: Array, is_studentised: bool) -> Array:

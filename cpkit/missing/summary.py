@@ -12,6 +12,7 @@ from cpkit.inference.results import coefficient_table
 from cpkit.missing.design import FirstStageDesign
 from cpkit.missing.multinomial import Multinomial
 from cpkit.missing.strata import labels_of
+from cpkit.numerics.correction import Correction
 
 
 class FirstStageFit(Stored, tag="first-stage fit"):
@@ -63,7 +64,7 @@ class FirstStageFit(Stored, tag="first-stage fit"):
             estimates=to_raw @ model.coefficients.ravel(),
             errors=influence.standard_errors(),
             alpha=self._alpha,
-            degrees_of_freedom=influence.degrees_of_freedom() if self._small_sample else None,
+            correction=influence.correction(scale="log") if self._small_sample else Correction.none(influence.size),
             diverging=diverging.ravel(),
             small_sample=self._small_sample,
         )

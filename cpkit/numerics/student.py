@@ -1,5 +1,7 @@
 """Student's t in place of the normal distribution, for many degrees of freedom at once. Infinite ones are normal."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
@@ -57,6 +59,12 @@ def combined(degrees: ArrayLike, others: ArrayLike | None) -> Array:
         return np.asarray(degrees)
     with np.errstate(divide="ignore"):
         return 1 / (1 / np.asarray(degrees) + 1 / np.asarray(others))
+
+
+def typical(degrees: Sequence[Array | float | None]) -> Array:
+    """The harmonic mean of some imputations' degrees of freedom, where None stands for the normal distribution."""
+    with np.errstate(divide="ignore"):
+        return 1 / np.mean([0.0 if each is None else 1 / np.asarray(each) for each in degrees], axis=0)
 
 
 def widened(z: Array, degrees: Array) -> Array:

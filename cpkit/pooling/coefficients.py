@@ -11,9 +11,10 @@ import pandas as pd
 from cpkit.core import InfluenceFunction
 from cpkit.inference import rubin
 from cpkit.inference.coefficients import Coefficients
-from cpkit.inference.results import HypothesisTest, coefficient_table, quadratic_form
+from cpkit.inference.results import HypothesisTest, floor_p_value, quadratic_form
 from cpkit.numerics import student
 from cpkit.numerics.arrays import Array, ratio
+from cpkit.numerics.correction import Correction
 
 
 @dataclass(frozen=True)
@@ -51,34 +52,28 @@ class PooledCoefficients(Coefficients, tag="pooled coefficients"):
         return 1 - ratio(np.diag(_within_and_between(self.parts)[0]), np.diag(self.covariance))
 
     @cached_property
-    def degrees(self) -> Array:
-        """Each coefficient's degrees of freedom: Rubin's, combined with those of the separate fits."""
+    def correction(self) -> Correction:
+        """The separate fits' typical correction, with Rubin's degrees of freedom."""
         within, between = map(np.diag, _within_and_between(self.parts))
         rubin_degrees = rubin.pool(within, between, len(self.parts))[1]
-        return student.combined(rubin_degrees, rubin.typical_degrees([part.degrees for part in self.parts]))
+        return Correction.typical([part.correction for part in self.parts]).with_noise(rubin_degrees)
 
     def table(self, alpha: float) -> pd.DataFrame:
-        return super().table(alpha).assign(df=np.where(self.diverging, np.nan, self.degrees))
+        degrees = self.correction.degrees_towards(self.estimates)
+        return super().table(alpha).assign(df=np.where(self.diverging, np.nan, degrees))
 
-    def combined(self, weights: Array, alpha: float) -> pd.DataFrame:
-        """The table of the linear combinations ``weights @ estimates``, made in each fit and then pooled."""
-        tables = [part.combined(weights, alpha) for part in self.parts]
-        estimates = np.array([table["coef"] for table in tables])
-        errors = np.array([table["se(coef)"] for table in tables])
-        estimate, variance, rubin_degrees = rubin.pool_on_scale(estimates, errors**2, "plain")
-        complete_degrees = rubin.typical_degrees([table.get("df") for table in tables])
-        return coefficient_table(
-            tables[0].index,
-            estimate,
-            np.sqrt(variance),
-            alpha,
-            degrees_of_freedom=student.combined(rubin_degrees, complete_degrees),
-            diverging=((weights != 0) & self.diverging).any(axis=1),
-            small_sample=True,
-        )
+    def combination(self, weights: Array) -> tuple[Array, Array, Correction]:
+        """The linear combinations ``weights @ estimates``, made in each fit and then pooled."""
+        estimates, variances, corrections = zip(*(part.combination(weights) for part in self.parts))
+        estimate, variance, rubin_degrees = rubin.pool_on_scale(np.array(estimates), np.array(variances), "plain")
+        return estimate, variance, Correction.typical(corrections).with_noise(rubin_degrees)
 
-    def joint_degrees(self, contrasts: Array) -> float:
-        return float(student.combined(self._increase(contrasts)[1], self._complete_degrees(contrasts)))
+    def shortfall(self, contrasts: Array) -> Array:
+        return np.mean([part.shortfall(contrasts) for part in self.parts], axis=0)
+
+    @property
+    def _reports_degrees(self) -> bool:
+        return True
 
     def _joint_test(self, name: str, contrasts: Array, distance: Array, **header: Any) -> HypothesisTest:
         """Li, Raghunathan and Rubin's test, which takes every contrast to have lost the same part of its information.
@@ -87,24 +82,22 @@ class PooledCoefficients(Coefficients, tag="pooled coefficients"):
         """
         size = len(contrasts)
         within = contrasts @ _within_and_between(self.parts)[0] @ contrasts.T
-        statistic = quadratic_form(distance, within) / (1 + self._increase(contrasts)[0])
+        increase, rubin_degrees = self._increase(contrasts)
+        statistic = quadratic_form(distance, within) / (1 + increase)
 
         # Hotelling's allowance for a noisy matrix is due to the complete-data variance alone.
-        degrees = self.joint_degrees(contrasts)
-        complete_degrees = self._complete_degrees(contrasts)
+        complete_degrees = float(student.typical([part.joint_degrees(contrasts, distance) for part in self.parts]))
+        degrees = float(student.combined(rubin_degrees, complete_degrees))
         scaled = statistic * (1 + (size - 1) / degrees) / (1 + (size - 1) / complete_degrees)
         header = {"null_distribution": "F", "degrees_of_freedom": size, **header, "imputations": len(self.parts)}
-        p = float(student.hotelling_tail(scaled, size, degrees))
+        least_p = floor_p_value(distance, within * (1 + increase), self.shortfall(contrasts))
+        p = max(float(student.hotelling_tail(scaled, size, degrees)), least_p)
         return HypothesisTest(p, statistic, test_name=name, df=degrees, **header, small_sample=self.small_sample)
 
     def _increase(self, contrasts: Array) -> tuple[float, float]:
         """The mean relative increase in some contrasts' variance, and its degrees of freedom."""
         within, between = (contrasts @ matrix @ contrasts.T for matrix in _within_and_between(self.parts))
         return rubin.joint_increase(within, between, len(self.parts))
-
-    def _complete_degrees(self, contrasts: Array) -> float:
-        """The typical degrees of freedom of a test of some contrasts, within one imputed data set."""
-        return float(rubin.typical_degrees([part.joint_degrees(contrasts) for part in self.parts]))
 
 
 def _within_and_between(parts: Sequence[Coefficients]) -> tuple[Array, Array]:

@@ -17,8 +17,7 @@ from cpkit.exceptions import checked_options, each_warning_once, one_of
 from cpkit.inference import rubin, scales
 from cpkit.inference.curve import Curve
 from cpkit.inference.reporting import label_axes
-from cpkit.inference.results import critical_value
-from cpkit.numerics import student
+from cpkit.numerics.correction import Correction
 
 
 class PooledCurve(Stored, tag="pooled curve"):
@@ -57,15 +56,15 @@ class PooledCurve(Stored, tag="pooled curve"):
         reporting = self.curves[0]._reporting
         times = self.timeline if times is None else times
         with each_warning_once():
-            wanted, estimates, variances, complete_degrees = zip(*(curve._pointwise(times) for curve in self.curves))
+            wanted, estimates, variances, corrections = zip(*(curve._pointwise(times) for curve in self.curves))
             values = scales.within_range(np.array(estimates), reporting.scale, quiet=reporting.may_leave_range)
 
         estimate, variance, rubin_degrees = rubin.pool_on_scale(values, np.array(variances), reporting.scale)
-        degrees = student.combined(rubin_degrees, rubin.typical_degrees(complete_degrees))
+        correction = Correction.typical(corrections).with_noise(rubin_degrees)
         errors = np.sqrt(variance)
-        margin = critical_value(reporting.alpha, degrees) * errors
+        margins = correction.margins(reporting.alpha, variance)
         near = NEAR_END * errors if reporting.may_leave_range else 0.0
-        lower, upper = scales.bounds(estimate, margin, reporting.scale, near)
+        lower, upper = scales.bounds(estimate, margins, reporting.scale, near)
         columns = {"estimate": estimate, "se": errors, "lower": lower, "upper": upper}
         return pd.DataFrame(columns, pd.Index(wanted[0], name="time"))
 

@@ -9,15 +9,15 @@ import pandas as pd
 from cpkit.core import AalenJohansen, CountingProcess, InfluenceFunction, WeightedRiskSet
 from cpkit.exceptions import checked_options, listing, one_of, whole_number
 from cpkit.inference.reporting import warn_if_past_follow_up
-from cpkit.inference.results import HypothesisTest, checked_alpha, confidence_level, critical_value, two_sided_p
+from cpkit.inference.results import HypothesisTest, checked_alpha, confidence_level
 from cpkit.inference.supremum import draw_suprema, narrow, p_value
 from cpkit.inputs.encoding import Formula
 from cpkit.inputs.options import documenting_options
 from cpkit.inputs.values import read_times
 from cpkit.models.aalen_johansen import variances
 from cpkit.models.groups.grouping import warn_no_events
-from cpkit.numerics import student
 from cpkit.numerics.arrays import Array, last_index, lookup
+from cpkit.numerics.correction import Correction
 from cpkit.statistics.groups import GroupedSample
 
 WeightFunction = Callable[[Array], Any]
@@ -129,7 +129,6 @@ def pepe_test(
     influence = first_influence.chain(areas[0]) - second_influence.chain(areas[1])
 
     # The martingale variance takes the groups as independent, and adds their own variances.
-    degrees = float(pair.degrees_of_freedom(influence)[0]) if pair.small_sample else None
     if variance == "martingale" and pair.cause is not None:
         area_variance = sum(
             variances.martingale_variance(estimator, pair.cause, model, area)
@@ -144,15 +143,16 @@ def pepe_test(
         raise pair.no_variance(pair.labels)
 
     z = difference / (standard_error or 1.0)  # without events, both are zero
-    margin = float(critical_value(alpha, degrees)) * standard_error
-    lower, upper = difference - margin, difference + margin
+    correction = pair.correction(influence)[0]
+    below, above = correction.margins(alpha, np.array(standard_error**2))
+    lower, upper = float(difference - below), float(difference + above)
     level = confidence_level(alpha)
     result = HypothesisTest(
-        float(two_sided_p(z, degrees)),
+        2 * float(correction.tail(np.array(z), np.array(1.0))),
         z,
         test_name="Pepe's test of equal cumulative incidence",
         estimates={"difference": difference, "se": standard_error, f"lower {level}": lower, f"upper {level}": upper},
-        df=degrees,
+        df=float(correction.degrees_towards(z)) if pair.small_sample else None,
         **pair.header,
         null_distribution="t" if pair.small_sample else "standard normal",
         small_sample=pair.small_sample,
@@ -266,7 +266,7 @@ def lin_test(
     # Its null distribution is drawn from the influence. Gaps with few degrees of freedom are narrowed to match.
     suprema = draw_suprema(influence, variance, np.ones(len(times)), n_draws, random_state)
     if pair.small_sample:
-        gaps = narrow(gaps, variance, pair.degrees_of_freedom(influence, variance))
+        gaps = narrow(first - second, variance, pair.correction(influence, variance))
     name = "Lin's supremum test of equal cumulative incidence"
     header = {**pair.header, "tau": tau, "n_draws": n_draws, "small_sample": pair.small_sample}
     return HypothesisTest(p_value(gaps.max(initial=0.0), suprema), statistic, test_name=name, **header)
@@ -289,10 +289,12 @@ class _Pair(GroupedSample):
         self.curves = [estimator.incidence(self.cause) for estimator in self.estimators]
         self.warn_if_risk_sets_are_tiny(imputed.process)
 
-    def degrees_of_freedom(self, influence: InfluenceFunction, variance: Array | None = None) -> Array:
-        """The degrees of freedom of a difference between the groups."""
-        own = influence.degrees_of_freedom(variance, rough=True)
-        return student.combined(own, self.cause_model_degrees(self.estimators[0].process))
+    def correction(self, influence: InfluenceFunction, variance: Array | None = None) -> Correction:
+        """The small-sample rule's correction of a difference between the groups."""
+        if not self.small_sample:
+            return Correction.none(influence.size)
+        own = influence.correction(variance, rough=True)
+        return own.with_noise(self.cause_model_degrees(self.estimators[0].process))
 
     def last_time_with_enough_at_risk(self) -> float:
         """The last time at which each group of n has √n subjects at risk, or as many as it ever has."""

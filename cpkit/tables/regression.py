@@ -13,7 +13,7 @@ from cpkit.exceptions import checked_options
 from cpkit.fitting.coefficient_tables import CoefficientTables
 from cpkit.fitting.regression_results import RegressionResults
 from cpkit.fitting.table_rows import Labels, TableRow, table_rows
-from cpkit.inference.results import confidence_level
+from cpkit.inference.results import confidence_level, interval_columns
 
 # The text of some cells: by (cause, variable, level, repetition), and then by the column's heading.
 _Cells = dict[tuple[Any, ...], dict[str, str]]
@@ -100,8 +100,7 @@ def _cells(fit: CoefficientTables, cause: Any, labels: Labels) -> tuple[_Cells, 
     results = fit._results
     is_ratio = fit.ratio_name is not None
     heading = f"{capitalised(fit.ratio_name or fit.coefficient_name)} ({confidence_level(fit.alpha)} CI)"
-    # The summary's columns for the ratio or else the coefficient, and for its lower and upper limits.
-    intervals = fit.summary.iloc[:, [1, 5, 6] if is_ratio else [0, 3, 4]].to_numpy()
+    intervals = fit.summary[interval_columns(fit.alpha, is_ratio)].to_numpy()
 
     counts: _Cells = {}
     effects: _Cells = {}

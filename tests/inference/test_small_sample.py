@@ -20,7 +20,7 @@ from cpkit.numerics import student
 from cpkit.statistics import gray_test, lin_test, pepe_test
 from tests.helpers.fitters import OwnCox
 from tests.helpers.samples import Z0, cohort, split
-from tests.plain.small_sample import degrees, each_degrees
+from tests.plain.small_sample import each_degrees, joint_degrees, sided_degrees
 
 DF, TIMES = cohort(120), [0.4, 1.0, 1.6]
 
@@ -63,18 +63,26 @@ def test_against_the_whole_table(options):
     units = DF.clinic.to_numpy() if options else np.arange(len(DF))
     table = pd.DataFrame(model.influence_.to_array()).groupby(units).sum().to_numpy()
     summary = model.summary
-    assert_allclose(summary["df"], each_degrees(table))
-    assert_allclose(summary["p"], 2 * stats.t.sf(abs(summary["z"]), summary["df"]))
-    assert_allclose(
-        summary["coef upper 95%"], summary["coef"] + stats.t.ppf(0.975, summary["df"]) * summary["se(coef)"]
-    )
-    for test, columns in [
-        (model.wald_test("x"), table[:, ::2]),
-        (model.equal_effects_test("x"), table @ [1, 0, -1, 0]),
+    coef, se = summary["coef"].to_numpy(), summary["se(coef)"].to_numpy()
+    sided = np.array([sided_degrees(column) for column in table.T]).T
+    floor = np.sqrt(se**2 + np.maximum(np.diag(model.influence_.shortfall()), 0))
+    below, above = np.maximum(stats.t.ppf(0.975, sided) * se, stats.norm.ppf(0.975) * floor)
+    assert_allclose(summary["df"], np.where(coef > 0, *sided))
+    tails = np.maximum(stats.t.sf(abs(coef / se), summary["df"]), stats.norm.sf(abs(coef / floor)))
+    assert_allclose(summary["p"], 2 * tails)
+    assert_allclose(summary[["coef lower 95%", "coef upper 95%"]].T, [coef - below, coef + above])
+    assert_allclose(summary[["crit lower", "crit upper"]].T, [below / se, above / se])
+    for test, weights in [
+        (model.wald_test("x"), np.eye(4)[::2]),
+        (model.equal_effects_test("x"), np.array([[1, 0, -1, 0]])),
     ]:
-        q, df = test.degrees_of_freedom, degrees(columns)
+        q, df = test.degrees_of_freedom, joint_degrees(table @ weights.T, weights @ coef)
         assert test.summary["df"].item() == pytest.approx(df)
-        assert test.p_value == pytest.approx(stats.f.sf(test.test_statistic * df / (q * (df + q - 1)), q, df))
+        floored = weights @ (table.T @ table + model.influence_.shortfall()) @ weights.T
+        least = stats.chi2.sf(weights @ coef @ np.linalg.solve(floored, weights @ coef), q)
+        assert test.p_value == pytest.approx(
+            max(stats.f.sf(test.test_statistic * df / (q * (df + q - 1)), q, df), least)
+        )
     influence = model.cif(Z0, 1).influence_at(TIMES)
     table = pd.DataFrame(influence.to_array()).groupby(units).sum().to_numpy()
     assert_allclose(influence.degrees_of_freedom(), each_degrees(table))
@@ -152,7 +160,7 @@ FITS = {
 def test_it_widens_every_fitters_intervals_and_nothing_else(name, capsys):
     small, large = FITS[name](), pickle.loads(pickle.dumps(FITS[name](small_sample=False)))
     for ours, theirs in [(small.summary, large.summary), (small.cause_model_.summary, large.cause_model_.summary)]:
-        assert list(ours) == [*theirs, "df"]
+        assert list(ours) == [*theirs, "df", "crit lower", "crit upper"]
         assert_allclose(ours[["coef", "se(coef)", "z"]], theirs[["coef", "se(coef)", "z"]])
         assert (ours["p"] > theirs["p"]).all()
         assert (ours["coef lower 95%"] < theirs["coef lower 95%"]).all()

@@ -14,3 +14,16 @@ def degrees(table):
 
 def each_degrees(table):
     return np.array([degrees(column) for column in table.T])
+
+
+def sided_degrees(column):
+    """Those of a logarithm's lower and upper limits."""
+    return np.array([max(degrees(column), degrees(column[sign * column > 0])) for sign in (1, -1)])
+
+
+def joint_degrees(table, distance):
+    """Those of a test of logarithms that lie at some distance from their null values."""
+    table = np.reshape(table, (len(table), -1))
+    furthest = table @ np.linalg.solve(table.T @ table, np.atleast_1d(distance))
+    facing = sided_degrees(furthest)[0]
+    return max(degrees(table), min(degrees(table) * facing / degrees(furthest), facing))

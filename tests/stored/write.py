@@ -181,15 +181,15 @@ def core_answers(stored):
     return stored.influence().variance()
 
 
-def answers(stored):
-    """What a user would read from it, as one list."""
+def answers(stored, read=lambda table: table):
+    """What a user would read from it, as one list. Each table that may hold limits is first passed through `read`."""
     if isinstance(stored, list):
         return np.concatenate([core_answers(each) for each in stored]).tolist()
     if isinstance(stored, pd.DataFrame):
         text = stored.select_dtypes(exclude="number").to_csv(lineterminator="\n")
         return [*text.encode(), *np.ravel(stored.select_dtypes("number")).tolist()]
     if isinstance(stored, cpkit.GroupIncidenceFitter):
-        return [*answers(stored.contrast(1, 1)), stored.test(1).p_value]
+        return [*answers(stored.contrast(1, 1), read), stored.test(1).p_value]
     if isinstance(stored, RiskModel):
         return np.ravel(stored.predict_cumulative_incidence(PROFILE)).tolist()
     if hasattr(stored, "penalizer") and stored._is_shrunken:
@@ -198,18 +198,18 @@ def answers(stored):
         return [*stored.params_, *stored.standard_errors_, *answers(stored.probability(None, "lost"))]
     if not hasattr(stored, "plot_cif") and not isinstance(stored, Curve):
         table = stored.at(TIMES) if hasattr(stored, "at") else stored.summary
-        return np.ravel(table.select_dtypes("number")).tolist()
+        return np.ravel(read(table).select_dtypes("number")).tolist()
     if isinstance(stored, Curve):
         curve, tables = stored, []
     elif isinstance(stored, ImputedAalenJohansenFitter):
-        curve, tables = stored.cif(1), [stored.predict(TIMES), stored.confidence_interval_, stored.event_table]
+        curve, tables = stored.cif(1), [stored.predict(TIMES), read(stored.confidence_interval_), stored.event_table]
     else:
         curve = stored.cif(PROFILE, 1)
         tables = [stored.params_, stored.variance_matrix_, stored.predict_cumulative_incidence(PROFILE, TIMES)]
     if not isinstance(stored, Curve):
         tables += [stored.cause_model_.params_, stored.check_cause_model().p_value]
     return np.concatenate(
-        [np.ravel(table) for table in (*tables, curve.at(TIMES), curve.band().iloc[[0, -1]])]
+        [np.ravel(table) for table in (*tables, read(curve.at(TIMES)), read(curve.band().iloc[[0, -1]]))]
     ).tolist()
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from cpkit.core import CountingProcess, Martingale, WeightedRiskSet
 from cpkit.exceptions import listing
@@ -12,7 +13,6 @@ from cpkit.fitting.follow_up import FollowUp, Refit, suspects_of
 from cpkit.fitting.incidence_model import LaterWarnings
 from cpkit.fitting.sampled_sets import warn_if_sampled_sets
 from cpkit.fitting.unfollowed import Column, columns_of, unfollowed
-from cpkit.inference.results import critical_value
 from cpkit.inputs.sample import Sample
 from cpkit.models.groups.estimators import CensoringWeighted, DoublyRobust, Nonparametric
 from cpkit.models.groups.grouping import Grouping
@@ -118,5 +118,5 @@ def _fail_differently(process: CountingProcess, rows: Array) -> bool:
     n_causes = process.shares.shape[1]
     risk_set = WeightedRiskSet(process)
     scores = (Martingale(risk_set, cause).score(marked) for cause in range(n_causes))
-    limit = critical_value(CENSORING_TEST_LEVEL / n_causes)
+    limit = special.ndtri(1 - CENSORING_TEST_LEVEL / (2 * n_causes))
     return any(abs(score[0]) > limit * influence.standard_errors()[0] for score, influence in scores)

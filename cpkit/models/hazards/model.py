@@ -11,6 +11,7 @@ from cpkit.constants import MAX_PREDICTED_LOG_RISK
 from cpkit.core import InfluenceFunction, PartialLikelihood, withheld_influence
 from cpkit.exceptions import listing, warn
 from cpkit.inference.reporting import central_range
+from cpkit.models.hazards.floor import with_floor
 from cpkit.numerics.arrays import Array, scale_rows
 from cpkit.numerics.low_rank import HighRank, LowRank, exponential_pieces, stacked
 from cpkit.numerics.newton import inverse
@@ -55,7 +56,9 @@ class HazardModel(Stored, tag="hazard model"):
         else:
             self.inverse_information = inverse(information)
             self.score_influence = point.score_influence(likelihood.blocks)
-            self.influence = self.score_influence.chain(self.inverse_information)
+            likelihood.forget()  # the floor needs the room
+            influence = self.score_influence.chain(self.inverse_information)
+            self.influence = with_floor(influence, point, self.inverse_information, diverging)
         likelihood.forget()
 
     @cached_property

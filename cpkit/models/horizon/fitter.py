@@ -127,10 +127,17 @@ class HorizonRegressionFitter(EstimatingFitter, tag="horizon fitter"):
 
         start = pd.Series(np.r_[link(overall), np.zeros(X.shape[1])], ["Intercept", *X.columns])
         root, influence = process.solve(equations, start, given=(weights, share))
+
+        # The floor under the limits is quasi-likelihood's: an outcome's variance is in proportion to the mean's slope.
+        eta = x @ root
+        information = process.weights * elementwise_grad(mean)(eta)
+        dispersion = process.weights @ (weights.values * share.values * reached - mean(eta)) ** 2 / information.sum()
+        model_based = dispersion * np.linalg.pinv(x.T * information @ x)
+        influence = influence.with_floor(model_based, x, information, process.weights / np.maximum(process.counts, 1))
         return pd.Series(to_raw @ root, start.index), influence.chain(to_raw)
 
     def predict_intervals(self, X: Any, times: ArrayLike | None = None, *, cause: Any = None) -> pd.DataFrame:
-        """Each row's risk or mean time lost at the horizon, with an interval that is symmetric under the link.
+        """Each row's risk or mean time lost at the horizon, with an interval that is made under the link.
 
         The identity and log links can predict outside the outcome's range, and nothing is clipped.
 
@@ -162,7 +169,7 @@ class HorizonRegressionFitter(EstimatingFitter, tag="horizon fitter"):
         x[:, own] = np.column_stack([np.ones(len(terms)), terms])
         eta = x @ self.params_.to_numpy()
         influence = self.influence_.chain(x)
-        lower, upper = influence.limits(eta, self.alpha, small_sample=self.small_sample)
+        lower, upper = influence.limits(eta, self.alpha, small_sample=self.small_sample, is_log=self.link != "identity")
 
         # Go back to the outcome's scale, with the standard error by the delta method.
         mean, _ = LINKS[self.link]

@@ -30,7 +30,7 @@ def test_coefficients_equal_lifelines(options):
         )
         assert_allclose(model.params_[cause], theirs.params_, atol=1e-6)
         assert_allclose(model.standard_errors_[cause], theirs.standard_errors_, rtol=1e-5)
-    assert list(model.summary.columns) == [*theirs.summary.columns, "df"]
+    assert list(model.summary.columns) == [*theirs.summary.columns, "df", "crit lower", "crit upper"]
     assert list(model.confidence_intervals_.columns) == list(theirs.confidence_intervals_.columns)
 
 

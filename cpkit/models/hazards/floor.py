@@ -1,0 +1,42 @@
+"""The model-based floor under the limits of a partial likelihood's coefficients."""
+
+from typing import Any
+
+import numpy as np
+
+from cpkit.core import InfluenceFunction
+from cpkit.numerics.arrays import Array, ratio, tally
+
+
+def with_floor(influence: InfluenceFunction, point: Any, model_based: Array, diverging: Array) -> InfluenceFunction:
+    """The coefficients' influence, with a floor for whatever few subjects inform. `point` is the maximum."""
+    if diverging.all():
+        return influence
+    likelihood = point.likelihood
+    martingale = point.martingale
+    risk_set = martingale.risk_set
+    process = martingale.process
+
+    # A row informs the fit by the number of events that are expected of it.
+    expected = np.maximum(process.weights * martingale.risks * risk_set.exposure(martingale.hazard), 0)
+
+    # It does so by its distance from its stratum's mean, times the mean of any function of time while it is at risk.
+    strata = process.row_strata
+    totals = tally(strata, expected, len(process.strata))
+    sums = [tally(strata, expected * values, len(totals)) for values in likelihood.covariates.T]
+    means = ratio(np.array(sums), totals).T
+    mean_factors = [
+        (columns, ratio(risk_set.exposure(martingale.hazard * factor), risk_set.exposure(martingale.hazard)))
+        for columns, factor in likelihood.interactions
+    ]
+
+    def design(rows: slice) -> Array:
+        centred = likelihood.covariates[rows] - (means if len(means) == 1 else means[strata[rows]])
+        varying = (centred[:, columns] * factor[rows, None] for columns, factor in mean_factors)
+        whole = np.hstack([centred, *varying]) if mean_factors else centred
+        whole[:, diverging] = 0
+        return whole
+
+    # A failure with a share s in the cause keeps only the part s of the information that it seems to bring.
+    kept = min(likelihood.mass @ process.share(martingale.cause) / likelihood.mass.sum(), 1.0)
+    return influence.with_floor(model_based / kept, design, expected, ratio(process.weights, process.counts))
