@@ -2,7 +2,7 @@
 # Prints the best time in seconds and then the answers, or exits with status 3 if the package is absent.
 arguments <- commandArgs(trailingOnly = TRUE)
 work <- arguments[1]
-package <- switch(work, recipe = , bare = , tt = "survival", band = , score = , ate = "riskRegression", cuminc = , crr = "cmprsk", cifreg = "mets")
+package <- switch(work, recipe = , bare = , survfit = , tt = "survival", band = , score = , ate = "riskRegression", cuminc = , crr = "cmprsk", cifreg = "mets")
 if (!requireNamespace(package, quietly = TRUE)) quit(status = 3)
 suppressMessages({
   library(survival)
@@ -57,6 +57,12 @@ works <- list(
     fit <- do.call(CSC, list(model, data = data, control = coxph.control(timefix = FALSE)))
     effect <- ate(fit, treatment = "x0", data = data, times = 1:10 / 5, cause = 1, se = TRUE, verbose = FALSE)$diffRisk
     c(effect$estimate, effect$se)
+  },
+  survfit = function() {
+    data$event <- factor(data$event, c("censored", "care", "lost", "aids", "other"))
+    fit <- survfit(Surv(start, stop, event) ~ 1, data, id = id, istate = factor(state), timefix = FALSE)
+    at <- findInterval(2, fit$time)
+    c(fit$pstate[at, ], fit$std.err[at, ])
   },
   cuminc = function() sapply(cuminc(data$time, data$event), function(curve) max(curve$est)),
   crr = function() crr(data$time, data$event, as.matrix(data[covariates]))$coef,

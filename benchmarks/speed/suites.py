@@ -27,6 +27,7 @@ from benchmarks.speed.measure import (
     timed,
 )
 from benchmarks.speed.sieve_baseline import aipw_shares, fit_slsqp
+from benchmarks.speed.states import states_suite, survfit_suite
 from benchmarks.speed.validation import validation_suite
 from cpkit import FineGrayFitter, ImputedAalenJohansenFitter, IntervalCensoredSieveFitter, MissingCauseCoxFitter
 from cpkit.datasets import simulate_park
@@ -211,6 +212,8 @@ SUITES = {
     "aalen-johansen": aalen_johansen_suite,
     "sieve": sieve_suite,
     "groups": groups_suite,
+    "states": states_suite,
+    "survfit": survfit_suite,
     "validation": validation_suite,
     "horizon": horizon_suite,
     "interaction": low_rank.interaction_suite,
@@ -224,4 +227,4 @@ SUITES = {
     "scaling": scaling_suite,
     "shapes": shapes_suite,
 }
-SLOW = ("recipe", "band", "crr", "lifelines-lasso")  # each waits minutes for its peer
+SLOW = ("recipe", "band", "crr", "survfit", "lifelines-lasso")  # each waits minutes for its peer

@@ -11,7 +11,6 @@ from cpkit.datasets import simulate_bakoyannis
 from cpkit.testing import check_influence
 from examples import (
     additive_hazards,
-    illness_death,
     propensity_weighting,
     pseudo_values,
     recurrent_events,
@@ -68,24 +67,6 @@ def test_weighted_logrank_influence(rho):
     assert check_influence(score, WEIGHTS) < 1e-5
 
 
-def test_illness_and_death_equal_survfit():
-    case = R["illness"]
-    table = pd.concat(
-        c.at(case["times"]) for c in illness_death.state_probabilities(pd.DataFrame(case["data"])).values()
-    )
-    assert_allclose(table.estimate, case["estimate"], atol=1e-10)
-    assert_allclose(table.se, case["se"], atol=1e-9)
-
-
-@pytest.mark.slow
-def test_illness_and_death_influence_where_the_ill_state_empties():
-    df = pd.DataFrame(R["illness"]["data"])
-    ill = illness_death.state_probabilities(df)["ill"].at().estimate
-    assert ((ill.shift() > 0) & (ill < 1e-12)).any()
-    weights = np.linspace(0.5, 1.5, len(df))
-    assert check_influence(lambda w: illness_death.state_probabilities(df, w)["ill"], weights) < 1e-5
-
-
 @pytest.mark.slow
 def test_recurrent_events_equal_mets():
     case = R["recurrent"]
@@ -104,7 +85,7 @@ def test_pseudo_values_equal_survival():
 
 
 @pytest.mark.parametrize(
-    "module", [additive_hazards, illness_death, propensity_weighting, pseudo_values, recurrent_events, weighted_logrank]
+    "module", [additive_hazards, propensity_weighting, pseudo_values, recurrent_events, weighted_logrank]
 )
 def test_a_new_estimator_fits_on_a_page_and_needs_nothing_private(module):
     source = Path(module.__file__).read_text(encoding="utf-8")

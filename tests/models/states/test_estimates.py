@@ -63,6 +63,16 @@ def test_with_returns_the_errors_from_one_state_equal_survfits():
     assert_allclose(tables(crude(returns()), case["times"], start_state="care").se, case["se_from_care"], atol=1e-9)
 
 
+def test_they_equal_survfit_where_the_ill_state_often_empties():
+    case = reference("estimators")["illness"]
+    model = crude(pd.DataFrame(case["data"]).rename(columns={"to": "event"}))
+    ill = model.probability("ill").at().estimate
+    assert ((ill.shift() > 0) & (ill == 0)).any()
+    table = tables(model, case["times"])
+    assert_allclose(table.estimate, case["estimate"], atol=1e-10)
+    assert_allclose(table.se, case["se"], atol=1e-9)
+
+
 def test_a_case_worked_by_hand():
     # Of four in care, one leaves at 1. At 2 it returns, so "lost" empties, and one of the other three dies.
     rows = [(1, 0, 1, "care", "lost"), (1, 1, 2, "lost", "care"), (1, 2, 3, "care", "dead"), (2, 0, 2, "care", "dead")]
