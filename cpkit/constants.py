@@ -167,6 +167,23 @@ CALIBRATION_KNOTS = ([0.05, 0.35, 0.65, 0.95], [0.1, 0.5, 0.9], [0.0, 1.0])
 # Rows whose times match a fit's with a smaller chance than this are its training rows, and the scores are apparent.
 COINCIDENCE = 1e-9
 
+# --- Exports
+
+# An export's risks are this close to those of its fit, or it is refused.
+EXPORT_TOLERANCE = 0.001
+
+# That is checked on this many evenly spaced training rows, and on as many at the highest risk of each cause.
+EXPORT_CHECKED_ROWS = 500
+
+# A baseline's grid has this many steps, unless the tolerance needs more. A finer grid tells more of the exit times.
+EXPORT_STEPS = 256
+
+# The baselines of one fit hold at most this many numbers, of four bytes each.
+EXPORTED_BASELINE_VALUES = 20_000
+
+# A level with fewer subjects than this is not exported. It is a common limit for the cells of a published table.
+SMALLEST_EXPORTED_GROUP = 5
+
 # --- Warnings. These change no number, but decide whether a user is told to doubt one.
 
 # A bias of this many standard errors is warned of. A 95% interval then covers 92%.

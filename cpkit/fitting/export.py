@@ -6,7 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cpkit.constants import SUBJECTS_FOR_BASELINE
+from cpkit.constants import (
+    EXPORT_CHECKED_ROWS,
+    EXPORT_STEPS,
+    EXPORT_TOLERANCE,
+    EXPORTED_BASELINE_VALUES,
+    SMALLEST_EXPORTED_GROUP,
+    SUBJECTS_FOR_BASELINE,
+)
 from cpkit.exceptions import collected_warnings, listing
 from cpkit.fitting.incidence_model import IncidenceModel
 from cpkit.fitting.regression_results import RegressionResults
@@ -16,21 +23,6 @@ from cpkit.inputs.design import Design
 from cpkit.inputs.powers import mixed
 from cpkit.inputs.values import read_times
 from cpkit.numerics.arrays import Array, is_after, take_rows
-
-# An export's risks are this close to those of its fit, or it is refused.
-EXPORT_TOLERANCE = 0.001
-
-# That is checked on this many evenly spaced training rows, and on as many at the highest risk of each cause.
-EXPORT_CHECKED_ROWS = 500
-
-# A baseline's grid has this many steps, unless the tolerance needs more. A finer grid tells more of the exit times.
-EXPORT_STEPS = 256
-
-# The baselines of one fit hold at most this many numbers, of four bytes each.
-EXPORTED_BASELINE_VALUES = 20_000
-
-# A level with fewer subjects than this is not exported. It is a common limit for the cells of a published table.
-SMALLEST_EXPORTED_GROUP = 5
 
 
 def require_exportable(results: RegressionResults[Any]) -> None:

@@ -17,9 +17,12 @@ class RiskRule(Stored, ABC):
     ----------
     has_steps : bool
         Whether a risk depends on the baselines at earlier times too.
+    checks_sum : bool
+        Whether a prediction warns if the causes' risks sum above 1, as the fit's does.
     """
 
     has_steps = False
+    checks_sum = False
 
     @abstractmethod
     def risks(self, baselines: Array, predictors: Array) -> Array:

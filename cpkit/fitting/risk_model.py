@@ -10,11 +10,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from cpkit._storage import Stored
+from cpkit.constants import EXPORT_TOLERANCE
 from cpkit.display.report import Report, title_of
 from cpkit.exceptions import checked_options, listing, warn
 from cpkit.fitting.estimating import EstimatingFitter
-from cpkit.fitting.export import EXPORT_TOLERANCE
-from cpkit.fitting.risk_equation import RiskEquation
+from cpkit.fitting.risk_equation import RiskEquation, RiskRule
 from cpkit.inference.rubin import pool_on_scale
 from cpkit.inputs.frames import as_names, read_profiles
 from cpkit.inputs.options import ABOUT, Options
@@ -143,7 +143,8 @@ class RiskModel(Stored, tag="risk model"):
 
         # Average as the fit does: plainly over imputed causes, and on the log(−log) scale over imputed data sets.
         by_data_set = [np.mean([each.risks(terms, strata) for each in own], axis=0) for own in self._equations]
-        if np.array(by_data_set)[:, :, places].sum(axis=1).max(initial=0.0) > 1 + EXPORT_TOLERANCE:
+        largest_sum = np.array(by_data_set)[:, :, places].sum(axis=1).max(initial=0.0)
+        if self._rule.checks_sum and largest_sum > 1 + EXPORT_TOLERANCE:
             warn("The predicted incidences sum above 1. Each cause has a model of its own, and they cannot all hold.")
         risks = pooled_risks(by_data_set)[:, places]
 
@@ -157,6 +158,10 @@ class RiskModel(Stored, tag="risk model"):
 
     def _repr_html_(self) -> str:
         return self._report().html()
+
+    @property
+    def _rule(self) -> RiskRule:
+        return self._equations[0][0].rule
 
     @property
     def _modelled(self) -> list[Any]:
@@ -187,7 +192,7 @@ class RiskModel(Stored, tag="risk model"):
         if self._strata.columns:
             header["strata"] = listing(self._strata.columns)
         header["lp"] = "the sum of coef * (term - centre)"
-        header |= self._equations[0][0].rule.describe()
+        header |= self._rule.describe()
         if len(self._equations[0]) > 1:
             header["imputations"] = "take the mean of their risks"
         if len(self._equations) > 1:

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import cpkit
-from cpkit import FineGrayFitter, IntervalCensoredSieveFitter, MissingCauseCoxFitter
+from cpkit import FineGrayFitter, HorizonRegressionFitter, IntervalCensoredSieveFitter, MissingCauseCoxFitter
 from cpkit.datasets import load_flchain, simulate_park
 from cpkit.exceptions import CpkitWarning
 from tests.helpers.samples import cohort, split
@@ -65,6 +65,13 @@ def test_the_sieve_stops_where_its_risks_sum_to_one(settings):
     assert_allclose(model.coefficients["coef"].groupby(["cause", "covariate"]).mean(), fit.params_)
 
 
+@pytest.mark.parametrize("link", ["logit", "log", "identity"])
+def test_horizon_regression(link):
+    fit = HorizonRegressionFitter(horizon=1, link=link).fit(DF, formula="x + g")
+    expected = fit.predict_cumulative_incidence(DF, cause=2)
+    assert_frame_equal(fit.export(1).predict_cumulative_incidence(DF, cause=2), expected)
+
+
 def test_a_reader_gets_the_risks_from_the_two_frames():
     row = pd.Series({"x": 0.7, "g": 1.0})
 
@@ -86,7 +93,7 @@ def test_a_reader_gets_the_risks_from_the_two_frames():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("fitter", [MissingCauseCoxFitter(), FineGrayFitter()])
+@pytest.mark.parametrize("fitter", [MissingCauseCoxFitter(), FineGrayFitter(), HorizonRegressionFitter(horizon=1)])
 def test_its_size_does_not_grow_with_the_rows(fitter):
     frames = (cohort(n, tied=False) for n in (1_000, 30_000))
     small, large = (len(pickle.dumps(fitter.fit(df, formula="x + C(g)").export(1))) for df in frames)
@@ -107,6 +114,7 @@ def values_found(stored, values):
     [
         (MissingCauseCoxFitter(), {"strata": "site", "entry_col": "entry"}),
         (FineGrayFitter(penalizer=0.01), {"strata": "site"}),
+        (HorizonRegressionFitter(horizon=1), {}),
         (IntervalCensoredSieveFitter(knots=1), {"lower_bound_col": "lower", "upper_bound_col": "time"}),
     ],
 )
@@ -169,6 +177,10 @@ def test_other_refusals():
             fit.export(times)
     with pytest.raises(ValueError, match="too large"):
         fit.export(np.linspace(0.1, 1, 20_000))
+    with pytest.raises(ValueError, match="not a risk"):
+        HorizonRegressionFitter(horizon=1, outcome="time-lost").fit(DF, formula="x").export(1)
+    with pytest.raises(ValueError, match="only at its horizon"):
+        HorizonRegressionFitter(horizon=1).fit(DF, formula="x").export(TIMES)
 
     df = DF.dropna().assign(never=lambda d: (d.event == 0) & (d.g == 1))
     with pytest.warns(Warning, match="does not converge"):

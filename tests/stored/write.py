@@ -57,6 +57,7 @@ def more_objects():
         "cox-misclassified": MissingCauseCoxFitter().fit(df, **terms, misclassification=counts),
         "cox-lasso": MissingCauseCoxFitter(penalizer=0.02, l1_ratio=1).fit(df, **terms),
         "export-cox": cox.export(TIMES),
+        "export-horizon": cpkit.HorizonRegressionFitter(horizon=1).fit(df, **terms).export(1),
         "export-fine-gray": FineGrayFitter().fit(df, **terms, strata="site", event_of_interest=1).export(TIMES),
         "fine-gray-entry": FineGrayFitter().fit(df, **terms, event_of_interest=1, entry_col="entry"),
         "horizon": cpkit.HorizonRegressionFitter(horizon=1).fit(df, **terms, censoring_strata="site"),

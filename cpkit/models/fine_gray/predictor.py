@@ -74,6 +74,8 @@ class SubdistributionHazards(Hazards, tag="subdistribution hazards"):
 class SubdistributionRule(RiskRule, tag="subdistribution rule"):
     """An export's risks from each cause's own hazard."""
 
+    checks_sum = True
+
     def risks(self, baselines: Array, predictors: Array) -> Array:
         return -np.expm1(-np.exp(np.minimum(predictors, MAX_PREDICTED_LOG_RISK))[:, :, None] * baselines[:, None])
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from cpkit.core import CountingProcess, InfluenceFunction
-from cpkit.fitting import EstimatingFitter
+from cpkit.fitting import EstimatingFitter, RiskModel, export_linked
 from cpkit.validation import validate
 
 # Each link's inverse, and the link itself.
@@ -154,8 +154,7 @@ class HorizonRegressionFitter(EstimatingFitter, tag="horizon fitter"):
         DataFrame
             Indexed by (row, time), with the columns estimate, se, lower and upper.
         """
-        if times is not None and not np.allclose(times, self.horizon, rtol=1e-9, atol=0):
-            raise ValueError(f"This model predicts only at its horizon, {self.horizon:g}. Fit one for each time.")
+        _require_horizon(times, self.horizon)
         causes = self.params_.index.get_level_values("cause")
         terms = self.encode(X, cause)
         if cause is None and causes.nunique() == 1:
@@ -181,10 +180,26 @@ class HorizonRegressionFitter(EstimatingFitter, tag="horizon fitter"):
         self, X: Any, times: ArrayLike | None = None, *, cause: Any = None
     ) -> pd.DataFrame:
         """The risks of `predict_intervals` as the other fitters lay them out: the horizon down, rows of `X` across."""
-        if self.outcome != "incidence":
-            raise ValueError("This model predicts the time lost, and not a risk. Fit one with outcome='incidence'.")
+        _require_risks(self.outcome)
         risks = self.predict_intervals(X, times, cause=cause)["estimate"].droplevel("time").rename_axis(None)
         return risks.to_frame(float(self.horizon)).T
+
+    def export(self, times: ArrayLike | None = None) -> RiskModel:
+        """A small model of the risks at the horizon, which holds no subject's data and so can be published.
+
+        Parameters
+        ----------
+        times : float, optional
+            Only the horizon is allowed.
+
+        Returns
+        -------
+        RiskModel
+            With `predict_cumulative_incidence`, and the frames `coefficients` and `baseline`.
+        """
+        _require_risks(self.outcome)
+        _require_horizon(times, self.horizon)
+        return export_linked(self, self.horizon, self.link)
 
     def score(self, df: Any, scoring_method: str = "auc", *, cause: Any = None, time: Any = None) -> float:
         """How well the risks predict other data, as in `cpkit.validate`, which also gives standard errors.
@@ -203,3 +218,13 @@ class HorizonRegressionFitter(EstimatingFitter, tag="horizon fitter"):
             raise ValueError(f"This model's scoring_method must be 'auc' or 'brier', not {scoring_method!r}.")
         summary = validate(self, df, times=self.horizon if time is None else time, cause=cause).summary
         return float(summary.xs(scoring_method, level="measure")["estimate"].item())
+
+
+def _require_risks(outcome: str) -> None:
+    if outcome != "incidence":
+        raise ValueError("This model predicts the time lost, and not a risk. Fit one with outcome='incidence'.")
+
+
+def _require_horizon(times: ArrayLike | None, horizon: float) -> None:
+    if times is not None and not np.allclose(times, horizon, rtol=1e-9, atol=0):
+        raise ValueError(f"This model predicts only at its horizon, {horizon:g}. Fit one for each time.")
