@@ -60,6 +60,8 @@ class BootstrapResult(Stored, tag="bootstrap result"):
         How any weights were read: a frequency is resampled as that many subjects.
     diverging : ndarray or False
         A mask of the coefficients that are not estimable, whose standard errors and limits are NaN.
+    is_shrunken : bool
+        Whether the fits were penalised. The limits then show how the estimates vary, and need not hold the true values.
     """
 
     estimate: pd.Series
@@ -68,6 +70,7 @@ class BootstrapResult(Stored, tag="bootstrap result"):
     alpha: float
     weight_type: str | None = None
     diverging: Array | bool = False
+    is_shrunken: bool = False
 
     @property
     def n_failed(self) -> int:
@@ -85,6 +88,8 @@ class BootstrapResult(Stored, tag="bootstrap result"):
     def __repr__(self) -> str:
         weights = f", {self.weight_type} weights" if self.weight_type else ""
         table = self.summary.to_string(na_rep=NOT_ESTIMABLE, max_rows=60)
+        if self.is_shrunken:
+            table += "\nThe limits show how the penalised estimates vary. They are not confidence limits."
         return f"<cpkit bootstrap: {len(self.replicates)} replicates, {self.n_failed} failed{weights}>\n{table}"
 
 
@@ -189,6 +194,7 @@ def bootstrap(
         alpha=fitted.alpha,
         weight_type=weight_type,
         diverging=estimate.index.isin(diverging) if diverging else False,
+        is_shrunken=isinstance(fitted, EstimatingFitter) and not fitted._results.coefficients.has_intervals,
     )
 
 

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from cpkit._storage import Stored
+from cpkit.core import NO_INFERENCE
 from cpkit.display import style
 from cpkit.display.curves import annotate, draw_curve, mark_no_effect, scale_as_ratios, thin_shading
 from cpkit.display.layout import finish_layout
@@ -36,6 +37,8 @@ class SensitivityResult(Stored, tag="sensitivity result"):
         With `times`: the cumulative incidences, indexed by (offset, cause, time), and any group.
     weight_type : str or None
         How any weights were read.
+    has_intervals : bool
+        False for a penalised fit, which has estimates alone, and so no tipping points.
     """
 
     summary: pd.DataFrame
@@ -46,6 +49,7 @@ class SensitivityResult(Stored, tag="sensitivity result"):
     ratio_name: str | None = None
     not_ratios: tuple[tuple[Any, str], ...] = ()
     weight_type: str | None = None
+    has_intervals: bool = True
 
     @property
     def tipping_points(self) -> pd.DataFrame:
@@ -54,6 +58,8 @@ class SensitivityResult(Stored, tag="sensitivity result"):
         They are interpolated between the offsets tried, and NaN where the conclusion never turns. They are
         NaN too, with a warning, for a coefficient that is not estimable at some offset.
         """
+        if not self.has_intervals:
+            raise ValueError(f"A tipping point is where an interval reaches no effect. {NO_INFERENCE}")
         if diverging := [term for term, table in self._by_term().items() if _diverges(table)]:
             warn_not_estimable(diverging, "its tipping points are unknown")
         return self._tipping_points()
@@ -99,16 +105,17 @@ class SensitivityResult(Stored, tag="sensitivity result"):
 
             name = f"{style.cause_name(term[0])}: {style.coefficient_name(term[1])}"
             line = style.line_style(place, place // len(axes), {"label": name, **kwargs})
-            if _diverges(table):
+            if self.has_intervals and _diverges(table):
                 where = " at some offsets" if table["lower"].notna().any() else ""
                 line["label"] += f" ({NOT_ESTIMABLE}{where})"
 
-            # Draw the estimates that have limits.
-            table = table.where(table["lower"].notna())
+            # Draw the estimates, but not those that have lost their limits by diverging.
+            if self.has_intervals:
+                table = table.where(table["lower"].notna())
             earlier_range = panel.dataLim.intervaly.copy()
             if as_ratio:
                 table = np.exp(table.clip(-300, 300))  # the clip prevents overflow
-            draw_curve(panel, table["coef"], table, False, line)
+            draw_curve(panel, table["coef"], table if self.has_intervals else None, False, line)
             mark_no_effect(panel, float(as_ratio))
             if as_ratio:
                 scale_as_ratios(panel, table.to_numpy().ravel(), earlier_range)
@@ -122,11 +129,15 @@ class SensitivityResult(Stored, tag="sensitivity result"):
             thin_shading(panel)
             offset_name = style.filled(f"Added to the log odds of {style.cause_name(self.cause)}", 45)
             quantity = capitalised(str(self.ratio_name)) if as_ratio else self.quantity
-            annotate(panel, offset_name, quantity, f"{confidence_level(self.alpha)} interval")
+            shading = f"{confidence_level(self.alpha)} interval" if self.has_intervals else None
+            annotate(panel, offset_name, quantity, shading)
         finish_layout(axes)
         return axes[0] if len(axes) == 1 else axes
 
     def __repr__(self) -> str:
+        if not self.has_intervals:
+            estimates = self.summary["coef"].unstack("offset")
+            return f"<cpkit: penalised coefficients by offset for cause {self.cause!r}; no intervals>\n{estimates}"
         points = self._tipping_points()
         diverging = [_diverges(table) for table in self._by_term().values()]
         if any(diverging):
@@ -233,6 +244,7 @@ def sensitivity_analysis(
         ratio_name=first.ratio_name,
         not_ratios=first.not_ratios,
         weight_type=weight_types[0],
+        has_intervals=first.has_intervals,
     )
 
 

@@ -43,12 +43,12 @@ class Entry(NamedTuple):
 
 @dataclass(frozen=True)
 class Model:
-    """What one call draws. Its `name` is for the legend, and `quantity` for the axis."""
+    """What one call draws. Its `name` is for the legend, and `quantity` for the axis. Intervals have a `level`."""
 
     entries: Mapping[Key, Entry]
     name: str
     quantity: str
-    level: str
+    level: str | None
     as_ratios: bool
     style: Mapping[str, Any]
 
@@ -171,7 +171,7 @@ def _draw_model(ax: Axes, model: Model, number: int, centres: Mapping[tuple[Key,
     placed = [(centres[key, number], entry) for key, entry in model.entries.items() if (key, number) in centres]
 
     # The estimates with their intervals. Matplotlib refuses an option that is given under both of its names.
-    options: dict[str, Any] = {"fmt": _MARKERS[number % len(_MARKERS)], "capsize": 2}
+    options: dict[str, Any] = {"fmt": _MARKERS[number % len(_MARKERS)], "capsize": 2 if model.level else 0}
     if "c" not in model.style:
         options["color"] = COLOURS[number % len(COLOURS)]
     if "ms" not in model.style:
@@ -221,8 +221,11 @@ def _scale(ax: Axes, models: Sequence[Model]) -> list[Line2D]:
 
     # The no-break space keeps "95% interval" on one line.
     quantities = " or ".join(dict.fromkeys(model.quantity for model in models))
-    levels = " or ".join(dict.fromkeys(model.level for model in models))
-    label = wrapped(f"{capitalised(quantities)} ({levels}\N{NO-BREAK SPACE}interval)", 48)
+    levels = " or ".join(dict.fromkeys(model.level for model in models if model.level))
+    notes = [f"{levels}\N{NO-BREAK SPACE}interval"] if levels else []
+    if not all(model.level for model in models):
+        notes.append("a penalised fit has no interval")
+    label = wrapped(f"{capitalised(quantities)} ({'; '.join(notes)})", 48)
     ax.set_xlabel(label.replace("\N{NO-BREAK SPACE}", " "))
     return lines
 

@@ -49,6 +49,13 @@ def interval_text(estimate: float, lower: float, upper: float, is_ratio: bool) -
     return f"{estimate:{form}} ({lower:{form}} to {upper:{form}})"
 
 
+def estimate_text(estimate: float, is_ratio: bool) -> str:
+    """An estimate that has no interval. It has two decimals, or enough to tell it from no effect."""
+    distance = min(estimate, abs(estimate - 1)) if is_ratio else abs(estimate)
+    digits = max(2, int(np.ceil(-np.log10(distance)))) if 0 < distance < np.inf else 2
+    return f"{estimate:z.{digits}f}" if digits <= 6 and abs(estimate) < 1e6 else f"{estimate:.3g}"
+
+
 def count_text(count: float) -> str:
     """A count as text: a whole number as it is, and a weighted or expected count to one decimal."""
     digits = 1 if abs(count - round(count)) > 1e-6 else 0

@@ -60,6 +60,7 @@ class Effects(NamedTuple):
     quantity: str
     ratio_name: str | None = None
     not_ratios: tuple[tuple[Any, str], ...] = ()
+    has_intervals: bool = True
 
 
 def _guarded(method: Callable[..., Any]) -> Callable[..., Any]:

@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
+from cpkit.core import NO_INFERENCE
 from cpkit.display import style
 from cpkit.display.forest import Model, add_model
 from cpkit.display.report import Report, title_of
@@ -69,6 +70,7 @@ class CoefficientTables:
         be the model-based ones, which are further out. The p-value always agrees with the limits.
 
         A coefficient that diverges is not estimable: its limits and p-value are NaN, as are those of its tests.
+        Under a numeric ``penalizer`` every standard error, limit and p-value is NaN.
         """
         return self._results.coefficients.table(self.alpha)
 
@@ -93,6 +95,11 @@ class CoefficientTables:
     def _printable(self, decimals: int, more: Mapping[str, Any]) -> Report:
         coefficients = self._results.coefficients
         header = {**self._results.cohort.header, "standard errors": "sandwich", **coefficients.header}
+        if not coefficients.has_intervals:
+            del header["standard errors"]
+            return Report(
+                self._title, {**header, "note": NO_INFERENCE, **more}, self.summary[["coef", "exp(coef)"]], decimals
+            )
         header |= {"small sample": RULES[coefficients.small_sample], **more}
 
         # Choose the default columns of the summary.
@@ -161,7 +168,7 @@ class CoefficientTables:
             quantity = f"log {self.ratio_name}"
         name = str(errorbar_kwargs.get("label") or self.label or quantity)
         ax = style.axes(ax, figsize)
-        level = confidence_level(self.alpha)
+        level = confidence_level(self.alpha) if results.coefficients.has_intervals else None
         add_model(ax, Model(entries, name, quantity, level, hazard_ratios, errorbar_kwargs), figsize is not None)
         return ax
 
@@ -272,6 +279,7 @@ class CoefficientTables:
             and with ``small_sample=True`` the ``df`` of the variance.
         """
         results = self._results
+        results.coefficients.require_intervals("test of a term")
         terms = {
             (results.cohort.causes[index], term.text): [results.places(index)[name] for name in term.names]
             for index in results.chosen_causes(cause)

@@ -80,7 +80,8 @@ class Contrasts:
             warn_not_estimable(diverging, "the contrasts that use it are NaN")
         found = coefficients.combined(weights, alpha).set_axis(self.profiles.index)
         estimate, lower, upper, se = found[[*interval_columns(alpha), "se(coef)"]].to_numpy().T
-        estimate, se = (np.where(np.isnan(lower), np.nan, values) for values in (estimate, se))
+        if coefficients.has_intervals:  # without limits, a contrast rests on a coefficient that is not estimable
+            estimate, se = (np.where(np.isnan(lower), np.nan, values) for values in (estimate, se))
         if as_ratios:
             with np.errstate(over="ignore"):
                 estimate = np.exp(estimate)

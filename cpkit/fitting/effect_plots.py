@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from cpkit.display import style
 from cpkit.display.curves import annotate, draw_curve, mark_no_effect, scale_as_ratios, thin_shading
 from cpkit.display.forest import Entry, Key
-from cpkit.display.numbers import capitalised, interval_text, p_phrase
+from cpkit.display.numbers import capitalised, estimate_text, interval_text, p_phrase
 from cpkit.exceptions import each_warning_once
 from cpkit.fitting.contrasts import Contrasts, require_column
 from cpkit.fitting.regression_results import RegressionResults
@@ -42,7 +42,11 @@ def forest_entries(
             while key in entries:  # two terms were given one label
                 key = key[0], f"{key[1]}\N{ZERO WIDTH SPACE}", key[2]
 
-            if row.is_curve:
+            if row.places and not results.coefficients.has_intervals:
+                estimate = limits[row.places[0], 0]
+                point = Entry(estimate_text(estimate, as_ratios), (estimate, estimate, estimate))
+                entries[key] = Entry(row.level) if row.is_curve else point
+            elif row.is_curve:
                 p_value = results.coefficients.test_of(row.places)[1]
                 entries[key] = Entry(f"{row.level}, {p_phrase(p_value)}")
             elif row.places:
@@ -96,6 +100,7 @@ def draw_effects(
 ) -> None:
     """Draw a line with its pointwise limits, for each cause and each of the `curves`."""
     results = curves[0].results
+    has_intervals = results.coefficients.has_intervals
     n_drawn = style.lines_drawn(ax)
     earlier_range = ax.dataLim.intervaly.copy()
     pairs = [(cause, curve) for cause in causes for curve in curves]
@@ -110,7 +115,8 @@ def draw_effects(
         if curve.time is not None:
             modifiers[results.cohort.time_label] = curve.time
         parts = line.get("label"), labels(label, style.cause_name(label)), style.profile_name(modifiers)
-        draw_curve(ax, table["estimate"], table, False, line | {"label": ", ".join(str(p) for p in parts if p)})
+        bounds = table if has_intervals else None
+        draw_curve(ax, table["estimate"], bounds, False, line | {"label": ", ".join(str(p) for p in parts if p)})
 
     thin_shading(ax)
     mark_no_effect(ax, float(as_ratios))
@@ -122,5 +128,5 @@ def draw_effects(
         ax,
         labels(covariate),
         style.name_of_axis(ax, capitalised(against)),
-        f"{confidence_level(alpha)} pointwise intervals",
+        f"{confidence_level(alpha)} pointwise intervals" if has_intervals else None,
     )

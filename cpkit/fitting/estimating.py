@@ -12,7 +12,7 @@ import pandas as pd
 from lifelines.fitters import RegressionFitter
 from numpy.typing import ArrayLike
 
-from cpkit.core import CountingProcess, InfluenceFunction, is_withheld
+from cpkit.core import CountingProcess, InfluenceFunction
 from cpkit.display.numbers import capitalised
 from cpkit.exceptions import checked_options, collected_warnings, each_warning_once, listing, one_of
 from cpkit.fitting.base import Choices, CompetingRisksFitter, Effects
@@ -166,7 +166,7 @@ class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter
         # Nearly collinear powers were fitted net of one another. Report those of the formula.
         coefficients = coefficients.mapped(data.covariates.to_formula(coefficients.terms))
         coefficients = replace(coefficients, small_sample=self.small_sample, are_logs=self.ratio_name is not None)
-        if self.small_sample and not is_withheld(coefficients.influence):
+        if self.small_sample and coefficients.has_intervals:
             warn_if_too_small(data.sample, (cause for cause, _ in coefficients.terms))
         self._results = RegressionResults(data.cohort, data.covariates, coefficients, model)
         return self
@@ -294,6 +294,7 @@ class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter
         rows = [row for cause in modelled for row in table_rows(results, cause, Labels(None))]
         not_ratios = self.params_.index.delete([place for row in rows if not row.is_curve for place in row.places])
         effects = Effects(self.summary, None, capitalised(self.coefficient_name), self.ratio_name, tuple(not_ratios))
+        effects = effects._replace(has_intervals=results.coefficients.has_intervals)
 
         if times is None:
             if z0 is not None:

@@ -53,6 +53,7 @@ def joint_reporting(operation: Callable[..., Array], first: Operand, second: Ope
         "label": label,
         "may_leave_range": mine.may_leave_range or theirs.may_leave_range,
         "small_sample": mine.small_sample or theirs.small_sample,
+        "has_intervals": mine.has_intervals and theirs.has_intervals,
         "no_effect": no_effect,
         "estimand": tuple(
             (f"for the {place} curve of the {kind}, {name}", value)

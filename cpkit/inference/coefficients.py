@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from cpkit._storage import Stored
-from cpkit.core import InfluenceFunction
+from cpkit.core import NO_INFERENCE, InfluenceFunction
 from cpkit.exceptions import listing, one_of
 from cpkit.inference.results import (
     HypothesisTest,
@@ -52,6 +52,8 @@ class Coefficients(Stored, tag="coefficients"):
         small-sample rule allows.
     are_logs : bool
         Whether the coefficients are the logarithms of ratios, on which the small-sample rule's two limits can differ.
+    has_intervals : bool
+        False if a penalty has shrunk the estimates. Their covariance is then NaN, and they have no tests.
     """
 
     causes: list[Any]
@@ -66,9 +68,12 @@ class Coefficients(Stored, tag="coefficients"):
     loadings: Array | None = None
     is_model_based: bool = False
     are_logs: bool = True
+    has_intervals: bool = True
 
     @cached_property
     def covariance(self) -> Array:
+        if not self.has_intervals:
+            return np.full((len(self.terms), len(self.terms)), np.nan)
         return self.influence.covariance() if self.other_covariance is None else self.other_covariance
 
     @property
@@ -129,6 +134,11 @@ class Coefficients(Stored, tag="coefficients"):
             diverging=(matrix != 0) @ np.broadcast_to(self.diverging, len(self.terms)),
         )
 
+    def require_intervals(self, what: str) -> None:
+        """Refuse something that needs the covariance, if the estimates were shrunk."""
+        if not self.has_intervals:
+            raise ValueError(f"There is no {what} for this model. {NO_INFERENCE}")
+
     def diverging_among(self, chosen: Iterable[int]) -> list[tuple[Any, str]]:
         """The (cause, covariate) labels of the diverging coefficients among the positions `chosen`."""
         mask = np.broadcast_to(self.diverging, len(self.terms))
@@ -150,7 +160,9 @@ class Coefficients(Stored, tag="coefficients"):
     def combination(self, weights: Array) -> tuple[Array, Array, Correction]:
         """The linear combinations ``weights @ estimates``, with their variances and their correction."""
         influence = self.influence.chain(weights)
-        if self.other_covariance is None:
+        if not self.has_intervals:
+            variance = np.full(len(weights), np.nan)
+        elif self.other_covariance is None:
             variance = influence.variance()
         else:
             variance = np.maximum((weights @ self.other_covariance * weights).sum(axis=1), 0)
@@ -163,7 +175,7 @@ class Coefficients(Stored, tag="coefficients"):
 
     def test_of(self, chosen: list[int]) -> tuple[float, float, float]:
         """Chi squared, p and the small-sample degrees of freedom for the `chosen` being zero, or NaN for no test."""
-        if self.diverging_among(chosen):
+        if self.diverging_among(chosen) or not self.has_intervals:
             return np.nan, np.nan, np.nan
         if len(chosen) == 1:
             (place,) = chosen
@@ -182,6 +194,7 @@ class Coefficients(Stored, tag="coefficients"):
 
     def wald_test(self, chosen: list[int], null: ArrayLike, alternative: str) -> HypothesisTest:
         """Test that the coefficients in the positions `chosen` equal `null`."""
+        self.require_intervals("Wald test")
         one_of("alternative", alternative, ("two-sided", "greater", "less"))
         values = np.asarray(null.reindex(self.index[chosen]) if isinstance(null, pd.Series) else null, dtype=float)
         if values.shape not in ((), (len(chosen),)) or not np.isfinite(values).all():
@@ -212,6 +225,7 @@ class Coefficients(Stored, tag="coefficients"):
 
     def equal_effects_test(self, chosen: list[int], covariate: Any) -> HypothesisTest:
         """Test that the `chosen` coefficients are equal wherever they share a name."""
+        self.require_intervals("test of equal effects")
         by_name: dict[str, list[int]] = {}
         for position in chosen:
             by_name.setdefault(self.terms[position][1], []).append(position)
@@ -232,7 +246,7 @@ class Coefficients(Stored, tag="coefficients"):
 
     def _by_rule(self, influence: InfluenceFunction) -> Correction:
         """The small-sample rule's own correction, for the coefficients or some combinations of them."""
-        if not self.small_sample or self.is_model_based:
+        if not self.small_sample or self.is_model_based or not self.has_intervals:
             return Correction.none(influence.size)
         return influence.correction(scale="log" if self.are_logs else "plain")
 

@@ -138,7 +138,7 @@ class Curve(Stored, tag="curve"):
         Returns
         -------
         DataFrame
-            Indexed by time, with the columns estimate, se, lower and upper.
+            Indexed by time, with the columns estimate, se, lower and upper. A penalised fit's last three are NaN.
         """
         wanted, estimate, variance, correction = self._pointwise(times)
         errors = np.where(np.isnan(estimate), np.nan, np.sqrt(variance))
@@ -339,7 +339,8 @@ class Curve(Stored, tag="curve"):
 
     def __repr__(self) -> str:
         name = ", ".join(filter(None, [self._reporting.quantity, self._reporting.label]))
-        return f"<cpkit.Curve: {name}, at {len(self.timeline)} times>"
+        note = "" if self._reporting.has_intervals else "; penalised, so with no intervals"
+        return f"<cpkit.Curve: {name}, at {len(self.timeline)} times{note}>"
 
     # The library's other modules use these, with `_path` and `_reporting`. Users do not.
 
@@ -362,6 +363,14 @@ class Curve(Stored, tag="curve"):
         if times is not None:
             warn_if_past_follow_up(wanted, reporting.last_time)
         reporting.warn_at(wanted)
+        if not reporting.has_intervals:
+            distinct, place = np.unique(wanted, return_inverse=True)
+            return (
+                wanted,
+                self._estimate_at(distinct)[place],
+                np.full(len(wanted), np.nan),
+                Correction.none(len(wanted)),
+            )
         if times is None and reporting.pointwise is None and isinstance(self._path, Steps):
             return wanted, *self._on_timeline(self._path)
         return wanted, *self._at(wanted)
@@ -376,7 +385,7 @@ class Curve(Stored, tag="curve"):
         times = self.timeline
         bounds = None
         outside = []
-        if band is None:
+        if band is None or not reporting.has_intervals:
             reporting.warn_at(times)
         elif band == "pointwise":
             bounds = self.at()
@@ -392,7 +401,7 @@ class Curve(Stored, tag="curve"):
         """Warn if a step curve that should only rise, such as an incidence, drops by more than its standard error."""
         path = self._path
         reporting = self._reporting
-        if not isinstance(path, Steps):
+        if not isinstance(path, Steps) or not reporting.has_intervals:
             return
 
         # Measure how far the reported curve is below its highest value so far.

@@ -51,6 +51,8 @@ class Reporting(Stored, tag="curve reporting"):
         The number of subjects, which says whether having no events could be chance.
     weight_type : str, optional
         The kind of any weights, for the header of a test.
+    has_intervals : bool
+        False if the curve rests on a penalised fit. It is then shown without standard errors or limits.
     estimand : tuple of (str, value)
         What the curve is of, where its label does not say: the model, the profile, the target. `pool` compares these.
     """
@@ -72,6 +74,7 @@ class Reporting(Stored, tag="curve reporting"):
     later_warnings: tuple[tuple[float, str], ...] = ()
     n_subjects: float = np.inf
     weight_type: str | None = None
+    has_intervals: bool = True
     estimand: tuple[tuple[str, Any], ...] = ()
 
     @property
@@ -133,6 +136,7 @@ def label_axes(
     reporting: Reporting, ax: Axes, band: str | None, title: str | None = None, notes: Sequence[str] = ()
 ) -> None:
     """Name the axes after a curve, and make the legend."""
+    band = band if reporting.has_intervals else None
     shading = f"{confidence_level(reporting.alpha)} {BANDS.get(band, 'pointwise intervals')}" if band else None
     if reporting.scale == "log-log":
         ax.set_ylim(bottom=0, auto=None)

@@ -77,7 +77,7 @@ def coefficient_table(
             "-log2(p)": -np.log2(p),
         }
         if small_sample:
-            columns["df"] = np.where(diverging, np.nan, correction.degrees_towards(estimates))
+            columns["df"] = np.where(np.isnan(usable), np.nan, correction.degrees_towards(estimates))
             columns |= zip(CRITICAL_COLUMNS, (below / usable, above / usable))
     return pd.DataFrame(np.column_stack(list(columns.values())), index=index, columns=list(columns))
 

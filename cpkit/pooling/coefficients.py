@@ -43,12 +43,14 @@ class PooledCoefficients(Coefficients, tag="pooled coefficients"):
             other_covariance=rubin.pool(*_within_and_between(parts), len(parts))[0],
             diverging=np.any([np.broadcast_to(part.diverging, len(first.terms)) for part in parts], axis=0),
             small_sample=first.small_sample,
+            has_intervals=first.has_intervals,
             parts=parts,
         )
 
     @property
     def missing_information(self) -> Array:
         """The part of each coefficient's variance that is due to the imputed values."""
+        self.require_intervals("variance to divide")
         return 1 - ratio(np.diag(_within_and_between(self.parts)[0]), np.diag(self.covariance))
 
     @cached_property
@@ -60,7 +62,7 @@ class PooledCoefficients(Coefficients, tag="pooled coefficients"):
 
     def table(self, alpha: float) -> pd.DataFrame:
         degrees = self.correction.degrees_towards(self.estimates)
-        return super().table(alpha).assign(df=np.where(self.diverging, np.nan, degrees))
+        return super().table(alpha).assign(df=np.where(self.diverging | np.isnan(self.errors), np.nan, degrees))
 
     def combination(self, weights: Array) -> tuple[Array, Array, Correction]:
         """The linear combinations ``weights @ estimates``, made in each fit and then pooled."""

@@ -86,7 +86,9 @@ class PooledCurve(Stored, tag="pooled curve"):
         ax = style.axes(ax, kwargs.pop("figsize", None))
         number = style.lines_drawn(ax)
         line = style.line_style(number, number, {"label": reporting.label, **kwargs})
-        draw_curve(ax, table["estimate"], table if band else None, first._path.is_step, line)
+        draw_curve(
+            ax, table["estimate"], table if band and reporting.has_intervals else None, first._path.is_step, line
+        )
         if reporting.no_effect is not None:
             mark_no_effect(ax, reporting.no_effect)
         label_axes(reporting, ax, band)

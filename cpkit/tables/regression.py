@@ -7,7 +7,7 @@ import pandas as pd
 
 from cpkit.display import style
 from cpkit.display.forest import merged
-from cpkit.display.numbers import capitalised, count_text, interval_text, p_text
+from cpkit.display.numbers import capitalised, count_text, estimate_text, interval_text, p_text
 from cpkit.display.text_table import TextTable, ordered_index
 from cpkit.exceptions import checked_options
 from cpkit.fitting.coefficient_tables import CoefficientTables
@@ -25,7 +25,8 @@ def regression_table(fits: Any, *, cause: Any = None, labels: Mapping[Any, str] 
 
     A spline or a polynomial is one row, with the p-value of all its coefficients: draw it with `plot_effect`.
     A variable that is part of an interaction is named with the values of the others at which its ratio holds.
-    A model of differences shows those in place of ratios. An intercept is left out.
+    A model of differences shows those in place of ratios. An intercept is left out. A penalised fit has no
+    intervals or p-values.
 
     Parameters
     ----------
@@ -99,7 +100,9 @@ def _cells(fit: CoefficientTables, cause: Any, labels: Labels) -> tuple[_Cells, 
     """The cells of one fit's counts, and the cells of its effects."""
     results = fit._results
     is_ratio = fit.ratio_name is not None
-    heading = f"{capitalised(fit.ratio_name or fit.coefficient_name)} ({confidence_level(fit.alpha)} CI)"
+    has_intervals = results.coefficients.has_intervals
+    note = f"{confidence_level(fit.alpha)} CI" if has_intervals else "penalised, no CI: see validate and bootstrap"
+    heading = f"{capitalised(fit.ratio_name or fit.coefficient_name)} ({note})"
     intervals = fit.summary[interval_columns(fit.alpha, is_ratio)].to_numpy()
 
     counts: _Cells = {}
@@ -110,7 +113,10 @@ def _cells(fit: CoefficientTables, cause: Any, labels: Labels) -> tuple[_Cells, 
             while key in effects:  # two terms were given one label
                 key = *key[:3], key[3] + 1
             counts[key] = _counts(results, index, row)
-            if row.places:
+            if not has_intervals:
+                text = estimate_text(intervals[row.places[0], 0], is_ratio) if row.places else "Reference"
+                effects[key] = {heading: "" if row.is_curve else text}
+            elif row.places:
                 estimate, lower, upper = intervals[row.places[0]]
                 text = "" if row.is_curve else interval_text(estimate, lower, upper, is_ratio)
                 p = results.coefficients.test_of(row.places)[1]

@@ -112,6 +112,7 @@ class PartialLikelihoodFitter(EstimatingFitter):
             other_covariance=covariance,
             diverging=np.concatenate([model.diverging for model in models]),
             is_model_based=not data.options.robust,
+            has_intervals=not self._is_shrunken,
         )
 
     def _likelihoods(
