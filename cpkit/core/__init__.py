@@ -7,6 +7,7 @@ from cpkit.core.counting_process import CountingProcess
 from cpkit.core.dependence import EstimatedValues, ShareDependence, WeightDependence
 from cpkit.core.influence import InfluenceFunction
 from cpkit.core.martingale import Martingale
+from cpkit.core.modelled_incidence import ModelledAalenJohansen
 from cpkit.core.partial_likelihood import PartialLikelihood
 from cpkit.core.risk_set import WeightedRiskSet
 from cpkit.core.subdistribution import SubdistributionRiskSet
@@ -24,6 +25,7 @@ __all__ = [
     "EstimatedValues",
     "InfluenceFunction",
     "Martingale",
+    "ModelledAalenJohansen",
     "PartialLikelihood",
     "ShareDependence",
     "SubdistributionRiskSet",

@@ -247,45 +247,12 @@ class CensoringFit(Stored, tag="censoring fit"):
         reaches = compared(cut[0], process.durations) <= 0
         before_horizon = self.grid.locate(np.full(len(groups), cut[0]), groups, strict=True)
         slots = np.where(reaches, before_horizon[self.grid.row_strata], self.before_exits)
-        values = self._inverse_chances(slots, reaches | process.failed)
+        is_seen = (reaches | process.failed) & (self._weights > 0)
+        values = is_seen * np.exp(is_seen * self.rates * self.baseline(slots))
 
         # Some large weights are to be expected of a large sample. One matters if it can move a risk by its error.
         warn_if_weights_are_large(cut[0], values.max(), max(LARGE_WEIGHT, np.sqrt(process.counts.sum()) / 2))
         return EstimatedValues(values, partial(self._through_weights, process, slots, values))
-
-    def failure_weights(self, process: CountingProcess, group: int) -> Array:
-        """1/G just before each failure of one of a process's strata, over that stratum's total weight."""
-        members = process.row_strata == group
-        return self._inverse_chances(self.before_exits, process.failed & members) / (process.weights @ members)
-
-    def incidence(self, process: CountingProcess, cause: int, group: int) -> tuple[Array, InfluenceFunction]:
-        """A cause's incidence in one group, as the mean of its failures' 1/G, and the influence of that curve.
-
-        The `process` has the groups as its strata, and may have other weights than those of the fit.
-        """
-        span = process._grid.span(group)
-        times = process.times[span]
-        members = process.row_strata == group
-        marks = self.failure_weights(process, group)
-        estimate = process.events(cause, marks)[span].cumsum()
-
-        # With G held fixed, the curve is a weighted sum over the total weight.
-        influence = process.event_influence(cause, marks, stratum=process.strata[group])
-        influence += process.influence(process.weights * members / (process.weights @ members)).chain(
-            -estimate[:, None], times
-        )
-
-        # A failure's mark is in proportion to exp(r·A), which moves with A at its time, and with its own rate.
-        by_baseline = marks * self.rates
-        influence += self.baseline_influence(group, times).accumulate(process.events(cause, by_baseline)[span])
-        by_coefficients = scale_rows(by_baseline * self.baseline(self.before_exits), self.covariates)
-        influence += self.influence.chain(process.events(cause, by_coefficients)[span].cumsum(axis=0), times)
-        return estimate, influence
-
-    def _inverse_chances(self, slots: Array, is_seen: Array) -> Array:
-        """1/G just after each row's slot, and zero for the rows whose outcome is not seen or that have no weight."""
-        counted = is_seen & (self._weights > 0)
-        return counted * np.exp(counted * self.rates * self.baseline(slots))
 
     def _through_weights(
         self, process: CountingProcess, slots: Array, values: Array, slopes: Array

@@ -8,7 +8,7 @@ from cpkit._storage import Stored
 from cpkit.core.censoring_model import CensoringFit
 from cpkit.core.counting_process import CountingProcess
 from cpkit.core.influence import InfluenceFunction
-from cpkit.core.spells import Departure, Spell
+from cpkit.core.spells import Departure, Spell, sum_over
 from cpkit.numerics.arrays import Array, scale_rows, tally
 from cpkit.numerics.censoring_constants import CENSORING_WEIGHT_REACH, CENSORING_WEIGHT_TOLERANCE
 from cpkit.numerics.low_rank import decay_table
@@ -68,8 +68,8 @@ class ModelledStay(Stored, tag="modelled stay"):
             return total
 
         # The stay's part in the total risk and in the sums of the covariates, with each row times its rate.
-        at_risk = _sums(spells, np.ones((len(masses), 1)), departure.risks * fit.rates)[:, 0]
-        sums = _sums(spells, departure.covariates, departure.risks * fit.rates)
+        at_risk = sum_over(spells, process, 1.0, departure.risks * fit.rates)[:, 0]
+        sums = sum_over(spells, process, departure.covariates, departure.risks * fit.rates)
         hazard = exposure(departure.hazard)
         later_hazard = exposure(departure.hazard * self._baseline)
 
@@ -91,7 +91,7 @@ class ModelledStay(Stored, tag="modelled stay"):
 
         # Through A(t−), in all the weights at once.
         of_baseline = fit.baseline_influence(self._group_of[stratum], times)
-        total = of_baseline.accumulate(-(integrand * _sums(spells, np.ones((len(values), 1)), factors)[:, 0])[span])
+        total = of_baseline.accumulate(-(integrand * sum_over(spells, process, 1.0, factors)[:, 0])[span])
 
         # Through A(exit−), which each row carries with it to the later times.
         for spell in spells:
@@ -100,14 +100,6 @@ class ModelledStay(Stored, tag="modelled stay"):
             total += carried.accumulate(before=spell._in_time(integrand)[span])
 
         # Through the rates.
-        slopes = _sums(spells, fit.covariates, factors * process.at_exit(self._baseline))
-        slopes -= scale_rows(self._baseline, _sums(spells, fit.covariates, factors))
+        slopes = sum_over(spells, process, fit.covariates, factors * process.at_exit(self._baseline))
+        slopes -= scale_rows(self._baseline, sum_over(spells, process, fit.covariates, factors))
         return total + fit.influence.chain(scale_rows(integrand, slopes)[span].cumsum(axis=0), times)
-
-
-def _sums(spells: list[Spell], matrix: Array, factors: Array) -> Array:
-    """At each time, the sum over the spells of weight × factor × each column of a matrix."""
-    total = np.zeros((len(spells[0].process.times), matrix.shape[1]), order="F")
-    for spell in spells:
-        spell.add_sum(total, matrix, spell.row_weight * factors[spell.rows])
-    return total

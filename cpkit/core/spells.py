@@ -1,6 +1,6 @@
 """Spells at risk: the pieces of which every risk set is a sum."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -10,7 +10,7 @@ from cpkit._storage import Stored
 from cpkit.core.counting_process import CountingProcess
 from cpkit.core.influence import InfluenceFunction
 from cpkit.core.terms import Column, Jumps
-from cpkit.numerics.arrays import Array, lookup, scale_rows, tally
+from cpkit.numerics.arrays import Array, as_columns, lookup, scale_rows, tally
 
 MAX_CANCELLATION = 1e10  # the most by which a subtraction may shrink a sum, so that about six digits are left
 
@@ -207,6 +207,17 @@ class ExactSpell(Spell, tag="exact spell"):
             own = levels == level
             width = 1 << max(level - 1, 0)
             yield width, np.where(own, first, nowhere), np.where(own & (level > 0), self.stop, nowhere)
+
+
+def sum_over(
+    spells: Iterable[Spell], process: CountingProcess, values: Array | float, factors: Array | None = None
+) -> Array:
+    """At each time, the sum over some spells of weight × factor × each column of the values."""
+    matrix = as_columns(values, len(process.weights), "values")
+    total = np.zeros((len(process.times), matrix.shape[1]), order="F")
+    for spell in spells:
+        spell.add_sum(total, matrix, spell.row_weight if factors is None else spell.weighted(factors[spell.rows]))
+    return total
 
 
 def _block_sums(values: Array, width: int, reverse: bool) -> Array:

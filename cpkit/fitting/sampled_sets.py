@@ -5,6 +5,7 @@ import numpy as np
 from cpkit.core import CountingProcess
 from cpkit.exceptions import warn
 from cpkit.inputs.options import Options
+from cpkit.numerics.arrays import Array
 from cpkit.numerics.censoring_constants import FEWEST_SAMPLED_SETS
 
 
@@ -24,18 +25,29 @@ def warn_if_sampled_sets(process: CountingProcess, options: Options) -> bool:
 
 
 def _are_sampled_sets(process: CountingProcess) -> bool:
-    """Whether each failure time has censored rows, no other time has any, and coarse times do not explain it."""
+    """Whether the rows that end together make such sets: within the strata, or regardless of them."""
     counts = process.counts
     controls = np.flatnonzero(~process.failed & (counts > 0))
-    n_times = len(process.times)
-    if not FEWEST_SAMPLED_SETS <= n_times <= 1.05 * len(controls) or (process.weights != counts).any():
+    # A few censored rows rule out most cohorts quickly.
+    if len(controls) < FEWEST_SAMPLED_SETS or not all(
+        time in process.times for time in process.durations[controls[:3]]
+    ):
         return False
-    slots = process.exit_index[controls]
-    if (np.append(process.times, np.nan)[slots] != process.durations[controls]).any():
+    if (process.weights != counts).any():
+        return False
+    times = np.unique(process.durations, return_inverse=True)[1]
+    in_strata = np.unique(times * len(process.strata) + process.row_strata, return_inverse=True)[1]
+    return any(_hold_cases_and_controls(sets, counts, process.failed) for sets in (times, in_strata))
+
+
+def _hold_cases_and_controls(sets: Array, counts: Array, failed: Array) -> bool:
+    """Whether every set has a failure, nearly all have censored rows, and coarse times do not explain it."""
+    sizes = np.bincount(sets, counts)
+    cases = np.bincount(sets, counts * failed)[sizes > 0]
+    if len(cases) < FEWEST_SAMPLED_SETS or not cases.all():
         return False
 
     # Coarse times that all hold both kinds of row have several failures each, and no one ratio between the kinds.
-    cases = process.events()
-    per_case = np.bincount(slots, counts[controls], n_times) / cases
+    per_case = sizes[sizes > 0] / cases
     has_one_ratio = np.mean(per_case == np.median(per_case)) >= 0.8
-    return bool(np.mean(per_case > 0) >= 0.95 and (np.mean(cases == 1) >= 0.5 or has_one_ratio))
+    return bool(np.mean(per_case > 1) >= 0.95 and (np.mean(cases == 1) >= 0.5 or has_one_ratio))

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from cpkit.constants import BIAS_THAT_MATTERS
+from cpkit.constants import BIAS_THAT_MATTERS, TIE_TOLERANCE
 from cpkit.core import CountingProcess
 from cpkit.exceptions import listing, warn
 from cpkit.inputs.design import Design
-from cpkit.numerics.arrays import Array, compared
+from cpkit.numerics.arrays import Array
 from cpkit.numerics.censoring_constants import EXPECTED_FOLLOWED
 
 
@@ -55,20 +55,18 @@ def unfollowed(
     `counts` says how many subjects each row is.
     """
     counted = counts > 0
-    reaches = counted & (compared(np.array(time), durations) <= 0)
+    reaches = counted & (durations >= time * (1 - TIE_TOLERANCE))
     if not reaches.any():
         return
 
-    def survivors(rows: Array) -> float:
-        return _survivors(durations[rows], failed[rows], counts[rows])
+    # Those who are last seen free of failure must be enough to move a risk by a part of its standard error.
+    least = max(EXPECTED_FOLLOWED, BIAS_THAT_MATTERS * np.sqrt(counts.sum()) / 2)
 
     def is_lost(rows: Array) -> bool:
-        # Those who are last seen free of failure must be enough to move a risk by a part of its standard error.
-        least = max(EXPECTED_FOLLOWED, BIAS_THAT_MATTERS * np.sqrt(counts.sum()) / 2)
-        if counts @ rows < least or (lost := survivors(rows)) < least:
+        if counts[rows].sum() < least or (lost := _survivors(durations[rows], failed[rows], counts[rows])) < least:
             return False
         # Had they been followed as the others were, several would have reached the time.
-        everyone = _survivors(np.minimum(durations, time)[counted], (failed & ~reaches)[counted], counts[counted])
+        everyone = _survivors(durations[counted], (failed & ~reaches)[counted], counts[counted])
         return lost * (counts @ reaches) / everyone >= EXPECTED_FOLLOWED
 
     for name, (values, levels) in columns.items():

@@ -6,6 +6,12 @@ CENSORING_WEIGHT_TOLERANCE = 1e-10
 # No row may magnify that table's error by more than the exponential of this, so a weight is right to 4e-8.
 CENSORING_WEIGHT_REACH = 6.0
 
+# A curve's inverse weights under that model come from a series, which stops when this part of the largest is left.
+INVERSE_WEIGHT_TOLERANCE = 1e-8
+
+# It stops at this many terms in any case. That cuts short only weights in the millions, which no sample could bear.
+INVERSE_WEIGHT_TERMS = 40
+
 # Censoring is taken to depend on a model's terms at this level, for all of them together. So at most this part of the
 # fits with independent censoring can give a warning.
 CENSORING_TEST_LEVEL = 0.01

@@ -47,3 +47,13 @@ class CoxCensoring:
 
     def weights_at(self, horizon):
         return (self.failed | (self.time >= horizon)) / np.diag(self.before(np.minimum(self.time, horizon)))
+
+    def incidence(self, shares, weights, times):
+        """Times by causes: the Aalen–Johansen estimate in the rows that have weight, each over its G."""
+        rows = weights.real > 0
+        time = self.time[rows]
+        knots = np.unique(time[self.failed[rows]])
+        at_risk = (knots[:, None] <= time) * weights[rows] / self.before(knots)[:, rows]
+        jumps = (at_risk * (knots[:, None] == time)) @ shares[rows] / at_risk.sum(axis=1, keepdims=True)
+        survival = np.r_[1, np.cumprod(1 - jumps.sum(axis=1))[:-1]]
+        return (knots <= times[:, None]) @ (survival[:, None] * jumps)

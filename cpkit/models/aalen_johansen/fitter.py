@@ -24,6 +24,7 @@ from cpkit.fitting.coefficient_tables import RULES
 from cpkit.fitting.incidence_plots import PlotOptions
 from cpkit.fitting.late_entry import read_start_time
 from cpkit.fitting.reading import ModelData, read_sample, share_causes
+from cpkit.fitting.sampled_sets import warn_if_sampled_sets
 from cpkit.inference.curve import Curve
 from cpkit.inference.paths import Steps
 from cpkit.inference.reporting import central_range, label_axes, warn_if_past_follow_up
@@ -208,6 +209,7 @@ class ImputedAalenJohansenFitter(CompetingRisksFitter, NonParametricUnivariateFi
             variances.require_martingale(sample)
 
         data = share_causes(sample, method)
+        warn_if_sampled_sets(data.process, sample.options)
         estimator, rubin = self._estimate(data, generator)
 
         # What lifelines' attributes are about, and what they are called.

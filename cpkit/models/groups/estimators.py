@@ -12,6 +12,7 @@ from cpkit.core import (
     CensoringFit,
     CountingProcess,
     InfluenceFunction,
+    ModelledAalenJohansen,
     PartialLikelihood,
     WeightedRiskSet,
 )
@@ -46,17 +47,15 @@ class Nonparametric(Stored, tag="nonparametric estimator"):
 
 
 class CensoringWeighted(Stored, tag="censoring-weighted estimator"):
-    """Within each stratum of a process, the mean of the failures' inverse chances of being uncensored."""
+    """Aalen–Johansen within each stratum of a process, with each row weighted by 1/G from a model for censoring."""
 
     def __init__(self, process: CountingProcess, censoring: CensoringFit) -> None:
         self.process = process
         self._censoring = censoring
 
     def incidence(self, group: int, cause: int, start: float | None) -> Steps:
-        if start is not None:
-            return _conditional(self, self.process.shares.shape[1], group, cause, start)
-        times = self.process.times[self.process.span(self.process.strata[group])]
-        return Steps(times, *self._censoring.incidence(self.process, cause, group))
+        estimator = ModelledAalenJohansen(self.process.starting_at(start), self._censoring, self.process.strata[group])
+        return Steps(estimator.times, *estimator.incidence(cause))
 
 
 def weighted_curves(sample: CountingProcess, weighted: CountingProcess) -> Nonparametric | CensoringWeighted:
@@ -167,10 +166,9 @@ class DoublyRobust(Stored, tag="doubly robust estimator"):
             weighted = self._weighted.incidence(group, cause, None)
             correction = self._regression.incidence(group, cause, None, less=members)
             return as_steps(Combination(operator.add, (weighted, correction)))
-        return _conditional(self, self._weighted.process.shares.shape[1], group, cause, start)
 
-
-def _conditional(estimator: Estimator, n_causes: int, group: int, cause: int, start: float) -> Steps:
-    """Given no failure by s, the incidence is (F(t) − F(s)) / S(s), where S is 1 less the sum of every cause's F."""
-    paths: list[Path] = [estimator.incidence(group, each, None) for each in range(n_causes)]
-    return as_steps(ConditionalPath(paths[cause], cause, start, *at_start(paths, start), as_hazard=False))
+        # A fit that an earlier release stored cannot be fitted again at a landmark. Given no failure by s, its
+        # incidence is (F(t) − F(s)) / S(s), where S is 1 less the sum of every cause's F.
+        n_causes = self._weighted.process.shares.shape[1]
+        paths: list[Path] = [self.incidence(group, each, None) for each in range(n_causes)]
+        return as_steps(ConditionalPath(paths[cause], cause, start, *at_start(paths, start), as_hazard=False))

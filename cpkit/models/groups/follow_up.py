@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from cpkit.core import CountingProcess, Martingale, WeightedRiskSet
+from cpkit.core import CountingProcess, Martingale, ModelledAalenJohansen, WeightedRiskSet
 from cpkit.exceptions import listing
 from cpkit.fitting.follow_up import FollowUp, Refit, suspects_of
 from cpkit.fitting.incidence_model import LaterWarnings
@@ -36,10 +36,9 @@ def with_checked_follow_up(results: GroupResults, sample: Sample) -> GroupResult
     follow_up = replace(follow_up, strata=None)  # the groups are the only ones
     results = replace(results, follow_up=follow_up)
 
-    is_modelled = follow_up.fit is not None
-    if sample.options.censoring_formula is None or is_modelled:
+    if sample.options.censoring_formula is None or follow_up.fit is not None:
         columns = columns_of(sample.frame, [*designs.values(), follow_up.design])
-        results = replace(results, later_warnings=_unfollowed_warnings(process, results.groups, columns, is_modelled))
+        results = replace(results, later_warnings=_unfollowed_warnings(process, results.groups, columns))
     if sample.options.censoring_formula is None:
         follow_up.warn_if_dependent(
             refit_of(results),
@@ -68,11 +67,10 @@ def refit_of(results: GroupResults) -> Refit:
             later_warnings = results.later_warnings[group] if results.later_warnings else ()
             end = min((time for time, _ in later_warnings), default=np.inf)
             times = np.unique(np.minimum(results.usual_times, end))
-            span = weighted.span(weighted.strata[group])
-            marks = fit.failure_weights(weighted, group)
+            modelled = ModelledAalenJohansen(weighted, fit, weighted.strata[group])
             for cause, name in enumerate(results.cohort.causes):
                 estimates, influence = curves.incidence(group, cause, None).evaluate(times)
-                allowing = lookup(weighted.events(cause, marks)[span].cumsum(), last_index(weighted.times[span], times))
+                allowing = lookup(modelled.estimate(cause), last_index(modelled.times, times))
                 columns = {"estimate": estimates, "se": influence.standard_errors(), "allowing": allowing}
                 tables[label, name] = pd.DataFrame(columns, times)
         return pd.concat(tables, names=["group", "cause", "time"])
@@ -81,12 +79,11 @@ def refit_of(results: GroupResults) -> Refit:
 
 
 def _unfollowed_warnings(
-    process: CountingProcess, groups: Grouping, columns: dict[Hashable, Column], is_modelled: bool
+    process: CountingProcess, groups: Grouping, columns: dict[Hashable, Column]
 ) -> list[LaterWarnings]:
     """For each group, the warning for whoever reads its curve past the follow-up of some kind of row.
 
-    Kaplan–Meier's weights lend such rows the hazard of the others, so they matter only if their own differs. The
-    weights of a model for censoring, if it `is_modelled`, lose their failures whatever their hazard.
+    The curve lends such rows the hazard of the others, so they matter only if their own differs.
     """
 
     def warnings_of(code: int) -> LaterWarnings:
@@ -97,9 +94,14 @@ def _unfollowed_warnings(
         own = {name: column._replace(values=column.values[rows]) for name, column in columns.items()}
         failures = durations[failed & (counts > 0)]
         quantiles = np.arange(1, UNFOLLOWED_GRID_SIZE) / UNFOLLOWED_GRID_SIZE
-        for time in np.unique(np.quantile(failures, quantiles, method="lower")) if len(failures) else ():
+        times = np.unique(np.sort(failures)[(quantiles * len(failures)).astype(np.intp)]) if len(failures) else failures
+
+        # Such rows only grow in number with time, so a few of the times tell whether there are any.
+        if not any(any(unfollowed(durations, failed, counts, own, time)) for time in times[::-7]):
+            return ()
+        for time in times:
             for found in unfollowed(durations, failed, counts, own, time):
-                if is_modelled or _fail_differently(process, rows[found.rows]):
+                if _fail_differently(process, rows[found.rows]):
                     message = (
                         f"In group {groups.labels[code]!r} of column {groups.name!r}, none of {found.description} is "
                         f"followed to time {time:.4g}. No weights can make other rows stand for them, so the curve is "

@@ -126,7 +126,7 @@ class GroupResults(Stored, tag="group results"):
                 band_range=self._band_range(group, cause),
                 last_time=float(self.last_times[group]),
                 start_time=self.start_time,
-                may_leave_range=self.adjustment.method == "doubly-robust" or self._has_censoring_model,
+                may_leave_range=self.adjustment.method == "doubly-robust",
                 later_warnings=self.later_warnings[group] if self.later_warnings else (),
                 n_units=None if self.adjustment.method == "regression" else self.groups.n_units[group],
             )
@@ -167,10 +167,6 @@ class GroupResults(Stored, tag="group results"):
             return
         with self.groups.naming(group):
             self.cohort.tiny_risk_sets.warn_if_used(self.start_time, strata=np.array([group]))
-
-    @property
-    def _has_censoring_model(self) -> bool:
-        return self.follow_up is not None and self.follow_up.fit is not None
 
     @cached_property
     def _pooled_risk_sets(self) -> TinyRiskSets:
