@@ -81,10 +81,14 @@ class StaySample(Sample):
         return [f"{states[origin]} -> {states[target]}" for origin, target in np.argwhere(self.possible)]
 
     def by_move(self) -> Self:
-        """A copy whose failures are all the moves, with each kind of move as a cause, for a model of their hazards."""
-        numbers = self.possible.cumsum().reshape(self.possible.shape) - 1
+        """A copy whose failures are all the moves, with each kind of move as a cause, for a model of their hazards.
+
+        Use it as a plain `Sample`: its states and moves can no longer be read from its causes.
+        """
+        # Number the possible moves. Any other is in a row without weight.
+        numbers = np.where(self.possible, self.possible.cumsum().reshape(self.possible.shape) - 1, UNKNOWN)
         entered = self.entered
-        known = np.where(self.possible[self.row_states, entered.clip(0)], numbers[self.row_states, entered.clip(0)], -1)
+        known = numbers[self.row_states, entered.clip(0)]
         moves = copy.copy(self)
         moves.causes = self.move_names
         moves.codes = np.where(entered >= 0, known, entered)

@@ -22,8 +22,8 @@ from cpkit.missing.first_stage import Method
 from cpkit.models.hazards.model import HazardModel
 from cpkit.models.hazards.predictor import FittedHazards
 from cpkit.models.states.base import describe
-from cpkit.models.states.moves import Moves, excusing_unseen_moves, require_moves
-from cpkit.models.states.occupation import Hazard, Occupation, Start
+from cpkit.models.states.moves import Hazard, Moves, excusing_unseen_moves, require_moves
+from cpkit.models.states.occupation import Occupation, Start
 from cpkit.models.states.steps import exponential, follow, product_limit
 from cpkit.numerics.arrays import Array
 from cpkit.numerics.newton import dependent_columns

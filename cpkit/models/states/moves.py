@@ -1,6 +1,6 @@
 """The moves between states as one counting process, with the unknown moves shared out."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +16,7 @@ from cpkit.inputs.outcomes import CENSORED, UNKNOWN
 from cpkit.inputs.stays import StaySample
 from cpkit.inputs.values import plain_label
 from cpkit.missing.first_stage import FirstStage
-from cpkit.numerics.arrays import Array, is_after, last_index, ratio, scale_rows, tally
+from cpkit.numerics.arrays import Array, is_after, last_index, ratio, require_room, scale_rows, tally
 
 KNOWN_TO_RULE_OUT_MOVE = 10
 Hazard = tuple[Array, InfluenceFunction]  # a move's jumps, and the influence of their running sum, on its own times
@@ -54,6 +54,8 @@ class Moves(Stored, tag="moves"):
         self._n_occupied = len(sample.occupied)
         self._possible = sample.possible
         self._counts = _count_moves(sample)
+
+        require_room(len(self.row_states), len(self.pairs), "The shares of the moves", "Group the states.")
 
         # A row's share in a move is its share in the state entered, if it is in the state left.
         by_cause, factors = self.kept_to_possible(failures.shares[:, : len(sample.causes)], slice(None))
@@ -105,6 +107,13 @@ class Moves(Stored, tag="moves"):
         """A mask of the rows, with weight, in a stratum of `failures`."""
         return (self.failures.row_strata == stratum) & (self.process.weights > 0)
 
+    def one_row_each(self, members: Array) -> Array:
+        """A mask of one row of each subject among some `members`, a mask of rows."""
+        rows = np.flatnonzero(members)
+        chosen = np.full(self.subjects.max() + 1, -1)
+        chosen[self.subjects[rows]] = rows
+        return chosen[self.subjects] == np.arange(len(members))
+
     def by_state(self, stratum: int) -> Iterator[tuple[Any, list[int]]]:
         """Within a stratum of `failures`, each state that has rows and moves: its label in `process`, and the moves."""
         origins = self.pairs[:, 0]
@@ -121,8 +130,13 @@ class Moves(Stored, tag="moves"):
         for label, leaving in self.by_state(stratum):
             for move in leaving:
                 martingale = Martingale(risk_set, move, ties=ties)
-                hazards[move] = martingale.hazard[process.span(label)], martingale.cumulative_hazard(stratum=label)[1]
+                influence = self.among_subjects(martingale.cumulative_hazard(stratum=label)[1], stratum)
+                hazards[move] = martingale.hazard[process.span(label)], influence
         return hazards
+
+    def among_subjects(self, influence: InfluenceFunction, stratum: int) -> InfluenceFunction:
+        """The influence of one stratum's own estimate. If the stratum is one cluster, its subjects are the units."""
+        return self.failures.among_subjects(influence, self.failures.strata[stratum])
 
     def is_absorbing(self, state: int) -> bool:
         return state >= self._n_occupied
@@ -227,7 +241,7 @@ def _rules_out(stage: FirstStage, possible: Array) -> bool:
 
 def _count_moves(sample: StaySample) -> Array:
     """The weight of the stays in each state, by the state entered, and then of unknown ending, and censored."""
-    endings: Sequence[int] = [*range(len(sample.states)), UNKNOWN, CENSORED]
+    endings = [*range(len(sample.states)), UNKNOWN, CENSORED]
     entered = sample.entered
     weights = sample.stay_weights
     n_occupied = len(sample.occupied)

@@ -17,7 +17,7 @@ from cpkit.inference.paths import Steps
 from cpkit.inference.reporting import central_range
 from cpkit.models.states.moves import Hazard, Moves
 from cpkit.models.states.steps import StatePaths
-from cpkit.numerics.arrays import Array, is_after, previous, ratio, scale_rows, tally
+from cpkit.numerics.arrays import Array, is_after, previous, ratio, require_room, scale_rows, tally
 
 Form = Callable[[Array, Array, Array], StatePaths]
 
@@ -66,8 +66,7 @@ class Occupation:
     def curves(self, cohort: Cohort, *, whose: str = "", **details: Any) -> list[Curve]:
         """Each state's curve. The label adds `whose` it is, and the `details` are fields of its `Reporting`."""
         moves = self.moves
-        failures = moves.failures
-        last_time = float(failures.durations[self.members].max())
+        last_time = float(moves.process.durations[self.members].max())
         read_start_time(self.start.time, last_time)
 
         # The influence follows the recursion of the probabilities, with each move's and that of the start added.
@@ -83,14 +82,14 @@ class Occupation:
 
         later_warnings = tuple(self._sparse_states(paths.probabilities, last_time))
         since = "" if self.start.state is None else f"from {state_name(moves.states[self.start.state])}"
+        subjects = moves.one_row_each(self.members)
         curves = []
         for state, (estimate, influence) in enumerate(zip(paths.probabilities.T, influences)):
             # An empty or a certain state has no influence but rounding, which a band would take for a process.
-            estimate = np.where(estimate > 1 - CERTAIN_FAILURE_GAP, np.minimum(estimate.round(9), 1.0), estimate)
+            estimate = np.where(np.abs(estimate - 1) < CERTAIN_FAILURE_GAP, 1.0, estimate)
             influence = influence * ((estimate != 0) & (estimate != 1))
-            influence = failures.among_subjects(influence, failures.strata[self.stratum])
             reporting = cohort.reporting(
-                among=self._one_row_each,
+                among=subjects,
                 quantity="State probability",
                 label=", ".join(filter(None, [whose, state_name(moves.states[state]), since])),
                 band_range=self._band_range(state),
@@ -120,6 +119,7 @@ class Occupation:
 
     def paths(self, hazards: Mapping[int, Hazard], form: Form) -> StatePaths:
         """The probabilities at the `times` that some hazards give, from this start."""
+        require_room(len(self.times), len(hazards) * len(self.moves.states), "The steps", "Group the states.")
         table = np.zeros((len(hazards), len(self.times)))
         for row, (jumps, influence) in zip(table, hazards.values()):
             assert influence.times is not None
@@ -155,15 +155,8 @@ class Occupation:
         if len(present) == 1:
             return identity[present[0]], {}
         joint = moves.process.influence(weights[:, None] * (identity[moves.row_states] - proportions)[:, present])
+        joint = moves.among_subjects(joint, self.stratum)
         return proportions, {state: joint.chain(own) for state, own in zip(present, np.eye(len(present)))}
-
-    @cached_property
-    def _one_row_each(self) -> Array:
-        """A mask of one row of each subject among the members."""
-        rows = np.flatnonzero(self.members)
-        chosen = np.full(self.moves.subjects.max() + 1, -1)
-        chosen[self.moves.subjects[rows]] = rows
-        return chosen[self.moves.subjects] == np.arange(len(self.members))
 
     @cached_property
     def _events(self) -> Array:

@@ -127,12 +127,17 @@ class StateResults(Stored, tag="state results"):
                 f"Nobody is in the state {moves.states[start.state]!r} just after time {start.origin:g}. "
                 "Give a start_time at which many are."
             )
-        if moves.process.counts[members].max() == 1 and not np.ptp(moves.subjects[members]):
+        n_subjects = moves.process.counts @ moves.one_row_each(members)
+        if n_subjects == 1:
             warn("There is only one subject, so the standard errors are zero, and mean nothing.")
+        n_units: Any = n_subjects
+        if self.cohort.options.cluster_col is not None:
+            n_units = None if self.groups is None else self.groups.n_units[group]
         hazards = moves.crude_hazards(group, None if start.state is None else members)
         return Occupation(moves, group, members, start, hazards, product_limit).curves(
             self.cohort,
             whose="" if self.groups is None else self.groups.name_of(group),
+            n_units=n_units,
             alpha=self.alpha,
             small_sample=self.small_sample,
         )

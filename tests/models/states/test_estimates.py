@@ -156,6 +156,8 @@ def test_with_one_move_they_are_the_competing_risks_fitters(start_time):
     model = cpkit.MultiStateFitter().fit(df, id_col="id", entry_col="entry", group_col="g")
     competing = cpkit.GroupIncidenceFitter().fit(df, entry_col="entry", group_col="g")
     assert_allclose(model.probability(2, 1, **start).at(times), competing.cif(1, 2, **start).at(times), rtol=1e-7)
+    bands = (curve.band("hall-wellner") for curve in (model.probability(2, 1, **start), competing.cif(1, 2, **start)))
+    assert_allclose(*bands, rtol=1e-5)
 
     options = {"id_col": "id", "entry_col": "entry", "formula": "x + g", "strata": "site"}
     z0 = {"x": 0.5, "g": 1, "site": df.site[0]}
@@ -164,6 +166,15 @@ def test_with_one_move_they_are_the_competing_risks_fitters(start_time):
     assert_allclose(model.summary, competing.summary, rtol=1e-7)
     assert_allclose(model.probability(z0, 1, **start).at(times), competing.cif(z0, 1, **start).at(times), rtol=1e-7)
     assert_allclose(model.score_test().p_value, competing.score_test().p_value, rtol=1e-7)
+
+
+def test_a_stratum_that_is_one_cluster_is_treated_as_for_competing_risks():
+    df = cohort(400).assign(id=range(400), centre=np.arange(400) % 10)
+    options = {"id_col": "id", "entry_col": "entry", "formula": "x", "strata": "centre", "cluster_col": "centre"}
+    z0 = {"x": 1.5, "centre": 3}
+    with collected_warnings():
+        ours = cpkit.MultiStateCoxFitter().fit(df, **options).probability(z0, 1).at(0.9)
+        assert_allclose(ours, cpkit.MissingCauseCoxFitter().fit(df, **options).cif(z0, 1).at(0.9), rtol=1e-7)
 
 
 @pytest.mark.slow
