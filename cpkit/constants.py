@@ -74,6 +74,65 @@ STRATUM_PENALTY = 0.2
 # The check of the cause model examines a stratum alone if it has this many failures of known cause.
 FAILURES_TO_CHECK_STRATUM = 10
 
+# --- The terms that a cause model gains
+
+# The part of all the failures that lies beyond each outer knot of a number's bends. There a bend is a straight line.
+OUTER_KNOT = 0.025
+
+# The inner knots, as quantiles of the values between the outer ones. The first serves a single bend.
+INNER_KNOTS = 0.5, 0.25, 0.75
+
+# Knots are rounded to one of this many steps across a number's range.
+KNOT_BINS = 1024
+
+# A level takes part in a product if it has this many failures of known cause. A number needs as many away from
+# either end of its range.
+FAILURES_FOR_LEVEL = 10
+
+# The known failures, outside the commonest cause, that each added coefficient needs.
+FAILURES_PER_ADDED_TERM = 5
+
+# No more columns than this are added, as each is as long as the failures.
+MOST_ADDED_TERMS = 200
+
+# A candidate is significant below this p-value. A higher level adds needless terms, which cost precision. A lower
+# one misses faults that leave a bias. Chosen by simulation.
+CHANCE_FOR_TERM = 0.05
+
+# The levels of like candidates, such as all the products, add up to at most this.
+CHANCE_FOR_FAMILY = 0.15
+
+# With fewer known failures than this, outside the commonest cause, for each of the model's coefficients, those levels
+# fall with the square of their number. A needless term then costs coverage, and a missed one little.
+FAILURES_FOR_FULL_LEVEL = 7
+
+# A significant term is added if it could move a result by this many standard errors. With that much bias, a 95%
+# interval covers 94%.
+SHIFT_WORTH_A_TERM = 0.25
+
+# Under AIPW, the square of a move counts only beyond this many times what chance would give it.
+NOISE_IN_SHIFT = 4
+
+# The data plainly reject a cause model below this p-value, with every candidate allowed for.
+PLAIN_REJECTION = 0.002
+
+# Of more products than this, only those that score highest by a rough test get the exact one.
+PRODUCTS_TESTED = 28
+
+# The check of the cause model sums the residuals up to this many quantiles of each number.
+CHECKED_QUANTILES = 19
+
+# --- A classifier as the cause model
+
+# The folds of its cross-fitting. More would train it on a little more data, at a cost in proportion.
+CLASSIFIER_FOLDS = 5
+
+# Its calibration is reported in this many groups of equal size.
+CALIBRATION_GROUPS = 5
+
+# It gives a warning if it takes more than this part of the failures to have hardly any chance of a known cause.
+POORLY_KNOWN_PART = 0.1
+
 # --- Independent units and censoring
 
 # A stratum with at most this many subjects is one independent unit. With more, taking its subjects as the units

@@ -181,6 +181,7 @@ class Cohort(Stored, tag="cohort"):
             if len(names) > MAX_TERMS_IN_HEADER:
                 formula += f" + {len(names) - MAX_TERMS_IN_HEADER} more"
             header[f"{model} model"] = formula
+        header |= self.first_stage.added_header
         if options.cause_offset:
             header["cause offset"] = str(dict(options.cause_offset))
         if sample.clusters is not None:

@@ -11,7 +11,9 @@ from cpkit._storage import Stored
 from cpkit.core import CountingProcess, ShareDependence
 from cpkit.inputs.records import Records
 from cpkit.inputs.sample import Sample
+from cpkit.missing.candidate_terms import AddedTerms, CandidateTerms, Term
 from cpkit.missing.multinomial import Multinomial, ProbabilitySlopes
+from cpkit.missing.predictors import Source
 from cpkit.missing.terms import Terms, outer
 from cpkit.numerics.arrays import Array, Deferred, scale_rows, take_rows
 
@@ -42,7 +44,14 @@ class CauseModel(Stored, tag="cause model"):
         Positions among the eligible failures. A partly known cause is in both.
     classes : ndarray
         The causes that are recorded. Any others have probability zero.
+    sources : dict or None
+        What further terms could be made of, as `CandidateTerms` takes it. Fits of earlier releases have none.
+    added : AddedTerms or None
+        The terms that the model has gained.
     """
+
+    sources: dict[Source, Any] | None = None
+    added: AddedTerms | None = None
 
     def __init__(
         self,
@@ -74,6 +83,15 @@ class CauseModel(Stored, tag="cause model"):
             slopes = _table_slopes(records, self.probabilities(terms, records))
             weights = process.weights[terms.rows]
             self.model.allow_for(influence, terms, (scale_rows(weights, slopes[cause]) for cause in self.classes[:-1]))
+
+    @property
+    def added_terms(self) -> list[Term]:
+        return self.added.terms if self.added else []
+
+    def candidates(self) -> CandidateTerms:
+        """The terms that the model could gain."""
+        known = self.counts * (1 - self.records.doubt)
+        return CandidateTerms(self.sources or {}, self.terms, self.counts, known, self.added)
 
     def probabilities(
         self, terms: Terms, records: Records | None = None, tilted: bool = False, coefficients: Array | None = None

@@ -1,11 +1,12 @@
 """The goodness-of-fit test for the cause model."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from cpkit.constants import CHECKED_QUANTILES
 from cpkit.core import CountingProcess
 from cpkit.display import style
 from cpkit.display.curves import annotate, draw_curve
@@ -13,20 +14,30 @@ from cpkit.display.numbers import p_phrase
 from cpkit.inference.results import HypothesisTest, confidence_level
 from cpkit.inference.supremum import draw_suprema, p_value
 from cpkit.inputs.outcomes import cause_index
+from cpkit.missing.candidate_terms import CandidateTerms
 from cpkit.missing.cause_model import CauseModel
+from cpkit.missing.predictors import BEND
+from cpkit.missing.score_tests import ScoreTests
 from cpkit.missing.stratified_residuals import StratifiedResiduals
 from cpkit.numerics.arrays import Array
 
 
 class CauseModelCheck(HypothesisTest, tag="cause model check"):
-    """Observed less expected failures of each cause, summed over time among those of known cause.
+    """Observed less expected failures of each cause, among those of known cause.
+
+    They are summed along time and along each number, and set against each bend and product that the model lacks.
 
     Attributes
     ----------
     p_value : float
-        For the whole model. It allows for looking at every cause, and within every stratum.
+        For the whole model. It allows for looking at every cause, stratum and term.
+    test_statistic : float
+        The largest absolute residual along time.
+    by_term : DataFrame
+        Each look at the model, the most doubtful first. `p` allows for all the looks. For a term that the model
+        lacks, `shift` is the most that adding it would move a result, in standard errors.
     summary : DataFrame
-        Each cause's largest absolute residual and its p-value.
+        Each cause's largest absolute residual along time, and its p-value.
     residuals : DataFrame
         The processes, divided by the number of subjects: times down, causes across.
     by_stratum : DataFrame or None
@@ -35,6 +46,7 @@ class CauseModelCheck(HypothesisTest, tag="cause model check"):
     """
 
     by_stratum: pd.DataFrame | None = None
+    by_term: pd.DataFrame | None = None  # a check that an earlier release stored has none
 
     def __init__(
         self,
@@ -82,10 +94,22 @@ class CauseModelCheck(HypothesisTest, tag="cause model check"):
             self._limits.append(self._limits[0])
         self.residuals = pd.DataFrame(dict(zip(labels, sums)), index=pd.Index(process.times, name="time"))
         statistics = self.residuals.abs().max().to_numpy()
-        test_name = "cumulative-residual test of the cause model"
-        super().__init__(p_values, statistics, name=labels, test_name=test_name, n_draws=n_draws, overall_p=overall_p)
+        along_time = float(statistics[np.argmin(p_values)])
+
+        # Look along the other numbers, and at the terms that the model lacks.
+        parts = [[_Look(f"along {time_label}", along_time, overall_p)]]
+        if model.sources:
+            pool = model.candidates()
+            tester = ScoreTests(model, pool)
+            parts.append(_along_numbers(model, pool, tester, tested, n_draws, random_state))
+            parts.append(_at_candidates(tester, n_candidates=len(pool.listed(model.added_terms))))
+        self.by_term = _by_term(parts)
+        overall_p = float(self.by_term["p"].iloc[0])
+
+        header = {"n_draws": n_draws, "overall_p": overall_p, "most_doubtful": self.by_term.index[0]}
+        super().__init__(p_values, statistics, labels, "cumulative-residual test of the cause model", **header)
         self.p_value = overall_p
-        self.test_statistic = float(statistics[np.argmin(p_values)])
+        self.test_statistic = along_time
         self._index_names = ["cause"]
         self._alpha = alpha
         self._time_label = time_label
@@ -141,6 +165,58 @@ def _test_cause(
     suprema = draw_suprema(influence, variance, np.ones(len(variance)), n_draws, random_state)
     # The draws' variance holds the residuals themselves, which does the work of the small-sample rule.
     return p_value(np.abs(residuals[variance > 0]).max(initial=0.0), suprema), suprema
+
+
+class _Look(NamedTuple):
+    """One test of the model. Its p-value allows for the other tests of its own kind, and may exceed 1."""
+
+    term: str
+    test_statistic: float
+    p: float
+    shift: float = np.nan
+
+
+def _along_numbers(
+    model: CauseModel, pool: CandidateTerms, tester: ScoreTests, causes: list[int], n_draws: int, random_state: Any
+) -> list[_Look]:
+    """For each number but time, the largest sum of any cause's residuals up to one of its quantiles."""
+    numbers = [each for each in pool.predictors if BEND in each.shapes and not each.source.is_time]
+    looks = []
+    for number in numbers:
+        values = pool.values(number)[model.fitted]
+        cuts = _cuts(values, model.counts[model.fitted])
+        sums, influence = tester.sums(values <= cuts[:, None], causes)
+
+        # Where the model fits by construction, only rounding is left.
+        variance = influence.variance()
+        variance[variance < 1e-14 * (model.process.weights**2).sum()] = 0.0
+        largest = np.abs(sums[variance > 0]).max(initial=0.0)
+        p = p_value(largest, draw_suprema(influence, variance, np.ones(len(sums)), n_draws, random_state))
+        looks.append(_Look(f"along {number.source.name}", largest / model.process.weights.sum(), len(numbers) * p))
+    return looks
+
+
+def _cuts(values: Array, counts: Array) -> Array:
+    """The distinct values at some evenly spaced quantiles."""
+    order = np.argsort(values)
+    ends = np.cumsum(counts[order])
+    parts = np.arange(1, CHECKED_QUANTILES + 1) / (CHECKED_QUANTILES + 1)
+    return np.unique(values[order[ends.searchsorted(parts * ends[-1] - 1e-6)]])
+
+
+def _at_candidates(tester: ScoreTests, n_candidates: int) -> list[_Look]:
+    """The score test of each term that the model lacks."""
+    return [
+        _Look(test.candidate.name, test.statistic, n_candidates * tester.robust_p(test), tester.shift(test))
+        for test in tester.of_all()
+    ]
+
+
+def _by_term(parts: list[list[_Look]]) -> pd.DataFrame:
+    """The looks of every kind, the most doubtful first, under Bonferroni's correction for the number of kinds."""
+    table = pd.DataFrame([look for looks in parts for look in looks]).set_index("term")
+    table = table.sort_values(["p", "test_statistic"], ascending=[True, False])
+    return table.assign(p=np.minimum(table["p"] * sum(map(bool, parts)), 1.0))
 
 
 def _by_stratum(stratified: StratifiedResiduals, causes: list[Any]) -> pd.DataFrame:

@@ -1,7 +1,11 @@
 """The terms of a cause model or a missingness model."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 
 from cpkit._storage import Stored
 from cpkit.constants import FAILURES_FOR_RISK_SET_MEAN, FAILURES_FOR_STRATUM_TIME
@@ -11,8 +15,11 @@ from cpkit.inputs.encoding import MAX_TERMS, Encoder
 from cpkit.inputs.frames import as_names
 from cpkit.inputs.powers import mixed
 from cpkit.inputs.sample import Sample
+from cpkit.inputs.variables import Variable
+from cpkit.missing.candidate_terms import AddedTerms
+from cpkit.missing.predictors import Source
 from cpkit.missing.strata import StratumTerms
-from cpkit.missing.terms import Terms
+from cpkit.missing.terms import Terms, independent_columns
 from cpkit.numerics.arrays import Array, require_room, standardise, take_rows
 
 _SMALL_STRATUM = "small stratum's "  # starts the name of each term that describes a small stratum's risk set
@@ -29,7 +36,11 @@ class FirstStageDesign(Stored, tag="first-stage design"):
         The names of the terms that all strata share, the intercept first.
     strata : StratumTerms or None
         Under the default terms, what the strata have to themselves.
+    added : AddedTerms or None
+        The terms that a cause model has gained. They come last among the `names`.
     """
+
+    added: AddedTerms | None = None
 
     def __init__(self, option: str, sample: Sample, covariates: Covariates | None) -> None:
         formula = getattr(sample.options, option)
@@ -98,7 +109,44 @@ class FirstStageDesign(Stored, tag="first-stage design"):
         terms = self._terms(sample, matrices, rows, self.encoder.transform(self._frame(sample, rows)))
         matrix = _stack([values for values, _, _ in terms.values()], len(rows))
         matrix[:, 1:] = (matrix[:, 1:] - self._centres) / self._scales
-        return self._with_strata(sample, rows, matrix)
+        found = self._with_strata(sample, rows, matrix)
+        return self.added.extend(found, sample) if self.added else found
+
+    def sources(self, sample: Sample, others: Sequence[Variable]) -> list[Source]:
+        """What further terms could be made of: the model's variables, the covariates, `others`, strata and time."""
+        regression = [design.encoder for design in self._covariates.designs.values()] if self._covariates else []
+        encoders = [*dict.fromkeys(regression), self.encoder]
+        terms = {term for encoder in (encoders if self._is_default else [self.encoder]) for term in encoder.terms}
+        variables = {variable.name: variable for variable in others}
+        variables |= {variable.name: variable for encoder in encoders for variable in encoder.variables}
+
+        # The time and the strata are sources of their own kinds, even where a formula names their columns.
+        apart = [sample.options.time_col, *sample.strata.columns]
+        sources = [
+            Source(str(name), variable, is_modelled=not terms.isdisjoint([str(name), f"C({name})"]))
+            for name, variable in variables.items()
+            if name in sample.frame.columns and name not in apart
+        ]
+        if len(sample.strata) > 1:
+            sources.append(Source(" and ".join(map(str, sample.strata.columns)), sample.strata, self._is_default))
+        if np.isfinite(self._least_time):
+            name = f"log({self._time_name})"
+            sources.append(Source(name, None, self._is_default, is_time=True, least_time=self._least_time))
+
+        # A number that is one of the terms need not be read, or kept, a second time.
+        places = {name: place for place, name in enumerate(self.names) if place}
+        for at, source in enumerate(sources):
+            if (place := places.get(source.name)) and not source.is_category:
+                sources[at] = replace(source, origin=place, is_modelled=True, unit=1 / self.to_raw[place, place])
+        return sources
+
+    def add(self, added: AddedTerms) -> None:
+        """Put some more terms after those that were learnt."""
+        self.added = added
+        centres, scales = added.centres_and_scales()
+        self.to_raw = block_diag(self.to_raw, np.diag(1 / scales))
+        self.to_raw[0, len(self.names) :] = -centres / scales
+        self.names = [*self.names, *added.names]
 
     @property
     def departing_strata(self) -> StratumTerms | None:
@@ -198,7 +246,7 @@ class FirstStageDesign(Stored, tag="first-stage design"):
 
     def _identified(self, names: list[str], applied: Array, fitted: Array) -> Array:
         """A mask of the terms that the `fitted` rows can estimate. In a user's formula, any other is refused."""
-        kept = _independent(fitted)
+        kept = independent_columns(fitted)
         if kept.all():
             return kept
         if not self._is_default:
@@ -208,7 +256,7 @@ class FirstStageDesign(Stored, tag="first-stage design"):
             )
 
         # Warn of a dropped term only if it would have mattered in the rows that the model is `applied` to.
-        lost = _independent(applied) & ~kept
+        lost = independent_columns(applied) & ~kept
         lost[:3] = False  # with few distinct times, their terms go quietly
         lost &= ~np.char.startswith(names, _SMALL_STRATUM)
         if lost.any():
@@ -222,17 +270,3 @@ class FirstStageDesign(Stored, tag="first-stage design"):
 def _stack(columns: list[Array], n_rows: int) -> Array:
     """A matrix of an intercept and some columns."""
     return np.array([np.ones(n_rows), *columns], dtype=float).T
-
-
-def _independent(matrix: Array) -> Array:
-    """A mask of the columns that are not combinations of those before them."""
-    # Cholesky's factorisation, which skips a column if those before it leave next to nothing of its sum of squares.
-    gram = matrix.T @ matrix
-    kept = np.zeros(len(gram), dtype=bool)
-    factor = np.zeros_like(gram)
-    for place in range(len(gram)):
-        remainder = gram[place:, place] - factor[place:, :place] @ factor[place, :place]
-        if remainder[0] > 1e-10 * max(gram[place, place], 1.0):
-            kept[place] = True
-            factor[place:, place] = remainder / np.sqrt(remainder[0])
-    return kept

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from itertools import compress
 from numbers import Real
 from typing import Any
@@ -19,12 +20,16 @@ from cpkit.inputs.options import Options
 from cpkit.inputs.outcomes import UNKNOWN, cause_index
 from cpkit.inputs.records import Records
 from cpkit.inputs.sample import Sample
+from cpkit.inputs.variables import Variable
 from cpkit.missing.cause_model import CauseModel
 from cpkit.missing.design import FirstStageDesign
 from cpkit.missing.missingness_model import MissingnessModel
 from cpkit.missing.multinomial import Multinomial
+from cpkit.missing.selection import Selection
 from cpkit.missing.summary import FirstStageFit
 from cpkit.numerics.arrays import Array
+
+ADDED_TERMS = "added to the cause model"  # an entry in a header
 
 _EITHER_MODEL = {"auxiliary", "eligible_col"}
 OPTIONS_OF_METHOD = {
@@ -56,6 +61,8 @@ class Method:
         The methods that an error may suggest.
     is_shrunken : bool
         Whether the regression has a numeric penalty, and so may have more terms than its failures could estimate.
+    other_variables : tuple of Variable
+        Columns that the cause model may gain terms in, besides the covariates and the auxiliaries.
     """
 
     name: str = "mpple"
@@ -64,10 +71,15 @@ class Method:
     is_proper: bool = False
     offered: tuple[str, ...] = tuple(OPTIONS_OF_METHOD)
     is_shrunken: bool = False
+    other_variables: tuple[Variable, ...] = ()
 
     def require_options(self, options: Options) -> None:
         """Refuse an option that this method would ignore."""
         one_of("cause_model", options.cause_model, ("auto", "linear", "flexible"))
+        if options.cause_model == "flexible" and options.cause_formula is not None:
+            raise ValueError("A cause_formula is used as given, so cause_model='flexible' cannot add to it. Give one.")
+        if options.cause_model == "flexible" and "cause_formula" not in OPTIONS_OF_METHOD[self.name]:
+            raise ValueError(f"method={self.name!r} has no cause model. Leave out cause_model.")
         ignored = set().union(*OPTIONS_OF_METHOD.values()) - OPTIONS_OF_METHOD[self.name]
         for option in sorted(ignored):
             if getattr(options, option) is not None:
@@ -126,11 +138,14 @@ class FirstStage(Stored, tag="first stage"):
         method.require_records(sample)
         if method.name != "complete-case":
             _require_known(sample, rows)
+        selection = None
         if "cause_formula" in OPTIONS_OF_METHOD[method.name]:
-            self._fit_cause_model(sample, matrices, rows, offsets)
+            selection = self._fit_cause_model(sample, method, matrices, rows, offsets)
         if "missingness_formula" in OPTIONS_OF_METHOD[method.name]:
             self._fit_missingness_model(sample, matrices, rows)
         self._warn_if_auxiliaries_unused(sample)
+        if selection is not None:
+            self._warn_if_rejected(selection, sample.options)
 
         # Give the unknown causes their shares, or the known ones their weights.
         if self.missingness_model is not None and method.name == "ipw":
@@ -148,6 +163,17 @@ class FirstStage(Stored, tag="first stage"):
     def terms(self) -> dict[str, list[str]]:
         """The names of the terms of each model that was fitted, other than the intercept."""
         return {name: design.described for name, design in self._designs.items()}
+
+    @property
+    def added_terms(self) -> list[str]:
+        """The names of the terms that the cause model gained."""
+        design = self._designs.get("cause")
+        return design.added.labels if design and design.added else []
+
+    @property
+    def added_header(self) -> dict[str, str]:
+        """What a summary says of the terms that the cause model gained."""
+        return {ADDED_TERMS: ", ".join(self.added_terms)} if self.added_terms else {}
 
     @property
     def columns(self) -> list[Hashable]:
@@ -210,7 +236,20 @@ class FirstStage(Stored, tag="first stage"):
         if self.terms and unused and (self._covariates is None or sample.options.formula is not None):
             warn(f"The auxiliary {listing(unused)} is in no first-stage formula, so it has no effect. Add it to one.")
 
-    def _fit_cause_model(self, sample: Sample, matrices: Matrices, rows: Array, offsets: Array) -> None:
+    def _warn_if_rejected(self, selection: Selection, options: Options) -> None:
+        """Warn if the data reject the cause model, unless the user has asked for the default terms alone."""
+        if options.cause_formula is not None:
+            remedy = "Add that to cause_formula, as a spline if it is a bend, or leave the formula out."
+        elif options.cause_model != "linear":
+            remedy = "It could not be added: merge rare levels or causes, or give a cause_formula."
+        else:
+            return
+        weighting = self.missingness_model
+        selection.warn_if_rejected(remedy, None if weighting is None else 1 - weighting.inverse_weights)
+
+    def _fit_cause_model(
+        self, sample: Sample, method: Method, matrices: Matrices, rows: Array, offsets: Array
+    ) -> Selection | None:
         """Fit the cause model to the eligible failures, and warn of what they cannot tell."""
         causes = sample.codes[rows]
         records = sample.records.take(rows)
@@ -226,7 +265,7 @@ class FirstStage(Stored, tag="first stage"):
             shares[rows] = np.eye(len(sample.causes))[seen[0]]
             self.process = self.process.with_shares(shares)
             self._one_cause = rows
-            return
+            return None
 
         design = FirstStageDesign("cause_formula", sample, self._covariates)
         self._designs["cause"] = design
@@ -235,8 +274,24 @@ class FirstStage(Stored, tag="first stage"):
         )
         if design.strata is not None:
             design.strata.warn_if_causes_are_scarce()
+
+        # Fit those terms. The default ones may then gain others.
+        options = sample.options
         keys = [*sample.tie_breakers(), *matrices.values()]
-        self.cause_model = CauseModel(sample, self.process, terms, offsets, keys, sample.options.show_progress)
+        fit = partial(CauseModel, sample, self.process, offsets=offsets, keys=keys, show_progress=options.show_progress)
+        sources = {
+            source: None if isinstance(source.origin, int) else source.read(sample, terms)
+            for source in design.sources(sample, method.other_variables)
+        }
+        selection = Selection(fit, terms, sources)
+        if options.cause_model == "flexible":
+            selection.add_all_affordable()
+        elif options.cause_model == "auto" and options.cause_formula is None:
+            selection.add_those_called_for()
+        self.cause_model = selection.model
+        if selection.model.added:
+            design.add(selection.model.added)
+
         labels = [sample.causes[index] for index in seen]
         self.cause_fit = FirstStageFit(self.cause_model.model, design, labels, "cause")
 
@@ -247,6 +302,7 @@ class FirstStage(Stored, tag="first stage"):
                 "so the limiting probabilities, 0 and 1, are used there. Consider a simpler cause_formula.",
                 SeparationWarning,
             )
+        return selection
 
     def _fit_missingness_model(self, sample: Sample, matrices: Matrices, rows: Array) -> None:
         """Fit the missingness model to the eligible failures, and warn if its weights may be large."""

@@ -73,6 +73,11 @@ class Multinomial(Stored, tag="multinomial"):
             self._own_influence = BlockInfluence(process, terms.blocks.of_rows, values)
         self.influence = process.influence(scores).chain(self.covariance)
 
+    @property
+    def information(self) -> Arrow:
+        """Minus the second derivatives of the objective, at its maximum."""
+        return self._information
+
     def allow_for(self, influence: InfluenceFunction, terms: Terms, slopes: Iterable[Array]) -> None:
         """Say that the evidence of the fitted rows, whose `terms` these are, rests on estimates from elsewhere.
 

@@ -57,3 +57,17 @@ def outer(design: Array, slopes: Array) -> Array:
     through the terms, class after class.
     """
     return (slopes[:, None] * design.T).reshape(-1, len(design)).T
+
+
+def independent_columns(matrix: Array) -> Array:
+    """A mask of the columns that are not combinations of those before them."""
+    # Cholesky's factorisation, which skips a column if those before it leave next to nothing of its sum of squares.
+    gram = matrix.T @ matrix
+    kept = np.zeros(len(gram), dtype=bool)
+    factor = np.zeros_like(gram)
+    for place in range(len(gram)):
+        remainder = gram[place:, place] - factor[place:, :place] @ factor[place, :place]
+        if remainder[0] > 1e-10 * max(gram[place, place], 1.0):
+            kept[place] = True
+            factor[place:, place] = remainder / np.sqrt(remainder[0])
+    return kept

@@ -10,6 +10,7 @@ from cpkit.fitting.cohort import Cohort
 from cpkit.fitting.reading import share_causes
 from cpkit.inputs.frames import as_names
 from cpkit.inputs.sample import Sample
+from cpkit.inputs.variables import Variable
 from cpkit.missing.first_stage import Method
 from cpkit.numerics.arrays import Array
 from cpkit.validation.logistic import clipped_logit
@@ -21,6 +22,11 @@ class ValidationData(Stored, tag="validation data"):
     """A sample, and each model's risks of one cause as rows by times.
 
     Outcomes are made when they are wanted, since each holds several numbers a row.
+
+    Attributes
+    ----------
+    variables : tuple of Variable
+        The models' own covariates, which the cause model may gain as terms.
     """
 
     sample: Sample
@@ -28,6 +34,15 @@ class ValidationData(Stored, tag="validation data"):
     times: Array
     risks: Mapping[Hashable, Array]
     n_folds: int | None = None
+    variables: tuple[Variable, ...] = ()
+
+    def with_variables(self, is_category: Mapping[Hashable, bool]) -> Self:
+        """A copy whose cause model may gain terms in some columns of the frame."""
+        sample = self.sample
+        if sample.options.cause_model == "linear" or not sample.has_unknown:
+            return self
+        learnt = [Variable.learn(sample.frame[name], kind)[0] for name, kind in is_category.items()]
+        return replace(self, variables=tuple(learnt))
 
     def risks_at(self, place: int) -> dict[Hashable, Array]:
         """Each model's risks at one of the times."""
@@ -50,7 +65,7 @@ class ValidationData(Stored, tag="validation data"):
                 sample.frame[term] = clipped_logit(risks)
                 terms.append(term)
             sample.options = replace(sample.options, auxiliary=terms)
-        return Cohort(self.sample, share_causes(sample, Method()).first_stage)
+        return Cohort(self.sample, share_causes(sample, Method(other_variables=self.variables)).first_stage)
 
     def outcome(self, place: int, cohort: Cohort | None = None) -> Outcome:
         """The cases and controls at one of the times, from its `cohort`."""
@@ -69,5 +84,6 @@ class ValidationData(Stored, tag="validation data"):
         """A copy for keeping, with only the columns that a `cohort` reads, safe from changes to the user's frame."""
         sample = copy.copy(self.sample)
         needed = {*(name for _, name in sample.options.named()), *cohort.first_stage.columns}
+        needed |= {variable.name for variable in self.variables}
         sample.frame = sample.frame[[name for name in sample.frame.columns if name in needed]].copy()
         return replace(self, sample=sample)

@@ -18,7 +18,8 @@ def with_defaults(options: Options, fitted: list[Any], frame: pd.DataFrame) -> O
     """The options, with those left out taken from the fitted models. A column that the frame lacks is not taken."""
     offers = [_offered(fitter._results.cohort.options, options, frame) for fitter in fitted]
     if options.cause_model is None:
-        options = replace(options, cause_model=_common_cause_model([offer["cause_model"] for offer in offers]))
+        offered = [offer["cause_model"] for offer in offers if options.cause_formula is None]
+        options = replace(options, cause_model=_common_cause_model(offered))
     taken: dict[str, Any] = {}
     for option in INHERITED:
         values = [offer[option] for offer in offers if offer[option] is not None]
@@ -77,3 +78,11 @@ def covariates_of(fitter: Any) -> list[Hashable]:
     results = fitter._results
     designs = results.covariates.designs.values() if isinstance(results, RegressionResults) else []
     return list(dict.fromkeys(name for design in designs for name in design.typical))
+
+
+def variables_of(fitter: Any) -> dict[Hashable, bool]:
+    """The raw columns on which a fitted model's risks depend, and whether each is a category."""
+    results = fitter._results
+    designs = results.covariates.designs.values() if isinstance(results, RegressionResults) else []
+    covariates = {each.name: each.levels is not None for design in designs for each in design.encoder.variables}
+    return covariates | dict.fromkeys(as_names(results.cohort.options.strata), True)

@@ -12,12 +12,11 @@ import pandas as pd
 from cpkit.exceptions import collected_warnings, warn, whole_number
 from cpkit.fitting.refit import Refit
 from cpkit.fitting.regression_results import RegressionResults
-from cpkit.inputs.frames import as_names
 from cpkit.inputs.options import Options
 from cpkit.inputs.sample import Sample
 from cpkit.numerics.arrays import Array
 from cpkit.resampling import run_all
-from cpkit.validation.defaults import INHERITED, covariates_of
+from cpkit.validation.defaults import INHERITED, covariates_of, variables_of
 from cpkit.validation.risks import is_fitted, predict
 
 
@@ -52,8 +51,8 @@ def out_of_fold(
     cause: Any,
     options: Options,
     n_jobs: int | None,
-) -> dict[Hashable, Array]:
-    """Each fitter's risks, rows by times, with every fold predicted from the others."""
+) -> tuple[dict[Hashable, Array], dict[Hashable, bool]]:
+    """Each fitter's risks, rows by times, with every fold predicted from the others; and all `variables_of` them."""
     refits = {name: _refit(fitter, frame, options) for name, fitter in fitters.items()}
     tasks = [(name, fold) for name in refits for fold in range(folds.max() + 1)]
     held_out = _HeldOut(refits, frame, folds, times, cause)
@@ -62,10 +61,12 @@ def out_of_fold(
     risks = {name: np.empty((len(frame), len(times)), order="F") for name in refits}
     warnings: dict[tuple[Hashable, str], Warning] = {}  # one of each, though their figures differ between folds
     without_covariates = set()
-    for (name, fold), (predicted, has_covariates, caught) in zip(tasks, predictions):
+    variables: dict[Hashable, bool] = {}
+    for (name, fold), (predicted, own_variables, caught) in zip(tasks, predictions):
         risks[name][folds == fold] = predicted
         warnings |= {(name, re.sub(r"[\d.]+", "", str(warning))): warning for warning in caught}
-        if not has_covariates:
+        variables |= own_variables
+        if not own_variables:
             without_covariates.add(name)
 
     for (name, _), warning in warnings.items():
@@ -74,7 +75,7 @@ def out_of_fold(
     # With no covariates, only the folds' noise would rank the rows.
     for name in without_covariates:
         risks[name][:] = risks[name].mean(axis=0)
-    return risks
+    return risks, variables
 
 
 def _refit(fitter: Any, frame: pd.DataFrame, options: Options) -> Refit:
@@ -109,8 +110,8 @@ class _HeldOut:
     times: Array
     cause: Any
 
-    def __call__(self, task: tuple[Hashable, int]) -> tuple[Array, bool, list[Warning]]:
-        """One model's risks for one fold, whether they depend on covariates, and the warnings given."""
+    def __call__(self, task: tuple[Hashable, int]) -> tuple[Array, dict[Hashable, bool], list[Warning]]:
+        """One model's risks for one fold, the variables that they depend on, and the warnings given."""
         name, fold = task
         try:
             with collected_warnings() as caught:
@@ -119,5 +120,4 @@ class _HeldOut:
         except ValueError as error:
             error.args = (f"Cross-validation of {name!r} failed with fold {fold + 1} held out: {error}",)
             raise
-        has_covariates = bool(covariates_of(fitted) or as_names(self.refits[name].shared_options.strata))
-        return risks, has_covariates, caught
+        return risks, variables_of(fitted), caught

@@ -18,7 +18,7 @@ from cpkit.inputs.sample import Sample
 from cpkit.inputs.values import read_times
 from cpkit.numerics.arrays import Array, compared, require_room
 from cpkit.validation.data import ValidationData
-from cpkit.validation.defaults import default_cause, with_defaults
+from cpkit.validation.defaults import default_cause, variables_of, with_defaults
 from cpkit.validation.folds import deal, out_of_fold
 from cpkit.validation.intervals import Intervals
 from cpkit.validation.overlap import basis_of
@@ -87,6 +87,7 @@ def validate(
         model's risk. A formula of your own should hold the risks or their covariates, or the AUC will be too low.
     cause_model : {"auto", "linear", "flexible"}, optional
         How the cause model's terms are chosen. By default as in the fitted models if they agree, and else "auto".
+        The fitters' covariates and strata are among the terms that it may gain.
     entry_col : column, optional
         Delayed entry is refused.
     censoring_strata : column or list, optional
@@ -146,9 +147,11 @@ def validate(
         if cv is None:
             risks |= {name: predict(name, fitter, frame, horizons, label) for name, fitter in fitters.items()}
             basis |= {name: basis_of(fitter, sample) for name, fitter in fitters.items()}
+            variables = {name: kind for fitter in fitters.values() for name, kind in variables_of(fitter).items()}
         elif fitters:
             folds = deal(sample, index, cv, random_state)
-            risks |= out_of_fold(fitters, frame, folds, horizons, label, sample.options, n_jobs)
+            held_out, variables = out_of_fold(fitters, frame, folds, horizons, label, sample.options, n_jobs)
+            risks |= held_out
             basis |= dict.fromkeys(fitters, "cross-validated")
         else:
             raise ValueError(
@@ -156,6 +159,7 @@ def validate(
             )
 
         data = ValidationData(sample, index, horizons, {name: risks[name] for name in models}, cv)
+        data = data.with_variables(variables)
         return Validation(data, basis, intervals)
 
 

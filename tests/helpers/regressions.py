@@ -29,6 +29,7 @@ class Plain:
         self.weights = self.column("weights_col", 1.0).astype(float)
         self.counts = df["count"].to_numpy() if options.get("weights_col") == "count" else None
         self.design = np.column_stack([np.ones(len(df)), df.time, df.x, df.a])
+        self.missingness_design = None  # by default, the same
         self.method = getattr(fitter, "method", "mpple")
 
     def column(self, option, default=None):
@@ -46,7 +47,7 @@ class Plain:
         for cause, offset in self.options.get("cause_offset", {}).items():
             offsets[cause - 1] = offset
         shares, weights = shares_and_weights(
-            data.event, self.design, weights, self.method, self.column("eligible_col"), offsets
+            data.event, self.design, weights, self.method, self.column("eligible_col"), offsets, self.missingness_design
         )
         failed = (data.event != 0) & (weights != 0)
         strata, times = np.unique(np.column_stack([data.stratum, data.time])[failed], axis=0).T

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from cpkit import FineGrayFitter, MissingCauseCoxFitter
 from cpkit.datasets import simulate_bakoyannis
-from cpkit.exceptions import collected_warnings
+from cpkit.exceptions import CpkitWarning, collected_warnings
 from tests.helpers.samples import plain_cohort
 
 METHODS = ("mpple", "aipw", "ipw", "imputation", "complete-case")
@@ -23,14 +23,15 @@ def test_a_large_offset_gives_every_unknown_failure_to_one_cause():
 
 def test_cause_model_check_finds_a_missing_term():
     df = simulate_bakoyannis(3000, scenario=2)
-    check = MissingCauseCoxFitter().fit(df, cause_formula="time + z1 + z2").check_cause_model()
-    assert check.p_value < 0.01 and check.summary.p.tolist() == [check.p_value] * 2
+    with pytest.warns(CpkitWarning, match=r"reject the cause model, which lacks .*log\(time\)"):
+        check = MissingCauseCoxFitter().fit(df, cause_formula="time + z1 + z2").check_cause_model()
+    assert check.p_value < 0.01 and check.summary.p[1] == check.summary.p[2] < 0.01
     assert np.abs(check.plot().lines[0].get_ydata()).max() == check.test_statistic
 
 
 def test_a_cause_model_that_is_saturated_in_time_passes_its_check():
     df = plain_cohort().assign(time=lambda d: np.minimum(np.ceil(2 * d.time), 3))
-    assert MissingCauseCoxFitter().fit(df).check_cause_model().p_value == 1
+    assert (MissingCauseCoxFitter().fit(df).check_cause_model().summary.p == 1).all()
 
 
 @pytest.mark.parametrize("method", ["aipw", "ipw"])

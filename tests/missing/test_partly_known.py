@@ -280,7 +280,9 @@ def test_the_check_of_the_cause_model(strata):
     true = np.where(rng.random(len(df)) < 1 / (1 + df.time), 1, 2)
     df["event"] = np.where(rng.random(len(df)) < 0.15, 3 - true, true) * (df.event > 0)
     options = {"formula": "x", "strata": strata, "misclassification": table([[170, 30], [30, 170]])}
-    wrong, right = (Cox().fit(df, cause_formula=terms, **options) for terms in ("x", None))
+    with pytest.warns(CpkitWarning, match="reject the cause model"):
+        wrong = Cox().fit(df, cause_formula="x", **options)
+    right = Cox().fit(df, **options)
     assert wrong.check_cause_model(n_draws=200).p_value < 0.01 < right.check_cause_model(n_draws=200).p_value
 
 

@@ -52,7 +52,7 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_estimates_and_variances_are_the_plain_penalised_estimators(case, monkeypatch):
     fitter, df, options = CASES[case]
-    options = {"strata": "site", "cluster_col": "clinic", **options}
+    options = {"strata": "site", "cluster_col": "clinic", "cause_model": "linear", **options}
     plain = Plain(df, fitter, options)
     plain.design = np.column_stack([np.ones(len(df)), df.time, np.log(df.time), df.x, df.g])
     counts = np.ones(len(df)) if plain.counts is None else plain.counts
@@ -90,10 +90,9 @@ def test_a_curve_across_strata_has_the_influence_of_them_all(method):
 @pytest.mark.slow
 def test_strata_whose_hazards_differ_in_shape():
     full, hidden = race(30_000, 15_000, shapes=[0.7, 1.5])
-    earlier = {"cause_formula": "time + log(time) + z + C(s)"}
-    fits = [
-        Cox().fit(df, formula="z", strata="s", **more) for df, more in ((full, {}), (hidden, {}), (hidden, earlier))
-    ]
+    fits = [Cox().fit(df, formula="z", strata="s", cause_model="linear") for df in (full, hidden)]
+    with pytest.warns(CpkitWarning, match=r"lacks 's:log\(time\)'"):
+        fits.append(Cox().fit(hidden, formula="z", strata="s", cause_formula="time + log(time) + z + C(s)"))
     right, ours, shared = (fit.cif({"z": 0, "s": 1}, 1).at(0.3).estimate.item() for fit in fits)
     assert abs(ours - right) < 0.004 < 0.012 < abs(shared - right)
     separate = Cox().fit(hidden, formula="z", strata="s", cause_formula="C(s) * (time + log(time)) + z")
@@ -102,6 +101,7 @@ def test_strata_whose_hazards_differ_in_shape():
     assert_allclose(gap, separate.cause_model_.params_.filter(like="C(s)"), rtol=2e-3)
 
 
+@pytest.mark.filterwarnings("ignore:The failures of known cause reject")
 def test_the_check_looks_within_strata():
     hidden = race(1500, 500, shapes=[0.7, 1.5, 1.0])[1]
     wrong = Cox().fit(hidden, formula="z", strata="s", cause_formula="time + log(time) + z + C(s)")
@@ -127,7 +127,8 @@ def test_small_strata_that_confound_leave_little_bias_and_no_warning(size):
     right, ours = (Cox().fit(df, formula="z", strata="s") for df in (full, hidden))
     noise = np.sqrt(ours.standard_errors_**2 - right.standard_errors_**2)  # that of hiding the causes
     assert (abs(ours.params_ - right.params_) < 3 * noise).all()
-    shared = Cox().fit(hidden, formula="z", strata="s", cause_formula="time + log(time) + z").params_
+    with collected_warnings():  # the data may reject it
+        shared = Cox().fit(hidden, formula="z", strata="s", cause_formula="time + log(time) + z").params_
     assert (abs(shared - right.params_) > 4 * noise).any()
 
 

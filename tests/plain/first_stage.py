@@ -22,7 +22,7 @@ def class_probabilities(design, indicators, weights, offsets=0.0):
     return predict(newton(equations, np.zeros(others * size, weights.dtype)), offsets)
 
 
-def shares_and_weights(event, design, weights, method="mpple", eligible=None, offsets=0.0):
+def shares_and_weights(event, design, weights, method="mpple", eligible=None, offsets=0.0, missingness_design=None):
     """Event shares and case weights, where `event` is 0, a cause from 1, or NaN."""
     indicators = (event[:, None] == np.arange(1, np.nanmax(event) + 1)).astype(float)
     unknown = np.isnan(event)
@@ -32,6 +32,7 @@ def shares_and_weights(event, design, weights, method="mpple", eligible=None, of
     causes = class_probabilities(design, indicators * modelled[:, None], weights, offsets)
     if method == "mpple":
         return indicators + unknown[:, None] * causes, weights
+    design = design if missingness_design is None else missingness_design
     known = class_probabilities(design, np.column_stack([~unknown, unknown]) * modelled[:, None] * 1.0, weights)[:, 0]
     inverse = np.where(modelled, ~unknown / known, 1)
     if method == "ipw":

@@ -38,7 +38,7 @@ def plain_moments(df, statistic, weights, clustered, design=None):
 
     derivative = log_weight_derivative(estimator, w)
     covariance = sandwich(derivative, df.cluster.to_numpy()) if clustered else sandwich(derivative, counts=w)
-    kind = {"weight_type": "frequency" if weights == "count" else "sampling"}
+    kind = {"weight_type": "frequency" if weights == "count" else "sampling", "cause_model": "linear"}
     return (
         estimator(w),
         covariance,
@@ -117,7 +117,8 @@ def test_pepe_martingale_variance_is_the_corrected_formula():
             lambda s: max(tau - s, 0),
             lambda s, curve, time=time, widths=widths: (curve * widths)[time >= s].sum(),
         )
-    assert_allclose(run(pepe_test, df, tau=tau, variance="martingale").standard_error ** 2, expected, rtol=1e-7)
+    result = run(pepe_test, df, tau=tau, variance="martingale", cause_model="linear")
+    assert_allclose(result.standard_error**2, expected, rtol=1e-7)
 
 
 def test_pepe_is_the_difference_of_the_fitters_integrals():

@@ -111,6 +111,7 @@ def rare_objects():
         "censoring-model": censored.censoring_model_,
         "censoring-check": censored.check_censoring(),
         "cox-strata": strata,
+        "cox-flexible": MissingCauseCoxFitter().fit(cohort(300), formula="x + C(g)", cause_model="flexible"),
         "cox-pairs": MissingCauseCoxFitter().fit(df.assign(site=df.index // 12), formula="x + g", strata="site"),
         "sieve-bootstrap": IntervalCensoredSieveFitter(odds_rate=1, knots=0, variance="bootstrap", n_bootstrap=3).fit(
             visits, "lower", "upper", auxiliary="a"

@@ -65,7 +65,7 @@ def test_measures_and_contrasts_match_the_weight_derivative(case):
     weights = DF[options["weights_col"]].to_numpy(float) if "weights_col" in options else np.ones(len(DF))
     units, counts = DF.clinic if "cluster_col" in options else None, weights if case == "frequencies" else None
     errors = np.sqrt(np.diag(sandwich(log_weight_derivative(estimator, weights), units, counts)))
-    result = validate(RISKS, DF, times=TIME, cause=1, **options)
+    result = validate(RISKS, DF, times=TIME, cause=1, cause_model="linear", **options)
     assert_allclose(np.r_[result.summary.estimate, result.contrasts.estimate], estimator(weights), atol=1e-7)
     assert_allclose(np.r_[result.summary.se, result.contrasts.se], errors, rtol=1e-6)
 
@@ -102,7 +102,7 @@ def test_net_benefit_by_hand_and_one_time_has_no_integral():
 @pytest.mark.slow
 def test_the_calibration_plot_matches_the_weight_derivative():
     risks = special.expit(0.5 * DF.x - 0.8).round(2).to_numpy()
-    result = validate(risks, DF, times=TIME, cause=1, weights_col="w")
+    result = validate(risks, DF, times=TIME, cause=1, weights_col="w", cause_model="linear")
     outcome = result._data.outcome(0)
     smooth = curves.smooth_calibration(outcome, risks, result._intervals)[::33]
     groups = curves.grouped_calibration(outcome, risks, 3, result._intervals)
@@ -219,7 +219,8 @@ def test_a_model_does_not_differ_from_itself():
 
 
 def test_roc_and_net_benefit():
-    result, weights = validate(RISKS["x"], DF, times=TIME, cause=1, weights_col="w"), DF.w.to_numpy()
+    result = validate(RISKS["x"], DF, times=TIME, cause=1, weights_col="w", cause_model="linear")
+    weights = DF.w.to_numpy()
     x, y = result.plot_roc().lines[0].get_data()
     assert np.diff(x) @ (y[1:] + y[:-1]) / 2 == pytest.approx(measured(result).estimate["auc"])
     censoring, y = plain.outcome(DF, LOGITS[:1], weights, TIME)

@@ -24,6 +24,7 @@ from tests.helpers.samples import cohort
 TRAIN, DF = (cohort(240, seed=seed, tied=False) for seed in (0, 1))
 RISK = special.expit(0.4 * DF.x - 1)
 AT = {"times": 1.0, "cause": 1}
+LINEAR = AT | {"cause_model": "linear"}  # under which a fitter's covariates add nothing to its risks
 COX = MissingCauseCoxFitter().fit(TRAIN, formula="x + g")
 FITTERS = {
     "cox": COX,
@@ -81,13 +82,14 @@ def test_a_fitters_options_are_the_defaults():
         return df.drop(columns=["time", "event"]).assign(years=df.time, died=status)
 
     options = {"censored": "alive", "unknown": "untraced", "auxiliary": "a", "weights_col": "w"}
-    options |= {"cluster_col": "clinic", "censoring_strata": "site"}
+    options |= {"cluster_col": "clinic", "censoring_strata": "site", "cause_model": "linear"}
     fitter = FineGrayFitter().fit(recoded(TRAIN), "years", "died", formula="x", event_of_interest="heart", **options)
     df = recoded(DF)
     risks = fitter.predict_cumulative_incidence(df, 1, cause="heart")
     same(validate(fitter, df, times=1), validate(risks, df, "years", "died", times=1, cause="heart", **options))
     bare = df[["years", "died", "x"]]
-    expected = validate(risks, bare, "years", "died", times=1, cause="heart", censored="alive", unknown="untraced")
+    kept = {name: options[name] for name in ("censored", "unknown", "cause_model")}
+    expected = validate(risks, bare, "years", "died", times=1, cause="heart", **kept)
     same(validate(fitter, bare, times=1), expected)
     with pytest.warns(CpkitWarning, match="'living', which the models never saw"):
         validate(fitter, bare.replace({"died": {"other": "living"}}), times=1)
@@ -130,12 +132,12 @@ def test_coarse_times_are_not_taken_for_the_same_rows():
 @pytest.mark.parametrize("clusters", [None, "clinic"])
 def test_cross_validation_is_refitting_by_hand(clusters):
     fitter = MissingCauseCoxFitter().fit(TRAIN[["time", "event", "x"]])  # DF has more columns than it may use
-    result = validate({"cox": fitter, "given": RISK}, DF, cv=4, random_state=5, cluster_col=clusters, **AT)
+    result = validate({"cox": fitter, "given": RISK}, DF, cv=4, random_state=5, cluster_col=clusters, **LINEAR)
     folds, risks = deal(Sample(DF, Options(cluster_col=clusters)), 0, 4, 5), pd.Series(np.nan, DF.index)
     for fold in range(4):
         refit = MissingCauseCoxFitter().fit(DF[folds != fold], formula="x")
         risks[folds == fold] = refit.predict_cumulative_incidence(DF[folds == fold], 1, cause=1).iloc[0]
-    same(result, validate({"cox": risks, "given": RISK}, DF, cluster_col=clusters, **AT))
+    same(result, validate({"cox": risks, "given": RISK}, DF, cluster_col=clusters, **LINEAR))
     assert result.basis.tolist() == ["cross-validated", "given"] and "held fixed" in repr(result)
     assert np.array_equal(fitter.durations, TRAIN.time)
     if clusters:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
 from cpkit.display import style
@@ -20,7 +21,9 @@ class GroupChecks(HypothesisTest, tag="group checks"):
     p_value : float
         For all the models: the smallest of the groups', under Bonferroni's correction.
     summary : DataFrame
-        The largest absolute residual and its p-value, by (group, cause).
+        The largest absolute residual along time and its p-value, by (group, cause).
+    by_term : DataFrame
+        The groups' `by_term` tables, the most doubtful first, with p-values that allow for the number of groups.
     checks : dict
         The `CauseModelCheck` of each group that has a model.
     """
@@ -31,12 +34,21 @@ class GroupChecks(HypothesisTest, tag="group checks"):
         statistics, p_values = np.vstack([check.summary[["test_statistic", "p"]] for check in checks.values()]).T
 
         # The overall p-value is Bonferroni's.
-        worst = min(checks.values(), key=lambda check: check.p_value)
+        group, worst = min(checks.items(), key=lambda pair: pair[1].p_value)
         overall = min(1.0, len(checks) * worst.p_value)
         super().__init__(p_values, statistics, names, worst.test_name, n_draws=n_draws, overall_p=overall)
+        self.noting({"most_doubtful": f"{worst.most_doubtful} in group {group}"})
         self.p_value = overall
         self.test_statistic = worst.test_statistic
         self._index_names = ["group", "cause"]
+
+    @property
+    def by_term(self) -> pd.DataFrame | None:
+        tables = {group: check.by_term for group, check in self.checks.items() if check.by_term is not None}
+        if not tables:  # an earlier release stored this
+            return None
+        table = pd.concat(tables, names=["group"]).sort_values("p", kind="stable")
+        return table.assign(p=np.minimum(len(tables) * table["p"], 1.0))
 
     def plot(self, cause: Any = None, ax: Any = None, **kwargs: Any) -> list[Axes]:
         """Draw each group's residuals in a panel of its own.

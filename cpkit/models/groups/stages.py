@@ -68,6 +68,12 @@ class SeparateStages(FirstStage, tag="first stage by group"):
         return {"cause_formula": self._formulas} if has_learnt else {}
 
     @property
+    def added_terms(self) -> list[str]:
+        """The terms that each group's cause model gained."""
+        pairs = zip(self._formulas, self.stages)
+        return [f"{name} in group {label}" for label, stage in pairs for name in stage.added_terms]
+
+    @property
     def terms(self) -> dict[str, list[str]]:
         """The terms that are in any group's cause model."""
         fitted = [stage.terms["cause"] for stage in self.stages if stage.terms]

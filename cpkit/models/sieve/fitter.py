@@ -95,10 +95,10 @@ class IntervalCensoredSieveFitter(IncidenceFitter, tag="sieve fitter"):
     >>> model.summary[["coef", "se(coef)"]].round(2)
                      coef  se(coef)
     cause covariate
-    1     z1         0.45      0.10
+    1     z1         0.46      0.10
           z2        -0.42      0.05
-    2     z1        -0.51      0.10
-          z2         0.38      0.05
+    2     z1        -0.52      0.10
+          z2         0.39      0.05
     >>> ax = model.plot_cif({"z1": 1, "z2": 0})
     """
 

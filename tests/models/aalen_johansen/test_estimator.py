@@ -207,7 +207,9 @@ def test_bands_hold_the_pointwise_intervals():
 
 def test_cause_model_check_finds_a_missing_term():
     df = simulate_lee(3000, "III")
-    wrong, right = (Fitter().fit(df.time, df.event, cause_formula=f) for f in ("1", "log(time) + np.sqrt(time) + time"))
+    with pytest.warns(CpkitWarning, match="reject the cause model"):
+        wrong = Fitter().fit(df.time, df.event, cause_formula="1")
+    right = Fitter().fit(df.time, df.event, cause_formula="log(time) + np.sqrt(time) + time")
     assert wrong.check_cause_model(n_draws=200).p_value < 0.01 < right.check_cause_model(n_draws=200).p_value
 
 

@@ -31,7 +31,8 @@ def test_an_aipw_curve_warns_when_it_falls_by_more_than_its_error():
     """Both first-stage models ignore time, on which the cause and its being known wholly depend."""
     df = pd.DataFrame({"time": np.arange(1.0, 401), "event": [1] * 60 + [2] * 60 + [np.nan] * 240 + [0] * 40})
     options = {"cause_formula": "1", "missingness_formula": "1"}
-    model = MissingCauseCoxFitter(method="aipw").fit(df, **options)
+    with pytest.warns(CpkitWarning, match="reject the cause model"):
+        model = MissingCauseCoxFitter(method="aipw").fit(df, **options)
     for ask in (model.cif, model.cumulative_hazard):
         with pytest.warns(CpkitWarning, match="of cause 1 falls by .* by time 120.*more than its standard error"):
             table = ask(cause=1).at([60, 120])
