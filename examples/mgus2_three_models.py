@@ -15,7 +15,8 @@ from cpkit.datasets import load_mgus2
 
 df = load_mgus2()
 df["event"] = df["event"].map({0: "alive", 1: "progression", 2: "death"})
-fine_gray = FineGrayFitter().fit(df, censored="alive", event_of_interest="progression")
+# Those with a large M-spike were followed for longer, and Fine and Gray's weights must allow for that.
+fine_gray = FineGrayFitter().fit(df, censored="alive", event_of_interest="progression", censoring_formula="mspike")
 cox = MissingCauseCoxFitter().fit(df, censored="alive")
 
 print(__doc__)

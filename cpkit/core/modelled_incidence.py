@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from scipy.special import pdtrc
 
+from cpkit.constants import INVERSE_WEIGHT_TERMS, INVERSE_WEIGHT_TOLERANCE
 from cpkit.core.censoring_model import CensoringFit
 from cpkit.core.counting_process import CountingProcess
 from cpkit.core.influence import InfluenceFunction
 from cpkit.core.spells import Spell, sum_over
 from cpkit.numerics.arrays import Array, previous, ratio, scale_rows, surviving
-from cpkit.numerics.censoring_constants import INVERSE_WEIGHT_TERMS, INVERSE_WEIGHT_TOLERANCE
 
 LOG_RATE_SPAN = 6.0  # rows whose rates are within e⁶ of one another share a series, whose powers then cannot overflow
 

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from cpkit._storage import Stored
+from cpkit.constants import CENSORING_WEIGHT_REACH, CENSORING_WEIGHT_TOLERANCE
 from cpkit.core.censoring_model import CensoringFit
 from cpkit.core.counting_process import CountingProcess
 from cpkit.core.influence import InfluenceFunction
 from cpkit.core.spells import Departure, Spell, sum_over
 from cpkit.numerics.arrays import Array, scale_rows, tally
-from cpkit.numerics.censoring_constants import CENSORING_WEIGHT_REACH, CENSORING_WEIGHT_TOLERANCE
 from cpkit.numerics.low_rank import decay_table
 
 

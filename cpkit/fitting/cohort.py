@@ -182,6 +182,8 @@ class Cohort(Stored, tag="cohort"):
                 formula += f" + {len(names) - MAX_TERMS_IN_HEADER} more"
             header[f"{model} model"] = formula
         header |= self.first_stage.added_header
+        if sample.censoring_design is not None:
+            header["censoring model"] = " + ".join(sample.censoring_design.encoder.terms)
         if options.cause_offset:
             header["cause offset"] = str(dict(options.cause_offset))
         if sample.clusters is not None:

@@ -1,5 +1,6 @@
 """The public base class of regressions."""
 
+import copy
 import inspect
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
@@ -16,12 +17,15 @@ from cpkit.core import CountingProcess, InfluenceFunction
 from cpkit.display.numbers import capitalised
 from cpkit.exceptions import checked_options, collected_warnings, each_warning_once, listing, one_of
 from cpkit.fitting.base import Choices, CompetingRisksFitter, Effects
+from cpkit.fitting.censoring_results import CensoringCheck, CensoringSummary
 from cpkit.fitting.coefficient_tables import CoefficientTables
 from cpkit.fitting.cohort import places_in_fit
+from cpkit.fitting.follow_up import FollowUp, required, suspects_of
 from cpkit.fitting.reading import ModelData, read_data, read_sample
 from cpkit.fitting.regression_results import RegressionResults
 from cpkit.fitting.sample_size import warn_if_too_small
 from cpkit.fitting.table_rows import Labels, table_rows
+from cpkit.fitting.unfollowed import columns_of
 from cpkit.inference.coefficients import Coefficients
 from cpkit.inputs.encoding import Formula
 from cpkit.inputs.frames import read_profiles
@@ -138,6 +142,7 @@ class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter
         id_col: Hashable = None,
         strata: Any = None,
         censoring_strata: Any = None,
+        censoring_formula: Formula | None = None,
         weights_col: Hashable = None,
         weight_type: str | None = None,
         cluster_col: Hashable = None,
@@ -169,7 +174,43 @@ class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter
         if self.small_sample and coefficients.has_intervals:
             warn_if_too_small(data.sample, (cause for cause, _ in coefficients.terms))
         self._results = RegressionResults(data.cohort, data.covariates, coefficients, model)
+        self._check_follow_up(data)
         return self
+
+    def _check_follow_up(self, data: ModelData) -> None:
+        """If the fit used censoring weights, keep how, and warn where they cannot be right."""
+        designs = data.covariates.designs
+        follow_up = FollowUp.of(data.sample, lambda: suspects_of(zip(designs.values(), data.matrices.values())))
+        if follow_up is None:
+            return
+        if data.options.formula is None:
+            follow_up = follow_up.with_default_formula(data.covariates.typical())
+        self._results = replace(self._results, follow_up=follow_up, matrices=data.matrices)
+
+        follow_up.warn_if_futile(data.sample, lambda: columns_of(data.sample.frame, designs.values()))
+
+    def _refitted(self, process: CountingProcess) -> pd.DataFrame:
+        """The coefficients with their standard errors, and their values on a process with other censoring weights."""
+        results = self._results
+        coefficients = results.coefficients
+        moved = self._estimates_on(process)
+        to_formula = results.covariates.to_formula(coefficients.terms)
+        allowing = moved if to_formula is None else to_formula @ moved
+        errors = np.where(coefficients.diverging, np.nan, coefficients.errors)
+        return pd.DataFrame(
+            {"estimate": coefficients.estimates, "se": errors, "allowing": allowing}, coefficients.index
+        )
+
+    def _estimates_on(self, process: CountingProcess) -> Array:
+        """What `_solve` would estimate from the same rows, if they had the censoring weights of another process."""
+        results = self._results
+        assert results.matrices is not None
+        fitter = copy.copy(self)  # a subclass's `estimate` may set attributes
+        estimates = []
+        for cause, design in results.covariates.designs.items():
+            X = pd.DataFrame(design.restored(results.matrices[cause]), self._cohort.row_index, design.names, copy=False)
+            estimates.append(np.asarray(fitter.estimate(process, X, cause)[0], dtype=float))
+        return np.concatenate(estimates)
 
     def _read_data(self, df: Any, options: Options) -> ModelData:
         """The frame as all that the model is fitted to."""
@@ -286,6 +327,27 @@ class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter
         fit = self._cohort.first_stage.missingness_fit
         return fit and fit.reported(self.small_sample, self.alpha)
 
+    @property
+    def censoring_model_(self) -> CensoringSummary | None:
+        """The Cox model of ``censoring_formula``, with a `summary`; None without one."""
+        follow_up = self._results.follow_up
+        return follow_up.summary(self.alpha, self.small_sample) if follow_up else None
+
+    def check_censoring(self) -> CensoringCheck:
+        """Test whether censoring depends on each term of the model, and see how far the coefficients would move.
+
+        The tests are within any ``censoring_strata``, and given the terms of any ``censoring_formula``. Delayed entry
+        is tested too.
+
+        Returns
+        -------
+        CensoringCheck
+            A `StatisticalResult` with one `p_value`, a `summary` by term, the `shifts`, and a `remedy` for ``fit``.
+        """
+        follow_up = required(self._results.follow_up)
+        self._results.coefficients.require_intervals("standard error by which to judge the censoring weights")
+        return follow_up.check(self._refitted)
+
     def _sensitivity_effects(self, z0: Any, times: ArrayLike | None) -> Effects:
         results = self._results
         modelled = results.chosen_causes(None)
@@ -307,7 +369,11 @@ class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter
         return effects._replace(incidence=incidence)
 
     def _resampling_choices(self) -> Choices:
-        return super()._resampling_choices().with_options(self._results.covariates.resampling_options(self.causes_))
+        results = self._results
+        options = results.covariates.resampling_options(self.causes_)
+        if results.follow_up is not None:
+            options |= results.follow_up.resampling_options(self.fit)
+        return super()._resampling_choices().with_options(options)
 
     def _default_statistic(self) -> Callable[[Any], Any]:
         return attrgetter("params_")

@@ -11,7 +11,14 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from cpkit._storage import Stored, tagged
-from cpkit.constants import BIAS_THAT_MATTERS, SUBJECTS_FOR_OWN_CENSORING
+from cpkit.constants import (
+    BIAS_THAT_MATTERS,
+    CENSORING_TEST_LEVEL,
+    ENTRY_GROUPS,
+    FEWEST_CENSORED_TO_CHECK,
+    LONG_TAIL,
+    SUBJECTS_FOR_OWN_CENSORING,
+)
 from cpkit.core import CensoringFit, CensoringModel, CountingProcess, PartialLikelihood
 from cpkit.display.numbers import capitalised
 from cpkit.exceptions import collected_warnings, listing, warn
@@ -22,7 +29,6 @@ from cpkit.inputs.design import Design
 from cpkit.inputs.frames import as_names
 from cpkit.inputs.sample import Sample
 from cpkit.numerics.arrays import Array, compared, ratio
-from cpkit.numerics.censoring_constants import CENSORING_TEST_LEVEL, ENTRY_GROUPS, FEWEST_CENSORED_TO_CHECK, LONG_TAIL
 from cpkit.numerics.newton import independent_columns, inverse
 
 # From a process with other censoring weights to a table of results, with the columns estimate, se and allowing.

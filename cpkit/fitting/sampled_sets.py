@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from cpkit.constants import FEWEST_SAMPLED_SETS
 from cpkit.core import CountingProcess
 from cpkit.exceptions import warn
 from cpkit.inputs.options import Options
 from cpkit.numerics.arrays import Array
-from cpkit.numerics.censoring_constants import FEWEST_SAMPLED_SETS
 
 
 def warn_if_sampled_sets(process: CountingProcess, options: Options) -> bool:

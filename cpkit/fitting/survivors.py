@@ -2,15 +2,12 @@
 
 import numpy as np
 
-from cpkit.constants import BIAS_THAT_MATTERS, LARGE_WEIGHT
+from cpkit.constants import BIAS_THAT_MATTERS, ENTRY_TIMES, JUDGED_QUANTILES, LARGE_WEIGHT
 from cpkit.exceptions import collected_warnings, warn
 from cpkit.fitting.incidence_model import IncidenceModel
 from cpkit.inference.paths import Path
 from cpkit.inputs.covariates import Profiles
 from cpkit.numerics.arrays import Array, is_after
-
-ENTRY_TIMES = 10  # at which the chance of living to enter is worked out
-JUDGED_QUANTILES = 0.25, 0.5, 0.75  # of the times at which the average moves
 
 
 def entrants_weights(model: IncidenceModel, profiles: Profiles, entry: Array, weights: Array) -> Array:

@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from cpkit.constants import BIAS_THAT_MATTERS, TIE_TOLERANCE
+from cpkit.constants import BIAS_THAT_MATTERS, EXPECTED_FOLLOWED, TIE_TOLERANCE
 from cpkit.core import CountingProcess
 from cpkit.exceptions import listing, warn
 from cpkit.inputs.design import Design
 from cpkit.numerics.arrays import Array
-from cpkit.numerics.censoring_constants import EXPECTED_FOLLOWED
 
 
 class Column(NamedTuple):

@@ -189,6 +189,7 @@ class Options(Stored, tag="options"):
         "str, optional",
         "A Cox model for censoring, within any `censoring_strata`. By default the weights are Kaplan–Meier's, and a "
         'warning says if that is not enough. "1" keeps them without the check.',
+        is_inherited=True,
     )
     cause_offset: Mapping[Any, float] | None = _option(
         Kind.MODEL,

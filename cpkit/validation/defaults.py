@@ -8,6 +8,7 @@ import pandas as pd
 
 from cpkit.exceptions import listing
 from cpkit.fitting.regression_results import RegressionResults
+from cpkit.inputs.encoding import Encoder
 from cpkit.inputs.frames import as_names
 from cpkit.inputs.options import ABOUT, Kind, Options
 
@@ -58,6 +59,9 @@ def _offered(own: Options, given: Options, frame: pd.DataFrame) -> dict[str, Any
     offer["cause_col"] = own.cause_col if has_same_events else None
     if offer["weights_col"] is None or given.weights_col not in (None, own.weights_col):
         offer["weight_type"] = None
+    formula = own.censoring_formula
+    if formula is not None and not set(Encoder(formula, "censoring_formula").columns_of(frame)) <= set(frame.columns):
+        offer["censoring_formula"] = None
     if given.cause_formula is not None:
         offer["auxiliary"] = None
     return offer

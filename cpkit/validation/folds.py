@@ -81,7 +81,9 @@ def out_of_fold(
 def _refit(fitter: Any, frame: pd.DataFrame, options: Options) -> Refit:
     """How to fit a model on a fold: with the options of its last fit, or else with those of the validation."""
     if not is_fitted(fitter):
-        given = replace(options, censoring_strata=None).given()  # those serve the validation's own weights
+        given = replace(
+            options, censoring_strata=None, censoring_formula=None
+        ).given()  # those serve the validation's own weights
         return Refit.of(fitter, {name: value for name, value in given.items() if name in INHERITED})
 
     refit = Refit.of(fitter, {}).keeping_choices_of(fitter)

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
 from itertools import combinations
 from typing import Any
 
@@ -17,12 +18,15 @@ from cpkit.display import style
 from cpkit.display.numbers import NOT_ESTIMABLE
 from cpkit.display.report import Report
 from cpkit.exceptions import SmallSampleWarning, collected_warnings, listing, one_of, warn, whole_number
+from cpkit.fitting.censoring_results import CensoringCheck, CensoringSummary
+from cpkit.fitting.follow_up import FollowUp, required
 from cpkit.inference.results import confidence_level
 from cpkit.inputs.subjects import count_subjects
 from cpkit.inputs.values import read_times
 from cpkit.numerics.arrays import Array, ratio
 from cpkit.validation import curves, plots
 from cpkit.validation.data import ValidationData
+from cpkit.validation.follow_up import checked_follow_up, refitted
 from cpkit.validation.intervals import Intervals
 from cpkit.validation.measures import MEASURES, is_constant, warn_if_certain_risks_matter
 from cpkit.validation.outcome import Outcome
@@ -62,7 +66,11 @@ class Validation(Stored, tag="validation"):
     >>> ax = result.plot_calibration()
     """
 
-    def __init__(self, data: ValidationData, basis: Mapping[Hashable, str], intervals: Intervals) -> None:
+    _follow_up: FollowUp | None = None
+
+    def __init__(
+        self, data: ValidationData, basis: Mapping[Hashable, str], intervals: Intervals, fitted: list[Any]
+    ) -> None:
         summaries = []
         contrasts = []
         for place, time in enumerate(data.times):
@@ -79,6 +87,8 @@ class Validation(Stored, tag="validation"):
         self.summary = _stacked(summaries, names, data.times, ["model"])
         self.contrasts = _stacked(contrasts, names, data.times, ["model", "reference"])
         self.basis = pd.Series([basis[name] for name in names], self.summary.index.levels[0], name="basis")
+
+        self._follow_up = checked_follow_up(data, fitted, self.summary)
 
         # What the plots and the report need later.
         self._data = data.detached(cohort)
@@ -153,6 +163,22 @@ class Validation(Stored, tag="validation"):
         table = pd.concat([*lines.values(), of_all, pd.Series(0.0, of_all.index)], axis=1)
         columns = pd.Index([*lines, "treat all", "treat none"], name="model", tupleize_cols=False)
         return table.set_axis(columns, axis=1).rename_axis("threshold")
+
+    @property
+    def censoring_model_(self) -> CensoringSummary | None:
+        """The Cox model of ``censoring_formula``, with a `summary`; None without one."""
+        return self._follow_up.summary(self._intervals.alpha, self._intervals.small_sample) if self._follow_up else None
+
+    def check_censoring(self) -> CensoringCheck:
+        """Test whether censoring depends on the risks or the fitters' terms, and see how far the measures would move.
+
+        Returns
+        -------
+        CensoringCheck
+            A `StatisticalResult` with one `p_value`, a `summary` by term, the `shifts` at the last time, and a
+            `remedy` for `validate`.
+        """
+        return required(self._follow_up).check(partial(refitted, self._data, self.summary))
 
     def print_summary(self, decimals: int = 3, style: str | None = None) -> None:
         """Print the counts, the cause model, what each model's scores rest on, and the `summary`.

@@ -1,6 +1,7 @@
 """From a frame and some models to their scores."""
 
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from cpkit.numerics.arrays import Array, compared, require_room
 from cpkit.validation.data import ValidationData
 from cpkit.validation.defaults import default_cause, variables_of, with_defaults
 from cpkit.validation.folds import deal, out_of_fold
+from cpkit.validation.follow_up import with_censoring
 from cpkit.validation.intervals import Intervals
 from cpkit.validation.overlap import basis_of
 from cpkit.validation.result import Validation
@@ -50,6 +52,7 @@ def validate(
     cause_offset: Mapping[Any, float] | None = None,
     entry_col: Hashable = None,
     censoring_strata: Any = None,
+    censoring_formula: Formula | None = None,
     weights_col: Hashable = None,
     weight_type: str | None = None,
     cluster_col: Hashable = None,
@@ -92,6 +95,10 @@ def validate(
         Delayed entry is refused.
     censoring_strata : column or list, optional
         Groups within which censoring is independent of the outcome and of the risks.
+    censoring_formula : str, optional
+        A Cox model for censoring, within those groups. Besides the columns of `df`, it may use the logit of a model's
+        risks at the last time, as in ``"age + `logit(name)`"``. By default the weights are Kaplan–Meier's, and a
+        warning says if the risks or the fitters' covariates call for more. "1" keeps them without the check.
     cv : int, optional
         A number of folds, of whole rows or clusters. Each fitter is refitted without each fold, with the options of
         its last fit if it has had one, and is not changed. The intervals hold those fits fixed, so they leave out the
@@ -134,7 +141,8 @@ def validate(
         models = named_models(models)
         frame = read_frame(df)
         fitted = [model for model in models.values() if is_fitted(model)]
-        sample = _read_sample(frame, with_defaults(options, fitted, frame), fitted)
+        options = with_defaults(options, fitted, frame)
+        sample = _read_sample(frame, replace(options, censoring_formula=None), fitted)  # that needs the risks
         label = default_cause(fitted, sample.causes) if cause is None else cause
         index = cause_index(label, sample.causes)
         horizons = _read_times(times, sample)
@@ -158,9 +166,10 @@ def validate(
                 "cv refits cpkit's fitters, and plain risks cannot be refitted. Give fitters, or leave it out."
             )
 
+        sample = with_censoring(sample, options.censoring_formula, risks, horizons)
         data = ValidationData(sample, index, horizons, {name: risks[name] for name in models}, cv)
         data = data.with_variables(variables)
-        return Validation(data, basis, intervals)
+        return Validation(data, basis, intervals, fitted)
 
 
 def score_at(fitter: Any, df: Any, measure: str, time: Any, cause: Any) -> float:

@@ -129,7 +129,7 @@ def test_real_cohorts_give_the_mean_prediction_without_a_warning():
 
 def test_bad_requests_name_the_remedy():
     df = load_mgus2()
-    model = FineGrayFitter().fit(df, event_of_interest=1)
+    model = FineGrayFitter().fit(df, event_of_interest=1, censoring_formula="1")
     for rows in (df[1:], df.assign(sex="M"), df[["age", "sex", "mspike"]]):
         with pytest.raises(ValueError, match=r"'independent'.*'fixed'"):
             model.marginal_cif(rows)

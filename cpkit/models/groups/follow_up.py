@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from cpkit.constants import CENSORING_TEST_LEVEL, UNFOLLOWED_GRID_SIZE
 from cpkit.core import CountingProcess, Martingale, ModelledAalenJohansen, WeightedRiskSet
 from cpkit.exceptions import listing
 from cpkit.fitting.follow_up import FollowUp, Refit, suspects_of
@@ -18,7 +19,6 @@ from cpkit.models.groups.estimators import CensoringWeighted, DoublyRobust, Nonp
 from cpkit.models.groups.grouping import Grouping
 from cpkit.models.groups.results import GroupResults
 from cpkit.numerics.arrays import Array, last_index, lookup
-from cpkit.numerics.censoring_constants import CENSORING_TEST_LEVEL, UNFOLLOWED_GRID_SIZE
 
 
 def with_checked_follow_up(results: GroupResults, sample: Sample) -> GroupResults:

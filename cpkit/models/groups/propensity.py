@@ -5,14 +5,13 @@ from collections.abc import Collection, Mapping
 import numpy as np
 import pandas as pd
 
-from cpkit.constants import DOMINANT_PART, LARGE_WEIGHT, SCARCE_PART
+from cpkit.constants import DOMINANT_PART, LARGE_IMBALANCE, LARGE_WEIGHT, SCARCE_PART
 from cpkit.core import CountingProcess, WeightDependence
 from cpkit.exceptions import listing, warn
 from cpkit.missing.multinomial import Multinomial
 from cpkit.missing.terms import Terms, outer
 from cpkit.models.groups.grouping import Grouping
 from cpkit.numerics.arrays import Array, ratio, require_room
-from cpkit.numerics.censoring_constants import LARGE_IMBALANCE
 
 Target = int | str  # a group's place, "all" or "overlap"
 

@@ -68,7 +68,7 @@ def test_cox_equals_r():
 
 
 def test_fine_gray_equals_r():
-    model = FineGrayFitter().fit(load_mgus2(), event_of_interest=1)
+    model = FineGrayFitter().fit(load_mgus2(), event_of_interest=1, censoring_formula="1")
     assert_allclose(model.params_, R["fine_gray_coef"], rtol=1e-7)
     assert_allclose(model.cif(MAN).at(TIMES).estimate, R["fine_gray_incidence"], rtol=1e-7)
     # The paper's variance takes the censoring distribution's influence from its Nelson–Aalen estimate; ours is exact.

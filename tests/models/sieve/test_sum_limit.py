@@ -31,7 +31,7 @@ def default():
 
 
 def test_the_default_is_near_fine_and_gray_on_a_real_cohort(default):
-    other = FineGrayFitter().fit(MGUS)
+    other = FineGrayFitter().fit(MGUS, censoring_formula="mspike")
     assert_allclose(((default.params_ - other.params_) / other.standard_errors_).drop((1, "age")), 0, atol=1)
     assert default.summary.p[1, "sex[T.M]"] > 0.1
 
