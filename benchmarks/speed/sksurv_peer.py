@@ -4,6 +4,7 @@ The path has the peer's default of 100 penalties, from the least that leaves no 
 """
 
 import sys
+import time
 import timeit
 
 import pandas as pd
@@ -25,4 +26,4 @@ def fit():
     return CoxnetSurvivalAnalysis(l1_ratio=1, alpha_min_ratio=penalizer / largest).fit(covariates, outcome)
 
 
-print(min(timeit.repeat(fit, number=1, repeat=5)), *fit().coef_[:, -1])
+print(min(timeit.repeat(fit, timer=time.process_time, number=1, repeat=5)), *fit().coef_[:, -1])
