@@ -25,6 +25,7 @@ from cpkit.numerics.arrays import Array, require_room
 from cpkit.numerics.newton import still_moving
 
 MAX_COEFFICIENTS = 2_000
+REFIT_STEPS = 30  # a refit from the maximum needs about ten, but without the limit there may be no maximum to reach
 
 
 class SieveFit:
@@ -152,7 +153,8 @@ class SieveFit:
         """How many standard errors each covariate's coefficient lies from that of another fit."""
         problem = self._problem
         size = self.model.spline.size
-        other = maximise(Problem(likelihood, problem.shares, sum_limit, problem.estimated[:, size:]), self._parameters)
+        changed = Problem(likelihood, problem.shares, sum_limit, problem.estimated[:, size:])
+        other = maximise(changed, self._parameters, REFIT_STEPS)
         standard_errors = self.influence.standard_errors().reshape(problem.estimated.shape)[:, size:]
         return np.abs(other.point.coefficients[:, size:] - self.model.effects) / np.maximum(standard_errors, 1e-6)
 

@@ -59,7 +59,7 @@ class Optimum:
         return curved / values[~level] @ curved.T, np.linalg.norm(vectors[:, level], axis=1) > 1e-3
 
 
-def maximise(problem: Problem, start: np.ndarray | None = None) -> Optimum:
+def maximise(problem: Problem, start: np.ndarray | None = None, max_iterations: int | None = None) -> Optimum:
     """Climb to a local maximum, by default from the problem's own starting values."""
     if start is None:
         start = problem.start()
@@ -75,7 +75,7 @@ def maximise(problem: Problem, start: np.ndarray | None = None) -> Optimum:
             multipliers=np.zeros(0),
         )
         recent = [(point.value, point.violation)]
-        for iteration in range(1, _MAX_ITERATIONS + 1):
+        for iteration in range(1, (max_iterations or _MAX_ITERATIONS) + 1):
             try:
                 step = _newton_step(problem, point, step, total)
             except (RuntimeError, np.linalg.LinAlgError):  # the quadratic model has no solution
