@@ -60,6 +60,15 @@ class IncidenceTables:
         self._sizes = np.abs(list(self._jumps.values())).sum(axis=0)
         self._accurate: dict[int, LowRank] = {}  # the steps of the latest cause asked for
 
+        # The tables serve the slots where a jump has any influence. Under imputation, that includes an unknown failure
+        # which no draw gave to the cause, and the other causes' jumps then stand in for the size of its own.
+        process = next(iter(models.values())).process
+        is_shared = np.zeros(len(process.durations))
+        for dependence in process.share_dependences:
+            is_shared[dependence.rows] = 1.0
+        stand_ins = self._sizes * (process.events(None, is_shared)[span] != 0)
+        self._magnitudes = {k: np.where(jumps != 0, np.abs(jumps), stand_ins) for k, jumps in self._jumps.items()}
+
         hazards = {k: np.abs(r.left @ (np.abs(self._jumps[k]) @ r.right)) for k, r in risks.items()}
         self._largest = {cause: hazard.max() for cause, hazard in hazards.items()}
 
@@ -158,7 +167,7 @@ class IncidenceTables:
         """A cause's steps, accurate where they are multiplied by the other cause's hazard so far."""
         if cause in self._accurate and self._largest[other] * LOW_RANK_ESTIMATE_TOLERANCE < LOW_RANK_VARIANCE_TOLERANCE:
             return self._accurate[cause]
-        scale = self._elapsed(cause, EARLY) * previous(abs(self._jumps[other]).cumsum())
+        scale = self._elapsed(cause, EARLY) * previous(self._magnitudes[other].cumsum())
         return self._steps(cause, scale, LOW_RANK_VARIANCE_TOLERANCE)
 
     def _thinning(self, other: int) -> LowRank:
@@ -173,7 +182,7 @@ class IncidenceTables:
             left = surviving(total)  # if nobody is, there are no later steps to thin
             return risks.entries(rows, slots) * total / np.where(left > 0, left, np.inf)
 
-        return added([risks, self._table(excess, 1.0 * (self._jumps[other] != 0), LOW_RANK_VARIANCE_TOLERANCE)])
+        return added([risks, self._table(excess, np.sign(self._magnitudes[other]), LOW_RANK_VARIANCE_TOLERANCE)])
 
     def _direct(self, cause: int, other: int) -> LowRank:
         """The derivative of a step in a baseline's jump at the same time."""
@@ -222,8 +231,8 @@ class IncidenceTables:
 
     def _elapsed(self, cause: int, early: float = 0.0) -> Array:
         """The baseline's cumulative hazard where it jumps, plus that at an `early` part of its jumps."""
-        jumping = self._jumps[cause] != 0
-        hazard = np.abs(self._jumps[cause]).cumsum()
+        jumping = self._magnitudes[cause] != 0
+        hazard = self._magnitudes[cause].cumsum()
         return jumping * (hazard + np.r_[0.0, hazard[jumping]][int(early * jumping.sum())])
 
     @cached_property
