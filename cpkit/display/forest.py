@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -15,7 +15,8 @@ from cpkit.display.layout import make_room
 from cpkit.display.numbers import capitalised
 from cpkit.display.style import COLOURS, filled, literal, require_line_options, wrapped
 
-Key = tuple[str, str, str]  # a cause, a variable and any level
+Key = tuple[str, ...]  # a cause, a variable, any level, and until they are `told_apart` the variable's references
+Value = TypeVar("Value")
 Ordered = TypeVar("Ordered", bound=tuple[Any, ...])
 
 _FONT = 9  # in points
@@ -84,6 +85,7 @@ def add_model(ax: Axes, model: Model, keep_size: bool) -> None:
         part.remove()
     models = [*forest.models, model]
     forest.models = models
+    models = [replace(each, entries=own) for each, own in zip(models, told_apart([each.entries for each in models]))]
     centres, height, forest.parts = _lay_out(ax, models)
     handles = []
     for number, each in enumerate(models):
@@ -98,6 +100,26 @@ def add_model(ax: Axes, model: Model, keep_size: bool) -> None:
             handles, names, loc="lower left", bbox_to_anchor=(0, 1), frameon=False, fontsize=_FONT, borderaxespad=0.2
         )
     make_room(ax, (0.0, 0.0) if keep_size else (3.2, height * _LINE / 72))
+
+
+def told_apart(models: Sequence[Mapping[Any, Value]]) -> list[dict[Any, Value]]:
+    """Several models' rows, by keys that no longer end in the references against which their ratios are.
+
+    Where the models differ in a variable's references, these join its name, so that unlike ratios share no row.
+    """
+    references: dict[tuple[Any, ...], dict[int, set[str]]] = {}
+    for number, model in enumerate(models):
+        for cause, variable, *_, against in model:
+            if against:
+                references.setdefault((cause, variable), {}).setdefault(number, set()).add(against)
+    disputed = {key for key, by_model in references.items() if len(set(map(frozenset, by_model.values()))) > 1}
+
+    def shown(cause: Any, variable: str, *rest: Any) -> tuple[Any, ...]:
+        if rest[-1] and (cause, variable) in disputed:
+            variable = f"{variable}, against {rest[-1]}"
+        return cause, variable, *rest[:-1]
+
+    return [{shown(*key): value for key, value in model.items()} for model in models]
 
 
 def merged(orders: Iterable[Iterable[Ordered]]) -> list[Ordered]:

@@ -33,14 +33,15 @@ def forest_entries(
 ) -> dict[Key, Entry]:
     """What the forest plot shows for each row of the regression's table."""
     limits = results.coefficients.table(alpha)[interval_columns(alpha, as_ratios)].to_numpy()
-    entries = {}
+    entries: dict[Key, Entry] = {}
     for cause in causes:
         label = results.cohort.causes[cause]
         for row in table_rows(results, cause, labels, chosen):
             level = "" if row.is_flag or row.is_curve else row.level
-            key = (labels(label, style.cause_name(label)), row.variable, level)
-            while key in entries:  # two terms were given one label
+            key: Key = (labels(label, style.cause_name(label)), row.variable, level)
+            while any(key == other[:3] for other in entries):  # two terms were given one label
                 key = key[0], f"{key[1]}\N{ZERO WIDTH SPACE}", key[2]
+            key += (row.against,)
 
             if row.places and not results.coefficients.has_intervals:
                 estimate = limits[row.places[0], 0]

@@ -1,12 +1,13 @@
 """One regression, or several side by side, as a journal prints them."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
 from cpkit.display import style
-from cpkit.display.forest import merged
+from cpkit.display.forest import merged, told_apart
 from cpkit.display.numbers import capitalised, count_text, estimate_text, interval_text, p_text
 from cpkit.display.text_table import TextTable, ordered_index
 from cpkit.exceptions import checked_options
@@ -15,7 +16,8 @@ from cpkit.fitting.regression_results import RegressionResults
 from cpkit.fitting.table_rows import Labels, TableRow, table_rows
 from cpkit.inference.results import confidence_level, interval_columns
 
-# The text of some cells: by (cause, variable, level, repetition), and then by the column's heading.
+# The text of some cells: by (cause, variable, level, repetition), and then by the column's heading. Until the fits'
+# rows are `told_apart`, a key ends in the variable's references.
 _Cells = dict[tuple[Any, ...], dict[str, str]]
 
 
@@ -65,7 +67,7 @@ def regression_table(fits: Any, *, cause: Any = None, labels: Mapping[Any, str] 
             f"not {fits!r}. For groups, see GroupIncidenceFitter.table."
         )
 
-    counts, effects = zip(*(_cells(fit, cause, names) for fit in named.values()))
+    counts, effects = map(told_apart, zip(*(_cells(fit, cause, names) for fit in named.values())))
     keys = merged(effects)
     if not keys:
         raise ValueError("The model has no covariates to show.")
@@ -107,11 +109,12 @@ def _cells(fit: CoefficientTables, cause: Any, labels: Labels) -> tuple[_Cells, 
 
     counts: _Cells = {}
     effects: _Cells = {}
+    repetitions: Counter[tuple[Any, ...]] = Counter()
     for index in results.chosen_causes(cause):
         for row in table_rows(results, index, labels):
-            key = results.cohort.causes[index], row.variable, row.level, 0
-            while key in effects:  # two terms were given one label
-                key = *key[:3], key[3] + 1
+            name = results.cohort.causes[index], row.variable, row.level
+            key = *name, repetitions[name], row.against
+            repetitions[name] += 1  # two terms may have been given one label
             counts[key] = _counts(results, index, row)
             if not has_intervals:
                 text = estimate_text(intervals[row.places[0], 0], is_ratio) if row.places else "Reference"

@@ -2,6 +2,7 @@
 
 import re
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
@@ -81,3 +82,17 @@ def test_what_is_no_plain_contrast_keeps_its_own_name():
     own = "C(ecog, [[1, 1], [2, 0], [0, 3]])"
     table = regression_table(fitted(f"{own} * x"), cause=1)
     assert table.index.tolist() == [("ecog at x = 0", "2 df"), (f"x at {own} = 0", ""), ("ecog × x", "2 df")]
+
+
+@pytest.mark.slow
+def test_fits_share_a_row_only_for_the_same_ratio():
+    fits = {"A": fitted("arm + sex"), "B": fitted("C(arm, contr.treatment('b')) + sex"), "C": fitted("arm")}
+    names = ["arm, against a", "sex", "arm, against b"]
+    table = regression_table(fits, cause=1)
+    assert table.index.unique("variable").tolist() == names
+    assert [bool(table.loc[(names[0], "c"), (fit, "p")]) for fit in fits] == [True, False, True]
+
+    ax = plt.subplots()[1]
+    for model in fits.values():
+        model.plot(columns=1, ax=ax)
+    assert [label.get_text() for label in ax.get_yticklabels() if label.get_text()[0] in "as"] == names
