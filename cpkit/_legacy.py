@@ -648,6 +648,13 @@ def _say_if_coefficients_are_logs(fitter: Any) -> None:
         object.__setattr__(fitter._results.coefficients, "are_logs", fitter.ratio_name is not None)
 
 
+@_from_format_2("curve reporting")
+def _imputed_sieve(state: State) -> None:
+    """A sieve's curve had Rubin's variance as a method of its path, which a derived curve could not take over."""
+    if inspect.ismethod(state.get("pointwise")):
+        state["pointwise"] = state["pointwise"].__self__.imputed()
+
+
 @_from_format_2("group results")
 def _curves_without_sizes(state: State) -> None:
     state["cache"] = {}  # those curves did not know the size of their group

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from cpkit.core import InfluenceFunction
 from cpkit.exceptions import warn
 from cpkit.fitting.average import Linear, Total
 from cpkit.fitting.incidence_model import Estimate, IncidenceModel
+from cpkit.inference.imputed import pool_imputations
 from cpkit.inference.paths import Path, as_steps
 from cpkit.inputs.covariates import Profiles
 from cpkit.numerics.arrays import Array, is_after, scale_rows
@@ -74,7 +76,18 @@ class Conditional(IncidenceModel, tag="conditional model"):
         influence = influence * later + survival.influence.chain(-slopes, times)
         return Total((estimate - weights @ before.values) * later, influence, table)
 
+    def versions(self) -> list[IncidenceModel]:
+        return [Conditional(version, self._start) for version in self._model.versions()]
+
     def linearised(self, profiles: Profiles, cause: int, times: Array) -> Iterator[Linear]:
+        imputations = [version.linearised(profiles, cause, times) for version in self.versions()[1:]]
+        for own, *imputed in zip(self._linearised(profiles, cause, times), *imputations):
+            variances = [each.influence.chain(np.nan_to_num(each.jacobian)).variance() for each in imputed]
+            yield (
+                own._replace(pooled=pool_imputations([each.values for each in imputed], variances)) if imputed else own
+            )
+
+    def _linearised(self, profiles: Profiles, cause: int, times: Array) -> Iterator[Linear]:
         before, survival = self._at_start(profiles, cause)
         for later, now in zip(is_after(times, self._start), self._model.linearised(profiles, cause, times)):
             # With C = (F(t) − F(s))/S(s), the quotient rule gives dC = (dF(t) − dF(s) − C·dS(s))/S(s).
@@ -106,7 +119,11 @@ class Conditional(IncidenceModel, tag="conditional model"):
             path: Path = ConditionalPath(curves[cause].path, cause, self._start, before, influence, as_hazard)
             if path.is_step:
                 path = as_steps(path)
-            yield Estimate(path, curves[cause].band_range, later_warnings=curves[cause].later_warnings)
+            imputed = self.imputed(path, partial(Conditional._path, profile=profile, cause=cause, as_hazard=as_hazard))
+            yield Estimate(path, curves[cause].band_range, imputed, curves[cause].later_warnings)
+
+    def _path(self, profile: Profiles, cause: int, as_hazard: bool) -> Path:
+        return next(self._curves(profile, [cause], as_hazard)).path
 
     def _nobody_left(self, whom: str) -> str:
         return f"For {whom}, the model's incidences sum to 1 or more by time {self._start:g}, which leaves nobody."

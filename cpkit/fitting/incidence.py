@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from cpkit.constants import DEGENERATE_HAZARDS, ENDED_PART
+from cpkit.core import CountingProcess
 from cpkit.display import style
 from cpkit.exceptions import collected_warnings, listing, one_of
 from cpkit.fitting.average import (
@@ -134,6 +135,9 @@ class IncidenceFitter(EstimatingFitter):
 
         parts = [style.cause_name(self.causes_[index]), style.profile_name({} if at is None else dict(at))]
         label = ", ".join(filter(None, parts))
+        samples = "independent" if population == "independent" else None
+        path = model.average_incidence(profiles, index, rows, samples=samples)
+        weights = rows.weights if isinstance(rows, CountingProcess) else rows
         reporting = self._cohort.reporting(
             alpha=self.alpha,
             small_sample=self.small_sample,
@@ -142,9 +146,9 @@ class IncidenceFitter(EstimatingFitter):
             estimand=self._estimand({"the population": population}),
             last_time=float(last_time),
             start_time=start,
+            pointwise=model.imputed(path, lambda version: version.average_incidence(profiles, index, weights)),
         )
-        samples = "independent" if population == "independent" else None
-        curve = Curve._from_path(model.average_incidence(profiles, index, rows, samples=samples), reporting)
+        curve = Curve._from_path(path, reporting)
         curve._warn_if_decreasing()
         return curve
 

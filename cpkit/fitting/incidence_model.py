@@ -1,9 +1,9 @@
 """What a fitted model must answer, for its fitter to give curves and predictions."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from cpkit._storage import Stored
 from cpkit.fitting.average import Average, Linear, Population, Total
 from cpkit.fitting.cohort import TrainingRows
 from cpkit.fitting.risk_equation import RiskRule
+from cpkit.inference.imputed import Imputed
 from cpkit.inference.paths import Path, as_steps
 from cpkit.inference.reporting import Pointwise
 from cpkit.inputs.covariates import Matrices, Profiles
@@ -102,6 +103,15 @@ class IncidenceModel(Stored, ABC):
         The baselines are causes by strata by times. A model that averages over imputations gives a pair for each.
         """
         raise NotImplementedError
+
+    def versions(self) -> list["IncidenceModel"]:
+        """If the model follows Rubin's rules, the models that give the `Imputed.versions` of a curve."""
+        return []
+
+    def imputed(self, path: Path, path_of: Callable[[Any], Path]) -> Imputed | None:
+        """Any variance by Rubin's rules of a `path`, given the function that makes such a path from a model."""
+        versions = tuple(map(path_of, self.versions()))
+        return Imputed(path, versions) if versions else None
 
     def training_rows(self) -> TrainingRows | None:
         """What recognises the rows of the fit, or None if the model did not keep it."""

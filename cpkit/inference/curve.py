@@ -19,6 +19,7 @@ from cpkit.display import style
 from cpkit.exceptions import checked_options, one_of, warn
 from cpkit.inference import scales
 from cpkit.inference.arithmetic import Operand, joint_reporting
+from cpkit.inference.imputed import carried
 from cpkit.inference.paths import Combination, Integral, Path, Steps, require_elementwise, storable
 from cpkit.inference.reporting import BANDS, Reporting, central_range, draw_path, label_axes, warn_if_past_follow_up
 from cpkit.inference.results import HypothesisTest, checked_alpha, checked_small_sample
@@ -268,8 +269,14 @@ class Curve(Stored, tag="curve"):
         is_incidence = self._reporting.quantity == "Cumulative incidence"
         quantity = "Restricted mean time lost" if is_incidence else f"Integral of {self._reporting.quantity.lower()}"
         no_effect = 0.0 if self._reporting.no_effect == 0 else None
+        path = Integral(self._path)
         return self._derived(
-            Integral(self._path), quantity=quantity, keeps_sign=self._reporting.is_non_negative, no_effect=no_effect
+            path,
+            "integral",
+            pointwise=carried(path, Integral, [(self._path, self._reporting.pointwise)]),
+            quantity=quantity,
+            keeps_sign=self._reporting.is_non_negative,
+            no_effect=no_effect,
         )
 
     def apply(self, function: Callable[[Array], Array]) -> "Curve":
@@ -525,11 +532,13 @@ class Curve(Stored, tag="curve"):
             floor = 1 / max(self._reporting.n_units or influence.n_units, 1.0)
         return np.where(variance > 0, (floor + variance) / np.sqrt(floor), 0.0)
 
-    def _derived(self, path: Path, **changes: Any) -> "Curve":
-        """A curve of a path that was made from this one. It is on the plain scale, unless `changes` say otherwise."""
+    def _derived(self, path: Path, step: str, **changes: Any) -> "Curve":
+        """A curve of a path that a `step` made from this one. It is on the plain scale, unless `changes` say so."""
+        estimand = dict(self._reporting.estimand)
+        steps = [*estimand.get("the list of steps", []), step]
         plain: dict[str, Any] = {
             "scale": "plain",
-            "pointwise": None,
+            "estimand": tuple((estimand | {"the list of steps": steps}).items()) if estimand else (),
             "keeps_sign": False,
             "no_effect": None,
             "n_units": None,
@@ -561,12 +570,23 @@ class Curve(Stored, tag="curve"):
             path = Steps(times, *path.evaluate(times), initial=path.evaluate(np.array([-np.inf]))[0][0])
         else:
             path.evaluate(np.zeros(1))  # so that a fault shows here
-        return self._derived(path, **changes)
+        operands = [(curve._path, curve._reporting.pointwise) for curve in curves]
+        pointwise = carried(path, lambda *paths: Combination(function, paths), operands)
+        return self._derived(path, _name_of(function), pointwise=pointwise, **changes)
 
 
 @tagged("with number")
 def _with_number(operation: Callable[..., Array], number: float, values: Array) -> Array:
     return operation(values, number)
+
+
+def _name_of(function: Any) -> str:
+    """A function's name, with any arguments that are bound to it."""
+    if isinstance(function, partial):
+        return " ".join(map(_name_of, [function.func, *function.args]))
+    if isinstance(function, Real):
+        return f"{function:.10g}"
+    return str(getattr(function, "__name__", getattr(function, "name", type(function).__name__)))
 
 
 def _table(times: Array, **columns: Array) -> pd.DataFrame:

@@ -28,7 +28,7 @@ def regression_table(fits: Any, *, cause: Any = None, labels: Mapping[Any, str] 
     A spline or a polynomial is one row, with the p-value of all its coefficients: draw it with `plot_effect`.
     A variable that is part of an interaction is named with the values of the others at which its ratio holds.
     A model of differences shows those in place of ratios. An intercept is left out. A penalised fit has no
-    intervals or p-values.
+    intervals or p-values. Fits that have different reference levels get separate rows.
 
     Parameters
     ----------

@@ -258,6 +258,7 @@ def test_curves_of_other_profiles_or_models_are_refused(kind):
         ([first.cif(Z0, 1), second.cif(other, 1)], "the profile is"),
         ([first.cif(cause=1), second.cif(cause=1)], "the profile is"),
         ([first.cif(Z0, 1) - first.cif(other, 1), second.cif(other, 1) - second.cif(Z0, 1)], "first curve of the diff"),
+        ([first.cif(Z0, 1) * 100, second.cif(Z0, 1) * 1000], "the list of steps"),
         ([first.cif(Z0, 1), smaller.cif(Z0, 1)], "the list of terms"),
         ([first.cif(Z0, 1), second.marginal_cif(WHOLE, 1, population="fixed")], "the profile is"),
         ([first.cif(Z0, 1), aalen_johansen(WHOLE).cif(1)], "the fitter is"),

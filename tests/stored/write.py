@@ -98,6 +98,7 @@ def rare_objects():
     )
     return {
         "sieve-curve": sieve.cif(PROFILE, 1),
+        "sieve-less-cox": sieve.cif(PROFILE, 1).subtract(cox.cif(PROFILE, 1), samples="independent"),
         "sieve-check": sieve.check_assumptions(visits, advice=False),
         "export-sieve": sieve.export(TIMES),
         "sieve-later-start": sieve.cif(PROFILE, 1, start_time=0.2),

@@ -1,6 +1,8 @@
 """The sieve's smooth curves, pooled over imputations where there are several."""
 
-from dataclasses import dataclass
+import hashlib
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -8,9 +10,9 @@ from cpkit._storage import Stored
 from cpkit.constants import LOW_RANK_VARIANCE_TOLERANCE
 from cpkit.core import InfluenceFunction
 from cpkit.fitting.average import Linear, Total
-from cpkit.inference import rubin
+from cpkit.inference.imputed import Imputed, pool_imputations
 from cpkit.models.sieve.model import Model
-from cpkit.numerics.arrays import Array, block_slices, scale_rows
+from cpkit.numerics.arrays import Array, block_slices, ratio, scale_rows
 from cpkit.numerics.low_rank import Index, factorise, places
 
 
@@ -32,6 +34,14 @@ class Pooled(Stored, tag="pooled sieve"):
     covariances: list[Array]
     centre: Model
     influence: InfluenceFunction
+
+    @cached_property
+    def versions(self) -> list["Pooled"]:
+        """The shared fit and then each imputation's, with stand-ins for their influences; none without imputations."""
+        if not self.covariances:
+            return []
+        imputed = (Pooled([own], [], own, _having(matrix)) for own, matrix in zip(self.models, self.covariances))
+        return [Pooled(self.models, [], self.centre, _having(self.influence.covariance())), *imputed]
 
     def predict(self, times: Array, covariates: Array, causes: list[int], incidence: bool) -> Array:
         """Incidences or cumulative hazards, as causes by times by covariate rows."""
@@ -78,11 +88,16 @@ class SievePath(Stored, tag="sieve path"):
         pooled = self.rubin(times) if self.fit.covariances else None
         return Linear(values, self._linearise(self.fit.centre, times)[1], self.fit.influence, pooled)
 
+    def imputed(self) -> Imputed | None:
+        """What gives the variance of this curve, and of any that is derived from it, if there were imputations."""
+        versions = tuple(replace(self, fit=version) for version in self.fit.versions)
+        return Imputed(self, versions) if versions else None
+
     def rubin(self, times: Array) -> tuple[Array, Array]:
-        """The pointwise variance and its degrees of freedom, by Rubin's rules."""
+        """The variance and its degrees of freedom by Rubin's rules, straight from the imputations' covariances."""
         values, slopes = zip(*(self._linearise(model, times) for model in self.fit.models))
         within = [(slope @ covariance * slope).sum(axis=1) for slope, covariance in zip(slopes, self.fit.covariances)]
-        return rubin.pool(np.maximum(np.mean(within, axis=0), 0), np.var(values, axis=0, ddof=1), len(values))
+        return pool_imputations(values, within)
 
     def _linearise(self, model: Model, times: Array) -> tuple[Array, Array]:
         """One model's values and their derivatives in its coefficients. As F = 1 − exp(−H), dF = (1 − F)·dH."""
@@ -94,3 +109,12 @@ class SievePath(Stored, tag="sieve path"):
 def _values(model: Model, times: Array, covariates: Array, causes: list[int], incidence: bool) -> Array:
     hazards = model.cumulative_hazards(times, covariates, causes)
     return -np.expm1(-hazards) if incidence else hazards
+
+
+def _having(covariance: Array) -> InfluenceFunction:
+    """An influence function that has a covariance, and is independent of any that has another."""
+    scales = np.sqrt(np.maximum(np.diag(covariance), 0))
+    values, vectors = np.linalg.eigh(ratio(covariance, np.outer(scales, scales)))
+    root = scales[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+    name = hashlib.sha256(covariance.tobytes()).hexdigest()
+    return InfluenceFunction.of_counts(np.ones(len(root)), name).chain(root)  # the log of a count of 1 has variance 1

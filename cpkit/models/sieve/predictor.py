@@ -1,5 +1,6 @@
 """A fitted sieve's curves and predictions."""
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -91,6 +92,12 @@ class Sieve(IncidenceModel, tag="sieve predictor"):
         path = SievePath(self.pooled, joined(self._covariates, profiles.matrices), cause, incidence=True)
         return map(path.linearised, times)
 
+    def versions(self) -> list[IncidenceModel]:
+        twins = [copy.copy(self) for _ in self.pooled.versions]
+        for twin, version in zip(twins, self.pooled.versions):
+            twin.pooled = version
+        return list(twins)
+
     def _later_warnings(self, covariates: Array) -> LaterWarnings:
         """The warning for whoever reads a profile's curve after its incidences have reached a sum of 1."""
         model = self.pooled.centre
@@ -106,7 +113,7 @@ class Sieve(IncidenceModel, tag="sieve predictor"):
         for cause in causes:
             path = SievePath(self.pooled, covariates, cause, incidence)
             band_range = central_range(self._process.times, self._process.events(cause))
-            yield Estimate(path, band_range, path.rubin if self.pooled.covariances else None, later_warnings)
+            yield Estimate(path, band_range, path.imputed(), later_warnings)
 
 
 @dataclass(frozen=True, eq=False)
