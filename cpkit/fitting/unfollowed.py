@@ -12,6 +12,13 @@ from cpkit.exceptions import listing, warn
 from cpkit.inputs.design import Design
 from cpkit.numerics.arrays import Array
 
+# The end of a range is taken as never followed if it holds this many who were last seen free of failure. With one
+# chance in ten of being followed, they would all be lost once in 70 samples.
+UNFOLLOWED_IN_RANGE = 40
+
+# In a small sample, this part of all the subjects is enough.
+UNFOLLOWED_PART = 0.1
+
 
 class Column(NamedTuple):
     """A raw column: its numbers, or its codes among the `levels`."""
@@ -61,7 +68,10 @@ def unfollowed(
     # Those who are last seen free of failure must be enough to move a risk by a part of its standard error.
     least = max(EXPECTED_FOLLOWED, BIAS_THAT_MATTERS * np.sqrt(counts.sum()) / 2)
 
-    def is_lost(rows: Array) -> bool:
+    # The end of a range always has some rows beyond the last that is followed, and more where follow-up is only rare.
+    least_in_range = max(least, min(UNFOLLOWED_IN_RANGE, UNFOLLOWED_PART * counts.sum()))
+
+    def is_lost(rows: Array, least: float = least) -> bool:
         if counts[rows].sum() < least or (lost := _survivors(durations[rows], failed[rows], counts[rows])) < least:
             return False
         # Had they been followed as the others were, several would have reached the time.
@@ -79,7 +89,7 @@ def unfollowed(
         seen = values[reaches]
         for side, edge, beyond in (("above", seen.max(), np.greater), ("below", seen.min(), np.less)):
             rows = counted & beyond(values, edge)
-            if is_lost(rows):
+            if is_lost(rows, least_in_range):
                 own = values[rows]
                 yield _named(rows, counts, name, f"is {side} {edge:.6g}" if np.ptp(own) else f"is {own[0]:.6g}")
 
