@@ -103,9 +103,9 @@ def _unfollowed_warnings(
             for found in unfollowed(durations, failed, counts, own, time):
                 if _fail_differently(process, rows[found.rows]):
                     message = (
-                        f"In group {groups.labels[code]!r} of column {groups.name!r}, none of {found.description} is "
-                        f"followed to time {time:.4g}. No weights can make other rows stand for them, so the curve is "
-                        "biased from then on. Use adjustment='regression', which extrapolates, or read it earlier."
+                        f"None of {found.description} in group {groups.labels[code]!r} is followed to time {time:.4g}. "
+                        "No weights can make other rows stand for them, so that group's curve is biased from then on. "
+                        "Use adjustment='regression', which extrapolates, or read it earlier."
                     )
                     return ((float(np.nextafter(time, -np.inf)), message),)
         return ()
