@@ -582,6 +582,7 @@ def _aalen_johansen(state: State) -> None:
 # By tag: the attributes that have another name, or None for those that are gone.
 RENAMED: dict[str, dict[str, str | None]] = {
     "Aalen-Johansen results": {"study": "cohort", "made": "cache"},
+    "cause-specific hazards": {"_is_tiny": None},
     "coefficients": {"facts": "header"},
     "cohort": {"roles": "options", "facts": "header"},
     "curve": {"_setting": "_reporting"},
@@ -594,6 +595,7 @@ RENAMED: dict[str, dict[str, str | None]] = {
     "hypothesis test": {"_facts": "_header"},
     "partial likelihood": {"mass": None, "_varying": None},
     "pooled fit": {"_record": "_results"},
+    "subdistribution hazards": {"_is_tiny": None},
     "regression results": {"study": "cohort"},
     "sample": {"roles": "options"},
     "validation": {"_facts": "_header", "_cohort": "_data"},
