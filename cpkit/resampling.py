@@ -170,7 +170,9 @@ def bootstrap(
     # Only among the coefficients themselves is it known which values rest on one that diverges.
     diverging = _diverging(fitted) if is_of_coefficients else set()
     if diverging:
-        warn_not_estimable(estimate.index[estimate.index.isin(diverging)], "it has no bootstrap error or interval")
+        warn_not_estimable(
+            estimate.index[estimate.index.isin(diverging)], "it has no bootstrap standard error or interval"
+        )
 
     # Each replicate has its own seed, so that it does not matter which worker runs it.
     refit = refit.keeping_choices_of(fitted).updated(resampler.changed_options)
@@ -271,7 +273,7 @@ class _Resampler:
             return is_small[codes], sets
         warn(
             "The fit's small strata, such as matched pairs, should be drawn whole, but the bootstrap's own strata "
-            "keep them from it, so its errors may be far off. Leave those out; the fit's go in fit_options."
+            "keep them from it, so its standard errors may be far off. Leave those out; the fit's go in fit_options."
         )
         return np.zeros(len(counts), dtype=bool), no_sets
 

@@ -8,7 +8,7 @@ from cpkit.core import AalenJohansen
 
 
 def weighted_incidence(df, **options):
-    """The untreated and the treated curve. Their errors include the propensity model's influence."""
+    """The untreated and the treated curve. Their standard errors include the propensity model's influence."""
     process, _ = read_process(df, strata="treated", formula="severity", **options)
     treated, x = df.treated.to_numpy(), np.column_stack([np.ones(len(df)), df.severity])
 

@@ -528,7 +528,7 @@ class CountingProcess(Stored, tag="counting process"):
         says_none_are_used = given is not None and not estimated
         if self.share_dependences and not says_none_are_used and not any(each._is_share for each in estimated):
             warn(
-                "The shares of this process are estimated, and solve leaves that out of the errors unless the "
+                "The shares of this process are estimated, and solve leaves that out of the standard errors unless the "
                 "equations take them from given=[process.estimated_share(cause)]. If they use no cause, give "
                 "estimated_share() for failure of any, or given=[]."
             )

@@ -51,7 +51,7 @@ def warn_if_weights_are_large(horizon: float, largest: float, limit: float) -> N
     if largest > limit:
         warn(
             f"So few are followed to the horizon {horizon:g} that the censoring weights reach {largest:.3g}. "
-            "The estimates are unstable, and their errors may be too small: choose an earlier horizon."
+            "The estimates are unstable, and their standard errors may be too small: choose an earlier horizon."
         )
 
 

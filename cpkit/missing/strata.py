@@ -103,8 +103,8 @@ class StratumTerms(Stored, tag="stratum terms"):
         if scarce.any():
             warn(
                 f"Hardly any failure has a known cause in stratum {listing(compress(labels_of(self.strata), scarce))}, "
-                "so the cause model borrows from the other strata, and the errors there may be too small. Merge "
-                "strata, or say how they differ in a cause_formula."
+                "so the cause model borrows from the other strata, and the standard errors there may be too small. "
+                "Merge strata, or say how they differ in a cause_formula."
             )
 
     def _codes(self, sample: Sample) -> Array:

@@ -108,7 +108,7 @@ def test_the_bootstrap_serves_the_other_coefficients(diverged):
     df = with_lower(SPARED) if isinstance(diverged, cpkit.IntervalCensoredSieveFitter) else SPARED
     with pytest.warns((CpkitWarning, ConvergenceWarning)) as caught:
         result = cpkit.bootstrap(diverged, df, n_bootstrap=5)
-    assert any("no bootstrap error" in str(warning.message) for warning in caught)
+    assert any("no bootstrap standard error" in str(warning.message) for warning in caught)
     assert list(result.summary.index[result.summary.se.isna()]) == [TERM]
     assert result.n_failed == 0 and "not estimable" in repr(result)
 
