@@ -141,6 +141,7 @@ class IncidenceFitter(EstimatingFitter):
         reporting = self._cohort.reporting(
             alpha=self.alpha,
             small_sample=self.small_sample,
+            has_intervals=self._results.coefficients.has_intervals,
             label=label,
             band_range=band_range,
             estimand=self._estimand({"the population": population}),
@@ -218,6 +219,7 @@ class IncidenceFitter(EstimatingFitter):
         """
         profiles = self._results.covariates.profiles(X)
         index = self._results.single_cause(cause)
+        self._results.coefficients.require_intervals("interval around a risk")
         wanted = read_times(times)
         require_room(
             len(wanted), 10 * len(profiles.frame), "The intervals", "Give fewer times, or fewer rows at a time."
@@ -489,6 +491,7 @@ class IncidenceFitter(EstimatingFitter):
             quantity=quantity,
             alpha=self.alpha,
             small_sample=self.small_sample,
+            has_intervals=self._results.coefficients.has_intervals,
             label=style.cause_name(self.causes_[cause]),
             band_range=band_range,
             last_time=float(self._results.model.last_times[profile.strata[0]]),
