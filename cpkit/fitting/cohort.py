@@ -94,6 +94,12 @@ class Cohort(Stored, tag="cohort"):
         index = self._labels.index
         return pd.RangeIndex(len(self.codes), name="position") if index is None else index
 
+    @property
+    def entry(self) -> Array:
+        """Each row's time of entry, which is 0 without delayed entry."""
+        entry = self.first_stage.process.entry if self._entered is None else self._entered
+        return np.zeros(len(self.durations)) if entry is None else entry
+
     @cached_property
     def tiny_risk_sets(self) -> TinyRiskSets:
         """The failures that occurred before most subjects had entered."""
@@ -210,6 +216,8 @@ def row_digest(sample: Sample, first_stage_columns: list[Hashable]) -> Array:
     """A number that differs between rows which the fit treats differently, times and covariates apart."""
     names = [name for option, name in sample.options.named() if option in _DISTINGUISHING_OPTIONS]
     names += [name for name in first_stage_columns if name in sample.frame]
+    if sample.censoring_design is not None:
+        names += list(sample.censoring_design.typical)
     digest = pd.util.hash_pandas_object(sample.frame[names], index=False).to_numpy() if names else np.uint64(0)
 
     # Keep 20 bits of the hash, so that a float holds it exactly together with the row's outcome.

@@ -161,6 +161,11 @@ class FollowUp(Stored, tag="follow-up"):
             strata = as_names(sample.options.strata) if np.array_equal(groups, sample.strata.codes) else None
         return cls(process, groups, horizon, fit, sample.censoring_design, suspects(), strata)
 
+    @property
+    def modelled_columns(self) -> list[Hashable]:
+        """The raw columns of any model for censoring."""
+        return list(self.design.typical) if self.design else []
+
     def summary(self, alpha: float, small_sample: bool) -> CensoringSummary | None:
         """The model for censoring as users see it, if there is one."""
         if self.fit is None or self.design is None:

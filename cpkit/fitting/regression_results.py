@@ -35,7 +35,11 @@ class RegressionResults(Stored, Generic[Model], tag="regression results"):
     def modelled_columns(self) -> list[Hashable]:
         """The columns whose values, and not just the groups they form, enter the model."""
         options = self.cohort.options
-        return [*self.covariates.typical(), *as_names(options.censoring_strata), *as_names(options.auxiliary)]
+        of_censoring = [
+            *as_names(options.censoring_strata),
+            *(self.follow_up.modelled_columns if self.follow_up else ()),
+        ]
+        return [*self.covariates.typical(), *of_censoring, *as_names(options.auxiliary)]
 
     def chosen_causes(self, cause: Any) -> list[int]:
         """The indexes of the causes named, or of all that were modelled."""

@@ -69,7 +69,8 @@ class GroupResults(Stored, tag="group results"):
     @property
     def modelled_columns(self) -> list[Hashable]:
         """The columns whose values enter some model."""
-        return [self.groups.name, *self.adjustment.columns, *as_names(self.cohort.options.auxiliary)]
+        of_censoring = self.follow_up.modelled_columns if self.follow_up else []
+        return [self.groups.name, *self.adjustment.columns, *of_censoring, *as_names(self.cohort.options.auxiliary)]
 
     @cached_property
     def last_times(self) -> Array:
