@@ -305,6 +305,12 @@ CLUSTERS_PER_COEFFICIENT = 2
 # The failures of known cause that each coefficient of that cause needs.
 FAILURES_PER_COEFFICIENT = 3
 
+# The subjects that each level of a term needs. With two or three, a test can be twice too ready to reject.
+SUBJECTS_AT_LEVEL = 5
+
+# The clusters that each level of a term needs. With fewer, almost nothing shows how much its clusters differ.
+CLUSTERS_AT_LEVEL = 3
+
 # The subjects that a stratum needs for a baseline hazard.
 SUBJECTS_FOR_BASELINE = 10
 

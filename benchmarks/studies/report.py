@@ -38,6 +38,7 @@ def write_report(results: pd.DataFrame, docs: Path) -> None:
     printed = results[results["study"].str.endswith("-tables") & results["table"].notna()]
     blocks = {
         "small": small_report.grid(results),
+        "sparse": small_report.sparse(results),
         "cost": small_report.cost(results),
         "rules": small_report.rules(results),
         "targets": checks(results, claims["target"]),

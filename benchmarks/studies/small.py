@@ -20,6 +20,7 @@ STRONG = 0.105  # a hazard that gives about 25 failures in 200 rows
 FITTERS: dict[str, Any] = {
     "Cox": cpkit.MissingCauseCoxFitter,
     "Cox AIPW": partial(cpkit.MissingCauseCoxFitter, method="aipw"),
+    "Cox Firth": partial(cpkit.MissingCauseCoxFitter, penalizer="firth"),
     "Fine–Gray": cpkit.FineGrayFitter,
     "Horizon": partial(cpkit.HorizonRegressionFitter, horizon=HORIZON),
     "Sieve": partial(cpkit.IntervalCensoredSieveFitter, odds_rate=1),
@@ -133,6 +134,7 @@ GRID = {
         *(cox(400, unknown, rate=STRONG, cases=cases) for unknown in (0, 0.3) for cases in (1, 2, 3, 5)),
         *(cox(400, unknown, rate=RARE, misrecorded=0.05) for unknown in (0, 0.3)),
     ],
+    "Cox Firth, sparse": [cox(400, unknown, rate=STRONG, cases=1) for unknown in (0, 0.3)],
     "Fine–Gray, sparse": [fine_gray(300, holders=5), fine_gray(300, 0.3, holders=5)],
     "Cox": [
         cox(100),

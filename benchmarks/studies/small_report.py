@@ -21,9 +21,14 @@ def _values(cell: pd.DataFrame, statistic: str) -> pd.Series:
     return cell[cell["statistic"] == statistic].set_index("quantity")["value"]
 
 
+def _calibration(results: pd.DataFrame, is_sparse: bool) -> pd.DataFrame:
+    own = results[results["study"] == "small-samples"]
+    return own[own["method"].str.endswith(", sparse") == is_sparse]
+
+
 def grid(results: pd.DataFrame) -> str:
     """A row for each cell, under a sentence that counts those that hold."""
-    own, rows, misses = results[results["study"] == "small-samples"], [], []
+    own, rows, misses = _calibration(results, is_sparse=False), [], []
     for (method, design), cell in own.groupby(["method", "design"], sort=False):
         coverage, size = _values(cell, "coverage"), _values(cell, "rejection").drop("power", errors="ignore")
         misses.append(pd.concat([1 - coverage, size]).round(9))
@@ -39,6 +44,22 @@ def grid(results: pd.DataFrame) -> str:
         f"of that and {(every > HIGH).sum()} on the other, {(every > FAR).sum()} of them past {100 * FAR:g}% of errors."
         "\n\n" + table(["Analysis", "Design", "Intervals", "Equal precision", "Hall–Wellner", "Tests", "Warned"], rows)
     )
+
+
+def sparse(results: pd.DataFrame) -> str:
+    """A row for each cell with a rare level, few events on one side, or a rare misrecorded cause."""
+    own, rows = _calibration(results, is_sparse=True), []
+    for (method, design), cell in own.groupby(["method", "design"], sort=False):
+        coverage, rejected = _values(cell, "coverage"), _values(cell, "rejection")
+        figures = [coverage.filter(names) for names in (["treatment"], ["incidence"], BANDS)]
+        power = " / ".join(f"{100 * each:.1f}" for each in rejected.filter(like="power"))
+        shares = [f"{100 * _values(cell, name).item():.0f}" for name in ("success", "warned")]
+        size = _percent(rejected.filter(["joint test"]))
+        rows.append([method.removesuffix(", sparse"), _design(design), *map(_percent, figures), size, power, *shares])
+    if not rows:
+        return "Not run."
+    headings = ["Analysis", "Design", "Ratio", "Incidence", "Bands", "Joint test", "Power", "Estimable", "Warned"]
+    return f"Each cell has {span(own['runs'][own['statistic'] == 'success'], ',.0f')} runs.\n\n" + table(headings, rows)
 
 
 def cost(results: pd.DataFrame) -> str:

@@ -93,7 +93,8 @@ class InfluenceFunction(Stored, tag="influence function"):
 
     def variance(self) -> Array:
         """The variance at each position: the sum over independent units of the squared influence."""
-        return sum((moments.variance(terms, self.size) for terms in self._samples()), np.zeros(self.size))
+        parts = (moments.variance(terms, self.size) for terms in self._samples(with_reported=True))
+        return sum(parts, np.zeros(self.size))
 
     def standard_errors(self) -> Array:
         """The square root of `variance`."""
@@ -102,7 +103,7 @@ class InfluenceFunction(Stored, tag="influence function"):
     def covariance(self) -> Array:
         """The covariance matrix of the positions. For a long curve, choose times with `at` first."""
         require_room(self.size, self.size, "The covariance matrix", "Choose fewer times with at().")
-        parts = (moments.covariance(terms, self.size) for terms in self._samples())
+        parts = (moments.covariance(terms, self.size) for terms in self._samples(with_reported=True))
         total = sum(parts, np.zeros((self.size, self.size)))
         return (total + total.T) / 2
 
@@ -182,6 +183,13 @@ class InfluenceFunction(Stored, tag="influence function"):
         weights = np.asarray(sampling_weights)
         term = leverage.shortfall_term(directions, rows, information, weights, model_based, self.covariance())
         return InfluenceFunction([*self._terms, term], self.size)
+
+    def at_least(self, covariance: Array) -> "InfluenceFunction":
+        """This influence of some parameters, with the least added that makes no variance smaller than `covariance`'s.
+
+        Unlike a floor, the addition is part of every variance that follows. It has no rows in `to_array`.
+        """
+        return InfluenceFunction([*self._terms, leverage.excess_term(covariance, self.covariance())], self.size)
 
     def joint_degrees_of_freedom(self) -> float:
         """The degrees of freedom d of a test of all q positions at once.
@@ -406,7 +414,7 @@ class InfluenceFunction(Stored, tag="influence function"):
         """For each floor, some signs and a table of positions by those. Its signed squares add to the shortfall."""
         found: dict[object, tuple[Array, Array]] = {}
         for term in self._terms:
-            if isinstance(term, Static) and term.units.signs is not None:
+            if isinstance(term, Static) and term.units.signs is not None and not term.units.is_reported:
                 so_far = found[term.units.token][1] if term.units.token in found else 0.0
                 found[term.units.token] = term.units.signs, so_far + term.loadings @ term.values.T
         return list(found.values())
@@ -429,10 +437,13 @@ class InfluenceFunction(Stored, tag="influence function"):
         """A copy in which the units that have some tokens are replaced."""
         return self._map(lambda term: replace(term, units=replacements.get(term.units.token, term.units)))
 
-    def _samples(self) -> list[list[Term]]:
-        """The terms, ready for use and grouped by independent sample. Outside studies come last."""
+    def _samples(self, with_reported: bool = False) -> list[list[Term]]:
+        """The terms, ready for use and grouped by independent sample. Outside studies come last.
+
+        A shortfall is no sample. `with_reported` adds any that is part of the variance, as if it were one.
+        """
         samples: dict[object, list[Term]] = {}
         for term in self._terms:
-            if term.units.signs is None:
+            if term.units.signs is None or (with_reported and term.units.is_reported):
                 samples.setdefault(term.units.token, []).append(term.ready() if isinstance(term, Static) else term)
         return sorted(samples.values(), key=lambda terms: terms[0].units.is_outside)

@@ -12,7 +12,7 @@ import numpy as np
 from cpkit.constants import FLAT_CURVATURE, HIGH_LEVERAGE
 from cpkit.core.terms import Static
 from cpkit.core.units import Units
-from cpkit.numerics.arrays import Array, block_slices
+from cpkit.numerics.arrays import Array, block_slices, ratio
 
 Design = Callable[[slice], Array]  # gives some rows of a design, so that a large one need never be held whole
 
@@ -54,6 +54,17 @@ def shortfall_term(
     # Write the difference as a signed sum of squares.
     values, vectors = np.linalg.eigh(difference)
     return Static(Units.signed(np.sign(values)), (vectors * np.sqrt(np.abs(values))).T, directions)
+
+
+def excess_term(model_based: Array, sandwich: Array) -> Static:
+    """The least that a sandwich needs to be no smaller than the model-based covariance in any direction."""
+    # Where the model-based covariance is the identity, a rotation makes the sandwich diagonal.
+    sizes, axes = np.linalg.eigh(model_based)
+    roots = np.sqrt(np.maximum(sizes, 0))
+    whiten = ratio(axes, roots)
+    parts, rotation = np.linalg.eigh(whiten.T @ sandwich @ whiten)
+    values = np.diag(np.sqrt(np.maximum(1 - parts, 0)))
+    return Static(Units.signed(np.ones(len(parts)), is_reported=True), values, axes * roots @ rotation)
 
 
 def _gram(design: Design, weights: Array) -> Array:

@@ -32,12 +32,15 @@ class Units(Stored, tag="units"):
         Whether they are of another study, and so no part of any sample.
     signs : ndarray or None
         If these hold the shortfall of a sandwich, whether each one's square adds to it or takes from it.
+    is_reported : bool
+        Whether that shortfall is part of the variance, and not only of the floor under the limits.
     """
 
     unmatched: "Units | None" = None
     outer: "Units | None" = None
     is_outside = False
     signs: Array | None = None
+    is_reported = False
 
     def __init__(
         self, durations: Array, codes: Array | None = None, counts: Array | None = None, name: str | None = None
@@ -64,11 +67,12 @@ class Units(Stored, tag="units"):
         return units
 
     @classmethod
-    def signed(cls, signs: Array) -> "Units":
-        """Stand-ins for what a sandwich cannot see. They count in the small-sample rule, and in no variance."""
+    def signed(cls, signs: Array, is_reported: bool = False) -> "Units":
+        """Stand-ins for what a sandwich cannot see. They are no part of any table of influences."""
         units = cls(signs)
         units.is_outside = True
         units.signs = signs
+        units.is_reported = is_reported
         return units
 
     def of(self, rows: Array) -> Array:

@@ -23,10 +23,11 @@ from cpkit.fitting.cohort import places_in_fit
 from cpkit.fitting.follow_up import FollowUp, required, suspects_of
 from cpkit.fitting.reading import ModelData, read_data, read_sample
 from cpkit.fitting.regression_results import RegressionResults
-from cpkit.fitting.sample_size import warn_if_too_small
+from cpkit.fitting.sample_size import warn_if_levels_are_rare, warn_if_too_small
 from cpkit.fitting.table_rows import Labels, table_rows
 from cpkit.fitting.unfollowed import columns_of
 from cpkit.inference.coefficients import Coefficients
+from cpkit.inference.results import warn_if_diverging
 from cpkit.inputs.encoding import Formula
 from cpkit.inputs.frames import read_profiles
 from cpkit.inputs.options import Options, documenting_options
@@ -113,6 +114,8 @@ class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter
             Indexed by their names. An array will do if there is one for each column of `X`.
         influence : InfluenceFunction
             Of the coefficients, made from `process`.
+        diverging : array of bool, optional
+            A third item marks the coefficients that have no finite estimate. They are reported as not estimable.
         """
         raise NotImplementedError(
             f"{type(self).__name__} has no estimate(process, X, cause). A subclass of EstimatingFitter must write it."
@@ -173,6 +176,7 @@ class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter
         coefficients = replace(coefficients, small_sample=self.small_sample, are_logs=self.ratio_name is not None)
         if self.small_sample and coefficients.has_intervals:
             warn_if_too_small(data.sample, (cause for cause, _ in coefficients.terms))
+            warn_if_levels_are_rare(data)
         self._results = RegressionResults(data.cohort, data.covariates, coefficients, model)
         self._check_follow_up(data)
         return self
@@ -227,10 +231,14 @@ class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter
         terms = []
         estimates = []
         influences = []
+        diverging = []
         with each_warning_once():
             for cause, design in data.covariates.designs.items():
                 X = pd.DataFrame(design.unscaled(frame), frame.index, design.names, copy=False)
-                coefficients, influence = self._checked_estimate(data.process, X, cause, data.sample.causes[cause])
+                label = data.sample.causes[cause]
+                coefficients, influence, mask = self._checked_estimate(data.process, X, cause, label)
+                warn_if_diverging(label, coefficients.index[mask])
+                diverging.append(mask)
                 terms += [(cause, str(name)) for name in coefficients.index]
                 estimates.append(coefficients.to_numpy(dtype=float))
                 influences.append(influence)
@@ -239,11 +247,12 @@ class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter
         names = [name for name in inspect.signature(type(self)).parameters if name not in _SHARED_SETTINGS]
         header = {name.replace("_", " "): vars(self)[name] for name in names if vars(self).get(name) is not None}
         joint = InfluenceFunction.concatenate(influences)
-        return Coefficients(data.sample.causes, terms, np.concatenate(estimates), joint, header), None
+        coefficients = Coefficients(data.sample.causes, terms, np.concatenate(estimates), joint, header)
+        return replace(coefficients, diverging=np.concatenate(diverging)), None
 
     def _checked_estimate(
         self, process: CountingProcess, X: pd.DataFrame, cause: int, label: Any
-    ) -> tuple[pd.Series, InfluenceFunction]:
+    ) -> tuple[pd.Series, InfluenceFunction, Array]:
         """Call a subclass's `estimate`, and explain any mistake in what it returns."""
         try:
             result = self.estimate(process, X, cause)
@@ -253,9 +262,10 @@ class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter
 
         # The result must be a vector and its influence, of one length.
         where = f"{type(self).__name__}.estimate"
-        if not (isinstance(result, tuple | list) and len(result) == 2 and isinstance(result[1], InfluenceFunction)):
+        is_sequence = isinstance(result, tuple | list) and len(result) in (2, 3)
+        if not (is_sequence and isinstance(result[1], InfluenceFunction)):
             raise TypeError(f"{where} must return the pair (coefficients, InfluenceFunction), as process.solve does.")
-        values, influence = result
+        values, influence, diverging = (*result, False)[:3]
         if influence.times is not None:
             raise ValueError(f"{where} returned the influence of a curve, which is the wrong shape. Use its final().")
         if np.shape(values) != (influence.size,):
@@ -285,7 +295,7 @@ class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter
                 f"{where} returned the influence of another process, which knows nothing of this fit's clusters or "
                 "unknown causes. Derive yours from the one given, as with process.with_events."
             ) from None
-        return coefficients, influence
+        return coefficients, influence, np.broadcast_to(np.asarray(diverging, dtype=bool), influence.size)
 
     def encode(self, X: Any, cause: Any = None) -> pd.DataFrame:
         """The terms of the formula for new rows, as `estimate` was given them.

@@ -5,9 +5,17 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from cpkit.constants import CLUSTERS_PER_COEFFICIENT, FAILURES_PER_COEFFICIENT, FEW_CLUSTERS
+from cpkit.constants import (
+    CLUSTERS_AT_LEVEL,
+    CLUSTERS_PER_COEFFICIENT,
+    FAILURES_PER_COEFFICIENT,
+    FEW_CLUSTERS,
+    SUBJECTS_AT_LEVEL,
+)
 from cpkit.exceptions import SmallSampleWarning, warn
+from cpkit.fitting.reading import ModelData
 from cpkit.inputs.sample import Sample
+from cpkit.numerics.arrays import Array
 
 
 def warn_if_too_small(sample: Sample, causes: Iterable[int]) -> None:
@@ -45,3 +53,37 @@ def warn_if_too_small(sample: Sample, causes: Iterable[int]) -> None:
             "for each, intervals and tests may not hold their level. Use fewer terms, as with formula={cause: ...}.",
             SmallSampleWarning,
         )
+
+
+def warn_if_levels_are_rare(data: ModelData) -> None:
+    """Warn of each term that has a level with too few subjects, or too few clusters, for its limits to hold."""
+    sample = data.sample
+    rare = {}
+    for cause, design in data.covariates.designs.items():
+        for term, count in (design.smallest_groups or {}).items():
+            if count < SUBJECTS_AT_LEVEL:
+                rare[term] = f"{count:g} subject" + "s" * bool(count != 1)
+        if sample.clusters is None:
+            continue
+        for term, names in design.encoder.terms.items():
+            if term not in rare and all(name in (design.tally or {}) for name in names):
+                count = _fewest_clusters(sample, data.matrices[cause][:, [design.names.index(name) for name in names]])
+                if count < CLUSTERS_AT_LEVEL:
+                    rare[term] = f"{count:g} cluster" + "s" * (count != 1)
+    if rare:
+        levels = ", and ".join(f"{term!r} has a level with only {count}" for term, count in rare.items())
+        warn(
+            f"The term {levels}. No rule makes the limits and p-values of so rare a level hold: they claim too much. "
+            "Merge it with another level, or leave the term out.",
+            SmallSampleWarning,
+        )
+
+
+def _fewest_clusters(sample: Sample, indicators: Array) -> int:
+    """The number of clusters that hold the rarest level of a term, from its standardised columns of zeros and ones."""
+    assert sample.clusters is not None
+    counted = sample.weights > 0
+    levels = (indicators[counted] > 0) @ np.arange(1, indicators.shape[1] + 1)
+    size = levels.max() + 1
+    counts = np.bincount(np.unique(sample.clusters[counted] * size + levels) % size)
+    return int(counts[counts > 0].min())

@@ -21,6 +21,7 @@ from cpkit.inference import scales
 from cpkit.inference.arithmetic import Operand, joint_reporting
 from cpkit.inference.imputed import carried
 from cpkit.inference.paths import Combination, Integral, Path, Steps, require_elementwise, storable
+from cpkit.inference.reciprocal import Reciprocal, drawable
 from cpkit.inference.reporting import BANDS, Reporting, central_range, draw_path, label_axes, warn_if_past_follow_up
 from cpkit.inference.results import HypothesisTest, checked_alpha, checked_small_sample
 from cpkit.inference.supremum import draw_suprema, narrow, p_value, widen
@@ -35,7 +36,8 @@ class Curve(Stored, tag="curve"):
     """A function of time with standard errors, intervals, bands, arithmetic and a test.
 
     Fitters make curves, and so can an estimator of your own. ``a - b``, ``a + b``, ``a * b``,
-    ``a / b`` and arithmetic with numbers give curves with the right joint variance.
+    ``a / b`` and arithmetic with numbers give curves with the right joint variance. A number over
+    a curve, such as a number needed to treat, has the reciprocals of that curve's limits.
 
     Parameters
     ----------
@@ -145,6 +147,8 @@ class Curve(Stored, tag="curve"):
         errors = np.where(np.isnan(estimate), np.nan, np.sqrt(variance))
         margins = correction.margins(self._reporting.alpha, errors**2)
         estimate, lower, upper = self._limits(estimate, errors, margins)
+        if reciprocal := self._reporting.reciprocal:
+            lower, upper = reciprocal.limits(lambda curve: curve.at(wanted))
         return _table(wanted, estimate=estimate, se=errors, lower=lower, upper=upper)
 
     @checked_options
@@ -178,6 +182,10 @@ class Curve(Stored, tag="curve"):
         """
         one_of("kind", kind, BANDS)
         times, estimate, variance, influence, index = self._span(t_min, t_max)
+        if reciprocal := self._reporting.reciprocal:
+            options = {"t_min": times[0], "t_max": times[-1], "n_draws": n_draws, "random_state": random_state}
+            lower, upper = reciprocal.limits(lambda curve: curve.band(kind, **options).reindex(times, method="ffill"))
+            return _table(times, estimate=estimate, lower=lower, upper=upper)
 
         # The margin is the band's shape, times the 1 − alpha quantile of the largest |process| / shape.
         widths = self._widths(kind, variance, influence)
@@ -402,6 +410,8 @@ class Curve(Stored, tag="curve"):
             ends = np.minimum([first, last], reporting.last_time)
             limits = self.at(np.union1d(times[times <= reporting.last_time], ends))
             outside = [limits.loc[:first], limits.loc[last:]]
+        if reporting.reciprocal and bounds is not None:
+            bounds, *outside = map(drawable, [bounds, *outside])
         draw_path(ax, self._path, reporting, times, bounds, outside, line)
 
     def _warn_if_decreasing(self, remedy: str = _AIPW_REMEDY) -> None:
@@ -542,6 +552,7 @@ class Curve(Stored, tag="curve"):
             "keeps_sign": False,
             "no_effect": None,
             "n_units": None,
+            "reciprocal": None,
         }
         return self._from_path(path, replace(self._reporting, **plain | changes))
 
@@ -572,6 +583,8 @@ class Curve(Stored, tag="curve"):
             path.evaluate(np.zeros(1))  # so that a fault shows here
         operands = [(curve._path, curve._reporting.pointwise) for curve in curves]
         pointwise = carried(path, lambda *paths: Combination(function, paths), operands)
+        if len(curves) == 1:
+            changes["reciprocal"] = Reciprocal.of(function, self, self._reporting.reciprocal)
         return self._derived(path, _name_of(function), pointwise=pointwise, **changes)
 
 

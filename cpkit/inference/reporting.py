@@ -14,6 +14,7 @@ from cpkit.display import style
 from cpkit.display.curves import annotate, draw_curve, mark_no_effect, scale_as_ratios
 from cpkit.exceptions import warn
 from cpkit.inference.paths import Path
+from cpkit.inference.reciprocal import Reciprocal
 from cpkit.inference.results import confidence_level
 from cpkit.inference.scales import within_range
 from cpkit.numerics.arrays import Array
@@ -51,6 +52,8 @@ class Reporting(Stored, tag="curve reporting"):
         The number of subjects, which says whether having no events could be chance.
     weight_type : str, optional
         The kind of any weights, for the header of a test.
+    reciprocal : Reciprocal, optional
+        If the curve is a number over another curve, those two, from which its limits come.
     has_intervals : bool
         False if the curve rests on a penalised fit. It is then shown without standard errors or limits.
     estimand : tuple of (str, value)
@@ -74,6 +77,7 @@ class Reporting(Stored, tag="curve reporting"):
     later_warnings: tuple[tuple[float, str], ...] = ()
     n_subjects: float = np.inf
     weight_type: str | None = None
+    reciprocal: Reciprocal | None = None
     has_intervals: bool = True
     estimand: tuple[tuple[str, Any], ...] = ()
 

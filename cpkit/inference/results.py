@@ -1,10 +1,11 @@
 """Tables of coefficients, and the results of tests."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from lifelines.exceptions import ConvergenceWarning
 from lifelines.statistics import StatisticalResult
 
 from cpkit._storage import Stored
@@ -80,6 +81,18 @@ def coefficient_table(
             columns["df"] = np.where(np.isnan(usable), np.nan, correction.degrees_towards(estimates))
             columns |= zip(CRITICAL_COLUMNS, (below / usable, above / usable))
     return pd.DataFrame(np.column_stack(list(columns.values())), index=index, columns=list(columns))
+
+
+def warn_if_diverging(cause: Any, names: Collection[str]) -> None:
+    """Say, at the fit, that some coefficients of a cause have no finite estimate."""
+    if len(names):
+        warn(
+            f"For cause {cause!r}, the coefficient of {listing(names)} does not converge, so it is not estimable, and "
+            "has no interval or p-value. The cause may never, or always, occur at some of its values: merge levels, "
+            "leave the term out for this cause with formula={cause: ...}, or fit a Cox or Fine–Gray model with "
+            "penalizer='firth', which gives a finite ratio and limits.",
+            ConvergenceWarning,
+        )
 
 
 def warn_not_estimable(terms: Iterable[Any], consequence: str) -> None:

@@ -37,6 +37,8 @@ class CauseModel(Stored, tag="cause model"):
     keys : sequence of ndarray
         Vectors or matrices of whatever else tells the rows apart, so that imputations ignore their order.
     show_progress : bool
+    is_firth : bool
+        Whether the model has Firth's penalty, under which no cause is impossible at any level.
 
     Attributes
     ----------
@@ -61,6 +63,7 @@ class CauseModel(Stored, tag="cause model"):
         offsets: Array,
         keys: Sequence[Array],
         show_progress: bool,
+        is_firth: bool = False,
     ) -> None:
         self.process = process
         self.terms = terms
@@ -74,7 +77,7 @@ class CauseModel(Stored, tag="cause model"):
         self.classes = np.flatnonzero(np.bincount(records.kinds[records.name_a_cause]))
 
         evidence = records.take(self.fitted).chances[self.classes]
-        self.model = Multinomial(process, terms, self.fitted, evidence, show_progress)
+        self.model = Multinomial(process, terms, self.fitted, evidence, show_progress, is_firth)
 
         # If L was estimated from a validation study, that study's sampling error reaches the fit too.
         influence = records.influence

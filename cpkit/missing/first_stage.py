@@ -61,6 +61,8 @@ class Method:
         The methods that an error may suggest.
     is_shrunken : bool
         Whether the regression has a numeric penalty, and so may have more terms than its failures could estimate.
+    is_firth : bool
+        Whether the regression has Firth's penalty. Its cause model then has it too.
     other_variables : tuple of Variable
         Columns that the cause model may gain terms in, besides the covariates and the auxiliaries.
     """
@@ -72,6 +74,7 @@ class Method:
     offered: tuple[str, ...] = tuple(OPTIONS_OF_METHOD)
     is_shrunken: bool = False
     other_variables: tuple[Variable, ...] = ()
+    is_firth: bool = False
 
     def require_options(self, options: Options) -> None:
         """Refuse an option that this method would ignore."""
@@ -278,7 +281,15 @@ class FirstStage(Stored, tag="first stage"):
         # Fit those terms. The default ones may then gain others.
         options = sample.options
         keys = [*sample.tie_breakers(), *matrices.values()]
-        fit = partial(CauseModel, sample, self.process, offsets=offsets, keys=keys, show_progress=options.show_progress)
+        fit = partial(
+            CauseModel,
+            sample,
+            self.process,
+            offsets=offsets,
+            keys=keys,
+            show_progress=options.show_progress,
+            is_firth=method.is_firth,
+        )
         sources = {
             source: None if isinstance(source.origin, int) else source.read(sample, terms)
             for source in design.sources(sample, method.other_variables)

@@ -23,6 +23,7 @@ class Multinomial(Stored, tag="multinomial"):
     """The log odds of each class against the last, fitted to some rows of a process.
 
     `Likelihood` describes `terms`, `fitted` and `evidence`. The weights are the process's. Every class must occur.
+    With `is_firth`, the shared coefficients have Firth's penalty, and their variance is at least the model-based one.
 
     Attributes
     ----------
@@ -40,9 +41,17 @@ class Multinomial(Stored, tag="multinomial"):
     response: "Response | None" = None
 
     def __init__(
-        self, process: CountingProcess, terms: Terms, fitted: Array, evidence: Array, show_progress: bool
+        self,
+        process: CountingProcess,
+        terms: Terms,
+        fitted: Array,
+        evidence: Array,
+        show_progress: bool,
+        is_firth: bool = False,
     ) -> None:
-        likelihood = Likelihood(terms, process.weights[terms.rows], fitted, evidence)
+        rows = terms.rows[fitted]
+        firth = process.weights[rows].sum() / process.counts[rows].sum() if is_firth else 0.0
+        likelihood = Likelihood(terms, process.weights[terms.rows], fitted, evidence, firth)
         start = likelihood.start()
         maximum = maximise(likelihood, start, likelihood(start), likelihood.weights.sum(), show_progress)
         self.coefficients, self.departures = likelihood.split(maximum.parameters)
@@ -72,6 +81,8 @@ class Multinomial(Stored, tag="multinomial"):
             values[terms.rows] = times_own(own_scores, terms.codes, self._information.inverses)
             self._own_influence = BlockInfluence(process, terms.blocks.of_rows, values)
         self.influence = process.influence(scores).chain(self.covariance)
+        if is_firth:
+            self.influence = self.influence.at_least(firth * self.covariance)
 
     @property
     def information(self) -> Arrow:
@@ -166,9 +177,12 @@ class Likelihood:
         The positions among them of those whose record says something of their class.
     evidence : ndarray of shape (classes, len(fitted))
         L, the chance of each record under each class.
+    firth : float
+        The strength of Firth's penalty: 0 for none, and otherwise the weight that stands for one subject.
     """
 
-    def __init__(self, terms: Terms, weights: Array, fitted: Array, evidence: Array) -> None:
+    def __init__(self, terms: Terms, weights: Array, fitted: Array, evidence: Array, firth: float = 0.0) -> None:
+        self.firth = firth
         self.terms = terms.take(fitted)
         self.weights = weights[fitted]
         self.n_odds = len(evidence) - 1
@@ -233,6 +247,30 @@ class Point:
         if likelihood.terms.blocks:
             self.value -= np.vdot(departures, likelihood.penalty_gradient(departures)) / 2
         self.residuals = weights * (self._shares[:-1] - self._probabilities[:-1])
+        self._added_weights: Array | None = None
+        if likelihood.firth:
+            self._add_firths_penalty()
+
+    def _add_firths_penalty(self) -> None:
+        """Add half the log determinant of the information that the shared terms would have with known classes."""
+        likelihood = self._likelihood
+        x = np.asarray(likelihood.terms.shared)
+        pi = self._probabilities[:-1]
+        classes = range(len(pi))
+        spread = np.array([[pi[j] * ((j == k) - pi[k]) for k in classes] for j in classes])
+        information = np.block([[weighted_gram(x, likelihood.weights * each) for each in row] for row in spread])
+        sign, log_determinant = np.linalg.slogdet(information)
+        self.value = self.value + likelihood.firth * log_determinant / 2 if sign > 0 else -np.inf
+
+        # Q holds the covariances of each row's log odds. The penalty's slopes in those odds join the residuals.
+        blocks = inverse(information).reshape(len(pi), x.shape[1], len(pi), x.shape[1])
+        q = np.array([[np.einsum("ia,ia->i", x @ blocks[j, :, k], x) for k in classes] for j in classes])
+        own = np.einsum("jji->ji", q) - 2 * np.einsum("jki,ki->ji", q, pi)
+        strength = likelihood.firth * likelihood.weights / 2
+        self.residuals += strength * pi * (own - (pi * own).sum(axis=0))
+
+        # In a saturated model, it adds half a row to each class of each cell. Its curvature is taken as that of those.
+        self._added_weights = strength * np.einsum("jki,jki->i", q, spread) * (len(pi) + 1) / len(pi)
 
     def derivatives(self) -> tuple[Array, Arrow]:
         """The gradient, and the information as an arrow matrix: no block's departure meets another's."""
@@ -273,10 +311,12 @@ class Point:
 
     def _curvature(self, j: int, k: int) -> Array:
         """Each row's information on two log odds: that of a known class, less what its record leaves in doubt."""
-        curvature = self._probabilities[j] * ((j == k) - self._probabilities[k])
+        weights = self._likelihood.weights
+        spread = self._probabilities[j] * ((j == k) - self._probabilities[k])
+        curvature = spread * (weights if self._added_weights is None else weights + self._added_weights)
         if self._likelihood.evidence is not None:
-            curvature -= self._shares[j] * ((j == k) - self._shares[k])
-        return self._likelihood.weights * curvature
+            curvature -= weights * self._shares[j] * ((j == k) - self._shares[k])
+        return curvature
 
 
 def _own_log_odds(terms: Terms, departures: Array) -> Array:

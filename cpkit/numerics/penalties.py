@@ -1,5 +1,6 @@
 """Penalties on an objective, in the form that Newton's method can climb."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol
@@ -9,6 +10,8 @@ from scipy.optimize import nnls
 
 from cpkit.numerics.arrays import Array
 from cpkit.numerics.newton import Objective, inverse
+
+_FIRTH_STEP = 1e-4  # in standard errors; truncation and rounding then each move an estimate by about 1e-9 of one
 
 
 class Penalty(Protocol):
@@ -39,6 +42,61 @@ class HeldPoint:
     def derivatives(self) -> tuple[Array, Array]:
         gradient, information = self._point.derivatives()
         return gradient * self._free, information * np.outer(self._free, self._free)
+
+
+@dataclass(frozen=True)
+class Firth:
+    """Firth's penalty, ``strength·log det(information)/2``, on the log likelihood that `evaluate` gives.
+
+    The `strength` is 1 where a weight counts subjects. Otherwise it is the weight that stands for one subject.
+    """
+
+    evaluate: Callable[[Array], Objective]
+    strength: float = 1.0
+
+    def __call__(self, point: Objective, parameters: Array) -> "FirthPoint":
+        return FirthPoint(self, point, parameters)
+
+
+class FirthPoint:
+    """A log likelihood plus Firth's penalty, at one value of the parameters."""
+
+    def __init__(self, penalty: Firth, point: Objective, parameters: Array) -> None:
+        self._penalty = penalty
+        self._parameters = parameters
+        self.value = -np.inf
+        if np.isfinite(point.value):
+            self._score, self._information = point.derivatives()
+            self._sizes, self._axes = np.linalg.eigh(self._information)
+            if (self._sizes > 0).all():
+                self.value = point.value + penalty.strength * float(np.log(self._sizes).sum()) / 2
+
+    def derivatives(self) -> tuple[Array, Array]:
+        """The gradient and the information, with the penalty's parts from central differences of the information.
+
+        With I the information, A its inverse and subscripts for derivatives, log det(I) has the gradient tr(A·Iₖ) and
+        the Hessian tr(A·Iₖₗ) − tr(A·Iₖ·A·Iₗ). All the subscripts can be exchanged, as I is itself a Hessian.
+        """
+        # Work along directions that are one standard error long, so that one step suits them all.
+        roots = np.sqrt(self._sizes / self._penalty.strength)
+        directions = self._axes / roots
+        middle = directions.T @ self._information @ directions
+        first = np.empty((len(roots), *middle.shape))
+        second = np.zeros(middle.shape)
+        for place, step in enumerate(_FIRTH_STEP * directions.T):
+            after, before = (self._information_at(self._parameters + move, directions) for move in (step, -step))
+            first[place] = (after - before) / (2 * _FIRTH_STEP)
+            second += (after - 2 * middle + before) / _FIRTH_STEP**2
+
+        # Take the traces, and return to the parameters.
+        first = first.reshape(len(roots), -1)
+        gradient = first[:, :: len(roots) + 1].sum(axis=1) / 2
+        hessian = (second - first @ first.T / self._penalty.strength) / 2
+        back = self._axes * roots
+        return self._score + back @ gradient, self._information - back @ hessian @ back.T
+
+    def _information_at(self, parameters: Array, directions: Array) -> Array:
+        return np.asarray(directions.T @ self._penalty.evaluate(parameters).derivatives()[1] @ directions)
 
 
 class SparseObjective(Objective, Protocol):

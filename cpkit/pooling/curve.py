@@ -16,6 +16,7 @@ from cpkit.display.curves import draw_curve, mark_no_effect
 from cpkit.exceptions import checked_options, each_warning_once, one_of
 from cpkit.inference import rubin, scales
 from cpkit.inference.curve import Curve
+from cpkit.inference.reciprocal import drawable
 from cpkit.inference.reporting import label_axes
 from cpkit.numerics.correction import Correction
 
@@ -65,6 +66,10 @@ class PooledCurve(Stored, tag="pooled curve"):
         margins = correction.margins(reporting.alpha, variance)
         near = NEAR_END * errors if reporting.may_leave_range else 0.0
         lower, upper = scales.bounds(estimate, margins, reporting.scale, near)
+        reciprocals = [each for curve in self.curves if (each := curve._reporting.reciprocal)]
+        if len(reciprocals) == len(self.curves):
+            denominators = PooledCurve([each.curve for each in reciprocals])
+            lower, upper = reciprocals[0].limits(lambda _: denominators.at(times))
         columns = {"estimate": estimate, "se": errors, "lower": lower, "upper": upper}
         return pd.DataFrame(columns, pd.Index(wanted[0], name="time"))
 
@@ -82,7 +87,7 @@ class PooledCurve(Stored, tag="pooled curve"):
         one_of("band", band, ("pointwise", None))
         first = self.curves[0]
         reporting = first._reporting
-        table = self.at()
+        table = drawable(self.at())
         ax = style.axes(ax, kwargs.pop("figsize", None))
         number = style.lines_drawn(ax)
         line = style.line_style(number, number, {"label": reporting.label, **kwargs})

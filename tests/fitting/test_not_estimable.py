@@ -124,9 +124,10 @@ def test_tipping_points_are_unknown():
 
 
 @pytest.mark.parametrize("link", ["logit", "log"])
-def test_a_regression_at_a_horizon_refuses(link):
-    with pytest.raises(ValueError, match=r"cause 2.*'g'"):
-        cpkit.HorizonRegressionFitter(horizon=1, link=link).fit(SPARED)
+def test_a_regression_at_a_horizon_gives_no_limits(link):
+    with pytest.warns(ConvergenceWarning, match=r"cause 2.*'g'"):
+        summary = cpkit.HorizonRegressionFitter(horizon=1, link=link).fit(SPARED).summary
+    assert summary.index[summary["p"].isna()].tolist() == [TERM]
 
 
 @pytest.mark.slow_after_first

@@ -113,6 +113,8 @@ def rare_objects():
         "censoring-check": censored.check_censoring(),
         "cox-strata": strata,
         "cox-flexible": MissingCauseCoxFitter().fit(cohort(300), formula="x + C(g)", cause_model="flexible"),
+        "cox-firth": MissingCauseCoxFitter(penalizer="firth").fit(df, formula="x + g"),
+        "reciprocal": 1 / ImputedAalenJohansenFitter().fit(df.time, df.event).cif(1),
         "cox-pairs": MissingCauseCoxFitter().fit(df.assign(site=df.index // 12), formula="x + g", strata="site"),
         "sieve-bootstrap": IntervalCensoredSieveFitter(odds_rate=1, knots=0, variance="bootstrap", n_bootstrap=3).fit(
             visits, "lower", "upper", auxiliary="a"

@@ -45,9 +45,10 @@ class MissingCauseCoxFitter(ProportionalHazardsFitter, tag="Cox fitter"):
     cif_method : {"exponential", "product-limit", "plug-in"}
         How hazards give incidence. "plug-in", as in the reference, can sum above 1. Without covariates,
         "product-limit" with Breslow's ties is the Aalen–Johansen estimate; under heavy ties the rest differ.
-    penalizer : float
+    penalizer : float or "firth"
         The strength of a penalty that shrinks the coefficients of the standardised terms, as in lifelines and glmnet.
-        It is for prediction: a penalised fit has no standard errors, intervals or p-values.
+        A number is for prediction: such a fit has no standard errors, intervals or p-values. "firth" is Firth's
+        penalty, which keeps them, and gives a finite ratio and limits even to a level with no failure.
     l1_ratio : float
         The lasso's part of that penalty, from 0 for ridge to 1. The lasso sets some coefficients to exactly zero.
     n_imputations : int
@@ -86,7 +87,7 @@ class MissingCauseCoxFitter(ProportionalHazardsFitter, tag="Cox fitter"):
         method: str = "mpple",
         ties: str = "efron",
         cif_method: str = "exponential",
-        penalizer: float = 0.0,
+        penalizer: float | str = 0.0,
         l1_ratio: float = 0.0,
         n_imputations: int = 10,
         random_state: Any = 0,

@@ -37,9 +37,10 @@ class FineGrayFitter(ProportionalHazardsFitter, tag="Fine-Gray fitter"):
     ----------
     alpha : float
         Intervals have the confidence level 1 − alpha.
-    penalizer : float
+    penalizer : float or "firth"
         The strength of a penalty that shrinks the coefficients of the standardised terms, as in lifelines and glmnet.
-        It is for prediction: a penalised fit has no standard errors, intervals or p-values.
+        A number is for prediction: such a fit has no standard errors, intervals or p-values. "firth" is Firth's
+        penalty, which keeps them, and gives a finite ratio and limits even to a level with no failure.
     l1_ratio : float
         The lasso's part of that penalty, from 0 for ridge to 1. The lasso sets some coefficients to exactly zero.
     label : str, optional
@@ -70,7 +71,7 @@ class FineGrayFitter(ProportionalHazardsFitter, tag="Fine-Gray fitter"):
         self,
         alpha: float = 0.05,
         *,
-        penalizer: float = 0.0,
+        penalizer: float | str = 0.0,
         l1_ratio: float = 0.0,
         label: str | None = None,
         small_sample: bool = True,

@@ -156,7 +156,8 @@ class TimeScores:
         self.diverging = {model.names[column] for column in columns[model.diverging[columns]]}
 
         # The added scores are taken at estimated coefficients, so their influence loses the part through those.
-        self._scores = score[size:]
+        # Firth's estimates leave the model's own scores a little off zero, and that part is taken out too.
+        self._scores = score[size:] - information[size:, :size] @ model.inverse_information @ score[:size]
         self._influence = model.point.score_influence([added]) - model.influence.chain(information[size:, :size])
         self._covariance = self._influence.covariance()
 

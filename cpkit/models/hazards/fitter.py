@@ -24,7 +24,7 @@ from cpkit.missing.first_stage import Method
 from cpkit.models.hazards import residuals
 from cpkit.models.hazards.assumptions import ProportionalHazardsCheck, advise
 from cpkit.models.hazards.model import HazardModel
-from cpkit.models.hazards.penalty import described, elastic_net
+from cpkit.models.hazards.penalty import described, elastic_net, firth, is_firth
 from cpkit.models.hazards.predictor import FittedHazards, Hazards
 from cpkit.numerics.arrays import Array
 from cpkit.numerics.penalties import Penalty
@@ -58,10 +58,12 @@ class PartialLikelihoodFitter(EstimatingFitter):
         return not isinstance(self.penalizer, str) and self.penalizer > 0
 
     def _sharing_method(self) -> Method:
-        return replace(super()._sharing_method(), is_shrunken=self._is_shrunken)
+        return replace(super()._sharing_method(), is_shrunken=self._is_shrunken, is_firth=is_firth(self.penalizer))
 
     def _penalty(self, likelihood: PartialLikelihood, data: ModelData) -> Penalty | None:
         """The penalty that the settings put on one cause's likelihood."""
+        if is_firth(self.penalizer) and likelihood.size:
+            return firth(likelihood)
         return elastic_net(self.penalizer, self.l1_ratio, likelihood, data) if self._is_shrunken else None
 
     def _require_inference(self, what: str) -> None:
@@ -96,6 +98,8 @@ class PartialLikelihoodFitter(EstimatingFitter):
         header = {"ties": self.ties, **header}
         if self._is_shrunken:
             header["penalizer"] = described(self.penalizer, self.l1_ratio)
+        if is_firth(self.penalizer):
+            header |= {"penalizer": "Firth's", "standard errors": "the larger of sandwich and inverse information"}
         covariance = None
         if not data.options.robust:
             blocks = [model.inverse_information for model in models]

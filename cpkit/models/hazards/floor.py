@@ -37,6 +37,20 @@ def with_floor(influence: InfluenceFunction, point: Any, model_based: Array, div
         whole[:, diverging] = 0
         return whole
 
-    # A failure with a share s in the cause keeps only the part s of the information that it seems to bring.
-    kept = min(likelihood.mass @ process.share(martingale.cause) / likelihood.mass.sum(), 1.0)
-    return influence.with_floor(model_based / kept, design, expected, ratio(process.weights, process.counts))
+    sampling_weights = ratio(process.weights, process.counts)
+    return influence.with_floor(model_based / _kept_information(point), design, expected, sampling_weights)
+
+
+def at_least_model_based(influence: InfluenceFunction, point: Any, model_based: Array) -> InfluenceFunction:
+    """The coefficients' influence, with its variance raised to the model-based one wherever that is larger.
+
+    It is for Firth's estimates. A level with no failure has no residual to speak of, and so almost no sandwich.
+    """
+    return influence.at_least(model_based / _kept_information(point))
+
+
+def _kept_information(point: Any) -> float:
+    """The part of the information that unknown causes leave. A failure with the share s keeps the part s of its own."""
+    mass = point.likelihood.mass
+    martingale = point.martingale
+    return min(float(mass @ martingale.process.share(martingale.cause) / mass.sum()), 1.0)

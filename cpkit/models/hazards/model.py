@@ -4,24 +4,24 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from lifelines.exceptions import ConvergenceWarning
 
 from cpkit._storage import Stored
 from cpkit.constants import MAX_PREDICTED_LOG_RISK
 from cpkit.core import InfluenceFunction, PartialLikelihood, withheld_influence
-from cpkit.exceptions import listing, warn
 from cpkit.inference.reporting import central_range
-from cpkit.models.hazards.floor import with_floor
+from cpkit.inference.results import warn_if_diverging
+from cpkit.models.hazards.floor import at_least_model_based, with_floor
 from cpkit.numerics.arrays import Array, scale_rows
 from cpkit.numerics.low_rank import HighRank, LowRank, exponential_pieces, stacked
 from cpkit.numerics.newton import inverse
-from cpkit.numerics.penalties import ElasticNet, Penalty
+from cpkit.numerics.penalties import ElasticNet, Firth, Penalty
 
 
 class HazardModel(Stored, tag="hazard model"):
     """The maximum of a partial likelihood, less any penalty. Coefficients are on the standardised covariates.
 
     Under an elastic net their influence is withheld, and there is no `inverse_information` or `score_influence`.
+    Under Firth's penalty their variance is at least the model-based one.
     """
 
     counted: Array | None = None  # for a later start: at which of the process's times the hazard is not taken as zero
@@ -41,15 +41,11 @@ class HazardModel(Stored, tag="hazard model"):
         self.coefficients, point, information, diverging = likelihood._maximise(names, f"For cause {cause!r}", penalty)
         if penalty is not None:
             point = likelihood(self.coefficients)
+        if isinstance(penalty, Firth):  # a standard error rests on the likelihood's own information
+            information = point.derivatives()[1]
         self.log_likelihood = point.value
         self.diverging = diverging
-        if diverging.any():
-            warn(
-                f"For cause {cause!r}, the coefficient of {listing(np.array(names)[diverging])} does not converge, so "
-                "it is not estimable, and has no interval or p-value. The cause may never, or always, occur at some "
-                "of its values: merge levels, or leave the term out for this cause with formula={cause: ...}.",
-                ConvergenceWarning,
-            )
+        warn_if_diverging(cause, np.array(names)[diverging])
 
         if isinstance(penalty, ElasticNet):
             self.influence = withheld_influence(self.process, likelihood.size)
@@ -58,6 +54,8 @@ class HazardModel(Stored, tag="hazard model"):
             self.score_influence = point.score_influence(likelihood.blocks)
             likelihood.forget()  # the floor needs the room
             influence = self.score_influence.chain(self.inverse_information)
+            if isinstance(penalty, Firth):
+                influence = at_least_model_based(influence, point, penalty.strength * self.inverse_information)
             self.influence = with_floor(influence, point, self.inverse_information, diverging)
         likelihood.forget()
 

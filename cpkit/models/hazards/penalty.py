@@ -8,19 +8,31 @@ import numpy as np
 from cpkit.core import PartialLikelihood
 from cpkit.fitting.reading import ModelData
 from cpkit.numerics.arrays import Array, ratio
-from cpkit.numerics.penalties import ElasticNet
+from cpkit.numerics.penalties import ElasticNet, Firth
 
 
 def checked_penalty(penalizer: Any, l1_ratio: Any) -> tuple[Any, Any]:
     """Return both options unchanged, if they are valid."""
-    if not (_is_number(penalizer) and 0 <= penalizer < np.inf):
+    if not (is_firth(penalizer) or (_is_number(penalizer) and 0 <= penalizer < np.inf)):
         raise ValueError(
-            f"penalizer must be one finite number that is not negative, such as 0.01, not {penalizer!r}. "
-            "For no penalty, give 0."
+            f"penalizer must be one finite number that is not negative, such as 0.01, or 'firth', not "
+            f"{penalizer!r}. For no penalty, give 0."
         )
     if not (_is_number(l1_ratio) and 0 <= l1_ratio <= 1):
         raise ValueError(f"l1_ratio must be between 0, for ridge, and 1, for the lasso, not {l1_ratio!r}.")
+    if is_firth(penalizer) and l1_ratio:
+        raise ValueError("penalizer='firth' has no lasso part. Leave out l1_ratio.")
     return penalizer, l1_ratio
+
+
+def is_firth(penalizer: Any) -> bool:
+    return isinstance(penalizer, str) and penalizer == "firth"
+
+
+def firth(likelihood: PartialLikelihood) -> Firth:
+    """Firth's penalty on one likelihood. It is as strong whatever the scale of any sampling weights."""
+    process = likelihood.risk_set.process
+    return Firth(likelihood, np.average(ratio(process.weights, process.counts), weights=np.abs(likelihood.mass)))
 
 
 def described(penalizer: float, l1_ratio: float) -> str:

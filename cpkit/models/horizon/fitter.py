@@ -9,8 +9,10 @@ from autograd import elementwise_grad
 from numpy.typing import ArrayLike
 from scipy import special
 
-from cpkit.core import CountingProcess, InfluenceFunction
+from cpkit.core import CountingProcess
+from cpkit.exceptions import ConvergenceError, listing, warn
 from cpkit.fitting import EstimatingFitter, RiskModel, export_linked
+from cpkit.models.horizon import separation
 from cpkit.validation import validate
 
 # Each link's inverse, and the link itself.
@@ -103,7 +105,7 @@ class HorizonRegressionFitter(EstimatingFitter, tag="horizon fitter"):
             raise ValueError("This model has no baseline to stratify. Put the strata in formula and censoring_strata.")
         return super().fit(df, duration_col, event_col, **options)
 
-    def estimate(self, process: CountingProcess, X: pd.DataFrame, cause: int) -> tuple[pd.Series, InfluenceFunction]:
+    def estimate(self, process: CountingProcess, X: pd.DataFrame, cause: int) -> tuple[Any, ...]:
         """Solve ``Σ w·x·(W·y − mean) = 0``, where W is the censoring weight and y the outcome."""
         mean, link = LINKS[self.link]
 
@@ -126,15 +128,35 @@ class HorizonRegressionFitter(EstimatingFitter, tag="horizon fitter"):
             return x * (weight * y * reached - mean(anp.dot(x, beta)))[:, None]
 
         start = pd.Series(np.r_[link(overall), np.zeros(X.shape[1])], ["Intercept", *X.columns])
-        root, influence = process.solve(equations, start, given=(weights, share))
+        outcomes = weights.values * share.values * reached
+        inside = np.ones(len(x), dtype=bool)
+        diverging = np.zeros(len(start), dtype=bool)
+        try:
+            root, influence = process.solve(equations, start, given=(weights, share))
+        except ConvergenceError:
+            # Leave out the rows whose means go to an end of the range, and hold the directions that only they inform.
+            stopped, free = separation.limit(x, outcomes, process.weights, mean, start.to_numpy())
+            if not free.any():
+                raise
+            inside = ~separation.reaches(x, free)
+            diverging = separation.reaches(to_raw, free)
+
+            def at_limit(beta: Any, weight: Any, y: Any) -> Any:
+                return equations(beta, weight, y) * inside[:, None] - anp.dot(free, beta - stopped)
+
+            root, influence = process.solve(at_limit, pd.Series(stopped, start.index), given=(weights, share))
 
         # The floor under the limits is quasi-likelihood's: an outcome's variance is in proportion to the mean's slope.
         eta = x @ root
-        information = process.weights * elementwise_grad(mean)(eta)
-        dispersion = process.weights @ (weights.values * share.values * reached - mean(eta)) ** 2 / information.sum()
-        model_based = dispersion * np.linalg.pinv(x.T * information @ x)
-        influence = influence.with_floor(model_based, x, information, process.weights / np.maximum(process.counts, 1))
-        return pd.Series(to_raw @ root, start.index), influence.chain(to_raw)
+        information = inside * process.weights * elementwise_grad(mean)(eta)
+        if inside.any():
+            dispersion = (inside * process.weights) @ (outcomes - mean(eta)) ** 2 / information.sum()
+            model_based = dispersion * np.linalg.pinv(x.T * information @ x, rcond=1e-12)
+            influence = influence.with_floor(
+                model_based, x, information, process.weights / np.maximum(process.counts, 1)
+            )
+        result = pd.Series(to_raw @ root, start.index), influence.chain(to_raw)
+        return (*result, diverging) if diverging.any() else result
 
     def predict_intervals(self, X: Any, times: ArrayLike | None = None, *, cause: Any = None) -> pd.DataFrame:
         """Each row's risk or mean time lost at the horizon, with an interval that is made under the link.
@@ -172,9 +194,18 @@ class HorizonRegressionFitter(EstimatingFitter, tag="horizon fitter"):
 
         # Go back to the outcome's scale, with the standard error by the delta method.
         mean, _ = LINKS[self.link]
-        se = influence.standard_errors() * elementwise_grad(mean)(eta)
+        spread = np.array([influence.standard_errors() * elementwise_grad(mean)(eta), mean(lower), mean(upper)])
+
+        # A coefficient that diverges takes some predictions to an end of the range. The others are sound.
+        diverging = self.summary["p"].isna().to_numpy() & own
+        if diverging.any() and (at_end := separation.is_at_end(mean, eta)).any():
+            spread[:, at_end] = np.nan
+            warn(
+                f"The coefficient of {listing(self.params_.index[diverging])} is not estimable, and takes "
+                f"{at_end.sum()} of these predictions to an end of their range, where they have no limits."
+            )
         index = pd.MultiIndex.from_product([terms.index.to_flat_index(), [float(self.horizon)]], names=["row", "time"])
-        return pd.DataFrame({"estimate": mean(eta), "se": se, "lower": mean(lower), "upper": mean(upper)}, index)
+        return pd.DataFrame(np.column_stack([mean(eta), *spread]), index, ["estimate", "se", "lower", "upper"])
 
     def predict_cumulative_incidence(
         self, X: Any, times: ArrayLike | None = None, *, cause: Any = None

@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from lifelines.exceptions import ConvergenceWarning
 from numpy.testing import assert_allclose
 from scipy import special
 
@@ -108,14 +109,44 @@ def test_a_difference_is_not_shown_as_a_ratio(capsys):
         (0.1, {}, "no failure before the horizon"),
         (1, {"entry_col": "entry"}, "followed from time 0"),
         (1, {"strata": "site"}, "formula and censoring_strata"),
-        (1, {"formula": "x + spared"}, "cause 1.*'spared'"),
         (1, {"censoring_strata": "short"}, "one of the censoring strata"),
     ],
 )
 def test_refusals(horizon, options, message):
-    df = cohort(120, unknown=0).assign(spared=lambda d: (d.event != 1) & (d.g == 1), short=lambda d: d.time < 0.7)
+    df = cohort(120, unknown=0).assign(short=lambda d: d.time < 0.7)
     with pytest.raises(ValueError, match=message):
         HorizonRegressionFitter(horizon=horizon).fit(df, **{"formula": "x"} | options)
+
+
+@pytest.mark.parametrize(("link", "fails"), [("logit", False), ("logit", True), ("log", False)])
+def test_a_coefficient_that_diverges_is_not_estimable_and_the_rest_stand(link, fails):
+    """With no one censored, the others are the estimates from the rows outside that level."""
+    df = cohort(150, unknown=0).assign(event=lambda d: d.event.replace(0, 2))
+    df["apart"] = (((df.event == 1) & (df.time <= 1)) == fails) & (df.g == 1)
+    fitter = HorizonRegressionFitter(horizon=1, link=link)
+    with pytest.warns(ConvergenceWarning, match="cause 1.*'apart'.*not estimable"):
+        model = fitter.fit(df, formula="x + apart", event_of_interest=1, censored=0)
+    rest = HorizonRegressionFitter(horizon=1, link=link).fit(
+        df[~df.apart], formula="x", event_of_interest=1, censored=0
+    )
+    assert_allclose(model.summary.iloc[:2], rest.summary, rtol=1e-6)
+    assert model.summary["p"].isna().tolist() == [False, False, True]
+    assert_allclose(model.predict_intervals({"x": 0, "apart": False}), rest.predict_intervals({"x": 0}), rtol=1e-6)
+    with pytest.warns(CpkitWarning, match="no limits"):
+        row = model.predict_intervals({"x": 0, "apart": True}).iloc[0]
+    assert row.estimate == pytest.approx(float(fails), abs=1e-5) and np.isnan(row.upper)
+
+
+@pytest.mark.parametrize("formula", ["x + apart", "x + C(~apart)", "x * apart", "lost"])
+def test_so_it_is_when_weights_carry_a_level_past_certainty(formula):
+    df = cohort(150, unknown=0).assign(lost=lambda d: ((d.event == 1) & (d.time <= 1.5)) * (5 + d.x))
+    df["apart"] = (df.lost > 0) & (df.g == 1)
+    with pytest.warns(ConvergenceWarning, match="not estimable"):
+        model = HorizonRegressionFitter(horizon=1.5).fit(df, formula=formula, event_of_interest=1)
+    assert model.summary["p"].isna().tolist() == [
+        "apart" in name or formula == "lost" or (name == "Intercept" and "~" in formula)
+        for _, name in model.params_.index
+    ]
 
 
 @pytest.mark.parametrize("settings", [{"horizon": -1}, {"outcome": "risk"}, {"outcome": "time-lost", "link": "logit"}])
@@ -135,6 +166,11 @@ def test_it_needs_only_public_names():
     text = Path(source.__file__).read_text(encoding="utf-8")
     imports = [line.split()[1] for line in text.splitlines() if line.startswith("from cpkit")]
     assert "._" not in text.replace(".__init__", "")
-    assert (
-        set(imports) <= {"cpkit.core", "cpkit.fitting", "cpkit.validation"} and "validation import validate\n" in text
-    )
+    assert set(imports) <= {
+        "cpkit.core",
+        "cpkit.exceptions",
+        "cpkit.fitting",
+        "cpkit.models.horizon",
+        "cpkit.validation",
+    }
+    assert "validation import validate\n" in text
