@@ -18,6 +18,9 @@ _UNKNOWN = (
 )
 _UNKNOWN_ALONE = {"none", "inf", "unspecified", *MISSING_MARKS}
 _UNKNOWN_CODES = {9, 99, 999, 9999}
+_PLAIN_MARKS = str.maketrans(
+    "\u2018\u2019\u201c\u201d\u2010\u2013\u2014\u2212", "''\"\"----"
+)  # as a typewriter has them
 
 
 def _without_invisible_marks(text: str) -> str:
@@ -30,6 +33,7 @@ _TIDYING: dict[str, Callable[[str], str]] = {
     "letter case": str.casefold,
     "spaces": lambda text: "".join(text.split()),
     "invisible characters": _without_invisible_marks,
+    "the shape of a quote or a dash": lambda text: text.translate(_PLAIN_MARKS),
     "leading zeros": lambda text: (text.lstrip("0") or "0") if text.isdecimal() else text,
     "a final full stop": lambda text: text.removesuffix(".") if text[-2:-1].isalpha() else text,
 }

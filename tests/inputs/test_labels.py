@@ -105,6 +105,7 @@ def test_booleans_alone_or_declared_are_read():
         ("Other", "Other\u200b", "invisible characters"),
         ("Other", "other ", "letter case and spaces"),
         ("7", "007", "leading zeros"),
+        ("Crohn's", "Crohn\u2019s", "the shape of a quote or a dash"),
     ],
 )
 def test_labels_that_clash_are_told_how_they_differ(first, second, way):
