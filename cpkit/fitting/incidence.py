@@ -30,6 +30,8 @@ from cpkit.fitting.late_entry import read_start_time
 from cpkit.fitting.prediction_intervals import intervals
 from cpkit.fitting.regression_results import RegressionResults
 from cpkit.fitting.risk_model import RiskModel
+from cpkit.fitting.sampled_sets import warn_if_sampled_sets
+from cpkit.fitting.survivors import entrants_weights, warn_if_survivors_differ
 from cpkit.inference.curve import Curve
 from cpkit.inference.reporting import central_range, warn_if_past_follow_up
 from cpkit.inference.results import warn_not_estimable
@@ -97,6 +99,8 @@ class IncidenceFitter(EstimatingFitter):
         Its standard errors allow for the fit, the model for unknown causes, and the sampling of the rows.
         Curves from one fit combine, so the effect of a treatment is the difference of two.
 
+        Under delayed entry, the training rows are those who lived to enter. A warning says if that matters.
+
         Parameters
         ----------
         df : DataFrame
@@ -151,6 +155,14 @@ class IncidenceFitter(EstimatingFitter):
         )
         curve = Curve._from_path(path, reporting)
         curve._warn_if_decreasing()
+
+        entry = self._cohort.entry
+        origin = start or 0.0
+        if population == "training" and is_after(entry, origin).any() and self._results.coefficients.has_intervals:
+            with collected_warnings():
+                own = self._population(df, None, population)[0]
+            restored = entrants_weights(model, own, entry, weights)
+            warn_if_survivors_differ(path, model, profiles, index, weights, restored, origin)
         return curve
 
     def cumulative_hazard(self, z0: Any = None, cause: Any = None, *, start_time: float | None = None) -> Curve:
@@ -410,8 +422,9 @@ class IncidenceFitter(EstimatingFitter):
         """
         model = self._results.model
         start = read_start_time(start_time, model.last_times[profiles.strata].max())
-        self._cohort.tiny_risk_sets.warn_if_used(start, until, profiles.strata, causes if hazards else None)
-        model.warn_if_unreliable(profiles.strata, [] if hazards else causes, start, until)
+        if not warn_if_sampled_sets(self.process_, self._cohort.options):
+            self._cohort.tiny_risk_sets.warn_if_used(start, until, profiles.strata, causes if hazards else None)
+            model.warn_if_unreliable(profiles.strata, [] if hazards else causes, start, until)
         if start is None:
             return model, None
 

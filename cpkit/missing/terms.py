@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from cpkit._storage import Stored, tagged
+from cpkit.numerics import newton
 from cpkit.numerics.arrays import Array, take_rows
 
 
@@ -61,13 +62,4 @@ def outer(design: Array, slopes: Array) -> Array:
 
 def independent_columns(matrix: Array) -> Array:
     """A mask of the columns that are not combinations of those before them."""
-    # Cholesky's factorisation, which skips a column if those before it leave next to nothing of its sum of squares.
-    gram = matrix.T @ matrix
-    kept = np.zeros(len(gram), dtype=bool)
-    factor = np.zeros_like(gram)
-    for place in range(len(gram)):
-        remainder = gram[place:, place] - factor[place:, :place] @ factor[place, :place]
-        if remainder[0] > 1e-10 * max(gram[place, place], 1.0):
-            kept[place] = True
-            factor[place:, place] = remainder / np.sqrt(remainder[0])
-    return kept
+    return np.isin(np.arange(matrix.shape[1]), newton.independent_columns(matrix.T @ matrix, scale=1.0))
