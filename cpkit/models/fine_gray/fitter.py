@@ -57,11 +57,11 @@ class FineGrayFitter(ProportionalHazardsFitter, tag="Fine-Gray fitter"):
     --------
     >>> from cpkit import FineGrayFitter
     >>> from cpkit.datasets import load_mgus2
-    >>> model = FineGrayFitter().fit(load_mgus2(), event_of_interest=1)
+    >>> model = FineGrayFitter().fit(load_mgus2(), event_of_interest=1, censoring_formula="mspike")
     >>> model.cif({"age": 70, "sex": "M", "mspike": 1.2}).at(120).round(3)
            estimate     se  lower  upper
     time
-    120.0     0.052  0.008  0.038  0.069
+    120.0     0.053  0.008  0.039   0.07
     """
 
     ratio_name = "subdistribution hazard ratio"

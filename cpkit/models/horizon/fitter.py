@@ -32,8 +32,8 @@ class HorizonRegressionFitter(EstimatingFitter, tag="horizon fitter"):
     """Risk differences, risk ratios, odds ratios or mean time lost at a fixed time, when some causes are unknown.
 
     Failures by the horizon are weighted by the inverse chance of being uncensored, as in ``mets::binreg``.
-    Hazards need not be proportional, but censoring must be independent of the covariates within
-    the ``censoring_strata``.
+    Hazards need not be proportional. If censoring depends on the covariates, a warning asks for ``censoring_strata``
+    or a ``censoring_formula``.
 
     Parameters
     ----------

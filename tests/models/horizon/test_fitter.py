@@ -158,7 +158,7 @@ def test_bad_settings(settings):
 def test_weights_that_blow_up_warn_once():
     df = plain_cohort(600, tied=False).assign(event=lambda d: d.event.where(d.index % 4 == 0, 0))
     with pytest.warns(CpkitWarning, match="censoring weights reach") as caught:
-        HorizonRegressionFitter(horizon=df.time.nlargest(3).iloc[-1]).fit(df)
+        HorizonRegressionFitter(horizon=df.time.nlargest(3).iloc[-1]).fit(df, censoring_formula="1")
     assert len(caught) == 1
 
 
