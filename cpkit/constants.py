@@ -120,7 +120,7 @@ PLAIN_REJECTION = 0.002
 PRODUCTS_TESTED = 28
 
 # The check of the cause model sums the residuals up to this many quantiles of each number.
-CHECKED_QUANTILES = 19
+CHECKED_QUANTILES = 9
 
 # --- A classifier as the cause model
 

@@ -19,6 +19,7 @@ from cpkit.fitting.estimating import EstimatingFitter
 from cpkit.fitting.refit import Refit
 from cpkit.inference.results import warn_not_estimable
 from cpkit.inputs import matching
+from cpkit.inputs.classifier import ORIGIN
 from cpkit.inputs.frames import as_names, column, read_frame
 from cpkit.inputs.misclassification import resampled
 from cpkit.inputs.options import Options
@@ -217,6 +218,7 @@ class _Resampler:
     ) -> None:
         self._frame = frame
         self._weights_col = options.weights_col
+        self._has_classifier = options.has_classifier
 
         # Drawn units get new labels, in a new column if the model needs the old one too.
         self.changed_options: dict[str, Any] = {}
@@ -300,6 +302,10 @@ class _Resampler:
             frame[name] = codes[rows] * copies.max() + copy_number
         if self._in_small_stratum.any():
             frame[COPY] = copy_number * self._in_small_stratum[rows]
+
+        # A classifier must not learn from one copy of a unit and then predict another.
+        if self._has_classifier and not self._reweighted.any():
+            frame.index = pd.Index(self._units[rows], name=ORIGIN)
         return frame
 
 

@@ -42,3 +42,15 @@ def causes_suite(n: int = 100_000) -> Iterator[Row]:
     for name, table in (("known chances", counts / 200), ("validation counts", counts)):
         ours = timed(partial(fit, wrong, misclassification=table))
         yield costlier(f"Cox fit with misrecorded causes, {name}, {n:,} rows", ours, "none misrecorded", plain, 2)
+
+
+def selection_suite() -> Iterator[Row]:
+    """What choosing the cause model's terms costs, in the first sample where it adds none, and the first with some."""
+    for n, covariates in (1_000, 5), (100_000, 5), (2_000, 50), (50_000, 50):
+        for has_gained in [False] if covariates == 5 else [False, True]:
+            samples = (cohort(n, covariates=covariates, seed=seed) for seed in range(100))
+            df = next(df for df in samples if bool(fit(df).cause_model_.added_terms) == has_gained)
+            ours, linear = (timed(partial(fit, df, cause_model=name)) for name in ("auto", "linear"))
+            gains = "gains a term" if has_gained else "gains no term"
+            work = f"Cox fit whose cause model {gains}, {covariates} covariates, {n:,} rows"
+            yield costlier(work, ours, '`cause_model="linear"`', linear, 1.15 if covariates == 5 else 2)

@@ -9,7 +9,7 @@ import pandas as pd
 from lifelines import AalenJohansenFitter, CoxPHFitter
 
 from benchmarks.speed import low_rank
-from benchmarks.speed.causes import causes_suite
+from benchmarks.speed.causes import causes_suite, selection_suite
 from benchmarks.speed.data import PROFILE, cohort
 from benchmarks.speed.entry import entry_suite
 from benchmarks.speed.groups import groups_suite
@@ -222,6 +222,7 @@ SUITES = {
     "predictions": low_rank.predictions_suite,
     "memory": low_rank.memory_suite,
     "causes": causes_suite,
+    "cause-terms": selection_suite,
     "lasso": lasso_suite,
     "lifelines-lasso": lifelines_lasso_suite,
     "scaling": scaling_suite,

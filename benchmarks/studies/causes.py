@@ -55,8 +55,8 @@ def analyse_strata(df: pd.DataFrame, seed: int, cause_formula: str | None = None
 
 
 def check_strata(df: pd.DataFrame, seed: int, cause_formula: str | None = None) -> Outcomes:
-    model = cpkit.MissingCauseCoxFitter().fit(df, strata="stratum", cause_formula=cause_formula)
-    return rejection(model.check_cause_model(n_draws=200, random_state=seed).p_value)
+    model = cpkit.MissingCauseCoxFitter().fit(df, strata="stratum", cause_formula=cause_formula, cause_model="linear")
+    return rejection(model.check_cause_model(n_draws=200, random_state=seed).summary["p"].min())
 
 
 def strata() -> list[Cell]:

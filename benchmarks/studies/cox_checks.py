@@ -31,7 +31,7 @@ def contrasts(df: pd.DataFrame, seed: int) -> Outcomes:
 
 def linear_cause_model(df: pd.DataFrame, seed: int) -> Outcomes:
     fit = Cox().fit(df, cause_formula=LINEAR)
-    return rejection(fit.check_cause_model(random_state=seed).p_value, "cause model")
+    return rejection(fit.check_cause_model(random_state=seed).summary["p"].min(), "cause model")
 
 
 def crossing_hazards(*, random_state: np.random.Generator) -> pd.DataFrame:

@@ -15,9 +15,11 @@ from cpkit.core import CountingProcess
 from cpkit.exceptions import NotFittedError, checked_options, listing
 from cpkit.fitting.cohort import Cohort
 from cpkit.inference.results import checked_alpha, checked_small_sample
+from cpkit.inputs.options import Options
 from cpkit.inputs.outcomes import CENSORED
 from cpkit.inputs.vectors import without_vectors
 from cpkit.missing.check import CauseModelCheck
+from cpkit.missing.cross_fitting import ClassifierFit
 from cpkit.missing.first_stage import FirstStageFit
 from cpkit.numerics.arrays import Array
 
@@ -95,6 +97,8 @@ def _guarded(method: Callable[..., Any]) -> Callable[..., Any]:
             options |= value if signature.parameters[name].kind is inspect.Parameter.VAR_KEYWORD else {name: value}
         if isinstance(self, UnivariateFitter):  # its options hold arrays of data
             options = without_vectors(options, self._cohort.options)
+        if "cause_model" in options:  # as the record holds it, a classifier stays out of pickles
+            options["cause_model"] = Options(cause_model=options["cause_model"]).cause_model
         self._refit_options = options
         return self
 
@@ -216,7 +220,7 @@ class CompetingRisksFitter(Stored, BaseFitter, tag="fitter"):
         return self._cohort.codes != CENSORED
 
     @property
-    def cause_model_(self) -> FirstStageFit | None:
+    def cause_model_(self) -> FirstStageFit | ClassifierFit | None:
         """The model for a failure's cause, with a `summary`; None where none was needed."""
         fit = self._cohort.first_stage.cause_fit
         return fit and fit.reported(self.small_sample, self.alpha)
@@ -232,7 +236,7 @@ class CompetingRisksFitter(Stored, BaseFitter, tag="fitter"):
 
     @checked_options
     def check_cause_model(self, *, n_draws: int = 1000, random_state: Any = 0) -> CauseModelCheck:
-        """Test the cause model's fit over time, by its cumulative residuals.
+        """Test the cause model's fit along time and each covariate, and against each bend or product that it lacks.
 
         Parameters
         ----------
@@ -243,9 +247,11 @@ class CompetingRisksFitter(Stored, BaseFitter, tag="fitter"):
         Returns
         -------
         CauseModelCheck
-            A `StatisticalResult` with one `p_value`, a `summary` by cause, and a `plot`.
+            A `StatisticalResult` with one `p_value`, the tables `by_term` and `summary`, and a `plot`.
         """
         model = self._cohort.first_stage.cause_model
+        if isinstance(self._cohort.first_stage.cause_fit, ClassifierFit):
+            raise ValueError("A classifier has no terms to check. See the summary and calibration of cause_model_.")
         if model is None:
             raise ValueError(
                 "This fit has no cause model to check: every cause was known, there was only one cause, "

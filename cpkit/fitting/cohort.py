@@ -187,7 +187,7 @@ class Cohort(Stored, tag="cohort"):
             if len(names) > MAX_TERMS_IN_HEADER:
                 formula += f" + {len(names) - MAX_TERMS_IN_HEADER} more"
             header[f"{model} model"] = formula
-        header |= self.first_stage.added_header
+        header |= self.first_stage.header
         if sample.censoring_design is not None:
             header["censoring model"] = " + ".join(sample.censoring_design.encoder.terms)
         if options.cause_offset:

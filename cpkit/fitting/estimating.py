@@ -32,6 +32,7 @@ from cpkit.inputs.encoding import Formula
 from cpkit.inputs.frames import read_profiles
 from cpkit.inputs.options import Options, documenting_options
 from cpkit.inputs.sample import Sample
+from cpkit.missing.cross_fitting import ClassifierFit
 from cpkit.missing.first_stage import WITHOUT_DRAWS, FirstStageFit, Method
 from cpkit.numerics.arrays import Array
 
@@ -223,7 +224,7 @@ class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter
 
     def _sharing_method(self) -> Method:
         """How the fitter's settings say that unknown causes are to be handled."""
-        return Method(self.method)
+        return Method(self.method, takes_classifier=True)
 
     def _solve(self, data: ModelData) -> tuple[Coefficients, Any]:
         """The coefficients of all the modelled causes, and any model to predict from. By default, by `estimate`."""
@@ -332,7 +333,7 @@ class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter
         return self._results.coefficients.influence
 
     @property
-    def missingness_model_(self) -> FirstStageFit | None:
+    def missingness_model_(self) -> FirstStageFit | ClassifierFit | None:
         """The model for whether a cause is known, with a `summary`; None where none was needed."""
         fit = self._cohort.first_stage.missingness_fit
         return fit and fit.reported(self.small_sample, self.alpha)
@@ -397,7 +398,7 @@ class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter
         """The frame as a sample, and where each of its rows stood in the fit."""
         sample = self._read_again(df)
         results = self._results
-        if self._sharing_method().n_imputations is not None:
+        if self._sharing_method().repeats_rows(self._cohort.options):
             with collected_warnings():
                 sample = sample.expanded()
         matrices = results.covariates.transform(sample.frame)

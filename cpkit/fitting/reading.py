@@ -19,6 +19,7 @@ from cpkit.inputs.frames import as_names
 from cpkit.inputs.intervals import IntervalSample
 from cpkit.inputs.options import Options, documenting_options
 from cpkit.inputs.sample import Sample
+from cpkit.missing.classifier_stage import ClassifierStage
 from cpkit.missing.first_stage import OPTIONS_OF_METHOD, WITHOUT_DRAWS, FirstStage, Method
 
 
@@ -84,8 +85,8 @@ def read_sample(
     """The frame as checked arrays, without its covariates. New data must keep to a fit's `fitted_causes`."""
     kind = Sample if options.upper_bound_col is None else IntervalSample
     sample = kind(df, options, fitted_causes)
-    if method is not None and method.n_imputations is not None:
-        sample = sample.expanded()  # each copy of a row has its own imputed cause
+    if method is not None and method.repeats_rows(options):
+        sample = sample.expanded()
     read_censoring(sample, is_new_data=fitted_causes is not None)
     return sample
 
@@ -110,7 +111,8 @@ def share_causes(
 ) -> ModelData:
     """Fit the models for the unknown causes, whose default terms include any covariates."""
     matrices = matrices or {}
-    first_stage = FirstStage(_with_censoring_columns(sample, method, covariates), method, covariates, matrices)
+    kind = ClassifierStage if sample.options.has_classifier else FirstStage
+    first_stage = kind(_with_censoring_columns(sample, method, covariates), method, covariates, matrices)
     return ModelData(sample, first_stage, covariates, matrices)
 
 
@@ -187,5 +189,5 @@ def read_process(
     ([1, 2, 3], array([758.6, 574.2, 836.2]))
     """
     options = Options.among(locals())
-    data = read_data(df, options, Method(one_of("method", method, WITHOUT_DRAWS)))
+    data = read_data(df, options, Method(one_of("method", method, WITHOUT_DRAWS), takes_classifier=True))
     return data.process, data.sample.causes

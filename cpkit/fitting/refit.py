@@ -9,6 +9,7 @@ import pandas as pd
 from lifelines.fitters import UnivariateFitter
 
 from cpkit.fitting.base import CompetingRisksFitter
+from cpkit.inputs.classifier import Classifier
 from cpkit.inputs.options import Options
 from cpkit.inputs.vectors import as_options, with_vectors
 
@@ -28,7 +29,10 @@ class Refit:
         unfitted = copy.copy(fitter)
         unfitted.__dict__.pop("_results", None)
         last_options = unfitted.__dict__.pop("_refit_options", {})
-        return cls(unfitted, {**last_options, **options})
+        options = {**last_options, **options}
+        if isinstance(options.get("cause_model"), Classifier):  # the classifier itself can be sent to a worker
+            options["cause_model"] = options["cause_model"].estimator
+        return cls(unfitted, options)
 
     @property
     def shared_options(self) -> Options:

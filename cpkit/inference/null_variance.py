@@ -100,7 +100,8 @@ def _with_first_stage(own: Array, slopes: Slopes) -> tuple[Array, float]:
 
     The addition is the sandwich, less the one to be expected with known causes. It alone is noisy.
     """
-    if not slopes.process.share_dependences:
+    process = slopes.process
+    if not process.share_dependences and (process.shares >= 0).all():  # a classifier's are fixed, but augmented
         return own, np.inf
     influence = slopes.influence()
 

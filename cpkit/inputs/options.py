@@ -12,6 +12,7 @@ from typing import Any, Self, TypeVar
 import pandas as pd
 
 from cpkit._storage import Stored
+from cpkit.inputs.classifier import Classifier
 from cpkit.inputs.frames import as_names, column, find_column
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -173,9 +174,11 @@ class Options(Stored, tag="options"):
     )
     cause_model: Any = _option(
         Kind.MODEL,
-        '{"auto", "linear", "flexible"}',
+        '{"auto", "linear", "flexible"} or classifier',
         'How the cause model\'s terms are chosen. "linear" keeps to the default terms. "auto" adds the bends and '
-        'products that the known causes call for. "flexible" adds all that they can bear, with no test.',
+        'products that the known causes call for. "flexible" adds all that they can bear, with no test. '
+        "Cox, Fine–Gray, Aalen–Johansen and horizon regression also take a scikit-learn classifier, which is "
+        "cross-fitted on the terms of `cause_formula`.",
         default="auto",
         is_inherited=True,
     )
@@ -214,6 +217,14 @@ class Options(Stored, tag="options"):
         default=True,
     )
     show_progress: bool = _option(Kind.MODEL, "bool", "Whether slow steps show a progress bar.", default=False)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.cause_model, str | Classifier | None):
+            object.__setattr__(self, "cause_model", Classifier(self.cause_model))
+
+    @property
+    def has_classifier(self) -> bool:
+        return isinstance(self.cause_model, Classifier)
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> Self:

@@ -183,13 +183,13 @@ class Sample(Stored, tag="sample"):
         return process.with_censoring(self.censoring)
 
     def expanded(self) -> "Sample":
-        """Frequencies as repeated rows, so that each copy of a row can have its own imputed cause."""
+        """Frequencies as repeated rows, so that each copy of a row can have its own imputed cause, or its own fold."""
         if not self.frequencies or not self.has_unknown:
             return self
         if self.weights.sum() > MAX_CELLS / 25:
             raise ValueError(
-                f"Imputation needs one row a subject, and column {self.options.weights_col!r} counts too many. "
-                "Use the default method, which is the limit of infinitely many imputations."
+                f"Imputation and cross-fitting need one row a subject, and column {self.options.weights_col!r} counts "
+                "too many. Use the default method and cause_model: they are the limit of infinitely many imputations."
             )
         counts = self.weights.astype(np.intp)
         rows, copy_number = repeat_rows(counts)

@@ -34,8 +34,8 @@ class CauseModelCheck(HypothesisTest, tag="cause model check"):
     test_statistic : float
         The largest absolute residual along time.
     by_term : DataFrame
-        Each look at the model, the most doubtful first. `p` allows for all the looks. For a term that the model
-        lacks, `shift` is the most that adding it would move a result, in standard errors.
+        Each look at the model, the most doubtful first. `p` allows for all the looks. For a doubtful term that the
+        model lacks, `shift` is the most that adding it would move a result, in standard errors.
     summary : DataFrame
         Each cause's largest absolute residual along time, and its p-value.
     residuals : DataFrame
@@ -206,10 +206,13 @@ def _cuts(values: Array, counts: Array) -> Array:
 
 def _at_candidates(tester: ScoreTests, n_candidates: int) -> list[_Look]:
     """The score test of each term that the model lacks."""
-    return [
-        _Look(test.candidate.name, test.statistic, n_candidates * tester.robust_p(test), tester.shift(test))
-        for test in tester.of_all()
-    ]
+    looks = []
+    for test in tester.of_all():
+        look = _Look(test.candidate.name, test.statistic, n_candidates * test.p)
+        if look.p < 1:  # the sandwich can only raise a p-value
+            look = look._replace(p=n_candidates * tester.robust_p(test), shift=tester.shift(test))
+        looks.append(look)
+    return looks
 
 
 def _by_term(parts: list[list[_Look]]) -> pd.DataFrame:

@@ -60,22 +60,7 @@ class FirstStageDesign(Stored, tag="first-stage design"):
 
     def learn(self, sample: Sample, matrices: Matrices, rows: Array, fitted: Array, n_equations: int) -> Terms:
         """The terms of `rows`, of which those at the positions `fitted` will estimate the model."""
-        outcomes = (sample.options.event_col, sample.options.cause_col)
-        if used := [name for name in self.encoder.columns_of(sample.frame) if name in outcomes]:
-            raise ValueError(f"{self._option} uses {listing(used)}, which is what it predicts. Leave it out.")
-
-        # Encode the formula, or else the auxiliaries.
-        counts = None if sample.counts is None else sample.counts[rows]
-        encoded = np.empty((len(rows), 0))
-        if self._has_terms:
-            encoded = self.encoder.learn(self._frame(sample, rows), counts)[0]
-        self._mixing = self.encoder.netting(encoded)
-
-        # Decide what the strata add, and refuse a model that is too large before its matrix is made.
-        n_covariates = len(self._covariates.columns(matrices)) if self._covariates and self._is_default else 0
-        if self._is_default and len(sample.strata) > 1:
-            self._choose_stratum_terms(sample, rows, n_covariates, n_equations)
-        self._require_room(sample, n_covariates, n_equations)
+        encoded = self._learn_encoding(sample, matrices, rows, n_equations)
 
         # Standardise the terms, and keep those that the fitted rows can estimate.
         terms = self._terms(sample, matrices, rows, encoded)
@@ -103,10 +88,7 @@ class FirstStageDesign(Stored, tag="first-stage design"):
 
     def transform(self, sample: Sample, matrices: Matrices, rows: Array) -> Terms:
         """The terms of some rows of new data."""
-        self.encoder.require_row_wise()
-        if self._is_default and self._covariates is not None:
-            self._covariates.time_terms.require_row_wise()
-        terms = self._terms(sample, matrices, rows, self.encoder.transform(self._frame(sample, rows)))
+        terms = self._terms(sample, matrices, rows, self._encoded(sample, rows))
         matrix = _stack([values for values, _, _ in terms.values()], len(rows))
         matrix[:, 1:] = (matrix[:, 1:] - self._centres) / self._scales
         found = self._with_strata(sample, rows, matrix)
@@ -167,6 +149,33 @@ class FirstStageDesign(Stored, tag="first-stage design"):
         slopes = standardised[:, 1:] / self._scales[:2]
         values = np.column_stack([standardised[:, 0] - slopes @ self._centres[:2], slopes])
         return pd.DataFrame(values, columns=["Intercept", self._time_name, f"log({self._time_name})"])
+
+    def _learn_encoding(self, sample: Sample, matrices: Matrices, rows: Array, n_equations: int) -> Array:
+        """Fix the encoder and the strata's terms by some rows, and give the encoder's matrix."""
+        outcomes = (sample.options.event_col, sample.options.cause_col)
+        if used := [name for name in self.encoder.columns_of(sample.frame) if name in outcomes]:
+            raise ValueError(f"{self._option} uses {listing(used)}, which is what it predicts. Leave it out.")
+
+        # Encode the formula, or else the auxiliaries.
+        counts = None if sample.counts is None else sample.counts[rows]
+        encoded = np.empty((len(rows), 0))
+        if self._has_terms:
+            encoded = self.encoder.learn(self._frame(sample, rows), counts)[0]
+        self._mixing = self.encoder.netting(encoded)
+
+        # Decide what the strata add, and refuse a model that is too large before its matrix is made.
+        n_covariates = len(self._covariates.columns(matrices)) if self._covariates and self._is_default else 0
+        if self._is_default and len(sample.strata) > 1:
+            self._choose_stratum_terms(sample, rows, n_covariates, n_equations)
+        self._require_room(sample, n_covariates, n_equations)
+        return encoded
+
+    def _encoded(self, sample: Sample, rows: Array) -> Array:
+        """The encoder's matrix of some rows of new data."""
+        self.encoder.require_row_wise()
+        if self._is_default and self._covariates is not None:
+            self._covariates.time_terms.require_row_wise()
+        return self.encoder.transform(self._frame(sample, rows))
 
     def _choose_stratum_terms(self, sample: Sample, rows: Array, n_covariates: int, n_equations: int) -> None:
         """Decide which strata have terms of their own, and whether the small strata's risk sets join the model."""

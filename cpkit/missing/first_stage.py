@@ -22,6 +22,7 @@ from cpkit.inputs.records import Records
 from cpkit.inputs.sample import Sample
 from cpkit.inputs.variables import Variable
 from cpkit.missing.cause_model import CauseModel
+from cpkit.missing.cross_fitting import ClassifierFit
 from cpkit.missing.design import FirstStageDesign
 from cpkit.missing.missingness_model import MissingnessModel
 from cpkit.missing.multinomial import Multinomial
@@ -54,7 +55,7 @@ class Method:
     n_imputations : int or None
         The number of draws of each unknown cause. With None, "imputation" is the limit of infinitely many.
     random_state : int, Generator or None
-        The seed of those draws.
+        The seed of those draws, or of a classifier's folds.
     is_proper : bool
         Whether the fitter draws proper imputations from the cause model itself. The first stage then draws none.
     offered : tuple of str
@@ -65,26 +66,36 @@ class Method:
         Whether the regression has Firth's penalty. Its cause model then has it too.
     other_variables : tuple of Variable
         Columns that the cause model may gain terms in, besides the covariates and the auxiliaries.
+    takes_classifier : bool
+        Whether the estimator can use a classifier's shares, which are held fixed and may be negative.
     """
 
     name: str = "mpple"
     n_imputations: int | None = None
-    random_state: Any = None
+    random_state: Any = 0
     is_proper: bool = False
     offered: tuple[str, ...] = tuple(OPTIONS_OF_METHOD)
     is_shrunken: bool = False
     other_variables: tuple[Variable, ...] = ()
     is_firth: bool = False
+    takes_classifier: bool = False
+
+    def repeats_rows(self, options: Options) -> bool:
+        """Whether each copy of a row with a frequency needs a row of its own, for its own draw or its own fold."""
+        return self.n_imputations is not None or options.has_classifier
 
     def require_options(self, options: Options) -> None:
         """Refuse an option that this method would ignore."""
-        one_of("cause_model", options.cause_model, ("auto", "linear", "flexible"))
+        if options.has_classifier:
+            self._require_classifier_allowed(options)
+        else:
+            one_of("cause_model", options.cause_model, ("auto", "linear", "flexible"))
         if options.cause_model == "flexible" and options.cause_formula is not None:
             raise ValueError("A cause_formula is used as given, so cause_model='flexible' cannot add to it. Give one.")
         if options.cause_model == "flexible" and "cause_formula" not in OPTIONS_OF_METHOD[self.name]:
             raise ValueError(f"method={self.name!r} has no cause model. Leave out cause_model.")
         ignored = set().union(*OPTIONS_OF_METHOD.values()) - OPTIONS_OF_METHOD[self.name]
-        for option in sorted(ignored):
+        for option in sorted(ignored - ({"missingness_formula"} if options.has_classifier else set())):
             if getattr(options, option) is not None:
                 users = [name for name in self.offered if option in OPTIONS_OF_METHOD[name]]
                 raise ValueError(
@@ -93,12 +104,33 @@ class Method:
 
     def require_records(self, sample: Sample) -> None:
         """Refuse partly known causes under a method that weights, as it needs each to be known or unknown."""
+        if sample.options.has_classifier and sample.has_partly_known:
+            raise ValueError(
+                "A classifier needs each cause to be either known or unknown, so it cannot use candidates. "
+                "Use cause_model='auto' or 'flexible'."
+            )
         if self.name not in _SHARING_METHODS and sample.has_partly_known:
             option = "candidates" if sample.options.misclassification is None else "misclassification"
             raise ValueError(
                 f"method={self.name!r} cannot use {option}, as it needs each cause to be either known or unknown. "
                 f"Choose {listing(name for name in _SHARING_METHODS if name in self.offered)} as the method."
             )
+
+    def _require_classifier_allowed(self, options: Options) -> None:
+        """Refuse what cannot go with a classifier, whose shares are augmented as those of AIPW are."""
+        if not self.takes_classifier:
+            raise ValueError(
+                "A classifier can be the cause_model only in Cox, Fine–Gray, Aalen–Johansen and horizon regression. "
+                "Use 'auto' or 'flexible' here."
+            )
+        if self.n_imputations is not None or "cause_formula" not in OPTIONS_OF_METHOD[self.name]:
+            raise ValueError(
+                f"method={self.name!r} cannot use a classifier, whose shares are augmented and never drawn. "
+                "Use the default method, or another cause_model."
+            )
+        for option in ("cause_offset", "misclassification"):
+            if getattr(options, option) is not None:
+                raise ValueError(f"A classifier cannot be used with {option}. Use cause_model='auto' or 'flexible'.")
 
 
 class FirstStage(Stored, tag="first stage"):
@@ -128,19 +160,23 @@ class FirstStage(Stored, tag="first stage"):
         self._covariates = covariates
         self.cause_model: CauseModel | None = None
         self.missingness_model: MissingnessModel | None = None
-        self.cause_fit: FirstStageFit | None = None
-        self.missingness_fit: FirstStageFit | None = None
+        self.cause_fit: FirstStageFit | ClassifierFit | None = None
+        self.missingness_fit: FirstStageFit | ClassifierFit | None = None
         self._designs: dict[str, FirstStageDesign] = {}
         self.process = sample.process()
         offsets = _offsets(sample.options.cause_offset, sample.causes)
         if not sample.has_unknown:
             return
 
-        # Fit the models that the method uses, to the failures whose cause could have been unknown.
+        # The models are of the failures whose cause could have been unknown.
         rows = np.flatnonzero(sample.eligible)
         method.require_records(sample)
         if method.name != "complete-case":
             _require_known(sample, rows)
+        self._share(sample, method, matrices, rows, offsets)
+
+    def _share(self, sample: Sample, method: Method, matrices: Matrices, rows: Array, offsets: Array) -> None:
+        """Fit the models that the method uses to the eligible `rows`, and make the process by them."""
         selection = None
         if "cause_formula" in OPTIONS_OF_METHOD[method.name]:
             selection = self._fit_cause_model(sample, method, matrices, rows, offsets)
@@ -174,8 +210,8 @@ class FirstStage(Stored, tag="first stage"):
         return design.added.labels if design and design.added else []
 
     @property
-    def added_header(self) -> dict[str, str]:
-        """What a summary says of the terms that the cause model gained."""
+    def header(self) -> dict[str, str]:
+        """What a summary says of the models, besides their `terms`."""
         return {ADDED_TERMS: ", ".join(self.added_terms)} if self.added_terms else {}
 
     @property
@@ -254,13 +290,8 @@ class FirstStage(Stored, tag="first stage"):
         self, sample: Sample, method: Method, matrices: Matrices, rows: Array, offsets: Array
     ) -> Selection | None:
         """Fit the cause model to the eligible failures, and warn of what they cannot tell."""
-        causes = sample.codes[rows]
         records = sample.records.take(rows)
-        seen = np.flatnonzero(np.bincount(causes[causes >= 0]))
-        if len(seen) < len(sample.causes):
-            absent = [label for index, label in enumerate(sample.causes) if index not in seen]
-            _require_possible(records, seen, sample.causes)
-            warn(f"No eligible failure is known to be of cause {listing(absent)}, so no unknown one is given to it.")
+        seen = seen_causes(sample, rows)
 
         # If only one cause is seen, every failure is given to it, and no model is needed.
         if len(seen) == 1:
@@ -339,6 +370,17 @@ class FirstStage(Stored, tag="first stage"):
                 f"{reason}; the largest weight is {largest:.3g}. "
                 "The estimates may be unstable: consider a simpler missingness_formula, or a method without weights."
             )
+
+
+def seen_causes(sample: Sample, rows: Array) -> Array:
+    """The causes that some of the eligible `rows` are known to be of, with a warning of any other."""
+    causes = sample.codes[rows]
+    seen = np.flatnonzero(np.bincount(causes[causes >= 0]))
+    if len(seen) < len(sample.causes):
+        absent = [label for index, label in enumerate(sample.causes) if index not in seen]
+        _require_possible(sample.records.take(rows), seen, sample.causes)
+        warn(f"No eligible failure is known to be of cause {listing(absent)}, so no unknown one is given to it.")
+    return seen
 
 
 def _diverging_terms(model: Multinomial, design: FirstStageDesign) -> str:

@@ -79,6 +79,9 @@ class ScoreTests:
             observed = records.kinds == model.classes[:, None]
         self._residuals = weights * (observed - expected)
 
+        # The model's own scores are zero, unless it has a penalty.
+        self._own_scores = (self._residuals[:-1] @ terms.shared).ravel()
+
         # Sampling weights count for Kish's effective size, whatever their scale.
         self._worth = weights.sum() / (weights @ (weights / model.counts[model.fitted]))
 
@@ -215,7 +218,8 @@ class ScoreTests:
             among = among - own.reshape(-1, size).T @ own_falls.reshape(-1, size)
             shared = shared - model.information.coupling.reshape(-1, len(shared)).T @ own.reshape(-1, size)
         shared_falls = model.covariance @ shared
-        return _Batch(scores.ravel(), among - shared.T @ shared_falls, gross, shared_falls, own_falls)
+        net_scores = scores.ravel() - self._own_scores @ shared_falls
+        return _Batch(net_scores, among - shared.T @ shared_falls, gross, shared_falls, own_falls)
 
     def _tests(
         self, batch: _Batch, candidates: Sequence[Candidate], positions: Sequence[list[int]], *, n_last: int

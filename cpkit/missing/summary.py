@@ -75,6 +75,14 @@ class FirstStageFit(Stored, tag="first-stage fit"):
         return self.summary["coef"]
 
     @property
+    def added_terms(self) -> list[str]:
+        """The bends, products and other terms that the model gained under ``cause_model="auto"`` or ``"flexible"``.
+
+        In the `summary`, a product is of variables less their means among the failures.
+        """
+        return list(self._design.added.labels) if self._design.added else []
+
+    @property
     def departures_(self) -> pd.DataFrame | None:
         """What each stratum adds to the intercept and time terms, by (outcome, stratum); None if none does."""
         strata = self._design.departing_strata

@@ -1,5 +1,6 @@
 """Array operations that the whole library shares."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import product
@@ -243,6 +244,14 @@ def repeat_rows(counts: Array) -> tuple[Array, Array]:
     """Each row `counts` times over, and the number of each copy from 0."""
     rows = np.repeat(np.arange(len(counts)), counts)
     return rows, np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
+
+
+def dealt(order: Array, n_folds: int, generator: np.random.Generator) -> Array:
+    """The fold of each item, dealt like cards in their `order`: each round gives one to every fold, at random."""
+    rounds = np.tile(np.arange(n_folds), (math.ceil(len(order) / n_folds), 1))
+    folds = np.empty(len(order), dtype=np.intp)
+    folds[order] = generator.permuted(rounds, axis=1).ravel()[: len(order)]
+    return folds
 
 
 def weighted_gram(values: Array, weights: Array) -> Array:

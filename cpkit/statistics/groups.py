@@ -32,7 +32,7 @@ class GroupedSample(Grouping):
         self._n_imputations = arguments.get("n_imputations")
         sample = read_sample(frame, options, Method("imputation", self._n_imputations))
         self.sample = sample
-        self._added_header: dict[str, str] = {}
+        self._stage_header: dict[str, str] = {}
         remedy = "Check that the arguments are in the order durations, groups, events."
         super().__init__(sample, options.group_col, remedy)
 
@@ -52,11 +52,11 @@ class GroupedSample(Grouping):
             header["start_time"] = self.start_time
         if self.sample.has_partly_known:
             header |= self.sample.failure_header()
-        return header | self._added_header
+        return header | self._stage_header
 
     def impute(self, process: CountingProcess, random_state: Any = None) -> SeparateStages:
         """The groups' cause models, and the sample's `process` from the start time, with the causes filled in."""
         stages = SeparateStages(self.sample, self, process, self._n_imputations, random_state)
         stages.process = stages.process.starting_at(self.start_time)
-        self._added_header = stages.added_header
+        self._stage_header = stages.header
         return stages

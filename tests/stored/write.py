@@ -9,6 +9,7 @@ from pathlib import Path
 import autograd.numpy as anp
 import numpy as np
 import pandas as pd
+from sklearn.linear_model import LogisticRegression
 
 import cpkit
 from cpkit import (
@@ -112,6 +113,7 @@ def rare_objects():
         "censoring-model": censored.censoring_model_,
         "censoring-check": censored.check_censoring(),
         "cox-strata": strata,
+        "classifier": cpkit.HorizonRegressionFitter(horizon=1).fit(df, formula="x", cause_model=LogisticRegression()),
         "cox-flexible": MissingCauseCoxFitter().fit(cohort(300), formula="x + C(g)", cause_model="flexible"),
         "cox-firth": MissingCauseCoxFitter(penalizer="firth").fit(df, formula="x + g"),
         "reciprocal": 1 / ImputedAalenJohansenFitter().fit(df.time, df.event).cif(1),

@@ -201,9 +201,10 @@ class ImputedAalenJohansenFitter(CompetingRisksFitter, NonParametricUnivariateFi
         """
         frame, options = read_vectors(locals())
         generator = np.random.default_rng(self.random_state)
-        method = Method("imputation", self.n_imputations, generator, is_proper=self.imputation == "proper")
+        is_proper = self.imputation == "proper"
+        method = Method("imputation", self.n_imputations, generator, is_proper, takes_classifier=True)
         sample = read_sample(frame, options, method)
-        if self.imputation == "proper":
+        if is_proper:
             variances.require_plain_subjects(sample, "imputation='proper'")
         if self.variance == "martingale":
             variances.require_martingale(sample)
@@ -595,6 +596,8 @@ class ImputedAalenJohansenFitter(CompetingRisksFitter, NonParametricUnivariateFi
         results.warn_if_risk_sets_are_tiny()
         if index not in results.cache:
             results.cache[index] = self._curve(results, index)
+            if self._cohort.options.has_classifier:
+                results.cache[index]._warn_if_decreasing()
         return results.cache[index]
 
     def _curve(self, results: AalenJohansenResults, index: int | None) -> Curve:

@@ -31,6 +31,8 @@ def require_plain_subjects(sample: Sample, option: str) -> None:
 def require_martingale(sample: Sample) -> None:
     """Refuse a sample for which the martingale variance is not valid."""
     require_plain_subjects(sample, "variance='martingale'")
+    if sample.options.has_classifier and sample.has_unknown:
+        raise ValueError("variance='martingale' cannot use a classifier. Leave it out: the default allows for one.")
     if sample.records.influence is not None and sample.has_partly_known:
         raise ValueError(
             "variance='martingale' has no place for the error of the counts in misclassification. "

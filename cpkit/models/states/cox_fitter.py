@@ -1,6 +1,7 @@
 """A Cox model for each move between states, when some causes of death are unknown."""
 
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -208,7 +209,7 @@ class MultiStateCoxFitter(StateFitter, PartialLikelihoodFitter, tag="multi-state
     # The fit
 
     def _read_data(self, df: Any, options: Options) -> MoveData:
-        return read_moves(df, options, self._sharing_method())
+        return read_moves(df, options, replace(self._sharing_method(), takes_classifier=False))
 
     def _read_again(self, df: Any) -> Sample:
         with collected_warnings():  # they were given at the fit
