@@ -11,9 +11,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.linalg import block_diag
 
 from cpkit import MissingCauseCoxFitter, _legacy, _storage
 from cpkit._storage import BY_TAG
+from cpkit.models.hazards.model import HazardModel
 from tests.helpers.samples import cohort, split
 from tests.stored import schema
 from tests.stored.write import FOLDER, answers, fresh_objects, opened
@@ -66,6 +68,17 @@ def test_what_a_release_stored_opens_and_can_be_stored_again(path):
         assert_allclose(found[found != MENDED], np.array(expected)[found != MENDED], rtol=1e-6, atol=1e-12)
     else:
         assert_allclose(answers(stored), expected, rtol=1e-6, atol=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore::cpkit.exceptions.CpkitWarning")
+def test_a_stored_fit_gets_the_floor_of_a_new_one():
+    stored = opened(FOLDER / "format-2" / "cox.pickle.gz")
+    for model in stored._models.values():
+        fresh = HazardModel(model.likelihood, 1, model.names, model.scales)
+        assert fresh.influence.shortfall().any()
+        assert_allclose(model.influence.shortfall(), fresh.influence.shortfall(), atol=1e-8)
+    blocks = [model.influence.shortfall() / np.outer(model.scales, model.scales) for model in stored._models.values()]
+    assert_allclose(stored.influence_.shortfall(), block_diag(*blocks), atol=1e-8)
 
 
 @each_file

@@ -11,6 +11,7 @@ from benchmarks.studies.measures import rejection
 from benchmarks.studies.runner import Cell, Outcomes
 from benchmarks.studies.small import RARE, cox
 from benchmarks.studies.small_designs import Design
+from cpkit import MissingCauseCoxFitter
 from cpkit.core import CountingProcess, InfluenceFunction, PartialLikelihood, WeightedRiskSet
 
 DESIGNS = [cox(200, clusters=10, terms=4), cox(200, clusters=20, terms=4), cox(200, rate=RARE, terms=4)]
@@ -37,7 +38,9 @@ def rivals(df: pd.DataFrame, seed: int, *, design: Design) -> Outcomes:
     units = df["clinic"].to_numpy() if design.clusters else np.arange(len(df))
     data = df["time"].to_numpy(), df["event"].to_numpy() == 1, df[design.names].to_numpy(), units
     estimate, influence = _fit(*data)
-    errors = estimate - design.effect * (np.array(design.names) == "x1")
+    fit = MissingCauseCoxFitter().fit(df, cluster_col="clinic" if design.clusters else None)
+    truth = design.effect * (np.array(design.names) == "x1")
+    errors = estimate - truth
     table = pd.DataFrame(influence.to_array()).groupby(units).sum().to_numpy()
     inflated = table / np.sqrt(1 - _leverages(table))[:, None]
     groups = units % GROUPS
@@ -55,10 +58,11 @@ def rivals(df: pd.DataFrame, seed: int, *, design: Design) -> Outcomes:
             "t on 2ν": (own, 2 * nu - q + 1),
             "leverage": (inflated[:, columns], len(table) - q),
             "jackknife": (jackknife[:, columns], count - q),
-            "cpkit": (own, influence.chain(np.eye(design.terms)[columns]).joint_degrees_of_freedom()),
         }
         for rule, variance in rules.items():
             outcomes |= rejection(_p_value(errors[columns], *variance), f"{rule}; {test}")
+        terms = [(1, design.names[column]) for column in columns]
+        outcomes |= rejection(fit.wald_test(terms, null=truth[columns]).p_value, f"cpkit; {test}")
     return outcomes
 
 

@@ -149,8 +149,11 @@ def chi_squared_test(
     """
     statistic = quadratic_form(estimates, covariance)
     size = len(estimates)
-    p = max(float(student.hotelling_tail(centred(statistic, n_units), size, np.inf if df is None else df)), least_p)
+    p = float(student.hotelling_tail(centred(statistic, n_units), size, np.inf if df is None else df))
     reference = "chi squared" if df in (None, np.inf) else "Hotelling's T squared"
+    if least_p > p:
+        p = least_p
+        reference = "chi squared, of a smaller statistic whose variance is model-based where subjects are few"
     header = {"null_distribution": reference, "degrees_of_freedom": size, **header}
     return HypothesisTest(p, statistic, test_name=test_name, df=df, **header, small_sample=df is not None)
 

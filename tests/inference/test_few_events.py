@@ -76,6 +76,7 @@ def test_a_lone_subject_has_the_model_based_limits(capsys):
     assert_allclose(fit.standard_errors_, Cox(small_sample=False).fit(df).standard_errors_)
     assert_allclose(fit.summary[LIMITS].iloc[0], classical.summary[LIMITS].iloc[0], atol=0.01)
     assert fit.wald_test(1).p_value > 0.9 * classical.wald_test(1).p_value
+    assert "model-based" in fit.wald_test(1).null_distribution
     assert_allclose(pickle.loads(pickle.dumps(fit)).summary, fit.summary)
     assert_allclose(cpkit.pool([fit, Cox().fit(df.assign(x=df.x + 1e-9))]).summary[LIMITS], fit.summary[LIMITS], 1e-4)
 
