@@ -192,7 +192,12 @@ class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter
             follow_up = follow_up.with_default_formula(data.covariates.typical())
         self._results = replace(self._results, follow_up=follow_up, matrices=data.matrices)
 
-        follow_up.warn_if_futile(data.sample, lambda: columns_of(data.sample.frame, designs.values()))
+        if follow_up.warn_if_futile(data.sample, lambda: columns_of(data.sample.frame, designs.values())):
+            return
+        if data.options.censoring_formula is None and self._results.coefficients.has_intervals:
+            follow_up.warn_if_dependent(
+                self._refitted, lambda key: f"the coefficient of {key[1]!r} for cause {listing(key[:1])}"
+            )
 
     def _refitted(self, process: CountingProcess) -> pd.DataFrame:
         """The coefficients with their standard errors, and their values on a process with other censoring weights."""
