@@ -10,6 +10,7 @@ from lifelines import AalenJohansenFitter, CoxPHFitter
 
 from benchmarks.speed import low_rank
 from benchmarks.speed.causes import causes_suite, selection_suite
+from benchmarks.speed.censoring import censoring_suite
 from benchmarks.speed.data import PROFILE, cohort
 from benchmarks.speed.entry import entry_suite
 from benchmarks.speed.groups import groups_suite
@@ -216,6 +217,7 @@ SUITES = {
     "survfit": survfit_suite,
     "validation": validation_suite,
     "horizon": horizon_suite,
+    "censoring": censoring_suite,
     "interaction": low_rank.interaction_suite,
     "marginal": low_rank.marginal_suite,
     "low-rank": low_rank.low_rank_suite,

@@ -9,6 +9,7 @@ import pandas as pd
 
 from benchmarks.studies import (
     causes,
+    censoring,
     cox,
     cox_checks,
     designs,
@@ -39,6 +40,7 @@ STUDIES = {
     "sieve-checks": sieve_checks.cells,
     "groups-coverage": groups.coverage,
     "horizon-coverage": horizon.coverage,
+    "censoring": censoring.coverage,
     "validate-coverage": validation.coverage,
     "designs": designs.calibration,
     "strata-shapes": causes.strata,
