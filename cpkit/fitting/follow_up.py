@@ -61,9 +61,8 @@ class Suspect(NamedTuple):
         limits = np.clip([values.min(), values.max()], -LONG_TAIL / 2, LONG_TAIL / 2)
         lower, upper = self.unit[0] + self.unit[1] * limits
         digits = 2 - int(np.floor(np.log10(self.unit[1])))
-        return Suspect(
-            f"np.clip({self.text}, {round(lower, digits)}, {round(upper, digits)})", values.clip(*limits), [0]
-        )
+        text = f"np.clip({self.text}, {round(lower, digits)}, {round(upper, digits)})"
+        return Suspect(text, values.clip(*limits), [0])
 
 
 def suspects_of(designs: Iterable[tuple[Design, Array]]) -> list[Suspect]:
@@ -79,9 +78,8 @@ def suspects_of(designs: Iterable[tuple[Design, Array]]) -> list[Suspect]:
             if not names:
                 continue
             places = [place_of[name] for name in names]
-            is_number = (
-                term in columns and names == [term] and term not in (design.tally or ())
-            )  # which has the indicators
+            is_indicator = term in (design.tally or ())
+            is_number = term in columns and names == [term] and not is_indicator
             unit = (design.centres[places[0]], design.scales[places[0]]) if is_number else None
             suspects.setdefault(text, Suspect(text, matrix, places, column, unit))
     return list(suspects.values())
@@ -147,9 +145,7 @@ class FollowUp(Stored, tag="follow-up"):
         request = sample.censoring.furthest_request if sample.censoring else None
         if request is None:
             if sample.censoring_design is not None:
-                raise ValueError(
-                    "This fit uses no censoring weights, so it cannot use censoring_formula. Leave it out."
-                )
+                raise ValueError("This fit uses no censoring weights. Leave out censoring_formula.")
             return None
         process, groups, horizon, fit = request
         if groups is not None and not groups.any():
@@ -327,7 +323,7 @@ def required(follow_up: FollowUp | None) -> FollowUp:
     return follow_up
 
 
-class Test(NamedTuple):
+class _Test(NamedTuple):
     """One term's score test."""
 
     statistic: float
@@ -358,10 +354,11 @@ class _Scores:
         """Whether some term's p-value is below a level. The information screens them, as the sandwich costs more."""
         weights = self._process.weights
         per_subject = weights @ ratio(weights, self._process.counts) / weights.sum()
+        # Halving the variance lets through the terms for which the information is too large, as under heavy ties.
         screen = self._tests(self._fitted, self._information * per_subject / 2)
         return any(test.p < level for _, test in screen) and any(test.p < level for _, test in self.tests())
 
-    def tests(self) -> Iterator[tuple[int, Test]]:
+    def tests(self) -> Iterator[tuple[int, _Test]]:
         """The position and the test of each term that the weights do not yet allow for."""
         return self._tests(self._fitted, self._sandwich)
 
@@ -377,7 +374,7 @@ class _Scores:
             given = np.r_[given, self._places[best]]
         return chosen
 
-    def _tests(self, given: Array, covariance: Array) -> Iterator[tuple[int, Test]]:
+    def _tests(self, given: Array, covariance: Array) -> Iterator[tuple[int, _Test]]:
         """The terms' tests, net of the columns `given`."""
         score = self._score
         information = self._information
@@ -390,7 +387,7 @@ class _Scores:
             kept = places[independent_columns(information[places[:, None], places], self._mass)]
             if len(kept):
                 statistic = float(score[kept] @ inverse(covariance[kept[:, None], kept], floor=1e-10) @ score[kept])
-                yield position, Test(statistic, len(kept), float(chdtrc(len(kept), statistic)))
+                yield position, _Test(statistic, len(kept), float(chdtrc(len(kept), statistic)))
 
 
 def _levels(term: Suspect) -> Array | None:

@@ -27,27 +27,24 @@ def with_checked_follow_up(results: GroupResults, sample: Sample) -> GroupResult
     models = results.adjustment.models
     if warn_if_sampled_sets(process, sample.options) or process.has_late_entry:
         return results
-    designs = models.all_covariates.designs if models else {}
-    follow_up = FollowUp.of(
-        sample, lambda: suspects_of((designs[key], models.matrices[key]) for key in designs if models)
-    )
+    designs = {design: models.matrices[key] for key, design in models.all_covariates.designs.items()} if models else {}
+    follow_up = FollowUp.of(sample, lambda: suspects_of(designs.items()))
     if follow_up is None:  # a regression needs no weights
         return results
     follow_up = replace(follow_up, strata=None)  # the groups are the only ones
     results = replace(results, follow_up=follow_up)
 
     if sample.options.censoring_formula is None or follow_up.fit is not None:
-        columns = columns_of(sample.frame, [*designs.values(), follow_up.design])
+        columns = columns_of(sample.frame, [*designs, follow_up.design])
         results = replace(results, later_warnings=_unfollowed_warnings(process, results.groups, columns))
     if sample.options.censoring_formula is None:
-        follow_up.warn_if_dependent(
-            refit_of(results),
-            lambda key: (
-                f"the weighted curve of group {listing(key[:1])} and cause {listing(key[1:2])} at time {key[2]:g}"
-            ),
-            otherwise="adjustment='regression'",
-        )
+        follow_up.warn_if_dependent(refit_of(results), _describe, otherwise="adjustment='regression'")
     return results
+
+
+def _describe(key: tuple[Hashable, Hashable, float]) -> str:
+    group, cause, time = key
+    return f"the weighted curve of group {listing([group])} and cause {listing([cause])} at time {time:g}"
 
 
 def refit_of(results: GroupResults) -> Refit:
