@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,10 +13,10 @@ from cpkit.constants import EXPORT_TOLERANCE
 from cpkit.display.report import Report, title_of
 from cpkit.exceptions import checked_options, listing, warn
 from cpkit.fitting.estimating import EstimatingFitter
+from cpkit.fitting.provenance import Provenance
 from cpkit.fitting.risk_equation import RiskEquation, RiskRule
 from cpkit.inference.rubin import pool_on_scale
 from cpkit.inputs.frames import as_names, read_profiles
-from cpkit.inputs.options import ABOUT, Options
 from cpkit.inputs.outcomes import cause_index
 from cpkit.inputs.values import read_times
 from cpkit.numerics.arrays import Array
@@ -69,10 +68,7 @@ class RiskModel(Stored, tag="risk model"):
             encoder.forget_data()
         self._encoders = {cause: encoders[design] for cause, design in designs.items()}
         self._strata = results.covariates.strata.without_rows()
-
-        # The names of the columns and labels, by which a validation reads the outcomes.
-        inherited = {name: getattr(results.cohort.options, name) for name in ABOUT if ABOUT[name].is_inherited}
-        self._options = replace(Options(), **inherited)
+        self._provenance = Provenance.of(results).without_data()
 
     @property
     def coefficients(self) -> pd.DataFrame:
@@ -165,8 +161,7 @@ class RiskModel(Stored, tag="risk model"):
 
     @property
     def _modelled(self) -> list[Any]:
-        """The labels of the causes that were modelled."""
-        return [self.causes_[index] for index in self._encoders]
+        return self._provenance.modelled
 
     def _places_of(self, wanted: Array) -> Array:
         """Where some times stand among the model's."""
@@ -198,6 +193,11 @@ class RiskModel(Stored, tag="risk model"):
         if len(self._equations) > 1:
             header["data sets"] = "take the mean of log(-log(risk)), and transform it back"
         return Report(self._title, header, self.coefficients, decimals=4)
+
+
+def provenance_of(model: Any) -> Provenance:
+    """The provenance of an export, a fit, or a pool of fits."""
+    return model._provenance if isinstance(model, RiskModel) else Provenance.of(model._results)
 
 
 def pooled_model(models: Sequence[RiskModel]) -> RiskModel:

@@ -7,17 +7,16 @@ from typing import Any
 import pandas as pd
 
 from cpkit.exceptions import listing
+from cpkit.fitting.provenance import INHERITED, Provenance
 from cpkit.fitting.regression_results import RegressionResults
 from cpkit.inputs.encoding import Encoder
 from cpkit.inputs.frames import as_names
 from cpkit.inputs.options import ABOUT, Kind, Options
 
-INHERITED = [name for name, about in ABOUT.items() if about.is_inherited]
 
-
-def with_defaults(options: Options, fitted: list[Any], frame: pd.DataFrame) -> Options:
+def with_defaults(options: Options, fitted: list[Provenance], frame: pd.DataFrame) -> Options:
     """The options, with those left out taken from the fitted models. A column that the frame lacks is not taken."""
-    offers = [_offered(fitter._results.cohort.options, options, frame) for fitter in fitted]
+    offers = [_offered(model.options, options, frame) for model in fitted]
     if options.cause_model is None:
         offered = [offer["cause_model"] for offer in offers if options.cause_formula is None]
         options = replace(options, cause_model=_common_cause_model(offered))
@@ -67,11 +66,9 @@ def _offered(own: Options, given: Options, frame: pd.DataFrame) -> dict[str, Any
     return offer
 
 
-def default_cause(fitted: list[Any], causes: list[Any]) -> Any:
+def default_cause(fitted: list[Provenance], causes: list[Any]) -> Any:
     """The one cause that the fitted regressions model, or else the only one in the data."""
-    regressions = [fitter._results for fitter in fitted if isinstance(fitter._results, RegressionResults)]
-    modelled = {results.cohort.causes[index] for results in regressions for index in results.covariates.designs}
-    choices = modelled or causes
+    choices = {cause for model in fitted for cause in model.modelled} or causes
     if len(choices) != 1:
         raise ValueError(f"Say which cause the risks are of, with cause=. The causes are {listing(causes)}.")
     return next(iter(choices))
@@ -82,11 +79,3 @@ def covariates_of(fitter: Any) -> list[Hashable]:
     results = fitter._results
     designs = results.covariates.designs.values() if isinstance(results, RegressionResults) else []
     return list(dict.fromkeys(name for design in designs for name in design.typical))
-
-
-def variables_of(fitter: Any) -> dict[Hashable, bool]:
-    """The raw columns on which a fitted model's risks depend, and whether each is a category."""
-    results = fitter._results
-    designs = results.covariates.designs.values() if isinstance(results, RegressionResults) else []
-    covariates = {each.name: each.levels is not None for design in designs for each in design.encoder.variables}
-    return covariates | dict.fromkeys(as_names(results.cohort.options.strata), True)

@@ -10,13 +10,15 @@ import numpy as np
 import pandas as pd
 
 from cpkit.exceptions import collected_warnings, warn, whole_number
+from cpkit.fitting.provenance import INHERITED
 from cpkit.fitting.refit import Refit
 from cpkit.fitting.regression_results import RegressionResults
+from cpkit.fitting.risk_model import provenance_of
 from cpkit.inputs.options import Options
 from cpkit.inputs.sample import Sample
 from cpkit.numerics.arrays import Array
 from cpkit.resampling import run_all
-from cpkit.validation.defaults import INHERITED, covariates_of, variables_of
+from cpkit.validation.defaults import covariates_of
 from cpkit.validation.risks import is_fitted, predict
 
 
@@ -52,7 +54,7 @@ def out_of_fold(
     options: Options,
     n_jobs: int | None,
 ) -> tuple[dict[Hashable, Array], dict[Hashable, bool]]:
-    """Each fitter's risks, rows by times, with every fold predicted from the others; and all `variables_of` them."""
+    """Each fitter's risks, rows by times, with every fold predicted from the others; and the variables of them all."""
     refits = {name: _refit(fitter, frame, options) for name, fitter in fitters.items()}
     tasks = [(name, fold) for name in refits for fold in range(folds.max() + 1)]
     held_out = _HeldOut(refits, frame, folds, times, cause)
@@ -122,4 +124,4 @@ class _HeldOut:
         except ValueError as error:
             error.args = (f"Cross-validation of {name!r} failed with fold {fold + 1} held out: {error}",)
             raise
-        return risks, variables_of(fitted), caught
+        return risks, provenance_of(fitted).variables, caught

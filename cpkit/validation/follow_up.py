@@ -38,9 +38,8 @@ def checked_follow_up(data: ValidationData, fitted: list[Any], summary: pd.DataF
     """How the measures in a `summary` allowed for censoring, with a warning where that cannot be right."""
     sample = data.sample
     risks = data.risks_at(int(data.times.argmax()))
-    covariates: list[Covariates] = [
-        fitter._results.covariates for fitter in fitted if isinstance(fitter._results, RegressionResults)
-    ]
+    results = [getattr(model, "_results", None) for model in fitted]  # an export has none
+    covariates: list[Covariates] = [each.covariates for each in results if isinstance(each, RegressionResults)]
     covariates = [each for each in covariates if all(name in sample.frame for name in each.typical())]
 
     def suspects() -> list[Suspect]:

@@ -5,18 +5,23 @@ from typing import Any
 import numpy as np
 
 from cpkit.constants import COINCIDENCE
+from cpkit.fitting.risk_model import RiskModel
+from cpkit.inputs.outcomes import CENSORED
 from cpkit.inputs.sample import Sample
 from cpkit.numerics.arrays import Array
 
 
-def basis_of(fitter: Any, sample: Sample) -> str:
-    """Say whether a fitter's scores on a sample are "apparent", "partly apparent" or on "new data".
+def basis_of(model: Any, sample: Sample) -> str:
+    """Say whether a model's scores on a sample are "apparent", "partly apparent" or on "new data".
 
     Rows are compared by their times and by whether they failed, in any order. Their causes are not compared, since
-    some may have been hidden or traced after the fit.
+    some may have been hidden or traced after the fit. An "exported" model has no rows to compare.
     """
+    if isinstance(model, RiskModel):
+        return "exported"
+    cohort = model._results.cohort
     scored = _keys(sample.durations, sample.failed, sample.weights)
-    fitted = _keys(fitter.durations, fitter.event_observed, fitter.weights)
+    fitted = _keys(cohort.durations, cohort.codes != CENSORED, cohort.weights)
     if np.array_equal(scored, fitted) or _lies_within(scored, fitted):
         return "apparent"
     return "partly apparent" if _lies_within(fitted, scored) else "new data"

@@ -36,6 +36,7 @@ _Tables = dict[tuple[int, ...], pd.DataFrame]  # of the measures, by the place o
 _MEANINGS = {
     "new data": "scored on new data",
     "given": "risks as given",
+    "exported": "an export, which cannot tell whether these are its training rows",
     "apparent": "apparent: scored on its own training rows, which flatters it",
     "partly apparent": "partly apparent: its training rows are among these, which flatters it",
     "cross-validated": "cross-validated: each row is scored by a fit that did not see it",
@@ -54,7 +55,7 @@ class Validation(Stored, tag="validation"):
         with those columns and p.
     basis : Series
         For each model, what its scores rest on: "new data", "apparent", "partly apparent", "cross-validated",
-        or "given" for plain risks.
+        "exported" for an export, or "given" for plain risks.
 
     Examples
     --------
@@ -393,7 +394,7 @@ def _stacked(by_time: Sequence[_Tables], names: list[Hashable], times: Array, mo
 
 
 def _label(name: Hashable, basis: str) -> str:
-    return str(name) if basis in ("new data", "given") else f"{name} ({basis})"
+    return str(name) if basis in ("new data", "exported", "given") else f"{name} ({basis})"
 
 
 def _warn_if_few_cases(outcome: Outcome, time: float, frequencies: bool) -> None:

@@ -10,6 +10,8 @@ import pandas as pd
 
 from cpkit.exceptions import NotFittedError, collected_warnings, listing, warn
 from cpkit.fitting.base import CompetingRisksFitter
+from cpkit.fitting.coefficient_tables import CoefficientTables
+from cpkit.fitting.risk_model import RiskModel
 from cpkit.inputs.columns import plain_column
 from cpkit.inputs.frames import column, offenders, read_frame, read_profiles
 from cpkit.inputs.values import finite_numbers, read_times
@@ -21,10 +23,10 @@ _TIMEDELTA = re.compile(r"\d+ days?(,? [\d:.]+)?")  # as pandas and Python write
 
 def named_models(models: Any) -> dict[Hashable, Any]:
     """The models by name. A lone model is named by its label."""
-    if isinstance(models, list | tuple) and any(map(is_fitter, models)):
+    if isinstance(models, list | tuple) and any(map(is_model, models)):
         raise TypeError("Give several models as a dict from their names, such as {'simple': first, 'full': second}.")
     if not isinstance(models, Mapping):
-        name = models.label if is_fitter(models) else getattr(models, "name", None)
+        name = models.label if is_model(models) else getattr(models, "name", None)
         return {name or "model": models}
     if not models:
         raise ValueError("models is empty. Give a fitter, or a dict from names to fitters or to risks.")
@@ -35,12 +37,17 @@ def is_fitter(model: Any) -> bool:
     return isinstance(model, CompetingRisksFitter)
 
 
+def is_model(model: Any) -> bool:
+    """Whether it is a fitter, a pool of fits or an export, and not plain risks."""
+    return isinstance(model, CompetingRisksFitter | CoefficientTables | RiskModel)
+
+
 def is_fitted(model: Any) -> bool:
-    return is_fitter(model) and hasattr(model, "causes_")
+    return is_model(model) and hasattr(model, "causes_")
 
 
 def predict(name: Hashable, fitter: Any, frame: pd.DataFrame, times: Array, cause: Any) -> Array:
-    """A fitter's risks for the rows of a frame."""
+    """A model's risks for the rows of a frame."""
     if not is_fitted(fitter):
         raise NotFittedError(f"The model {name!r} has not been fitted. Call fit first, or give cv= to fit it on folds.")
     if hasattr(fitter, "predict_cumulative_incidence"):
@@ -59,7 +66,7 @@ def read_risks(name: Hashable, risks: Any, df: Any, frame: pd.DataFrame, times: 
         risks = column(whole, risks, f"The model {name!r}")
     if np.ndim(risks) not in (1, 2):
         raise TypeError(
-            f"The model {name!r} must be one of cpkit's fitters, or a risk for each row, not this "
+            f"The model {name!r} must be one of cpkit's fitters or exports, or a risk for each row, not this "
             f"{type(risks).__name__}. For a model from another library, give its predicted risks."
         )
 

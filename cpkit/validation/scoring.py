@@ -9,7 +9,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from cpkit.exceptions import checked_options, each_warning_once, listing, warn
+from cpkit.fitting.provenance import Provenance
 from cpkit.fitting.reading import read_sample
+from cpkit.fitting.risk_model import provenance_of
 from cpkit.inference.results import checked_alpha, checked_small_sample
 from cpkit.inputs.encoding import Formula
 from cpkit.inputs.frames import offenders, read_frame
@@ -19,13 +21,13 @@ from cpkit.inputs.sample import Sample
 from cpkit.inputs.values import read_times
 from cpkit.numerics.arrays import Array, compared, require_room
 from cpkit.validation.data import ValidationData
-from cpkit.validation.defaults import default_cause, variables_of, with_defaults
+from cpkit.validation.defaults import default_cause, with_defaults
 from cpkit.validation.folds import deal, out_of_fold
 from cpkit.validation.follow_up import with_censoring
 from cpkit.validation.intervals import Intervals
 from cpkit.validation.overlap import basis_of
 from cpkit.validation.result import Validation
-from cpkit.validation.risks import is_fitted, is_fitter, named_models, predict, read_risks
+from cpkit.validation.risks import is_fitted, is_fitter, is_model, named_models, predict, read_risks
 
 SCORES = ("brier", "auc")
 
@@ -75,8 +77,8 @@ def validate(
     Parameters
     ----------
     models : fitter, or dict
-        From names to cpkit's fitters, or to risks from anywhere: a vector or a column's name for one time, or a
-        table of rows by times. A Series or a DataFrame must have the index of `df`.
+        From names to cpkit's fitters, pooled fits or exports; or to risks from anywhere: a vector or a column's name
+        for one time, or a table of rows by times. A Series or a DataFrame must have the index of `df`.
     df : DataFrame
         Right-censored data, followed from the time of the prediction. It is never changed.
     times : float or list
@@ -141,30 +143,38 @@ def validate(
         models = named_models(models)
         frame = read_frame(df)
         fitted = [model for model in models.values() if is_fitted(model)]
-        options = with_defaults(options, fitted, frame)
-        sample = _read_sample(frame, replace(options, censoring_formula=None), fitted)  # that needs the risks
-        label = default_cause(fitted, sample.causes) if cause is None else cause
+        provenances = [provenance_of(model) for model in fitted]
+        options = with_defaults(options, provenances, frame)
+        sample = read_outcomes(frame, options, provenances)
+        label = default_cause(provenances, sample.causes) if cause is None else cause
         index = cause_index(label, sample.causes)
-        horizons = _read_times(times, sample)
+        horizons = read_horizons(times, sample)
         require_room(len(frame), len(horizons) * len(models), "The risks", "Give fewer times, or fewer models.")
 
         # Gather every model's risks, and what those rest on.
-        fitters = {name: model for name, model in models.items() if is_fitter(model)}
-        risks = {name: read_risks(name, models[name], df, frame, horizons) for name in models if name not in fitters}
-        basis = dict.fromkeys(risks, "given")
-        if cv is None:
-            risks |= {name: predict(name, fitter, frame, horizons, label) for name, fitter in fitters.items()}
-            basis |= {name: basis_of(fitter, sample) for name, fitter in fitters.items()}
-            variables = {name: kind for fitter in fitters.values() for name, kind in variables_of(fitter).items()}
-        elif fitters:
+        refitted = {name: model for name, model in models.items() if cv is not None and is_fitter(model)}
+        risks = {}
+        basis = {}
+        variables: dict[Hashable, bool] = {}
+        for name, model in models.items():
+            if not is_model(model):
+                risks[name] = read_risks(name, model, df, frame, horizons)
+                basis[name] = "given"
+            elif name not in refitted:
+                risks[name] = predict(name, model, frame, horizons, label)
+                basis[name] = basis_of(model, sample)
+                variables |= provenance_of(model).variables
+        if cv is not None:
+            if not refitted:
+                raise ValueError(
+                    "cv refits cpkit's fitters, and plain risks cannot be refitted, nor can exports or pooled fits. "
+                    "Give fitters, or leave it out."
+                )
             folds = deal(sample, index, cv, random_state)
-            held_out, variables = out_of_fold(fitters, frame, folds, horizons, label, sample.options, n_jobs)
+            held_out, their_variables = out_of_fold(refitted, frame, folds, horizons, label, sample.options, n_jobs)
             risks |= held_out
-            basis |= dict.fromkeys(fitters, "cross-validated")
-        else:
-            raise ValueError(
-                "cv refits cpkit's fitters, and plain risks cannot be refitted. Give fitters, or leave it out."
-            )
+            basis |= dict.fromkeys(refitted, "cross-validated")
+            variables |= their_variables
 
         sample = with_censoring(sample, options.censoring_formula, risks, horizons)
         data = ValidationData(sample, index, horizons, {name: risks[name] for name in models}, cv)
@@ -185,12 +195,12 @@ def score_at(fitter: Any, df: Any, measure: str, time: Any, cause: Any) -> float
     return float(summary.xs(measure, level="measure")["estimate"].item())
 
 
-def _read_sample(frame: Any, options: Options, fitted: list[Any]) -> Sample:
-    """Read the outcomes, and check that they can be used for validation."""
+def read_outcomes(frame: Any, options: Options, fitted: list[Provenance]) -> Sample:
+    """Read the outcomes, and check that they can be used for validation. A model for censoring must await the risks."""
     try:
-        options = options.resolved(frame)
+        options = replace(options, censoring_formula=None).resolved(frame)
     except ValueError as error:
-        if options.duration_col is None and any(fitter._results.cohort.options.upper_bound_col for fitter in fitted):
+        if options.duration_col is None and any(model.options.upper_bound_col for model in fitted):
             error.args = (f"Validation needs exact or right-censored times, and cannot use intervals. {error}",)
         raise
     sample = read_sample(frame, options)
@@ -206,7 +216,7 @@ def _read_sample(frame: Any, options: Options, fitted: list[Any]) -> Sample:
     name = sample.options.cause_col or sample.options.event_col
     if not sample.causes:
         raise ValueError(f"Column {name!r} has no failure of known cause, so there is no case to validate against.")
-    unseen = [cause for cause in sample.causes if not any(cause in fitter.causes_ for fitter in fitted)]
+    unseen = [cause for cause in sample.causes if not any(cause in model.causes for model in fitted)]
     if fitted and unseen:
         warn(
             f"Column {name!r} has the label {listing(unseen)}, which the models never saw, and it is taken as a "
@@ -215,7 +225,7 @@ def _read_sample(frame: Any, options: Options, fitted: list[Any]) -> Sample:
     return sample
 
 
-def _read_times(times: Any, sample: Sample) -> Array:
+def read_horizons(times: Any, sample: Sample) -> Array:
     """The times to score, which must be distinct and within follow-up."""
     numbers = read_times(times)
     end = sample.durations[sample.weights > 0].max(keepdims=True)

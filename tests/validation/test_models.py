@@ -248,3 +248,23 @@ def test_plots_refuse_what_was_not_scored():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_an_export_and_a_pool_are_read_and_scored_as_their_fit_is():
+    df = cohort(300, tied=False).rename(columns={"time": "years", "event": "why"}).fillna({"why": 9})
+    options = {"formula": "x + g", "unknown": 9, "weights_col": "w", "auxiliary": "a", "event_of_interest": 2}
+    fit = cpkit.FineGrayFitter(label="mine").fit(df, "years", "why", **options)
+    expected = cpkit.validate(fit, df, times=1)
+    result = cpkit.validate(fit.export([0.5, 1]), df, times=1)
+    assert result.basis.to_dict() == {"mine": "exported"}
+    assert_allclose(result.summary, expected.summary, atol=1e-6)  # the baseline is in single precision
+    with pytest.raises(ValueError, match="lacks the time 2"):
+        cpkit.validate(fit.export(1), df, times=2)
+
+    with pytest.warns(CpkitWarning, match="same fit"):
+        pooled = cpkit.pool([fit, fit])
+    result = cpkit.validate(pooled, df, times=1)
+    assert result.basis.to_dict() == {"mine": "apparent"}
+    assert_allclose(result.summary, expected.summary, rtol=1e-7)
+    with pytest.raises(ValueError, match="nor can exports or pooled fits"):
+        cpkit.validate(pooled, df, times=1, cv=2)
