@@ -71,6 +71,13 @@ FAILURES_FOR_RISK_SET_MEAN = 15
 # The ridge penalty on a stratum's own terms: as much information as one failure that could go either way.
 STRATUM_PENALTY = 0.2
 
+# In a penalised fit, a default model takes a ridge unless it has this many failures for each coefficient, outside its
+# commonest outcome.
+FAILURES_WITHOUT_RIDGE = 5
+
+# That ridge is a normal prior, under which all the covariates together give the log odds this variance.
+RIDGE_PRIOR_VARIANCE = 4.0
+
 # The check of the cause model examines a stratum alone if it has this many failures of known cause.
 FAILURES_TO_CHECK_STRATUM = 10
 

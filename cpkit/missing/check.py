@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from cpkit.constants import CHECKED_QUANTILES
-from cpkit.core import CountingProcess
+from cpkit.core import NO_INFERENCE, CountingProcess
 from cpkit.display import style
 from cpkit.display.curves import annotate, draw_curve
 from cpkit.display.numbers import p_phrase
@@ -57,6 +57,8 @@ class CauseModelCheck(HypothesisTest, tag="cause model check"):
         n_draws: int,
         random_state: Any,
     ) -> None:
+        if model.terms.ridge is not None:
+            raise ValueError(f"The cause model had so many terms that it took a ridge, and has no test. {NO_INFERENCE}")
         labels = [causes[index] for index in model.classes]
         n_subjects = model.process.weights.sum()
         has_two_causes = len(labels) == 2  # the second then mirrors the first, and needs no test of its own

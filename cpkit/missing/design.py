@@ -8,7 +8,12 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from cpkit._storage import Stored
-from cpkit.constants import FAILURES_FOR_RISK_SET_MEAN, FAILURES_FOR_STRATUM_TIME
+from cpkit.constants import (
+    FAILURES_FOR_RISK_SET_MEAN,
+    FAILURES_FOR_STRATUM_TIME,
+    FAILURES_WITHOUT_RIDGE,
+    RIDGE_PRIOR_VARIANCE,
+)
 from cpkit.exceptions import listing, warn
 from cpkit.inputs.covariates import Covariates, Matrices
 from cpkit.inputs.encoding import MAX_TERMS, Encoder
@@ -38,9 +43,12 @@ class FirstStageDesign(Stored, tag="first-stage design"):
         Under the default terms, what the strata have to themselves.
     added : AddedTerms or None
         The terms that a cause model has gained. They come last among the `names`.
+    has_ridge : bool
+        Whether the terms were too many for the failures, and took a penalty.
     """
 
     added: AddedTerms | None = None
+    has_ridge = False
 
     def __init__(self, option: str, sample: Sample, covariates: Covariates | None) -> None:
         formula = getattr(sample.options, option)
@@ -58,15 +66,26 @@ class FirstStageDesign(Stored, tag="first-stage design"):
         failure_times = sample.failure_times
         self._least_time = np.min(failure_times[failure_times > 0], initial=np.inf) / 2
 
-    def learn(self, sample: Sample, matrices: Matrices, rows: Array, fitted: Array, n_equations: int) -> Terms:
-        """The terms of `rows`, of which those at the positions `fitted` will estimate the model."""
+    def learn(
+        self, sample: Sample, matrices: Matrices, rows: Array, fitted: Array, n_equations: int, may_shrink: bool = False
+    ) -> Terms:
+        """The terms of `rows`, of which those at the positions `fitted` will estimate the model.
+
+        If it `may_shrink`, a default model with too many terms takes a ridge.
+        """
         encoded = self._learn_encoding(sample, matrices, rows, n_equations)
 
         # Standardise the terms, and keep those that the fitted rows can estimate.
         terms = self._terms(sample, matrices, rows, encoded)
         matrix = _stack([values for values, _, _ in terms.values()], len(rows))
         self._centres, self._scales = standardise(matrix[:, 1:], sample.weights[rows])
-        self._kept = self._identified(["Intercept", *terms], matrix, take_rows(matrix, fitted))
+        varies = np.asarray(matrix.any(axis=0))
+        ridge = self._ridge(sample, rows, varies, n_equations) if may_shrink and self._is_default else None
+        self.has_ridge = ridge is not None
+        if ridge is None:
+            self._kept = self._identified(["Intercept", *terms], matrix, take_rows(matrix, fitted))
+        else:
+            self._kept = varies
         kept = self._kept[1:]
         self.names = ["Intercept", *np.array(list(terms), dtype=object)[kept]]
 
@@ -84,7 +103,7 @@ class FirstStageDesign(Stored, tag="first-stage design"):
         # The first three columns are the intercept, time and log(time), in which strata may depart.
         if strata_terms := self.departing_strata:
             strata_terms.learn(sample, rows, matrix[:, :3])
-        return self._with_strata(sample, rows, matrix)
+        return replace(self._with_strata(sample, rows, matrix), ridge=ridge)
 
     def transform(self, sample: Sample, matrices: Matrices, rows: Array) -> Terms:
         """The terms of some rows of new data."""
@@ -138,11 +157,14 @@ class FirstStageDesign(Stored, tag="first-stage design"):
     @property
     def described(self) -> list[str]:
         """The names of the terms other than the intercept, with the strata's own terms in a few words."""
+        names = self.names[1:]
+        if self.has_ridge:
+            names = [f"a ridge on {len(names)} terms"]
         strata = self.departing_strata
         if strata is None:
-            return self.names[1:]
+            return names
         widths = strata.widths[strata.block_of[~strata.is_small]]
-        return [f"strata ({len(widths):,} with an intercept, {np.sum(widths > 1):,} with time terms)", *self.names[1:]]
+        return [f"strata ({len(widths):,} with an intercept, {np.sum(widths > 1):,} with time terms)", *names]
 
     def time_coefficients(self, standardised: Array) -> pd.DataFrame:
         """Put standardised coefficients of the intercept, time and log(time) on the user's scale, one set a row."""
@@ -252,6 +274,22 @@ class FirstStageDesign(Stored, tag="first-stage design"):
                 f"{self._option} is too large: {size * n_equations:,} coefficients, of {MAX_TERMS:,} allowed. {remedy}"
             )
         require_room(len(sample.codes), size * n_equations, f"The influence of {self._option}", remedy)
+
+    def _ridge(self, sample: Sample, rows: Array, kept: Array, n_equations: int) -> Array | None:
+        """The penalty on each of the `kept` default terms, or None if the failures are enough to estimate them."""
+        codes = sample.codes[rows]
+        counts = sample.subject_counts[rows]
+        if self._option == "cause_formula":
+            by_outcome = np.bincount(codes[codes >= 0], counts[codes >= 0])
+        else:
+            by_outcome = np.bincount(codes >= 0, counts)
+        if by_outcome.sum() - by_outcome.max() >= FAILURES_WITHOUT_RIDGE * kept[1:].sum() * n_equations:
+            return None
+
+        # The penalty is a normal prior. Time and log(time) each have its whole variance, and the others share it.
+        sharing = np.r_[0, 1, 1, np.full(len(kept) - 3, kept[3:].sum())]
+        subject_weight = sample.weights[rows].sum() / counts.sum()
+        return 2 * subject_weight * sharing[kept] / RIDGE_PRIOR_VARIANCE
 
     def _identified(self, names: list[str], applied: Array, fitted: Array) -> Array:
         """A mask of the terms that the `fitted` rows can estimate. In a user's formula, any other is refused."""

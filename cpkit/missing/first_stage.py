@@ -181,7 +181,7 @@ class FirstStage(Stored, tag="first stage"):
         if "cause_formula" in OPTIONS_OF_METHOD[method.name]:
             selection = self._fit_cause_model(sample, method, matrices, rows, offsets)
         if "missingness_formula" in OPTIONS_OF_METHOD[method.name]:
-            self._fit_missingness_model(sample, matrices, rows)
+            self._fit_missingness_model(sample, matrices, rows, method.is_shrunken)
         self._warn_if_auxiliaries_unused(sample)
         if selection is not None:
             self._warn_if_rejected(selection, sample.options)
@@ -304,7 +304,12 @@ class FirstStage(Stored, tag="first stage"):
         design = FirstStageDesign("cause_formula", sample, self._covariates)
         self._designs["cause"] = design
         terms = design.learn(
-            sample, matrices, rows, fitted=np.flatnonzero(records.informative), n_equations=len(seen) - 1
+            sample,
+            matrices,
+            rows,
+            fitted=np.flatnonzero(records.informative),
+            n_equations=len(seen) - 1,
+            may_shrink=method.is_shrunken,
         )
         if design.strata is not None:
             design.strata.warn_if_causes_are_scarce()
@@ -326,9 +331,10 @@ class FirstStage(Stored, tag="first stage"):
             for source in design.sources(sample, method.other_variables)
         }
         selection = Selection(fit, terms, sources)
-        if options.cause_model == "flexible":
+        has_room = terms.ridge is None  # a model that has too many terms already gains none, and has no tests
+        if has_room and options.cause_model == "flexible":
             selection.add_all_affordable()
-        elif options.cause_model == "auto" and options.cause_formula is None:
+        elif has_room and options.cause_model == "auto" and options.cause_formula is None:
             selection.add_those_called_for()
         self.cause_model = selection.model
         if selection.model.added:
@@ -344,13 +350,13 @@ class FirstStage(Stored, tag="first stage"):
                 "so the limiting probabilities, 0 and 1, are used there. Consider a simpler cause_formula.",
                 SeparationWarning,
             )
-        return selection
+        return selection if has_room else None
 
-    def _fit_missingness_model(self, sample: Sample, matrices: Matrices, rows: Array) -> None:
+    def _fit_missingness_model(self, sample: Sample, matrices: Matrices, rows: Array, may_shrink: bool) -> None:
         """Fit the missingness model to the eligible failures, and warn if its weights may be large."""
         design = FirstStageDesign("missingness_formula", sample, self._covariates)
         self._designs["missingness"] = design
-        terms = design.learn(sample, matrices, rows, fitted=np.arange(len(rows)), n_equations=1)
+        terms = design.learn(sample, matrices, rows, fitted=np.arange(len(rows)), n_equations=1, may_shrink=may_shrink)
         model = MissingnessModel(self.process, terms, sample.codes[rows] >= 0, sample.options.show_progress)
         self.missingness_model = model
         self.missingness_fit = FirstStageFit(model.model, design, ["known", "unknown"], "outcome")

@@ -10,7 +10,7 @@ import numpy as np
 
 from cpkit._storage import Stored, tagged
 from cpkit.constants import STRATUM_PENALTY, VANISHING_PROBABILITY
-from cpkit.core import BlockInfluence, CountingProcess, InfluenceFunction
+from cpkit.core import BlockInfluence, CountingProcess, InfluenceFunction, withheld_influence
 from cpkit.missing.terms import Terms, outer
 from cpkit.numerics.arrays import Array, Deferred, ratio, scale_rows, weighted_gram
 from cpkit.numerics.blocks import Arrow, block_products, times_own
@@ -81,6 +81,8 @@ class Multinomial(Stored, tag="multinomial"):
             values[terms.rows] = times_own(own_scores, terms.codes, self._information.inverses)
             self._own_influence = BlockInfluence(process, terms.blocks.of_rows, values)
         self.influence = process.influence(scores).chain(self.covariance)
+        if terms.ridge is not None:
+            self.influence = withheld_influence(process, self.coefficients.size)
         if is_firth:
             self.influence = self.influence.at_least(firth * self.covariance)
 
@@ -163,7 +165,7 @@ class ProbabilitySlopes(Stored, tag="probability slopes"):
 
 
 class Likelihood:
-    """The log likelihood ``Σ weight·log Σⱼ πⱼ·Lⱼ``, less a slight penalty on each block's departure.
+    """The log likelihood ``Σ weight·log Σⱼ πⱼ·Lⱼ``, less any ridge, and a slight penalty on each block's departure.
 
     The parameters are the shared coefficients, class after class, and then those of each block in turn.
 
@@ -191,9 +193,11 @@ class Likelihood:
         self.shape = (n_blocks, self.n_odds, terms.own.shape[1])  # of the departures
         self.flat_shares = evidence / evidence.sum(axis=0)  # the shares if all classes were equally likely
         self.evidence = None if np.count_nonzero(evidence) == len(fitted) else evidence  # None if all are certain
+
+        # Each penalty is on a coefficient's variance among the classes, so it does not matter which class is last.
+        self._contrast = np.eye(self.n_odds) - 1 / len(evidence)
+        self.ridge = None if terms.ridge is None else np.kron(self._contrast, np.diag(terms.ridge))
         if terms.blocks:
-            # The penalty is on the departures' variance among the classes, so it does not matter which class is last.
-            self._contrast = np.eye(self.n_odds) - 1 / len(evidence)
             self._all_terms = terms
             self._penalty_weights = STRATUM_PENALTY * ratio(weights, terms.blocks.sizes[terms.codes])
             self._gram = block_products(terms.own, scale_rows(self._penalty_weights, terms.own), terms.codes, n_blocks)
@@ -230,6 +234,7 @@ class Point:
 
     def __init__(self, likelihood: Likelihood, coefficients: Array, departures: Array) -> None:
         self._likelihood = likelihood
+        self._coefficients = coefficients.ravel()
         self._departures = departures
         weights = likelihood.weights
         odds = _log_odds(likelihood.terms, coefficients, departures)
@@ -246,6 +251,8 @@ class Point:
             self.value = float(np.log(chances) @ weights)
         if likelihood.terms.blocks:
             self.value -= np.vdot(departures, likelihood.penalty_gradient(departures)) / 2
+        if likelihood.ridge is not None:
+            self.value -= self._coefficients @ likelihood.ridge @ self._coefficients / 2
         self.residuals = weights * (self._shares[:-1] - self._probabilities[:-1])
         self._added_weights: Array | None = None
         if likelihood.firth:
@@ -295,7 +302,10 @@ class Point:
                 diagonal[:, j, :, k] = diagonal[:, k, :, j] = products[..., :n_own]
                 edges[:, j, :, k] = edges[:, k, :, j] = products[..., n_own:]
 
-        # Add the departures' gradient, and the penalty.
+        # Add any ridge, and the departures' gradient with their penalty.
+        if likelihood.ridge is not None:
+            gradient -= likelihood.ridge @ self._coefficients
+            corner += likelihood.ridge.reshape(corner.shape)
         if terms.blocks:
             own_gradient = block_products(self.residuals.T, terms.own, codes, n_blocks)
             gradient = np.r_[gradient, (own_gradient - likelihood.penalty_gradient(self._departures)).ravel()]

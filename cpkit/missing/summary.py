@@ -23,6 +23,7 @@ class FirstStageFit(Stored, tag="first-stage fit"):
     summary : DataFrame
         Log odds with sandwich standard errors, indexed by (outcome, covariate). A coefficient that diverges has no
         limits and no p-value. Where strata depart from them, the intercept and time terms are an average stratum's.
+        A model that took a ridge has its estimates alone.
     reference : label
         The outcome that the odds are against: the last cause, or "unknown".
     """
@@ -59,12 +60,13 @@ class FirstStageFit(Stored, tag="first-stage fit"):
         # The user's intercept is not the centred one, which any diverging term drags along.
         diverging = model.diverging.copy()
         diverging[:, 0] = np.abs(model.drift @ design.to_raw[0]) > DIVERGING_PART * np.abs(model.drift).max()
+        has_rule = self._small_sample and not design.has_ridge
         return coefficient_table(
             index,
             estimates=to_raw @ model.coefficients.ravel(),
-            errors=influence.standard_errors(),
+            errors=np.full(len(index), np.nan) if design.has_ridge else influence.standard_errors(),
             alpha=self._alpha,
-            correction=influence.correction(scale="log") if self._small_sample else Correction.none(influence.size),
+            correction=influence.correction(scale="log") if has_rule else Correction.none(influence.size),
             diverging=diverging.ravel(),
             small_sample=self._small_sample,
         )

@@ -29,12 +29,15 @@ class Terms(Stored, tag="first-stage terms"):
         The terms whose coefficients all rows share, the intercept first.
     own : ndarray
         The terms in which each of the `blocks` has coefficients of its own. It is empty without blocks.
+    ridge : ndarray or None
+        If the shared terms are too many to estimate, the strength of a ridge penalty on each.
     """
 
     rows: Array
     shared: Array
     own: Array = field(default_factory=lambda: np.empty((0, 0)))
     blocks: Blocks | None = None
+    ridge: Array | None = None
 
     @property
     def codes(self) -> Array:
