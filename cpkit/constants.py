@@ -285,6 +285,13 @@ ENTRY_GROUPS = 4
 # in 20,000.
 EXPECTED_FOLLOWED = 10
 
+# The end of a range is taken as never followed if it holds this many who were last seen free of failure. With one
+# chance in ten of being followed, they would all be lost once in 70 samples.
+UNFOLLOWED_IN_RANGE = 40
+
+# In a small sample, this part of all the subjects is enough.
+UNFOLLOWED_PART = 0.1
+
 # A weighted curve looks for such rows at the times that cut its group's failures into this many parts.
 UNFOLLOWED_GRID_SIZE = 20
 

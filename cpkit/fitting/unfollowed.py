@@ -6,18 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from cpkit.constants import BIAS_THAT_MATTERS, EXPECTED_FOLLOWED, TIE_TOLERANCE
+from cpkit.constants import BIAS_THAT_MATTERS, EXPECTED_FOLLOWED, TIE_TOLERANCE, UNFOLLOWED_IN_RANGE, UNFOLLOWED_PART
 from cpkit.core import CountingProcess
 from cpkit.exceptions import listing, warn
 from cpkit.inputs.design import Design
 from cpkit.numerics.arrays import Array
-
-# The end of a range is taken as never followed if it holds this many who were last seen free of failure. With one
-# chance in ten of being followed, they would all be lost once in 70 samples.
-UNFOLLOWED_IN_RANGE = 40
-
-# In a small sample, this part of all the subjects is enough.
-UNFOLLOWED_PART = 0.1
 
 
 class Column(NamedTuple):
