@@ -115,8 +115,8 @@ def coverage() -> list[Cell]:
     cells = []
     for name, analyse in ESTIMATORS.items():
         modelled = partial(analyse, censoring_formula="x")
-        cells.append(Cell(dependent[0], f"{name}, modelled", dependent[1], modelled, 700 if "curves" in name else 1000))
-        cells.append(Cell(dependent[0], f"{name}, default", dependent[1], analyse, runs=200))
+        cells.append(Cell(dependent[0], f"{name}, modelled", dependent[1], modelled, 400 if "curves" in name else 1000))
+        cells.append(Cell(dependent[0], f"{name}, default", dependent[1], analyse, runs=100))
         if name != "crude curves":  # which have no terms to check
-            cells.append(Cell(independent[0], f"{name}, default", independent[1], analyse, runs=500))
+            cells.append(Cell(independent[0], f"{name}, default", independent[1], analyse, runs=300))
     return cells

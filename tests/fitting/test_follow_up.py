@@ -172,7 +172,7 @@ def test_rows_that_all_fail_early_were_followed():
 
 def test_a_weighted_curve_warns_only_where_it_is_read_too_late():
     with warnings.catch_warnings(action="ignore"):
-        model = weighted(CLOSING)
+        model = weighted(race(lambda df, rng: 6 - 2 * df.x, n=4000))
     model.contrast(1, 1).at(1.5)
     with pytest.warns(CpkitWarning, match=r"whose 'x' is above .* adjustment='regression'"):
         model.contrast(1, 1).at(5)
