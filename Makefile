@@ -32,7 +32,7 @@ docs: .venv/installed-docs
 benchmark: .venv/installed output/comprisk output/sksurv
 	$(BIN)/python -m benchmarks.speed
 
-studies: .venv/installed
+studies: .venv/installed-sklearn
 	$(BIN)/python -m benchmarks.studies
 
 test-oldest:

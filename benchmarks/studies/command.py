@@ -22,6 +22,7 @@ from benchmarks.studies import (
     sieve_checks,
     small,
     small_rules,
+    tuning,
     validation,
 )
 from benchmarks.studies.compare import DATA, compare, read_published
@@ -42,6 +43,7 @@ STUDIES = {
     "horizon-coverage": horizon.coverage,
     "censoring": censoring.coverage,
     "validate-coverage": validation.coverage,
+    "tuning": tuning.lasso,
     "designs": designs.calibration,
     "strata-shapes": causes.strata,
     "partly-known": causes.records,
