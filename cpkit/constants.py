@@ -99,6 +99,9 @@ FAILURES_FOR_LEVEL = 10
 # The known failures, outside the commonest cause, that each added coefficient needs.
 FAILURES_PER_ADDED_TERM = 5
 
+# The first this many candidates are added one by one, each after a new fit. Later ones go in together.
+ADDED_ONE_BY_ONE = 5
+
 # No more columns than this are added, as each is as long as the failures.
 MOST_ADDED_TERMS = 200
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from cpkit.constants import (
+    ADDED_ONE_BY_ONE,
     BIAS_THAT_MATTERS,
     CHANCE_FOR_FAMILY,
     CHANCE_FOR_TERM,
@@ -18,7 +19,7 @@ from cpkit.constants import (
     SHIFT_WORTH_A_TERM,
 )
 from cpkit.exceptions import warn
-from cpkit.missing.candidate_terms import AddedTerms, Candidate, CandidateTerms, Term, width_of
+from cpkit.missing.candidate_terms import AddedTerms, Candidate, CandidateTerms, width_of
 from cpkit.missing.cause_model import CauseModel
 from cpkit.missing.predictors import Source
 from cpkit.missing.score_tests import ScoreTests, TermTest
@@ -52,21 +53,18 @@ class Selection:
         self.model.sources = sources
 
     def add_those_called_for(self) -> None:
-        """Add one candidate at a time, for as long as one is significant, can be estimated, and matters."""
-        refused: set[Term] = set()
+        """Add the best candidates, for as long as any is significant, matters, and can be estimated."""
         while True:
-            # Test every candidate. After each gain, test again only those that were significant.
             tester, tests = self._all_tests()
-            significant = self._significant(tests)
-            watched = {test.candidate.terms[-1] for test in significant}
-            if not self._add_best(tester, significant, refused):
+            tests = self._add_best(tester, tests)
+            if self._latest is not None:  # nothing was added
                 return
-            while candidates := [
-                each for each in self._pool.listed(self.model.added_terms) if each.terms[-1] in watched
-            ]:
+
+            # Before all are tested again, go on with those that were next in line.
+            while waiting := {test.candidate.terms[-1] for test in tests}:
+                candidates = [each for each in self._pool.listed(self.model.added_terms) if each.terms[-1] in waiting]
                 tester = ScoreTests(self.model, self._pool)
-                if not self._add_best(tester, self._significant(tester.of(candidates)), refused):
-                    break
+                tests = self._add_best(tester, tester.of(candidates))
 
     def add_all_affordable(self) -> None:
         """Add the candidates with no test. Those of one width and family go in together, or not at all."""
@@ -108,16 +106,22 @@ class Selection:
             self._latest = tester, tester.of_all()
         return self._latest
 
-    def _add_best(self, tester: ScoreTests, tests: list[TermTest], refused: set[Term]) -> bool:
-        """Add the first candidate that passes, and say whether one did. Those that do not are `refused`."""
-        for test in tests:
-            candidate = test.candidate
-            if candidate.terms[-1] in refused or not self._can_afford([candidate]):
-                continue
-            if tester.shift(test) > SHIFT_WORTH_A_TERM and self._add([candidate], may_diverge=_is_plain(test)):
-                return True
-            refused.add(candidate.terms[-1])
-        return False
+    def _add_best(self, tester: ScoreTests, tests: list[TermTest]) -> list[TermTest]:
+        """Add the most significant candidate that passes, if any does. Give the significant tests after it."""
+        tests = self._significant(tests)
+
+        # A model that has gained many takes as many again, so that a large cohort does not need a fit for each.
+        n_at_once = len(self._chosen)
+        if n_at_once >= ADDED_ONE_BY_ONE:
+            batch = [test.candidate for test in tests[:n_at_once] if tester.shift(test) > SHIFT_WORTH_A_TERM]
+            if len(batch) > 1 and self._can_afford(batch) and self._add(batch, may_diverge=False):
+                return tests[n_at_once:]
+
+        for place, test in enumerate(tests):
+            is_wanted = self._can_afford([test.candidate]) and tester.shift(test) > SHIFT_WORTH_A_TERM
+            if is_wanted and self._add([test.candidate], may_diverge=_is_plain(test)):
+                return tests[place + 1 :]
+        return []
 
     def _significant(self, tests: list[TermTest]) -> list[TermTest]:
         """The significant tests, the most so first. The level falls where known failures are few for the model."""

@@ -1,6 +1,5 @@
 """Cross-validation: each row's risk from a fit that did not see it."""
 
-import math
 import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
@@ -16,7 +15,7 @@ from cpkit.fitting.regression_results import RegressionResults
 from cpkit.fitting.risk_model import provenance_of
 from cpkit.inputs.options import Options
 from cpkit.inputs.sample import Sample
-from cpkit.numerics.arrays import Array
+from cpkit.numerics.arrays import Array, dealt
 from cpkit.resampling import run_all
 from cpkit.validation.defaults import covariates_of
 from cpkit.validation.risks import is_fitted, predict
@@ -36,13 +35,7 @@ def deal(sample: Sample, cause: int, n_folds: int, random_state: Any) -> Array:
     outcomes = (sample.durations, sample.codes, sample.failed, sample.codes == cause)
     totals = [np.bincount(units, sample.weights * values) for values in outcomes]
     order = np.lexsort([*totals, weights == 0])
-
-    # Deal them like cards: each round gives one unit to every fold, in a random order.
-    n_rounds = math.ceil(len(order) / n_folds)
-    rounds = np.tile(np.arange(n_folds), (n_rounds, 1))
-    folds = np.empty(len(order), dtype=np.intp)
-    folds[order] = np.random.default_rng(random_state).permuted(rounds, axis=1).ravel()[: len(order)]
-    return folds[units]
+    return dealt(order, n_folds, np.random.default_rng(random_state))[units]
 
 
 def out_of_fold(

@@ -23,6 +23,7 @@ from cpkit.fitting.follow_up import FollowUp, required
 from cpkit.inference.results import confidence_level
 from cpkit.inputs.subjects import count_subjects
 from cpkit.inputs.values import read_times
+from cpkit.missing.first_stage import ADDED_TERMS
 from cpkit.numerics.arrays import Array, ratio
 from cpkit.validation import curves, plots
 from cpkit.validation.data import ValidationData
@@ -74,8 +75,10 @@ class Validation(Stored, tag="validation"):
     ) -> None:
         summaries = []
         contrasts = []
+        added: dict[str, None] = {}  # each time has its own cause model
         for place, time in enumerate(data.times):
             cohort = data.cohort(place)
+            added |= dict.fromkeys(cohort.first_stage.added_terms)
             outcome = data.outcome(place, cohort)
             _warn_if_few_cases(outcome, time, data.sample.frequencies)
             summary, contrast = _measure_all(outcome, data.risks_at(place), intervals)
@@ -94,7 +97,7 @@ class Validation(Stored, tag="validation"):
         # What the plots and the report need later.
         self._data = data.detached(cohort)
         self._intervals = intervals
-        self._header = cohort.header
+        self._header = cohort.header | ({ADDED_TERMS: ", ".join(added)} if added else {})
         self._time_label = cohort.time_label
 
     @property

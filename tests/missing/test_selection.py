@@ -54,6 +54,7 @@ def gaps(fit, right):
     return abs(fit.params_ - right.params_) / np.sqrt(abs(fit.standard_errors_**2 - right.standard_errors_**2))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_fault_in_the_other_cause_is_mended(fault):
     full, hidden = race(fault, 24_000)
@@ -62,6 +63,7 @@ def test_a_fault_in_the_other_cause_is_mended(fault):
     assert gaps(ours, right).max() < 3 < gaps(linear, right).max()
 
 
+@pytest.mark.slow
 def test_a_trend_in_the_other_cause_does_not_fail_the_test_of_a_proportional_one():
     hidden = race(n=20_000, shapes=(1.6, 0.6))[1]
     ours, linear = (Cox().fit(hidden, cause_model=name) for name in ("auto", "linear"))
@@ -70,6 +72,7 @@ def test_a_trend_in_the_other_cause_does_not_fail_the_test_of_a_proportional_one
     assert wrong < 0.001 < 0.05 < right
 
 
+@pytest.mark.slow
 def test_a_group_that_modifies_a_confounder():
     full, hidden = race("product", 12_000)
     fits = [
@@ -80,6 +83,7 @@ def test_a_group_that_modifies_a_confounder():
     assert "x:arm" in added(fits[1]) and abs(ours - right) < 0.015 < abs(linear - right)
 
 
+@pytest.mark.slow
 def test_validation_may_gain_the_fitters_covariates():
     rng, n = np.random.default_rng(0), 12_000
     age, marker = rng.normal(size=(2, n))
@@ -98,6 +102,7 @@ def test_validation_may_gain_the_fitters_covariates():
     assert stored._data.cohort(0).header == results[1]._header and "added to the cause model" in repr(stored)
 
 
+@pytest.mark.slow
 def test_validation_follows_its_fitters_unless_it_is_told_otherwise():
     hidden = race("U-shape", 1000)[1]
     fits = {name: Cox().fit(hidden, cause_model=name) for name in ("auto", "linear", "flexible")}
@@ -112,6 +117,7 @@ def test_validation_follows_its_fitters_unless_it_is_told_otherwise():
         assert used(["flexible"], cause_formula="time") == "auto"
 
 
+@pytest.mark.slow
 def test_each_group_chooses_its_own_terms_and_the_tests_name_them():
     bent, plain = race("U-shape", 2000)[1], race(None, 2000)[1]
     df = pd.concat([bent.assign(arm="a"), plain.assign(arm="b")], ignore_index=True)
@@ -167,6 +173,7 @@ def test_the_choice_ignores_order_units_and_labels(cause_model):
     assert_allclose(changed.cause_probabilities_.sort_index()[[3, 2, 1]], fit.cause_probabilities_, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cause_model", ["auto", "flexible"])
 def test_the_choice_counts_frequencies_and_ignores_clusters_offsets_and_the_scale_of_weights(cause_model):
     df, options = tangled(500), {"formula": "x + region", "strata": "site", "cause_model": cause_model}
@@ -182,6 +189,15 @@ def test_of_many_products_the_one_that_is_needed_is_found():
     hidden = race("product")[1]
     noise = pd.DataFrame(np.random.default_rng(1).normal(size=(len(hidden), 12))).add_prefix("z")
     assert "x:arm" in added(Cox().fit(noise.join(hidden)))
+
+
+@pytest.mark.slow
+def test_a_model_that_needs_many_terms_gains_them_all():
+    rng, df = np.random.default_rng(0), race(n=8000)[1]
+    z = pd.DataFrame(rng.normal(size=(len(df), 5))).add_prefix("z")
+    odds = 0.2 * (z.sum(axis=1) ** 2 - (z**2).sum(axis=1))
+    df["event"] = df.event.mask(df.event > 0, 1 + (rng.logistic(size=len(df)) < odds))
+    assert {f"z{i}:z{j}" for j in range(5) for i in range(j)} <= set(added(Cox().fit(df.join(z))))
 
 
 @pytest.mark.slow_after_first
@@ -282,6 +298,7 @@ def test_a_product_that_rules_out_a_cause_is_added_only_if_it_is_plainly_needed(
         assert "x:arm" in added(Cox().fit(hidden, cause_model="flexible"))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_formula_is_kept_and_its_fault_is_named(fault):
     hidden, term = race(fault)[1], FAULTS[fault][1]
@@ -314,6 +331,7 @@ def test_the_check_and_the_warning_allow_for_clusters():
     assert Cox().fit(copies, cluster_col="clinic", **options).check_cause_model(n_draws=200).p_value > 0.05
 
 
+@pytest.mark.slow
 def test_a_sensitivity_analysis_keeps_the_terms_and_a_bootstrap_chooses_again():
     hidden = race("U-shape", 1000)[1]
     model = Cox().fit(hidden)
