@@ -198,7 +198,7 @@ class Curve(Stored, tag="curve"):
         # Chance in the draws must not make a band narrower than the pointwise interval.
         margins = np.maximum(margin, correction.margins(self._reporting.alpha, variance))
         estimate, lower, upper = self._limits(estimate, np.sqrt(variance), margins)
-        if self._reporting.small_sample and self._reporting.no_effect is None:
+        if self._reporting.small_sample and self._reporting.no_effect is None and not self._reporting.may_turn:
             lower, upper = scales.monotone(estimate, lower, upper)
         return _table(times, estimate=estimate, lower=lower, upper=upper)
 
@@ -274,8 +274,8 @@ class Curve(Stored, tag="curve"):
 
     def integrate(self) -> "Curve":
         """The integral from time 0. Of a cumulative incidence, it is the restricted mean time lost."""
-        is_incidence = self._reporting.quantity == "Cumulative incidence"
-        quantity = "Restricted mean time lost" if is_incidence else f"Integral of {self._reporting.quantity.lower()}"
+        names = {"Cumulative incidence": "Restricted mean time lost", "State probability": "Mean time in the state"}
+        quantity = names.get(self._reporting.quantity, f"Integral of {self._reporting.quantity.lower()}")
         no_effect = 0.0 if self._reporting.no_effect == 0 else None
         path = Integral(self._path)
         return self._derived(

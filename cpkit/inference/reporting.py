@@ -40,6 +40,8 @@ class Reporting(Stored, tag="curve reporting"):
         Whether a curve on the plain scale cannot be negative, by its construction.
     may_leave_range : bool
         Whether the curve can leave its range in ordinary use. It is then clipped without a warning.
+    may_turn : bool
+        Whether the true curve can both rise and fall, whatever the estimate does. Its band is then not made monotone.
     no_effect : float, optional
         The value of a contrast when there is no effect, which its plot marks.
     start_time : float, optional
@@ -70,6 +72,7 @@ class Reporting(Stored, tag="curve reporting"):
     pointwise: Pointwise | None = None
     keeps_sign: bool = False
     may_leave_range: bool = False
+    may_turn: bool = False
     no_effect: float | None = None
     start_time: float | None = None
     small_sample: bool = True

@@ -76,9 +76,11 @@ class MultiStateCoxFitter(StateFitter, PartialLikelihoodFitter, tag="multi-state
     3.0        0.4  0.04
     """
 
-    _INSTEAD: ClassVar[dict[str, str]] = dict.fromkeys(
-        ["cif", "predict_cumulative_incidence"], "probability(z0, state)"
-    )
+    _INSTEAD: ClassVar[dict[str, str]] = {
+        "hazard_ratios_": "summary['exp(coef)']",
+        "plot_cif": "plot_states(z0)",
+        **dict.fromkeys(["cif", "predict_cumulative_incidence"], "probability(z0, state)"),
+    }
 
     _results: RegressionResults[MoveHazards]
 

@@ -93,6 +93,7 @@ class Occupation:
                 quantity="State probability",
                 label=", ".join(filter(None, [whose, state_name(moves.states[state]), since])),
                 band_range=self._band_range(state),
+                may_turn=state in moves.pairs[:, 1] and not moves.is_absorbing(state),
                 last_time=last_time,
                 start_time=self.start.time,
                 later_warnings=later_warnings,

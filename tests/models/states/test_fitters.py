@@ -179,6 +179,13 @@ def test_a_term_that_is_constant_in_one_state_is_not_estimable_there(df):
     assert_allclose(fit.summary.dropna(subset="p"), expected.summary, rtol=1e-6)
 
 
+def test_the_band_of_a_state_that_can_empty_is_not_made_monotone(df):
+    curves = [crude(df).probability(state) for state in ("care", "lost", "aids")]
+    assert [curve._reporting.may_turn for curve in curves] == [True, True, False]
+    assert curves[2].band().upper.is_monotonic_increasing
+    assert not curves[2]._reported_with(may_turn=True).band().upper.is_monotonic_increasing
+
+
 def test_coarse_times_warn_under_cox():
     df = simulate_care(600, unknown=0)
     lengths = np.ceil(df.stop - df.start)
