@@ -30,7 +30,7 @@ class CauseSpecificHazards(Hazards, tag="cause-specific hazards"):
         self.cif_method = cif_method
 
     def _bias_from(self, tied: TiedFailures) -> tuple[Array, Array]:
-        return tied.of_cox(self.models[0].likelihood.ties, self.cif_method)
+        return tied.of_cox(self.models[self._every_cause()[0]].likelihood.ties, self.cif_method)
 
     def starting_at(self, start_time: float) -> "CauseSpecificHazards":
         return self._counting(is_after(self.process.times, start_time))

@@ -137,6 +137,7 @@ def test_a_cox_model_of_one_cause_has_its_hazard_but_no_risk():
     assert_allclose(one.cumulative_hazard(Z0).at(1), both.cumulative_hazard(Z0, 2).at(1))
     for call in (
         lambda: one.cif(Z0),
+        lambda: MissingCauseCoxFitter().fit(plain_cohort(), event_of_interest=2).cif(Z0),  # with many ties
         lambda: one.plot_cif(Z0),
         lambda: one.marginal_cif(df),
         lambda: one.predict_cumulative_incidence(df, 1),
