@@ -242,7 +242,7 @@ class CensoringFit(Stored, tag="censoring fit"):
         A row that is censored at the horizon has reached it, since a failure then would have been seen.
         """
         cut = checked_horizon(horizon)
-        require_follow_up(cut, self.ends, ~self.closes)
+        require_follow_up(cut, self.ends, ~self.closes, process._censoring_labels)
         groups = np.arange(len(self.ends))
         reaches = compared(cut[0], process.durations) <= 0
         before_horizon = self.grid.locate(np.full(len(groups), cut[0]), groups, strict=True)

@@ -96,6 +96,7 @@ class CountingProcess(Stored, tag="counting process"):
 
     _units_within: Units | None = None  # those of `among_subjects`, if some stratum lies within one unit
     _censoring_model: ModelOfCensoring | None = None
+    _censoring_labels: list[Any] | None = None  # of the censoring strata, for an error to name one
 
     def __init__(
         self,
@@ -144,7 +145,7 @@ class CountingProcess(Stored, tag="counting process"):
         # The strata, and the grid of their failure times.
         self._censoring_strata = None
         if censoring_strata is not None:
-            self._censoring_strata = as_codes(censoring_strata, "censoring_strata", n_rows)[1]
+            self._censoring_labels, self._censoring_strata = as_codes(censoring_strata, "censoring_strata", n_rows)
         self._stratify(strata)
 
         # A stratum that lies within one unit needs smaller units for its own curves.
@@ -332,11 +333,15 @@ class CountingProcess(Stored, tag="counting process"):
                 "Censoring weights need every subject in one row, followed from time 0: those who failed before "
                 "they could enter were never seen. Leave out the delayed entry, or use a model of the hazards."
             )
-        groups = self._censoring_strata if strata is None else as_codes(strata, "strata", len(self.weights))[1]
+        if strata is not None:
+            return self.with_censoring(self._censoring_model, strata).censoring_weights(horizon)
+        groups = self._censoring_strata
         if fit := self.censoring_fit(groups, horizon):
             return fit.weights_at(self, horizon)
         grid = self.with_events(~self.failed, groups)._grid
-        censoring, slots, values = weights_at_horizon(horizon, grid, self.durations, self.weights, self.failed)
+        censoring, slots, values = weights_at_horizon(
+            horizon, grid, self.durations, self.weights, self.failed, self._censoring_labels
+        )
         return EstimatedValues(values, partial(self._through_censoring, censoring, slots, values))
 
     def censoring_fit(self, groups: Array | None = None, horizon: float | None = None) -> Any:
@@ -478,7 +483,7 @@ class CountingProcess(Stored, tag="counting process"):
         process = copy.copy(self)
         process._censoring_model = model
         if strata is not None:
-            process._censoring_strata = as_codes(strata, "strata", len(self.weights))[1]
+            process._censoring_labels, process._censoring_strata = as_codes(strata, "strata", len(self.weights))
         return process
 
     def with_events(self, events: ArrayLike, strata: ArrayLike | None = None) -> Self:

@@ -1,5 +1,7 @@
 """Inverse probability of censoring weights for the outcome at one time."""
 
+from typing import Any
+
 import numpy as np
 
 from cpkit.constants import LARGE_WEIGHT
@@ -10,9 +12,12 @@ from cpkit.numerics.arrays import Array, as_floats, compared, is_after, last_ind
 
 
 def weights_at_horizon(
-    horizon: float, grid: Grid, durations: Array, weights: Array, failed: Array
+    horizon: float, grid: Grid, durations: Array, weights: Array, failed: Array, labels: list[Any] | None
 ) -> tuple[Censoring, Array, Array]:
-    """The estimate of G on a grid of the censoring times, the slot at which each row reads it, and the row's 1/G."""
+    """The estimate of G on a grid of the censoring times, the slot at which each row reads it, and the row's 1/G.
+
+    `labels` names the grid's strata.
+    """
     cut = checked_horizon(horizon)
 
     # Estimate G, with a failure before any censoring that is tied with it.
@@ -34,7 +39,7 @@ def weights_at_horizon(
     # Check that enough rows are followed to the horizon.
     ends = np.full(grid.n_strata, -np.inf)
     np.maximum.at(ends, grid.row_strata[counted], durations[counted])
-    require_follow_up(cut, ends, uncensored)
+    require_follow_up(cut, ends, uncensored, labels)
     warn_if_weights_are_large(cut[0], values[counted].max(), LARGE_WEIGHT)
     return censoring, slots, values
 
@@ -55,7 +60,7 @@ def warn_if_weights_are_large(horizon: float, largest: float, limit: float) -> N
         )
 
 
-def require_follow_up(horizon: Array, ends: Array, uncensored: Array) -> None:
+def require_follow_up(horizon: Array, ends: Array, uncensored: Array, labels: list[Any] | None) -> None:
     """Refuse a horizon by which some group is wholly lost to view, given each one's last exit and its G there."""
     ended = last_index(horizon, np.where(np.isfinite(ends), ends, horizon)) < 0
     all_ended = last_index(horizon, ends.max(keepdims=True)) < 0
@@ -63,7 +68,9 @@ def require_follow_up(horizon: Array, ends: Array, uncensored: Array) -> None:
     # A group whose last rows have all failed is still fully observed, provided that some other group goes on.
     lost = ended & ((uncensored == 0) | all_ended)
     if lost.any():
-        where = " in one of the censoring strata" if len(ends) > 1 else ""
+        where = ""
+        if labels is not None and len(labels) > 1:
+            where = f" in the censoring stratum {labels[np.where(lost, ends, np.inf).argmin()]!r}"
         raise ValueError(
             f"The horizon {horizon[0]:g} is past the end of follow-up, which is {ends[lost].min():g}{where}. "
             "Choose an earlier one."

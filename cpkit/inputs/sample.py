@@ -175,12 +175,16 @@ class Sample(Stored, tag="sample"):
             subjects=self.subjects,
             clusters=self.clusters,
             matched_sets=self.matched_sets,
-            censoring_strata=None if self.options.censoring_strata is None else self.censoring_strata.codes,
+            censoring_strata=None if self.options.censoring_strata is None else self._censoring_labels(),
         )
         # One copy of each array is enough.
         self.durations = process.durations
         self.weights = process.weights
         return process.with_censoring(self.censoring)
+
+    def _censoring_labels(self) -> Any:
+        """Each row's censoring stratum. An empty list of columns makes one stratum of all."""
+        return self.censoring_strata.labels() if self.censoring_strata.columns else self.censoring_strata.codes
 
     def expanded(self) -> "Sample":
         """Frequencies as repeated rows, so that each copy of a row can have its own imputed cause, or its own fold."""

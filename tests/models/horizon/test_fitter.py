@@ -109,7 +109,7 @@ def test_a_difference_is_not_shown_as_a_ratio(capsys):
         (0.1, {}, "no failure before the horizon"),
         (1, {"entry_col": "entry"}, "followed from time 0"),
         (1, {"strata": "site"}, "formula and censoring_strata"),
-        (1, {"censoring_strata": "short"}, "one of the censoring strata"),
+        (1, {"censoring_strata": "short"}, "which is 0.6 in the censoring stratum 1"),
     ],
 )
 def test_refusals(horizon, options, message):
