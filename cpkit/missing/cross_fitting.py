@@ -123,7 +123,7 @@ class ClassifierFit(Stored, tag="classifier fit"):
         )
 
     def __repr__(self) -> str:
-        return f"<cpkit: {self.description}>\n{self.summary.round(3)}"
+        return f"<cpkit: {self.description}>\n{self.summary.round(3).to_string()}"
 
     def _predicted(self, fold: int, inputs: pd.DataFrame) -> Array:
         """What the classifier that was trained without a fold predicts. An outcome that it never saw has none."""
