@@ -321,7 +321,7 @@ class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter
         frame = read_profiles(X)
         return pd.DataFrame(design.encode(frame), frame.index, design.names, copy=False)
 
-    def compute_residuals(self, *args: Any, **kwargs: Any) -> Any:
+    def compute_residuals(self, training_dataframe: Any, kind: Any, *args: Any, **kwargs: Any) -> Any:
         """Only a model with a partial likelihood has residuals."""
         raise NotImplementedError(
             f"{type(self).__name__} has no residuals. For each row's effect on the coefficients, use "

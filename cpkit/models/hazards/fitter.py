@@ -177,7 +177,7 @@ class PartialLikelihoodFitter(EstimatingFitter):
         process = self.process_
         return bool(self.influence_.n_units == self._cohort.counts.sum() and (process.weights == process.counts).all())
 
-    def compute_residuals(
+    def compute_residuals(  # type: ignore[override]
         self, df: Any = None, kind: str | None = None, cause: Any = None, *, training_dataframe: Any = None
     ) -> pd.DataFrame:
         """Residuals of the training data, in the order of its rows.

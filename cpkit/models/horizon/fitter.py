@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from cpkit.core import CountingProcess
-from cpkit.exceptions import ConvergenceError, listing, warn
+from cpkit.exceptions import ConvergenceError, checked_options, listing, warn
 from cpkit.fitting import EstimatingFitter, RiskModel, export_linked
 from cpkit.models.horizon import separation
 from cpkit.validation import validate
@@ -70,6 +70,7 @@ class HorizonRegressionFitter(EstimatingFitter, tag="horizon fitter"):
     0   3652.0     0.108  0.007  0.095  0.122
     """
 
+    @checked_options
     def __init__(
         self,
         alpha: float = 0.05,
