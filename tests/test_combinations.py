@@ -38,6 +38,7 @@ CHOICES = [
     [{"weights_col": "count", "weight_type": "frequency"}, {"weights_col": "w", "weight_type": "sampling"}],
     [{"time_interactions": {"g": "log(t)"}}],
     [{"censoring_strata": "g"}],
+    [{"penalizer": "firth"}],
     [{"censoring_formula": "x"}, {"censoring_formula": "a + x"}],
     [{"cause_model": "linear"}, {"cause_model": "flexible"}],
     [{"misclassification": pd.DataFrame([[90, 10], [5, 95]], [1, 2], [1, 2])}],
