@@ -237,6 +237,14 @@ SPLINE_SMALLEST_INCREMENT = 1e-5
 # Each coefficient exceeds the last by at most this, which keeps an unbounded objective finite.
 SPLINE_LARGEST_INCREMENT = 30.0
 
+# --- The sieve's check
+
+# The sieve's check compares observed and expected failures in this many periods: early, middle and late.
+MISFIT_PERIODS = 3
+
+# The part of the raw covariance that the check adds before inverting. From 0.02 to 0.5, its level hardly changes.
+MISFIT_RIDGE = 0.1
+
 # --- Validation
 
 # Inside a logit, and nowhere else, a predicted risk is kept this far from 0 and from 1.
@@ -364,3 +372,10 @@ SIEVE_LOW_SURVIVAL = 0.25
 
 # A row's leverage on the sieve is high above this.
 SIEVE_HIGH_LEVERAGE = 0.8
+
+# The sieve fits badly if, in some period, observed over expected failures changes by this much with one standard
+# deviation of a covariate. For two equal groups, those ratios are 0.9 and 1.1.
+MISFIT_THAT_MATTERS = 0.1
+
+# That must also be beyond chance, at this level for all the coefficients together.
+MISFIT_LEVEL = 0.005

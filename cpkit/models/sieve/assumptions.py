@@ -8,6 +8,7 @@ import pandas as pd
 from lifelines.exceptions import ProportionalHazardAssumptionError
 from matplotlib.axes import Axes
 
+from cpkit.constants import MISFIT_LEVEL, MISFIT_THAT_MATTERS
 from cpkit.core import InfluenceFunction
 from cpkit.display import style
 from cpkit.display.curves import annotate, mark_no_effect
@@ -20,13 +21,6 @@ from cpkit.fitting.regression_results import RegressionResults
 from cpkit.inference.results import HypothesisTest, warn_not_estimable
 from cpkit.models.sieve.misfit import Misfit
 from cpkit.numerics.arrays import Array
-
-# The sieve fits badly if, in some period, observed over expected failures changes by this much with one standard
-# deviation of a covariate. For two equal groups, those ratios are 0.9 and 1.1.
-MISFIT_THAT_MATTERS = 0.1
-
-# That must also be beyond chance, at this level for all the coefficients together.
-MISFIT_LEVEL = 0.005
 
 _REMEDY = (
     "The causes are fitted together, so every cause's coefficients may be off. Try another odds_rate, or censoring "

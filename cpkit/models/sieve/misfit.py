@@ -6,18 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from cpkit.constants import NO_SURVIVORS
+from cpkit.constants import MISFIT_PERIODS, MISFIT_RIDGE, NO_SURVIVORS
 from cpkit.core import CountingProcess, InfluenceFunction
 from cpkit.models.sieve.likelihood import Rows
 from cpkit.models.sieve.link import hazard
 from cpkit.models.sieve.model import Model
 from cpkit.numerics.arrays import Array, is_after, ratio, scale_rows
-
-# The sieve's check compares observed and expected failures in this many periods: early, middle and late.
-MISFIT_PERIODS = 3
-
-# The part of the raw covariance that the check adds before inverting. From 0.02 to 0.5, its level hardly changes.
-MISFIT_RIDGE = 0.1
 
 
 class _Incidences:
