@@ -189,7 +189,7 @@ class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter
         if follow_up is None:
             return
         if data.options.formula is None:
-            follow_up = follow_up.with_default_formula(data.covariates.typical())
+            follow_up = follow_up.with_default_formula(data.options.free_columns(data.sample.frame))
         self._results = replace(self._results, follow_up=follow_up, matrices=data.matrices)
 
         if follow_up.warn_if_futile(data.sample, lambda: columns_of(data.sample.frame, designs.values())):
@@ -207,9 +207,8 @@ class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter
         to_formula = results.covariates.to_formula(coefficients.terms)
         allowing = moved if to_formula is None else to_formula @ moved
         errors = np.where(coefficients.diverging, np.nan, coefficients.errors)
-        return pd.DataFrame(
-            {"estimate": coefficients.estimates, "se": errors, "allowing": allowing}, coefficients.index
-        )
+        columns = {"estimate": coefficients.estimates, "se": errors, "allowing": allowing}
+        return pd.DataFrame(columns, coefficients.index)
 
     def _estimates_on(self, process: CountingProcess) -> Array:
         """What `_solve` would estimate from the same rows, if they had the censoring weights of another process."""

@@ -89,6 +89,13 @@ def test_the_warnings_remedy_can_be_pasted_and_moves_the_results_as_it_says(work
     pd.testing.assert_frame_equal(work(df, censoring_formula="1").summary, plain.summary)
 
 
+def test_the_remedy_keeps_the_strata_as_censoring_strata_and_out_of_the_formula():
+    df = BY_ARM.assign(site=BY_ARM.index % 2)
+    remedy = pasted(warned(fine_gray, df, strata="site")[1])
+    assert remedy == {"censoring_strata": ["site", "arm"], "formula": "x + arm"}
+    fine_gray(df, strata="site", **remedy)
+
+
 def test_a_dependence_that_moves_nothing_gives_no_warning():
     df = BY_X.assign(event=BY_X.event.clip(upper=1))  # with one cause, no row stays at risk by a weight
     assert fine_gray(df).check_censoring().p_value < 1e-10
