@@ -40,10 +40,6 @@ class Candidate(NamedTuple):
         forms = {LINE: "{}", BEND: "bend({})", QUARTILE_BENDS: "bends({})"}
         return ":".join(forms[shape].format(predictor.source.name) for predictor, shape in self.terms[-1])
 
-    @property
-    def width(self) -> int:
-        return sum(map(width_of, self.terms))
-
 
 class CandidateTerms:
     """Every predictor at the eligible failures, from which any candidate can be made.
