@@ -213,6 +213,9 @@ NO_SURVIVORS = 1e-8
 # A profile's log relative risk is cut to this, where failure has long been certain.
 MAX_PREDICTED_LOG_RISK = 100.0
 
+# The hazards' jumps among several states are scaled down to this total, beyond which their exponential loses digits.
+LARGEST_STEP = 1e6
+
 # A hazard's jump is cut to this. AIPW's negative jumps, times a risk far beyond the data, would make survival
 # overflow.
 LOWEST_JUMP = -5.0
@@ -344,6 +347,9 @@ TINY_RISK_SET = 10
 
 # A risk set is tiny for want of entrants if a later one is this many times its size.
 RISK_SET_GROWTH = 5
+
+# A move that is never seen among fewer known moves from its state could be absent by chance, at a rate of a quarter.
+KNOWN_TO_RULE_OUT_MOVE = 10
 
 # An arm with no events could have none by chance, if it would expect fewer than this.
 FEW_EXPECTED_EVENTS = 5

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cpkit._storage import Stored
-from cpkit.constants import VANISHING_PROBABILITY
+from cpkit.constants import KNOWN_TO_RULE_OUT_MOVE, VANISHING_PROBABILITY
 from cpkit.core import CountingProcess, InfluenceFunction, Martingale, WeightedRiskSet
 from cpkit.exceptions import SeparationWarning, collected_warnings, listing, suggestion, warn, warn_once_each
 from cpkit.inputs.outcomes import CENSORED, UNKNOWN
@@ -18,7 +18,6 @@ from cpkit.inputs.values import plain_label
 from cpkit.missing.first_stage import FirstStage
 from cpkit.numerics.arrays import Array, is_after, last_index, ratio, require_room, scale_rows, tally
 
-KNOWN_TO_RULE_OUT_MOVE = 10
 Hazard = tuple[Array, InfluenceFunction]  # a move's jumps, and the influence of their running sum, on its own times
 
 

@@ -5,11 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import expm
 
+from cpkit.constants import LARGEST_STEP
 from cpkit.models.hazards.incidence_forms import conversion, conversion_slope
 from cpkit.numerics.arrays import Array, previous, scale_rows, surviving
 from cpkit.numerics.products import propagate
-
-LARGEST_STEP = 1e6
 
 
 class StatePaths(NamedTuple):
