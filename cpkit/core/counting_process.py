@@ -282,6 +282,11 @@ class CountingProcess(Stored, tag="counting process"):
             yield scale_rows(scales, generator.standard_normal((len(first), batch.stop - batch.start))[codes])
 
     @property
+    def row_units(self) -> Array:
+        """Each row's independent unit, numbered from 0."""
+        return self._units.of(np.arange(len(self.durations)))
+
+    @property
     def unit_strata(self) -> Array:
         """Whether each of `strata` lies within one cluster or matched set."""
         return self._units.holds_whole(self.row_strata) if self._units_within else np.zeros(len(self.strata), bool)

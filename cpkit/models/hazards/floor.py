@@ -25,10 +25,7 @@ def with_floor(influence: InfluenceFunction, point: Any, model_based: Array, div
     totals = tally(strata, expected, len(process.strata))
     sums = [tally(strata, expected * values, len(totals)) for values in likelihood.covariates.T]
     means = ratio(np.array(sums), totals).T
-    mean_factors = [
-        (columns, ratio(risk_set.exposure(martingale.hazard * factor), risk_set.exposure(martingale.hazard)))
-        for columns, factor in likelihood.interactions
-    ]
+    mean_factors = _mean_factors(point) if likelihood.interactions else []
 
     def design(rows: slice) -> Array:
         centred = likelihood.covariates[rows] - (means if len(means) == 1 else means[strata[rows]])
@@ -47,6 +44,24 @@ def at_least_model_based(influence: InfluenceFunction, point: Any, model_based: 
     It is for Firth's estimates. A level with no failure has no residual to speak of, and so almost no sandwich.
     """
     return influence.at_least(model_based / _kept_information(point))
+
+
+def _mean_factors(point: Any) -> list[tuple[Array, Array]]:
+    """For each interaction with time: its columns, and each row's mean of its function of time while at risk.
+
+    A unit's rows with the same covariates share one mean, so that splitting follow-up changes nothing.
+    """
+    martingale = point.martingale
+    process = martingale.process
+    groups = process.row_units
+    if groups.max() + 1 < len(groups):
+        keys = np.column_stack([groups, process.row_strata, point.likelihood.covariates])
+        groups = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+
+    def total(factor: Array | float) -> Array:
+        return np.bincount(groups, process.weights * martingale.risk_set.exposure(martingale.hazard * factor))[groups]
+
+    return [(columns, ratio(total(factor), total(1.0))) for columns, factor in point.likelihood.interactions]
 
 
 def _kept_information(point: Any) -> float:

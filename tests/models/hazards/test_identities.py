@@ -170,3 +170,11 @@ def test_a_row_in_no_risk_set_has_no_say(name, row):
     df = plain_cohort(unknown=0).assign(w=1)
     wild = pd.concat([df, df[:1].assign(event=0, x=999, **row)])
     assert_allclose(*(FITTERS[name]().fit(rows, weights_col="w").summary for rows in (wild, df)), rtol=1e-6)
+
+
+def test_splitting_rows_keeps_the_floor_under_an_effect_that_changes_with_time():
+    df = cohort(80, tied=False).assign(entry=0.0, g=lambda d: 1 * (d.index < 10), id=lambda d: d.index)
+    options = {"formula": "x + g", "time_interactions": {"g": "t"}, "entry_col": "entry", "id_col": "id"}
+    with collected_warnings():
+        whole, parts = (MissingCauseCoxFitter().fit(rows, **options).summary for rows in (df, split(df)))
+    assert_allclose(parts, whole, rtol=1e-6)
