@@ -57,7 +57,7 @@ def test_regressions_against_the_derivative_in_the_weights_and_the_counts(fitter
     cells = np.eye(3).ravel() if counts is None else counts.to_numpy(float).ravel()
 
     def estimates(weights, cells):
-        def shares_and_weights(_event, _design, weights, _method, _eligible, offsets):
+        def shares_and_weights(_event, _design, weights, _method, _eligible, offsets, _missingness_design):
             chances = labels @ (cells.reshape(3, 3) / cells.reshape(3, 3).sum(axis=1, keepdims=True)).T
             tilts = np.outer(np.isnan(plain.data.event), offsets)
             modelled = records.shares(plain.design[:, [0, 2]], chances * eligible[:, None], weights, tilts)
