@@ -46,7 +46,7 @@ def assert_agrees(estimator, df, options, estimates, errors, rtol=1e-7):
     assert_allclose(np.concatenate(errors), np.sqrt(np.diag(covariance)), rtol=rtol, atol=1e-10)
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [CLUSTERED | {"censoring_strata": "site"}, COUNTED])
 def test_horizon_regression(options):
     df = cohort(60)
@@ -179,6 +179,7 @@ def test_weights_worked_by_hand():
     assert_allclose(process.censoring_weights(3).values, [0, baseline**-r, 0, *[1 / baseline] * 3])
 
 
+@pytest.mark.slow
 @given(st.lists(st.tuples(st.integers(1, 6), st.booleans()), min_size=2, max_size=12))
 def test_a_model_with_no_usable_term_gives_the_kaplan_meier_weights(rows):
     process = CountingProcess(*zip(*rows, (7, False)))
