@@ -22,6 +22,7 @@ from benchmarks.studies import (
     sieve_checks,
     small,
     small_rules,
+    states,
     tuning,
     validation,
 )
@@ -47,6 +48,7 @@ STUDIES = {
     "designs": designs.calibration,
     "strata-shapes": causes.strata,
     "partly-known": causes.records,
+    "states-coverage": states.coverage,
     "cox-tables": cox.tables,
     "cox-bootstrap": cox.bootstrapped,
     "fine-gray-tables": fine_gray.tables,
