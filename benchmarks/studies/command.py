@@ -8,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from benchmarks.studies import (
+    cause_model,
     causes,
     censoring,
     cox,
@@ -47,6 +48,8 @@ STUDIES = {
     "tuning": tuning.lasso,
     "designs": designs.calibration,
     "strata-shapes": causes.strata,
+    "cause-model": cause_model.coverage,
+    "cause-model-grid": cause_model.grid,
     "partly-known": causes.records,
     "states-coverage": states.coverage,
     "cox-tables": cox.tables,
