@@ -12,7 +12,7 @@ from cpkit.inputs.frames import as_names, column, offenders, read_frame
 from cpkit.inputs.outcomes import CENSORED, read_outcome
 from cpkit.inputs.stays import FIRST_STATE
 from cpkit.inputs.subjects import naming
-from cpkit.inputs.values import identifiers, is_timedelta, non_negative
+from cpkit.inputs.values import factorise, identifiers, is_timedelta, non_negative
 from cpkit.numerics.arrays import Array
 
 __all__ = ["intervals_from_visits", "split_follow_up"]
@@ -161,6 +161,7 @@ def split_follow_up(
         When follow-up ended, and how.
     moves : dict, optional
         From each state to the column that holds the time of entering it, or to a list of them. A blank means never.
+        No such state may also be a label in `event_col`.
     changes : dict, optional
         From the name of a new covariate to such a column, or a list. The covariate counts the times that have
         passed, so with one column it is 0 before that time and 1 after it.
@@ -207,6 +208,15 @@ def split_follow_up(
         is_censored = read_outcome(events, None, censored, None)[0] == CENSORED
     follow_up = FollowUp(frame, ids, duration_col, entry_col, origin_col, moves, changes)
     states = np.array([first_state, *(moves or {})], dtype=object)
+    no_move = (as_names(censored) or [0])[0]
+
+    # The moves join the column of events, so they need labels of their own.
+    taken = [*factorise(events)[1], no_move]
+    if shared := [state for state in states[1:] if state in taken]:
+        raise ValueError(
+            f"moves has {listing(shared)}, which in column {event_col!r} already means an event or censoring. A fit "
+            "could not tell them apart: give each state in moves another label."
+        )
 
     # The result's own columns must not overwrite any of the user's.
     others = [name for name in frame.columns if name not in (id_col, event_col, *follow_up.columns)]
@@ -227,7 +237,7 @@ def split_follow_up(
         )
 
     # Every other row ends in a move or, if it was cut for a covariate, as censored.
-    endings = np.array([(as_names(censored) or [0])[0], *states[1:]], dtype=object)[rows.entered]
+    endings = np.array([no_move, *states[1:]], dtype=object)[rows.entered]
     own = rows.is_last & (rows.entered == 0)
     endings[own] = events.to_numpy(dtype=object)[rows.subjects[own]]
     occupied = [pd.Categorical(states[rows.states], pd.unique(states))] if moves else []

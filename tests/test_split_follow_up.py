@@ -74,6 +74,13 @@ def test_faults_are_named(changes, message):
         split(subjects().assign(**changes))
 
 
+@pytest.mark.parametrize("state", [0, 1])
+def test_a_state_cannot_share_its_label_with_an_event_or_with_censoring(state):
+    df = pd.DataFrame({"time": [6, 4], "event": [2, 1], "relapse": [3, None]})
+    with pytest.raises(ValueError, match=f"moves has {state}, which in column 'event'"):
+        split_follow_up(df, "time", "event", moves={state: "relapse"})
+
+
 def test_a_change_after_follow_up_warns():
     with pytest.warns(CpkitWarning, match="'drug' is after the end"):
         assert split(subjects().assign(drug=99)).treated.eq(0).all()
