@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -239,6 +240,13 @@ def test_a_landmark_after_the_last_failure_of_a_cause():
     ended = GroupIncidenceFitter(adjustment="regression").fit(df[(df.arm == 0) | (df.time < 3)], group_col="arm")
     with pytest.raises(ValueError, match=r"Nobody in group 1 .* is followed past the start_time 4"):
         ended.cif(1, 1, start_time=4)
+
+
+def test_an_old_pickle_says_that_it_cannot_be_a_landmark():
+    model = GroupIncidenceFitter(adjustment="regression").fit(ALIKE[:200], group_col="arm")
+    model._results = replace(model._results, adjustment=replace(model._results.adjustment, models=None))
+    with pytest.warns(CpkitWarning, match="An earlier release stored this fit"):
+        model.cif(1, 1, start_time=2)
 
 
 def test_weights_that_leave_the_groups_unbalanced():

@@ -156,7 +156,13 @@ class Adjustment(Stored, tag="group adjustment"):
 
     def starting_at(self, start_time: float) -> "Adjustment":
         """A landmark analysis, whose models are fitted to those at risk after a time. Crude curves need no refit."""
+        if self.method is None:
+            return self
         if self.models is None:
+            warn(
+                "An earlier release stored this fit, so its models cannot be fitted to those at risk at the "
+                "start_time. If the groups were defined after time 0, the curves may be biased. Fit again."
+            )
             return self
         return replace(self, estimator=self.models.fit(start_time)[0], is_landmark=True)
 
