@@ -26,6 +26,7 @@ class LinkRule(RiskRule, tag="link rule"):
     """An export's risks, by the inverse of a link."""
 
     link: str
+    is_clipped = False
 
     def risks(self, baselines: Array, predictors: Array) -> Array:
         inverse, _ = _INVERSES[self.link]

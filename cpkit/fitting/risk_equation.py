@@ -19,10 +19,13 @@ class RiskRule(Stored, ABC):
         Whether a risk depends on the baselines at earlier times too.
     checks_sum : bool
         Whether a prediction warns if the causes' risks sum above 1, as the fit's does.
+    is_clipped : bool
+        Whether a risk outside 0 to 1 is clipped with a warning, as the fit's is.
     """
 
     has_steps = False
     checks_sum = False
+    is_clipped = True
 
     @abstractmethod
     def risks(self, baselines: Array, predictors: Array) -> Array:

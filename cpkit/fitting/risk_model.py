@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from cpkit.fitting.estimating import EstimatingFitter
 from cpkit.fitting.provenance import Provenance
 from cpkit.fitting.risk_equation import RiskEquation, RiskRule
 from cpkit.inference.rubin import pool_on_scale
+from cpkit.inference.scales import within_range
 from cpkit.inputs.frames import as_names, read_profiles
 from cpkit.inputs.outcomes import cause_index
 from cpkit.inputs.values import read_times
@@ -138,13 +140,14 @@ class RiskModel(Stored, tag="risk model"):
         strata = self._strata.encode(frame)
 
         # Average as the fit does: plainly over imputed causes, and on the log(−log) scale over imputed data sets.
-        by_data_set = [np.mean([each.risks(terms, strata) for each in own], axis=0) for own in self._equations]
-        largest_sum = np.array(by_data_set)[:, :, places].sum(axis=1).max(initial=0.0)
-        if self._rule.checks_sum and largest_sum > 1 + EXPORT_TOLERANCE:
+        means = [np.mean([each.risks(terms, strata) for each in own], axis=0) for own in self._equations]
+        by_data_set = np.array(means)[:, :, places]
+        if self._rule.checks_sum and by_data_set.sum(axis=1).max(initial=0.0) > 1 + EXPORT_TOLERANCE:
             warn("The predicted incidences sum above 1. Each cause has a model of its own, and they cannot all hold.")
-        risks = pooled_risks(by_data_set)[:, places]
+        chosen = by_data_set[:, [self._modelled.index(label) for label in labels]]
+        risks = pooled_risks(within_range(chosen, "log-log") if self._rule.is_clipped else chosen)
 
-        tables = [pd.DataFrame(risks[self._modelled.index(label)], wanted, frame.index) for label in labels]
+        tables = [pd.DataFrame(table, wanted, frame.index) for table in risks]
         if cause is not None and not pd.api.types.is_list_like(cause):
             return tables[0]
         return pd.concat(tables, axis=1, keys=labels, names=["cause"])
@@ -203,11 +206,30 @@ def provenance_of(model: Any) -> Provenance:
 def pooled_model(models: Sequence[RiskModel]) -> RiskModel:
     """The model whose risks are pooled over those of the models of several imputed data sets."""
     pooled = copy.copy(models[0])
-    pooled._equations = [equations for model in models for equations in model._equations]
+    pooled._equations = [own for model in models for own in _in_order_of(models[0], model)]
     return pooled
 
 
-def pooled_risks(by_data_set: Sequence[Array]) -> Array:
+def _in_order_of(first: RiskModel, model: RiskModel) -> list[list[RiskEquation]]:
+    """A model's equations, with their terms and strata in the order in which the `first` model encodes them."""
+    wanted, found = ([each._strata.values(code) for code in range(len(each._strata))] for each in (first, model))
+    if unshared := [stratum for stratum in wanted + found if stratum not in wanted or stratum not in found]:
+        raise ValueError(f"Only some of the data sets have the stratum {unshared[0]}. Merge it with another.")
+    strata = [found.index(stratum) for stratum in wanted]
+    terms = {c: list(map(model._encoders[c].names.index, encoder.names)) for c, encoder in first._encoders.items()}
+
+    def ordered(equation: RiskEquation) -> RiskEquation:
+        return replace(
+            equation,
+            coefficients={cause: equation.coefficients[cause][places] for cause, places in terms.items()},
+            centres={cause: equation.centres[cause][places] for cause, places in terms.items()},
+            baselines=equation.baselines[:, strata],
+        )
+
+    return [list(map(ordered, own)) for own in model._equations]
+
+
+def pooled_risks(by_data_set: Sequence[Array] | Array) -> Array:
     """The mean of some tables of risks on the log(−log) scale, which is where their curves are pooled."""
     risks = np.array(by_data_set)
     return risks[0] if len(risks) == 1 else pool_on_scale(risks, np.zeros_like(risks), "log-log")[0]

@@ -211,3 +211,34 @@ def test_risks_that_sum_above_one_are_warned_of():
     model = FineGrayFitter().fit(DF, formula="x").export(2)
     with pytest.warns(CpkitWarning, match="sum above 1"):
         model.predict_cumulative_incidence({"x": 6})
+
+
+def _imputed(seed):
+    return DF.assign(x=DF.x + np.random.default_rng(seed).normal(0, 0.1, len(DF)))
+
+
+def test_pooled_fits_may_have_their_terms_and_strata_in_any_order():
+    turned = _imputed(1).astype({"site": pd.CategoricalDtype(sorted(set(DF.site), reverse=True))})
+    first = FineGrayFitter().fit(_imputed(0), formula="x + g", strata="site", event_of_interest=1)
+    second = FineGrayFitter().fit(turned, formula="g + x", strata="site", event_of_interest=1)
+    assert_predicts_alike(cpkit.pool([first, second]), DF)
+
+
+def test_pooled_fits_with_different_strata_are_refused():
+    frames = [_imputed(seed).assign(ward=np.resize(["a", other], len(DF))) for seed, other in enumerate("bc")]
+    pooled = cpkit.pool([FineGrayFitter().fit(df, formula="x", strata="ward", event_of_interest=1) for df in frames])
+    with pytest.raises(ValueError, match="Only some of the data sets have the stratum"):
+        pooled.export(TIMES)
+
+
+def test_a_risk_above_one_is_clipped_as_the_fit_clips_it():
+    model = MissingCauseCoxFitter(cif_method="plug-in").fit(DF, formula="x").export(1)
+    with pytest.warns(CpkitWarning, match="is clipped"):
+        risks = model.predict_cumulative_incidence(pd.DataFrame({"x": [-60, 60]}))
+    assert risks.to_numpy().max() == 1
+
+
+def test_a_link_may_leave_the_range_as_in_the_fit():
+    fit = HorizonRegressionFitter(horizon=1, link="identity").fit(DF, formula="x")
+    risks = fit.export().predict_cumulative_incidence(pd.DataFrame({"x": [-60, 60]}))
+    assert risks.to_numpy().max() > 1
