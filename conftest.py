@@ -1,3 +1,5 @@
+import gc
+
 import matplotlib.pyplot as plt
 import pytest
 from hypothesis import settings
@@ -20,6 +22,11 @@ def pytest_collection_modifyitems(items):
             if item.function in seen:
                 item.add_marker(pytest.mark.slow)
             seen.add(item.function)
+
+
+def pytest_collection_finish():
+    # Otherwise every full collection of garbage walks through all the imported modules and collected tests.
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

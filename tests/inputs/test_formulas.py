@@ -65,7 +65,8 @@ BY_HAND = {
 )
 def test_columns_reach_a_formula_as_they_were_typed(kind, formula):
     df, column = BY_HAND[formula]
-    assert_allclose(table(kind, df, formula), table(kind, DF.assign(z=column), "z"), rtol=1e-6)
+    linear = {"cause_model": "linear"}  # by default it may gain terms in the raw columns, which differ here
+    assert_allclose(table(kind, df, formula, **linear), table(kind, DF.assign(z=column), "z", **linear), rtol=1e-6)
 
 
 def test_names_are_those_that_were_typed():

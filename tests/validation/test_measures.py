@@ -174,7 +174,10 @@ def test_risks_of_zero_and_one_are_clipped_in_the_logit_alone():
     found, weights = measured(validate(risks, df, times=TIME, cause=1)).estimate, np.ones(len(df))
     expected = plain.measures(np.clip(risks, 1e-8, 1 - 1e-8), *plain.outcome(df, [], weights, TIME), weights)
     assert_allclose(found, expected, rtol=1e-6)
-    with pytest.warns(CpkitWarning, match="'observed/expected' of 'model' is infinite"):
+    with (
+        pytest.warns(CpkitWarning, match="gives a risk of 0 or 1 to 90 of the rows"),
+        pytest.warns(CpkitWarning, match="'observed/expected' of 'model' is infinite"),
+    ):
         nobody = measured(validate(0 * risks, df, times=TIME, cause=1)).estimate
     assert_allclose(nobody["brier"], found["observed/expected"] * risks.mean(), rtol=1e-12)
 

@@ -40,7 +40,8 @@ def same(first, second):
 @pytest.mark.parametrize("name", FITTERS)
 def test_a_fitter_scores_as_its_risks_do(name):
     fitter, result = FITTERS[name], validate(FITTERS[name], DF, **AT)
-    same(result, validate(fitter.predict_cumulative_incidence(DF, [1.0], cause=1), DF, **AT))
+    risks = fitter.predict_cumulative_incidence(DF, [1.0], cause=1)
+    same(validate(fitter, DF, **LINEAR), validate(risks, DF, **LINEAR))
     for measure in ("brier", "auc"):
         assert fitter.score(DF, measure, time=1, cause=1) == result.summary.estimate["model", 1, measure]
 

@@ -203,6 +203,7 @@ def test_late_entry_for_everyone_does_not_pile_incidence_before_it():
 
 
 @pytest.mark.parametrize(("start", "end"), [(1.2, 1.9), (0.0, 0.7)])
+@pytest.mark.filterwarnings("ignore:The failures of known cause reject")  # it is wrong on purpose
 def test_an_unbounded_objective_is_reported_and_leaves_the_coefficients_alone(monkeypatch, start, end):
     # Every failure near (start, end) is known to be of cause 2, so each has a negative share in cause 1.
     df = simulate_park(1000).drop(columns="a")

@@ -58,6 +58,7 @@ CASES = {
 def test_influence_is_the_derivative_in_log_weight(case):
     df, rates, method, options = CASES[case]
     options = {"formula": "z1 + z2"} | options | ({} if method == "complete-case" else {"auxiliary": "a"})
+    options["cause_model"] = "linear"  # the plain estimator below has those terms
     limit = "everywhere" if "everywhere" in case else "observed"
     fitter = IntervalCensoredSieveFitter(odds_rate=rates, knots=KNOTS, method=method, sum_limit=limit)
     model = fitter.fit(df, "lower", "upper", "event", entry_col="entry", **options)
