@@ -21,6 +21,10 @@ def _values(cell: pd.DataFrame, statistic: str) -> pd.Series:
     return cell[cell["statistic"] == statistic].set_index("quantity")["value"]
 
 
+def _runs(cells: pd.DataFrame) -> str:
+    return span(cells["runs"][cells["statistic"] == "success"], ",.0f")
+
+
 def _calibration(results: pd.DataFrame, is_sparse: bool) -> pd.DataFrame:
     own = results[results["study"] == "small-samples"]
     return own[own["method"].str.endswith(", sparse") == is_sparse]
@@ -33,16 +37,18 @@ def grid(results: pd.DataFrame) -> str:
         coverage, size = _values(cell, "coverage"), _values(cell, "rejection").drop("power", errors="ignore")
         misses.append(pd.concat([1 - coverage, size]).round(9))
         figures = [coverage.drop(BANDS, errors="ignore"), *(coverage.filter([band]) for band in BANDS), size]
-        rows.append([method, _design(design), *map(_percent, figures), f"{100 * _values(cell, 'warned').item():.0f}"])
+        warned = f"{100 * _values(cell, 'warned').item():.0f}"
+        rows.append([method, _design(design), _runs(cell), *map(_percent, figures), warned])
     if not rows:
         return "Not run."
-    every, runs = pd.concat(misses), span(own["runs"][own["statistic"] == "success"], ",.0f")
+    every, runs = pd.concat(misses), _runs(own)
+    headings = ["Analysis", "Design", "Runs", "Intervals", "Equal precision", "Hall–Wellner", "Tests", "Warned"]
     return (
         f"In {sum(each.between(LOW, HIGH).all() for each in misses)} of these {len(misses)} cells of {runs} runs, "
         f"every interval and band covers {100 * (1 - HIGH):g} to {100 * (1 - LOW):g}% and every test rejects "
         f"{100 * LOW:g} to {100 * HIGH:g}%.\nOf their {len(every)} figures, {(every < LOW).sum()} err on the safe side "
         f"of that and {(every > HIGH).sum()} on the other, {(every > FAR).sum()} of them past {100 * FAR:g}% of errors."
-        "\n\n" + table(["Analysis", "Design", "Intervals", "Equal precision", "Hall–Wellner", "Tests", "Warned"], rows)
+        "\n\n" + table(headings, rows)
     )
 
 
@@ -55,11 +61,23 @@ def sparse(results: pd.DataFrame) -> str:
         power = " / ".join(f"{100 * each:.1f}" for each in rejected.filter(like="power"))
         shares = [f"{100 * _values(cell, name).item():.0f}" for name in ("success", "warned")]
         size = _percent(rejected.filter(["joint test"]))
-        rows.append([method.removesuffix(", sparse"), _design(design), *map(_percent, figures), size, power, *shares])
+        analysis = method.removesuffix(", sparse")
+        rows.append([analysis, _design(design), _runs(cell), *map(_percent, figures), size, power, *shares])
     if not rows:
         return "Not run."
-    headings = ["Analysis", "Design", "Ratio", "Incidence", "Bands", "Joint test", "Power", "Estimable", "Warned"]
-    return f"Each cell has {span(own['runs'][own['statistic'] == 'success'], ',.0f')} runs.\n\n" + table(headings, rows)
+    headings = [
+        "Analysis",
+        "Design",
+        "Runs",
+        "Ratio",
+        "Incidence",
+        "Bands",
+        "Joint test",
+        "Power",
+        "Estimable",
+        "Warned",
+    ]
+    return table(headings, rows)
 
 
 def cost(results: pd.DataFrame) -> str:
