@@ -115,8 +115,10 @@ def test_the_schema_has_every_tag():
     )
 
 
-def test_every_earlier_format_is_stored():
-    assert all((FOLDER / f"format-{number}" / "answers.json").exists() for number in range(1, _storage.FORMAT_VERSION))
+def test_every_format_is_stored():
+    assert all(
+        (FOLDER / f"format-{number}" / "answers.json").exists() for number in range(1, _storage.FORMAT_VERSION + 1)
+    )
 
 
 def test_a_pickle_names_one_module(everything):
