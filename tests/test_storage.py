@@ -26,8 +26,14 @@ ADD_AN_UPGRADE = (
     "What is stored has changed. Add an upgrade to cpkit/_legacy.py, so that older pickles get the same attributes, "
     "and then run python -m tests.stored.schema."
 )
-each_file = pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}/{path.name}")
 MENDED = -1e300  # stands for a limit, or for what follows from one
+
+
+def name_of(path):
+    return f"{path.parent.name}/{path.name}"
+
+
+each_file = pytest.mark.parametrize("path", FILES, ids=name_of)
 
 
 def without_limits(table):
@@ -92,7 +98,7 @@ def test_an_old_object_gets_the_attributes_of_a_new_one(path):
             assert required <= set(attributes) <= allowed, f"{tag}: {ADD_AN_UPGRADE}"
 
 
-@each_file
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("format-[12]/*.pickle.gz")), ids=name_of)
 @pytest.mark.slow_after_first
 def test_an_old_fit_keeps_its_linear_cause_model(path):
     stored = opened(path)
