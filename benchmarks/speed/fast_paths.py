@@ -18,9 +18,11 @@ def seconds(work):
     return timed(work).seconds
 
 
-def peak_bytes(work):
+def peak_bytes(fit):
+    """Of the summary alone: the fit's own peak is higher, and would hide it."""
+    model = fit()
     tracemalloc.start()
-    work()
+    _ = model.summary
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak
@@ -45,7 +47,7 @@ if __name__ == "__main__":
     )
     compare(
         "Units by blocks, in a summary",
-        lambda: MissingCauseCoxFitter().fit(large).summary,
+        lambda: MissingCauseCoxFitter().fit(large),
         peak_bytes,
         FEW_PARAMETERS=0,
     )
