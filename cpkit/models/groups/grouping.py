@@ -75,6 +75,11 @@ class Grouping(Stored, tag="grouping"):
         label = self.labels[code]
         return label if isinstance(label, str) else f"{self.name} = {label}"
 
+    @property
+    def legend_names(self) -> list[str]:
+        """Every group's name in a legend, in the order of the labels."""
+        return [self.name_of(code) for code in range(len(self.labels))]
+
     def totals(self, values: Array) -> Array:
         """The sum of the rows' values in each group."""
         return np.bincount(self.codes, values, len(self.labels))

@@ -41,7 +41,7 @@ class GroupPlot:
             ax = style.axes(ax, self.options.figsize)
             self._compare(ax, causes, tests)
             return [ax]
-        names = [self.results.groups.name_of(group) for group in range(len(self.results.groups.labels))]
+        names = self.results.groups.legend_names
         axes = self._panels(len(causes), ax, len(self.rows) * (len(names) + 1.4), names)
         for panel, cause in zip(axes, causes):
             self._compare(panel, [cause], tests)

@@ -247,7 +247,7 @@ class MultiStateFitter(StateFitter, GroupedFitter, tag="multi-state fitter"):
         results = self._results
         start = Start.read(results.moves, start_time, start_state)
         curves = [results.curves(group, start) for group in range(results.n_groups)]
-        names = [0] if results.groups is None else [results.groups.name_of(code) for code in range(results.n_groups)]
+        names = [0] if results.groups is None else results.groups.legend_names
         return draw_states(results.moves, pd.DataFrame(index=names), curves, start, locals())
 
     @property
@@ -272,7 +272,7 @@ class MultiStateFitter(StateFitter, GroupedFitter, tag="multi-state fitter"):
         chosen = chosen[-1:] if times is None else chosen
 
         # Follow the groups' differences in each absorbing state or, without groups, its probability.
-        own = [] if results.groups is None else [results.groups.name_of(code) for code in range(results.n_groups)]
+        own = [] if results.groups is None else results.groups.legend_names
         rows: dict[tuple[Any, str], pd.Series] = {}
         with each_warning_once():
             for (state, name), curve in results.named_curves().items():
