@@ -22,7 +22,6 @@ from benchmarks.studies import (
     park,
     sieve_checks,
     small,
-    small_rules,
     states,
     tuning,
     validation,
@@ -36,7 +35,6 @@ ROOT = Path(__file__).parents[2]
 STUDIES = {
     "small-samples": small.calibration,
     "small-cost": small.cost,
-    "small-rules": small_rules.comparison,
     "cox-checks": cox_checks.power,
     "cox-robustness": cox.double_robustness,
     "park-calibration": park.calibration,

@@ -5,7 +5,7 @@ from pathlib import Path
 import pandas as pd
 from matplotlib.figure import Figure
 
-from benchmarks.studies.compare import LIMIT, agrees
+from benchmarks.studies.compare import agrees
 
 TITLES = {
     "mean": "Mean estimate",
@@ -41,7 +41,7 @@ def plot_paper(results: pd.DataFrame, title: str, path: Path) -> None:
         ax.locator_params(nbins=4)
     labels = [f"Table {table.split()[-1]}" for table in tables]
     handles = [legend[table] for table in tables]
-    figure.legend([*handles, rings], [*labels, f"Over {LIMIT} errors apart"], loc="outside right center", frameon=False)
+    figure.legend([*handles, rings], [*labels, "Disagrees"], loc="outside right center", frameon=False)
     figure.suptitle(title)
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=100)

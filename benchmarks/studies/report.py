@@ -2,7 +2,8 @@
 
 import re
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -22,9 +23,10 @@ PAPERS = {
     "Lee": "Lee, Dignam and Han (2014)",
     "Park": "Park, Bakoyannis, Zhang and Yiannoutsos",
 }
-ERRORS = ["se", "estimated_variance"]
+RATES = ["coverage", "rejection", "warned", "success"]  # shown as percentages
+STANDARD_ERRORS = ["se", "estimated_variance"]
 KINDS = {
-    "Mean standard errors and estimated variances": ERRORS,
+    "Mean standard errors and estimated variances": STANDARD_ERRORS,
     "Coverage": ["coverage"],
     "Mean estimates, and ratios of variances": ["mean", "relative_variance"],
     "Spread of the estimates, and mean squared error": ["sd", "variance", "mse"],
@@ -40,14 +42,13 @@ def write_report(results: pd.DataFrame, docs: Path) -> None:
         "small": small_report.grid(results),
         "sparse": small_report.sparse(results),
         "cost": small_report.cost(results),
-        "rules": small_report.rules(results),
-        "targets": checks(results, claims["target"]),
+        **{topic: checks(results, own) for topic, own in claims["check"].items()},
         "agreement": agreement(printed),
         "papers": papers(printed),
         "disagreements": disagreements(printed, results, claims["cause"]),
         "fits": fits(results),
     }
-    for name in missed(results, claims["target"]):
+    for name in missed(results, chain.from_iterable(claims["check"].values())):
         print(f"Outside its target: {name}")
     page = docs / "validation.md"
     text = page.read_text(encoding="utf-8")
@@ -60,45 +61,62 @@ def write_report(results: pd.DataFrame, docs: Path) -> None:
 
 
 def checks(results: pd.DataFrame, claims: list[dict[str, Any]]) -> str:
-    chosen = [(claim["name"], results[matches(results, claim["where"])].drop_duplicates(KEY)) for claim in claims]
-    rows = [[name, span(own["runs"], ",.0f"), span(own["value"])] for name, own in chosen]
-    return table(["Check", "Runs", "Measured"], rows)
+    """One topic's table. A setting is written once for all the figures that follow it."""
+    rows, previous = [], None
+    for claim in claims:
+        own = results[matches(results, claim["where"])].drop_duplicates(KEY)
+        setting = "" if claim["setting"] == previous else claim["setting"]
+        rows.append([setting, claim["figure"], span(own["runs"], ",.0f"), _measured(own)])
+        previous = claim["setting"]
+    return table(["Setting", "Figure", "Runs", "Measured"], rows)
 
 
-def missed(results: pd.DataFrame, claims: list[dict[str, Any]]) -> Iterator[str]:
+def _measured(figures: pd.DataFrame) -> str:
+    statistics = set(figures["statistic"])
+    if statistics == {"percent_bias"}:
+        return span(figures["value"], ".1f") + "%"
+    if statistics and statistics <= set(RATES):
+        return span(100 * figures["value"], ".1f") + "%"
+    return span(figures["value"])
+
+
+def missed(results: pd.DataFrame, claims: Iterable[dict[str, Any]]) -> Iterator[str]:
     """The names of the checks that are outside their targets."""
     for claim in claims:
         own = results[matches(results, claim["where"])]
+        name = f"{claim['setting']}: {claim['figure']}"
         match claim.get("target"):
             case [low, high] if not own["value"].between(low, high).all():
-                yield claim["name"]
+                yield name
             case "published" if not agrees(own).all():
-                yield claim["name"]
+                yield name
             case "zero" if (own["value"].abs() > LIMIT * own["error"]).any():
-                yield claim["name"]
+                yield name
 
 
 def _against_all(printed: pd.DataFrame) -> pd.DataFrame:
     """Every published figure, so that one we lack counts as one that does not agree."""
     both = read_published().merge(printed[[*KEY, "error", "runs", "z"]].drop_duplicates(KEY), on=KEY, how="left")
-    leeway = both["rounding"] + LIMIT * both["error"] * np.sqrt(1 + both["runs"] / both["paper_runs"])
-    return both.assign(agrees=agrees(both), leeway=leeway / both["published"].abs())
+    tolerance = both["rounding"] + LIMIT * both["error"] * np.sqrt(1 + both["runs"] / both["paper_runs"])
+    return both.assign(agrees=agrees(both), tolerance=tolerance / both["published"].abs())
 
 
 def agreement(printed: pd.DataFrame) -> str:
     both = _against_all(printed)
     kinds = [*((name, both[both["statistic"].isin(kind)]) for name, kind in KINDS.items()), ("All", both)]
-    rows = [[name, count(own["agrees"]), "" if own is both else f"{own['leeway'].median():.0%}"] for name, own in kinds]
-    return table(["Figures", "Agree", "Typical leeway"], rows)
+    rows = [
+        [name, count(own["agrees"]), "" if own is both else f"{own['tolerance'].median():.0%}"] for name, own in kinds
+    ]
+    return table(["Kind of figure", "Agree", "Typical tolerance"], rows)
 
 
 def papers(printed: pd.DataFrame) -> str:
     both, rows = _against_all(printed), []
     for paper, name in PAPERS.items():
         own = both[both["table"].str.startswith(paper)]
-        errors = own["agrees"][own["statistic"].isin(ERRORS)]
+        errors = own["agrees"][own["statistic"].isin(STANDARD_ERRORS)]
         rows.append([name, span(own["runs"], ",.0f"), count(own["agrees"]), count(errors)])
-    return table(["Paper", "Runs", "All figures", "Standard errors alone"], rows)
+    return table(["Paper", "Runs", "All figures that agree", "Standard errors and variances that agree"], rows)
 
 
 def disagreements(printed: pd.DataFrame, results: pd.DataFrame, causes: list[dict[str, Any]]) -> str:
@@ -118,7 +136,7 @@ def disagreements(printed: pd.DataFrame, results: pd.DataFrame, causes: list[dic
     for row in apart.itertuples():
         name = f"{row.table}: {row.design}; {row.method}; {row.statistic} of {row.quantity}"
         rows.append([name, 1, f"{row.value / row.published:.2f}", "", "Not explained", ""])
-    return table(["Figures", "Count", "Ours ÷ printed", "Cause holds for", "Cause", "Shown by"], rows)
+    return table(["Figures", "Count", "Ours ÷ printed", "Range that the reason covers", "Reason", "Evidence"], rows)
 
 
 def fits(results: pd.DataFrame) -> str:

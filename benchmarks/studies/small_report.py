@@ -1,11 +1,13 @@
 """The validation page's tables of small samples."""
 
+import re
+
 import pandas as pd
 
 from benchmarks.studies.tables import span, table
 
 # A cell holds if every interval and band misses, and every test rejects, this often.
-LOW, HIGH, FAR = 0.025, 0.07, 0.09
+LOW, HIGH = 0.025, 0.07
 BANDS = ["equal-precision band", "hall-wellner band"]
 
 
@@ -14,7 +16,9 @@ def _percent(values: pd.Series) -> str:
 
 
 def _design(name: str) -> str:
-    return name.partition(": ")[2].replace("=", " = ")
+    """A design's name, in plainer words. The name itself must not change, as it seeds the data."""
+    words = name.partition(": ")[2].replace("=", " = ").replace("log-normal", "a log-normal covariate")
+    return re.sub(r"a level of (\d+)", r"\1 treated", words)
 
 
 def _values(cell: pd.DataFrame, statistic: str) -> pd.Series:
@@ -41,13 +45,15 @@ def grid(results: pd.DataFrame) -> str:
         rows.append([method, _design(design), _runs(cell), *map(_percent, figures), warned])
     if not rows:
         return "Not run."
-    every, runs = pd.concat(misses), _runs(own)
-    headings = ["Analysis", "Design", "Runs", "Intervals", "Equal precision", "Hall–Wellner", "Tests", "Warned"]
+    every = pd.concat(misses)
+    bands = ["Equal-precision band", "Hall–Wellner band"]
+    headings = ["Analysis", "Design", "Runs", "Intervals", *bands, "Size of tests", "Warned"]
     return (
-        f"In {sum(each.between(LOW, HIGH).all() for each in misses)} of these {len(misses)} cells of {runs} runs, "
+        f"In {sum(each.between(LOW, HIGH).all() for each in misses)} of these {len(misses)} analyses, "
         f"every interval and band covers {100 * (1 - HIGH):g} to {100 * (1 - LOW):g}% and every test rejects "
-        f"{100 * LOW:g} to {100 * HIGH:g}%.\nOf their {len(every)} figures, {(every < LOW).sum()} err on the safe side "
-        f"of that and {(every > HIGH).sum()} on the other, {(every > FAR).sum()} of them past {100 * FAR:g}% of errors."
+        f"{100 * LOW:g} to {100 * HIGH:g}%.\nOf all {len(every)} figures, {(every < LOW).sum()} are more cautious than "
+        f"that, and {(every > HIGH).sum()} are less cautious. The least cautious misses the truth, or rejects it, in "
+        f"{100 * every.max():.1f}% of runs."
         "\n\n" + table(headings, rows)
     )
 
@@ -58,11 +64,10 @@ def sparse(results: pd.DataFrame) -> str:
     for (method, design), cell in own.groupby(["method", "design"], sort=False):
         coverage, rejected = _values(cell, "coverage"), _values(cell, "rejection")
         figures = [coverage.filter(names) for names in (["treatment"], ["incidence"], BANDS)]
-        power = " / ".join(f"{100 * each:.1f}" for each in rejected.filter(like="power"))
         shares = [f"{100 * _values(cell, name).item():.0f}" for name in ("success", "warned")]
-        size = _percent(rejected.filter(["joint test"]))
+        figures += [rejected.filter([name]) for name in ("joint test", "power", "likelihood-ratio power")]
         analysis = method.removesuffix(", sparse")
-        rows.append([analysis, _design(design), _runs(cell), *map(_percent, figures), size, power, *shares])
+        rows.append([analysis, _design(design), _runs(cell), *map(_percent, figures), *shares])
     if not rows:
         return "Not run."
     headings = [
@@ -72,8 +77,9 @@ def sparse(results: pd.DataFrame) -> str:
         "Ratio",
         "Incidence",
         "Bands",
-        "Joint test",
+        "Size",
         "Power",
+        "LR power",
         "Estimable",
         "Warned",
     ]
@@ -92,13 +98,5 @@ def cost(results: pd.DataFrame) -> str:
             for statistic, name in [("rejection", "joint test"), ("coverage", BANDS[0]), ("rejection", "power")]
         ]
         rows.append([f"{method}, {_design(design)}", *pairs, wider["covariate"], wider.get(BANDS[0], "")])
-    return table(["Design", "Joint test's size", "Band's coverage", "Power", "Interval's width", "Band's width"], rows)
-
-
-def rules(results: pd.DataFrame) -> str:
-    own = results[(results["study"] == "small-rules") & (results["statistic"] == "rejection")]
-    rows = [
-        [rule, *(", ".join(f"{100 * v:.1f}" for v in cell["value"]) for _, cell in its.groupby("design", sort=False))]
-        for rule, its in own.groupby(own["quantity"].str.split(";").str[0], sort=False)
-    ]
-    return table(["Rule", *map(_design, own["design"].unique())], rows)
+    headings = ["Analysis", "Size of the joint test", "Coverage of the band", "Power", "Interval width", "Band width"]
+    return table(headings, rows)

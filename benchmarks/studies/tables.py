@@ -12,7 +12,8 @@ def count(flags: pd.Series) -> str:
 def span(values: pd.Series, style: str = ".3f") -> str:
     if values.empty:
         return "not run"
-    return " to ".join(dict.fromkeys(format(value, style) for value in (values.min(), values.max())))
+    ends = (format(value, f"z{style}").replace("-", "−") for value in (values.min(), values.max()))
+    return " to ".join(dict.fromkeys(ends))
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
