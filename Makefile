@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+OLDEST ?= output/oldest
 # The tests' fits are small and run in parallel, so BLAS threads would only compete.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 PYTEST := -m pytest -q -n auto --dist worksteal
@@ -35,11 +36,15 @@ benchmark: .venv/installed output/comprisk output/sksurv
 studies: .venv/installed-sklearn
 	$(BIN)/python -m benchmarks.studies
 
-test-oldest:
-	$(PYTHON) -m venv output/oldest
-	sed -n '/^install_requires/,/^$$/s/^ *\(.*\)>=\([^,]*\).*/\1==\2/p' setup.cfg > output/oldest/pins.txt
-	output/oldest/bin/pip install -q -c output/oldest/pins.txt -e '.[test]'
-	$(ONE_THREAD) output/oldest/bin/python $(PYTEST)
+test-oldest: $(OLDEST)/installed
+	$(ONE_THREAD) $(OLDEST)/bin/python $(PYTEST)
+
+# Every "name>=version" in setup.cfg, the extras' too, is installed at exactly that version.
+$(OLDEST)/installed: setup.cfg
+	$(PYTHON) -m venv $(OLDEST)
+	sed -n 's/^  *\([a-z0-9-]*\)[^>]*>=\([0-9.]*\).*/\1==\2/p' setup.cfg > $(OLDEST)/pins.txt
+	$(OLDEST)/bin/pip install -q -c $(OLDEST)/pins.txt -e '.[test]'
+	@touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
