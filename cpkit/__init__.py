@@ -24,7 +24,7 @@ from cpkit.validation import validate
 # isort: split
 from cpkit import _legacy as _legacy  # last, since it puts the classes above under the paths of older pickles
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "CountingProcess",

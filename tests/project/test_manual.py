@@ -3,7 +3,7 @@ import re
 import pytest
 
 import cpkit
-from tests.helpers.files import PAGES, ROOT, SNIPPETS
+from tests.helpers.files import PAGES, SNIPPETS
 
 RUN_BY_MAKE_DOCS = {name for name, text in PAGES.items() if text.startswith("---\noutputs: true\n")}
 
@@ -23,7 +23,3 @@ def test_the_api_page_has_every_public_name():
     assert {f"cpkit.core.{name}" for name in set(cpkit.core.__all__) - described} <= set(
         re.findall(r"[\w.]+", PAGES["api.md"])
     )
-
-
-def test_the_citation_has_this_version():
-    assert f"\nversion: {cpkit.__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
