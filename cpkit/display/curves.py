@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, Polygon
-from matplotlib.ticker import AutoLocator, FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, Locator, MaxNLocator, NullFormatter
 
 from cpkit.display.layout import place_legend
 from cpkit.display.style import filled, literal, require_line_options, wrapped
@@ -90,21 +90,35 @@ def scale_as_ratios(ax: Axes, shown: Array, earlier: Array) -> None:
     ax.set_yscale("log")
     ax.dataLim.intervaly = max(values.min(), 1e-3), min(values.max(), 1e3)
     ax.autoscale_view()
-    label_ratios(ax.yaxis, values.max() / values.min())
+    label_ratios(ax.yaxis)
 
 
-def label_ratios(axis: Axis, spread: float) -> None:
-    """Put plain numbers on a log axis whose largest value is `spread` times its smallest."""
-    if spread > 1e3:
-        axis.set_major_locator(LogLocator(subs=(1,)))
-    elif spread > 8:
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-    elif spread > 2.5:
-        axis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
-    else:
-        axis.set_major_locator(AutoLocator())
+def label_ratios(axis: Axis) -> None:
+    """Put plain numbers on a log axis."""
+    axis.set_major_locator(_RatioLocator())
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_formatter(NullFormatter())
+
+
+class _RatioLocator(Locator):
+    """Round ticks on a log axis, as many as its length has room for."""
+
+    def __call__(self) -> Any:
+        axis: Any = self.axis
+        low, high = sorted(axis.get_view_interval())
+        if high / low < 2.5:
+            return MaxNLocator(max(min(axis.get_tick_space(), 7), 2), steps=[1, 2, 5, 10]).tick_values(low, high)
+
+        # Take the finest steps whose closest ticks stay apart.
+        least_gap = 0.75 * np.log10(high / low) / max(axis.get_tick_space(), 1)
+        decades = np.arange(np.floor(np.log10(low)), np.ceil(np.log10(high)) + 1)
+        for steps in ([1, 1.5, 2, 3, 5, 7], [1, 2, 5], [1, 3]):
+            if np.diff(np.log10([*steps, 10])).min() >= least_gap and len(steps) * np.log10(high / low) < 10:
+                return np.outer(10**decades, steps).ravel()
+        return 10 ** decades[decades % np.ceil(least_gap) == 0]
+
+    def nonsingular(self, v0: float, v1: float) -> tuple[float, float]:
+        return (v0, v1) if 0 < v0 < v1 < np.inf else (0.5, 2.0)
 
 
 def annotate(

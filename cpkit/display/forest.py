@@ -3,15 +3,20 @@
 import inspect
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from types import MappingProxyType
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.font_manager import FontProperties
 from matplotlib.lines import Line2D
+from matplotlib.patches import Rectangle
+from matplotlib.textpath import text_to_path
+from matplotlib.transforms import Affine2D, ScaledTranslation, blended_transform_factory
 
 from cpkit.display.curves import label_ratios
-from cpkit.display.layout import make_room
+from cpkit.display.layout import make_room, width_for
 from cpkit.display.numbers import capitalised
 from cpkit.display.style import COLOURS, filled, literal, require_line_options, wrapped
 
@@ -19,10 +24,15 @@ Key = tuple[str, ...]  # a cause, a variable, any level, and until they are `tol
 Value = TypeVar("Value")
 Ordered = TypeVar("Ordered", bound=tuple[Any, ...])
 
-_FONT = 9  # in points
-_LINE = 12.0  # the height of a line of text, in points
+# The sizes of text, in points, and the most letters in a line of a name. Each is tried until the plot has room.
+_SIZES = ((9.0, 42), (8.0, 30), (7.0, 22), (6.5, 16))
+_USUAL_WIDTH = 200.0  # of the axes, in points, in a figure that can widen
+_LEAST_WIDTH = 85.0  # and in one that cannot
+_GUTTER = 0.9  # between columns, in sizes of the text
+_LINE = 4 / 3  # the height of a line, in sizes of the text
 _GAP = 0.35  # between rows, in lines
 _INDENT = "    "
+_NO_BREAK = "\N{NO-BREAK SPACE}"  # which keeps "95% interval" on one line
 _MARKERS = "osD^v"
 _REFERENCE_MARK: dict[str, Any] = {
     "linestyle": "none",
@@ -35,16 +45,25 @@ _REFERENCE_MARK: dict[str, Any] = {
 
 
 class Entry(NamedTuple):
-    """One model's part of a row: its text, and any estimate with its lower and upper limit."""
+    """One model's part of a row: its text, and any estimate with its lower and upper limit.
+
+    `counts` and `notes` are more text, by the headings of their columns. The counts come before the plot, and the
+    notes, such as p-values, come last. An entry whose key has no level shares the row that names the variable.
+    """
 
     text: str
     values: tuple[float, float, float] | None = None
     is_reference: bool = False
+    counts: Mapping[str, str] = MappingProxyType({})
+    notes: Mapping[str, str] = MappingProxyType({})
 
 
 @dataclass(frozen=True)
 class Model:
-    """What one call draws. Its `name` is for the legend, and `quantity` for the axis. Intervals have a `level`."""
+    """What one call draws. Its `name` is for the legend, and `quantity` for the axis. Intervals have a `level`.
+
+    The `counts` of its entries are shown if that is True, or if it is None and there is room for them.
+    """
 
     entries: Mapping[Key, Entry]
     name: str
@@ -52,6 +71,7 @@ class Model:
     level: str | None
     as_ratios: bool
     style: Mapping[str, Any]
+    counts: bool | None = None
 
 
 class _Row(NamedTuple):
@@ -60,6 +80,37 @@ class _Row(NamedTuple):
     name: str
     key: Key | None = None
     is_cause: bool = False
+
+
+class _Column(NamedTuple):
+    """A column of text: its cells by row and model, and its width in points."""
+
+    heading: str
+    cells: dict[tuple[Key, int], str]
+    width: float
+
+
+class _Table(NamedTuple):
+    """The text around the axes, in one size of `font`: the rows' names, and the columns before and after the axes."""
+
+    font: float
+    rows: list[_Row]
+    names_width: float
+    before: list[_Column]
+    after: list[_Column]
+
+    @property
+    def left(self) -> float:
+        """How far the text reaches to the left of the axes, in points."""
+        return self.names_width + _GUTTER * self.font + self.width_of(self.before)
+
+    @property
+    def right(self) -> float:
+        """How far the text reaches to the right of the axes, in points."""
+        return self.width_of(self.after)
+
+    def width_of(self, columns: Sequence[_Column]) -> float:
+        return sum(column.width + _GUTTER * self.font for column in columns)
 
 
 class _Forest(Artist):
@@ -86,20 +137,21 @@ def add_model(ax: Axes, model: Model, keep_size: bool) -> None:
     models = [*forest.models, model]
     forest.models = models
     models = [replace(each, entries=own) for each, own in zip(models, told_apart([each.entries for each in models]))]
-    centres, height, forest.parts = _lay_out(ax, models)
+    table = _fitted_table(models, width_for(ax, keep_size))
+    centres, height, forest.parts = _lay_out(ax, models, table)
     handles = []
     for number, each in enumerate(models):
-        parts, handle = _draw_model(ax, each, number, centres)
-        forest.parts += parts
-        handles.append(handle)
-    forest.parts += _scale(ax, models)
+        bars, references = _draw_model(ax, each, number, centres)
+        forest.parts += [bars, references]
+        handles.append(bars)
+    colours = [bars.lines[0].get_color() for bars in handles] if len(models) > 1 else ["black"]
+    forest.parts += _write_columns(ax, models, table, centres, colours)
+    forest.parts += _scale(ax, models, table.font)
 
     if len(models) > 1 or "label" in model.style:
-        names = _legend_names(models)
-        ax.legend(
-            handles, names, loc="lower left", bbox_to_anchor=(0, 1), frameon=False, fontsize=_FONT, borderaxespad=0.2
-        )
-    make_room(ax, (0.0, 0.0) if keep_size else (3.2, height * _LINE / 72))
+        look: dict[str, Any] = {"frameon": False, "fontsize": table.font, "borderaxespad": 0.2}
+        ax.legend(handles, _legend_names(models), loc="lower left", bbox_to_anchor=(0, 1), **look)
+    make_room(ax, (0.0, 0.0) if keep_size else (_USUAL_WIDTH / 72, height * _LINE * table.font / 72))
 
 
 def told_apart(models: Sequence[Mapping[Any, Value]]) -> list[dict[Any, Value]]:
@@ -134,37 +186,83 @@ def merged(orders: Iterable[Iterable[Ordered]]) -> list[Ordered]:
     return sorted(keys, key=lambda key: ranks[key])
 
 
-def _rows(models: Sequence[Model]) -> list[_Row]:
+def _fitted_table(models: Sequence[Model], width: float) -> _Table:
+    """The table in the largest text that leaves the axes room, out of a `width` in points. Counts may give way."""
+    for with_counts in (True, False):
+        for font, letters in _SIZES:
+            table = _table(models, font, letters, with_counts)
+            if table.left + table.right + _LEAST_WIDTH <= width:
+                return table
+    return table
+
+
+def _table(models: Sequence[Model], font: float, letters: int, with_counts: bool) -> _Table:
+    """The text of the models, with names of so many `letters` to a line."""
+    quantities = {model.quantity for model in models}
+    quantity = quantities.pop() if len(quantities) == 1 else "estimate"
+    levels = _levels(models)
+    heading = capitalised(f"{quantity} ({levels}{_NO_BREAK}CI)" if levels else quantity)
+
+    # Gather the cells under their headings.
+    before: dict[str, dict[tuple[Key, int], str]] = {}
+    after: dict[str, dict[tuple[Key, int], str]] = {}
+    for number, model in enumerate(models):
+        shows_counts = with_counts if model.counts is None else model.counts
+        for key, entry in model.entries.items():
+            for name, text in entry.counts.items() if shows_counts else ():
+                before.setdefault(name, {})[key, number] = text
+            for name, text in {heading: entry.text, **entry.notes}.items():
+                after.setdefault(name, {})[key, number] = text
+
+    def column(name: str, cells: dict[tuple[Key, int], str]) -> _Column:
+        # A heading is broken into lines that are about as wide as the cells.
+        name = filled(name, max(4 + max(map(len, cells.values())), *map(len, name.split(" ")))).replace(_NO_BREAK, " ")
+        return _Column(name, cells, max(_width([name], font, "bold"), _width(cells.values(), font)))
+
+    rows = _rows(models, letters)
+    names_width = max(_width([row.name], font, "bold" if row.is_cause else "normal") for row in rows)
+    sides = ([column(*item) for item in side.items()] for side in (before, after))
+    return _Table(font, rows, names_width, *sides)
+
+
+def _width(texts: Iterable[str], font: float, weight: str = "normal") -> float:
+    """The width of the longest line in some texts, in points."""
+    properties = FontProperties(size=font, weight=weight)
+    lines = {line.replace(_INDENT, "__") for text in texts for line in text.split("\n")}  # only ink is measured
+    return max(text_to_path.get_text_width_height_descent(line, properties, ismath=False)[0] for line in lines)
+
+
+def _rows(models: Sequence[Model], letters: int) -> list[_Row]:
     """The rows from top to bottom, with a heading for each cause and for each variable that has levels."""
     rows = []
     keys = merged(model.entries for model in models)
     for earlier, key in zip([("", "", ""), *keys], keys):
         cause, variable, level = key
         if cause != earlier[0]:
-            rows.append(_Row(filled(cause, 38), is_cause=True))
+            rows.append(_Row(filled(cause, letters), is_cause=True))
         if level:
             if key[:2] != earlier[:2]:
-                rows.append(_Row(filled(variable, 42)))
-            rows.append(_Row(_INDENT + filled(level, 38).replace("\n", f"\n{_INDENT}"), key))
+                rows.append(_Row(filled(variable, letters)))
+            rows.append(_Row(_INDENT + filled(level, letters - 2).replace("\n", f"\n{_INDENT}"), key))
         else:
-            rows.append(_Row(filled(variable, 42), key))
+            rows.append(_Row(filled(variable, letters), key))
     return rows
 
 
-def _lay_out(ax: Axes, models: Sequence[Model]) -> tuple[dict[tuple[Key, int], float], float, list[Any]]:
-    """Name the rows on the vertical axis, whose unit is a line of text.
+def _lay_out(ax: Axes, models: Sequence[Model], table: _Table) -> tuple[dict[tuple[Key, int], float], float, list[Any]]:
+    """Name the rows on the vertical axis, whose unit is a line of text. The headings lie above its zero.
 
-    Returns the centre of each entry by its key and its model's number, the total height, and the causes' grey strips.
+    Returns the centre of each entry by its key and its model's number, the total height, and what was drawn.
     """
-    rows = _rows(models)
     centres: dict[tuple[Key, int], float] = {}
     ticks = []
-    strips = []
+    parts = _strip(ax, table, -0.06, 0.06, "0.2")  # a rule under the headings
     top = 0.0
-    for name, key, is_cause in rows:
+    for name, key, is_cause in table.rows:
         # A row has a line for each model that is in it, but a reference level that they all share is shown once.
         present = [number for number, model in enumerate(models) if key in model.entries]
-        if key and all(models[number].entries[key].is_reference for number in present):
+        entries = [models[number].entries[key] for number in present if key]
+        if all(entry.is_reference and entry == entries[0] for entry in entries):
             present = present[:1]
         size = max(len(present), name.count("\n") + 1) + _GAP
         middle = top + size / 2
@@ -173,23 +271,40 @@ def _lay_out(ax: Axes, models: Sequence[Model]) -> tuple[dict[tuple[Key, int], f
             for place, number in enumerate(present):
                 centres[key, number] = middle + place - (len(present) - 1) / 2
         if is_cause:
-            strips.append(ax.axhspan(top, top + size, color="0.93", linewidth=0, zorder=0))
+            parts += _strip(ax, table, top, size, "0.93")
         top += size
 
-    ax.set_yticks(ticks, [literal(row.name) for row in rows], fontsize=_FONT, horizontalalignment="left")
-    ax.set_ylim(top + _GAP, 0)
-    for label, row in zip(ax.get_yticklabels(), rows):
+    # The names are aligned on the left, so they start as far from the axes as the text reaches.
+    ax.set_yticks(ticks, [literal(row.name) for row in table.rows], fontsize=table.font, horizontalalignment="left")
+    for label, row in zip(ax.get_yticklabels(), table.rows):
         label.set_fontweight("bold" if row.is_cause else "normal")
-
-    # The names are aligned on the left, so they must start as far from the axes as the widest is long.
-    widest = max(label.get_window_extent().width for label in ax.get_yticklabels())
-    ax.tick_params(axis="y", length=0, pad=widest * 72 / ax.figure.dpi + 8)
+    ax.tick_params(axis="y", length=0, pad=table.left)
     ax.spines[["left", "right", "top"]].set_visible(False)
-    return centres, top + _GAP, strips
+
+    headings = max(column.heading.count("\n") + 1 for column in [*table.before, *table.after]) + _GAP
+    ax.set_ylim(top + _GAP, -headings)
+    return centres, headings + top + _GAP, parts
 
 
-def _draw_model(ax: Axes, model: Model, number: int, centres: Mapping[tuple[Key, int], float]) -> tuple[list[Any], Any]:
-    """Draw one model's entries. Returns all that was drawn, and the handle for the legend."""
+def _strip(ax: Axes, table: _Table, top: float, height: float, colour: str) -> list[Any]:
+    """Colour a strip across the axes and the text on both sides of them."""
+    in_points = Affine2D().scale(1 / 72) + ax.figure.dpi_scale_trans
+    in_axes: Any = ax.transAxes
+    pieces = [
+        (in_axes, 1.0),
+        (in_points + ScaledTranslation(0, 0, in_axes), -table.left),
+        (in_points + ScaledTranslation(1, 0, in_axes), table.right),
+    ]
+    look: dict[str, Any] = {"color": colour, "linewidth": 0, "antialiased": False, "clip_on": False, "in_layout": False}
+    strips = []
+    for across, width in pieces:
+        transform = blended_transform_factory(across, ax.transData)
+        strips.append(ax.add_artist(Rectangle((0, top), width, height, transform=transform, zorder=0, **look)))
+    return strips
+
+
+def _draw_model(ax: Axes, model: Model, number: int, centres: Mapping[tuple[Key, int], float]) -> tuple[Any, Line2D]:
+    """Draw one model's entries. Returns the estimates with their bars, and the marks of the reference levels."""
     placed = [(centres[key, number], entry) for key, entry in model.entries.items() if (key, number) in centres]
 
     # The estimates with their intervals. Matplotlib refuses an option that is given under both of its names.
@@ -206,50 +321,64 @@ def _draw_model(ax: Axes, model: Model, number: int, centres: Mapping[tuple[Key,
 
     # A hollow mark for each reference level.
     references = [centre for centre, entry in placed if entry.is_reference]
-    parts: list[Any] = [bars, *ax.plot([_no_effect(model)] * len(references), references, **_REFERENCE_MARK)]
-
-    # The text to the right of the axes, in the model's colour if there are several models.
-    n_models = len({shown for _, shown in centres})
-    colour = bars.lines[0].get_color() if n_models > 1 else "black"
-    for centre, entry in placed:
-        text = ax.annotate(
-            literal(entry.text),
-            xy=(1, centre),
-            xytext=(8, 0),
-            xycoords=ax.get_yaxis_transform(),
-            textcoords="offset points",
-            annotation_clip=False,
-            va="center",
-            fontsize=_FONT,
-            color="0.35" if entry.is_reference else colour,
-        )
-        parts.append(text)
-    return parts, bars
+    (marks,) = ax.plot([_no_effect(model)] * len(references), references, **_REFERENCE_MARK)
+    return bars, marks
 
 
-def _scale(ax: Axes, models: Sequence[Model]) -> list[Line2D]:
-    """Scale and name the horizontal axis, and return its lines of no effect."""
-    nulls = {_no_effect(model) for model in models}
-    lines = [ax.axvline(null, color="0.4", linestyle="--", linewidth=1, zorder=1) for null in nulls]
+def _write_columns(
+    ax: Axes, models: Sequence[Model], table: _Table, centres: Mapping[tuple[Key, int], float], colours: Sequence[Any]
+) -> list[Any]:
+    """Write each column's cells, in their models' `colours`, and then its heading."""
+    texts = []
+
+    def write(text: str, side: int, offset: float, height: float, **look: Any) -> None:
+        place: dict[str, Any] = {"xycoords": ax.get_yaxis_transform(), "textcoords": "offset points"}
+        look = {"ha": "left" if side else "right", "va": "center_baseline", "fontsize": table.font, **look}
+        texts.append(ax.annotate(literal(text), (side, height), (offset, 0), annotation_clip=False, **place, **look))
+
+    # Work outwards from the axes, first to the right and then to the left.
+    for side, direction, columns in [(1, 1, table.after), (0, -1, table.before[::-1])]:
+        for place, (heading, cells, _) in enumerate(columns):
+            offset = direction * (table.width_of(columns[:place]) + _GUTTER * table.font)
+            shown = cells.keys() & centres.keys()
+            for key in dict.fromkeys(key for key, _ in cells):
+                numbers = [number for number in range(len(models)) if (key, number) in shown]
+                if not side and len({cells[key, number] for number in numbers}) == 1:  # the models share this count
+                    middle = float(np.mean([centres[key, number] for number in numbers]))
+                    write(cells[key, numbers[0]], side, offset, middle)
+                    continue
+                for number in numbers:
+                    colour = "0.35" if side and models[number].entries[key].is_reference else colours[number]
+                    write(cells[key, number], side, offset, centres[key, number], color=colour)
+            write(heading, side, offset, -_GAP / 2, va="bottom", fontweight="bold")
+    return texts
+
+
+def _scale(ax: Axes, models: Sequence[Model], font: float) -> list[Line2D]:
+    """Scale and name the horizontal axis, and return its lines of no effect, which stop below the headings."""
+    bottom, top = ax.get_ylim()
+    look: dict[str, Any] = {"ymax": bottom / (bottom - top), "color": "0.4", "linestyle": "--", "linewidth": 1}
+    lines = [ax.axvline(null, zorder=1, **look) for null in {_no_effect(model) for model in models}]
 
     scale = "log" if all(model.as_ratios for model in models) else "linear"
     if scale != ax.get_xscale():
         ax.set_xscale(scale)
     if scale == "log":
-        entries = [entry for model in models for entry in model.entries.values()]
-        values = np.array([1.0, *(value for entry in entries for value in entry.values or ())])
-        values = values[np.isfinite(values) & (values > 0)]
-        label_ratios(ax.xaxis, values.max() / values.min())
+        label_ratios(ax.xaxis)
 
-    # The no-break space keeps "95% interval" on one line.
     quantities = " or ".join(dict.fromkeys(model.quantity for model in models))
-    levels = " or ".join(dict.fromkeys(model.level for model in models if model.level))
-    notes = [f"{levels}\N{NO-BREAK SPACE}interval"] if levels else []
+    notes = [f"{levels}{_NO_BREAK}interval"] if (levels := _levels(models)) else []
     if not all(model.level for model in models):
         notes.append("a penalised fit has no interval")
     label = wrapped(f"{capitalised(quantities)} ({'; '.join(notes)})", 48)
-    ax.set_xlabel(label.replace("\N{NO-BREAK SPACE}", " "))
+    ax.set_xlabel(label.replace(_NO_BREAK, " "), fontsize=font)
+    ax.tick_params(axis="x", labelsize=font)
     return lines
+
+
+def _levels(models: Sequence[Model]) -> str:
+    """The confidence levels of the models that have intervals."""
+    return " or ".join(dict.fromkeys(model.level for model in models if model.level))
 
 
 def _no_effect(model: Model) -> float:

@@ -13,6 +13,7 @@ from matplotlib.path import Path
 from matplotlib.transforms import Bbox
 
 _LEAST_AXES = (5.0, 3.3)  # the width and height, in inches
+_MARGIN = 0.2  # around a figure's contents, in inches
 _SPOTS: tuple[Any, ...] = ("upper left", "lower right", "upper right", "lower left", "upper center")
 _SMALLEST_FONT = 7.0  # in points
 _GROWN = "cpkit-grown"  # marks a figure whose width was set here, and not by the user
@@ -33,12 +34,21 @@ def make_room(ax: Axes, least: tuple[float, float] = _LEAST_AXES) -> None:
     # The figure must hold the least axes, all that lies around them, and a margin.
     outline: Any = ax.get_tightbbox()
     surroundings = (outline.size - ax.bbox.size) / figure.dpi
-    width, height = np.maximum(figure.get_size_inches(), np.array(least) + surroundings + 0.2)
+    width, height = np.maximum(figure.get_size_inches(), np.array(least) + surroundings + _MARGIN)
     if _can_widen(ax):
         figure.set_gid(_GROWN)
         figure.set_figwidth(width)
     figure.set_figheight(height)
     figure.get_layout_engine().execute(figure)
+
+
+def width_for(ax: Axes, keep_size: bool) -> float:
+    """The width, in points, that the axes and all around them may take. It is infinite if the figure can widen."""
+    if _can_widen(ax) and not keep_size:
+        return np.inf
+    cell = ax.get_subplotspec()
+    part = 1.0 if cell is None else len(cell.colspan) / cell.get_gridspec().ncols
+    return 72 * (part * ax.figure.bbox.width / ax.figure.dpi - _MARGIN)
 
 
 def place_legend(ax: Axes) -> None:

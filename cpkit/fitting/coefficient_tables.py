@@ -11,13 +11,14 @@ from numpy.typing import ArrayLike
 from cpkit.core import NO_INFERENCE
 from cpkit.display import style
 from cpkit.display.forest import Model, add_model
+from cpkit.display.labels import Labels
 from cpkit.display.report import Report, title_of
 from cpkit.display.text_table import ordered_index
 from cpkit.exceptions import checked_options, listing, warn
 from cpkit.fitting.contrasts import Contrasts
 from cpkit.fitting.effect_plots import draw_effects, effect_curves, forest_entries
 from cpkit.fitting.regression_results import RegressionResults
-from cpkit.fitting.table_rows import INTERCEPT, Labels
+from cpkit.fitting.table_rows import INTERCEPT
 from cpkit.inference.results import CRITICAL_COLUMNS, HypothesisTest, confidence_level, interval_columns
 from cpkit.numerics import student
 
@@ -130,6 +131,7 @@ class CoefficientTables:
         *,
         cause: Any = None,
         labels: Mapping[Any, str] | None = None,
+        counts: bool | None = None,
         **errorbar_kwargs: Any,
     ) -> Axes:
         """Draw a forest plot: the rows of `regression_table`, in a block for each cause.
@@ -147,6 +149,9 @@ class CoefficientTables:
             By default, all.
         labels : dict, optional
             Names to print, as in `regression_table`.
+        counts : bool, optional
+            Whether to show that table's counts. By default they are shown unless the figure is too narrow. A column
+            of 0 and 1 has one row, which counts those with 1.
         **errorbar_kwargs
             Styling, a ``label`` for the legend, or ``figsize``.
         """
@@ -169,7 +174,8 @@ class CoefficientTables:
         name = str(errorbar_kwargs.get("label") or self.label or quantity)
         ax = style.axes(ax, figsize)
         level = confidence_level(self.alpha) if results.coefficients.has_intervals else None
-        add_model(ax, Model(entries, name, quantity, level, hazard_ratios, errorbar_kwargs), figsize is not None)
+        model = Model(entries, name, quantity, level, hazard_ratios, errorbar_kwargs, counts)
+        add_model(ax, model, keep_size=figsize is not None)
         return ax
 
     @checked_options

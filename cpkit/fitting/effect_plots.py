@@ -11,11 +11,12 @@ from numpy.typing import ArrayLike
 from cpkit.display import style
 from cpkit.display.curves import annotate, draw_curve, mark_no_effect, scale_as_ratios, thin_shading
 from cpkit.display.forest import Entry, Key
+from cpkit.display.labels import Labels
 from cpkit.display.numbers import capitalised, estimate_text, interval_text, p_phrase
 from cpkit.exceptions import each_warning_once
 from cpkit.fitting.contrasts import Contrasts, require_column
 from cpkit.fitting.regression_results import RegressionResults
-from cpkit.fitting.table_rows import Labels, table_rows
+from cpkit.fitting.table_rows import row_counts, table_rows
 from cpkit.inference.results import confidence_level, interval_columns
 from cpkit.inputs.frames import read_profiles
 from cpkit.inputs.values import finite_numbers
@@ -38,7 +39,7 @@ def forest_entries(
         label = results.cohort.causes[cause]
         for row in table_rows(results, cause, labels, chosen):
             level = "" if row.is_flag or row.is_curve else row.level
-            key: Key = (labels(label, style.cause_name(label)), row.variable, level)
+            key: Key = (labels.cause(label), row.variable, level)
             while any(key == other[:3] for other in entries):  # two terms were given one label
                 key = key[0], f"{key[1]}\N{ZERO WIDTH SPACE}", key[2]
             key += (row.against,)
@@ -56,6 +57,8 @@ def forest_entries(
                 entries[key] = Entry(text, None if np.isnan(lower) else (estimate, lower, upper))
             elif not row.is_flag:
                 entries[key] = Entry("reference", is_reference=True)
+            if key in entries:
+                entries[key] = entries[key]._replace(counts=row_counts(results, cause, row))
     return entries
 
 

@@ -14,6 +14,7 @@ from lifelines.fitters import RegressionFitter
 from numpy.typing import ArrayLike
 
 from cpkit.core import CountingProcess, InfluenceFunction
+from cpkit.display.labels import Labels
 from cpkit.display.numbers import capitalised
 from cpkit.exceptions import checked_options, collected_warnings, each_warning_once, listing, one_of
 from cpkit.fitting.base import Choices, CompetingRisksFitter, Effects
@@ -24,7 +25,7 @@ from cpkit.fitting.follow_up import FollowUp, required, suspects_of
 from cpkit.fitting.reading import ModelData, read_data, read_sample
 from cpkit.fitting.regression_results import RegressionResults
 from cpkit.fitting.sample_size import warn_if_levels_are_rare, warn_if_too_small
-from cpkit.fitting.table_rows import Labels, table_rows
+from cpkit.fitting.table_rows import table_rows
 from cpkit.fitting.unfollowed import columns_of
 from cpkit.inference.coefficients import Coefficients
 from cpkit.inference.results import warn_if_diverging

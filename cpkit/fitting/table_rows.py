@@ -7,8 +7,9 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from cpkit.display.labels import Labels
+from cpkit.display.numbers import count_text
 from cpkit.fitting.regression_results import RegressionResults
 from cpkit.inputs.design import EVERYONE
 from cpkit.inputs.structure import Term, mention, parts_of, reference_of
@@ -43,39 +44,21 @@ class TableRow:
     against: str = ""
 
 
-class Labels:
-    """The names that a user prefers for columns, terms and causes. A pair (column, level) renames a level."""
+def row_counts(results: RegressionResults[Any], cause: int, row: TableRow) -> dict[str, str]:
+    """One row's numbers of subjects, of events and of unknown causes, as text under their headings."""
+    if row.counts is None:
+        return {}
+    horizon = results.covariates.designs[cause].horizon
+    by = "" if horizon is None else f" by {horizon:g}"
 
-    def __init__(self, labels: Mapping[Any, Any] | None) -> None:
-        if labels is not None and not isinstance(labels, Mapping | pd.Series):
-            raise TypeError(f"labels must be a dict such as {{'age': 'Age, per year'}}, not {labels!r}.")
-        self._given = {} if labels is None else {_key(name): str(label) for name, label in labels.items()}
-
-    def __call__(self, name: Any, default: str | None = None) -> str:
-        return self._given.get(_key(name), str(name) if default is None else default)
-
-    def level(self, column: Any, level: Any) -> str:
-        return self((column, level), str(level))
-
-    def factor(self, text: str, columns: Iterable[str], is_basis: bool = False) -> str:
-        """The plain name of a factor, as "stage" for ``C(stage)``; other code keeps its form, with new names."""
-        mentions = {name: mention(name) for name in columns}
-        used = [name for name, pattern in mentions.items() if re.search(pattern, text)]
-        if text in mentions or not used:
-            return self(text)
-
-        # A spline of one column, or a column in C() or Q(), goes by that column's name.
-        if (is_basis and len(used) == 1) or re.match(rf"[CQ]\(['\"]?({mentions[used[0]]})['\"]?[,)]", text):
-            return self(text, self(used[0]))
-
-        # Other code loses its wrapper, and has its columns renamed. The longest names are tried first.
-        code = re.sub(r"^[CI]\((.*)\)$", r"\1", text).replace("np.", "")
-        pattern = "|".join(mentions[name] for name in sorted(used, key=len, reverse=True))
-        return self(text, re.sub(pattern, lambda found: self(found[0].strip("`")), code))
-
-
-def _key(name: Any) -> Any:
-    return tuple(map(str, name)) if isinstance(name, tuple) else str(name)
+    # The counts are of the censored, of the unknown, and then of each cause.
+    unknown = row.counts[1]
+    are_dropped = results.cohort.first_stage.method == "complete-case"
+    subjects = row.counts.sum() - unknown if are_dropped else row.counts.sum()
+    counts = {"N": subjects, f"Events{by}": row.counts[2 + cause]}
+    if results.cohort.counts[1] and not are_dropped:
+        counts[f"Unknown{by}"] = unknown
+    return {name: count_text(count) for name, count in counts.items()}
 
 
 def table_rows(
@@ -174,14 +157,14 @@ def _variable(family: list[Term], labels: Labels) -> str:
     term = family[0]
     if len(family) > 1:
         return " × ".join(map(labels, term.columns))
-    factors = [labels.factor(text, term.columns, is_basis=term.levels is None) for text in term.factors]
+    factors = [_factor_name(labels, text, term.columns, is_basis=term.levels is None) for text in term.factors]
     return labels(term.text, " × ".join(factors))
 
 
 def _conditions(family: list[Term], terms: list[Term], columns: list[str], labels: Labels) -> str:
     """Where a family's coefficients hold, if they are taken within a category or are part of an interaction."""
     within = family[0].within
-    fixed = {labels.factor(text, columns): _level(text, at, columns, labels) for text, at in within.items()}
+    fixed = {_factor_name(labels, text, columns): _level(text, at, columns, labels) for text, at in within.items()}
     averaged = []
 
     # A term that involves all of this one's factors drops out only where its further factors are coded as zero.
@@ -192,11 +175,11 @@ def _conditions(family: list[Term], terms: list[Term], columns: list[str], label
         for text in [text for text in other.factors if text not in {*term.factors, *within}]:
             reference = reference_of(text, terms)
             if other.factors[text] is None:
-                fixed[labels.factor(text, columns)] = "0"
+                fixed[_factor_name(labels, text, columns)] = "0"
             elif reference is not None:
-                fixed[labels.factor(text, columns)] = _level(text, reference, columns, labels)
+                fixed[_factor_name(labels, text, columns)] = _level(text, reference, columns, labels)
             elif _SUMS_TO_ZERO.search(text):
-                averaged.append(labels.factor(text, columns))
+                averaged.append(_factor_name(labels, text, columns))
             else:
                 fixed[text] = "0"
 
@@ -204,9 +187,26 @@ def _conditions(family: list[Term], terms: list[Term], columns: list[str], label
     return f"{at}, averaged over {' and '.join(dict.fromkeys(averaged))}" if averaged else at
 
 
+def _factor_name(labels: Labels, text: str, columns: Iterable[str], is_basis: bool = False) -> str:
+    """The plain name of a factor, as "stage" for ``C(stage)``; other code keeps its form, with new names."""
+    mentions = {name: mention(name) for name in columns}
+    used = [name for name, pattern in mentions.items() if re.search(pattern, text)]
+    if text in mentions or not used:
+        return labels(text)
+
+    # A spline of one column, or a column in C() or Q(), goes by that column's name.
+    if (is_basis and len(used) == 1) or re.match(rf"[CQ]\(['\"]?({mentions[used[0]]})['\"]?[,)]", text):
+        return labels(text, labels(used[0]))
+
+    # Other code loses its wrapper, and has its columns renamed. The longest names are tried first.
+    code = re.sub(r"^[CI]\((.*)\)$", r"\1", text).replace("np.", "")
+    pattern = "|".join(mentions[name] for name in sorted(used, key=len, reverse=True))
+    return labels(text, re.sub(pattern, lambda found: labels(found[0].strip("`")), code))
+
+
 def _level(factor: str, level: Any, columns: list[str], labels: Labels) -> str:
     """The name to print for a level of a factor."""
-    return labels.level(Labels(None).factor(factor, columns), level)
+    return labels.level(_factor_name(Labels(None), factor, columns), level)
 
 
 def _is_spline(text: str) -> bool:

@@ -6,14 +6,13 @@ from typing import Any
 
 import pandas as pd
 
-from cpkit.display import style
 from cpkit.display.forest import merged, told_apart
-from cpkit.display.numbers import capitalised, count_text, estimate_text, interval_text, p_text
+from cpkit.display.labels import Labels
+from cpkit.display.numbers import capitalised, estimate_text, interval_text, p_text
 from cpkit.display.text_table import TextTable, ordered_index
 from cpkit.exceptions import checked_options
 from cpkit.fitting.coefficient_tables import CoefficientTables
-from cpkit.fitting.regression_results import RegressionResults
-from cpkit.fitting.table_rows import Labels, TableRow, table_rows
+from cpkit.fitting.table_rows import row_counts, table_rows
 from cpkit.inference.results import confidence_level, interval_columns
 
 # The text of some cells: by (cause, variable, level, repetition), and then by the column's heading. Until the fits'
@@ -78,7 +77,7 @@ def regression_table(fits: Any, *, cause: Any = None, labels: Mapping[Any, str] 
         for heading in dict.fromkeys(heading for cells in block.values() for heading in cells):
             columns[str(name), heading] = [block.get(key, {}).get(heading, "") for key in keys]
 
-    rows = [(names(label, style.cause_name(label)), variable, level) for label, variable, level, _ in keys]
+    rows = [(names.cause(label), variable, level) for label, variable, level, _ in keys]
     headings = ordered_index(list(columns)) if isinstance(fits, Mapping) else [heading for _, heading in columns]
     table = TextTable(list(zip(*columns.values())), ordered_index(rows, ["cause", "variable", "level"]), headings)
     has_several_causes = len({key[0] for key in keys}) > 1
@@ -115,7 +114,7 @@ def _cells(fit: CoefficientTables, cause: Any, labels: Labels) -> tuple[_Cells, 
             name = results.cohort.causes[index], row.variable, row.level
             key = *name, repetitions[name], row.against
             repetitions[name] += 1  # two terms may have been given one label
-            counts[key] = _counts(results, index, row)
+            counts[key] = row_counts(results, index, row)
             if not has_intervals:
                 text = estimate_text(intervals[row.places[0], 0], is_ratio) if row.places else "Reference"
                 effects[key] = {heading: "" if row.is_curve else text}
@@ -127,20 +126,3 @@ def _cells(fit: CoefficientTables, cause: Any, labels: Labels) -> tuple[_Cells, 
             else:
                 effects[key] = {heading: "Reference", "p": ""}
     return counts, effects
-
-
-def _counts(results: RegressionResults[Any], cause: int, row: TableRow) -> dict[str, str]:
-    """One row's numbers of subjects, of events and of unknown causes, as text under their headings."""
-    if row.counts is None:
-        return {}
-    horizon = results.covariates.designs[cause].horizon
-    by = "" if horizon is None else f" by {horizon:g}"
-
-    # The counts are of the censored, of the unknown, and then of each cause.
-    unknown = row.counts[1]
-    are_dropped = results.cohort.first_stage.method == "complete-case"
-    subjects = row.counts.sum() - unknown if are_dropped else row.counts.sum()
-    counts = {"N": subjects, f"Events{by}": row.counts[2 + cause]}
-    if results.cohort.counts[1] and not are_dropped:
-        counts[f"Unknown{by}"] = unknown
-    return {name: count_text(count) for name, count in counts.items()}

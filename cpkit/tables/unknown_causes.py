@@ -9,13 +9,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from cpkit._storage import Stored
-from cpkit.display import style
+from cpkit.display.labels import Labels
 from cpkit.display.numbers import capitalised, count_text
 from cpkit.display.report import Report
 from cpkit.display.text_table import TextTable, ordered_index
 from cpkit.exceptions import checked_options, collected_warnings, listing, warn
 from cpkit.fitting.reading import read_data
-from cpkit.fitting.table_rows import Labels
 from cpkit.inputs.covariates import require_causes
 from cpkit.inputs.encoding import Formula
 from cpkit.inputs.frames import as_names
@@ -152,7 +151,7 @@ def describe_unknown_causes(
 
     # The table of text has those rows, and then each cause's failures.
     shares = cohort.first_stage.process.shares
-    cause_names = [names(cause, style.cause_name(cause)) for cause in cohort.causes]
+    cause_names = [names.cause(cause) for cause in cohort.causes]
     by_cause = {}
     if misclassification is not None:
         for index, name in enumerate(cause_names):

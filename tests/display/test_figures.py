@@ -53,6 +53,25 @@ def test_two_models_dodge_in_shared_rows(cox):
     assert all(box.count_overlaps(boxes) == 1 and box.x0 > 0 and box.x1 < ax.figure.bbox.x1 for box in boxes)
 
 
+def test_the_forest_has_the_tables_headings_and_counts(cox):
+    table = cpkit.regression_table(cox, cause=1).drop(("g", "0")).drop(columns="p")
+    shown = texts(cox.plot(hazard_ratios=True, cause=1).texts)
+    assert shown[len(table)] == "Hazard ratio (95% CI)"
+    for heading in ("N", "Events", "Unknown"):
+        end = shown.index(heading)
+        assert shown[end - len(table) : end] == list(table[heading])
+    assert "Events" not in texts(cox.plot(counts=False, ax=plt.subplots()[1]).texts)
+
+
+@pytest.mark.slow
+def test_the_forest_fits_one_column_of_a_journal(cox):
+    ax = cox.plot(hazard_ratios=True, labels={"g": "Has smoked in the last ten years"}, figsize=(3.4, 4))
+    ax.figure.canvas.draw()
+    boxes = [text.get_window_extent() for text in [*ax.texts, *ax.get_yticklabels()]]
+    assert all(box.count_overlaps(boxes) == 1 and box.x0 > 0 and box.x1 < ax.figure.bbox.x1 for box in boxes)
+    assert ax.figure.get_figwidth() == 3.4 and ax.bbox.width > ax.figure.dpi
+
+
 def test_profiles_have_their_names_and_colours(cox):
     ax = cox.plot_cif(PROFILES, 1, ci_show=False)
     assert [line.get_label() for line in ax.lines] == ["Control", "Treated"] and not ax.collections

@@ -50,10 +50,10 @@ def test_printed_tables_say_so_in_place_of_the_number(diverged, style, columns, 
 @pytest.mark.parametrize("ratios", [False, True])
 def test_the_plot_says_so_and_keeps_its_scale(diverged, ratios):
     ax = diverged.plot(hazard_ratios=ratios)
-    assert [text.get_text() == "not estimable" for text in ax.texts] == [False, False, False, True]
+    assert [text.get_text() == "not estimable" for text in ax.texts[:4]] == [False, False, False, True]
     assert ax.get_xlim()[0] > (0.01 if ratios else -5)
     ax.clear()
-    assert len(diverged.plot([TERM], hazard_ratios=ratios, ax=ax).texts) == 1
+    assert diverged.plot([TERM], hazard_ratios=ratios, ax=ax).texts[0].get_text() == "not estimable"
 
 
 def test_tests_that_use_it_have_no_p_value(diverged):

@@ -8,7 +8,8 @@ import pytest
 
 import cpkit
 from cpkit import regression_table
-from cpkit.fitting.table_rows import Labels, table_rows
+from cpkit.display.labels import Labels
+from cpkit.fitting.table_rows import table_rows
 from tests.helpers.fitters import REGRESSIONS, SMALL_SAMPLE, fit
 from tests.helpers.samples import cohort
 
