@@ -200,6 +200,9 @@ BAND_QUANTILES = 0.05, 0.95
 # A band's critical value is drawn at this many times at most, with a correction for those between them.
 BAND_GRID_SIZE = 500
 
+# Where a smooth curve reaches a level between two of its times, it is taken to be straight between this many points.
+POINTS_AT_CROSSING = 100
+
 # A curve that can leave its range has a plain interval within this many standard errors of an end of that range. On
 # its usual scale, landing there by chance would spread the interval over the whole range.
 NEAR_END = 0.5

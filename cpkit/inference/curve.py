@@ -19,6 +19,7 @@ from cpkit.display import style
 from cpkit.exceptions import checked_options, one_of, warn
 from cpkit.inference import scales
 from cpkit.inference.arithmetic import Operand, joint_reporting
+from cpkit.inference.crossing import times_to
 from cpkit.inference.imputed import carried
 from cpkit.inference.paths import Combination, Integral, Path, Steps, require_elementwise, storable
 from cpkit.inference.reciprocal import Reciprocal, drawable
@@ -150,6 +151,37 @@ class Curve(Stored, tag="curve"):
         if reciprocal := self._reporting.reciprocal:
             lower, upper = reciprocal.limits(lambda curve: curve.at(wanted))
         return _table(wanted, estimate=estimate, se=errors, lower=lower, upper=upper)
+
+    def time_to(self, levels: ArrayLike) -> pd.DataFrame:
+        """The first time at which the curve reaches each level, such as an incidence of 10%, with its interval.
+
+        The limits are the first times at which the pointwise limits of `at` reach the level, as in Brookmeyer and
+        Crowley's interval for a median. It does not matter if the curve or a limit later turns back.
+
+        Parameters
+        ----------
+        levels : number or array_like
+            The curve must rise to a level that is above its first value, and fall to one that is below.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by level, with the columns estimate, lower and upper. A time is ``inf`` if the level is not
+            reached during follow-up. A penalised fit's limits are NaN.
+
+        Examples
+        --------
+        >>> from cpkit import ImputedAalenJohansenFitter
+        >>> from cpkit.datasets import load_mgus2
+        >>> df = load_mgus2()
+        >>> ImputedAalenJohansenFitter().fit(df["time"], df["event"]).cif(1).time_to([0.05, 0.25])
+               estimate  lower  upper
+        level
+        0.05       90.0   69.0  116.0
+        0.25        inf    inf    inf
+        """
+        reporting = self._reporting
+        return times_to(levels, self.at, self.timeline, reporting.last_time, reporting.scale, self._path.is_step)
 
     @checked_options
     def band(

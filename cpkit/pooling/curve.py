@@ -15,6 +15,7 @@ from cpkit.display import style
 from cpkit.display.curves import draw_curve, mark_no_effect
 from cpkit.exceptions import checked_options, each_warning_once, one_of
 from cpkit.inference import rubin, scales
+from cpkit.inference.crossing import times_to
 from cpkit.inference.curve import Curve
 from cpkit.inference.reciprocal import drawable
 from cpkit.inference.reporting import label_axes
@@ -72,6 +73,23 @@ class PooledCurve(Stored, tag="pooled curve"):
             lower, upper = reciprocals[0].limits(lambda _: denominators.at(times))
         columns = {"estimate": estimate, "se": errors, "lower": lower, "upper": upper}
         return pd.DataFrame(columns, pd.Index(wanted[0], name="time"))
+
+    def time_to(self, levels: ArrayLike) -> pd.DataFrame:
+        """The first times at which the pooled curve and its pointwise limits reach each level, as in `Curve.time_to`.
+
+        Parameters
+        ----------
+        levels : number or array_like
+
+        Returns
+        -------
+        DataFrame
+            Indexed by level, with the columns estimate, lower and upper. A time is ``inf`` if the level is not
+            reached while every curve is followed.
+        """
+        first = self.curves[0]
+        end = min(curve._reporting.last_time for curve in self.curves)
+        return times_to(levels, self.at, self.timeline, end, first._reporting.scale, first._path.is_step)
 
     @checked_options
     def plot(self, ax: Axes | None = None, band: str | None = "pointwise", **kwargs: Any) -> Axes:

@@ -472,8 +472,16 @@ class ImputedAalenJohansenFitter(CompetingRisksFitter, NonParametricUnivariateFi
         times = self._read_times(times)
         return pd.Series(self._results_from(start_time).survival_at(times), times, name=label or self._label)
 
+    @property
+    def median_survival_time_(self) -> float:
+        """The median time to a failure of **any** cause. For one cause, use ``cif(cause).time_to(0.5)``."""
+        return self.percentile(0.5)
+
     def percentile(self, p: float) -> float:
-        """The first time at which survival from all causes is `p` or less; infinite if it never is."""
+        """The first time at which survival from all causes is `p` or less; infinite if it never is.
+
+        For the time at which one cause's incidence reaches a level, see `Curve.time_to`.
+        """
         if not 0 <= p <= 1:
             raise ValueError(f"p must be between 0 and 1, not {p!r}.")
         return 0.0 if p == 1 else float(self._results.survival_times(np.array(p)))

@@ -1,8 +1,10 @@
 """The fitter that compares cumulative incidence among groups."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from numbers import Real
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
@@ -16,6 +18,7 @@ from cpkit.fitting.censoring_results import CensoringCheck, CensoringSummary
 from cpkit.fitting.cohort import Cohort
 from cpkit.fitting.follow_up import required
 from cpkit.fitting.incidence_plots import PlotOptions
+from cpkit.fitting.late_entry import read_start_time
 from cpkit.fitting.reading import read_sample
 from cpkit.fitting.sample_size import warn_if_too_small
 from cpkit.inference.curve import Curve
@@ -32,6 +35,7 @@ from cpkit.models.groups.follow_up import refit_of, with_checked_follow_up
 from cpkit.models.groups.gray import choose_variance
 from cpkit.models.groups.grouping import Grouping
 from cpkit.models.groups.plots import GroupPlot
+from cpkit.models.groups.rates import rate_table
 from cpkit.models.groups.results import KINDS, GroupResults
 
 
@@ -237,6 +241,46 @@ class GroupIncidenceFitter(GroupedFitter, tag="group fitter"):
         """The `table` at its default times."""
         return self.table()
 
+    def rates(self, per: float = 1000, cause: Any = None, *, start_time: float | None = None) -> pd.DataFrame:
+        """Each group's failures of each cause per unit of time at risk, with the unknown causes shared out.
+
+        The rates carry any ``weights_col``, but no adjustment, even if the curves have one. The standard error allows
+        for the cause model, weights and clusters. The limits are from gamma distributions, as in Fay and Feuer (1997),
+        so they hold with few failures or none. They are never nearer than the exact limits of a Poisson count.
+
+        Parameters
+        ----------
+        per : float
+            The amount of person-time, in the unit of the durations. For 1,000 years in days, it is 365250.
+        cause : label or list, optional
+            By default, all.
+        start_time : float, optional
+            Counts only the time and the failures after it.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by (group, cause). ``person-time`` runs from entry to exit. ``events`` includes the cause's share
+            of the unknown, and ``recorded`` does not. The ``rate`` has an ``se``, a ``lower`` and an ``upper``.
+
+        Examples
+        --------
+        Progression per 1,000 person-years, where the durations are months:
+
+        >>> from cpkit import GroupIncidenceFitter
+        >>> from cpkit.datasets import load_mgus2
+        >>> GroupIncidenceFitter().fit(load_mgus2(), group_col="sex").rates(per=12_000, cause=1).round(1)
+        per 12,000   person-time  events  recorded  rate   se  lower  upper
+        group cause
+        F     1          63015.0    59.0      59.0  11.2  1.4    8.6   14.5
+        M     1          65860.0    56.0      56.0  10.2  1.3    7.7   13.3
+        """
+        if not isinstance(per, Real) or not 0 < per < np.inf:
+            raise ValueError(f"per must be a positive amount of person-time, such as 1000, not {per!r}.")
+        results = self._results
+        start = read_start_time(start_time, results.last_times.min())
+        return rate_table(results, results.cohort.chosen_causes(cause), float(per), start)
+
     def test(
         self, cause: Any = None, *, start_time: float | None = None, n_draws: int = 1000, random_state: Any = 0
     ) -> HypothesisTest:
@@ -272,7 +316,9 @@ class GroupIncidenceFitter(GroupedFitter, tag="group fitter"):
         start_time: float | None = None,
         **kwargs: Any,
     ) -> None:
-        """Print the counts, the method, the tests, and the incidences with their differences.
+        """Print the counts, the median follow-up, the method, the tests, and the incidences with their differences.
+
+        The median follow-up is by the reverse Kaplan–Meier method, and counts from each subject's entry.
 
         Parameters
         ----------

@@ -13,6 +13,7 @@ from cpkit.inference.curve import Curve
 from cpkit.inference.results import confidence_level
 from cpkit.models.aalen_johansen.results import interval_cells
 from cpkit.models.groups.equality import describe, equality_test
+from cpkit.models.groups.rates import median_follow_up
 from cpkit.models.groups.results import KINDS, GroupResults
 from cpkit.numerics.arrays import Array
 
@@ -40,7 +41,7 @@ def as_text(results: GroupResults, numbers: pd.DataFrame, decimals: int) -> pd.D
 
 
 def header(results: GroupResults, causes: list[int]) -> dict[str, Any]:
-    """The header of a summary: the data, the method, the groups and each cause's test."""
+    """The header of a summary: the data, the method, the groups, their follow-up and each cause's test."""
     groups = results.groups
     adjustment = results.adjustment
     entries = {**results.cohort.header, **adjustment.header, "reference": groups.labels[results.reference]}
@@ -52,6 +53,10 @@ def header(results: GroupResults, causes: list[int]) -> dict[str, Any]:
     for group, (size, effective) in enumerate(zip(groups.sizes, adjustment.effective_sizes)):
         weighted = "" if np.isclose(size, effective) else f" (effective {effective:.0f})"
         entries[f"subjects in group {groups.labels[group]}"] = f"{size:.10g}{weighted}"
+
+    entries["median follow-up"] = f"{_follow_up_text(results, None)}, by reverse Kaplan–Meier"
+    for group, label in enumerate(groups.labels):
+        entries[f"median follow-up in group {label}"] = _follow_up_text(results, group)
 
     for cause in causes:
         try:
@@ -90,6 +95,11 @@ class Estimates:
             named |= {results.versus(group): values[group] - values[results.reference] for group in results.others}
             parts |= {(label, name): pd.Series(each, self.times) for name, each in named.items()}
         return pd.concat(parts, names=["cause", "curve", "time"])
+
+
+def _follow_up_text(results: GroupResults, group: int | None) -> str:
+    median = median_follow_up(results, group)
+    return f"{median:.5g}" if np.isfinite(median) else "not reached"
 
 
 def _rows(results: GroupResults, times: Array, cause: int, group: int, kinds: tuple[str, ...]) -> pd.DataFrame:
