@@ -22,7 +22,7 @@ def read_published() -> pd.DataFrame:
 def compare(figures: pd.DataFrame, published: pd.DataFrame) -> pd.DataFrame:
     """Add ``z``: the gap beyond the paper's rounding, in Monte Carlo errors of the difference.
 
-    The paper's error is ours, rescaled to its number of runs. Two rates share their pooled variance.
+    The paper's Monte Carlo error is ours, rescaled to its number of runs. Two rates share their pooled variance.
     """
     # A rerun that comes closer to the paper's own procedure answers to the same printed figures.
     reruns = [published.assign(method=published["method"] + suffix) for suffix in ("; bootstrap", "; as printed")]

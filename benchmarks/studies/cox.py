@@ -107,5 +107,5 @@ def double_robustness() -> list[Cell]:
 
 
 def bootstrapped() -> list[Cell]:
-    """The paper's errors for its rivals, where the sandwich is furthest from them. A run is 100 fits."""
+    """The paper's standard errors for its rivals, where the sandwich is furthest from them. A run is 100 fits."""
     return [cell(1, 200, 2, f"{name}; bootstrap", partial(fit, bootstrap=True), 100) for name, fit in RIVALS.items()]

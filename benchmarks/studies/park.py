@@ -75,6 +75,6 @@ def calibration() -> list[Cell]:
 
 
 def bootstrapped() -> list[Cell]:
-    """The paper's errors for AIPW, where the sandwich is furthest from them. A run is 100 fits."""
+    """The paper's standard errors for AIPW, where the sandwich is furthest from them. A run is 100 fits."""
     resampled = partial(METHODS["AIPW"], options=PAPER | {"variance": "bootstrap", "n_bootstrap": 100})
     return [replace(cell(200, 50, "AIPW"), method="AIPW; bootstrap", analyse=resampled, runs=50)]

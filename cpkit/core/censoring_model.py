@@ -250,7 +250,7 @@ class CensoringFit(Stored, tag="censoring fit"):
         is_seen = (reaches | process.failed) & (self._weights > 0)
         values = is_seen * np.exp(is_seen * self.rates * self.baseline(slots))
 
-        # Some large weights are to be expected of a large sample. One matters if it can move a risk by its error.
+        # A large sample will have some large weights. One matters if it can move a risk by its standard error.
         warn_if_weights_are_large(cut[0], values.max(), max(LARGE_WEIGHT, np.sqrt(process.counts.sum()) / 2))
         return EstimatedValues(values, partial(self._through_weights, process, slots, values))
 

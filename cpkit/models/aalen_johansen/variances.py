@@ -35,7 +35,7 @@ def require_martingale(sample: Sample) -> None:
         raise ValueError("variance='martingale' cannot use a classifier. Leave it out: the default allows for one.")
     if sample.records.influence is not None and sample.has_partly_known:
         raise ValueError(
-            "variance='martingale' has no place for the error of the counts in misclassification. "
+            "variance='martingale' cannot allow for the sampling variation of the counts in misclassification. "
             "Leave it out: the default allows for it."
         )
 
