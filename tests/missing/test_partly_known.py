@@ -260,7 +260,7 @@ def test_the_martingale_variance_is_near_the_influences():
     df = cohort(3000, 3, tied=False)
     fits = (Johansen(variance=v).fit(df.time, df.event, misclassification=KNOWN) for v in ("martingale", "influence"))
     assert_allclose(*(fit.cif(2).at([0.3, 1]).se for fit in fits), rtol=0.02)
-    with pytest.raises(ValueError, match="error of the counts"):
+    with pytest.raises(ValueError, match="sampling variation of the counts"):
         pepe_test(df.time, df.g, df.event, 1, variance="martingale", misclassification=COUNTS)
 
 
