@@ -1,5 +1,6 @@
 """Sphinx settings. Formulas become MathML when the pages are built, so that reading them needs no network."""
 
+import re
 import sys
 from pathlib import Path
 
@@ -30,7 +31,12 @@ html_math_renderer = "mathml"
 
 def write_math(translator, node):
     display = "block" if isinstance(node, nodes.math_block) else "inline"
-    translator.body.append(convert(node.astext(), display=display).replace("<math", '<math style="padding: .3em 0"', 1))
+    markup = convert(node.astext(), display=display)
+
+    # Space two things as TeX does: a function's name, and the minus of "just before t" in S(t−).
+    markup = re.sub("<mi>(log|exp)</mi>", r'<mo lspace=".17em" rspace=".1em">\1</mo>', markup)
+    markup = re.sub("<mo>(?=&#x02212;</mo><mo[^>]*>&#x0(0029|2223);)", '<mo lspace="0" rspace="0">', markup)
+    translator.body.append(markup)
     raise nodes.SkipNode
 
 
