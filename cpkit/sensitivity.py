@@ -1,6 +1,6 @@
 """How the conclusions move when unknown causes are not missing at random."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,7 @@ from cpkit._storage import Stored
 from cpkit.core import NO_INFERENCE
 from cpkit.display import style
 from cpkit.display.curves import annotate, draw_curve, mark_no_effect, scale_as_ratios, thin_shading
+from cpkit.display.labels import Labels
 from cpkit.display.layout import finish_layout
 from cpkit.display.numbers import NOT_ESTIMABLE, capitalised
 from cpkit.exceptions import checked_options, collected_warnings, listing, warn, warn_once_each
@@ -50,6 +51,7 @@ class SensitivityResult(Stored, tag="sensitivity result"):
     not_ratios: tuple[tuple[Any, str], ...] = ()
     weight_type: str | None = None
     has_intervals: bool = True
+    _group_col: Hashable = None  # by which the labels of a plot find any groups
 
     @property
     def tipping_points(self) -> pd.DataFrame:
@@ -75,7 +77,9 @@ class SensitivityResult(Stored, tag="sensitivity result"):
         index = pd.MultiIndex.from_tuples(points, names=self.summary.index.names[1:])
         return pd.DataFrame(list(points.values()), index, ["below", "above"])
 
-    def plot(self, terms: Any = None, ax: Any = None, **kwargs: Any) -> Axes | list[Axes]:
+    def plot(
+        self, terms: Any = None, ax: Any = None, *, labels: Mapping[Any, str] | None = None, **kwargs: Any
+    ) -> Axes | list[Axes]:
         """Draw the ratios or differences with their intervals against the offset, marking where a conclusion turns.
 
         Parameters
@@ -85,9 +89,12 @@ class SensitivityResult(Stored, tag="sensitivity result"):
             if it is named, and then as a coefficient.
         ax : Axes or list of Axes, optional
             One for all the terms, or one for each. By default, a new figure with one for each.
+        labels : dict, optional
+            Names to print for causes, columns, levels and groups, as in `regression_table`.
         **kwargs
             Styling for the lines.
         """
+        names = Labels(labels)
         tables = self._by_term()
         tipping_points = self._tipping_points()
         chosen = self._chosen_terms(terms, list(tables))
@@ -103,7 +110,7 @@ class SensitivityResult(Stored, tag="sensitivity result"):
             on_panel = chosen if len(axes) == 1 else [term]
             as_ratio = bool(self.ratio_name) and set(on_panel).isdisjoint(self.not_ratios)
 
-            name = f"{style.cause_name(term[0])}: {style.coefficient_name(term[1])}"
+            name = f"{names.cause(term[0])}: {names.coefficient(term[1], self._group_col)}"
             line = style.line_style(place, place // len(axes), {"label": name, **kwargs})
             if self.has_intervals and _diverges(table):
                 where = " at some offsets" if table["lower"].notna().any() else ""
@@ -127,7 +134,7 @@ class SensitivityResult(Stored, tag="sensitivity result"):
                 panel.plot(turns, 0 * turns + as_ratio, "ko", label=None if is_named else "conclusion turns")
 
             thin_shading(panel)
-            offset_name = style.filled(f"Added to the log odds of {style.cause_name(self.cause)}", 45)
+            offset_name = style.filled(f"Added to the log odds of {names.cause(self.cause)}", 45)
             quantity = capitalised(str(self.ratio_name)) if as_ratio else self.quantity
             shading = f"{confidence_level(self.alpha)} interval" if self.has_intervals else None
             annotate(panel, offset_name, quantity, shading)
@@ -245,6 +252,7 @@ def sensitivity_analysis(
         not_ratios=first.not_ratios,
         weight_type=weight_types[0],
         has_intervals=first.has_intervals,
+        _group_col=refit.options.get("group_col"),
     )
 
 

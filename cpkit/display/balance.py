@@ -8,19 +8,26 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from cpkit.display.layout import make_room
+from cpkit.display.layout import make_room, place_legend
 from cpkit.display.style import line_style, literal, require_line_options, wrapped
 
 _USUAL_LIMIT = 0.1  # a smaller standardised difference is usually taken as balance
 
 
 def draw_balance(
-    ax: Axes, tables: Mapping[str, pd.DataFrame], colours: list[int], reference: str, style: Mapping[str, Any]
+    ax: Axes,
+    tables: Mapping[str, pd.DataFrame],
+    colours: list[int],
+    reference: str,
+    title: str,
+    style: Mapping[str, Any],
 ) -> None:
-    """For each group and covariate, draw a hollow mark at ``before``, joined to a full one at ``after``."""
+    """For each group and covariate, draw a hollow mark at ``before``, joined to a full one at ``after``.
+
+    The `title` of the legend is the groups' column.
+    """
     require_line_options(style)
     for place, ((name, table), colour) in enumerate(zip(tables.items(), colours)):
-        table = table.droplevel("group")
         shift = 0.7 * ((place + 0.5) / len(tables) - 0.5)  # so that the groups do not cover each other
         rows = np.arange(len(table)) + shift
         marks = {"linestyle": "none", "marker": "osD^v"[place % 5], "markersize": 5, "label": literal(name)}
@@ -40,5 +47,7 @@ def draw_balance(
         for label, fill in (("before weighting", "white"), ("after weighting", "0.3"))
     ]
     handles = [*ax.get_legend_handles_labels()[0], *keys]
-    ax.legend(handles=handles, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
+    font: dict[str, Any] = {"fontsize": "small", "title_fontsize": "small"}
+    ax.legend(handles=handles, title=wrapped(title, 44), frameon=False, alignment="left", **font)
     make_room(ax)
+    place_legend(ax)

@@ -8,21 +8,24 @@ import pandas as pd
 from matplotlib import cbook
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
-from matplotlib.patches import Patch, Polygon
-from matplotlib.ticker import FuncFormatter, Locator, MaxNLocator, NullFormatter
+from matplotlib.patches import Patch
+from matplotlib.ticker import AutoLocator, FuncFormatter, Locator, MaxNLocator, NullFormatter
 
 from cpkit.display.layout import place_legend
 from cpkit.display.style import filled, literal, require_line_options, wrapped
 from cpkit.numerics.arrays import Array
 
-_SHADE = 0.2  # a band's opacity
-_LIGHTER = 0.4  # the fraction of that opacity which the limits outside a band have
+_SHADE = 0.2  # the opacity of the shading
+_THIN = 0.6  # the width of a band's lines, in points
 
-# Labels by which artists are found again. No legend shows a label that starts with an underscore.
+# Labels and ids by which artists are found again. No legend shows a label that starts with an underscore.
+_SHADING = "_shading"
 _BAND = "_band"
-_OUTSIDE = "_outside"
 _NO_EFFECT = "_no effect"
+_KEY = "cpkit-key"  # an entry of a legend that is no curve
+_OF_GROUPS = "cpkit-groups"  # a legend whose title is the groups' column
 
 
 def draw_curve(
@@ -31,44 +34,30 @@ def draw_curve(
     bounds: pd.DataFrame | None,
     step: bool,
     style: Mapping[str, Any],
-    outside: Sequence[pd.DataFrame] = (),
+    band: pd.DataFrame | None = None,
 ) -> None:
-    """Draw a line, and shade between its `bounds`. Limits `outside` the span of the bounds are shaded more lightly."""
+    """Draw a line, shade between its pointwise `bounds`, and draw the limits of a simultaneous `band` as thin lines."""
     require_line_options(style)
     _release_title(ax)
     options = {"drawstyle": "steps-post" if step else "default", **style}
     options["label"] = literal(options.get("label", ""))
     (line,) = ax.plot(estimate.index.to_numpy(), estimate.to_numpy(), **options)
 
-    look: dict[str, Any] = {"color": line.get_color(), "linewidth": 0}
+    colour = line.get_color()
     if bounds is not None:
-        ax.fill_between(*_edges(bounds), step="post" if step else None, alpha=_SHADE, label=_BAND, **look)
-
-    for limits in outside:
-        limits = limits.dropna()
-        if len(limits) < 2:
-            continue
-        times, lower, upper = cbook.pts_to_poststep(*_edges(limits)) if step else _edges(limits)
-        outline = np.column_stack([np.r_[times, times[::-1]], np.r_[lower, upper[::-1]]])
-        ax.add_artist(Polygon(outline, alpha=_SHADE * _LIGHTER, label=_OUTSIDE, **look))
-
-        # Limits from the last few at risk may stretch the scale a little, but must not set it.
-        values = estimate if bounds is None else pd.concat([estimate, bounds["lower"], bounds["upper"]])
-        low, high = values.min(), values.max()
-        stretch = (high - low) / 4
-        ax.update_datalim(np.clip(outline, [-np.inf, low - stretch], [np.inf, high + stretch]))
+        look: dict[str, Any] = {"color": colour, "linewidth": 0, "alpha": _SHADE, "label": _SHADING}
+        ax.fill_between(*_edges(bounds), step="post" if step else None, **look)
+    if band is not None and len(band):
+        times, *limits = cbook.pts_to_poststep(*_edges(band)) if step else _edges(band)
+        segments = [np.column_stack([times, limit]) for limit in limits]
+        ax.add_collection(LineCollection(segments, colors=[colour], linewidths=_THIN, label=_BAND), autolim=False)
 
 
 def thin_shading(ax: Axes) -> None:
-    """Lighten the bands where more than two would pile up and hide the lines."""
-    artists = ax.get_children()
-    n_bands = sum(artist.get_label() == _BAND for artist in artists)
-    opacity = _SHADE * (2 / max(n_bands, 2)) ** 0.75
-    for artist in artists:
-        if artist.get_label() == _BAND:
-            artist.set_alpha(opacity)
-        elif artist.get_label() == _OUTSIDE:
-            artist.set_alpha(opacity * _LIGHTER)
+    """Lighten the shadings where more than two would pile up and hide the lines."""
+    shadings = [artist for artist in ax.collections if artist.get_label() == _SHADING]
+    for shading in shadings:
+        shading.set_alpha(_SHADE * (2 / max(len(shadings), 2)) ** 0.75)
 
 
 def mark_censored(ax: Axes, times: Array, values: Array, colour: Any, style: Mapping[str, Any]) -> None:
@@ -81,6 +70,51 @@ def mark_no_effect(ax: Axes, level: float) -> None:
     """Draw a horizontal line at the level of no effect, unless there is one already."""
     if not any(line.get_label() == _NO_EFFECT and np.ravel(line.get_ydata())[0] == level for line in ax.lines):
         ax.axhline(level, color="0.35", linewidth=0.9, zorder=1.5, label=_NO_EFFECT)
+
+
+def mark_landmark(ax: Axes, time: float) -> None:
+    """Put a tick, and so any numbers at risk, at the time from which curves start. A user's own ticks are kept."""
+    if isinstance(ax.xaxis.get_major_locator(), AutoLocator):
+        ax.xaxis.set_major_locator(_LandmarkLocator(time))
+        ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+
+
+class _LandmarkLocator(AutoLocator):
+    """The usual ticks, with a landmark in place of any that would crowd it."""
+
+    def __init__(self, landmark: float) -> None:
+        super().__init__()
+        self._landmark = landmark
+
+    def tick_values(self, vmin: float, vmax: float) -> Any:
+        ticks = np.asarray(super().tick_values(vmin, vmax))
+        is_clear = np.abs(ticks - self._landmark) > 0.55 * (ticks[1] - ticks[0])
+        return np.sort(np.append(ticks[is_clear], self._landmark))
+
+
+def scale_to(ax: Axes, steady: Array, shown: Array, earlier: Array) -> None:
+    """Span the `steady` values and the `earlier` limits. The other values `shown` stretch the scale only a little."""
+    steady = steady[np.isfinite(steady)]
+    if len(steady) and np.ptp(steady):
+        stretch = np.ptp(steady) / 2
+        values = np.r_[earlier[np.isfinite(earlier)], shown.clip(steady.min() - stretch, steady.max() + stretch)]
+        ax.dataLim.intervaly = np.nanmin(values), np.nanmax(values)
+        ax.autoscale_view()
+
+
+def scale_as_probabilities(ax: Axes) -> None:
+    """Start the vertical axis at 0, and give it no ticks above 1. A user's own ticks are kept."""
+    ax.set_ylim(bottom=0, auto=None)
+    if isinstance(ax.yaxis.get_major_locator(), AutoLocator):
+        ax.yaxis.set_major_locator(_ProbabilityLocator())
+
+
+class _ProbabilityLocator(AutoLocator):
+    """The usual ticks, without those above 1, where the axes may reach to make room for a legend."""
+
+    def tick_values(self, vmin: float, vmax: float) -> Any:
+        ticks = np.asarray(super().tick_values(vmin, vmax))
+        return ticks[ticks <= 1 + 1e-9] if vmax < 2 else ticks  # beyond that, the axes hold more than probabilities
 
 
 def scale_as_ratios(ax: Axes, shown: Array, earlier: Array) -> None:
@@ -125,41 +159,56 @@ def annotate(
     ax: Axes,
     time_label: str,
     value_label: str,
-    band: str | None,
+    shading: str | None,
     title: str | None = None,
-    outside: str | None = None,
+    *,
+    band: str | None = None,
     notes: Sequence[str] = (),
+    groups: str | None = None,
 ) -> None:
-    """Label the axes, and give the legend a title, the lines, the names of the shadings and any notes."""
-    ax.set(xlabel=literal(time_label), ylabel=wrapped(value_label, 42))
+    """Label the axes, and make a legend of the lines, the `shading`, the thin lines of a `band`, and any `notes`.
+
+    A `title` says what the lines have in common. If they are `groups`, the name of that column is the title.
+    """
+    is_tall = ax.bbox.height / ax.figure.dpi > 3.1  # in inches
+    ax.set(xlabel=literal(time_label), ylabel=wrapped(value_label, 42 if is_tall else 32))
     ax.margins(x=0)
 
-    # Each shading has a grey patch, as do those of an earlier legend. A note has an invisible one.
+    # The keys follow the lines, and those of an earlier legend are kept. A note has an invisible one.
     earlier = ax.get_legend()
-    patches = [] if earlier is None else earlier.get_patches()
-    opacities: dict[Any, float | None] = {patch.get_label(): patch.get_alpha() for patch in patches}
-    opacities |= {band: 0.25, outside: 0.25 * _LIGHTER}
-    opacities |= dict.fromkeys(map(literal, notes), 0.0)
-    handles, _ = ax.get_legend_handles_labels()
-    for name, opacity in opacities.items():
-        if name and name not in [handle.get_label() for handle in handles]:
-            handles.append(Patch(color="0.3", alpha=opacity, linewidth=0, label=name))
-    if not handles:
+    keys: list[Any] = [key for key in getattr(earlier, "legend_handles", []) if key and key.get_gid() == _KEY]
+    if shading:
+        keys.append(Patch(color="0.3", alpha=0.25, linewidth=0, label=shading))
+    if band:
+        keys.append(Line2D([], [], color="0.3", linewidth=_THIN, label=band))
+    keys += [Patch(alpha=0, label=literal(note)) for note in notes]
+    lines, names = ax.get_legend_handles_labels()
+    named_keys = {key.get_label(): key for key in keys if key.get_label() not in names}
+    if not lines and not named_keys:
         return
 
-    labels = [filled(str(handle.get_label()), 44) for handle in handles]
+    # The groups' column is the title only while it is true of every line. The lines then need not repeat it.
+    is_of_groups = bool(groups) and (earlier is None or earlier.get_title().get_text() == wrapped(str(groups), 44))
+    if is_of_groups:
+        title = groups
+        names = [name.removeprefix(literal(f"{groups} = ")) for name in names]
+
+    labels = [filled(name, 44) for name in [*names, *named_keys]]
     n_lines = sum(label.count("\n") + 1 for label in labels)
     look: dict[str, Any] = {"frameon": False, "alignment": "left", "labelspacing": 0.3}
     if n_lines > 4 or len(ax.figure.axes) > 1:
         look |= {"fontsize": "small", "title_fontsize": "small"}
-    ax.legend(handles, labels, title=title and wrapped(title, 44), **look)
+    legend: Any = ax.legend([*lines, *named_keys.values()], labels, title=title and wrapped(title, 44), **look)
+    legend.set_gid(_OF_GROUPS if is_of_groups else None)
+    for key in legend.legend_handles[len(lines) :]:
+        key.set_gid(_KEY)
     place_legend(ax)
 
 
 def _release_title(ax: Axes) -> None:
     """Move the legend's title into its lines' labels, before lines that it does not describe are added."""
     legend = ax.get_legend()
-    if legend is None:
+    if legend is None or legend.get_gid() == _OF_GROUPS:  # a group's label stands alone
         return
     if title := legend.get_title().get_text().replace("\n", " "):
         for line in ax.lines:

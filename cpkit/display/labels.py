@@ -30,6 +30,9 @@ class Labels:
         return self((column, level), str(level))
 
     def cause(self, cause: Any) -> str:
+        """A cause's name. A move between states, as in "care -> lost", takes the names of its two states."""
+        if isinstance(cause, str):
+            return self(cause, " -> ".join(map(self, cause.split(" -> "))))
         return self(cause, style.cause_name(cause))
 
     def time(self, time_label: str) -> str:
@@ -46,8 +49,8 @@ class Labels:
 
     def profile(self, values: Mapping[Any, Any]) -> str:
         """A profile's values as a name, such as "Age = 70, Sex = Women"."""
-        parts = [{self(column): self((column, value), "") or value} for column, value in values.items()]
-        return ", ".join(map(style.profile_name, parts))
+        parts = [style.profile_name({self(name): self((name, value), "") or value}) for name, value in values.items()]
+        return ("; " if any("," in self(name) for name in values) else ", ").join(parts)
 
     def coefficient(self, name: str, group_col: Hashable = None) -> str:
         """A coefficient's name in plain words, such as "Stage = IV" for ``C(stage)[T.4]``."""

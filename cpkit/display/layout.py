@@ -6,21 +6,23 @@ from typing import Any
 import numpy as np
 from matplotlib import rcParams
 from matplotlib.axes import Axes
-from matplotlib.collections import PathCollection
+from matplotlib.collections import LineCollection, PathCollection
 from matplotlib.layout_engine import PlaceHolderLayoutEngine
 from matplotlib.legend import Legend
 from matplotlib.path import Path
-from matplotlib.transforms import Bbox
+from matplotlib.transforms import Bbox, offset_copy
 
 _LEAST_AXES = (5.0, 3.3)  # the width and height, in inches
 _MARGIN = 0.2  # around a figure's contents, in inches
 _SPOTS: tuple[Any, ...] = ("upper left", "lower right", "upper right", "lower left", "upper center")
-_SMALLEST_FONT = 7.0  # in points
+_SMALL_FONT = 8.5  # in points, for a legend where the figure can widen instead
+_SMALLEST_FONT = 7.0  # and where it cannot
+_MOST_BESIDE = 0.35  # the part of the width that a legend beside the axes may take
 _GROWN = "cpkit-grown"  # marks a figure whose width was set here, and not by the user
 
 # The tallest strip that may be added above the data for a legend, as a fraction of their height.
 _HEADROOM = 0.3  # where the figure can widen instead
-_MOST_HEADROOM = 1.0  # where it cannot
+_MOST_HEADROOM = 0.7  # where it cannot
 
 
 def make_room(ax: Axes, least: tuple[float, float] = _LEAST_AXES) -> None:
@@ -34,7 +36,10 @@ def make_room(ax: Axes, least: tuple[float, float] = _LEAST_AXES) -> None:
     # The figure must hold the least axes, all that lies around them, and a margin.
     outline: Any = ax.get_tightbbox()
     surroundings = (outline.size - ax.bbox.size) / figure.dpi
-    width, height = np.maximum(figure.get_size_inches(), np.array(least) + surroundings + _MARGIN)
+    wanted = np.array(least)
+    if least == _LEAST_AXES and not _can_widen(ax):  # narrow axes need less height
+        wanted *= np.clip((figure.get_figwidth() - surroundings[0]) / wanted[0], 0.7, 1)
+    width, height = np.maximum(figure.get_size_inches(), wanted + surroundings + _MARGIN)
     if _can_widen(ax):
         figure.set_gid(_GROWN)
         figure.set_figwidth(width)
@@ -52,7 +57,7 @@ def width_for(ax: Axes, keep_size: bool) -> float:
 
 
 def place_legend(ax: Axes) -> None:
-    """Move the legend to where there are no data: a corner, a strip added above them, or else beside the axes."""
+    """Move the legend to where there are no data: a corner, a strip added above them, or else outside the axes."""
     legend = ax.get_legend()
     if legend is None:
         return
@@ -63,15 +68,13 @@ def place_legend(ax: Axes) -> None:
     scale = ax.yaxis.get_transform()
     low, high = scale.transform(np.array(limits))
     most_headroom = _HEADROOM if _can_widen(ax) else _MOST_HEADROOM
-    if not ax.get_autoscaley_on():
-        most_headroom = 0.0
 
-    # Try ever taller strips. If the figure cannot widen, try them again with smaller text.
-    largest_fonts = [np.inf] if _can_widen(ax) else [np.inf, _SMALLEST_FONT]
-    for largest_font in largest_fonts:
+    # Try ever taller strips, and then try them again with smaller text.
+    smallest_font = _SMALL_FONT if _can_widen(ax) else _SMALLEST_FONT
+    for largest_font, tallest in [(np.inf, _HEADROOM), (smallest_font, most_headroom)]:
         for text in [*legend.get_texts(), legend.get_title()]:
             text.set_fontsize(min(float(text.get_fontsize()), largest_font))
-        for headroom in np.arange(0, most_headroom + 0.01, 0.1):
+        for headroom in np.arange(0, tallest + 0.01, 0.1) if ax.get_autoscaley_on() else [0.0]:
             if headroom:
                 (top,) = scale.inverted().transform(np.array([high + headroom * (high - low)]))
                 ax.set_ylim(top=top, auto=None)
@@ -79,10 +82,17 @@ def place_legend(ax: Axes) -> None:
                 return
         ax.set_ylim(limits, auto=None)
 
-    # There is no room inside, so the legend goes beside the axes.
+    # There is no room inside, so the legend goes beside the axes. If it would squeeze them, it goes under all else.
     legend.set_loc("upper left")
-    legend.set_bbox_to_anchor((1, 1))
-    make_room(ax, _LEAST_AXES if _can_widen(ax) else (0.0, 0.0))
+    if 72 * legend.get_window_extent().width / ax.figure.dpi < _MOST_BESIDE * width_for(ax, keep_size=False):
+        legend.set_bbox_to_anchor((1, 1))
+        make_room(ax, _LEAST_AXES if _can_widen(ax) else (0.0, 0.0))
+        return
+    others = [artist for artist in ax.get_default_bbox_extra_artists() if artist is not legend]
+    outline: Any = ax.get_tightbbox(bbox_extra_artists=others)
+    across, down = (outline.p0 - ax.bbox.p0) / ax.figure.dpi
+    legend.set_bbox_to_anchor((0, 0), offset_copy(ax.transAxes, ax.figure.figure, across, down))
+    make_room(ax)
 
 
 def finish_layout(axes: Sequence[Axes]) -> None:
@@ -136,5 +146,6 @@ def _shapes(ax: Axes) -> Iterator[tuple[Path, str]]:
         if isinstance(collection, PathCollection):
             yield Path(collection.get_offset_transform().transform(collection.get_offsets())), "points"
         else:
+            kind = "line" if isinstance(collection, LineCollection) else "area"
             for path in collection.get_paths():
-                yield collection.get_transform().transform_path(path), "area"
+                yield collection.get_transform().transform_path(path), kind

@@ -7,21 +7,13 @@ import numpy as np
 from matplotlib import cbook, colors
 from matplotlib.axes import Axes
 from matplotlib.collections import Collection
-from matplotlib.ticker import AutoLocator
 
+from cpkit.display.curves import scale_as_probabilities
 from cpkit.display.layout import finish_layout, place_legend
 from cpkit.display.style import COLOURS, literal, wrapped
 from cpkit.numerics.arrays import Array
 
 _HATCHES = ("", "//", "..", "\\\\", "xx", "||")  # so that the layers differ in greyscale too
-
-
-class _ProbabilityLocator(AutoLocator):
-    """The usual ticks, without those above 1, where the axes may reach to make room for a legend."""
-
-    def tick_values(self, vmin: float, vmax: float) -> Any:
-        ticks = np.asarray(super().tick_values(vmin, vmax))
-        return ticks[ticks <= 1 + 1e-9]
 
 
 def draw_stacked(
@@ -47,8 +39,7 @@ def draw_stacked(
 
     ax.set_xlabel(literal(time_label))
     ax.margins(x=0)
-    ax.set_ylim(bottom=0, auto=None)
-    ax.yaxis.set_major_locator(_ProbabilityLocator())
+    scale_as_probabilities(ax)
 
     # The legend lists the layers from the top down, as they lie.
     size = "small" if len(ax.figure.axes) > 1 else None

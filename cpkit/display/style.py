@@ -100,19 +100,14 @@ def wrapped(text: str, width: int = 60) -> str:
 
 
 def filled(text: str, width: int) -> str:
-    """Text that is broken into lines, after a comma or a colon where it can be."""
+    """Text that is broken into lines, after a comma, a colon or a semicolon where it can be."""
     lines: list[str] = []
-    for phrase in re.split("(?<=[,:]) ", text):
+    for phrase in re.split("(?<=[,:;]) ", text):
         if lines and len(lines[-1]) + len(phrase) < width:
             lines[-1] += f" {phrase}"
         else:
             lines += textwrap.wrap(phrase, width)
     return "\n".join(lines)
-
-
-def given(quantity: str, start_time: float | None) -> str:
-    """The name of a quantity, with any time from which it starts."""
-    return quantity if start_time is None else f"{quantity}, given no failure by {start_time:g}"
 
 
 def cause_name(cause: Any) -> str:

@@ -64,6 +64,7 @@ class Cohort(Stored, tag="cohort"):
     """
 
     _entered: Array | None = None  # between visits, entry is not in the process
+    _goes_on: Array | None = None  # a mask of the rows that are not their subject's last, if there are any
     _labels = _RowLabels()
 
     def __init__(self, sample: Sample, first_stage: FirstStage) -> None:
@@ -82,6 +83,8 @@ class Cohort(Stored, tag="cohort"):
         self.header = self._describe(sample)
         if isinstance(sample, IntervalSample) and sample.entered.any():
             self._entered = sample.entered
+        if sample.last_rows is not None:
+            self._goes_on = sample.last_rows != np.arange(len(sample.codes))
 
     @property
     def weight_header(self) -> dict[str, str]:
@@ -99,6 +102,12 @@ class Cohort(Stored, tag="cohort"):
         """Each row's time of entry, which is 0 without delayed entry."""
         entry = self.first_stage.process.entry if self._entered is None else self._entered
         return np.zeros(len(self.durations)) if entry is None else entry
+
+    @property
+    def censored(self) -> Array:
+        """A mask of the rows that end in a censoring, and not in their subject's next row."""
+        censored = self.codes == CENSORED
+        return censored if self._goes_on is None else censored & ~self._goes_on
 
     @cached_property
     def tiny_risk_sets(self) -> TinyRiskSets:
@@ -148,9 +157,12 @@ class Cohort(Stored, tag="cohort"):
         The `estimand` is added to the cohort's own. The `details` are other fields of `Reporting`.
         """
         n_subjects = self.counts.sum() if among is None else self.weights[among].sum()
-        usual: dict[str, Any] = {"scale": "log-log", "quantity": "Cumulative incidence"}
+        counted = self.weights > 0 if among is None else among & (self.weights > 0)
+        first_entry = float(np.min(self.entry, where=counted, initial=np.inf))
+        usual: dict[str, Any] = {"scale": "log-log", "quantity": "Cumulative incidence", "first_entry": first_entry}
         return Reporting(
             time_label=self.time_label,
+            group_col=self.options.group_col,
             weight_type=self.weight_type,
             n_subjects=float(n_subjects),
             estimand=tuple({**(estimand or {}), "method": self.first_stage.method, **self.estimand}.items()),
@@ -159,7 +171,7 @@ class Cohort(Stored, tag="cohort"):
 
     def censoring_times(self, start_time: float | None, among: Array | bool = True) -> Array:
         """The distinct times after `start_time` at which some of the rows were censored."""
-        censored = among & (self.codes == CENSORED) & (self.weights > 0)
+        censored = among & self.censored & (self.weights > 0)
         return np.unique(self.durations[censored & is_after(self.durations, start_time)])
 
     def cause_probabilities(self) -> pd.DataFrame:

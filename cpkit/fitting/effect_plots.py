@@ -115,10 +115,10 @@ def draw_effects(
     for number, ((cause, curve), table) in enumerate(zip(pairs, tables), n_drawn):
         line = style.line_style(number, number, styling)
         label = results.cohort.causes[cause]
-        modifiers = {labels(name): value for name, value in curve.modifiers([cause]).items()}
+        modifiers = curve.modifiers([cause])
         if curve.time is not None:
             modifiers[results.cohort.time_label] = curve.time
-        parts = line.get("label"), labels(label, style.cause_name(label)), style.profile_name(modifiers)
+        parts = line.get("label"), labels.cause(label), labels.profile(modifiers)
         bounds = table if has_intervals else None
         draw_curve(ax, table["estimate"], bounds, False, line | {"label": ", ".join(str(p) for p in parts if p)})
 

@@ -25,7 +25,7 @@ from cpkit.fitting.conditional import Conditional
 from cpkit.fitting.estimating import EstimatingFitter
 from cpkit.fitting.export import equations_of, read_export_times, require_exportable
 from cpkit.fitting.incidence_model import Estimate, IncidenceModel
-from cpkit.fitting.incidence_plots import MAX_PLOTTED_PROFILES, PlotOptions, ProfilePlot
+from cpkit.fitting.incidence_plots import MAX_PLOTTED_PROFILES, PlotOptions, ProfilePlot, require_profiles
 from cpkit.fitting.late_entry import read_start_time
 from cpkit.fitting.prediction_intervals import intervals
 from cpkit.fitting.regression_results import RegressionResults
@@ -317,10 +317,11 @@ class IncidenceFitter(EstimatingFitter):
         at_risk_counts: Any = False,
         show_censors: bool = False,
         censor_styles: Mapping[str, Any] | None = None,
+        labels: Mapping[Any, str] | None = None,
         ax: Any = None,
         **kwargs: Any,
     ) -> Any:
-        """Draw cumulative incidence with confidence bands.
+        """Draw cumulative incidence with its intervals, as far as the follow-up goes in each profile's stratum.
 
         Parameters
         ----------
@@ -334,11 +335,15 @@ class IncidenceFitter(EstimatingFitter):
         stacked : bool
             Whether to pile the causes up, without bands, in a panel for each profile.
         band : {"equal-precision", "hall-wellner", "pointwise", None}
-            Outside the span of a band, the pointwise limits are shaded more lightly.
+            The pointwise intervals are shaded, unless this is None. A simultaneous band adds two thin lines.
         ci_show : bool
             As in lifelines: False is ``band=None``.
-        at_risk_counts, show_censors, censor_styles
-            A profile has no subjects of its own, so these must be off. See `GroupIncidenceFitter`.
+        at_risk_counts : bool
+            A profile has no subjects of its own to count, so this must be off. See `GroupIncidenceFitter`.
+        show_censors : bool
+            Whether to mark the times of censoring in the profile's stratum, with the styling `censor_styles`.
+        labels : dict, optional
+            Names to print for the time, causes, columns and levels, as in `regression_table`.
         ax : Axes or list of Axes, optional
             A list has one for each cause or, if `stacked`, for each profile.
         **kwargs
@@ -350,21 +355,23 @@ class IncidenceFitter(EstimatingFitter):
         """
         options = PlotOptions.among(locals())
         results = self._results
-        if at_risk_counts or show_censors:
+        if at_risk_counts:
             raise ValueError(
-                "A regression's curve is of a profile, which has no subjects to count or to mark as censored. "
-                "Leave out at_risk_counts and show_censors, or draw groups with GroupIncidenceFitter."
+                "A regression's curve is of a profile, which has no subjects to count. "
+                "Leave out at_risk_counts, or draw groups with GroupIncidenceFitter."
             )
-        profiles = results.covariates.profiles(z0)
+        profiles = require_profiles(results.covariates.profiles(z0), MAX_PLOTTED_PROFILES)
         causes = results.chosen_causes(cause)
-        count = len(profiles.frame)
-        if count > MAX_PLOTTED_PROFILES:
-            raise ValueError(f"z0 has {count} rows, but a plot takes {MAX_PLOTTED_PROFILES}. Choose a few profiles.")
-        curves = [dict(zip(causes, self._incidence_curves(profiles.row(n), causes, start_time))) for n in range(count)]
+        rows = map(profiles.row, range(len(profiles.frame)))
+        curves = [dict(zip(causes, self._incidence_curves(row, causes, start_time))) for row in rows]
+
+        censored = None
+        if show_censors:
+            start = read_start_time(start_time, np.inf)
+            censored = [results.cohort.censoring_times(start, self.process_.row_strata == s) for s in profiles.strata]
         values = profiles.frame[list(results.covariates.typical())]
-        start = read_start_time(start_time, np.inf)
-        names = [style.cause_name(label) for label in self.causes_]
-        axes = ProfilePlot(names, results.cohort.time_label, values, curves, options, start).draw(ax)
+        names = [options.labels.cause(label) for label in self.causes_]
+        axes = ProfilePlot(names, values, curves, options, censored).draw(ax)
         return axes[0] if len(axes) == 1 else axes
 
     def plot_partial_effects_on_outcome(
@@ -375,6 +382,7 @@ class IncidenceFitter(EstimatingFitter):
         *,
         cause: Any = None,
         band: str | None = None,
+        labels: Mapping[Any, str] | None = None,
         ax: Axes | None = None,
         **kwargs: Any,
     ) -> Axes:
@@ -387,8 +395,8 @@ class IncidenceFitter(EstimatingFitter):
             The values to draw; for several covariates, one list of values a curve.
         plot_baseline : bool
             Whether to add the curve at the typical values.
-        cause, band, ax, **kwargs
-            The causes to draw, the kind of band, the axes and the styling. They are passed to `plot_cif`.
+        cause, band, labels, ax, **kwargs
+            The causes to draw, the kind of band, the names to print, the axes and the styling, as in `plot_cif`.
         """
         if "y" in kwargs:
             raise ValueError(
@@ -405,7 +413,7 @@ class IncidenceFitter(EstimatingFitter):
         rows = [typical | dict(zip(names, combination)) for combination in combinations]
         if plot_baseline and typical not in rows:
             rows.append(typical)
-        return self.plot_cif(rows, cause, band=band, ax=ax, **kwargs)
+        return self.plot_cif(rows, cause, band=band, labels=labels, ax=ax, **kwargs)
 
     def plot_covariate_groups(self, *args: Any, **kwargs: Any) -> Axes:
         """lifelines' older name for `plot_partial_effects_on_outcome`."""
@@ -553,7 +561,4 @@ class IncidenceFitter(EstimatingFitter):
         return profiles, self.process_.with_fixed_weights(self._cohort.weights)  # not those of method="ipw"
 
     def _profile(self, z0: Any) -> Profiles:
-        profiles = self._results.covariates.profiles(z0)
-        if len(profiles.frame) != 1:
-            raise ValueError(f"z0 must be one profile, not {len(profiles.frame)}. For many, use the predict methods.")
-        return profiles
+        return require_profiles(self._results.covariates.profiles(z0))

@@ -1,7 +1,7 @@
 """An estimate over time that travels with its influence function."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 from numbers import Real
@@ -16,14 +16,22 @@ from cpkit._storage import Stored, tagged
 from cpkit.constants import NEAR_END, TIE_TOLERANCE
 from cpkit.core import InfluenceFunction
 from cpkit.display import style
+from cpkit.display.labels import Labels
 from cpkit.exceptions import checked_options, one_of, warn
 from cpkit.inference import scales
 from cpkit.inference.arithmetic import Operand, joint_reporting
 from cpkit.inference.crossing import times_to
 from cpkit.inference.imputed import carried
 from cpkit.inference.paths import Combination, Integral, Path, Steps, require_elementwise, storable
-from cpkit.inference.reciprocal import Reciprocal, drawable
-from cpkit.inference.reporting import BANDS, Reporting, central_range, draw_path, label_axes, warn_if_past_follow_up
+from cpkit.inference.reciprocal import Reciprocal
+from cpkit.inference.reporting import (
+    BANDS,
+    Reporting,
+    central_range,
+    draw_estimates,
+    label_axes,
+    warn_if_past_follow_up,
+)
 from cpkit.inference.results import HypothesisTest, checked_alpha, checked_small_sample
 from cpkit.inference.supremum import draw_suprema, narrow, p_value, widen
 from cpkit.inputs.values import read_times
@@ -286,22 +294,35 @@ class Curve(Stored, tag="curve"):
         header["small_sample"] = self._reporting.small_sample
         return HypothesisTest(p, statistic, test_name="supremum test of a zero curve", **header)
 
-    def plot(self, ax: Axes | None = None, band: str | None = "equal-precision", **kwargs: Any) -> Axes:
-        """Draw the curve. A difference or a ratio has a line at no effect, and a ratio of risks a log axis.
+    def plot(
+        self,
+        ax: Axes | None = None,
+        band: str | None = "equal-precision",
+        *,
+        labels: Mapping[Any, str] | None = None,
+        **kwargs: Any,
+    ) -> Axes:
+        """Draw the curve, as far as its follow-up goes.
+
+        A difference or a ratio has a line at no effect, and a ratio of risks a log axis.
 
         Parameters
         ----------
         ax : Axes, optional
         band : {"equal-precision", "hall-wellner", "pointwise", None}
-            Outside the span of a band, the pointwise limits are shaded more lightly.
+            The pointwise intervals are shaded, unless this is None. A simultaneous band adds two thin lines.
+        labels : dict, optional
+            Names to print for the time, causes, states and groups, as in `regression_table`.
         **kwargs
             Styling for the line, such as ``color`` or ``label``.
         """
         one_of("band", band, (*BANDS, "pointwise", None))
+        names = Labels(labels)
         ax = style.axes(ax, kwargs.pop("figsize", None))
         number = style.lines_drawn(ax)
-        self._draw(ax, band, style.line_style(number, number, kwargs))
-        label_axes(self._reporting, ax, band)
+        label = names.within(self._reporting.label, self._reporting.group_col)
+        self._draw(ax, band, style.line_style(number, number, {"label": label, **kwargs}))
+        label_axes(self._reporting, ax, band, names)
         return ax
 
     def integrate(self) -> "Curve":
@@ -427,24 +448,17 @@ class Curve(Stored, tag="curve"):
         return self._path.evaluate(times)[0]
 
     def _draw(self, ax: Axes, band: str | None, line: dict[str, Any]) -> None:
-        """Add the curve to the axes in the style `line`, with its band and, where that stops, its pointwise limits."""
+        """Add the curve to the axes in the style `line`, with the intervals and the band that `band` asks for."""
         reporting = self._reporting
-        times = self.timeline
-        bounds = None
-        outside = []
-        if band is None or not reporting.has_intervals:
+        times = reporting.drawn_times(self.timeline, self._path.is_step)
+        band = band if reporting.has_intervals else None
+        if band is None:
             reporting.warn_at(times)
-        elif band == "pointwise":
-            bounds = self.at()
+            estimate = scales.within_range(self._estimate_at(times), reporting.scale, reporting.may_leave_range)
+            table = _table(times, estimate=estimate)
         else:
-            bounds = self.band(band)
-            first, last = bounds.index[[0, -1]]
-            ends = np.minimum([first, last], reporting.last_time)
-            limits = self.at(np.union1d(times[times <= reporting.last_time], ends))
-            outside = [limits.loc[:first], limits.loc[last:]]
-        if reporting.reciprocal and bounds is not None:
-            bounds, *outside = map(drawable, [bounds, *outside])
-        draw_path(ax, self._path, reporting, times, bounds, outside, line)
+            table = self.at(None if np.array_equal(times, self.timeline) else times)  # the whole timeline is faster
+        draw_estimates(ax, reporting, table, self._path.is_step, line, self.band(band) if band in BANDS else None)
 
     def _warn_if_decreasing(self, remedy: str = _AIPW_REMEDY) -> None:
         """Warn if a step curve that should only rise, such as an incidence, drops by more than its standard error."""

@@ -1,6 +1,6 @@
 """How a curve is reported and drawn: its scale, its names, the span of its bands, and its warnings."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,16 +10,25 @@ from matplotlib.axes import Axes
 
 from cpkit._storage import Stored
 from cpkit.constants import BAND_QUANTILES, TIE_TOLERANCE
-from cpkit.display import style
-from cpkit.display.curves import annotate, draw_curve, mark_no_effect, scale_as_ratios
+from cpkit.display.curves import (
+    annotate,
+    draw_curve,
+    mark_landmark,
+    mark_no_effect,
+    scale_as_probabilities,
+    scale_as_ratios,
+    scale_to,
+)
+from cpkit.display.labels import Labels
 from cpkit.exceptions import warn
-from cpkit.inference.paths import Path
-from cpkit.inference.reciprocal import Reciprocal
+from cpkit.inference.reciprocal import Reciprocal, drawable
 from cpkit.inference.results import confidence_level
-from cpkit.inference.scales import within_range
 from cpkit.numerics.arrays import Array
 
 BANDS = {"equal-precision": "equal-precision band", "hall-wellner": "Hall–Wellner band"}
+
+_LATE_START = 0.1  # a plot starts at the first entry only if that comes after this part of its span
+_SMOOTH_POINTS = 200  # along a curve that is not a step function
 
 Pointwise = Callable[[Array], tuple[Array, Array | None]]
 
@@ -60,6 +69,12 @@ class Reporting(Stored, tag="curve reporting"):
         False if the curve rests on a penalised fit. It is then shown without standard errors or limits.
     estimand : tuple of (str, value)
         What the curve is of, where its label does not say: the model, the profile, the target. `pool` compares these.
+    start_phrase : str
+        The words before the `start_time`, on the vertical axis.
+    first_entry, last_exit : float
+        A plot keeps to the times between these, when the curve's own subjects were followed.
+    group_col : column, optional
+        The column of any groups that the label names, by which a plot's ``labels`` find them.
     """
 
     scale: str
@@ -83,10 +98,28 @@ class Reporting(Stored, tag="curve reporting"):
     reciprocal: Reciprocal | None = None
     has_intervals: bool = True
     estimand: tuple[tuple[str, Any], ...] = ()
+    start_phrase: str = "given no failure by"
+    first_entry: float = 0.0
+    last_exit: float = np.inf
+    group_col: Hashable = None
 
     @property
     def is_non_negative(self) -> bool:
         return self.scale != "plain" or self.keeps_sign
+
+    def axis_name(self, detail: str = "") -> str:
+        """The name of the vertical axis: the quantity, any `detail`, and the time from which the curve starts."""
+        start = "" if self.start_time is None else f"{self.start_phrase} {self.start_time:g}"
+        return ", ".join(filter(None, [self.quantity, detail, start]))
+
+    def drawn_times(self, timeline: Array, is_step: bool = True) -> Array:
+        """The part of a timeline that lies within follow-up, and both ends of that part."""
+        start = timeline[0]
+        end = max(start, min(timeline[-1], self.last_time, self.last_exit))
+        if start + _LATE_START * (end - start) < self.first_entry < end:
+            start = self.first_entry
+        grid = np.linspace(start, end, 2 if is_step else _SMOOTH_POINTS)
+        return np.union1d(grid, timeline[(start < timeline) & (timeline < end)])
 
     def warn_at(self, times: Array) -> None:
         """Give the warnings that reading the curve at these times calls for."""
@@ -109,44 +142,59 @@ def warn_if_past_follow_up(times: Array, last_time: float) -> None:
         warn(f"Time {times.max():g} is after the last observed time, {last_time:g}, from which risks are held flat.")
 
 
-def draw_path(
+def draw_estimates(
     ax: Axes,
-    path: Path,
     reporting: Reporting,
-    times: Array,
-    bounds: pd.DataFrame | None,
-    outside: Sequence[pd.DataFrame],
+    table: pd.DataFrame,
+    is_step: bool,
     line: dict[str, Any],
+    band: pd.DataFrame | None = None,
 ) -> None:
-    """Draw the estimate over `times` in the style `line`, shaded between its `bounds`.
-
-    The limits in `outside` are for the times beyond those bounds, and are shaded more lightly.
-    """
-    if not path.is_step:
-        times = np.union1d(times, np.linspace(times[0], times[-1], 200))
-    estimate = pd.Series(within_range(path.evaluate(times)[0], reporting.scale, reporting.may_leave_range), times)
-    earlier_limits = ax.dataLim.intervaly.copy()
-    draw_curve(ax, estimate, bounds, path.is_step, {"label": reporting.label, **line}, outside)
+    """Draw a table's ``estimate`` in the style `line`, shaded between any ``lower`` and ``upper``, and any `band`."""
+    estimate = table["estimate"]
+    bounds = drawable(table) if "lower" in table else None
+    band = None if band is None else drawable(band).loc[: table.index[-1]]
+    earlier_limits = np.r_[ax.dataLim.intervaly, np.nan if reporting.no_effect is None else reporting.no_effect]
+    draw_curve(ax, estimate, bounds, is_step, line, band)
     if reporting.no_effect is not None:
         mark_no_effect(ax, reporting.no_effect)
 
-    # A ratio is wild among the first few failures, so its axis is fitted to the values from the band's start.
+    # The limits are wild among the first few failures and the last few at risk, and so is a ratio itself at first.
+    # The axis is fitted to the other values.
+    start, end = reporting.band_range
+    limits = [each[["lower", "upper"]] for each in (bounds, band) if each is not None]
+    steady = np.concatenate([estimate.loc[start:], *(np.ravel(each.loc[start:end]) for each in limits)])
     if reporting.no_effect == 1 and reporting.scale == "log":
-        start, end = reporting.band_range
-        steady = [estimate.loc[start:]]
-        if bounds is not None:
-            steady.append(bounds.loc[start:end, ["lower", "upper"]])
-        scale_as_ratios(ax, np.concatenate([np.ravel(values) for values in steady]), earlier_limits)
+        scale_as_ratios(ax, steady, earlier_limits)
+    else:
+        shown = np.concatenate([estimate, *map(np.ravel, limits)])
+        scale_to(ax, np.r_[steady, estimate], shown, earlier_limits)
 
 
 def label_axes(
-    reporting: Reporting, ax: Axes, band: str | None, title: str | None = None, notes: Sequence[str] = ()
+    reporting: Reporting,
+    ax: Axes,
+    band: str | None,
+    labels: Labels,
+    title: str | None = None,
+    *,
+    notes: Sequence[str] = (),
+    groups: str | None = None,
 ) -> None:
-    """Name the axes after a curve, and make the legend."""
+    """Name the axes after a curve, and make the legend. The `title`, `notes` and `groups` are those of `annotate`."""
     band = band if reporting.has_intervals else None
-    shading = f"{confidence_level(reporting.alpha)} {BANDS.get(band, 'pointwise intervals')}" if band else None
+    level = confidence_level(reporting.alpha)
     if reporting.scale == "log-log":
-        ax.set_ylim(bottom=0, auto=None)
-    outside = "pointwise limits outside it" if band in BANDS else None
-    quantity = style.given(reporting.quantity, reporting.start_time)
-    annotate(ax, reporting.time_label, quantity, shading, title, outside, notes)
+        scale_as_probabilities(ax)
+    if reporting.start_time:
+        mark_landmark(ax, reporting.start_time)
+    annotate(
+        ax,
+        labels.time(reporting.time_label),
+        reporting.axis_name(),
+        f"{level} pointwise intervals" if band else None,
+        title,
+        band=f"{level} {BANDS[band]}" if band in BANDS else None,
+        notes=notes,
+        groups=groups,
+    )

@@ -1,5 +1,6 @@
 """The goodness-of-fit test for the cause model."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from cpkit.constants import CHECKED_QUANTILES
 from cpkit.core import NO_INFERENCE, CountingProcess
 from cpkit.display import style
 from cpkit.display.curves import annotate, draw_curve
+from cpkit.display.labels import Labels
 from cpkit.display.numbers import p_phrase
 from cpkit.inference.results import HypothesisTest, confidence_level
 from cpkit.inference.supremum import draw_suprema, p_value
@@ -116,7 +118,9 @@ class CauseModelCheck(HypothesisTest, tag="cause model check"):
         self._alpha = alpha
         self._time_label = time_label
 
-    def plot(self, cause: Any = None, ax: Axes | None = None, **kwargs: Any) -> Axes:
+    def plot(
+        self, cause: Any = None, ax: Axes | None = None, *, labels: Mapping[Any, str] | None = None, **kwargs: Any
+    ) -> Axes:
         """Draw the residuals inside the band that holds them when the model is right.
 
         Parameters
@@ -124,23 +128,26 @@ class CauseModelCheck(HypothesisTest, tag="cause model check"):
         cause : label, optional
             By default the first of two causes, or all of more.
         ax : Axes, optional
+        labels : dict, optional
+            Names to print for the time and the causes, as in `regression_table`.
         **kwargs
-            Styling for the lines.
+            Styling for the lines, or ``figsize``.
         """
-        ax = style.axes(ax)
-        labels = list(self.residuals)
+        names = Labels(labels)
+        ax = style.axes(ax, kwargs.pop("figsize", None))
+        causes = list(self.residuals)
         if cause is not None:
-            places = [cause_index(cause, labels)]
-        elif len(labels) == 2:
+            places = [cause_index(cause, causes)]
+        elif len(causes) == 2:
             places = [0]
         else:
-            places = list(range(len(labels)))
+            places = list(range(len(causes)))
 
         for place in places:
             limit = self._limits[place]
             residuals = self.residuals.iloc[:, place]
             bounds = pd.DataFrame({"lower": -limit, "upper": limit}, index=residuals.index[[0, -1]])
-            label = f"{style.cause_name(labels[place])}, {p_phrase(self._columns['p'][place])}"
+            label = f"{names.cause(causes[place])}, {p_phrase(self._columns['p'][place])}"
             line = style.line_style(place, place, {"label": label, **kwargs})
             draw_curve(ax, residuals, bounds if len(places) == 1 else None, step=True, style=line)
             if len(places) > 1:  # shadings would hide one another
@@ -151,9 +158,9 @@ class CauseModelCheck(HypothesisTest, tag="cause model check"):
         ax.margins(y=0.2 + 0.1 * len(places))
         band = f"{confidence_level(self._alpha)} band if the model is right"
         if len(places) == 1:
-            annotate(ax, self._time_label, "Cumulative residual", band=band, title=None)
+            annotate(ax, names.time(self._time_label), "Cumulative residual", band)
         else:
-            annotate(ax, self._time_label, "Cumulative residual", band=None, title=f"Level lines: {band}")
+            annotate(ax, names.time(self._time_label), "Cumulative residual", None, title=f"Level lines: {band}")
         return ax
 
 

@@ -1,6 +1,6 @@
 """Curves pooled over imputations, time by time."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property, reduce
 from typing import Any
 
@@ -12,13 +12,12 @@ from numpy.typing import ArrayLike
 from cpkit._storage import Stored
 from cpkit.constants import NEAR_END
 from cpkit.display import style
-from cpkit.display.curves import draw_curve, mark_no_effect
+from cpkit.display.labels import Labels
 from cpkit.exceptions import checked_options, each_warning_once, one_of
 from cpkit.inference import rubin, scales
 from cpkit.inference.crossing import times_to
 from cpkit.inference.curve import Curve
-from cpkit.inference.reciprocal import drawable
-from cpkit.inference.reporting import label_axes
+from cpkit.inference.reporting import draw_estimates, label_axes
 from cpkit.numerics.correction import Correction
 
 
@@ -92,29 +91,39 @@ class PooledCurve(Stored, tag="pooled curve"):
         return times_to(levels, self.at, self.timeline, end, first._reporting.scale, first._path.is_step)
 
     @checked_options
-    def plot(self, ax: Axes | None = None, band: str | None = "pointwise", **kwargs: Any) -> Axes:
-        """Draw the curve.
+    def plot(
+        self,
+        ax: Axes | None = None,
+        band: str | None = "pointwise",
+        *,
+        labels: Mapping[Any, str] | None = None,
+        **kwargs: Any,
+    ) -> Axes:
+        """Draw the curve, as far as the follow-up goes in every data set.
 
         Parameters
         ----------
         ax : Axes, optional
         band : {"pointwise", None}
+        labels : dict, optional
+            Names to print for the time, causes, states and groups, as in `regression_table`.
         **kwargs
             Styling for the line, such as ``color`` or ``label``.
         """
         one_of("band", band, ("pointwise", None))
-        first = self.curves[0]
-        reporting = first._reporting
-        table = drawable(self.at())
+        names = Labels(labels)
+        reporting = self.curves[0]._reporting
+        is_step = self.curves[0]._path.is_step
+        times = self.timeline
+        for curve in self.curves:
+            times = curve._reporting.drawn_times(times, is_step)
+        table = self.at(times)
+
         ax = style.axes(ax, kwargs.pop("figsize", None))
         number = style.lines_drawn(ax)
-        line = style.line_style(number, number, {"label": reporting.label, **kwargs})
-        draw_curve(
-            ax, table["estimate"], table if band and reporting.has_intervals else None, first._path.is_step, line
-        )
-        if reporting.no_effect is not None:
-            mark_no_effect(ax, reporting.no_effect)
-        label_axes(reporting, ax, band)
+        line = style.line_style(number, number, {"label": names.within(reporting.label, reporting.group_col), **kwargs})
+        draw_estimates(ax, reporting, table if band and reporting.has_intervals else table[["estimate"]], is_step, line)
+        label_axes(reporting, ax, band, names)
         return ax
 
     def __getattr__(self, name: str) -> Any:

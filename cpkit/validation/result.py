@@ -15,6 +15,7 @@ from cpkit._storage import Stored
 from cpkit.constants import FEW_CASES
 from cpkit.core import InfluenceFunction
 from cpkit.display import style
+from cpkit.display.labels import Labels
 from cpkit.display.numbers import NOT_ESTIMABLE
 from cpkit.display.report import Report
 from cpkit.exceptions import SmallSampleWarning, collected_warnings, listing, one_of, warn, whole_number
@@ -195,29 +196,42 @@ class Validation(Stored, tag="validation"):
         """
         self._report(decimals).show(style)
 
-    def plot(self, measure: str = "auc", *, ax: Axes | None = None, **kwargs: Any) -> Axes:
+    def plot(
+        self, measure: str = "auc", *, labels: Mapping[Any, str] | None = None, ax: Axes | None = None, **kwargs: Any
+    ) -> Axes:
         """Draw one measure against time, with its pointwise intervals.
 
         Parameters
         ----------
         measure : str
             One of those in `summary`.
+        labels : dict, optional
+            Names to print for the time, the cause and the models, as in `regression_table`.
         ax : Axes, optional
         **kwargs
             Styling for the lines, and ``figsize``.
         """
         chosen = MEASURES[one_of("measure", measure, MEASURES)]
-        styles = self._styles(kwargs)
+        names = Labels(labels)
+        styles = self._styles(names, kwargs)
         table = self.summary.xs(measure, level="measure")
         tables = {name: rows.droplevel("model") for name, rows in table.groupby(level="model", sort=False)}
 
         ax = plots.free_axes(ax, kwargs.get("figsize"))
         plots.draw_measure(ax, tables, chosen.landmark, styles)
         ylabel = f"{chosen.title} ({confidence_level(self._intervals.alpha)} interval)"
-        ax.set(xlabel=style.literal(self._time_label), ylabel=ylabel, title=style.wrapped(self._subject))
+        ax.set(xlabel=style.literal(names.time(self._time_label)), ylabel=ylabel, title=self._title(names))
         return ax
 
-    def plot_calibration(self, time: Any = None, *, groups: int = 10, ax: Axes | None = None, **kwargs: Any) -> Axes:
+    def plot_calibration(
+        self,
+        time: Any = None,
+        *,
+        groups: int = 10,
+        labels: Mapping[Any, str] | None = None,
+        ax: Axes | None = None,
+        **kwargs: Any,
+    ) -> Axes:
         """Draw observed against predicted risk: a smooth curve, groups, and below them the spread of the risks.
 
         Parameters
@@ -226,13 +240,16 @@ class Validation(Stored, tag="validation"):
             One of the times that were scored; by default the last.
         groups : int
             How many groups of about equal size, by predicted risk.
+        labels : dict, optional
+            Names to print for the time, the cause and the models, as in `regression_table`.
         ax : Axes, optional
         **kwargs
             Styling for the lines, and ``figsize``.
         """
         whole_number("groups", groups)
-        styles = self._styles(kwargs)
-        outcome, risks_by_model, title = self._scored_at(time)
+        names = Labels(labels)
+        styles = self._styles(names, kwargs)
+        outcome, risks_by_model, time = self._scored_at(time)
         models = {
             name: plots.Calibration(
                 smooth=curves.smooth_calibration(outcome, risks, self._intervals),
@@ -245,31 +262,42 @@ class Validation(Stored, tag="validation"):
 
         ax = plots.free_axes(ax, kwargs.get("figsize"))
         plots.draw_calibration(ax, models, styles, confidence_level(self._intervals.alpha))
-        ax.set_title(title)
+        ax.set_title(self._title(names, time))
         return ax
 
-    def plot_roc(self, time: Any = None, *, ax: Axes | None = None, **kwargs: Any) -> Axes:
+    def plot_roc(
+        self, time: Any = None, *, labels: Mapping[Any, str] | None = None, ax: Axes | None = None, **kwargs: Any
+    ) -> Axes:
         """Draw the ROC curves. Those who fail of another cause count among the controls.
 
         Parameters
         ----------
         time : float, optional
             One of the times that were scored; by default the last.
+        labels : dict, optional
+            Names to print for the time, the cause and the models, as in `regression_table`.
         ax : Axes, optional
         **kwargs
             Styling for the lines, and ``figsize``.
         """
-        styles = self._styles(kwargs)
-        outcome, risks_by_model, title = self._scored_at(time)
+        names = Labels(labels)
+        styles = self._styles(names, kwargs)
+        outcome, risks_by_model, time = self._scored_at(time)
         lines = {name: curves.roc(outcome, risks) for name, risks in risks_by_model.items()}
 
         ax = plots.free_axes(ax, kwargs.get("figsize"))
         plots.draw_roc(ax, lines, styles)
-        ax.set_title(title)
+        ax.set_title(self._title(names, time))
         return ax
 
     def plot_net_benefit(
-        self, time: Any = None, *, thresholds: ArrayLike | None = None, ax: Axes | None = None, **kwargs: Any
+        self,
+        time: Any = None,
+        *,
+        thresholds: ArrayLike | None = None,
+        labels: Mapping[Any, str] | None = None,
+        ax: Axes | None = None,
+        **kwargs: Any,
     ) -> Axes:
         """Draw the net benefit of treating those whose risk reaches a threshold, beside treating all and none.
 
@@ -279,17 +307,20 @@ class Validation(Stored, tag="validation"):
             One of the times that were scored; by default the last.
         thresholds : array_like, optional
             At least 0 and below 1. By default they span all but the highest 1% of the risks.
+        labels : dict, optional
+            Names to print for the time, the cause and the models, as in `regression_table`.
         ax : Axes, optional
         **kwargs
             Styling for the lines, and ``figsize``.
         """
-        styles = self._styles(kwargs)
-        outcome, risks_by_model, title = self._scored_at(time)
+        names = Labels(labels)
+        styles = self._styles(names, kwargs)
+        outcome, risks_by_model, time = self._scored_at(time)
         lines, of_all = _net_benefits(outcome, risks_by_model, thresholds)
 
         ax = plots.free_axes(ax, kwargs.get("figsize"))
         plots.draw_net_benefit(ax, lines, of_all, styles)
-        ax.set_title(title)
+        ax.set_title(self._title(names, time))
         return ax
 
     def __repr__(self) -> str:
@@ -309,33 +340,35 @@ class Validation(Stored, tag="validation"):
 
         table = self.summary.astype(object)
         table.loc[self.summary["estimate"].isna()] = [NOT_ESTIMABLE, "-", "-", "-"]
-        return Report(f"cpkit.validate: {self._subject}", header, table, decimals)
+        return Report(f"cpkit.validate: {self._subject(Labels(None))}", header, table, decimals)
 
-    @property
-    def _subject(self) -> str:
-        return f"Risk of {style.cause_name(self._data.sample.causes[self._data.cause])}"
+    def _subject(self, labels: Labels) -> str:
+        return f"Risk of {labels.cause(self._data.sample.causes[self._data.cause])}"
 
-    def _scored_at(self, time: Any) -> tuple[Outcome, dict[Hashable, Array], str]:
-        """The outcome and the risks at one of the times, and a title for them."""
+    def _title(self, labels: Labels, time: float | None = None) -> str:
+        """The title of a plot, which may be of one time."""
+        return style.wrapped(self._subject(labels) + ("" if time is None else f" by time {time:g}"), 40)
+
+    def _scored_at(self, time: Any) -> tuple[Outcome, dict[Hashable, Array], float]:
+        """The outcome and the risks at one of the times, and that time."""
         times = self._data.times
         wanted = read_times(times.max() if time is None else time, "time")
         matches = np.isclose(times[:, None], wanted, rtol=1e-9, atol=0)
         if len(wanted) != 1 or not matches.any():
             raise ValueError(f"time must be one of the times that were scored, {listing(times)}, not {time!r}.")
         place = int(matches.argmax())
-        title = f"{self._subject} by time {times[place]:g}"
-        return self._outcome(place), self._data.risks_at(place), style.wrapped(title)
+        return self._outcome(place), self._data.risks_at(place), float(times[place])
 
     def _outcome(self, place: int) -> Outcome:
         with collected_warnings():  # they were given with the measures
             return self._data.outcome(place)
 
-    def _styles(self, options: Mapping[str, Any]) -> plots.Styles:
+    def _styles(self, labels: Labels, options: Mapping[str, Any]) -> plots.Styles:
         """Each model's colour, dash and label, under the user's own styling."""
         overrides = {name: value for name, value in options.items() if name != "figsize"}
         style.require_line_options(overrides)
         return {
-            name: style.line_style(place, place, {"label": _label(name, basis), **overrides})
+            name: style.line_style(place, place, {"label": _label(labels.text(name), basis), **overrides})
             for place, (name, basis) in enumerate(self.basis.items())
         }
 
@@ -396,8 +429,8 @@ def _stacked(by_time: Sequence[_Tables], names: list[Hashable], times: Array, mo
     return pd.concat(tables).set_axis(index)
 
 
-def _label(name: Hashable, basis: str) -> str:
-    return str(name) if basis in ("new data", "exported", "given") else f"{name} ({basis})"
+def _label(name: str, basis: str) -> str:
+    return name if basis in ("new data", "exported", "given") else f"{name} ({basis})"
 
 
 def _warn_if_few_cases(outcome: Outcome, time: float, frequencies: bool) -> None:

@@ -43,8 +43,8 @@ def test_a_second_plot_keeps_each_line_with_its_profile():
     labels = [
         "cause 1, x = 0, g = 0",
         "cause 1, x = 1, g = 1",
+        "95% pointwise intervals",
         "95% equal-precision band",
-        "pointwise limits outside it",
     ]
     assert [text.get_text() for text in legend.get_texts()] == labels and not legend.get_title().get_text()
 

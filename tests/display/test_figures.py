@@ -93,7 +93,7 @@ def test_every_plot_cif_takes_the_same_options(cox):
     assert_allclose(times, np.unique(DF.time[DF.event == 0]))
     assert_allclose(heights, model.cif(2).at(times)["estimate"])
     with pytest.raises(ValueError, match="no subjects"):
-        cox.plot_cif(show_censors=True)
+        cox.plot_cif(at_risk_counts=True)
 
 
 def test_the_residual_smooth_and_its_band_are_in_the_panel(cox):

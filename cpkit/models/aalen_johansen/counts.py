@@ -31,7 +31,9 @@ class Counts:
     ) -> None:
         self._exits = cohort.durations[rows]
         self._codes = cohort.codes[rows]
+        self._censored = cohort.censored[rows]
         self._after = after
+        self._start_time = start_time
         self._counted = is_after(self._exits, start_time)
         self._has_unknown = bool(cohort.counts[1])
         self._n_causes = len(cohort.causes)
@@ -48,12 +50,14 @@ class Counts:
         self._weights = weights if (cohort.weights % 1).any() else weights.astype(np.int64)
 
     def at_risk(self, times: Array) -> Array:
-        entered = self._weight_by(self._entries, True, times, strict=not self._after)
-        left = self._weight_by(self._exits, True, times, strict=not self._after)
-        return np.maximum(entered - left, 0)
+        return self._at_risk(times, self._after)
+
+    def at_risk_from_start(self, times: Array) -> Array:
+        """The numbers at risk under a plot. At a `start_time` they are those followed past it, who make the curve."""
+        return np.where(is_after(times, self._start_time), self.at_risk(times), self._at_risk(times, after=True))
 
     def censored(self, times: Array) -> Array:
-        return self._ended(self._codes == CENSORED, times)
+        return self._ended(self._censored, times)
 
     def events(self, cause: int | None, times: Array) -> Array:
         """The failures known to be of a cause, or of one that never occurs."""
@@ -71,7 +75,7 @@ class Counts:
         """The rows of counts under a plot of the `shown` causes: the `wanted` kinds, or if True all that occur."""
         others = [cause for cause in range(self._n_causes) if cause not in shown.values()]
         kinds: dict[str, dict[str, Count]] = {
-            "at risk": {"at risk": self.at_risk},
+            "at risk": {"at risk": self.at_risk_from_start},
             "censored": {"censored": self.censored},
             "events": {name: partial(self.events, cause) for name, cause in shown.items()},
             "other causes": {"other causes": partial(self._ended, np.isin(self._codes, others))},
@@ -80,6 +84,11 @@ class Counts:
         occurs = {"other causes": bool(others), "unknown cause": self._has_unknown}
         chosen = read_kinds(wanted, [kind for kind in KINDS if occurs.get(kind, True)])
         return {name: count for kind in chosen for name, count in kinds[kind].items()}
+
+    def _at_risk(self, times: Array, after: bool) -> Array:
+        entered = self._weight_by(self._entries, True, times, strict=not after)
+        left = self._weight_by(self._exits, True, times, strict=not after)
+        return np.maximum(entered - left, 0)
 
     def _ended(self, mask: Array, times: Array) -> Array:
         """The weight of the rows in the mask that left after the start, and by each time."""

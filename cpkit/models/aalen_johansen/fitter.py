@@ -16,6 +16,7 @@ from cpkit.core import AalenJohansen
 from cpkit.display import style
 from cpkit.display.at_risk import Row, add_counts
 from cpkit.display.curves import thin_shading
+from cpkit.display.labels import Labels
 from cpkit.display.layout import place_legend
 from cpkit.display.report import Report, title_of
 from cpkit.exceptions import checked_options, each_warning_once, listing, one_of, whole_number
@@ -321,6 +322,7 @@ class ImputedAalenJohansenFitter(CompetingRisksFitter, NonParametricUnivariateFi
         at_risk_counts: Any = False,
         show_censors: bool = False,
         censor_styles: Mapping[str, Any] | None = None,
+        labels: Mapping[Any, str] | None = None,
         ax: Axes | None = None,
         **kwargs: Any,
     ) -> Axes:
@@ -335,7 +337,7 @@ class ImputedAalenJohansenFitter(CompetingRisksFitter, NonParametricUnivariateFi
         stacked : bool
             Whether to pile the causes up, without bands.
         band : {"equal-precision", "hall-wellner", "pointwise", None}
-            Outside the span of a band, the pointwise limits are shaded more lightly.
+            The pointwise intervals are shaded, unless this is None. A simultaneous band adds two thin lines.
         ci_show : bool
             As in lifelines: False is ``band=None``.
         at_risk_counts : bool or list of str
@@ -344,6 +346,8 @@ class ImputedAalenJohansenFitter(CompetingRisksFitter, NonParametricUnivariateFi
             chooses among the rows "at risk", "censored", "events", "other causes" and "unknown cause".
         show_censors : bool
             Whether to mark the times of censoring on the curves, with the styling `censor_styles`.
+        labels : dict, optional
+            Names to print for the time and the causes, as in `regression_table`.
         ax : Axes, optional
         **kwargs
             Styling for the lines or, if `stacked`, the areas; and ``cmap`` or ``figsize``.
@@ -359,14 +363,15 @@ class ImputedAalenJohansenFitter(CompetingRisksFitter, NonParametricUnivariateFi
         options = PlotOptions.among(locals())
         results = self._results_from(start_time)
         indexes = self._indexes_of(cause)
-        label = self._given_label if options.label is None else options.label
+        label = options.label
+        if label is None and self._given_label is not None:
+            label = options.labels.text(self._given_label)
         curves = [self._cif(results, index) for index in indexes]
-        names = [self._cause_name(index) for index in indexes]
+        names = [options.labels.cause(self._cause_label(index)) for index in indexes]
 
         ax = style.axes(ax, options.figsize)
         if stacked:
-            options.stack(ax, curves, names, self._cohort.time_label, label)
-            ax.set_ylabel(style.given(ax.get_ylabel(), results.start_time))
+            options.stack(ax, curves, names, label)
         else:
             drawn = style.lines_drawn(ax)
             censored = self._cohort.censoring_times(results.start_time)
@@ -377,9 +382,9 @@ class ImputedAalenJohansenFitter(CompetingRisksFitter, NonParametricUnivariateFi
                 line = options.line(colour, dash, place, len(curves), label, name)
                 options.draw(curve, ax, line, censored)
             thin_shading(ax)
-            label_axes(curves[0]._reporting, ax, options.band)
+            label_axes(curves[0]._reporting, ax, options.band, options.labels)
         if at_risk_counts:
-            self._add_at_risk_counts(ax, indexes, label, at_risk_counts, results.start_time)
+            self._add_at_risk_counts(ax, dict(zip(names, indexes)), label, at_risk_counts, results.start_time)
         return ax
 
     # lifelines' attributes and methods. Incidence is of the event of interest, and survival is from every cause.
@@ -503,7 +508,14 @@ class ImputedAalenJohansenFitter(CompetingRisksFitter, NonParametricUnivariateFi
         mine, theirs = self._aligned_with(other)
         return (mine / theirs).to_frame("ratio")
 
-    def plot_cumulative_density(self, *, ax: Axes | None = None, at_risk_counts: Any = False, **kwargs: Any) -> Axes:
+    def plot_cumulative_density(
+        self,
+        *,
+        ax: Axes | None = None,
+        at_risk_counts: Any = False,
+        labels: Mapping[Any, str] | None = None,
+        **kwargs: Any,
+    ) -> Axes:
         """Draw the incidence of the event of interest with its pointwise intervals.
 
         Parameters
@@ -511,15 +523,21 @@ class ImputedAalenJohansenFitter(CompetingRisksFitter, NonParametricUnivariateFi
         ax : Axes, optional
         at_risk_counts : bool or list of str
             Whether to add this fit's counts to a table under the axes. A list chooses the rows, as in `plot_cif`.
+        labels : dict, optional
+            Names to print for the time and the cause, as in `regression_table`.
         **kwargs
             lifelines' options, such as ``ci_show``, ``show_censors`` and ``loc``, and styling for the line.
         """
-        label = kwargs.pop("label", self._label)
+        names = Labels(labels)
+        cause_name = names.cause(self.event_of_interest)
+        label = kwargs.pop("label", names.text(self._label))
         point_in_time = kwargs.pop("point_in_time", None)
         if not self.calculate_variance and kwargs.setdefault("ci_show", False):
             raise ValueError("There are no intervals to show, since calculate_variance is False.")
 
-        # lifelines draws the curve, in our style.
+        # lifelines draws the curve, in our style. A timeline that the user gave may run past the follow-up.
+        if kwargs.get("loc") is None and kwargs.get("iloc") is None:
+            kwargs["loc"] = slice(0, self._results.last_time)
         ax = style.axes(ax)
         drawn = style.lines_drawn(ax)
         line = style.line_style(drawn, drawn, {"label": style.literal(label), **kwargs})
@@ -528,15 +546,15 @@ class ImputedAalenJohansenFitter(CompetingRisksFitter, NonParametricUnivariateFi
         if point_in_time is not None:
             ax.scatter(point_in_time, self.cumulative_density_at_times(point_in_time), color=line["color"])
 
-        quantity = f"Cumulative incidence of {self._cause_name(self._results.interest)}"
+        quantity = f"Cumulative incidence of {cause_name}"
         ax.set(
-            xlabel=kwargs.get("xlabel", style.literal(self._cohort.time_label)),
+            xlabel=kwargs.get("xlabel", style.literal(names.time(self._cohort.time_label))),
             ylabel=kwargs.get("ylabel", style.wrapped(quantity, 42)),
         )
         place_legend(ax)
         if at_risk_counts:
             heading = None if label == _DEFAULT_LABEL else label
-            self._add_at_risk_counts(ax, [self._results.interest], heading, at_risk_counts)
+            self._add_at_risk_counts(ax, {cause_name: self._results.interest}, heading, at_risk_counts)
         return ax
 
     plot = plot_cumulative_density
@@ -622,7 +640,8 @@ class ImputedAalenJohansenFitter(CompetingRisksFitter, NonParametricUnivariateFi
             pointwise = variances.StepVariance(estimator.times, variance)
 
         band_range = central_range(estimator.times, estimator.events(index))
-        label = ", ".join(str(part) for part in (self._given_label, self._cause_name(index)) if part is not None)
+        parts = self._given_label, style.cause_name(self._cause_label(index))
+        label = ", ".join(str(part) for part in parts if part is not None)
         reporting = self._cohort.reporting(
             alpha=results.alpha,
             small_sample=self.small_sample,
@@ -642,8 +661,8 @@ class ImputedAalenJohansenFitter(CompetingRisksFitter, NonParametricUnivariateFi
     def _column(self) -> str:
         return f"CIF_{self.event_of_interest}"
 
-    def _cause_name(self, index: int | None) -> str:
-        return style.cause_name(self.event_of_interest if index is None else self.causes_[index])
+    def _cause_label(self, index: int | None) -> Any:
+        return self.event_of_interest if index is None else self.causes_[index]
 
     def _read_times(self, times: ArrayLike) -> Array:
         times = read_times(times)
@@ -670,10 +689,10 @@ class ImputedAalenJohansenFitter(CompetingRisksFitter, NonParametricUnivariateFi
         return pd.Series(own_values, times), pd.Series(values, times)
 
     def _add_at_risk_counts(
-        self, ax: Axes, shown: list[int | None], label: Any, wanted: Any = True, start_time: float | None = None
+        self, ax: Axes, shown: Mapping[str, int | None], label: Any, wanted: Any, start_time: float | None = None
     ) -> None:
         counts = Counts(self._cohort, after=True, start_time=start_time)
-        rows = counts.rows(wanted, {self._cause_name(index): index for index in shown})
+        rows = counts.rows(wanted, shown)
         add_counts(ax, (label, [Row(*row) for row in rows.items()]))
 
 

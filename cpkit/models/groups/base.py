@@ -40,7 +40,7 @@ class GroupedFitter(CompetingRisksFitter):
             group: CauseModelCheck(model, self.causes_, self.alpha, self._cohort.time_label, n_draws, random_state)
             for group, model in models.items()
         }
-        return GroupChecks(checks, n_draws).noting(self._cohort.weight_header)
+        return GroupChecks(checks, n_draws, self._cohort.options.group_col).noting(self._cohort.weight_header)
 
     def _of_each_group(self, name: str) -> dict[Any, Any]:
         """An attribute of each group's own first stage, where it has one."""

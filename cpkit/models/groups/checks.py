@@ -1,6 +1,6 @@
 """The goodness of fit of the groups' separate cause models."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from cpkit.display import style
+from cpkit.display.labels import Labels
 from cpkit.display.layout import finish_layout
 from cpkit.inference.results import HypothesisTest
 from cpkit.missing.check import CauseModelCheck
@@ -28,7 +29,10 @@ class GroupChecks(HypothesisTest, tag="group checks"):
         The `CauseModelCheck` of each group that has a model.
     """
 
-    def __init__(self, checks: Mapping[Any, CauseModelCheck], n_draws: int) -> None:
+    _group_col: Hashable = "group"  # a check that an earlier release stored does not have the column's name
+
+    def __init__(self, checks: Mapping[Any, CauseModelCheck], n_draws: int, group_col: Hashable) -> None:
+        self._group_col = group_col
         self.checks = dict(checks)
         names = [(group, cause) for group, check in checks.items() for cause in check.name]
         statistics, p_values = np.vstack([check.summary[["test_statistic", "p"]] for check in checks.values()]).T
@@ -50,7 +54,9 @@ class GroupChecks(HypothesisTest, tag="group checks"):
         table = pd.concat(tables, names=["group"]).sort_values("p", kind="stable")
         return table.assign(p=np.minimum(len(tables) * table["p"], 1.0))
 
-    def plot(self, cause: Any = None, ax: Any = None, **kwargs: Any) -> list[Axes]:
+    def plot(
+        self, cause: Any = None, ax: Any = None, *, labels: Mapping[Any, str] | None = None, **kwargs: Any
+    ) -> list[Axes]:
         """Draw each group's residuals in a panel of its own.
 
         Parameters
@@ -59,12 +65,14 @@ class GroupChecks(HypothesisTest, tag="group checks"):
             By default the first of two causes, or all of more.
         ax : list of Axes, optional
             One for each of `checks`.
+        labels : dict, optional
+            Names to print for the time, causes and groups, as in `regression_table`.
         **kwargs
             Styling for the lines.
         """
         axes = style.panels(len(self.checks), ax)
         for panel, (group, check) in zip(axes, self.checks.items()):
-            title = group if isinstance(group, str) else f"group {group}"
-            check.plot(cause, panel, **kwargs).set_title(style.wrapped(title, 40))
+            title = Labels(labels).group(self._group_col, group)
+            check.plot(cause, panel, labels=labels, **kwargs).set_title(style.wrapped(title, 40))
         finish_layout(axes)
         return axes

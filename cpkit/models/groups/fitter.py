@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from cpkit.display import style
 from cpkit.display.balance import draw_balance
+from cpkit.display.labels import Labels
 from cpkit.display.report import Report, title_of
 from cpkit.exceptions import checked_options, each_warning_once, listing, one_of
 from cpkit.fitting.base import Choices, Effects
@@ -352,16 +353,17 @@ class GroupIncidenceFitter(GroupedFitter, tag="group fitter"):
         *,
         start_time: float | None = None,
         stacked: bool = False,
-        band: str | None = "equal-precision",
+        band: str | None = "pointwise",
         ci_show: bool = True,
         at_risk_counts: Any = False,
         p_value: bool = False,
         show_censors: bool = False,
         censor_styles: Mapping[str, Any] | None = None,
+        labels: Mapping[Any, str] | None = None,
         ax: Any = None,
         **kwargs: Any,
     ) -> Axes | list[Axes]:
-        """Draw the groups' incidences, each in its own colour.
+        """Draw the groups' incidences, each in its own colour and as far as its own follow-up goes.
 
         Parameters
         ----------
@@ -371,17 +373,20 @@ class GroupIncidenceFitter(GroupedFitter, tag="group fitter"):
             Gives the risk of those with no failure of any cause by then.
         stacked : bool
             Whether to pile the causes up, without bands, in a panel for each group.
-        band : {"equal-precision", "hall-wellner", "pointwise", None}
-            Outside the span of a band, the pointwise limits are shaded more lightly.
+        band : {"pointwise", "equal-precision", "hall-wellner", None}
+            The pointwise intervals are shaded, unless this is None. A simultaneous band adds two thin lines.
         ci_show : bool
             As in lifelines: False is ``band=None``.
         at_risk_counts : bool or list of str
             Whether to put the numbers at risk under the axes. A list chooses among the rows "at risk",
-            "censored", "events", "other causes" and "unknown cause", which are counted as in `table`.
+            "censored", "events", "other causes" and "unknown cause", which are counted as in `table`. At a
+            `start_time`, those at risk are those who are followed past it.
         p_value : bool
             Whether to add the result of `test` to the legend.
         show_censors : bool
             Whether to mark the times of censoring on the curves, with the styling `censor_styles`.
+        labels : dict, optional
+            Names to print for the time, causes, groups and their column, as in `regression_table`.
         ax : Axes or list of Axes, optional
         **kwargs
             Styling for the lines or, if `stacked`, the areas; and ``cmap`` or ``figsize``.
@@ -434,12 +439,14 @@ class GroupIncidenceFitter(GroupedFitter, tag="group fitter"):
             return None
         return pd.DataFrame(propensities, self._cohort.row_index, pd.Index(self.groups_, name="group"), copy=True)
 
-    def plot_balance(self, ax: Axes | None = None, **kwargs: Any) -> Axes:
+    def plot_balance(self, ax: Axes | None = None, *, labels: Mapping[Any, str] | None = None, **kwargs: Any) -> Axes:
         """Draw `balance_`. Differences within 0.1 are usually taken as small.
 
         Parameters
         ----------
         ax : Axes, optional
+        labels : dict, optional
+            Names to print for columns, levels and groups, as in `regression_table`.
         **kwargs
             Styling for the marks, and ``figsize``.
         """
@@ -452,13 +459,16 @@ class GroupIncidenceFitter(GroupedFitter, tag="group fitter"):
             )
 
         # The table has a block of rows for each group but the reference.
+        names = Labels(labels)
+        group_names = results.groups.legend_names(names)
+        balance = balance.droplevel("group").rename(index=names.coefficient)
         size = len(balance) // len(results.others)
         parts = {
-            results.groups.name_of(group): balance.iloc[place * size : (place + 1) * size]
+            group_names[group]: balance.iloc[place * size : (place + 1) * size]
             for place, group in enumerate(results.others)
         }
         ax = style.axes(ax, kwargs.pop("figsize", None))
-        draw_balance(ax, parts, results.others, results.groups.name_of(results.reference), kwargs)
+        draw_balance(ax, parts, results.others, group_names[results.reference], names(results.groups.name), kwargs)
         return ax
 
     @property

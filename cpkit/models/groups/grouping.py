@@ -9,6 +9,7 @@ import pandas as pd
 
 from cpkit._storage import Stored
 from cpkit.core import CountingProcess, InfluenceFunction
+from cpkit.display.labels import Labels
 from cpkit.exceptions import collected_warnings, listing, suggestion, warn
 from cpkit.fitting.late_entry import TinyRiskSets
 from cpkit.inference.null_variance import cause_model_degrees
@@ -70,15 +71,13 @@ class Grouping(Stored, tag="grouping"):
             )
         return self.labels.index(plain_label(label))
 
-    def name_of(self, code: int) -> str:
+    def name_of(self, code: int, labels: Labels | None = None) -> str:
         """A group's name in a legend. A label that is not text, such as 1, comes with the column's name."""
-        label = self.labels[code]
-        return label if isinstance(label, str) else f"{self.name} = {label}"
+        return (labels or Labels(None)).group(self.name, self.labels[code])
 
-    @property
-    def legend_names(self) -> list[str]:
+    def legend_names(self, labels: Labels | None = None) -> list[str]:
         """Every group's name in a legend, in the order of the labels."""
-        return [self.name_of(code) for code in range(len(self.labels))]
+        return [self.name_of(code, labels) for code in range(len(self.labels))]
 
     def totals(self, values: Array) -> Array:
         """The sum of the rows' values in each group."""

@@ -41,7 +41,7 @@ class GroupPlot:
             ax = style.axes(ax, self.options.figsize)
             self._compare(ax, causes, tests)
             return [ax]
-        names = self.results.groups.legend_names
+        names = self._group_names
         axes = self._panels(len(causes), ax, len(self.rows) * (len(names) + 1.4), names)
         for panel, cause in zip(axes, causes):
             self._compare(panel, [cause], tests)
@@ -55,10 +55,9 @@ class GroupPlot:
         rows = self._counts(0, causes)
         axes = self._panels(len(results.groups.labels), ax, len(rows), rows)
         for group, panel in enumerate(axes):
-            curves = [results.incidence(group, cause) for cause in causes]
-            self.options.stack(panel, curves, names, results.cohort.time_label, None)
-            label = style.given(f"{self._quantity}, stacked", results.start_time)
-            panel.set(title=style.wrapped(results.groups.name_of(group), 40), ylabel=style.wrapped(label, 36))
+            curves = [results.incidence(group, cause)._reported_with(quantity=self._quantity) for cause in causes]
+            self.options.stack(panel, curves, names, None)
+            panel.set_title(style.wrapped(self._group_names[group], 40))
             if self.rows:
                 add_counts(panel, (None, [Row(*row) for row in self._counts(group, causes).items()]))
         share_legend(axes, top=min(1.0, 1.05 * max(panel.dataLim.ymax for panel in axes)))
@@ -69,7 +68,8 @@ class GroupPlot:
         results = self.results
         options = self.options
         drawn = style.lines_drawn(ax)
-        groups = range(len(results.groups.labels))
+        names = self._group_names
+        groups = range(len(names))
         has_several_causes = len(causes) > 1
 
         # The colour tells the group. The dash tells the cause, or this call's curves from those already drawn.
@@ -78,9 +78,7 @@ class GroupPlot:
         for (place, cause), group in product(enumerate(causes), groups):
             dash = drawn // len(groups) + place if has_several_causes or drawn else group
             cause_name = self._cause_name(cause) if has_several_causes else None
-            line = options.line(
-                group, dash, group, len(groups), options.label, results.groups.name_of(group), cause_name
-            )
+            line = options.line(group, dash, group, len(groups), options.label, names[group], cause_name)
             censored = results.cohort.censoring_times(results.start_time, results.groups.codes == group)
             curve = results.incidence(group, cause)
             options.draw(curve, ax, line, censored)
@@ -94,12 +92,12 @@ class GroupPlot:
             if cause in tests:
                 verdict = describe(results, tests[cause])
                 notes.append(f"{self._cause_name(cause)}: {verdict}" if has_several_causes else verdict)
-        label_axes(replace(curve._reporting, quantity=quantity), ax, options.band, notes=notes)
+        reporting = replace(curve._reporting, quantity=quantity)
+        label_axes(reporting, ax, options.band, options.labels, notes=notes, groups=options.labels(results.groups.name))
 
         # The table has a block for each kind of count, with a row for each group.
         if self.rows:
             counts = [self._counts(group, causes) for group in groups]
-            names = [results.groups.name_of(group) for group in groups]
             blocks = []
             for kind in counts[0]:
                 rows = [Row(names[group], counts[group][kind], colours[group]) for group in groups]
@@ -119,8 +117,12 @@ class GroupPlot:
     def _quantity(self) -> str:
         return "Cumulative incidence" if self.results.adjustment.method is None else "Adjusted cumulative incidence"
 
+    @property
+    def _group_names(self) -> list[str]:
+        return self.results.groups.legend_names(self.options.labels)
+
     def _cause_name(self, cause: int) -> str:
-        return style.cause_name(self.results.cohort.causes[cause])
+        return self.options.labels.cause(self.results.cohort.causes[cause])
 
     def _counts(self, group: int, causes: list[int]) -> dict[str, Any]:
         """The rows of one group's counts by name, each as a function of time."""

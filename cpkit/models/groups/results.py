@@ -75,9 +75,7 @@ class GroupResults(Stored, tag="group results"):
     @cached_property
     def last_times(self) -> Array:
         """The end of each group's curve: that of its own follow-up, or under regression that of the longest."""
-        counted = self.adjustment.weights > 0
-        ends = np.zeros(len(self.groups.labels))
-        np.maximum.at(ends, self.groups.codes[counted], self.cohort.durations[counted])
+        ends = self._last_exits
         return np.full(len(ends), ends.max()) if self.adjustment.method == "regression" else ends
 
     @cached_property
@@ -126,6 +124,7 @@ class GroupResults(Stored, tag="group results"):
                 label=f"{self.groups.name_of(group)}, {style.cause_name(self.cohort.causes[cause])}",
                 band_range=self._band_range(group, cause),
                 last_time=float(self.last_times[group]),
+                last_exit=float(self._last_exits[group]),
                 start_time=self.start_time,
                 may_leave_range=self.adjustment.method == "doubly-robust",
                 later_warnings=self.later_warnings[group] if self.later_warnings else (),
@@ -168,6 +167,14 @@ class GroupResults(Stored, tag="group results"):
             return
         with self.groups.naming(group):
             self.cohort.tiny_risk_sets.warn_if_used(self.start_time, strata=np.array([group]))
+
+    @cached_property
+    def _last_exits(self) -> Array:
+        """The end of each group's own follow-up."""
+        counted = self.adjustment.weights > 0
+        ends = np.zeros(len(self.groups.labels))
+        np.maximum.at(ends, self.groups.codes[counted], self.cohort.durations[counted])
+        return ends
 
     @cached_property
     def _pooled_risk_sets(self) -> TinyRiskSets:

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from cpkit.core import Martingale, WeightedRiskSet
 from cpkit.display import style
 from cpkit.display.curves import annotate
+from cpkit.display.labels import Labels
 from cpkit.display.layout import finish_layout
 from cpkit.display.numbers import p_phrase
 from cpkit.display.report import Report
@@ -83,7 +84,9 @@ class ProportionalHazardsCheck(HypothesisTest, tag="proportional hazards check")
         labelled = {causes[cause]: own for cause, own in scores.items()}
         self.by_term, self.overall = joint_tests(labelled, names, [term_of[term] for term in terms])
 
-    def plot(self, ax: Any = None, *, n_bootstraps: int = 0, **kwargs: Any) -> list[Axes]:
+    def plot(
+        self, ax: Any = None, *, n_bootstraps: int = 0, labels: Mapping[Any, str] | None = None, **kwargs: Any
+    ) -> list[Axes]:
         """Draw each coefficient plus its scaled Schoenfeld residuals, with a smooth that should be flat.
 
         The smooth has pointwise limits. The few furthest residuals count in it, but are not drawn.
@@ -94,25 +97,30 @@ class ProportionalHazardsCheck(HypothesisTest, tag="proportional hazards check")
             One for each row of `summary`; by default, a new figure.
         n_bootstraps : int
             How many smooths of resampled residuals to draw behind the main one.
+        labels : dict, optional
+            Names to print for the time, causes, columns and levels, as in `regression_table`.
         **kwargs
             Styling for the smooth.
         """
+        names = Labels(labels)
+        time_label = names.time(self._time_label)
         axes = style.panels(len(self.name)) if ax is None else list(np.ravel(ax))
         if len(axes) != len(self.name):
             raise ValueError(
                 f"There are {len(self.name)} terms to draw, but {len(axes)} axes. Choose terms with columns=."
             )
         for panel, model, (cause, name), p in zip(axes, self._models, self.name, self._columns["p"]):
-            title = f"{style.cause_name(cause)}: {style.coefficient_name(name)}"
+            title = f"{names.cause(cause)}: {names.coefficient(name)}"
             panel.set_title(style.wrapped(title if np.isnan(p) else f"{title}, {p_phrase(p)}", 44), fontsize="medium")
             if np.isnan(p):
                 panel.set(xticks=[], yticks=[])
                 style.mark_not_estimable(panel)
             else:
                 self._draw(panel, model, name, n_bootstraps, kwargs)
+                panel.set(xlabel=style.literal(time_label), ylabel=QUANTITY)
         drawn = [panel for panel, p in zip(axes, self._columns["p"]) if not np.isnan(p)]
         for panel in drawn[:1]:  # one legend serves all
-            annotate(panel, self._time_label, QUANTITY, f"{confidence_level(self._alpha)} pointwise intervals")
+            annotate(panel, time_label, QUANTITY, f"{confidence_level(self._alpha)} pointwise intervals")
         finish_layout(axes)
         return axes
 
@@ -135,7 +143,6 @@ class ProportionalHazardsCheck(HypothesisTest, tag="proportional hazards check")
         resampled = [residuals.smooth(times, values, each, curve.index.to_numpy()) for each in weights]
 
         draw_residuals(ax, times, values, mass, coefficient, curve, resampled, styling)
-        ax.set(xlabel=style.literal(self._time_label), ylabel=QUANTITY)
         ax.margins(x=0)
 
 

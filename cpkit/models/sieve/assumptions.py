@@ -12,6 +12,7 @@ from cpkit.constants import MISFIT_LEVEL, MISFIT_THAT_MATTERS
 from cpkit.core import InfluenceFunction
 from cpkit.display import style
 from cpkit.display.curves import annotate, mark_no_effect
+from cpkit.display.labels import Labels
 from cpkit.display.layout import finish_layout
 from cpkit.display.numbers import p_phrase
 from cpkit.display.report import Report
@@ -99,29 +100,33 @@ class SieveCheck(HypothesisTest, tag="sieve check"):
         levels = ["cause", "covariate", "values", "start", "end"]
         self.counts = pd.DataFrame(counts.values(), ordered_index(list(counts), levels), ["observed", "expected"])
 
-    def plot(self, ax: Any = None, **kwargs: Any) -> list[Axes]:
+    def plot(self, ax: Any = None, *, labels: Mapping[Any, str] | None = None, **kwargs: Any) -> list[Axes]:
         """Draw observed over expected failures in each period, for the lower and the higher values of each covariate.
 
         Parameters
         ----------
         ax : Axes or list of Axes, optional
             One for each row of `summary`; by default, a new figure.
+        labels : dict, optional
+            Names to print for the time, causes, columns and levels, as in `regression_table`.
         **kwargs
             Styling for the lines.
         """
         style.require_line_options(kwargs)
+        names = Labels(labels)
         axes = style.panels(len(self.name), ax)
         tables = self.counts.reset_index().groupby(["cause", "covariate"], sort=False)
         for panel, ((cause, name), table), p in zip(axes, tables, self._columns["p"]):
             for number, (values, rows) in enumerate(table.groupby("values", sort=False)):
-                line = style.line_style(number, number, {"marker": "os"[number], "label": values, **kwargs})
+                label = style.literal(names.level(name, values))
+                line = style.line_style(number, number, {"marker": "os"[number], "label": label, **kwargs})
                 panel.plot((rows["observed"] / rows["expected"].where(rows["expected"] > 0)).to_numpy(), **line)
             mark_no_effect(panel, 1.0)
-            annotate(panel, self._time_label, "Observed / expected failures", None)
+            annotate(panel, names.time(self._time_label), "Observed / expected failures", None)
             periods = [f"{start:.4g} to {end:.4g}" for start, end in zip(rows["start"], rows["end"])]
             panel.set_xticks(range(len(periods)), periods, fontsize="small")
             panel.set_xlim(-0.5, len(periods) - 0.5)
-            title = f"{style.cause_name(cause)}: {name}"
+            title = f"{names.cause(cause)}: {names.coefficient(name)}"
             panel.set_title(style.wrapped(title if np.isnan(p) else f"{title}, {p_phrase(p)}", 44), fontsize="medium")
         finish_layout(axes)
         return axes

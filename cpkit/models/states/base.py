@@ -11,6 +11,7 @@ from cpkit.fitting.base import CompetingRisksFitter
 from cpkit.fitting.incidence_plots import PlotOptions, ProfilePlot
 from cpkit.inference.curve import Curve
 from cpkit.inputs.frames import as_names
+from cpkit.models.groups.grouping import Grouping
 from cpkit.models.states.moves import Moves
 from cpkit.models.states.occupation import Start, state_name
 
@@ -61,18 +62,31 @@ def describe(header: Mapping[str, Any], moves: Moves) -> dict[str, Any]:
 
 
 def draw_states(
-    moves: Moves, values: pd.DataFrame, curves: Sequence[list[Curve]], start: Start, arguments: Mapping[str, Any]
+    moves: Moves,
+    whose: pd.DataFrame | Grouping | None,
+    curves: Sequence[list[Curve]],
+    start: Start,
+    arguments: Mapping[str, Any],
 ) -> Axes | list[Axes]:
-    """Draw the `curves` of each row of `values`, which is a group or a profile, as ``plot_states`` was asked to."""
+    """Draw the `curves` of each profile in a frame, of each group, or of everyone, as ``plot_states`` was asked to."""
     chosen = [moves.index(state) for state in as_names(arguments["state"])]
     more = {"stacked": not chosen, "ci_show": True, "show_censors": False}
     options = PlotOptions.among({**arguments, **more})
-    if start.state is not None:
-        values = values.assign(**{"first state": moves.states[start.state]})
+    labels = options.labels
+    names = [labels(state, state_name(state)) for state in moves.states]
 
-    shown = [{state: own[state] for state in chosen or range(len(own))} for own in curves]
-    names = [state_name(state) for state in moves.states]
+    # The vertical axis names any state at the start.
+    since: dict[str, Any] = {}
+    if start.state is not None:
+        since = {"start_phrase": f"from {names[start.state]} at time", "start_time": start.origin}
+    shown = [{state: own[state]._reported_with(**since) for state in chosen or range(len(own))} for own in curves]
+
+    if isinstance(whose, Grouping):
+        plot = ProfilePlot(
+            names, pd.DataFrame(index=whose.legend_names(labels)), shown, options, groups=labels(whose.name)
+        )
+    else:
+        plot = ProfilePlot(names, pd.DataFrame(index=[0]) if whose is None else whose, shown, options)
     with each_warning_once():
-        plot = ProfilePlot(names, curves[0][0]._reporting.time_label, values, shown, options, start.time)
         axes = plot.draw(arguments["ax"])
     return axes[0] if len(axes) == 1 else axes

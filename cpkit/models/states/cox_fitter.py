@@ -15,7 +15,7 @@ from cpkit.core import CountingProcess, PartialLikelihood, WeightedRiskSet
 from cpkit.exceptions import checked_options, collected_warnings, each_warning_once, listing, one_of, warn
 from cpkit.fitting.base import Effects
 from cpkit.fitting.cohort import Cohort
-from cpkit.fitting.incidence_plots import MAX_PLOTTED_PROFILES
+from cpkit.fitting.incidence_plots import MAX_PLOTTED_PROFILES, require_profiles
 from cpkit.fitting.reading import ModelData
 from cpkit.fitting.regression_results import RegressionResults
 from cpkit.inference.coefficients import Coefficients
@@ -158,10 +158,7 @@ class MultiStateCoxFitter(StateFitter, PartialLikelihoodFitter, tag="multi-state
             whatever their covariates.
         """
         index = self._moves.index(state)
-        profiles = self._profiles(z0)
-        if len(profiles.frame) != 1:
-            raise ValueError(f"z0 must be one profile, not {len(profiles.frame)}.")
-        return self._curves(profiles, Start.read(self._moves, start_time, start_state))[index]
+        return self._curves(self._profiles(z0), Start.read(self._moves, start_time, start_state))[index]
 
     def plot_states(
         self,
@@ -171,6 +168,7 @@ class MultiStateCoxFitter(StateFitter, PartialLikelihoodFitter, tag="multi-state
         start_time: float | None = None,
         start_state: Any = None,
         band: str | None = "equal-precision",
+        labels: Mapping[Any, str] | None = None,
         ax: Any = None,
         **kwargs: Any,
     ) -> Axes | list[Axes]:
@@ -181,10 +179,13 @@ class MultiStateCoxFitter(StateFitter, PartialLikelihoodFitter, tag="multi-state
         z0 : dict, Series or DataFrame, optional
             One profile or a few. By default, medians and commonest levels.
         state : label or list, optional
-            The states to draw as lines with bands. By default, all are stacked.
+            The states to draw as lines with intervals. By default, all are stacked.
         start_time, start_state : optional
             As in `probability`.
         band : {"equal-precision", "hall-wellner", "pointwise", None}
+            The pointwise intervals are shaded, unless this is None. A simultaneous band adds two thin lines.
+        labels : dict, optional
+            Names to print for the time, states, columns and levels, as in `regression_table`.
         ax : Axes or list of Axes, optional
         **kwargs
             Styling for the lines or the areas, and ``cmap`` or ``figsize``.
@@ -193,13 +194,10 @@ class MultiStateCoxFitter(StateFitter, PartialLikelihoodFitter, tag="multi-state
         -------
         Axes, or a list of them for several panels
         """
-        profiles = self._profiles(z0)
-        count = len(profiles.frame)
-        if count > MAX_PLOTTED_PROFILES:
-            raise ValueError(f"z0 has {count} profiles, but a plot can show {MAX_PLOTTED_PROFILES}. Choose a few.")
+        profiles = self._profiles(z0, MAX_PLOTTED_PROFILES)
         start = Start.read(self._moves, start_time, start_state)
         with each_warning_once():
-            curves = [self._curves(profiles.row(row), start) for row in range(count)]
+            curves = [self._curves(profiles.row(row), start) for row in range(len(profiles.frame))]
         values = profiles.frame[list(self._results.covariates.typical())]
         return draw_states(self._moves, values, curves, start, locals())
 
@@ -263,9 +261,9 @@ class MultiStateCoxFitter(StateFitter, PartialLikelihoodFitter, tag="multi-state
     def _moves(self) -> Moves:
         return self._results.model.moves
 
-    def _profiles(self, z0: Any) -> Profiles:
+    def _profiles(self, z0: Any, most: int = 1) -> Profiles:
         with each_warning_once():
-            return self._results.covariates.profiles(z0)
+            return require_profiles(self._results.covariates.profiles(z0), most)
 
     def _curves(self, profile: Profiles, start: Start) -> list[Curve]:
         """One profile's curve of every state."""

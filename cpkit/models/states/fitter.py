@@ -223,7 +223,8 @@ class MultiStateFitter(StateFitter, GroupedFitter, tag="multi-state fitter"):
         *,
         start_time: float | None = None,
         start_state: Any = None,
-        band: str | None = "equal-precision",
+        band: str | None = "pointwise",
+        labels: Mapping[Any, str] | None = None,
         ax: Any = None,
         **kwargs: Any,
     ) -> Axes | list[Axes]:
@@ -232,10 +233,13 @@ class MultiStateFitter(StateFitter, GroupedFitter, tag="multi-state fitter"):
         Parameters
         ----------
         state : label or list, optional
-            The states to draw as lines with bands. By default, all are stacked.
+            The states to draw as lines with intervals. By default, all are stacked.
         start_time, start_state : optional
             As in `probability`.
-        band : {"equal-precision", "hall-wellner", "pointwise", None}
+        band : {"pointwise", "equal-precision", "hall-wellner", None}
+            The pointwise intervals are shaded, unless this is None. A simultaneous band adds two thin lines.
+        labels : dict, optional
+            Names to print for the time, states, groups and their column, as in `regression_table`.
         ax : Axes or list of Axes, optional
         **kwargs
             Styling for the lines or the areas, and ``cmap`` or ``figsize``.
@@ -247,8 +251,7 @@ class MultiStateFitter(StateFitter, GroupedFitter, tag="multi-state fitter"):
         results = self._results
         start = Start.read(results.moves, start_time, start_state)
         curves = [results.curves(group, start) for group in range(results.n_groups)]
-        names = [0] if results.groups is None else results.groups.legend_names
-        return draw_states(results.moves, pd.DataFrame(index=names), curves, start, locals())
+        return draw_states(results.moves, results.groups, curves, start, locals())
 
     @property
     def groups_(self) -> list[Any]:
@@ -272,7 +275,7 @@ class MultiStateFitter(StateFitter, GroupedFitter, tag="multi-state fitter"):
         chosen = chosen[-1:] if times is None else chosen
 
         # Follow the groups' differences in each absorbing state or, without groups, its probability.
-        own = [] if results.groups is None else results.groups.legend_names
+        own = [] if results.groups is None else results.groups.legend_names()
         rows: dict[tuple[Any, str], pd.Series] = {}
         with each_warning_once():
             for (state, name), curve in results.named_curves().items():

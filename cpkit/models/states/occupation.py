@@ -95,7 +95,9 @@ class Occupation:
                 band_range=self._band_range(state),
                 may_turn=state in moves.pairs[:, 1] and not moves.is_absorbing(state),
                 last_time=last_time,
+                first_entry=self.start.origin,
                 start_time=self.start.time,
+                start_phrase="from time",
                 later_warnings=later_warnings,
                 **details,
             )

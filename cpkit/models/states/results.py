@@ -95,7 +95,7 @@ class StateResults(Stored, tag="state results"):
         curves = [self.curves(group, Start(None, None)) for group in range(self.n_groups)]
         if self.groups is None:
             return {(state, "probability"): curve for state, curve in zip(self.moves.states, curves[0])}
-        names = self.groups.legend_names
+        names = self.groups.legend_names()
         named: dict[tuple[Any, str], Curve] = {}
         for state, (first, *others) in zip(self.moves.states, zip(*curves)):
             named |= {(state, name): curve for name, curve in zip(names, (first, *others))}

@@ -141,8 +141,8 @@ def test_misuse_is_refused():
         restricted_mean_survival_time(model, 1)
     with pytest.raises(ValueError, match="same event_of_interest"):
         model.subtract(Fitter().fit(DF.time, DF.event, 2))
-    with pytest.raises(ValueError, match="no bands"):
-        model.plot_cif(stacked=True, band="pointwise")
+    with pytest.raises(ValueError, match="no p-value or censoring marks"):
+        model.plot_cif(stacked=True, show_censors=True)
     for use in (lambda m: m.cumulative_density_, lambda m: m.predict(1), Fitter.plot, Fitter.plot_cif):
         with pytest.raises(NotFittedError):
             use(Fitter())
@@ -192,7 +192,7 @@ def test_groups_share_axes_and_a_table():
 def test_all_causes_and_stacked():
     model = Fitter().fit(DF.time, DF.event)
     ax = model.plot_cif(lw=3)
-    assert legend(ax)[:3] == ["cause 1", "cause 2", "95% equal-precision band"] and ax.lines[0].get_linewidth() == 3
+    assert legend(ax)[:3] == ["cause 1", "cause 2", "95% pointwise intervals"] and ax.lines[0].get_linewidth() == 3
     ax = model.plot_cif(stacked=True, ax=plt.subplots()[1], alpha=0.5)
     tops = [layer.get_paths()[0].vertices[:, 1].max() for layer in ax.collections]
     assert_allclose(tops, [model.cumulative_density_.iloc[-1, 0], 1 - model.survival_function_.iloc[-1, 0]])

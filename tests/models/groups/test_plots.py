@@ -75,11 +75,32 @@ def test_causes_have_a_panel_each_or_share_the_axes_given():
     assert_allclose(tops, [(model.cif(g, 1) + model.cif(g, 2)).at().estimate.max() for g in (0, 1)])
 
 
-def test_pointwise_limits_carry_on_where_a_band_stops():
+def test_the_intervals_are_shaded_throughout_and_a_band_is_two_thin_lines():
     curve = fit(DF).cif(1, 1)
-    band, tail = curve.band(), curve.plot().patches[-1].get_xy()
-    assert (tail[:, 0].min(), tail[:, 0].max()) == (band.index[-1], curve.timeline[-1])
-    assert tail[:, 1].max() == curve.at().upper.loc[band.index[-1] :].max()
+    shading, lines = curve.plot().collections
+    limits = curve.at()[["lower", "upper"]].stack().droplevel(1)
+    assert set(map(tuple, shading.get_paths()[0].vertices)) >= set(limits.items())
+    band = curve.band()
+    for segment, side in zip(lines.get_segments(), ("lower", "upper"), strict=True):
+        assert_allclose(segment[::2], band[side].reset_index())
+
+
+def test_groups_have_a_title_and_no_band_unless_asked():
+    model = fit(DF)
+    ax = model.plot_cif(1)
+    assert legend(ax) == ["0", "1", "95% pointwise intervals"] and len(ax.collections) == 2
+    model.plot_cif(1, band="hall-wellner", label="Again")
+    assert legend(ax)[-1] == "95% Hall–Wellner band" and ax.get_legend().get_title().get_text() == "group"
+    (model.cif(0, 1) + model.cif(0, 2)).plot(label="Any cause")  # the title no longer holds for every line
+    assert legend(ax)[:2] == ["group = 0", "group = 1"] and not ax.get_legend().get_title().get_text()
+
+
+def test_the_numbers_at_risk_begin_with_those_followed_past_a_landmark(trial):
+    df = load_prostate()
+    ax = trial.plot_cif(CANCER, start_time=7, at_risk_counts=True, band=None)
+    assert ax.get_xlim()[0] == 7 and 7 in ax.get_xticks() and (df.dtime == 7).any()
+    for arm in trial.groups_:
+        assert table(ax)[table(ax).index(arm) + 1] == str(((df.dtime > 7) & (df.rx == arm)).sum())
 
 
 @pytest.mark.parametrize(
@@ -126,10 +147,3 @@ def test_the_summary_shows_labels_as_typed(capsys):
         printed = capsys.readouterr().out
         assert shown in printed and f"{row.estimate:.3f} ({row.lower:.3f}, {row.upper:.3f})" in printed
     assert model.reference_ == "z<b>" and "Supremum test, p " in printed
-
-
-def test_curves_end_with_their_groups_follow_up():
-    df = DF[(DF.group == 0) | (DF.time < 1.5)]
-    model = fit(df, "doubly-robust")
-    assert model.plot_cif(1).lines[1].get_xdata()[-1] == df.time[df.group == 1].max()
-    assert model.contrast(1, 1).plot().patches[-1].get_xy()[:, 0].max() == df.time[df.group == 1].max()

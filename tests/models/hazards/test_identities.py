@@ -101,11 +101,11 @@ def test_flchain_fits_as_it_comes():
         "cause 1",
         "cause 2",
         "cause 3",
+        "95% pointwise intervals",
         "95% equal-precision band",
-        "pointwise limits outside it",
     ]
     assert legend.get_title().get_text() == "age = 70, sex = M, kappa = 1.3"
-    assert {line.get_drawstyle() for line in ax.lines} == {"steps-post"} and len(ax.collections) == 3
+    assert {line.get_drawstyle() for line in ax.lines} == {"steps-post"} and len(ax.collections) == 2 * 3
 
 
 def test_time_interactions_equal_rows_split_at_the_change():
