@@ -116,6 +116,10 @@ CHANCE_FOR_FAMILY = 0.15
 # fall with the square of their number. A needless term then costs coverage, and a missed one little.
 FAILURES_FOR_FULL_LEVEL = 7
 
+# With fewer known failures than this, outside the commonest cause, a bend that changes a hazard ratio by a quarter is
+# often not significant. So one that moves the results is added anyway. That costs precision where there is no bend.
+FAILURES_TO_CONFIRM_BEND = 50
+
 # A significant term is added if it could move a result by this many standard errors. With that much bias, a 95%
 # interval covers 94%.
 SHIFT_WORTH_A_TERM = 0.25

@@ -27,14 +27,16 @@ POPULATION = 300_000  # rows with every cause known, whose estimates stand for t
 class Design:
     """Cause 1 has proportional hazards. Cause 2 is U-shaped in x, has a product of x and the arm, or has a trend.
 
-    About 40% of the causes are unknown, more often late, at high x, and in the treated arm.
+    About 40% of the causes are unknown, more often late, at high x, and in the treated arm. Their odds are multiplied
+    by e for each standard deviation of x, or by 1.3 in the mild design.
     """
 
     fault: str | None
     strength: float = 0.0
+    is_mild: bool = False
 
     def __str__(self) -> str:
-        return f"{self.fault} {self.strength:g}" if self.fault else "no fault"
+        return f"{self.fault} {self.strength:g}" if self.fault else "no fault" + (", mild" if self.is_mild else "")
 
     def complete(self, n: int, rng: np.random.Generator) -> pd.DataFrame:
         x, z = rng.normal(size=(2, n))
@@ -59,7 +61,8 @@ class Design:
 
     def __call__(self, n: int, random_state: np.random.Generator) -> pd.DataFrame:
         df = self.complete(n, random_state)
-        hidden = random_state.random(n) < expit(df.x + 0.5 * df.arm + 0.4 * df.time - 1.3)
+        slope = np.log(1.3) if self.is_mild else 1.0
+        hidden = random_state.random(n) < expit(slope * df.x + 0.5 * df.arm + 0.4 * df.time - 1.3)
         return df.assign(event=df.event.mask(hidden & (df.event > 0)))
 
 
@@ -138,14 +141,20 @@ def _cell(design: Design, n: int, analysis: str, cause_model: str, runs: int) ->
 
 def parametric() -> list[Cell]:
     """Every fault at each strength. The linear model shows the harm, and the cost where there is no fault."""
-    right = Design(None)
     cells = []
     for (n, strengths), analysis in product(STRENGTHS.items(), ANALYSES):
         faulty = [Design(fault, strength) for strength in strengths for fault in FAULTS]
         strongest = faulty[-len(FAULTS) :]
-        cells += [_cell(design, n, analysis, "auto", RUNS) for design in [right, *faulty]]
-        cells += [_cell(design, n, analysis, "flexible", RUNS) for design in strongest]
-        cells += [_cell(design, n, analysis, "linear", RUNS) for design in [right, *strongest * (n == 1000)]]
+
+        # The regressions are the most sensitive to the cause model, so they have more runs, and the mild design.
+        is_regression = analysis in ("Cox", "Fine–Gray")
+        runs = 4 * RUNS if is_regression else 2 * RUNS
+        right = [Design(None), Design(None, is_mild=True)] if is_regression else [Design(None)]
+        cells += [_cell(design, n, analysis, "auto", runs) for design in right + faulty]
+        cells += [_cell(design, n, analysis, "flexible", runs // 2) for design in strongest]
+        cells += [_cell(design, n, analysis, "linear", runs) for design in right]
+        if n == 1000:
+            cells += [_cell(design, n, analysis, "linear", RUNS) for design in strongest]
     return cells
 
 
@@ -193,17 +202,4 @@ def tests() -> list[Cell]:
 
 
 def coverage() -> list[Cell]:
-    """All of Cox's cells; the others' under the default, with 200 and 1,000 rows; one fault by trees; and the tests."""
-    hardest = (" 1; n=200", " 0.25; n=1000", " 0.5; n=1000")
-    cells = [
-        cell
-        for cell in parametric()
-        if cell.method.startswith("Cox") or (cell.method.endswith("auto") and cell.design.endswith(hardest))
-    ]
-    return cells + [cell for cell in classifier() if cell.design.endswith("U-shape 1; n=1000")] + tests()
-
-
-def grid() -> list[Cell]:
-    """The cells that `coverage` leaves out."""
-    done = {(cell.design, cell.method) for cell in coverage()}
-    return [cell for cell in parametric() + classifier() if (cell.design, cell.method) not in done]
+    return parametric() + classifier() + tests()

@@ -47,7 +47,6 @@ STUDIES = {
     "designs": designs.calibration,
     "strata-shapes": causes.strata,
     "cause-model": cause_model.coverage,
-    "cause-model-grid": cause_model.grid,
     "partly-known": causes.records,
     "states-coverage": states.coverage,
     "cox-tables": cox.tables,

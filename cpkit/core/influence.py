@@ -184,12 +184,14 @@ class InfluenceFunction(Stored, tag="influence function"):
         term = leverage.shortfall_term(directions, rows, information, weights, model_based, self.covariance())
         return InfluenceFunction([*self._terms, term], self.size)
 
-    def at_least(self, covariance: Array) -> "InfluenceFunction":
+    def at_least(self, covariance: Array, *, limits_only: bool = False) -> "InfluenceFunction":
         """This influence of some parameters, with the least added that makes no variance smaller than `covariance`'s.
 
-        Unlike a floor, the addition is part of every variance that follows. It has no rows in `to_array`.
+        The addition is part of every variance that follows. With `limits_only`, it is a floor for the limits instead,
+        as in `with_floor`. It has no rows in `to_array`.
         """
-        return InfluenceFunction([*self._terms, leverage.excess_term(covariance, self.covariance())], self.size)
+        excess = leverage.excess_term(covariance, self.covariance(), is_reported=not limits_only)
+        return InfluenceFunction([*self._terms, excess], self.size)
 
     def joint_degrees_of_freedom(self) -> float:
         """The degrees of freedom d of a test of all q positions at once.

@@ -56,7 +56,7 @@ def shortfall_term(
     return Static(Units.signed(np.sign(values)), (vectors * np.sqrt(np.abs(values))).T, directions)
 
 
-def excess_term(model_based: Array, sandwich: Array) -> Static:
+def excess_term(model_based: Array, sandwich: Array, is_reported: bool) -> Static:
     """The least that a sandwich needs to be no smaller than the model-based covariance in any direction."""
     # Where the model-based covariance is the identity, a rotation makes the sandwich diagonal.
     sizes, axes = np.linalg.eigh(model_based)
@@ -64,7 +64,7 @@ def excess_term(model_based: Array, sandwich: Array) -> Static:
     whiten = ratio(axes, roots)
     parts, rotation = np.linalg.eigh(whiten.T @ sandwich @ whiten)
     values = np.diag(np.sqrt(np.maximum(1 - parts, 0)))
-    return Static(Units.signed(np.ones(len(parts)), is_reported=True), values, axes * roots @ rotation)
+    return Static(Units.signed(np.ones(len(parts)), is_reported), values, axes * roots @ rotation)
 
 
 def _gram(design: Design, weights: Array) -> Array:

@@ -13,7 +13,8 @@ from cpkit.inputs.sample import Sample
 from cpkit.inputs.strata import Strata
 from cpkit.missing.predictors import BEND, LINE, QUARTILE_BENDS, Category, Number, Predictor, Source
 from cpkit.missing.terms import Terms, independent_columns
-from cpkit.numerics.arrays import Array, standardise, take_rows
+from cpkit.numerics.arrays import Array, ratio, standardise, take_rows, weighted_gram
+from cpkit.numerics.newton import inverse
 
 Factor = tuple[Predictor, int]  # a predictor, and its shape
 Term = tuple[Factor, ...]  # one factor, or the product of two
@@ -65,6 +66,7 @@ class CandidateTerms:
         self, sources: dict[Source, Any], terms: Terms, counts: Array, known: Array, added: "AddedTerms | None"
     ) -> None:
         self.known = known
+        self._counts = counts
         self.predictors: list[Predictor] = []
         self._values: dict[Predictor, Array] = {}
         in_use = {predictor.source: predictor for predictor in added.predictors} if added else {}
@@ -81,6 +83,22 @@ class CandidateTerms:
     def columns(self, terms: Sequence[Term], places: Array | slice = slice(None)) -> Array:
         """The columns of some terms (down), at some positions among the eligible failures (across)."""
         return _columns(terms, {predictor: self.values(predictor)[places] for predictor in _predictors_of(terms)})
+
+    def extrapolation(self, predictor: Predictor) -> float:
+        """How far a number's bend moves a straight line through all the failures, for each unit of the bend's z.
+
+        The move is in standard errors. It is near zero if the unknown failures lie among the known, and grows as they
+        lie to one side. It depends only on which causes are known.
+        """
+        line, bend, _ = predictor.columns(self.values(predictor))
+        columns = np.vstack([np.ones_like(line), line, bend]).T
+        among_known = weighted_gram(columns, self.known)
+        among_all = weighted_gram(columns, self._counts)
+
+        # Take from the bend its best straight line among the known. What is left still slopes among all the failures.
+        rest = np.r_[-inverse(among_known[:2, :2]) @ among_known[:2, 2], 1.0]
+        pull = among_all[:2] @ rest
+        return float(np.sqrt(ratio(pull @ inverse(among_all[:2, :2]) @ pull, abs(rest @ among_known @ rest))))
 
     def listed(self, present: Iterable[Term] = (), pairs: Array | None = None) -> list[Candidate]:
         """The candidates for a model that has gained the terms `present`.

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from cpkit._storage import Stored, tagged
-from cpkit.constants import STRATUM_PENALTY, VANISHING_PROBABILITY
+from cpkit.constants import HIGH_LEVERAGE, STRATUM_PENALTY, VANISHING_PROBABILITY
 from cpkit.core import BlockInfluence, CountingProcess, InfluenceFunction, withheld_influence
 from cpkit.missing.terms import Terms, outer
 from cpkit.numerics.arrays import Array, Deferred, ratio, scale_rows, weighted_gram
@@ -50,7 +50,9 @@ class Multinomial(Stored, tag="multinomial"):
         is_firth: bool = False,
     ) -> None:
         rows = terms.rows[fitted]
-        firth = process.weights[rows].sum() / process.counts[rows].sum() if is_firth else 0.0
+        n_fitted = process.counts[rows].sum()
+        mean_weight = process.weights[rows].sum() / n_fitted
+        firth = mean_weight if is_firth else 0.0
         likelihood = Likelihood(terms, process.weights[terms.rows], fitted, evidence, firth)
         start = likelihood.start()
         maximum = maximise(likelihood, start, likelihood(start), likelihood.weights.sum(), show_progress)
@@ -83,8 +85,11 @@ class Multinomial(Stored, tag="multinomial"):
         self.influence = process.influence(scores).chain(self.covariance)
         if terms.ridge is not None:
             self.influence = withheld_influence(process, self.coefficients.size)
-        if is_firth:
-            self.influence = self.influence.at_least(firth * self.covariance)
+
+        # A model with many terms for its rows follows them closely, so its sandwich is too small.
+        has_high_leverage = terms.ridge is None and terms.shared.shape[1] >= HIGH_LEVERAGE * n_fitted
+        if is_firth or has_high_leverage:
+            self.influence = self.influence.at_least(mean_weight * self.covariance, limits_only=not is_firth)
 
     @property
     def information(self) -> Arrow:

@@ -14,6 +14,7 @@ from cpkit.constants import (
     CHANCE_FOR_TERM,
     FAILURES_FOR_FULL_LEVEL,
     FAILURES_PER_ADDED_TERM,
+    FAILURES_TO_CONFIRM_BEND,
     MOST_ADDED_TERMS,
     PLAIN_REJECTION,
     SHIFT_WORTH_A_TERM,
@@ -21,7 +22,7 @@ from cpkit.constants import (
 from cpkit.exceptions import warn
 from cpkit.missing.candidate_terms import AddedTerms, Candidate, CandidateTerms, width_of
 from cpkit.missing.cause_model import CauseModel
-from cpkit.missing.predictors import Source
+from cpkit.missing.predictors import BEND, Source
 from cpkit.missing.score_tests import ScoreTests, TermTest
 from cpkit.missing.terms import Terms
 from cpkit.numerics.arrays import Array
@@ -53,7 +54,7 @@ class Selection:
         self.model.sources = sources
 
     def add_those_called_for(self) -> None:
-        """Add the best candidates, for as long as any is significant, matters, and can be estimated."""
+        """Add the best candidates, for as long as any is called for, matters, and can be estimated."""
         while True:
             tester, tests = self._all_tests()
             tests = self._add_best(tester, tests)
@@ -107,8 +108,8 @@ class Selection:
         return self._latest
 
     def _add_best(self, tester: ScoreTests, tests: list[TermTest]) -> list[TermTest]:
-        """Add the most significant candidate that passes, if any does. Give the significant tests after it."""
-        tests = self._significant(tests)
+        """Add the most significant candidate that passes, if any does. Give the tests that were next in line."""
+        tests = self._called_for(tests)
 
         # A model that has gained many takes as many again, so that a large cohort does not need a fit for each.
         n_at_once = len(self._chosen)
@@ -123,10 +124,22 @@ class Selection:
                 return tests[place + 1 :]
         return []
 
-    def _significant(self, tests: list[TermTest]) -> list[TermTest]:
-        """The significant tests, the most so first. The level falls where known failures are few for the model."""
-        plenty = self._n_informative() / (FAILURES_FOR_FULL_LEVEL * (self.model.terms.shared.shape[1] + 1))
-        return sorted((test for test in tests if _surprise(test) < min(plenty, 1) ** 2), key=_order)
+    def _called_for(self, tests: list[TermTest]) -> list[TermTest]:
+        """The tests that call for their terms, the most significant first."""
+        # More evidence is needed where the known failures are few for the model.
+        n_informative = self._n_informative()
+        plenty = n_informative / (FAILURES_FOR_FULL_LEVEL * (self.model.terms.shared.shape[1] + 1))
+        strictness = min(plenty, 1) ** 2
+
+        def is_large_bend(test: TermTest) -> bool:
+            """Whether a bend moves the results, in a sample so small that even a strong one can fail its test."""
+            (predictor, shape), *other_factors = test.candidate.terms[-1]
+            if n_informative >= FAILURES_TO_CONFIRM_BEND or shape != BEND or other_factors:
+                return False
+            z = np.sqrt(strictness * test.statistic / test.size)
+            return bool(z > BIAS_THAT_MATTERS and z * self._pool.extrapolation(predictor) > BIAS_THAT_MATTERS)
+
+        return sorted((test for test in tests if _surprise(test) < strictness or is_large_bend(test)), key=_order)
 
     def _can_afford(self, candidates: Sequence[Candidate]) -> bool:
         """Whether there are enough known failures for the added columns, with those of some more candidates."""

@@ -165,3 +165,17 @@ def test_a_reciprocal_says_when_the_limits_span_zero():
     with pytest.warns(CpkitWarning, match="span zero"):
         needed = (-1 / difference).at(1)
     assert_allclose(needed[["lower", "upper"]], -1 / difference.at(1)[["lower", "upper"]])
+
+
+def test_a_cause_model_with_many_terms_for_its_failures_has_a_floor_that_reaches_the_regression():
+    def shortfalls(n):
+        fit = Cox().fit(cohort(n), formula="x", auxiliary=["a", "g"], cause_model="linear")
+        model = fit._cohort.first_stage.cause_model.model
+        return model, fit._results.coefficients.shortfall(np.eye(2))
+
+    model, of_regression = shortfalls(100)
+    with_floor = model.influence.covariance() + model.influence.shortfall()
+    assert np.linalg.eigvalsh(with_floor - model.covariance).min() > -1e-12
+    assert np.linalg.eigvalsh(model.influence.covariance() - model.covariance).min() < -0.01
+    assert of_regression.diagonal().min() > 0
+    assert not shortfalls(1000)[1].any()

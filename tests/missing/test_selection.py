@@ -146,6 +146,38 @@ def test_a_right_model_is_kept_in_most_samples():
     assert np.mean([not added(Cox().fit(race(n=500, seed=seed)[1])) for seed in range(40)]) > 0.6
 
 
+@pytest.mark.slow
+def test_a_small_sample_gains_a_bend_that_is_not_significant_only_if_the_unknown_lie_to_one_side(monkeypatch):
+    def share_bent(frames):
+        return np.mean([any("bend(x)" in term or "bends(x)" in term for term in added(Cox().fit(df))) for df in frames])
+
+    pairs = [race("U-shape", n=150, seed=seed) for seed in range(12)]
+    to_one_side = [df for _, df in pairs]
+    anywhere = [full.assign(event=full.event.mask((full.event > 0) & (full.index % 5 < 2))) for full, _ in pairs]
+    with collected_warnings():
+        with_rule = share_bent(to_one_side), share_bent(anywhere)
+        monkeypatch.setattr("cpkit.missing.selection.FAILURES_TO_CONFIRM_BEND", 0)
+        by_test_alone = share_bent(to_one_side), share_bent(anywhere)
+    assert with_rule[0] > by_test_alone[0] + 0.2
+    assert with_rule[1] < by_test_alone[1] + 0.1
+
+
+def test_a_bends_extrapolation_is_the_move_of_a_straight_line_over_the_bends_z():
+    model = Cox().fit(race(n=300)[1], cause_model="linear")._cohort.first_stage.cause_model
+    pool = model.candidates()
+    (x,) = (predictor for predictor in pool.predictors if predictor.source.name == "x")
+    line, bend, _ = x.columns(pool.values(x))
+    narrow, wide = np.vstack([line**0, line]).T, np.vstack([line**0, line, bend]).T
+    known = pool.known > 0
+
+    # Fill in an outcome by least squares, with and without the bend, and fit a line through all the failures.
+    y = np.random.default_rng(0).normal(size=len(known))
+    fits = [np.linalg.lstsq(design[known], y[known])[0] for design in (narrow, wide)]
+    move = np.where(known, 0.0, wide @ fits[1] - narrow @ fits[0])
+    z = fits[1][2] / np.sqrt(np.linalg.inv(wide[known].T @ wide[known])[2, 2])
+    assert_allclose(np.linalg.norm(narrow @ np.linalg.lstsq(narrow, move)[0]), abs(z) * pool.extrapolation(x))
+
+
 def test_a_term_is_left_out_if_it_could_not_matter_but_few_unknown_can_matter():
     full = race("U-shape", 4000)[0]
     failed = full.event > 0
