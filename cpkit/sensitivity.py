@@ -137,6 +137,7 @@ class SensitivityResult(Stored, tag="sensitivity result"):
             offset_name = style.filled(f"Added to the log odds of {names.cause(self.cause)}", 45)
             quantity = capitalised(str(self.ratio_name)) if as_ratio else self.quantity
             shading = f"{confidence_level(self.alpha)} interval" if self.has_intervals else None
+            panel.locator_params(axis="x", nbins=5)  # negative decimals are wide
             annotate(panel, offset_name, quantity, shading)
         finish_layout(axes)
         return axes[0] if len(axes) == 1 else axes

@@ -3,19 +3,23 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.text import Annotation
 from matplotlib.transforms import Bbox
 
-from cpkit.display.layout import make_room, place_legend
-from cpkit.display.style import literal
+from cpkit.display.layout import make_room, place_legend, width_for
+from cpkit.display.style import wrapped
 from cpkit.numerics.arrays import Array
 
 # Distances, in points.
 LINE = 11.5  # from one line of the table to the next
+LETTER = 4.8  # the mean width of a letter
 _TOP = 40.0  # from the axes down to the table
 _GUTTER = 22.0  # from the rows' names across to the axes
+
+_NAMES_PART = 0.33  # the most of a figure's width that the rows' names may take
 
 
 class Row(NamedTuple):
@@ -54,18 +58,21 @@ class _Table(Artist):
         ticks = self._ax.get_xticks()
         ticks = ticks[(low <= ticks) & (ticks <= high)]
 
+        letters = int(np.clip(_NAMES_PART * width_for(self._ax) / LETTER, 14, 44))
         texts = []
         line = 0.0
         for title, rows in self.blocks:
             if title is not None:
-                texts.append(self._text(literal(title), None, line, fontweight="bold"))
-                line += 1
+                heading = wrapped(str(title), letters)
+                texts.append(self._text(heading, None, line, fontweight="bold"))
+                line += 1 + heading.count("\n")
             for name, counts, colour in rows:
                 values = counts(ticks)
                 digits = 1 if values.dtype.kind == "f" else 0
-                texts.append(self._text(literal(name), None, line, color=colour))
+                name = wrapped(str(name), letters)
+                texts.append(self._text(name, None, line, color=colour))
                 texts += [self._text(f"{value:z.{digits}f}", tick, line) for tick, value in zip(ticks, values)]
-                line += 1
+                line += 1 + name.count("\n")
             line += 0.4  # the gap between blocks
         return texts
 

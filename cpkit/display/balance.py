@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from cpkit.display.layout import make_room, place_legend
+from cpkit.display.layout import make_room, place_legend, width_for
 from cpkit.display.style import line_style, literal, require_line_options, wrapped
 
 _USUAL_LIMIT = 0.1  # a smaller standardised difference is usually taken as balance
@@ -24,7 +24,7 @@ def draw_balance(
 ) -> None:
     """For each group and covariate, draw a hollow mark at ``before``, joined to a full one at ``after``.
 
-    The `title` of the legend is the groups' column.
+    The `title` of the legend is the groups' column, so their names do not repeat it.
     """
     require_line_options(style)
     for place, ((name, table), colour) in enumerate(zip(tables.items(), colours)):
@@ -39,8 +39,10 @@ def draw_balance(
 
     ax.axvline(0, color="0.35", linewidth=0.9, zorder=1)
     ax.axvspan(-_USUAL_LIMIT, _USUAL_LIMIT, color="0.92", linewidth=0, zorder=0, label=f"within {_USUAL_LIMIT}")
-    ax.set_yticks(range(len(table)), [wrapped(name, 36) for name in table.index])
-    ax.set(ylim=(len(table) - 0.5, -0.5), xlabel=wrapped(f"Standardised difference from {reference}"))
+    is_narrow = width_for(ax) < 300  # in points
+    ax.set_yticks(range(len(table)), [wrapped(name, 18 if is_narrow else 36) for name in table.index])
+    quantity = f"Standardised difference from {title} = {reference}"
+    ax.set(ylim=(len(table) - 0.5, -0.5), xlabel=wrapped(quantity, 26 if is_narrow else 66))
 
     keys = [
         Line2D([], [], color="0.3", linestyle="none", marker="o", markersize=5, markerfacecolor=fill, label=label)

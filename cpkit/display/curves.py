@@ -88,7 +88,7 @@ class _LandmarkLocator(AutoLocator):
 
     def tick_values(self, vmin: float, vmax: float) -> Any:
         ticks = np.asarray(super().tick_values(vmin, vmax))
-        is_clear = np.abs(ticks - self._landmark) > 0.55 * (ticks[1] - ticks[0])
+        is_clear = np.abs(ticks - self._landmark) > 0.7 * (ticks[1] - ticks[0])
         return np.sort(np.append(ticks[is_clear], self._landmark))
 
 
@@ -155,6 +155,12 @@ class _RatioLocator(Locator):
         return (v0, v1) if 0 < v0 < v1 < np.inf else (0.5, 2.0)
 
 
+def name_axes(ax: Axes, across: str, up: str) -> None:
+    """Name both axes. The vertical one's name is broken into lines that fit its height."""
+    is_tall = ax.bbox.height / ax.figure.dpi > 3.1  # in inches
+    ax.set(xlabel=literal(across), ylabel=wrapped(up, 42 if is_tall else 32))
+
+
 def annotate(
     ax: Axes,
     time_label: str,
@@ -170,8 +176,7 @@ def annotate(
 
     A `title` says what the lines have in common. If they are `groups`, the name of that column is the title.
     """
-    is_tall = ax.bbox.height / ax.figure.dpi > 3.1  # in inches
-    ax.set(xlabel=literal(time_label), ylabel=wrapped(value_label, 42 if is_tall else 32))
+    name_axes(ax, time_label, value_label)
     ax.margins(x=0)
 
     # The keys follow the lines, and those of an earlier legend are kept. A note has an invisible one.

@@ -47,7 +47,7 @@ def make_room(ax: Axes, least: tuple[float, float] = _LEAST_AXES) -> None:
     figure.get_layout_engine().execute(figure)
 
 
-def width_for(ax: Axes, keep_size: bool) -> float:
+def width_for(ax: Axes, keep_size: bool = False) -> float:
     """The width, in points, that the axes and all around them may take. It is infinite if the figure can widen."""
     if _can_widen(ax) and not keep_size:
         return np.inf
@@ -84,7 +84,7 @@ def place_legend(ax: Axes) -> None:
 
     # There is no room inside, so the legend goes beside the axes. If it would squeeze them, it goes under all else.
     legend.set_loc("upper left")
-    if 72 * legend.get_window_extent().width / ax.figure.dpi < _MOST_BESIDE * width_for(ax, keep_size=False):
+    if 72 * legend.get_window_extent().width / ax.figure.dpi < _MOST_BESIDE * width_for(ax):
         legend.set_bbox_to_anchor((1, 1))
         make_room(ax, _LEAST_AXES if _can_widen(ax) else (0.0, 0.0))
         return

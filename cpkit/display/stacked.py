@@ -50,9 +50,11 @@ def draw_stacked(
 
 
 def share_legend(axes: Sequence[Axes], top: float) -> None:
-    """Put stacked panels of the same causes on one scale, and keep the legend of the upper right one."""
+    """Put stacked panels of the same causes on the same scales, and keep the legend of the upper right one."""
     upper_right = max(axes, key=lambda ax: (round(ax.get_position().x1, 3), ax.get_position().y1))
+    starts, ends = zip(*(ax.get_xlim() for ax in axes))
     for ax in axes:
+        ax.set_xlim(min(starts), max(ends), auto=None)
         ax.set_ylim(0, top, auto=None)
         if ax is not upper_right:
             ax.legend_ = None

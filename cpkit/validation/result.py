@@ -15,6 +15,7 @@ from cpkit._storage import Stored
 from cpkit.constants import FEW_CASES
 from cpkit.core import InfluenceFunction
 from cpkit.display import style
+from cpkit.display.curves import name_axes
 from cpkit.display.labels import Labels
 from cpkit.display.numbers import NOT_ESTIMABLE
 from cpkit.display.report import Report
@@ -220,7 +221,8 @@ class Validation(Stored, tag="validation"):
         ax = plots.free_axes(ax, kwargs.get("figsize"))
         plots.draw_measure(ax, tables, chosen.landmark, styles)
         ylabel = f"{chosen.title} ({confidence_level(self._intervals.alpha)} interval)"
-        ax.set(xlabel=style.literal(names.time(self._time_label)), ylabel=ylabel, title=self._title(names))
+        name_axes(ax, names.time(self._time_label), ylabel)
+        ax.set_title(self._title(names))
         return ax
 
     def plot_calibration(

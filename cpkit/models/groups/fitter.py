@@ -460,7 +460,7 @@ class GroupIncidenceFitter(GroupedFitter, tag="group fitter"):
 
         # The table has a block of rows for each group but the reference.
         names = Labels(labels)
-        group_names = results.groups.legend_names(names)
+        group_names = results.groups.short_names(names)
         balance = balance.droplevel("group").rename(index=names.coefficient)
         size = len(balance) // len(results.others)
         parts = {

@@ -79,6 +79,10 @@ class Grouping(Stored, tag="grouping"):
         """Every group's name in a legend, in the order of the labels."""
         return [self.name_of(code, labels) for code in range(len(self.labels))]
 
+    def short_names(self, labels: Labels) -> list[str]:
+        """Every group's name without the column's, for a plot whose legend has that as its title."""
+        return [name.removeprefix(f"{labels(self.name)} = ") for name in self.legend_names(labels)]
+
     def totals(self, values: Array) -> Array:
         """The sum of the rows' values in each group."""
         return np.bincount(self.codes, values, len(self.labels))

@@ -8,7 +8,7 @@ from typing import Any
 from matplotlib.axes import Axes
 
 from cpkit.display import style
-from cpkit.display.at_risk import LINE, Row, add_counts
+from cpkit.display.at_risk import LETTER, LINE, Row, add_counts
 from cpkit.display.curves import thin_shading
 from cpkit.display.layout import finish_layout
 from cpkit.display.stacked import share_legend
@@ -17,8 +17,6 @@ from cpkit.inference.reporting import label_axes
 from cpkit.inference.results import HypothesisTest
 from cpkit.models.groups.equality import describe
 from cpkit.models.groups.results import GroupResults
-
-_LETTER_WIDTH = 4.8  # the mean width of a letter in the table of counts, in points
 
 
 @dataclass(frozen=True)
@@ -41,7 +39,7 @@ class GroupPlot:
             ax = style.axes(ax, self.options.figsize)
             self._compare(ax, causes, tests)
             return [ax]
-        names = self._group_names
+        names = self.results.groups.short_names(self.options.labels)
         axes = self._panels(len(causes), ax, len(self.rows) * (len(names) + 1.4), names)
         for panel, cause in zip(axes, causes):
             self._compare(panel, [cause], tests)
@@ -98,6 +96,7 @@ class GroupPlot:
         # The table has a block for each kind of count, with a row for each group.
         if self.rows:
             counts = [self._counts(group, causes) for group in groups]
+            names = results.groups.short_names(options.labels)
             blocks = []
             for kind in counts[0]:
                 rows = [Row(names[group], counts[group][kind], colours[group]) for group in groups]
@@ -109,7 +108,7 @@ class GroupPlot:
         width = 4.6  # in inches, of 72 points each
         if self.rows:
             longest_name = max(map(len, names), default=0)
-            width += max(0.8, _LETTER_WIDTH / 72 * longest_name)
+            width += max(0.8, LETTER / 72 * longest_name)
         height = 3.8 + LINE / 72 * table_rows
         return self.options.panels(count, ax, (width, height))
 
