@@ -18,7 +18,7 @@ from cpkit.models.states.fitter import MultiStateFitter
 from cpkit.pooling import pool
 from cpkit.resampling import bootstrap
 from cpkit.sensitivity import sensitivity_analysis
-from cpkit.tables import describe_unknown_causes, regression_table
+from cpkit.tables import describe_unknown_causes, regression_table, subgroup_effects, univariable
 from cpkit.validation import validate
 
 # isort: split
@@ -49,6 +49,8 @@ __all__ = [
     "regression_table",
     "sensitivity_analysis",
     "statistics",
+    "subgroup_effects",
+    "univariable",
     "utils",
     "validate",
 ]

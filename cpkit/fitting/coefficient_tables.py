@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from cpkit.core import NO_INFERENCE
 from cpkit.display import style
-from cpkit.display.forest import Model, add_model
+from cpkit.display.forest import Entry, Key, Model, add_model
 from cpkit.display.labels import Labels
 from cpkit.display.report import Report, title_of
 from cpkit.display.text_table import ordered_index
@@ -156,30 +156,15 @@ class CoefficientTables:
             Styling, a ``label`` for the legend, or ``figsize``.
         """
         results = self._results
-        figsize = errorbar_kwargs.pop("figsize", None)
-        if hazard_ratios and self.ratio_name is None:
-            raise ValueError("These coefficients are not the logarithms of ratios. Leave out hazard_ratios.")
         chosen = None if columns is None else results.positions(columns, cause)
         causes = results.chosen_causes(cause)
         entries = forest_entries(results, causes, chosen, Labels(labels), self.alpha, as_ratios=hazard_ratios)
-        if not entries:
-            raise ValueError("The model has no covariates to draw. Use plot_cif for its curves.")
-
-        if not self.ratio_name:
-            quantity = self.coefficient_name
-        elif hazard_ratios:
-            quantity = self.ratio_name
-        else:
-            quantity = f"log {self.ratio_name}"
-        name = str(errorbar_kwargs.get("label") or self.label or quantity)
-        ax = style.axes(ax, figsize)
-        level = confidence_level(self.alpha) if results.coefficients.has_intervals else None
-        model = Model(entries, name, quantity, level, hazard_ratios, errorbar_kwargs, counts)
-        add_model(ax, model, keep_size=figsize is not None)
-        return ax
+        return draw_forest(ax, entries, self, hazard_ratios, counts, errorbar_kwargs)
 
     @checked_options
-    def contrast(self, profiles: Any, reference: Any, cause: Any = None, *, time: float | None = None) -> pd.DataFrame:
+    def contrast(
+        self, profiles: Any, reference: Any, cause: Any = None, *, time: ArrayLike | None = None
+    ) -> pd.DataFrame:
         """The ratio of each profile of covariates to a reference, through any interactions and splines.
 
         A column that only one side gives is the same on both, so a treatment's ratio in each subgroup needs the
@@ -193,8 +178,9 @@ class CoefficientTables:
             One row, or one for each profile, in the same stratum as it.
         cause : label or list, optional
             By default all, under a level for the cause if there are several.
-        time : float, optional
-            When the ratio is wanted, if ``time_interactions`` make it change.
+        time : number or array_like, optional
+            When the ratio is wanted, if ``time_interactions`` make it change. With a list of times, the result is
+            indexed by (row, time), and its intervals are pointwise.
 
         Returns
         -------
@@ -345,3 +331,31 @@ class CoefficientTables:
     @property
     def _title(self) -> str:
         return title_of(self, self.label)
+
+
+def draw_forest(
+    ax: Axes | None,
+    entries: Mapping[Key, Entry],
+    fit: CoefficientTables,
+    as_ratios: bool,
+    counts: bool | None,
+    styling: dict[str, Any],
+) -> Axes:
+    """Draw some entries of a forest plot, as the effects of a `fit`. The `styling` may hold a ``figsize``."""
+    if as_ratios and fit.ratio_name is None:
+        raise ValueError("These coefficients are not the logarithms of ratios. Leave out hazard_ratios.")
+    if not entries:
+        raise ValueError("The model has no covariates to draw. Use plot_cif for its curves.")
+    if not fit.ratio_name:
+        quantity = fit.coefficient_name
+    elif as_ratios:
+        quantity = fit.ratio_name
+    else:
+        quantity = f"log {fit.ratio_name}"
+
+    name = str(styling.get("label") or fit.label or quantity)
+    figsize = styling.pop("figsize", None)
+    ax = style.axes(ax, figsize)
+    level = confidence_level(fit.alpha) if fit._results.coefficients.has_intervals else None
+    add_model(ax, Model(entries, name, quantity, level, as_ratios, styling, counts), keep_size=figsize is not None)
+    return ax

@@ -10,10 +10,11 @@ import pandas as pd
 
 from cpkit.exceptions import each_warning_once, listing, suggestion, warn
 from cpkit.fitting.regression_results import RegressionResults
+from cpkit.inference.coefficients import Coefficients
 from cpkit.inference.results import interval_columns, warn_not_estimable
 from cpkit.inputs.frames import read_profiles
 from cpkit.inputs.values import read_times
-from cpkit.numerics.arrays import Array
+from cpkit.numerics.arrays import Array, is_after
 
 
 @dataclass(frozen=True)
@@ -24,13 +25,15 @@ class Contrasts:
     ----------
     assumed : list
         The columns that neither the profiles nor the references gave, which have their typical values.
+    time : float, ndarray or None
+        When the effects are wanted: one time for all the profiles, or one for each.
     """
 
     results: RegressionResults[Any]
     profiles: pd.DataFrame
     references: pd.DataFrame
     assumed: list[Hashable]
-    time: float | None
+    time: float | Array | None
 
     @classmethod
     def read(cls, results: RegressionResults[Any], profiles: Any, reference: Any, time: Any) -> "Contrasts":
@@ -62,15 +65,23 @@ class Contrasts:
                     values[name] = other[name].array
             return pd.DataFrame(values, given.index)
 
-        if time is not None and (np.ndim(time) or not results.covariates.time_terms):
-            raise ValueError("time must be one number, and is only for a model with time_interactions.")
         pairs = filled(given, base), filled(base, given)
         if (strata.encode(pairs[0]) != strata.encode(pairs[1])).any():
             raise ValueError(
                 f"A profile and its reference differ in the strata {listing(strata.columns)}. Each stratum has a "
                 "baseline of its own, so there is no ratio between them. Compare within a stratum, or compare curves."
             )
-        return cls(results, *pairs, assumed, None if time is None else float(read_times(time, "time")[0]))
+        if time is None:
+            return cls(results, *pairs, assumed, None)
+        times = read_effect_times(results, time)
+        if not pd.api.types.is_list_like(time):
+            return cls(results, *pairs, assumed, float(times[0]))
+
+        # Each profile has a row for every time.
+        rows = np.arange(len(given)).repeat(len(times))
+        index = pd.MultiIndex.from_product([given.index.to_flat_index(), times], names=["row", "time"])
+        profiles, references = (side.iloc[rows].set_axis(index) for side in pairs)
+        return cls(results, profiles, references, assumed, np.tile(times, len(given)))
 
     def table(self, cause: int, alpha: float, as_ratios: bool) -> pd.DataFrame:
         """The estimate, se, lower, upper and p of each profile, and any degrees of freedom."""
@@ -78,21 +89,7 @@ class Contrasts:
         weights = self._weights(cause)
         if diverging := coefficients.diverging_among(np.flatnonzero(weights.any(axis=0))):
             warn_not_estimable(diverging, "the contrasts that use it are NaN")
-        found = coefficients.combined(weights, alpha).set_axis(self.profiles.index)
-        estimate, lower, upper, se = found[[*interval_columns(alpha), "se(coef)"]].to_numpy().T
-        if coefficients.has_intervals:  # without limits, a contrast rests on a coefficient that is not estimable
-            estimate, se = (np.where(np.isnan(lower), np.nan, values) for values in (estimate, se))
-        if as_ratios:
-            with np.errstate(over="ignore"):
-                estimate = np.exp(estimate)
-                se = se * estimate  # the delta method
-                lower, upper = np.exp(lower), np.exp(upper)
-
-        columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
-        shown = [*columns, "p"]
-        if coefficients.small_sample:
-            shown.append("df")
-        return found.assign(**columns)[shown]
+        return contrast_table(coefficients, weights, alpha, as_ratios).set_axis(self.profiles.index)
 
     def tables(self, cause: Any, alpha: float, as_ratios: bool) -> pd.DataFrame:
         """The table of contrasts for one cause, or for several under a level for the cause."""
@@ -131,7 +128,7 @@ class Contrasts:
             factors = np.zeros(len(encoder.names))
             if self.time is not None:
                 encoder.require_row_wise()
-                factors = encoder.transform(pd.DataFrame({"t": [self.time]}))[0]
+                factors = encoder.transform(pd.DataFrame({"t": np.atleast_1d(self.time)})).T
             gaps |= {f"{name}:{own}": gaps[name] * at for name in names for own, at in zip(encoder.names, factors)}
 
         # Each column needs its coefficient. Any other coefficient, such as an intercept, must not name a covariate.
@@ -145,6 +142,38 @@ class Contrasts:
         for name, gap in gaps.items():
             weights[:, places[name]] = gap
         return weights
+
+
+def contrast_table(coefficients: Coefficients, weights: Array, alpha: float, as_ratios: bool) -> pd.DataFrame:
+    """The estimate, se, lower, upper and p of each row of ``weights @ coefficients``, and any degrees of freedom."""
+    found = coefficients.combined(weights, alpha)
+    estimate, lower, upper, se = found[[*interval_columns(alpha), "se(coef)"]].to_numpy().T
+    if coefficients.has_intervals:  # without limits, a contrast rests on a coefficient that is not estimable
+        estimate, se = (np.where(np.isnan(lower), np.nan, values) for values in (estimate, se))
+    if as_ratios:
+        with np.errstate(over="ignore"):
+            estimate = np.exp(estimate)
+            se = se * estimate  # the delta method
+            lower, upper = np.exp(lower), np.exp(upper)
+
+    columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
+    shown = [*columns, "p"]
+    if coefficients.small_sample:
+        shown.append("df")
+    return found.assign(**columns)[shown]
+
+
+def read_effect_times(results: RegressionResults[Any], time: Any) -> Array:
+    """The times at which an effect is wanted, with a warning of any after follow-up."""
+    if not results.covariates.time_terms:
+        raise ValueError("This model's effects are the same at every time. Only one with time_interactions takes time.")
+    times = read_times(time, "time")
+    if not len(times) or not (np.isfinite(times) & (times >= 0)).all():
+        raise ValueError(f"time must be one or more finite times, and none negative, not {time!r}.")
+    last_time = results.cohort.first_stage.process.last_times.max()
+    if is_after(times, last_time).any():
+        warn(f"Time {times.max():g} is after the last observed time, {last_time:g}, so the effect is an extrapolation.")
+    return times
 
 
 def require_column(name: Any, columns: Collection[Hashable]) -> None:

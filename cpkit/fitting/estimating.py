@@ -29,6 +29,7 @@ from cpkit.fitting.table_rows import table_rows
 from cpkit.fitting.unfollowed import columns_of
 from cpkit.inference.coefficients import Coefficients
 from cpkit.inference.results import warn_if_diverging
+from cpkit.inputs.covariates import Covariates
 from cpkit.inputs.encoding import Formula
 from cpkit.inputs.frames import read_profiles
 from cpkit.inputs.options import Options, documenting_options
@@ -90,6 +91,7 @@ class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter
     horizon: Any = None
 
     _results: RegressionResults[Any]
+    _covariates_for_causes: Covariates | None = None  # see Refit.sharing_causes_as
 
     @checked_options
     def __init__(
@@ -229,7 +231,7 @@ class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter
 
     def _sharing_method(self) -> Method:
         """How the fitter's settings say that unknown causes are to be handled."""
-        return Method(self.method, takes_classifier=True)
+        return Method(self.method, takes_classifier=True, covariates=self._covariates_for_causes)
 
     def _solve(self, data: ModelData) -> tuple[Coefficients, Any]:
         """The coefficients of all the modelled causes, and any model to predict from. By default, by `estimate`."""

@@ -111,8 +111,10 @@ def share_causes(
 ) -> ModelData:
     """Fit the models for the unknown causes, whose default terms include any covariates."""
     matrices = matrices or {}
+    included = method.covariates or covariates
+    their_matrices = method.covariates.transform(sample.frame) if method.covariates else matrices
     kind = ClassifierStage if sample.options.has_classifier else FirstStage
-    first_stage = kind(_with_censoring_columns(sample, method, covariates), method, covariates, matrices)
+    first_stage = kind(_with_censoring_columns(sample, method, included), method, included, their_matrices)
     return ModelData(sample, first_stage, covariates, matrices)
 
 

@@ -58,6 +58,15 @@ class Refit:
         new_columns = {column_names[option]: values for option, values in decisions.items()}
         return self.updated(column_names), frame.assign(**new_columns)
 
+    def sharing_causes_as(self, fitted: Any) -> Self:
+        """A copy whose models for unknown causes keep the covariates of a fitted regression, whatever its formula.
+
+        Its fits are for their coefficients. They cannot share out the unknown causes of new data.
+        """
+        fitter = copy.copy(self.fitter)
+        vars(fitter).update(_covariates_for_causes=fitted._results.covariates)
+        return replace(self, fitter=fitter)
+
     def __call__(self, df: Any, **settings: Any) -> Any:
         """Fit a new copy of the fitter to `df`. Each of `settings` replaces the fitter's own, if it has that one."""
         fitter = copy.deepcopy(self.fitter)

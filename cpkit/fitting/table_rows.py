@@ -46,19 +46,23 @@ class TableRow:
 
 def row_counts(results: RegressionResults[Any], cause: int, row: TableRow) -> dict[str, str]:
     """One row's numbers of subjects, of events and of unknown causes, as text under their headings."""
-    if row.counts is None:
-        return {}
+    counts = {} if row.counts is None else named_counts(results, cause, row.counts)
+    return {name: count_text(count) for name, count in counts.items()}
+
+
+def named_counts(results: RegressionResults[Any], cause: int, by_outcome: Array) -> dict[str, float]:
+    """The numbers of subjects, of events and of unknown causes, from counts in the order of `Cohort.counts`."""
     horizon = results.covariates.designs[cause].horizon
     by = "" if horizon is None else f" by {horizon:g}"
 
     # The counts are of the censored, of the unknown, and then of each cause.
-    unknown = row.counts[1]
+    unknown = by_outcome[1]
     are_dropped = results.cohort.first_stage.method == "complete-case"
-    subjects = row.counts.sum() - unknown if are_dropped else row.counts.sum()
-    counts = {"N": subjects, f"Events{by}": row.counts[2 + cause]}
+    subjects = by_outcome.sum() - unknown if are_dropped else by_outcome.sum()
+    counts = {"N": subjects, f"Events{by}": by_outcome[2 + cause]}
     if results.cohort.counts[1] and not are_dropped:
         counts[f"Unknown{by}"] = unknown
-    return {name: count_text(count) for name, count in counts.items()}
+    return counts
 
 
 def table_rows(

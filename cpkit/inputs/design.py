@@ -148,11 +148,15 @@ class Design(Stored, tag="design"):
         return listing(name for name, chosen in zip(self.names, mask) if chosen)
 
 
+def outcomes_of(sample: Sample, horizon: float | None) -> Array:
+    """Each row's outcome by any `horizon`: 0 is censored, 1 is unknown, and the causes follow."""
+    outcomes = sample.codes - CENSORED
+    return outcomes if horizon is None else np.where(is_after(sample.durations, horizon), 0, outcomes)
+
+
 def _tally(names: list[str], matrix: Array, sample: Sample, horizon: float | None) -> dict[str, Array]:
     """The weight of the subjects with each outcome: among everyone, and where each column of zeros and ones is 1."""
-    outcomes = sample.codes - CENSORED  # 0 is censored, 1 is unknown, and the causes follow
-    if horizon is not None:
-        outcomes = np.where(is_after(sample.durations, horizon), 0, outcomes)
+    outcomes = outcomes_of(sample, horizon)
     n_outcomes = len(sample.causes) + 2
     weights = sample.subject_weights
 

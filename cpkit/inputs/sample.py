@@ -150,6 +150,10 @@ class Sample(Stored, tag="sample"):
         """The weights, with each subject counted on its last row alone."""
         return self.weights if self.last_rows is None else self.weights * (self.last_rows == np.arange(len(self.codes)))
 
+    def at_risk_of(self, cause: int) -> Array:
+        """The weights by which a table counts those who could fail of a cause."""
+        return self.subject_weights
+
     def tie_breakers(self) -> list[Array]:
         """What, besides covariates, can differ between subjects who fail at one time."""
         if self.entry is None:

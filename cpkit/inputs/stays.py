@@ -35,7 +35,11 @@ class StaySample(Sample):
         The place of each row's state among those.
     next_states : ndarray
         The place among those of the state that a row moves to, or `CENSORED` if it moves to none of them.
+    origins : ndarray
+        In a copy `by_move`, the place among those of the state that each move leaves.
     """
+
+    origins: Array
 
     def __init__(self, data: Any, options: Options, fitted_causes: list[Any] | None = None) -> None:
         if options.id_col is None or options.entry_col is None:
@@ -93,7 +97,12 @@ class StaySample(Sample):
         moves.causes = self.move_names
         moves.codes = np.where(entered >= 0, known, entered)
         moves.failed = moves.codes != CENSORED
+        moves.origins = np.argwhere(self.possible)[:, 0]
         return moves
+
+    def at_risk_of(self, cause: int) -> Array:
+        """In a copy `by_move`, the weights that count the stays in the state which a move leaves."""
+        return self.stay_weights * (self.row_states == self.origins[cause])
 
     def with_state_left(self) -> Self:
         """A copy for the first stage. Its frame has the states as categories, which join the default terms."""

@@ -1,7 +1,7 @@
 """What a formula's columns stand for: which term each belongs to, and which levels it marks."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import product
 from typing import Any
@@ -100,6 +100,11 @@ def mention(column: str) -> str:
     return rf"`{re.escape(column)}`|(?<![\w.]){re.escape(column)}(?![\w(])"
 
 
+def columns_in(text: str, columns: Iterable[str]) -> list[str]:
+    """The columns, among some, that the text of a factor or a term mentions."""
+    return [column for column in columns if re.search(mention(column), text)]
+
+
 def _having(names: list[str], part: str) -> list[str]:
     """The names of coefficients that have a part, such as "arm[T.b]", among those that they multiply."""
     return [name for name in names if f":{part}:" in f":{name}:"]
@@ -115,7 +120,7 @@ def _part(term: Term, names: list[str], factors: dict[str, list[Any] | None], wi
     own = own if all(marks) else None
     if len(factors) == len(term.factors):
         return Term(term.text, names, factors, term.columns, own)
-    columns = [column for column in term.columns if any(re.search(mention(column), text) for text in factors)]
+    columns = columns_in(":".join(factors), term.columns)
     return Term(":".join(factors), names, factors, columns, own, within)
 
 

@@ -68,6 +68,8 @@ class Method:
         Columns that the cause model may gain terms in, besides the covariates and the auxiliaries.
     takes_classifier : bool
         Whether the estimator can use a classifier's shares, which are held fixed and may be negative.
+    covariates : Covariates or None
+        Those of a larger model, already learnt, which the default terms include in place of the regression's own.
     """
 
     name: str = "mpple"
@@ -79,6 +81,7 @@ class Method:
     other_variables: tuple[Variable, ...] = ()
     is_firth: bool = False
     takes_classifier: bool = False
+    covariates: Covariates | None = None
 
     def repeats_rows(self, options: Options) -> bool:
         """Whether each copy of a row with a frequency needs a row of its own, for its own draw or its own fold."""

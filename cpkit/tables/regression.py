@@ -1,7 +1,7 @@
 """One regression, or several side by side, as a journal prints them."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -14,6 +14,7 @@ from cpkit.exceptions import checked_options
 from cpkit.fitting.coefficient_tables import CoefficientTables
 from cpkit.fitting.table_rows import row_counts, table_rows
 from cpkit.inference.results import confidence_level, interval_columns
+from cpkit.tables.one_by_one import UnivariableResult
 
 # The text of some cells: by (cause, variable, level, repetition), and then by the column's heading. Until the fits'
 # rows are `told_apart`, a key ends in the variable's references.
@@ -32,7 +33,7 @@ def regression_table(fits: Any, *, cause: Any = None, labels: Mapping[Any, str] 
     Parameters
     ----------
     fits : fitted regression, or dict of them by name
-        Results of `pool` will do too; their counts are means over the data sets.
+        Results of `univariable` and `pool` will do too. The counts of a pool are means over the data sets.
     cause : label or list, optional
         By default, every cause that was modelled.
     labels : dict, optional
@@ -60,7 +61,7 @@ def regression_table(fits: Any, *, cause: Any = None, labels: Mapping[Any, str] 
     """
     named = dict(fits) if isinstance(fits, Mapping) else {None: fits}
     names = Labels(labels)
-    if not named or not all(isinstance(fit, CoefficientTables) for fit in named.values()):
+    if not named or not all(isinstance(fit, CoefficientTables | UnivariableResult) for fit in named.values()):
         raise TypeError(
             "fits must be a fitted regression, or a dict of them such as {'Crude': crude, 'Adjusted': adjusted}, "
             f"not {fits!r}. For groups, see GroupIncidenceFitter.table."
@@ -97,8 +98,22 @@ def _blocks(names: list[Any], counts: Sequence[_Cells], effects: Sequence[_Cells
     return blocks
 
 
-def _cells(fit: CoefficientTables, cause: Any, labels: Labels) -> tuple[_Cells, _Cells]:
-    """The cells of one fit's counts, and the cells of its effects."""
+def _cells(fit: CoefficientTables | UnivariableResult, cause: Any, labels: Labels) -> tuple[_Cells, _Cells]:
+    """The cells of one column's counts, and the cells of its effects."""
+    counts: _Cells = {}
+    effects: _Cells = {}
+    repetitions: Counter[tuple[Any, ...]] = Counter()
+    for part in fit.parts if isinstance(fit, UnivariableResult) else [fit]:
+        for (*name, against), own_counts, own_effects in _rows(part, cause, labels):
+            key = *name, repetitions[*name], against
+            repetitions[*name] += 1  # two terms may have been given one label
+            counts[key] = own_counts
+            effects[key] = own_effects
+    return counts, effects
+
+
+def _rows(fit: CoefficientTables, cause: Any, labels: Labels) -> Iterator[tuple[Any, dict[str, str], dict[str, str]]]:
+    """For each row of one fit: its (cause, variable, level, references), its counts and its effects."""
     results = fit._results
     is_ratio = fit.ratio_name is not None
     has_intervals = results.coefficients.has_intervals
@@ -106,23 +121,17 @@ def _cells(fit: CoefficientTables, cause: Any, labels: Labels) -> tuple[_Cells, 
     heading = f"{capitalised(fit.ratio_name or fit.coefficient_name)} ({note})"
     intervals = fit.summary[interval_columns(fit.alpha, is_ratio)].to_numpy()
 
-    counts: _Cells = {}
-    effects: _Cells = {}
-    repetitions: Counter[tuple[Any, ...]] = Counter()
     for index in results.chosen_causes(cause):
         for row in table_rows(results, index, labels):
-            name = results.cohort.causes[index], row.variable, row.level
-            key = *name, repetitions[name], row.against
-            repetitions[name] += 1  # two terms may have been given one label
-            counts[key] = row_counts(results, index, row)
             if not has_intervals:
                 text = estimate_text(intervals[row.places[0], 0], is_ratio) if row.places else "Reference"
-                effects[key] = {heading: "" if row.is_curve else text}
+                effects = {heading: "" if row.is_curve else text}
             elif row.places:
                 estimate, lower, upper = intervals[row.places[0]]
                 text = "" if row.is_curve else interval_text(estimate, lower, upper, is_ratio)
                 p = results.coefficients.test_of(row.places)[1]
-                effects[key] = {heading: text, "p": "" if text and pd.isna(p) else p_text(p)}
+                effects = {heading: text, "p": "" if text and pd.isna(p) else p_text(p)}
             else:
-                effects[key] = {heading: "Reference", "p": ""}
-    return counts, effects
+                effects = {heading: "Reference", "p": ""}
+            name = results.cohort.causes[index], row.variable, row.level, row.against
+            yield name, row_counts(results, index, row), effects

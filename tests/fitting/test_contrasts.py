@@ -44,6 +44,22 @@ def test_splines_and_raw_powers():
     assert raw.loc[(1, "same"), ["estimate", "lower", "upper"]].tolist() == [1, 1, 1]
 
 
+def test_a_list_of_times_gives_each_profile_a_row_at_each():
+    model = cox("x * g", time_interactions={"g": "log(t) + t"}, cause_formula="time", event_of_interest=1)
+    profiles = pd.DataFrame({"g": 1, "x": [0.0, 1.0]}, ["low", "high"])
+    found = model.contrast(profiles, {"g": 0}, time=[1.5, 0.5])
+    assert found.index.tolist() == [("low", 1.5), ("low", 0.5), ("high", 1.5), ("high", 0.5)]
+    for time in (1.5, 0.5):
+        assert_allclose(found.xs(time, level="time"), model.contrast(profiles, {"g": 0}, time=time))
+
+    with pytest.warns(CpkitWarning, match="extrapolation"):
+        model.contrast(profiles, {"g": 0}, time=[1, 99])
+    with pytest.raises(ValueError, match="none negative"):
+        model.contrast(profiles, {"g": 0}, time=[-1])
+    with pytest.raises(ValueError, match="the same at every time"):
+        cox("g", cause_formula="time").contrast({"g": 1}, {"g": 0}, time=[1])
+
+
 def test_time_interactions_need_a_time():
     model = cox("x + g", time_interactions={"g": "t"}, cause_formula="time")
     with pytest.raises(ValueError, match="changes with time"):

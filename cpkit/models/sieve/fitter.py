@@ -237,7 +237,9 @@ class IntervalCensoredSieveFitter(IncidenceFitter, tag="sieve fitter"):
 
     def _sharing_method(self) -> Method:
         n_imputations = self.n_imputations if self.method == "imputation" else None
-        return Method(self.method, n_imputations, is_proper=True, offered=METHODS)
+        return Method(
+            self.method, n_imputations, is_proper=True, offered=METHODS, covariates=self._covariates_for_causes
+        )
 
     def _solve(self, data: ModelData) -> tuple[Coefficients, Sieve]:
         sample = data.sample

@@ -74,23 +74,23 @@ def read_moves(df: Any, options: Options, method: Method) -> MoveData:
         stages.append(share_causes(sample.with_state_left(), method, covariates, matrices).first_stage)
 
     moves = Moves(sample, stages[0].process)
-    _count_by_state(covariates, matrices, by_move.codes, sample.stay_weights, moves)
+    _count_by_state(covariates, matrices, by_move)
     cohort = MoveCohort(Cohort(sample, stages[0]), moves, by_move.codes)
     return MoveData(by_move, cohort.first_stage, covariates, matrices, moves, cohort)
 
 
-def _count_by_state(covariates: Covariates, matrices: Matrices, codes: Array, weights: Array, moves: Moves) -> None:
+def _count_by_state(covariates: Covariates, matrices: Matrices, by_move: StaySample) -> None:
     """Give each move's design the counts of the stays in the state that it leaves, in place of those of subjects."""
     copies = {}
-    for move, origin in enumerate(moves.pairs[:, 0].tolist()):
+    for move, origin in enumerate(by_move.origins.tolist()):
         design = covariates.designs[move]
         if (design, origin) not in copies:
             columns = dict(zip(design.names, matrices[move].T * design.scales[:, None] + design.centres[:, None]))
             marked = {name: name == EVERYONE or columns[name] > 0.5 for name in design.tally or {}}
-            in_state = weights * (moves.row_states == origin)
+            in_state = by_move.at_risk_of(move)
             copies[design, origin] = own = copy.copy(design)
             own.tally = {
-                name: np.bincount(codes - CENSORED, in_state * mask, len(moves.pairs) + 2)
+                name: np.bincount(by_move.codes - CENSORED, in_state * mask, len(by_move.causes) + 2)
                 for name, mask in marked.items()
             }
         covariates.designs[move] = copies[design, origin]
