@@ -14,9 +14,9 @@ from cpkit.display.forest import Entry, Key, Model, add_model
 from cpkit.display.labels import Labels
 from cpkit.display.report import Report, title_of
 from cpkit.display.text_table import ordered_index
-from cpkit.exceptions import checked_options, listing, warn
+from cpkit.exceptions import checked_options, each_warning_once, listing, one_of, warn
 from cpkit.fitting.contrasts import Contrasts
-from cpkit.fitting.effect_plots import draw_effects, effect_curves, forest_entries
+from cpkit.fitting.effect_plots import draw_effects, forest_entries, lines_along_covariate, lines_over_time
 from cpkit.fitting.regression_results import RegressionResults
 from cpkit.fitting.table_rows import INTERCEPT
 from cpkit.inference.results import CRITICAL_COLUMNS, HypothesisTest, confidence_level, interval_columns
@@ -205,47 +205,63 @@ class CoefficientTables:
     def plot_effect(
         self,
         covariate: Hashable,
-        reference: float | None = None,
+        reference: Any = None,
         cause: Any = None,
         *,
-        values: ArrayLike | None = None,
+        over: str | None = None,
+        values: Any = None,
         at: Any = None,
-        time: float | None = None,
+        time: ArrayLike | None = None,
         labels: Mapping[Any, str] | None = None,
         ax: Axes | None = None,
         **kwargs: Any,
     ) -> Axes:
-        """Draw the `contrast` along one covariate, as for a spline, with pointwise intervals.
+        """Draw the `contrast` along one covariate, as for a spline, or over time, with pointwise intervals.
 
         Parameters
         ----------
         covariate : column
-        reference : float, optional
-            The value to compare with; by default, the median.
+        reference : value, optional
+            The value to compare with; by default, the median, or a category's reference level.
         cause : label or list, optional
             By default, all.
+        over : {None, "time"}
+            "time" draws how the effect changes under ``time_interactions``. The covariate may then be a category.
         values : array_like, optional
-            The values to draw, or the two ends of their range; by default, the range of the data.
+            The values to draw, or the two ends of their range; by default, the range of the data. Over time, each
+            value has a curve: by default every other level of a category, or a number's reference plus 1.
         at : dict or DataFrame, optional
             Values of the columns that interact with it, with a curve for each row. By default they are medians and
             commonest levels, which the legend names.
-        time : float, optional
-            When the effect is wanted, if ``time_interactions`` make it change.
+        time : number or array_like, optional
+            When the effect is wanted, if ``time_interactions`` make it change, with a curve for each time. Over time,
+            the times to draw or the two ends of their range; by default, from the cause's first failure to its last.
         labels : dict, optional
             Names to print for columns and causes.
         ax : Axes, optional
         **kwargs
             Styling for the lines, or ``figsize``.
+
+        Examples
+        --------
+        >>> import cpkit
+        >>> model = cpkit.MissingCauseCoxFitter().fit(cpkit.datasets.load_mgus2(), time_interactions={"sex": "t"})
+        >>> ax = model.plot_effect("sex", cause=2, over="time")
         """
-        curves = effect_curves(self._results, covariate, reference, values, at, time)
-        causes = self._results.chosen_causes(cause)
+        results = self._results
+        names = Labels(labels)
+        find_lines = lines_over_time if one_of("over", over, (None, "time")) else lines_along_covariate
+        with each_warning_once():
+            lines = find_lines(results, results.chosen_causes(cause), covariate, reference, values, at, time)
+        reference = lines[0].contrasts.references[covariate].iloc[0]
+
         ax = style.axes(ax, kwargs.pop("figsize", None))
         draw_effects(
             ax,
-            curves,
-            covariate,
-            causes,
-            labels=Labels(labels),
+            lines,
+            across=names.time(results.cohort.time_label) if over else names(covariate),
+            against=names.profile({covariate: reference}) if over else f"{float(reference):g}",
+            labels=names,
             alpha=self.alpha,
             quantity=self.ratio_name or self.coefficient_name,
             as_ratios=bool(self.ratio_name),

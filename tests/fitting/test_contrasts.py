@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import cpkit
@@ -58,6 +59,20 @@ def test_a_list_of_times_gives_each_profile_a_row_at_each():
         model.contrast(profiles, {"g": 0}, time=[-1])
     with pytest.raises(ValueError, match="the same at every time"):
         cox("g", cause_formula="time").contrast({"g": 1}, {"g": 0}, time=[1])
+
+
+def test_the_plot_over_time_draws_the_contrasts_of_each_level():
+    factor = "C(region, contr.treatment(1))"
+    model = cox(f"{factor} + g + x", time_interactions={factor: "t", "g": "t"}, cause_formula="time")
+    for covariate, reference, values in [("region", 1, [0, 2]), ("g", 0, [1])]:
+        ax = model.plot_effect(covariate, cause=1, over="time", ax=Figure().subplots())
+        assert ax.get_ylabel() == f"Hazard ratio against {covariate} = {reference}"
+        for line, value in zip(ax.lines[:-1], values, strict=True):
+            times, ratios = line.get_data()
+            assert times[-1] == DF.time[DF.event.isna() | (DF.event == 1)].max()
+            assert_allclose(ratios, model.contrast({covariate: value}, {covariate: reference}, 1, time=times).estimate)
+    with pytest.raises(ValueError, match="the same at every time"):
+        model.plot_effect("x", over="time")
 
 
 def test_time_interactions_need_a_time():

@@ -78,6 +78,8 @@ def more_objects():
         "gray": statistics.gray_test(df.time, df.g, df.event, 1),
         "unknown-causes": cpkit.describe_unknown_causes(df, **terms),
         "table": cpkit.regression_table(cox),
+        "subgroups": cpkit.subgroup_effects(cox, df, "g", "site", cause=1),
+        "univariable": cpkit.univariable(cox, df),
     }
 
 
