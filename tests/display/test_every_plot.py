@@ -4,7 +4,7 @@ import importlib
 import inspect
 import pkgutil
 import re
-from functools import cache
+from functools import cache, partial
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -67,6 +67,12 @@ def sensitivity(name):
 PLOTS = {
     "forest": lambda: (made("cox").plot,),
     "effect": lambda: (made("cox").plot_effect, "xcol"),
+    "effect over time": lambda: (
+        partial(fit("cox", DF, time_interactions={"arm": "t"}).plot_effect, over="time"),
+        "arm",
+    ),
+    "univariable": lambda: (cpkit.univariable(made("cox"), DF).plot,),
+    "subgroups": lambda: (cpkit.subgroup_effects(made("cox"), DF, "xcol", "arm", cause=1).plot,),
     "profiles": lambda: (made("cox").plot_cif, [SHORT, SHORT | {"arm": "long"}], 1),
     "partial effects": lambda: (made("cox").plot_partial_effects_on_outcome, "xcol", [1]),
     "covariate groups": lambda: (made("cox").plot_covariate_groups, "arm", ["short"]),
@@ -130,7 +136,8 @@ def public_plots():
 
 @pytest.mark.slow
 def test_the_list_holds_every_plot():
-    listed = {plot()[0].__func__ for plot in PLOTS.values()}
+    methods = (plot()[0] for plot in PLOTS.values())
+    listed = {method.__func__ for method in methods if not isinstance(method, partial)}
     assert public_plots() - listed == {
         cpkit.EstimatingFitter.plot_covariate_groups,
         pd.DataFrame.plot,
