@@ -10,6 +10,7 @@ from cpkit.core.martingale import Martingale
 from cpkit.core.modelled_incidence import ModelledAalenJohansen
 from cpkit.core.partial_likelihood import PartialLikelihood
 from cpkit.core.risk_set import WeightedRiskSet
+from cpkit.core.stratum_sum import sum_of_strata as sum_of_strata
 from cpkit.core.subdistribution import SubdistributionRiskSet
 from cpkit.core.vector_recursion import recurse_vector
 from cpkit.core.withheld import NO_INFERENCE as NO_INFERENCE

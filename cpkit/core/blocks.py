@@ -1,6 +1,7 @@
 """The influence of parameters that each belong to a few rows, such as those of one stratum."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from cpkit._storage import Stored
 from cpkit.core.influence import InfluenceFunction
-from cpkit.numerics.arrays import Array, as_columns, require_room, scale_rows
+from cpkit.numerics.arrays import Array, Scattered, as_columns, require_room, take_rows
 from cpkit.numerics.blocks import block_products, times_own
 
 
@@ -56,17 +57,23 @@ class BlockInfluence(Stored, tag="block influence"):
         totals = block_products(jacobian, slopes, self.blocks[rows], self.n_blocks)
         return self._process.influence(times_own(self.values, self.blocks, totals))
 
-    def _among(self, rows: Array) -> Iterator[tuple[InfluenceFunction, Array]]:
-        """For each block that some of `rows` are in, its influence and a mask of all its rows."""
+    def _among(self, rows: Array) -> Iterator[tuple[InfluenceFunction, Array | None]]:
+        """For each block that some of `rows` are in, its influence. If there are several, a mask of its rows too."""
         present = np.flatnonzero(np.bincount(self.blocks[rows]))
         remedy = "Ask for the curve of one stratum, or give a cause_formula without the strata."
         require_room(len(self.blocks), len(present) * self.values.shape[1], "A curve across strata", remedy)
         for block in present.tolist():
-            members = self.blocks == block
-
             # The parts of a curve merge only if they hold the same object, so the latest one is used again.
             latest = self._latest
             if latest is None or latest[0] != block:
-                latest = block, self._process.influence(scale_rows(members, self.values))
+                latest = block, self._process.influence(self._by_block[block])
                 self._latest = latest
-            yield latest[1], members
+            yield latest[1], self.blocks == block if len(present) > 1 else None
+
+    @cached_property
+    def _by_block(self) -> list[Scattered]:
+        """Each block's values. The strata that share a block are known by holding the same one."""
+        order = np.argsort(self.blocks, kind="stable")
+        edges = np.bincount(self.blocks).cumsum()[:-1]
+        blocks = zip(np.split(order, edges), np.split(take_rows(self.values, order), edges))
+        return [Scattered(len(order), rows, values) for rows, values in blocks]

@@ -54,7 +54,7 @@ class Censoring(Stored, tag="censoring distribution"):
         return scale_rows(self._weights, observed)
 
     def integrate(self, integrand: Array, group: int, units: Units) -> InfluenceFunction:
-        """In one stratum, the direct influence of the running sum of `integrand` times the jumps of log G."""
+        """The direct influence of the running sum of `integrand` times the jumps of log G, in one stratum's slots."""
         span = self.grid.span(group)
         rows = self.grid.rows(group)
         rows = rows[self._last_slots[rows] < self.grid.size]
@@ -63,7 +63,7 @@ class Censoring(Stored, tag="censoring distribution"):
 
         # A row has minus the running compensator until it leaves. Then that stops, and any censoring of its own is
         # added.
-        marks = (integrand * self.log_slope)[span]
+        marks = integrand * self.log_slope[span]
         expected = (marks * self._hazard[span]).cumsum()
         past = weights * (self._censored[rows] * marks[last] - expected[last])
         columns = Column(past, np.ones(len(marks)), is_past=True), Column(weights, -expected, is_past=False)

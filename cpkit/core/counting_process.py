@@ -22,6 +22,7 @@ from cpkit.numerics import autodiff
 from cpkit.numerics.arrays import (
     Array,
     Deferred,
+    Scattered,
     all_zero,
     as_columns,
     as_vector,
@@ -34,6 +35,10 @@ from cpkit.numerics.arrays import (
     tally,
     tied_follow_up,
 )
+
+# From a stratum's position to the influence of its curve. What the strata share has been worked out beforehand, so a
+# call costs only as much as the stratum has rows.
+ByStratum = Callable[[int], InfluenceFunction]
 
 
 class ModelOfCensoring(Protocol):
@@ -223,29 +228,33 @@ class CountingProcess(Stored, tag="counting process"):
         self, cause: int | None = None, marks: ArrayLike = 1.0, *, stratum: Any = None
     ) -> InfluenceFunction:
         """The influence of the running sum of ``events(cause, marks)``, with the marks held fixed."""
+        return self._event_influences(cause, marks)(self._stratum_code(stratum))
+
+    def _event_influences(self, cause: int | None, marks: ArrayLike) -> ByStratum:
+        """The `event_influence` of any stratum."""
         grid = self._grid
-        code = self._stratum_code(stratum)
-        span = grid.span(code)
-        rows = grid.rows(code)
-        times = self.times[span]
         by_share = self.weights * as_vector(marks, len(self.weights), "marks")
         by_weight = by_share * self.share(cause)
 
-        # The direct influence is one jump at each row's exit. Rows that leave before the first failure have none.
-        positions = grid.positions(grid.exit_slot[rows], code)
-        reached = slice(np.searchsorted(positions, 0), None)
-        column = Column(by_weight[rows[reached]], np.ones(len(times)), is_past=True)
-        total = InfluenceFunction([Jumps(self._units, rows[reached], positions[reached], (column,))], len(times), times)
+        def in_weights(jacobian: Array) -> Array:
+            return tally(grid.exit_slot, scale_rows(by_weight, jacobian), grid.size)
 
-        # Add what passes through estimated weights and shares.
-        for influence, jacobian in self._weight_parts(code):
-            slopes = tally(grid.exit_slot, scale_rows(by_weight, jacobian), grid.size)
-            total += influence.chain(slopes[span].cumsum(axis=0), times)
-        if cause is not None:
-            for influence, moved, by_cause in self._share_parts(code):
-                slopes = tally(grid.exit_slot[moved], scale_rows(by_share[moved], by_cause[cause]), grid.size)
-                total += influence.chain(slopes[span].cumsum(axis=0), times)
-        return total
+        def in_shares(moved: Array, by_cause: ByCause) -> Array:
+            return tally(grid.exit_slot[moved], scale_rows(by_share[moved], by_cause[cause or 0]), grid.size)
+
+        through_estimates = self._through_estimates(in_weights, None if cause is None else in_shares)
+
+        def of_stratum(stratum: int) -> InfluenceFunction:
+            # The direct influence is one jump at each row's exit. Rows that leave before the first failure have none.
+            rows = grid.rows(stratum)
+            times = self.times[grid.span(stratum)]
+            positions = grid.positions(grid.exit_slot[rows], stratum)
+            reached = slice(np.searchsorted(positions, 0), None)
+            column = Column(by_weight[rows[reached]], np.ones(len(times)), is_past=True)
+            direct = Jumps(self._units, rows[reached], positions[reached], (column,))
+            return sum(through_estimates(stratum), InfluenceFunction([direct], len(times), times))
+
+        return of_stratum
 
     def influence(self, by_weight: ArrayLike, by_share: Mapping[int, Array] | None = None) -> InfluenceFunction:
         """The influence of a vector of estimates, with that of any estimated shares and weights.
@@ -258,7 +267,7 @@ class CountingProcess(Stored, tag="counting process"):
             Their derivatives in each row's share of that cause.
         """
         values: Any = by_weight
-        if not isinstance(values, Deferred) or self._weight_dependences:
+        if not isinstance(values, Deferred | Scattered) or self._weight_dependences:
             values = np.asfortranarray(as_columns(by_weight, len(self.durations), "by_weight"))
         size = values.shape[1]
         total = InfluenceFunction([Static(self._units, values, np.eye(size))], size)
@@ -556,9 +565,29 @@ class CountingProcess(Stored, tag="counting process"):
         """The dependences of the shares that reach one stratum's curves."""
         return [part for each in self.share_dependences for part in each._parts(self._grid.rows(stratum))]
 
-    def _weight_parts(self, stratum: int) -> list[tuple[InfluenceFunction, Array]]:
-        """The dependences of the weights that reach one stratum's curves."""
-        return [part for each in self._weight_dependences for part in each._parts(self._grid.rows(stratum))]
+    def _through_estimates(
+        self, in_weights: Callable[[Array], Array], in_shares: Callable[[Array, ByCause], Array] | None
+    ) -> Callable[[int], Iterator[InfluenceFunction]]:
+        """For any stratum, what a running sum takes from the parameters behind the weights and the shares.
+
+        The two functions give the derivatives of the sum's steps in every slot, from a dependence's arrays.
+        """
+        grid = self._grid
+        sources: list[tuple[WeightDependence | ShareDependence, Callable[..., Array]]] = []
+        sources += ((dependence, in_weights) for dependence in self._weight_dependences)
+        sources += ((dependence, in_shares) for dependence in self.share_dependences if in_shares)
+        whole: dict[int, Array] = {}  # the running sums from a dependence's whole jacobian, which serve many strata
+
+        def of_stratum(stratum: int) -> Iterator[InfluenceFunction]:
+            span = grid.span(stratum)
+            for place, (dependence, slopes_of) in enumerate(sources):
+                for influence, *arrays in dependence._parts(grid.rows(stratum)):
+                    kept = whole if arrays[-1] is dependence.jacobian else {}
+                    if place not in kept:
+                        kept[place] = grid.segments.running_sum(slopes_of(*arrays))
+                    yield influence.chain(kept[place][span], self.times[span])
+
+        return of_stratum
 
     def _through_weights(self, direct: InfluenceFunction) -> InfluenceFunction:
         """Some jumps' direct influence, with what passes through any estimated weights."""

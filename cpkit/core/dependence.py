@@ -62,8 +62,9 @@ class ShareDependence(NamedTuple):
             yield self.influence, self.rows, self.jacobian
             return
         for influence, members in self.influence._among(rows):
-            places = np.flatnonzero(members[self.rows])
-            if len(places):
+            if members is None:
+                yield influence, self.rows, self.jacobian
+            elif len(places := np.flatnonzero(members[self.rows])):
                 yield influence, self.rows[places], _SomeRows(self.jacobian, places)
 
     def _only(self, moving: Array) -> "ShareDependence":
@@ -106,7 +107,7 @@ class WeightDependence(NamedTuple):
             yield self.influence, self.jacobian
             return
         for influence, members in self.influence._among(rows):
-            yield influence, scale_rows(members, self.jacobian)
+            yield influence, self.jacobian if members is None else scale_rows(members, self.jacobian)
 
 
 class EstimatedValues(Stored, tag="estimated values"):

@@ -36,10 +36,10 @@ from operator import iadd
 import numpy as np
 
 from cpkit.constants import DEGREES_PER_PEAKED_UNIT, DEGREES_PER_STEADY_UNIT, STEADY_UNITS
-from cpkit.core.terms import Jumps, Static, Stream, Term
-from cpkit.core.unit_jumps import UnitJumps
+from cpkit.core import moments, stratified
+from cpkit.core.terms import Jumps, Static, Stratified, Term
 from cpkit.core.units import Units
-from cpkit.numerics.arrays import Array, block_slices, ratio, tally
+from cpkit.numerics.arrays import Array, block_slices, ratio
 
 Samples = Sequence[Sequence[Term]]  # the terms of each independent sample
 
@@ -210,25 +210,13 @@ def _table(samples: Samples, positions: Array) -> Array:
 
 def _by_unit(term: Term, positions: Array) -> Array:
     """One term's influence as positions by units, scaled so that the squares add to a variance."""
-    if isinstance(term, Static):
-        return term.loadings[positions] @ term.units.total(term.values).T
-    if isinstance(term, Stream):  # at a few positions, it can be held as a static term
-        return _by_unit(term.take(positions).chain(np.eye(len(positions))), np.arange(len(positions)))
-    if len(term.rows) > 4 * term.units.size:  # clusters, whose jumps are best added up first
-        return UnitJumps.of(term.take(positions)).table()
+    if isinstance(term, Static | Jumps):
+        return moments.table(term, positions)
+    if isinstance(term, Stratified):
+        return stratified.table(term, positions)
 
-    # Positions by jumps. The past columns count from a jump on, and the others until it.
-    jumps = UnitJumps.of(term)
-    table = np.zeros((len(positions), len(term.rows)))
-    for is_past in (True, False):
-        if columns := [column for column in jumps.columns if column.is_past == is_past]:
-            loadings = np.array([column.loading[positions] for column in columns])
-            part = loadings.T @ np.array([column.values for column in columns])
-            np.copyto(table, part, where=(term.positions <= positions[:, None]) == is_past)
-
-    # Add up each unit's jumps.
-    cells = jumps.units + jumps.n_units * np.arange(len(positions))[:, None]
-    return tally(cells.ravel(), table.ravel(), len(positions) * jumps.n_units).reshape(len(positions), -1)
+    # At a few positions, a stream can be held as a static term.
+    return moments.table(term.take(positions).chain(np.eye(len(positions))), np.arange(len(positions)))
 
 
 def _leverages(table: Array, copies: Array) -> tuple[Array, int]:
@@ -302,7 +290,12 @@ def _representative_rows(samples: Samples) -> tuple[list[Term], Array] | None:
     units = terms[0].units
     jumps = [term for term in terms if isinstance(term, Jumps)]
     is_plain = len(samples) == 1 and units.count == units.size == units.n_rows
-    if not is_plain or not jumps or units.size < MANY_ROWS or any(isinstance(term, Stream) for term in terms):
+    if (
+        not is_plain
+        or not jumps
+        or units.size < MANY_ROWS
+        or not all(isinstance(term, Static | Jumps) for term in terms)
+    ):
         return None
 
     # A term lists its exits first, in order. Rows that have no such jump go before them.
@@ -321,14 +314,11 @@ def _representative_rows(samples: Samples) -> tuple[list[Term], Array] | None:
     chosen = order[(edges[:-1] + edges[1:]) // 2]
 
     # Restrict each term to the chosen rows, which are numbered afresh.
-    place = np.full(units.size, -1, dtype=np.int32)
+    place = np.full(units.size, len(chosen), dtype=np.int32)
     place[chosen] = np.arange(len(chosen))
     chosen_units = Units(np.zeros(len(chosen)))
     restricted: list[Term] = [
         Static(chosen_units, term.values[chosen], term.loadings) for term in terms if isinstance(term, Static)
     ]
-    for term in jumps:
-        kept = np.flatnonzero(place.take(term.rows) >= 0)
-        columns = tuple(column._replace(values=column.values[kept]) for column in term.columns)
-        restricted.append(Jumps(chosen_units, place[term.rows[kept]], term.positions[kept], columns))
+    restricted += [term.moved(chosen_units, place) for term in jumps]
     return restricted, np.diff(edges).astype(float)

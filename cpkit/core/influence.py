@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cpkit._storage import Stored
-from cpkit.core import freedom, leverage, moments
-from cpkit.core.terms import Static, Stream, Term
+from cpkit.core import freedom, leverage, stratified
+from cpkit.core.terms import Static, Stream, Term, merged
 from cpkit.core.units import Units
 from cpkit.exceptions import one_of
 from cpkit.numerics.arrays import Array, last_index, require_room
@@ -48,19 +48,7 @@ class InfluenceFunction(Stored, tag="influence function"):
     def __init__(self, terms: Iterable[Term], size: int, times: Array | None = None) -> None:
         self.size = size
         self.times = times
-        self._terms: list[Term] = []
-        for term in terms if size else ():
-            self._absorb(term)
-
-    def _absorb(self, term: Term) -> None:
-        """Add a term, merged into one of the same sample if their forms allow it."""
-        for place, held in enumerate(self._terms):
-            if held.units.token != term.units.token:
-                continue
-            if merged := held.merge(term):
-                self._terms[place] = merged
-                return
-        self._terms.append(term)
+        self._terms: list[Term] = merged(terms) if size else []
 
     @classmethod
     def concatenate(cls, parts: Sequence["InfluenceFunction"]) -> "InfluenceFunction":
@@ -93,7 +81,7 @@ class InfluenceFunction(Stored, tag="influence function"):
 
     def variance(self) -> Array:
         """The variance at each position: the sum over independent units of the squared influence."""
-        parts = (moments.variance(terms, self.size) for terms in self._samples(with_reported=True))
+        parts = (stratified.variance(terms, self.size) for terms in self._samples(with_reported=True))
         return sum(parts, np.zeros(self.size))
 
     def standard_errors(self) -> Array:
@@ -103,7 +91,7 @@ class InfluenceFunction(Stored, tag="influence function"):
     def covariance(self) -> Array:
         """The covariance matrix of the positions. For a long curve, choose times with `at` first."""
         require_room(self.size, self.size, "The covariance matrix", "Choose fewer times with at().")
-        parts = (moments.covariance(terms, self.size) for terms in self._samples(with_reported=True))
+        parts = (stratified.covariance(terms, self.size) for terms in self._samples(with_reported=True))
         total = sum(parts, np.zeros((self.size, self.size)))
         return (total + total.T) / 2
 

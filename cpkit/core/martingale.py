@@ -1,11 +1,13 @@
 """A counting process less its estimated compensator."""
 
 import copy
+from collections.abc import Callable
 from typing import Any, Self
 
 from numpy.typing import ArrayLike
 
 from cpkit._storage import Stored
+from cpkit.core.counting_process import ByStratum
 from cpkit.core.influence import InfluenceFunction
 from cpkit.core.risk_set import WeightedRiskSet
 from cpkit.core.score import Compensated, Score
@@ -96,14 +98,21 @@ class Martingale(Compensated, Stored, tag="martingale"):
         """
         integrand = as_vector(integrand, len(self.hazard), "the integrand", "time")
         marks = self.process.at_exit(integrand) * (1 + self._tied(self._denominators.removed_inverse))
-        return self._less_compensator(marks, integrand * self.hazard, stratum)
+        return self._less_compensator(marks, integrand * self.hazard)(self.process._stratum_code(stratum))
 
     def cumulative_hazard(self, *, stratum: Any = None) -> tuple[Array, InfluenceFunction]:
         """The baseline cumulative hazard of a stratum at its failure times, and its influence."""
+        influence = self.hazard_influences()(self.process._stratum_code(stratum))
+        return self.hazard[self.process.span(stratum)].cumsum(), influence
+
+    def hazard_influences(self) -> Callable[[int], InfluenceFunction]:
+        """A function from a stratum's position in ``process.strata`` to the influence of its `cumulative_hazard`.
+
+        It shares the work among the strata, so that all of them together take time linear in the rows.
+        """
         means = self._denominators
         marks = self.process.at_exit(means.inverse) + self._tied(means.removed_inverse_square)
-        influence = self._less_compensator(marks, self.events * means.inverse_square, stratum)
-        return self.hazard[self.process.span(stratum)].cumsum(), influence
+        return self._less_compensator(marks, self.events * means.inverse_square)
 
     def product_limit(self, *, stratum: Any = None) -> tuple[Array, InfluenceFunction]:
         """The running product of one less the hazard's jumps, as in Kaplan–Meier, and its influence."""
@@ -126,7 +135,8 @@ class Martingale(Compensated, Stored, tag="martingale"):
         weight = as_vector(weight, len(self.hazard), "the weight", "time")
         return score.value(weight), score.influence(weight)
 
-    def _less_compensator(self, marks: Array, compensator: Array, stratum: Any) -> InfluenceFunction:
+    def _less_compensator(self, marks: Array, compensator: Array) -> ByStratum:
         """The influence of the running sum of the marked events, less that of `compensator` times the total risk."""
-        counted = self.process.event_influence(self.cause, marks, stratum=stratum)
-        return counted + self.risk_set.influence(-compensator, self.risks, stratum=stratum)
+        counted = self.process._event_influences(self.cause, marks)
+        expected = self.risk_set._influences(-compensator, self.risks)
+        return lambda stratum: counted(stratum) + expected(stratum)

@@ -106,7 +106,7 @@ class ModelledAalenJohansen:
         # With the weights held fixed, it is that of the failures less that of the risk set.
         marks = self._at_exit * process.at_exit(self._per_at_risk)
         ones = np.ones(len(marks))
-        parts = [spell.influence(ones, -hazard * self._per_at_risk, self._code) for spell in self._spells]
+        parts = [spell.influences(ones, -hazard * self._per_at_risk)(self._code) for spell in self._spells]
         total = process.event_influence(cause, marks, stratum=self._stratum)
         total += process._through_weights(sum(parts[1:], parts[0]))
 

@@ -90,9 +90,11 @@ class Observation(Stored, tag="observation weights"):
         return scale_rows(self._weights, total + self._at_exit * lookup(later, self._left))
 
     def integrate(self, integrand: Array, group: int, units: Units) -> InfluenceFunction:
-        """In one group, the direct influence of the running sum of `integrand` times the jumps of the log chance."""
+        """The direct influence of the running sum of `integrand` times the log chance's jumps, in a group's slots."""
         span = self.grid.span(group)
-        rows = np.flatnonzero((span.start <= self._left) & (self._left < span.stop))
+        rows = np.sort(self.grid.rows(group))
+        rows = rows[: len(rows) // 2]  # the grid has each row's exit, and then its entry
+        rows = rows[self._left[rows] < self.grid.size]
         entered = self._entered[rows] - span.start
         left = self._left[rows] - span.start
         weights = self._weights[rows]
@@ -105,4 +107,4 @@ class Observation(Stored, tag="observation weights"):
             Column(np.r_[weights * survived[entered], weights * on_leaving], np.ones(len(survived)), True),
         )
         of_log = Jumps(units, np.tile(rows, 2), np.r_[entered, left], columns)
-        return InfluenceFunction([of_log], len(survived), self.grid.times[span]).integrate(integrand[span])
+        return InfluenceFunction([of_log], len(survived), self.grid.times[span]).integrate(integrand)

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cpkit._storage import Stored
-from cpkit.core.counting_process import CountingProcess
+from cpkit.core.counting_process import ByStratum, CountingProcess
+from cpkit.core.dependence import ByCause
 from cpkit.core.influence import InfluenceFunction
 from cpkit.core.spells import Departure, ExactSpell, Spell
 from cpkit.core.terms import Stream
@@ -99,38 +100,48 @@ class WeightedRiskSet(Stored, tag="risk set"):
         process = self.process
         integrand = as_vector(integrand, len(process.times), "the integrand", "time")
         values = as_vector(values, len(process.weights), "values")
-        code = process._stratum_code(stratum)
-        span = process.span(stratum)
-        times = process.times[span]
+        return self._influences(integrand, values)(process._stratum_code(stratum))
+
+    def _influences(self, integrand: Array, values: Array) -> ByStratum:
+        """The `influence` of any stratum."""
+        process = self.process
 
         # The direct influence is a few jumps for each row, if that form is short and accurate. If not, it is a stream.
         loses_precision = self._loses_precision(values)
         if loses_precision.any():  # an empty risk set, as of a state that nobody has reached yet, has no digits to lose
             loses_precision &= self._spells[0].count(values) > 0
+        direct: list[ByStratum] = [partial(self._streamed, values, integrand)]
         if (self._effect is None or self._effect.has_short_form) and not loses_precision.any():
-            parts = [spell.influence(values, integrand, code) for spell in self._in_effect(self._spells)]
-        else:
-            show_progress = self._effect is not None and self._effect.show_progress
-            stream = Stream(process._units, partial(self._stream, values, integrand, span), show_progress)
-            parts = [InfluenceFunction([stream], len(times), times)]
+            direct = [spell.influences(values, integrand) for spell in self._in_effect(self._spells)]
 
-        def through(influence: InfluenceFunction, sums: Array) -> None:
-            """Add what passes through some parameters, given the derivatives of the risk set's sums in them."""
-            parts.append(influence.chain(scale_rows(integrand, sums)[span].cumsum(axis=0), times))
+        def in_weights(jacobian: Array) -> Array:
+            return scale_rows(integrand, self._sum(jacobian, values))
 
-        for influence, jacobian in process._weight_parts(code):
-            through(influence, self._sum(jacobian, values))
-
-        # Only the spells after the first, in which failed rows stay at risk, depend on the shares.
-        share_parts = process._share_parts(code) if len(self._spells) > 1 else []
-        for influence, rows, by_cause in share_parts:
-            slopes = np.zeros((len(values), influence.size), order="F")
-            sums = np.zeros((len(integrand), influence.size), order="F")
-            slopes[rows] = by_cause[self._cause]
+        def in_shares(rows: Array, by_cause: ByCause) -> Array:
+            jacobian = by_cause[self._cause]
+            slopes = np.zeros((len(values), jacobian.shape[1]), order="F")
+            sums = np.zeros((len(integrand), jacobian.shape[1]), order="F")
+            slopes[rows] = jacobian
             for spell in self._in_effect(self._spells[1:]):
                 spell.add_sum(sums, slopes, np.asarray(spell.share_slope) * values[spell.rows])
-            through(influence, sums)
-        return sum(parts[1:], parts[0])
+            return scale_rows(integrand, sums)
+
+        # Only the spells after the first, in which failed rows stay at risk, depend on the shares.
+        through_estimates = process._through_estimates(in_weights, in_shares if len(self._spells) > 1 else None)
+
+        def of_stratum(stratum: int) -> InfluenceFunction:
+            first, *others = (*(each(stratum) for each in direct), *through_estimates(stratum))
+            return sum(others, first)
+
+        return of_stratum
+
+    def _streamed(self, values: Array, integrand: Array, stratum: int) -> InfluenceFunction:
+        """The direct part of one stratum's `influence`, as a stream."""
+        span = self.process._grid.span(stratum)
+        times = self.process.times[span]
+        show_progress = self._effect is not None and self._effect.show_progress
+        stream = Stream(self.process._units, partial(self._stream, values, integrand, span), show_progress)
+        return InfluenceFunction([stream], len(times), times)
 
     def _differentiate(self, departure: Departure, by_weight: Array, by_share: dict[int, Array]) -> None:
         """Add the departure's derivatives in the log weights and in the shares."""

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from cpkit._storage import Stored
-from cpkit.core.counting_process import CountingProcess
+from cpkit.core.counting_process import ByStratum, CountingProcess
 from cpkit.core.influence import InfluenceFunction
 from cpkit.core.terms import Column, Jumps
 from cpkit.numerics.arrays import Array, as_columns, lookup, scale_rows, tally
@@ -86,29 +86,36 @@ class Spell(Stored, tag="spell"):
         """Values about `rows`, times their weights."""
         return values * self.row_weight if np.ndim(self.row_weight) else values
 
-    def influence(self, values: Array, integrand: Array, stratum: int) -> InfluenceFunction:
-        """The direct influence of the running sum of ``integrand × sum(values)`` in one stratum."""
+    def influences(self, values: Array, integrand: Array) -> ByStratum:
+        """For any stratum, the direct influence of the running sum of ``integrand × sum(values)``."""
         grid = self.process._grid
-        span = grid.span(stratum)
-        rows = grid.rows(stratum)
-        times = grid.times[span]
-        running = self._in_time(integrand)[span].cumsum()
-        mass = self._spread(self.process.weights[self.rows] * self.row_weight * values[self.rows], 0.0)[rows]
+        steps = self._in_time(integrand)
+        masses = self._masses(values)
 
         # Each row jumps at its stop, and with the opposite sign at its start.
-        ends = [(slots, sign) for slots, sign in ((self.stop, 1), (self.start, -1)) if slots is not None]
-        positions = np.concatenate([grid.positions(self._spread(slots, grid.size)[rows], stratum) for slots, _ in ends])
-        reached = positions >= 0
-        signed = np.concatenate([sign * mass for _, sign in ends])[reached]
-        positions = positions[reached]
+        signs = ((self.stop, 1), (self.start, -1))
+        ends = [(self._spread(slots, grid.size), sign) for slots, sign in signs if slots is not None]
 
-        # A spell is the running sum stopped at its end, less that stopped at its start.
-        frozen = Column(signed * running[positions], np.ones(len(times)), is_past=True)
-        growing = (
-            Column(-signed, running, is_past=True) if self.stop is None else Column(signed, running, is_past=False)
-        )
-        term = Jumps(self.process._units, np.tile(rows, len(ends))[reached], positions, (frozen, growing))
-        return InfluenceFunction([term], len(times), times)
+        def of_stratum(stratum: int) -> InfluenceFunction:
+            span = grid.span(stratum)
+            rows = grid.rows(stratum)
+            times = grid.times[span]
+            running = steps[span].cumsum()
+            mass = masses[rows]
+            positions = np.concatenate([grid.positions(slots[rows], stratum) for slots, _ in ends])
+            reached = positions >= 0
+            signed = np.concatenate([sign * mass for _, sign in ends])[reached]
+            positions = positions[reached]
+
+            # A spell is the running sum stopped at its end, less that stopped at its start.
+            frozen = Column(signed * running[positions], np.ones(len(times)), is_past=True)
+            growing = (
+                Column(-signed, running, is_past=True) if self.stop is None else Column(signed, running, is_past=False)
+            )
+            term = Jumps(self.process._units, np.tile(rows, len(ends))[reached], positions, (frozen, growing))
+            return InfluenceFunction([term], len(times), times)
+
+        return of_stratum
 
     def loses_precision(self, values: Array) -> Array:
         """The slots in which subtracting the rows yet to enter would leave too few digits of a variance."""
@@ -159,6 +166,10 @@ class Spell(Stored, tag="spell"):
     def _in_time(self, values: Array) -> Array:
         """Values about slots, times any `time_weight`."""
         return values if self.time_weight is None else scale_rows(self.time_weight, values)
+
+    def _masses(self, values: Array) -> Array:
+        """For all the process's rows, case weight × `row_weight` × value; zero outside the spell."""
+        return self._spread(self.weighted(self.process.weights[self.rows] * values[self.rows]), 0.0)
 
     def _spread(self, values: Array, elsewhere: float) -> Array:
         """Values about `rows` as values about all the process's rows, with `elsewhere` for the others."""

@@ -2,8 +2,8 @@
 
 import copy
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any, Self
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,13 +12,14 @@ from cpkit.constants import SUBJECTS_FOR_OWN_CENSORING
 from cpkit.core.arguments import as_codes
 from cpkit.core.censoring import Censoring
 from cpkit.core.censoring_model import CensoringFit
-from cpkit.core.counting_process import CountingProcess
+from cpkit.core.counting_process import ByStratum, CountingProcess
 from cpkit.core.grid import Grid
 from cpkit.core.influence import InfluenceFunction
 from cpkit.core.modelled_stay import ModelledStay
 from cpkit.core.observation import Observation
 from cpkit.core.risk_set import WeightedRiskSet
 from cpkit.core.spells import Departure, Spell
+from cpkit.core.terms import Column, Jumps
 from cpkit.numerics.arrays import Array, as_floats, as_vector, compared, tally
 
 
@@ -89,16 +90,15 @@ class SubdistributionRiskSet(WeightedRiskSet, tag="subdistribution risk set"):
         risk_set._keep_competing_failures(cause)
         return risk_set
 
-    def influence(self, integrand: ArrayLike, values: ArrayLike = 1.0, *, stratum: Any = None) -> InfluenceFunction:
-        total = super().influence(integrand, values, stratum=stratum)
-        process = self.process
-        integrand = as_vector(integrand, len(process.times), "the integrand", "time")
-        values = as_vector(values, len(process.weights), "values")
-        for stay in self._stays:
-            total += stay.influence(
-                list(self._in_effect(stay.spells)), values, integrand, process._stratum_code(stratum)
-            )
-        return total
+    def _influences(self, integrand: Array, values: Array) -> ByStratum:
+        with_fixed_model = super()._influences(integrand, values)
+        stays = [(stay, list(self._in_effect(stay.spells))) for stay in self._stays]
+
+        def of_stratum(stratum: int) -> InfluenceFunction:
+            through_model = (stay.influence(spells, values, integrand, stratum) for stay, spells in stays)
+            return sum(through_model, with_fixed_model(stratum))
+
+        return of_stratum
 
     def _differentiate(self, departure: Departure, by_weight: Array, by_share: dict[int, Array]) -> None:
         super()._differentiate(departure, by_weight, by_share)
@@ -210,27 +210,42 @@ class _CensoredSpell(Spell, tag="censored spell"):
             total += self._through_survival(in_numerator - self._by_exit(self.row_weight * slope))
         return slopes
 
-    def influence(self, values: Array, integrand: Array, stratum: int) -> InfluenceFunction:
-        grid = self.process._grid
-        censoring_grid = self.censoring.grid
-        span = grid.span(stratum)
-        group = self.group_of[stratum]
-        staying = self._by_exit((self.process.weights * values)[self.rows] * self.row_weight)[span]
+    def influences(self, values: Array, integrand: Array) -> ByStratum:
+        process = self.process
+        grid = process._grid
+        censoring = self.censoring
+        steps = self._in_time(integrand)
+        masses = self._masses(values)
+        staying = self._by_exit(masses[self.rows])
+        direct = super().influences(values, integrand) if isinstance(censoring, Observation) else None
 
-        # A censoring thins the weight of those who failed at or before it.
-        thinned = np.zeros(censoring_grid.size)
-        inside = censoring_grid.span(group)
-        passed = grid.positions(
-            grid.locate(censoring_grid.times[inside], np.full(len(thinned[inside]), stratum)), stratum
-        )
-        thinned[inside] = np.r_[0.0, staying.cumsum()][passed + 1]
+        def of_stratum(stratum: int) -> InfluenceFunction:
+            span = grid.span(stratum)
+            times = grid.times[span]
+            group = self.group_of[stratum]
+            if not staying[span].any() and not masses[grid.rows(stratum)].any():
+                return InfluenceFunction([], len(times), times)
 
-        # The influence through G on the sum at each failure time, which the integrand then accumulates.
-        through_survival = self.censoring.integrate(thinned, group, self.process._units)
-        through_survival = self.process._through_weights(through_survival)
-        through_survival = through_survival.at(grid.times[span], before=True)
-        direct = super().influence(values, integrand, stratum)
-        return direct + through_survival.accumulate(self._in_time(integrand)[span])
+            # A censoring thins the weight of those who failed at or before it. That gives G's influence on the sum.
+            passed = np.searchsorted(times, censoring.grid.times[censoring.grid.span(group)], side="right")
+            thinned = np.r_[0.0, staying[span].cumsum()][passed]
+            through_survival = process._through_weights(censoring.integrate(thinned, group, process._units))
+            if direct:
+                return direct(stratum) + through_survival.at(times, before=True).accumulate(steps[span])
+
+            # Without late entry, a row's influence on the next time's sum changes its form only at the row's exit.
+            # With its jump put there, this term merges with that of the rows at risk.
+            rows = censoring.grid.rows(group)
+            exits = np.searchsorted(times, process.durations[rows], side="right") - 1
+            reached = slice(np.searchsorted(exits, 0), None)
+            rows = rows[reached]
+            own = Column(masses[rows] * (grid.row_strata[rows] == stratum), np.ones(len(times)), is_past=True)
+            at_exits = Jumps(process._units, rows, exits[reached], (own,))
+            shifted = through_survival.at(np.r_[times[1:], times[-1]], before=True)._terms
+            terms = (_listed_as(at_exits, term) if isinstance(term, Jumps) else term for term in shifted)
+            return InfluenceFunction([at_exits, *terms], len(times), times).accumulate(before=steps[span])
+
+        return of_stratum
 
     def in_slot(self, values: Array, slot: int) -> Array:
         direct = super().in_slot(values, slot)
@@ -246,6 +261,13 @@ class _CensoredSpell(Spell, tag="censored spell"):
         """In each slot, the sum of `values` over the rows that failed there, and so began this spell."""
         assert self.start is not None
         return tally(self.start, values, self.process._grid.size)
+
+
+def _listed_as(model: Jumps, term: Jumps) -> Jumps:
+    """A term with the rows and positions of a `model`. Both end with the same rows; the others have no influence."""
+    extra = len(model.rows) - len(term.rows)
+    values = (np.r_[np.zeros(max(extra, 0)), column.values[max(-extra, 0) :]] for column in term.columns)
+    return replace(model, columns=tuple(column._replace(values=own) for column, own in zip(term.columns, values)))
 
 
 def _censoring_groups(process: CountingProcess, given: ArrayLike | None) -> Array:

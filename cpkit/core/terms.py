@@ -1,12 +1,13 @@
-"""The three forms in which a part of an influence function is stored.
+"""The four forms in which a part of an influence function is stored.
 
 Each gives every row's influence at every position (a time, or a parameter) without holding
 that table, and each is closed under the same linear operations. `InfluenceFunction` defines `take`,
 `accumulate`, `recurse` and `chain`. Besides those, `scale` multiplies each position by a factor, `stream` gives
 the rows' influences one position after another, and `merge` gives two terms' sum as one term, or else None.
+`moved` puts each row at its place among other units' rows, times any factor. A place past their end drops the row.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -16,7 +17,18 @@ import numpy as np
 from cpkit._storage import Stored, tagged
 from cpkit.core import decay
 from cpkit.core.units import Units
-from cpkit.numerics.arrays import Array, Deferred, by_column, lookup, previous, running_sum, scale_rows, tally
+from cpkit.numerics.arrays import (
+    Array,
+    Deferred,
+    Scattered,
+    block_slices,
+    by_column,
+    lookup,
+    previous,
+    running_sum,
+    scale_rows,
+    tally,
+)
 
 Source = Callable[[], Iterator[Array]]  # gives every row's influence, one position after another
 
@@ -25,7 +37,7 @@ Source = Callable[[], Iterator[Array]]  # gives every row's influence, one posit
 class Static(Stored, tag="static term"):
     """``loadings[t] · values[row]``: influence through finitely many parameters.
 
-    The values may be `Deferred` until the term is `ready`.
+    The values may be `Deferred` or `Scattered` until the term is `ready`.
     """
 
     units: Units
@@ -34,7 +46,7 @@ class Static(Stored, tag="static term"):
 
     def ready(self) -> "Static":
         """This term, with any deferred values computed."""
-        return replace(self, values=np.asarray(self.values)) if isinstance(self.values, Deferred) else self
+        return replace(self, values=np.asarray(self.values)) if isinstance(self.values, Deferred | Scattered) else self
 
     def scale(self, factor: Array) -> "Static":
         return replace(self, loadings=scale_rows(factor, self.loadings))
@@ -55,6 +67,10 @@ class Static(Stored, tag="static term"):
 
     def stream(self) -> Iterator[Array]:
         return (self.values @ loading for loading in self.loadings)
+
+    def moved(self, units: Units, places: Array, factors: Array | None = None) -> "Static":
+        values = self.values if factors is None else scale_rows(factors, self.values)
+        return Static(units, tally(places, values, units.n_rows), self.loadings)
 
     def merge(self, other: "Term") -> "Static | None":
         if isinstance(other, Static) and other.values is self.values:
@@ -187,7 +203,9 @@ class Jumps(Stored, tag="jump term"):
             else:
                 reach = lookup(running_sum(weighted), self.positions - 1)
             values += scale_rows(column.values, reach)
-        return Static(self.units, tally(self.rows, values, self.units.n_rows), np.eye(len(jacobian)))
+        by_row = Scattered(self.units.n_rows, self.rows, values)
+        is_few = 3 * len(self.rows) < self.units.n_rows  # as those of one stratum are
+        return Static(self.units, by_row if is_few else np.asarray(by_row), np.eye(len(jacobian)))
 
     def stream(self) -> Iterator[Array]:
         for position in range(self.size):
@@ -196,6 +214,13 @@ class Jumps(Stored, tag="jump term"):
                 column.loading[position] * column.values * (passed == column.is_past) for column in self.columns
             )
             yield tally(self.rows, np.asarray(values), self.units.n_rows)
+
+    def moved(self, units: Units, places: Array, factors: Array | None = None) -> "Jumps":
+        kept = np.flatnonzero(places.take(self.rows) < units.n_rows)
+        rows = self.rows[kept]
+        scales = 1.0 if factors is None else factors[rows]
+        columns = tuple(column._replace(values=column.values[kept] * scales) for column in self.columns)
+        return Jumps(units, places[rows].astype(np.intp), self.positions[kept], columns)
 
     def merge(self, other: "Term") -> "Jumps | None":
         if (
@@ -251,7 +276,140 @@ class Stream(Stored, tag="stream term"):
         return None
 
 
-Term = Static | Jumps | Stream
+@tagged("stratum part")
+class Part(NamedTuple):
+    """Terms on some `rows`, which they number from 0, and at positions of their own.
+
+    Each of those holds from the position of the whole that `starts` gives, until the next does.
+    """
+
+    rows: Array
+    starts: Array
+    terms: tuple[Static | Jumps, ...]
+
+    def scale(self, factor: Array) -> "Part":
+        return self._replace(terms=tuple(term.scale(factor) for term in self.terms))
+
+    def integrate(self, integrand: Array) -> "Part":
+        return self._replace(terms=tuple(term.accumulate(integrand, -integrand) for term in self.terms))
+
+    def changes(self) -> Iterator[Array]:
+        """The change in its rows' influences, at each of its positions in turn."""
+        last: Array | float = 0.0
+        for influences in zip(*(term.stream() for term in self.terms)):
+            current = np.sum(influences, axis=0)
+            yield current - last
+            last = current
+
+
+@tagged("stratified layer")
+class Layer(NamedTuple):
+    """A sum of parts, times a `factor` for each position of the whole."""
+
+    factor: Array
+    parts: tuple[Part, ...]
+
+    def stream(self, n_rows: int) -> Iterator[Array]:
+        changes = [part.changes() for part in self.parts]
+        starts, owners = in_order([part.starts for part in self.parts])
+        total = np.zeros(n_rows)
+        for factor, moving in zip(
+            self.factor, np.split(owners, np.searchsorted(starts, range(1, len(self.factor) + 1)))
+        ):
+            for owner in moving:
+                total[self.parts[owner].rows] += next(changes[owner])
+            yield factor * total
+
+
+@dataclass(frozen=True, eq=False)
+class Stratified(Stored, tag="stratified term"):
+    """A sum over many strata, whose parts keep their own rows and times, so that its size is linear in the rows.
+
+    It begins with one layer. A running sum, or a sum with other factors, has more.
+    """
+
+    units: Units
+    layers: tuple[Layer, ...]
+
+    def scale(self, factor: Array) -> "Stratified":
+        return replace(self, layers=tuple(Layer(own * factor, parts) for own, parts in self.layers))
+
+    def take(self, index: Array) -> "Stratified":
+        moved = np.searchsorted(index, np.arange(len(self.layers[0].factor) + 1))
+        clipped = np.maximum(index, 0)  # no part has started before the first position
+        layers = (
+            Layer(factor[clipped], tuple(part._replace(starts=moved[part.starts]) for part in parts))
+            for factor, parts in self.layers
+        )
+        return replace(self, layers=tuple(layers))
+
+    def accumulate(self, now: Array, before: Array) -> "Stratified":
+        """Sum by parts: with W the running sum of the weights, ``Σ φ·dW`` is ``W·φ − Σ W·dφ``."""
+        layers = []
+        for factor, parts in self.layers:
+            running = _accumulate(factor, now, before)
+            gathered = running - now * factor
+            integrals = tuple(part.integrate(-lookup(gathered, part.starts)) for part in parts)
+            layers += [Layer(running, parts), Layer(np.ones(len(factor)), integrals)]
+        return self._with_layers(layers)
+
+    def recurse(self, keep: Array) -> Stream:
+        return self.as_stream().recurse(keep)
+
+    def chain(self, jacobian: Array) -> Static:
+        values = np.zeros((self.units.n_rows, len(jacobian)))
+        for factor, parts in self.layers:
+            later = np.pad(running_sum(scale_rows(factor, jacobian.T), reverse=True), ((0, 1), (0, 0)))
+            for rows, starts, terms in parts:
+                own = -np.diff(later[starts], axis=0, append=0.0)  # the sum over the positions at which each holds
+                for static in (term.chain(own.T) for term in terms):
+                    values[rows] += np.asarray(static.values) @ static.loadings.T
+        return Static(self.units, values, np.eye(len(jacobian)))
+
+    def stream(self) -> Iterator[Array]:
+        return (np.sum(each, axis=0) for each in zip(*(layer.stream(self.units.n_rows) for layer in self.layers)))
+
+    def as_stream(self) -> Stream:
+        return Stream(self.units, self.stream, show_progress=False)
+
+    def merge(self, other: "Term") -> "Stratified | None":
+        return self._with_layers([*self.layers, *other.layers]) if isinstance(other, Stratified) else None
+
+    def _with_layers(self, layers: list[Layer]) -> "Stratified":
+        """A copy with these layers, of which those with a constant factor are joined, as in a difference."""
+        constant: list[Part] = []
+        varying = []
+        for factor, parts in layers:
+            if (factor != factor[0]).any():
+                varying.append(Layer(factor, parts))
+            else:
+                constant += (part if factor[0] == 1 else part.scale(factor[0]) for part in parts)
+        joined = [Layer(np.ones(len(layers[0].factor)), tuple(constant))] if constant else []
+        return replace(self, layers=(*joined, *varying))
+
+
+Term = Static | Jumps | Stream | Stratified
+
+
+def merged(terms: Iterable[Any]) -> list[Any]:
+    """The terms, with those of one sample merged wherever their forms allow it."""
+    kept: list[Any] = []
+    for term in terms:
+        for place, held in enumerate(kept):
+            is_same_sample = held.units is term.units or held.units.token == term.units.token
+            if is_same_sample and (total := held.merge(term)):
+                kept[place] = total
+                break
+        else:
+            kept.append(term)
+    return kept
+
+
+def in_order(starts: list[Array]) -> tuple[Array, Array]:
+    """The starts of some parts as one sorted list, and the number of the part that each belongs to."""
+    joined = np.concatenate(starts)
+    order = np.argsort(joined, kind="stable")
+    return joined[order], np.repeat(np.arange(len(starts)), [len(own) for own in starts])[order]
 
 
 @tagged("scale stream")
@@ -290,10 +448,10 @@ def _recurse_stream(source: Source, keep: Array) -> Iterator[Array]:
 
 def _accumulate(loadings: Array, now: Array, before: Array) -> Array:
     """The running sum of ``now(s)·loading(s) + before(s)·loading(s−)``, for a loading or each column of them."""
-
-    def accumulated(loading: Array) -> Array:
-        increments = now * loading
-        increments[1:] += before[1:] * loading[:-1]
-        return increments.cumsum(out=increments)
-
-    return by_column(accumulated, loadings, len(loadings))
+    sums = np.empty(loadings.shape, order="F")
+    rows = np.atleast_2d(loadings.T)
+    for block in block_slices(len(rows), len(loadings), cells=20_000):
+        increments = np.multiply(now, rows[block], out=np.atleast_2d(sums.T)[block])
+        increments[:, 1:] += before[1:] * rows[block, :-1]
+        increments.cumsum(axis=1, out=increments)
+    return sums

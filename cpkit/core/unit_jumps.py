@@ -8,7 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from cpkit.core.terms import Column, Jumps
-from cpkit.numerics.arrays import Array, Segments, block_slices, take_rows, tally
+from cpkit.numerics.arrays import Array, Segments, block_slices, previous, running_sum, tally
+
+CACHED_CELLS = 40_000  # a few tables of this many numbers fit in the processor's cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,11 +30,42 @@ class UnitJumps:
         return cls(term.units.size, term.size, units, term.positions, columns)
 
     def project(self, multipliers: Array) -> Array:
-        """The sum over units of the influence times the unit's multiplier."""
-        total = np.zeros(self.size)
-        spread = multipliers.take(self.units)
-        for column in self.columns:
-            total += column.loading * column.running(tally(self.positions, column.values * spread, self.size + 1))
+        """At each position, the sum over units of the influence times each column of `multipliers`.
+
+        The multipliers are stored row by row, and have an even number of columns.
+        """
+        is_sorted = (self.positions[1:] >= self.positions[:-1]).all()
+        jumps = self if is_sorted else self._select(np.argsort(self.positions, kind="stable"))
+        firsts = np.r_[0, np.bincount(self.positions, minlength=self.size + 1).cumsum()]
+        blocks = block_slices(self.size, multipliers.shape[1], cells=CACHED_CELLS)
+        total = np.zeros((self.size, multipliers.shape[1]))
+
+        # Sum within blocks of positions, which stay in the processor's cache. The last block also has the jumps that
+        # never come.
+        block_sums = np.empty((len(blocks), len(self.columns), multipliers.shape[1]))
+        for block, sums in zip(blocks, block_sums):
+            stop = block.stop + 1
+            edges = np.r_[firsts[block.start : stop], firsts[stop if stop > self.size else block.stop]]
+            own = slice(edges[0], edges[-1])
+            spread = multipliers.take(jumps.units[own], axis=0)
+            by_position = sparse.csr_array(
+                (np.empty(len(spread)), np.arange(len(spread)), edges - edges[0]), shape=(len(edges) - 1, len(spread))
+            )
+            for place, column in enumerate(jumps.columns):
+                by_position.data = np.ascontiguousarray(column.values[own], dtype=float)
+                tallies = by_position @ spread
+                running = column.running(tallies.view(complex)).view(float)  # two columns in the time of one
+                sums[place] = running[-1] if column.is_past else running[0] + tallies[0]
+                running *= column.loading[block, None]
+                total[block] += running
+
+        # Add what counts from the other blocks: the earlier ones for a past column, and otherwise the later ones.
+        if len(blocks) > 1:
+            earlier = previous(running_sum(block_sums))
+            later = previous(running_sum(block_sums[::-1]))[::-1]
+            carried = np.where([[column.is_past] for column in self.columns], earlier, later)
+            for block, sums in zip(blocks, carried):
+                total[block] += np.array([column.loading[block] for column in self.columns]).T @ sums
         return total
 
     def table(self) -> Array:
@@ -41,12 +74,6 @@ class UnitJumps:
         shape = (self.size + 1, self.n_units)
         tallies = (tally(cells, column.values, shape[0] * shape[1]).reshape(shape) for column in self.columns)
         return _combine(self.columns, tallies)
-
-    def meeting(self, values: Array) -> Array:
-        """The columns of a table of units that may not vanish on this term's. Another stratum's columns do."""
-        if 3 * len(self.units) > self.n_units:
-            return np.arange(values.shape[1])
-        return np.flatnonzero(take_rows(values, self.units).any(axis=0))
 
     def products(self, other: "UnitJumps") -> Iterator[tuple[Column, Column, Array]]:
         """For each pair of columns, once, the sum over units of their product at each position."""
@@ -58,7 +85,7 @@ class UnitJumps:
                 places = range(len(left.columns) + len(right.columns))
                 pairs = product(places[: len(left.columns)], places[len(left.columns) :])
                 yield from left._joined(right)._changing_products(pairs)
-        elif self._counts().max() > 1:
+        elif not self.are_lone():
             # Some unit has several jumps, whose products with one another count too.
             yield from self._changing_products(combinations_with_replacement(range(len(self.columns)), 2))
         else:
@@ -90,6 +117,12 @@ class UnitJumps:
             pending = second if first.is_past else first
             yield first, second, pending.running(changes if pending.is_past else -changes)
 
+    def are_lone(self) -> bool:
+        """Whether no unit has more than one jump."""
+        seen = np.zeros(self.n_units, dtype=bool)
+        seen[self.units] = True
+        return np.count_nonzero(seen) == len(self.units)
+
     def _counts(self) -> Array:
         """The number of jumps of each unit."""
         return np.bincount(self.units, minlength=self.n_units)
@@ -109,7 +142,9 @@ class UnitJumps:
 
 
 def jump_covariance(terms: Sequence[UnitJumps]) -> Array:
-    """The sum over units of the outer product of the terms' total, by the cheaper of two routes."""
+    """The sum over units of the outer product of the terms' total, by the cheapest of three routes."""
+    if len(terms) == 1 and terms[0].are_lone():
+        return _of_lone_jumps(terms[0])
     size = terms[0].size
     n_units = terms[0].n_units
     n_columns = sum(len(term.columns) for term in terms)
@@ -119,6 +154,29 @@ def jump_covariance(terms: Sequence[UnitJumps]) -> Array:
     pairing = 4 * (n_columns * size) ** 2 + 3e5 * n_columns**2 + 10 * entries @ entries
     table = 6 * size * sum(len(term.columns) * min(len(term.units), n_units) for term in terms) + n_units * size**2 / 25
     return _by_pairing(terms) if pairing < table else _by_table(terms)
+
+
+def _of_lone_jumps(term: UnitJumps) -> Array:
+    """The covariance from running sums alone, if no unit has more than one jump."""
+    # For s ≤ t it is a sum of products, of a function of s and a function of t.
+    of_earlier = np.zeros((len(term.columns), term.size))
+    of_later = np.zeros((len(term.columns), term.size))
+    for (i, first), (j, second) in product(enumerate(term.columns), repeat=2):
+        if (i > j and first.is_past == second.is_past) or (first.is_past and not second.is_past):
+            continue  # the pair has been seen, or never counts
+        sums = first.running(tally(term.positions, first.values * second.values, term.size + 1))
+        if first.is_past:  # the jump came by s
+            of_earlier[j] += first.loading * sums
+            of_earlier[i] += second.loading * sums * (i != j)
+        elif not second.is_past:  # it comes after t
+            of_later[i] += second.loading * sums
+            of_later[j] += first.loading * sums * (i != j)
+        else:  # it comes after s, but not after t
+            of_earlier[j] += first.loading * sums
+            of_later[i] -= second.loading * sums
+    loadings = np.array([column.loading for column in term.columns])
+    upper = np.vstack([of_earlier, loadings]).T @ np.vstack([loadings, of_later])
+    return np.where(np.tri(term.size, dtype=bool), upper.T, upper)
 
 
 def _by_pairing(terms: Sequence[UnitJumps]) -> Array:

@@ -75,6 +75,11 @@ class Units(Stored, tag="units"):
         units.is_reported = is_reported
         return units
 
+    @property
+    def are_rows(self) -> bool:
+        """Whether every row is one unit, with no copies."""
+        return self._codes is None and self._scale is None
+
     def of(self, rows: Array) -> Array:
         """The unit of each of `rows`."""
         return rows if self._codes is None else self._codes[rows]

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from cpkit._storage import tagged
 from cpkit.core.influence import InfluenceFunction
-from cpkit.core.terms import Column, Jumps, Source, Static, Stream, Term
+from cpkit.core.terms import Column, Jumps, Source, Static, Stratified, Stream, Term
 from cpkit.numerics.arrays import Array, require_room, tally
 from cpkit.numerics.products import levels, propagate
 
@@ -59,7 +59,8 @@ def recurse_vector(
     # Terms go through the recursion together if they are static in the same values, or are jumps of one sample.
     groups: dict[object, _Inputs] = defaultdict(list)
     for part, direction in zip(parts, directions):
-        for term in part._terms:
+        for own in part._terms:
+            term: Term = own.as_stream() if isinstance(own, Stratified) else own
             groups[type(term), term.units.token, id(getattr(term, "values", None))].append((term, direction))
 
     solvers = {Static: _of_statics, Jumps: _of_jumps, Stream: _of_streams}

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from cpkit._storage import Stored
-from cpkit.core import CountingProcess, InfluenceFunction
+from cpkit.core import CountingProcess, InfluenceFunction, sum_of_strata
 from cpkit.exceptions import listing, suggestion
 from cpkit.fitting.cohort import Cohort
 from cpkit.inputs.values import identifiers, non_negative
-from cpkit.numerics.arrays import Array, require_room
-from cpkit.numerics.low_rank import LowRank, stacked
+from cpkit.numerics.arrays import Array, Scattered, scale_rows, sum_of_steps
+from cpkit.numerics.low_rank import LowRank
 
 POPULATIONS = ("training", "independent", "fixed")
 NOT_TRAINING = (
@@ -27,7 +27,7 @@ Population = CountingProcess | Array  # sampled rows, whose weights may be estim
 
 
 class Total(NamedTuple):
-    """A weighted sum of incidences at some times, and its influence with the weights held fixed.
+    """A weighted sum of incidences at the times of its influence, which holds the weights fixed.
 
     `table` holds the incidences, as profiles by times, closely enough for a variance.
     """
@@ -67,33 +67,37 @@ class Average(Stored, tag="average path"):
         shares = [_shares(population) for _, population in self.populations]
         weights = np.sum([sign * share for (sign, _), share in zip(self.populations, shares)], axis=0)
 
-        # Sum over the strata, with the weights held fixed. This gives the influence through the fitted model.
-        estimate = np.zeros(len(times))
-        influences = []
-        tables = []
-        width = 0
-        for rows, total_of in self.strata:
-            total = total_of(weights[rows], times)
-            estimate += total.estimate
-            influences.append(total.influence)
-            tables.append((rows, total.table))
-            width += total.table.left.shape[1]
-            require_room(len(weights) + len(times), 2 * width, "The average's influence", "Use fewer strata.")
-        influence = _added(influences)
-        left, right = stacked(tables, len(weights))
+        sampled = [
+            (population, sign * share)
+            for (sign, population), share in zip(self.populations, shares)
+            if isinstance(population, CountingProcess)
+        ]
 
-        # Add the influence of sampling the rows, which for row i is sign · shareᵢ · (Fᵢ(t) − mean F(t)).
-        for (sign, population), share in zip(self.populations, shares):
-            if isinstance(population, CountingProcess):
-                # A row pulls the mean towards its own incidence, in proportion to its share of the weight.
-                # The mean is a column apart, so that a stratum's columns stay zero on the other strata's rows.
-                pulls = np.empty((len(left), left.shape[1] + 1), order="F")
-                pulls[:, :-1] = left
-                pulls[:, -1] = -1.0
-                pulls *= sign * share[:, None]
-                loadings = np.vstack([right.T, right @ (share @ left)]).T
-                influence = population.among_units(influence)
-                influence = influence.add(population.influence(pulls).chain(loadings, times), samples=self.samples)
+        steps = []
+        influences = []
+        for rows, total_of in self.strata:
+            # With the weights held fixed, a stratum's total has the influence that passes through the fitted model.
+            estimate, influence, (left, right) = total_of(weights[rows], times)
+            own_times = influence.times
+            if own_times is None or not len(own_times):
+                continue
+
+            # Sampling the rows adds sign · shareᵢ · (Fᵢ(t) − mean F(t)) for row i. The first term is the stratum's.
+            columns = [estimate]
+            for population, signed in sampled:
+                pulls = scale_rows(signed[rows], left)
+                by_row: Any = pulls if len(rows) == len(weights) else Scattered(len(weights), rows, pulls)
+                sampling = population.influence(by_row).chain(right, own_times)
+                influence = population.among_units(influence).add(sampling, samples=self.samples)
+                columns.append(right @ pulls.sum(axis=0))
+            steps.append((np.searchsorted(times, own_times), np.column_stack(columns)))
+            influences.append(influence)
+
+        # Sum over the strata, and add the second term.
+        estimate, *means = np.ascontiguousarray(sum_of_steps(steps, len(times), 1 + len(sampled)).T)
+        influence = sum_of_strata(influences, times)
+        for (population, signed), mean in zip(sampled, means):
+            influence = influence.add(population.influence(-np.abs(signed)).chain(mean[:, None], times))
         return estimate, influence
 
 
@@ -148,12 +152,6 @@ def other_population(frame: pd.DataFrame, cohort: Cohort, columns: list[Any], sa
         clusters=None if cluster_col is None else identifiers(frame[cluster_col]),
         name=hashlib.sha256(hashes.tobytes()).hexdigest(),
     )
-
-
-def _added(influences: Sequence[InfluenceFunction]) -> InfluenceFunction:
-    """The sum of some influences. It is taken by halves, since each addition compares all the terms so far."""
-    half = len(influences) // 2
-    return _added(influences[:half]) + _added(influences[half:]) if half else influences[0]
 
 
 def _shares(population: Population) -> Array:

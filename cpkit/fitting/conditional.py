@@ -62,8 +62,10 @@ class Conditional(IncidenceModel, tag="conditional model"):
 
         # Σ w·F(t)/S(s) is the model's own total, under the weights w/S(s).
         weights = weights / survival.values
-        later = is_after(times, self._start)
         estimate, influence, (left, right) = self._model.total_incidence(profiles, cause, weights, times)
+        assert influence.times is not None
+        times = influence.times
+        later = is_after(times, self._start)
 
         # The table of conditional incidences has one more column in each factor, which subtracts F(s).
         table = LowRank(

@@ -71,7 +71,10 @@ class IncidenceModel(Stored, ABC):
 
     @abstractmethod
     def total_incidence(self, profiles: Profiles, cause: int, weights: Array, times: Array) -> Total:
-        """The weighted sum of the incidences of some profiles of one stratum."""
+        """The weighted sum of the incidences of some profiles of one stratum.
+
+        It is at the `times` or, for a model with steps, at the stratum's own failure times.
+        """
 
     @abstractmethod
     def linearised(self, profiles: Profiles, cause: int, times: Array) -> Iterator[Linear]:

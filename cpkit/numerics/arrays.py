@@ -1,7 +1,7 @@
 """Array operations that the whole library shares."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -26,6 +26,22 @@ class Deferred(Stored, tag="deferred matrix"):
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return self.make()
+
+
+@dataclass(frozen=True, eq=False)
+class Scattered(Stored, tag="scattered matrix"):
+    """A matrix that is zero but for some `rows`, to each of which a row of `values` is added."""
+
+    n_rows: int
+    rows: Array
+    values: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.n_rows, self.values.shape[1]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return tally(self.rows, self.values, self.n_rows)
 
 
 def require_room(rows: int, columns: int, what: str, remedy: str) -> None:
@@ -160,6 +176,18 @@ def tally(index: Array, values: Array, size: int) -> Array:
     """Sum the values that share an index. The index `size` means nowhere."""
     # NumPy counts in integers when there is nothing to count.
     return by_column(lambda v: np.bincount(index, v, size + 1)[:size].astype(float, copy=False), values, size)
+
+
+def sum_of_steps(functions: Iterable[tuple[Array, Array]], size: int, width: int) -> Array:
+    """The sum of step functions at `size` positions, with `width` columns each.
+
+    Each is given as increasing positions, and the row of values that it takes from each of them on. It starts at zero.
+    """
+    changes = np.zeros((size, width))
+    for starts, values in functions:
+        changes[starts] += values
+        changes[starts[1:]] -= values[:-1]
+    return changes.cumsum(axis=0, out=changes)
 
 
 def lookup(table: Array, index: Array) -> Array:

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from cpkit import CountingProcess, InfluenceFunction, Martingale, MissingCauseCoxFitter, WeightedRiskSet
 from cpkit.core import PartialLikelihood, SubdistributionRiskSet, unit_jumps
 from cpkit.core.concordance import concordance
+from cpkit.core.terms import Jumps
 from cpkit.testing import check_influence
 from tests.helpers.samples import Z0, cohort, plain_cohort
 from tests.plain.derivative import sandwich
@@ -194,6 +195,23 @@ def test_both_routes_to_a_covariance_agree():
     terms = [unit_jumps.UnitJumps.of(term) for term in influence._terms]
     for route in (unit_jumps._by_pairing, unit_jumps._by_table):
         assert_allclose(route(terms), sandwich(influence.to_array(), df.index // 2), atol=1e-13)
+
+
+@pytest.mark.parametrize("cells", [10, 10_000])
+def test_one_jump_a_unit_gives_the_sandwich_in_blocks_of_any_size(cells, monkeypatch):
+    monkeypatch.setattr(unit_jumps, "CACHED_CELLS", cells)
+    df = cohort(200)
+    process = make_process(df)
+    hazard = Martingale(SubdistributionRiskSet(process, 0), 0, np.exp(df.x)).cumulative_hazard()[1]
+    through_covariates = process.influence(df[["x", "a", "g"]] / 200).chain(
+        np.sin(np.outer(hazard.times, [1, 2, 3])), hazard.times
+    )
+    influence = (hazard + through_covariates).accumulate(np.cos(hazard.times)).at(hazard.times[:-3])
+    (jumps,) = (term for term in influence._terms if isinstance(term, Jumps))
+    assert unit_jumps.UnitJumps.of(jumps).are_lone()
+    table = influence.to_array()
+    assert_allclose(influence.covariance(), table.T @ table, rtol=1e-10)
+    assert_allclose(influence.variance(), (table**2).sum(axis=0), rtol=1e-10)
 
 
 @pytest.mark.parametrize("trend", [10, 60])

@@ -8,9 +8,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 from cpkit import FineGrayFitter, IntervalCensoredSieveFitter, MissingCauseCoxFitter
+from cpkit.core import recurse_vector, stratified, stratum_sum
+from cpkit.core.terms import Stratified
 from cpkit.datasets import load_flchain, load_mgus2, simulate_park
 from tests.helpers.regressions import EVERYTHING, fitted
-from tests.helpers.samples import cohort, split
+from tests.helpers.samples import Z0, cohort, split
 from tests.plain import regression
 from tests.plain.derivative import log_weight_derivative
 
@@ -62,6 +64,69 @@ def test_influence_is_the_derivative_of_the_plain_mean(case):
     assert_allclose(curve.at(TIMES).estimate, mean(plain.weights), rtol=1e-8, atol=1e-12)
     assert_allclose(curve.influence_at(TIMES).to_array(), derivative, atol=1e-7)
     assert_allclose(curve.at(TIMES).se, np.sqrt(np.diag(plain.covariance(derivative))), rtol=1e-6, atol=1e-12)
+
+
+STRATIFIED = {
+    "subjects": (Cox(), {}),
+    "clusters across the strata": (Cox(method="aipw"), {"weights_col": "w", "cluster_col": "clinic"}),
+    "late entry": (Cox(cif_method="product-limit", ties="breslow"), COUNTS | {"entry_col": "entry"}),
+    "fine-gray": (FineGrayFitter(), {"censoring_strata": "region"}),
+    "censoring across the strata": (FineGrayFitter(), {"censoring_strata": "site"}),
+}
+
+
+@pytest.mark.slow_after_first
+@pytest.mark.filterwarnings("ignore::cpkit.exceptions.CpkitWarning")  # of so small a sample
+@pytest.mark.parametrize("case", STRATIFIED)
+def test_a_sum_of_strata_has_the_covariance_of_the_plain_mean(case, monkeypatch):
+    monkeypatch.setattr(stratum_sum, "FEW_STRATA", 1)
+    fitter, options = STRATIFIED[case]
+    model, plain = fitted(fitter, options | {"strata": "region"}, n=50)
+
+    def mean(weights):
+        return weights @ plain_incidences(plain, weights, None) / weights.sum()
+
+    derivative = log_weight_derivative(mean, plain.weights)
+    curve = model.marginal_cif(plain.df, 1, at={"g": 1})
+    influence = curve.influence_at(TIMES)
+    assert any(isinstance(term, Stratified) for term in influence._terms)
+    assert_allclose(influence.to_array(), derivative, atol=1e-7)
+    assert_allclose(influence.covariance(), plain.covariance(derivative), rtol=1e-6, atol=1e-12)
+    assert_allclose(curve.at(TIMES).se ** 2, np.diag(plain.covariance(derivative)), rtol=1e-6, atol=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::cpkit.exceptions.CpkitWarning")  # of small strata
+@pytest.mark.parametrize(("fitter", "options"), [(Cox(), {"cluster_col": "family"}), (FineGrayFitter(), {})])
+def test_all_that_follows_from_a_sum_of_strata_is_as_from_ordinary_terms(fitter, options, monkeypatch):
+    # Two strata have their own terms in the cause model, three share theirs, and one has no failure.
+    df = cohort(170).assign(site=np.repeat(range(6), [80, 60, 9, 9, 9, 3]), family=np.r_[:140, :30])
+    df = df.assign(event=df.event.mask(df.site == 5, 0))
+    model = fitter.fit(df, formula="x + g", strata="site", **options)
+
+    def answers():
+        control, treated = (model.marginal_cif(df, 1, at={"g": g}) for g in (0, 1))
+        later = model.marginal_cif(df[::2], 1, population="independent", start_time=0.3)
+        curves = treated / control, (treated - control).integrate(), control - model.cif(Z0, 1), later
+        influence = pickle.loads(pickle.dumps(control)).influence_at(TIMES)
+        derived = influence.recurse(0.5), influence.chain(np.tri(4)), recurse_vector([influence], [[[0.5]]] * 4)[0]
+        tables = [table for curve in curves for table in (curve.at(TIMES), curve.band(n_draws=20))]
+        return np.concatenate([np.ravel(each) for each in tables + [each.covariance() for each in derived]])
+
+    monkeypatch.setattr(stratified, "TABLE_CELLS", 100)
+    by_parts = answers()
+    monkeypatch.setattr(stratum_sum, "FEW_STRATA", 6)
+    assert_allclose(by_parts, answers(), rtol=1e-7, atol=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::cpkit.exceptions.CpkitWarning")  # of small strata
+def test_the_size_of_an_average_does_not_grow_with_the_strata():
+    def size(n_strata):
+        df = cohort(1200, tied=False).assign(site=np.arange(1200) % n_strata)
+        return len(pickle.dumps(Cox().fit(df, formula="x + g", strata="site").marginal_cif(df, 1).influence))
+
+    assert size(20) < 1.2 * size(5)
 
 
 @pytest.fixture(scope="module")

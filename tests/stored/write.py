@@ -115,6 +115,7 @@ def rare_objects():
         "censoring-model": censored.censoring_model_,
         "censoring-check": censored.check_censoring(),
         "cox-strata": strata,
+        "average-of-strata": MissingCauseCoxFitter().fit(df, formula="x", strata="clinic").marginal_cif(df, 1),
         "classifier": cpkit.HorizonRegressionFitter(horizon=1).fit(df, formula="x", cause_model=LogisticRegression()),
         "cox-flexible": MissingCauseCoxFitter().fit(cohort(300), formula="x + C(g)", cause_model="flexible"),
         "cox-firth": MissingCauseCoxFitter(penalizer="firth").fit(df, formula="x + g"),

@@ -62,11 +62,7 @@ class IncidenceTables:
 
         # The tables serve the slots where a jump has any influence. Under imputation, that includes an unknown failure
         # which no draw gave to the cause, and the other causes' jumps then stand in for the size of its own.
-        process = next(iter(models.values())).process
-        is_shared = np.zeros(len(process.durations))
-        for dependence in process.share_dependences:
-            is_shared[dependence.rows] = 1.0
-        stand_ins = self._sizes * (process.events(None, is_shared)[span] != 0)
+        stand_ins = self._sizes * next(iter(models.values())).shared_slots[span]
         self._magnitudes = {k: np.where(jumps != 0, np.abs(jumps), stand_ins) for k, jumps in self._jumps.items()}
 
         hazards = {k: np.abs(r.left @ (np.abs(self._jumps[k]) @ r.right)) for k, r in risks.items()}

@@ -1,5 +1,6 @@
 """One cause's proportional-hazards model, fitted."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -97,27 +98,45 @@ class HazardModel(Stored, tag="hazard model"):
 
     def baseline_jumps(self, span: slice) -> Array:
         """The jumps of the hazard at the mean covariates, in some slots."""
-        jumps = self.point.martingale.hazard[span]
-        return jumps if self.counted is None else jumps * self.counted[span]
+        return self._jumps[span] if self.counted is None else self._jumps[span] * self.counted[span]
 
     def cumulative_hazard(self, covariates: Array, stratum: int, risks: Array) -> tuple[Array, InfluenceFunction]:
         """One profile's hazard jumps, given its relative risks, and the influence of their running sum."""
-        martingale = self.point.martingale
         span = self.span(stratum)
         if self.counted is not None:
             risks = risks * self.counted[span]
-        jumps = risks * martingale.hazard[span]
+        jumps = risks * self._jumps[span]
 
         # The baseline's influence, with the coefficients held fixed.
-        label = self.process.strata[stratum]
-        baseline = self.process.among_subjects(martingale.cumulative_hazard(stratum=label)[1], label)
+        baseline = self.process.among_subjects(self._influences(stratum), self.process.strata[stratum])
 
         # The derivative of each jump in the coefficients is the jump times (covariates − the risk set's mean).
-        slopes = scale_rows(risks * martingale.events[span], self.point.score.mean_slope()[span])
+        slopes = scale_rows(risks, self._mean_slopes[span])
         slopes = self.likelihood.expand(np.outer(covariates, jumps).T - slopes, span)
 
         direct = baseline * risks[0] if len(risks) == 1 else baseline.integrate(risks)
         return jumps, direct + self.influence.chain(slopes.cumsum(axis=0), baseline.times)
+
+    @cached_property
+    def shared_slots(self) -> Array:
+        """A mask of the slots in which some failure's shares are estimated."""
+        is_shared = np.zeros(len(self.process.durations))
+        for dependence in self.process.share_dependences:
+            is_shared[dependence.rows] = 1.0
+        return self.process.events(None, is_shared) != 0
+
+    @cached_property
+    def _jumps(self) -> Array:
+        return self.point.martingale.hazard
+
+    @cached_property
+    def _mean_slopes(self) -> Array:
+        """Each of the baseline's jumps, times the covariates' mean over its risk set."""
+        return scale_rows(self.point.martingale.events, self.point.score.mean_slope())
+
+    @cached_property
+    def _influences(self) -> Callable[[int], InfluenceFunction]:
+        return self.point.martingale.hazard_influences()
 
     def span(self, stratum: int) -> slice:
         """The slots of a stratum, given its index."""

@@ -139,12 +139,10 @@ class Hazards(FittedHazards, IncidenceModel):
         span = self.models[cause].span(stratum)
         tables = self._tables(profiles, slice(None), span, self._competing(cause), MAX_RANK)
         incidences = tables.incidences(cause)
-        index = last_index(self.process.times[span], times)
-        estimate = lookup(incidences.total(weights), index)
-        left, right = tables.shortened(incidences)
+        estimate = incidences.total(weights)
+        table = tables.shortened(incidences)
         del incidences  # it is many times the size of the design
-        influence = tables.total_influence(cause, weights, stratum).at(times)
-        return Total(estimate, influence, LowRank(left, lookup(right, index)))
+        return Total(estimate, tables.total_influence(cause, weights, stratum), table)
 
     def linearised(self, profiles: Profiles, cause: int, times: Array) -> Iterator[Linear]:
         ((rows, span, index),) = self._strata_of(profiles, times)
