@@ -20,6 +20,7 @@ from cpkit.fitting.effect_plots import draw_effects, forest_entries, lines_along
 from cpkit.fitting.regression_results import RegressionResults
 from cpkit.fitting.table_rows import INTERCEPT
 from cpkit.inference.results import CRITICAL_COLUMNS, HypothesisTest, confidence_level, interval_columns
+from cpkit.inputs.values import plain_label
 from cpkit.numerics import student
 
 RULES = {True: "t and F on effective degrees of freedom (df)", False: "no correction"}
@@ -260,7 +261,7 @@ class CoefficientTables:
             ax,
             lines,
             across=names.time(results.cohort.time_label) if over else names(covariate),
-            against=names.profile({covariate: reference}) if over else f"{float(reference):g}",
+            against=names.group(covariate, plain_label(reference)) if over else f"{float(reference):g}",
             labels=names,
             alpha=self.alpha,
             quantity=self.ratio_name or self.coefficient_name,
