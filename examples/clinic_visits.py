@@ -64,7 +64,7 @@ def main() -> None:
     print((model.cif(man, "died") - model.cif(woman, "died")).at([0.5, 1, 2]).round(3))
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4.5), sharey=True, layout="constrained")
-    model.plot_cif([woman, man], ax=left)
+    model.plot_cif([woman, man], band="pointwise", ax=left)
     naive = fit(None, odds_rate=rate, knots=knots, method="complete-case")
     model.cif(man, "died").plot(ax=right, label="AIPW")
     naive.cif(man, "died").plot(ax=right, label="Complete cases")

@@ -32,11 +32,12 @@ fine_gray.fit(df, censored="alive", event_of_interest="progression", formula="gr
 cox.fit(df, censored="alive", formula="group")
 figure, axes = plt.subplots(1, 2, figsize=(10, 4), sharey=True, layout="constrained")
 for ax, (group, rows) in zip(axes, df.groupby("group")):
+    ax.set(xlim=(0, 300), ylim=(0, 0.25))  # first, so that the legend finds a free corner
     observed = ImputedAalenJohansenFitter().fit(rows.time, rows.event, censored="alive")
     observed.cif("progression").plot(ax, label="Aalen–Johansen")
     cox.cif({"group": group}, "progression").plot(ax, band=None, label="cause-specific Cox")
     fine_gray.cif({"group": group}).plot(ax, band=None, label="Fine–Gray")
-    ax.set(title=f"Aged {group}", xlabel="Months", ylabel="Probability of progression", xlim=(0, 300), ylim=(0, 0.25))
+    ax.set(title=f"Aged {group}", xlabel="Months", ylabel="Probability of progression")
 
 Path("output").mkdir(exist_ok=True)
 figure.savefig("output/mgus2_three_models.png", dpi=120)

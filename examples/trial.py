@@ -47,7 +47,7 @@ for panel, (analysis, df) in zip(by_analysis, {"Imputed": trial, "Complete cases
     print(f"By year 20, placebo loses {pepe.difference:.2f} more years ({lower:.2f} to {upper:.2f})")
     print(f"p-values: Pepe {pepe.p_value:.2g}, Gray {model.test(CAUSE).p_value:.2g}, Lin {lin.p_value:.2g}\n")
 
-    model.plot_cif(CAUSE, band="pointwise", at_risk_counts=True, ax=panel).set_title(analysis)
+    model.plot_cif(CAUSE, at_risk_counts=True, ax=panel).set_title(analysis)
     for own_panel, arm in zip(by_arm, model.groups_):
         model.cif(arm, CAUSE).plot(own_panel, band="pointwise", label=analysis.lower()).set_title(arm.capitalize())
 

@@ -216,13 +216,19 @@ def _table(models: Sequence[Model], font: float, letters: int, with_counts: bool
 
     def column(name: str, cells: dict[tuple[Key, int], str]) -> _Column:
         # A heading is broken into lines that are about as wide as the cells.
-        name = filled(name, max(4 + max(map(len, cells.values())), *map(len, name.split(" ")))).replace(_NO_BREAK, " ")
+        longest = max(4 + max(map(len, cells.values())), *map(len, name.split(" ")), letters // 3)
+        name = filled(name, longest).replace(_NO_BREAK, " ")
         return _Column(name, cells, max(_width([name], font, "bold"), _width(cells.values(), font)))
 
     rows = _rows(models, letters)
-    names_width = max(_width([row.name], font, "bold" if row.is_cause else "normal") for row in rows)
-    sides = ([column(*item) for item in side.items()] for side in (before, after))
-    return _Table(font, rows, names_width, *sides)
+    table = _Table(font, rows, 0.0, *([column(*item) for item in side.items()] for side in (before, after)))
+
+    # A name that only heads other rows may run on over the columns of counts.
+    spare = table.width_of(table.before)
+    widths = [
+        _width([name], font, "bold" if is_cause else "normal") - (0 if key else spare) for name, key, is_cause in rows
+    ]
+    return table._replace(names_width=max(widths))
 
 
 def _width(texts: Iterable[str], font: float, weight: str = "normal") -> float:

@@ -59,6 +59,7 @@ def made(name):
     }[name]()
 
 
+@cache
 def sensitivity(name):
     return cpkit.sensitivity_analysis(made(name), DF, 1, [0, 1])
 
