@@ -223,7 +223,7 @@ class CoefficientTables:
         ----------
         covariate : column
         reference : value, optional
-            The value to compare with; by default, the median, or a category's reference level.
+            The value to compare with; by default, the median (rounded, over time) or a category's reference level.
         cause : label or list, optional
             By default, all.
         over : {None, "time"}
@@ -254,14 +254,22 @@ class CoefficientTables:
         find_lines = lines_over_time if one_of("over", over, (None, "time")) else lines_along_covariate
         with each_warning_once():
             lines = find_lines(results, results.chosen_causes(cause), covariate, reference, values, at, time)
-        reference = lines[0].contrasts.references[covariate].iloc[0]
+
+        # The axis names the reference. Over time, a number comes with its column's name.
+        reference = plain_label(lines[0].contrasts.references[covariate].iloc[0])
+        if not over:
+            against = f"{float(reference):g}"
+        elif isinstance(reference, str):
+            against = names.level(covariate, reference)
+        else:
+            against = names.profile({covariate: reference})
 
         ax = style.axes(ax, kwargs.pop("figsize", None))
         draw_effects(
             ax,
             lines,
             across=names.time(results.cohort.time_label) if over else names(covariate),
-            against=names.group(covariate, plain_label(reference)) if over else f"{float(reference):g}",
+            against=against,
             labels=names,
             alpha=self.alpha,
             quantity=self.ratio_name or self.coefficient_name,

@@ -136,7 +136,8 @@ def lines_over_time(
     levels = next(variable.levels for variable in design.encoder.variables if variable.name == covariate)
     if levels is None:
         least, greatest = design.spans[covariate]
-        reference = max(min(design.typical[covariate], greatest - 1), least) if reference is None else reference
+        if reference is None:
+            reference = max(min(round(design.typical[covariate]), np.floor(greatest) - 1), least)
         others = as_names(values) or [reference + 1]
     else:
         reference = _reference_level(results, changing[0], covariate, levels) if reference is None else reference
