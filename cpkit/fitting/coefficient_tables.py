@@ -236,7 +236,8 @@ class CoefficientTables:
             commonest levels, which the legend names.
         time : number or array_like, optional
             When the effect is wanted, if ``time_interactions`` make it change, with a curve for each time. Over time,
-            the times to draw or the two ends of their range; by default, from the cause's first failure to its last.
+            the times to draw or the two ends of their range; by default, from the cause's first failure to its last,
+            while both levels of a category are still followed.
         labels : dict, optional
             Names to print for columns and causes.
         ax : Axes, optional

@@ -145,7 +145,9 @@ def lines_over_time(
 
     lines = []
     for cause, value, row in product(causes, others, rows):
-        times = _times_to_draw(results, cause, time)
+        last_times = results.covariates.designs[cause].last_times or {}
+        end = min(last_times.get((covariate, plain_label(side)), np.inf) for side in (value, reference))
+        times = _times_to_draw(results, cause, time, end)
         contrasts = Contrasts.read(results, {covariate: value}, {**row, covariate: reference}, times)
         lines.append(EffectLine(cause, contrasts, times, {covariate: value}))
     return lines
@@ -218,12 +220,12 @@ def _reference_level(results: RegressionResults[Any], cause: int, covariate: Has
     return next((reference for reference in references if reference in levels), levels[0])
 
 
-def _times_to_draw(results: RegressionResults[Any], cause: int, time: Any) -> Array:
-    """The times that were given, or a grid between two ends: by default, the first and last failure of a cause."""
+def _times_to_draw(results: RegressionResults[Any], cause: int, time: Any, end: float) -> Array:
+    """The times that were given, or a grid between two. By default it spans a cause's failures, up to an `end`."""
     if time is None:
         process = results.cohort.first_stage.process
         failures = process.durations[process.weights * process.share(cause) > 0]
-        return np.linspace(failures.min(), failures.max(), N_POINTS)
+        return np.linspace(min(failures.min(), end), min(failures.max(), end), N_POINTS)
     times = np.unique(read_times(time, "time"))
     if len(times) < 2:
         raise ValueError(f"With over='time', time must be the times to draw, or the ends of their range, not {time!r}.")

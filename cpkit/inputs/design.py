@@ -1,6 +1,7 @@
 """One formula's matrix, centred and scaled."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -31,11 +32,14 @@ class Design(Stored, tag="design"):
         of each cause. Under `EVERYONE`, that of all. Failures after any `horizon` count as censored.
     smallest_groups : dict or None
         For each category, and each term of zeros and ones, the number of subjects at its rarest level.
+    last_times : dict or None
+        With ``time_interactions``, the end of follow-up by (column, level), for categories and columns of 0 and 1.
     """
 
     tally: dict[str, Array] | None
     horizon: float | None = None
     smallest_groups: dict[str, float] | None = None
+    last_times: dict[tuple[Any, Any], float] | None = None
 
     def __init__(self, formula: Formula, option: str = "formula") -> None:
         self.encoder = Encoder(formula, option)
@@ -67,6 +71,8 @@ class Design(Stored, tag="design"):
         self.tally = _tally(self.names, matrix, sample, horizon)
         self.horizon = horizon
         self.smallest_groups = {name: smallest_group(sample, codes) for name, codes in self._groupings(matrix, values)}
+        if sample.options.time_interactions:
+            self.last_times = dict(_last_times(variables, sample))
 
         # Take any nearly collinear power net of the columns before it. Then centre and scale, in place.
         self.mixing = None if is_shrunken else self.encoder.netting(matrix)
@@ -165,6 +171,17 @@ def _tally(names: list[str], matrix: Array, sample: Sample, horizon: float | Non
         if _is_indicator(values[:50]) and _is_indicator(values):  # the first rows rule out most columns quickly
             tally[name] = np.bincount(outcomes, weights * values, n_outcomes)
     return tally
+
+
+def _last_times(variables: list[tuple[Any, Array]], sample: Sample) -> Iterator[tuple[tuple[Any, Any], float]]:
+    """The end of follow-up at each level of the categories and the columns of 0 and 1, given their values as read."""
+    for variable, read in variables:
+        if variable.levels is None and not _is_indicator(read):
+            continue
+        levels = [0, 1] if variable.levels is None else variable.levels
+        ends = np.zeros(len(levels))
+        np.maximum.at(ends, read.astype(np.intp), sample.durations * (sample.weights > 0))
+        yield from (((variable.name, level), float(end)) for level, end in zip(levels, ends))
 
 
 def smallest_group(sample: Sample, codes: Array) -> float:

@@ -48,6 +48,7 @@ def made(name):
         "cox": lambda: fit("cox", DF),
         "strata": lambda: fit("cox", DF, strata="arm"),
         "fine-gray": lambda: fit("fine-gray", DF, strata="arm"),
+        "changing": lambda: fit("cox", DF, time_interactions={"arm": "t"}),
         "sieve": lambda: fit("sieve", DF),
         "one": lambda: cpkit.ImputedAalenJohansenFitter().fit(DF.time.clip(upper=END), DF.event, timeline=[0, END, 9]),
         "groups": lambda: cpkit.GroupIncidenceFitter().fit(DF, group_col="arm"),
@@ -69,7 +70,7 @@ PLOTS = {
     "forest": lambda: (made("cox").plot,),
     "effect": lambda: (made("cox").plot_effect, "xcol"),
     "effect over time": lambda: (
-        partial(fit("cox", DF, time_interactions={"arm": "t"}).plot_effect, over="time"),
+        partial(made("changing").plot_effect, over="time"),
         "arm",
     ),
     "univariable": lambda: (cpkit.univariable(made("cox"), DF).plot,),
@@ -110,6 +111,7 @@ SHORT_CURVES = {
     "strata's difference": lambda: (
         made("strata").cif(SHORT | {"arm": "long"}, 1) - made("strata").cif(SHORT, 1)
     ).plot(),
+    "effect over time": lambda: made("changing").plot_effect("arm", over="time"),
     "average": lambda: made("strata").marginal_cif(DF, 1).plot(),
     "lifelines'": lambda: made("one").plot(),
     "group": lambda: made("doubly-robust").cif("short", 1).plot(),

@@ -69,7 +69,8 @@ def test_the_plot_over_time_draws_the_contrasts_of_each_level():
         assert ax.get_ylabel() == f"Hazard ratio against {covariate} = {reference}"
         for line, value in zip(ax.lines[:-1], values, strict=True):
             times, ratios = line.get_data()
-            assert times[-1] == DF.time[DF.event.isna() | (DF.event == 1)].max()
+            followed = DF.groupby(covariate).time.max()[[value, reference]]
+            assert times[-1] == min(DF.time[DF.event.isna() | (DF.event == 1)].max(), *followed)
             assert_allclose(ratios, model.contrast({covariate: value}, {covariate: reference}, 1, time=times).estimate)
     with pytest.raises(ValueError, match="the same at every time"):
         model.plot_effect("x", over="time")
