@@ -2,25 +2,16 @@
 
 from typing import Any, Self
 
-import autograd.numpy as anp
 import numpy as np
 import pandas as pd
-from autograd import elementwise_grad
 from numpy.typing import ArrayLike
-from scipy import special
 
 from cpkit.core import CountingProcess
-from cpkit.exceptions import ConvergenceError, checked_options, listing, warn
+from cpkit.exceptions import checked_options, listing, warn
 from cpkit.fitting import EstimatingFitter, RiskModel, export_linked
-from cpkit.models.horizon import separation
+from cpkit.models.horizon import quasi_likelihood
 from cpkit.validation import validate
 
-# Each link's inverse, and the link itself.
-LINKS = {
-    "identity": (lambda eta: eta, lambda mean: mean),
-    "log": (anp.exp, np.log),
-    "logit": (lambda eta: anp.exp(-anp.logaddexp(0.0, -eta)), special.logit),
-}
 # Each outcome's links, the default first, and what exp(coef) is under each.
 RATIOS = {
     "incidence": {"logit": "odds ratio", "identity": None, "log": "risk ratio"},
@@ -108,56 +99,48 @@ class HorizonRegressionFitter(EstimatingFitter, tag="horizon fitter"):
 
     def estimate(self, process: CountingProcess, X: pd.DataFrame, cause: int) -> tuple[Any, ...]:
         """Solve ``Σ w·x·(W·y − mean) = 0``, where W is the censoring weight and y the outcome."""
-        mean, link = LINKS[self.link]
+        link = quasi_likelihood.LINKS[self.link]
 
         # The outcome is a row's share in the cause, times its time lost or whether it ends by the horizon.
         weights = process.censoring_weights(self.horizon)
         share = process.estimated_share(cause)
         lost = np.maximum(self.horizon - process.durations, 0)
         reached = lost if self.outcome == "time-lost" else process.ends_by(self.horizon)
-        overall = np.average(weights.values * share.values * reached, weights=process.weights)
+        outcomes = weights.values * share.values * reached
+        overall = np.average(outcomes, weights=process.weights)
         if overall <= 0:
             raise ValueError(f"There is no failure before the horizon {self.horizon:g}. Choose a later one.")
 
         # Newton's method works on standardised terms, and `to_raw` takes its root back to the user's.
-        centres, scales = X.mean().to_numpy(), X.std(ddof=0).to_numpy()
-        x = np.column_stack([np.ones(len(X)), (X - centres) / scales])
+        terms = X.to_numpy()
+        centres = terms.mean(axis=0)
+        scales = terms.std(axis=0)
+        x = np.ones((len(X), X.shape[1] + 1), order="F")
+        x[:, 1:] = (terms - centres) / scales
         to_raw = np.diag(np.r_[1, 1 / scales])
         to_raw[0, 1:] = -centres / scales
+        start = np.r_[link.of_mean(overall), np.zeros(X.shape[1])]
+        root = quasi_likelihood.solve(x, outcomes, process.weights, link, start)
 
-        def equations(beta: Any, weight: Any, y: Any) -> Any:
-            return x * (weight * y * reached - mean(anp.dot(x, beta)))[:, None]
-
-        start = pd.Series(np.r_[link(overall), np.zeros(X.shape[1])], ["Intercept", *X.columns])
-        outcomes = weights.values * share.values * reached
-        inside = np.ones(len(x), dtype=bool)
-        diverging = np.zeros(len(start), dtype=bool)
-        try:
-            root, influence = process.solve(equations, start, given=(weights, share))
-        except ConvergenceError:
-            # Leave out the rows whose means go to an end of the range, and hold the directions that only they inform.
-            stopped, free = separation.limit(x, outcomes, process.weights, mean, start.to_numpy())
-            if not free.any():
-                raise
-            inside = ~separation.reaches(x, free)
-            diverging = separation.reaches(to_raw, free)
-
-            def at_limit(beta: Any, weight: Any, y: Any) -> Any:
-                return equations(beta, weight, y) * inside[:, None] - anp.dot(free, beta - stopped)
-
-            root, influence = process.solve(at_limit, pd.Series(stopped, start.index), given=(weights, share))
+        # The equations move with each row's weight, with its censoring weight, and with its share.
+        eta = x @ root.coefficients
+        counted = root.inside * process.weights
+        residuals = outcomes - link.mean(eta)
+        influence = process.influence(x * (counted * residuals)[:, None])
+        influence += weights.influence(x * (counted * reached * share.values)[:, None])
+        influence += share.influence(x * (counted * reached * weights.values)[:, None])
+        influence = influence.chain(np.linalg.inv(root.information))
 
         # The floor under the limits is quasi-likelihood's: an outcome's variance is in proportion to the mean's slope.
-        eta = x @ root
-        information = inside * process.weights * elementwise_grad(mean)(eta)
-        if inside.any():
-            dispersion = (inside * process.weights) @ (outcomes - mean(eta)) ** 2 / information.sum()
-            model_based = dispersion * np.linalg.pinv(x.T * information @ x, rcond=1e-12)
-            influence = influence.with_floor(
-                model_based, x, information, process.weights / np.maximum(process.counts, 1)
-            )
-        result = pd.Series(to_raw @ root, start.index), influence.chain(to_raw)
-        return (*result, diverging) if diverging.any() else result
+        if root.inside.any():
+            information = counted * link.slope(eta)
+            dispersion = counted @ residuals**2 / information.sum()
+            model_based = dispersion * (np.eye(len(to_raw)) - root.free) @ np.linalg.inv(root.information)
+            sampling_weights = process.weights / np.maximum(process.counts, 1)
+            influence = influence.with_floor(model_based, x, information, sampling_weights)
+
+        result = pd.Series(to_raw @ root.coefficients, ["Intercept", *X.columns]), influence.chain(to_raw)
+        return (*result, quasi_likelihood.reaches(to_raw, root.free)) if root.free.any() else result
 
     def predict_intervals(self, X: Any, times: ArrayLike | None = None, *, cause: Any = None) -> pd.DataFrame:
         """Each row's risk or mean time lost at the horizon, with an interval that is made under the link.
@@ -194,19 +177,19 @@ class HorizonRegressionFitter(EstimatingFitter, tag="horizon fitter"):
         lower, upper = influence.limits(eta, self.alpha, small_sample=self.small_sample, is_log=self.link != "identity")
 
         # Go back to the outcome's scale, with the standard error by the delta method.
-        mean, _ = LINKS[self.link]
-        spread = np.array([influence.standard_errors() * elementwise_grad(mean)(eta), mean(lower), mean(upper)])
+        link = quasi_likelihood.LINKS[self.link]
+        spread = np.array([influence.standard_errors() * link.slope(eta), link.mean(lower), link.mean(upper)])
 
         # A coefficient that diverges takes some predictions to an end of the range. The others are sound.
         diverging = self.summary["p"].isna().to_numpy() & own
-        if diverging.any() and (at_end := separation.is_at_end(mean, eta)).any():
+        if diverging.any() and (at_end := quasi_likelihood.is_at_end(link, eta)).any():
             spread[:, at_end] = np.nan
             warn(
                 f"The coefficient of {listing(self.params_.index[diverging])} is not estimable, and takes "
                 f"{at_end.sum()} of these predictions to an end of their range, where they have no limits."
             )
         index = pd.MultiIndex.from_product([terms.index.to_flat_index(), [float(self.horizon)]], names=["row", "time"])
-        return pd.DataFrame(np.column_stack([mean(eta), *spread]), index, ["estimate", "se", "lower", "upper"])
+        return pd.DataFrame(np.column_stack([link.mean(eta), *spread]), index, ["estimate", "se", "lower", "upper"])
 
     def predict_cumulative_incidence(
         self, X: Any, times: ArrayLike | None = None, *, cause: Any = None
