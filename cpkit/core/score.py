@@ -28,7 +28,10 @@ class Compensated:
         ties = self._ties
         if not ties:
             return 0.0
-        return self._exit_risks * ties.in_slots(self.events[ties.slots] * means, self.process._grid.exit_slot)
+        rows, places = ties.leaving(self.process._grid.exit_slot)
+        given_back = np.zeros(len(self.risks))
+        given_back[rows] = self._exit_risks[rows] * (self.events[ties.slots] * means)[places]
+        return given_back
 
 
 class Score(Stored, tag="score"):
@@ -114,19 +117,20 @@ class Score(Stored, tag="score"):
         ties = self._ties
         values = np.empty(self._covariates.shape, order="F")
         weights = self._weighted(process.weights, weight)
-        if ties:
-            removed = np.asarray(martingale._tied(self._means.removed_inverse))[:, None]
-            slopes = scale_rows(martingale.events[ties.slots], self._removed_slope())
 
-        # weight·(z − z̄) at each row's exit, with Efron's correction, for a few columns at a time.
+        # weight·(z − z̄) at each row's exit, for a few columns at a time.
         for columns in block_slices(len(values.T), len(values), cells=50_000):
-            own = values[:, columns]
-            covariates = self._covariates[:, columns]
-            np.subtract(covariates, process.at_exit(self.mean(columns)), out=own)
-            if ties:
-                own += removed * covariates
-                own -= scale_rows(martingale._exit_risks, ties.in_slots(slopes[:, columns], process._grid.exit_slot))
-            own *= weights[:, None]
+            np.subtract(self._covariates[:, columns], process.at_exit(self.mean(columns)), out=values[:, columns])
+
+        # Efron's correction, in the rows that leave at a tied time.
+        if ties:
+            rows, places = ties.leaving(process._grid.exit_slot)
+            risks = martingale._exit_risks[rows]
+            events = martingale.events[ties.slots]
+            removed = (events * self._means.removed_inverse)[places]
+            for own, covariate, slope in zip(values.T, self._covariates.T, self._removed_slope().T):
+                own[rows] += risks * (removed * covariate[rows] - (events * slope)[places])
+        values *= weights[:, None]
         return values
 
     def _add_departure(self, by_weight: Array, by_cause: dict[int, Array], weight: Array | None) -> dict[int, Array]:

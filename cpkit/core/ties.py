@@ -1,12 +1,13 @@
 """Efron's and Breslow's denominators at tied failure times."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from cpkit._storage import Stored, tagged
 from cpkit.core.counting_process import CountingProcess
-from cpkit.numerics.arrays import Array, lookup, ratio, scale_rows, take_rows, tally
+from cpkit.numerics.arrays import Array, ratio, scale_rows, take_rows, tally
 
 MAX_STEPS = 50_000_000  # Efron's method holds several numbers for each tied failure
 
@@ -60,9 +61,18 @@ class Ties(Stored, tag="ties"):
         mass = self._mass if risks is None else self._mass * risks[self.rows]
         return tally(self._place, scale_rows(mass, take_rows(values, self.rows)), len(self.slots))
 
-    def in_slots(self, values: Array, slots: Array) -> Array:
-        """Read values given at the tied slots; other slots give zero."""
-        return lookup(values, self._slot_places[slots])
+    def leaving(self, exit_slots: Array) -> tuple[Array, Array]:
+        """The rows whose exit slots are tied, whether or not they fail, and the places of those among `slots`."""
+        if not self._leaving:
+            rows = np.flatnonzero((self._slot_places >= 0).take(exit_slots))
+            self._leaving.extend([rows, self._slot_places[exit_slots[rows]]])
+        rows, places = self._leaving
+        return rows, places
+
+    @cached_property
+    def _leaving(self) -> list[Array]:
+        """The result of `leaving`, once it is known."""
+        return []
 
     def denominators(self, at_risk: Array, risks: Array) -> Denominators:
         """The means over the steps at each time, given the total risk there and each row's risk when it leaves."""

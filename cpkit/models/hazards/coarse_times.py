@@ -85,13 +85,13 @@ def shrinkage(model: HazardModel, cause: int) -> float:
     ``(1 − h)·λ/h`` under Breslow's method, and by ``(1 − h)·(λ/h)²`` under Efron's.
     """
     process = model.process
-    if len(process.times) + FEWEST_TIED - 1 > process.counts @ process.failed:
-        return 0.0  # too few failures for any one time to have so many
 
     # Find h at each time of many ties.
-    events = process.events(cause)
     tied = process.events(cause, ratio(process.counts, process.weights))
     heavy = np.flatnonzero(tied >= FEWEST_TIED)
+    if not len(heavy):
+        return 0.0
+    events = process.events(cause)
     failing = ratio(events, model.likelihood.risk_set.sum())[heavy]
     failing = np.clip(failing * (1 - 1 / tied[heavy]), 1e-9, 1 - 1e-9)
 
