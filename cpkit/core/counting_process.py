@@ -117,6 +117,7 @@ class CountingProcess(Stored, tag="counting process"):
         matched_sets: ArrayLike | None = None,
         censoring_strata: ArrayLike | None = None,
         name: str | None = None,
+        _order: Array | None = None,  # of the exits, if the caller has sorted them already
     ) -> None:
         # The rows' times, shares and weights.
         self.durations = as_numbers(durations, "durations", np.size(durations))
@@ -124,7 +125,8 @@ class CountingProcess(Stored, tag="counting process"):
         self.shares = as_shares(events, n_rows)
         self.failed: Array = np.asarray((self.shares != 0).any(axis=1))
         entry = None if entry is None else as_numbers(entry, "entry", n_rows)
-        self.durations, self.entry = tied_follow_up(self.durations, entry)
+        order = np.argsort(self.durations) if _order is None else _order
+        self.durations, self.entry = tied_follow_up(self.durations, entry, order)
         self.weights = np.ones(n_rows) if weights is None else as_numbers(weights, "weights", n_rows)
         if self.entry is not None and (self.durations <= self.entry).any():
             raise ValueError("Every entry must be before its row's duration.")
@@ -151,7 +153,7 @@ class CountingProcess(Stored, tag="counting process"):
         self._censoring_strata = None
         if censoring_strata is not None:
             self._censoring_labels, self._censoring_strata = as_codes(censoring_strata, "censoring_strata", n_rows)
-        self._stratify(strata)
+        self._stratify(strata, order)
 
         # A stratum that lies within one unit needs smaller units for its own curves.
         is_grouped = clusters is not None or matched_sets is not None
@@ -477,7 +479,7 @@ class CountingProcess(Stored, tag="counting process"):
         process.weights = self.weights * factors
         process._weight_dependences += dependences
         if not factors.all():  # some times may have lost their only failure
-            process._lay_grid(self.row_strata)
+            process._lay_grid(self.row_strata, self._grid._order)
         return process
 
     def with_fixed_weights(self, weights: ArrayLike) -> Self:
@@ -486,7 +488,7 @@ class CountingProcess(Stored, tag="counting process"):
         process.weights = as_vector(weights, len(self.durations), "weights")
         process._weight_dependences = ()
         if not np.array_equal(process.weights > 0, self.weights > 0):
-            process._lay_grid(self.row_strata)
+            process._lay_grid(self.row_strata, self._grid._order)
         return process
 
     def with_censoring(self, model: ModelOfCensoring | None, strata: ArrayLike | None = None) -> Self:
@@ -507,7 +509,7 @@ class CountingProcess(Stored, tag="counting process"):
         """
         process = self.with_shares(as_shares(events, len(self.durations)))
         process.failed = np.asarray((process.shares != 0).any(axis=1))
-        process._stratify(strata)
+        process._stratify(strata, self._grid._order)
         return process
 
     def starting_at(self, time: float | None) -> Self:
@@ -522,19 +524,19 @@ class CountingProcess(Stored, tag="counting process"):
         process.failed = self.failed & later
         process.shares = scale_rows(later, self.shares)
         process.share_dependences = tuple(each._only(later) for each in self.share_dependences)
-        process._lay_grid(self.row_strata)
+        process._lay_grid(self.row_strata, self._grid._order)
         return process
 
-    def _stratify(self, strata: ArrayLike | None) -> None:
+    def _stratify(self, strata: ArrayLike | None, order: Array) -> None:
         n_rows = len(self.durations)
         self.strata = [None]
         codes = all_zero(n_rows)
         if strata is not None:
             self.strata, codes = as_codes(strata, "strata", n_rows)
-        self._lay_grid(codes)
+        self._lay_grid(codes, order)
 
-    def _lay_grid(self, row_strata: Array) -> None:
-        self._grid = Grid(self.durations, self.failed & (self.weights > 0), self.entry, row_strata)
+    def _lay_grid(self, row_strata: Array, order: Array) -> None:
+        self._grid = Grid(self.durations, self.failed & (self.weights > 0), self.entry, row_strata, order)
 
     def _checked_given(self, given: Sequence[EstimatedValues] | None) -> list[EstimatedValues]:
         """The `given` of `solve` as a list, with a warning if it seems to have forgotten the estimated shares."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cpkit._storage import Stored
-from cpkit.numerics.arrays import Array, Segments, all_zero, last_index, previous
+from cpkit.numerics.arrays import Array, Segments, all_zero, in_order, last_index, previous
 
 
 class Grid(Stored, tag="time grid"):
@@ -11,29 +11,31 @@ class Grid(Stored, tag="time grid"):
 
     A row is at risk in the slots after its `entry_slot`, up to and including its `exit_slot`.
     The rows' own times are compared exactly, so any that rounding has parted must have been tied.
+    `order` is a guess at the order of the exits, such as that of another grid of the same rows.
     """
 
-    def __init__(self, durations: Array, failed: Array, entry: Array | None, strata: Array) -> None:
+    def __init__(
+        self, durations: Array, failed: Array, entry: Array | None, strata: Array, order: Array | None = None
+    ) -> None:
         self.row_strata = strata
         self.n_strata = int(strata.max()) + 1
 
         # Sort the rows by stratum, and then by exit.
-        order = np.argsort(durations)
+        order, exits = in_order(durations, order)
         if self.n_strata > 1:
-            order = order[np.argsort(strata[order], kind="stable")]
+            by_stratum = np.argsort(strata[order], kind="stable")
+            order = order[by_stratum]
+            exits = exits[by_stratum]
         self._order = order
-        exits = durations[order]
         exit_strata = strata[order] if self.n_strata > 1 else strata
         self._first_row = np.searchsorted(exit_strata, np.arange(self.n_strata + 1))
         self.last_exits = exits[self._first_row[1:] - 1]
 
-        # Find the runs of rows that leave together. Each run that holds a failure is a slot.
+        # Find the runs of rows that leave together. Each run that holds a failure is a slot, and has a first row.
         is_new = np.r_[True, exits[1:] > exits[:-1]]
         is_new[self._first_row[self._first_row < len(order)]] = True
-        runs = is_new.cumsum() - 1
-        fails = np.zeros(runs[-1] + 1, dtype=bool)
-        fails[runs[failed[order]]] = True
-        firsts = np.flatnonzero(is_new)[fails]
+        starts = np.flatnonzero(is_new)
+        firsts = starts[np.logical_or.reduceat(failed.take(order), starts)]
         self.times = exits[firsts]
         self.size = len(firsts)
         self.strata = exit_strata[firsts] if self.n_strata > 1 else all_zero(self.size)
@@ -41,7 +43,7 @@ class Grid(Stored, tag="time grid"):
         self._first_slot = np.searchsorted(firsts, self._first_row)
 
         # A row's exit slot is the last at or before its exit, or none if that belongs to an earlier stratum.
-        slots = fails.cumsum()[runs] - 1
+        slots = np.repeat(np.arange(-1, self.size), np.diff(firsts, prepend=0, append=len(order)))
         self.exit_slot = np.empty(len(order), dtype=np.intp)
         slots[slots < (self._first_slot[exit_strata] if self.n_strata > 1 else 0)] = self.size
         self.exit_slot[order] = slots

@@ -8,7 +8,7 @@ from cpkit.core.influence import InfluenceFunction
 from cpkit.core.risk_set import WeightedRiskSet
 from cpkit.core.spells import Departure
 from cpkit.core.ties import Denominators, Ties
-from cpkit.numerics.arrays import Array, block_slices, scale_rows, weighted_gram
+from cpkit.numerics.arrays import Array, block_slices, scale_rows, take_rows, weighted_gram
 
 
 class Compensated:
@@ -117,20 +117,21 @@ class Score(Stored, tag="score"):
         ties = self._ties
         values = np.empty(self._covariates.shape, order="F")
         weights = self._weighted(process.weights, weight)
-
-        # weight·(z − z̄) at each row's exit, for a few columns at a time.
-        for columns in block_slices(len(values.T), len(values), cells=50_000):
-            np.subtract(self._covariates[:, columns], process.at_exit(self.mean(columns)), out=values[:, columns])
-
-        # Efron's correction, in the rows that leave at a tied time.
         if ties:
             rows, places = ties.leaving(process._grid.exit_slot)
-            risks = martingale._exit_risks[rows]
             events = martingale.events[ties.slots]
             removed = (events * self._means.removed_inverse)[places]
-            for own, covariate, slope in zip(values.T, self._covariates.T, self._removed_slope().T):
-                own[rows] += risks * (removed * covariate[rows] - (events * slope)[places])
-        values *= weights[:, None]
+            slopes = scale_rows(events, self._removed_slope())
+
+        # weight·(z − z̄) at each row's exit, with Efron's correction, for a few columns at a time.
+        for columns in block_slices(len(values.T), len(values), cells=50_000):
+            own = values[:, columns]
+            covariates = self._covariates[:, columns]
+            np.subtract(covariates, process.at_exit(self.mean(columns)), out=own)
+            if ties:
+                correction = scale_rows(removed, take_rows(covariates, rows)) - take_rows(slopes[:, columns], places)
+                own[rows] += scale_rows(martingale._exit_risks[rows], correction)
+            own *= weights[:, None]
         return values
 
     def _add_departure(self, by_weight: Array, by_cause: dict[int, Array], weight: Array | None) -> dict[int, Array]:

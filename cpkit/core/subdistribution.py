@@ -289,6 +289,6 @@ def _under_observation(process: CountingProcess, groups: Array) -> Censoring | O
     failed = process.failed
     if process.entry is not None and process.has_late_entry:
         return Observation(durations, process.entry, failed, weights, groups)
-    grid = Grid(durations, ~failed & (weights > 0), entry=None, strata=groups)
+    grid = Grid(durations, ~failed & (weights > 0), entry=None, strata=groups, order=process._grid._order)
     # As in crr, a failure is at risk of a censoring tied with it.
     return Censoring(grid, durations, weights, ~failed, grid.exit_slot)

@@ -1,6 +1,7 @@
 """A frame as checked arrays: everything about the rows but their covariates."""
 
 import copy
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -180,11 +181,17 @@ class Sample(Stored, tag="sample"):
             clusters=self.clusters,
             matched_sets=self.matched_sets,
             censoring_strata=None if self.options.censoring_strata is None else self._censoring_labels(),
+            _order=self._exit_order,
         )
         # One copy of each array is enough.
         self.durations = process.durations
         self.weights = process.weights
         return process.with_censoring(self.censoring)
+
+    @cached_property
+    def _exit_order(self) -> Array:
+        """The rows in order of exit. Every process of the sample shares this one sort."""
+        return np.argsort(self.durations)
 
     def _censoring_labels(self) -> Any:
         """Each row's censoring stratum. An empty list of columns makes one stratum of all."""
@@ -244,7 +251,8 @@ class Sample(Stored, tag="sample"):
         """The exits and any entries, with the ties that rounding has broken restored."""
         exits = non_negative(self.frame[self.options.duration_col])
         if self.options.entry_col is None:
-            return tied_follow_up(exits, None)
+            self._exit_order = np.argsort(exits)
+            return tied_follow_up(exits, None, self._exit_order)
         values = self.frame[self.options.entry_col]
         exits, entry = tied_follow_up(exits, non_negative(values))
         bad = exits <= entry

@@ -109,9 +109,28 @@ def _rounding(times: Array, distinct: Array) -> Array:
     return TIE_TOLERANCE * np.minimum(np.maximum(np.abs(times), scale), np.finfo(float).max)
 
 
-def tied(times: Array) -> Array:
-    """The times, with those that differ only by rounding made equal to the earliest of them."""
-    distinct = np.unique(times)
+def in_order(values: Array, guess: Array | None = None) -> tuple[Array, Array]:
+    """The order that sorts a vector, and the sorted vector. If a `guess` at that order is right, it saves the sort."""
+    if guess is not None:
+        ordered = values.take(guess)
+        if (ordered[1:] >= ordered[:-1]).all():
+            return guess, ordered
+    order = np.argsort(values)
+    return order, values.take(order)
+
+
+def distinct_values(nearly_sorted: Array) -> Array:
+    """The distinct values of a vector, in order. Unlike `np.unique`, it is quick if they come in a few sorted runs."""
+    ordered = np.sort(nearly_sorted, kind="stable")
+    return ordered[np.r_[True, ordered[1:] > ordered[:-1]][: len(ordered)]]
+
+
+def tied(times: Array, order: Array | None = None) -> Array:
+    """The times, with those that differ only by rounding made equal to the earliest of them.
+
+    The `order` that sorts a vector of times saves a sort, if it is known.
+    """
+    distinct = np.unique(times) if order is None else distinct_values(times.take(order))
     distinct = distinct[np.searchsorted(distinct, -np.inf, side="right") : np.searchsorted(distinct, np.inf)]
 
     # Find the times that are close to the one before: first by the largest tolerance, and then by their own.
@@ -136,17 +155,24 @@ def _replaced(values: Array, old: Array, new: Array) -> Array:
     return values
 
 
-def tied_follow_up(exits: Array, entry: Array | None) -> tuple[Array, Array | None]:
+def tied_follow_up(exits: Array, entry: Array | None, order: Array | None = None) -> tuple[Array, Array | None]:
     """Exits and entries, `tied` together. An entry at 0 is exact, and stays before the earliest positive exit."""
     if entry is None:
-        return tied(exits), None
+        return tied(exits, order), None
     times = tied(np.array([exits, np.where(entry == 0, np.nan, entry)]))
     return times[0], np.where(entry == 0, 0.0, times[1])
 
 
 def compared(times: Array, data: Array) -> Array:
     """The sign of each time less its counterpart in the `data`, or 0 where they differ only by rounding."""
-    return np.sign(times - data) * (np.abs(times - data) > _rounding(data, np.unique(data)))
+    differences = times - data
+    signs = np.sign(differences)
+
+    # The data's scale needs a sort, so first look for any difference under the largest tolerance.
+    close = np.abs(differences) <= TIE_TOLERANCE * np.abs(data).max(initial=0.0)
+    if (close & (signs != 0)).any():
+        return signs * (np.abs(differences) > _rounding(data, np.unique(data)))
+    return signs
 
 
 def last_index(sorted_times: Array, times: Array, strict: bool = False) -> Array:
@@ -174,6 +200,8 @@ def by_column(function: Callable[[Array], Array], values: Array, length: int) ->
 
 def tally(index: Array, values: Array, size: int) -> Array:
     """Sum the values that share an index. The index `size` means nowhere."""
+    if index.strides == (0,) and size == 1 and not index[:1].any():  # the codes of `all_zero`
+        return values.sum(axis=0, dtype=float, keepdims=True)
     # NumPy counts in integers when there is nothing to count.
     return by_column(lambda v: np.bincount(index, v, size + 1)[:size].astype(float, copy=False), values, size)
 
@@ -192,7 +220,13 @@ def sum_of_steps(functions: Iterable[tuple[Array, Array]], size: int, width: int
 
 def lookup(table: Array, index: Array) -> Array:
     """Rows of `table`, or zero where the index is -1 or just past the end."""
-    return by_column(lambda column: np.concatenate((column, [0.0])).take(index), table, len(index))
+    columns = table[:, None] if table.ndim == 1 else table
+    padded = np.zeros(len(table) + 1)
+    found = np.empty((len(index), columns.shape[1]), order="F")
+    for column, own in zip(columns.T, found.T):
+        padded[:-1] = column
+        padded.take(index, out=own, mode="wrap")  # under the default mode, NumPy would fill a copy first
+    return found[:, 0] if table.ndim == 1 else found
 
 
 @tagged("take rows")

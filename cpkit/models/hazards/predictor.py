@@ -22,7 +22,16 @@ from cpkit.inputs.covariates import Matrices, Profiles
 from cpkit.models.hazards.coarse_times import TiedFailures
 from cpkit.models.hazards.low_rank_incidence import IncidenceTables
 from cpkit.models.hazards.model import HazardModel, relative_risks
-from cpkit.numerics.arrays import Array, block_slices, is_after, last_index, lookup, running_sum, scale_rows
+from cpkit.numerics.arrays import (
+    Array,
+    block_slices,
+    distinct_values,
+    is_after,
+    last_index,
+    lookup,
+    running_sum,
+    scale_rows,
+)
 from cpkit.numerics.low_rank import HighRank, Index, LowRank
 
 MIN_RANK = 40  # what the tables of incidence commonly need
@@ -46,7 +55,7 @@ class FittedHazards(Stored):
         self.changes_with_time = any(model.likelihood.interactions for model in models.values())
         self.log_likelihood = sum(model.log_likelihood for model in models.values())
         self.last_times = self.process.last_times
-        self.timeline = np.unique(np.r_[0.0, self.process.times, self.last_times.max()])
+        self.timeline = distinct_values(np.r_[0.0, self.process.times, self.last_times.max()])
 
     def training_rows(self) -> TrainingRows:
         return TrainingRows(self.digest, {cause: model.likelihood.covariates for cause, model in self.models.items()})

@@ -92,7 +92,7 @@ def _maximum(x: Array, y: Array, weights: Array, link: Link, start: Array, hold:
     The quasi-likelihood is ``Σ weight·(y·η − integral(η))``. `hold` is added to its information.
     """
     observed = (weights * y) @ x
-    mass = weights @ np.abs(y)
+    mass = float(weights @ np.abs(y))
 
     class Point:
         def __init__(self, coefficients: Array) -> None:
