@@ -144,7 +144,7 @@ class _RatioLocator(Locator):
             return MaxNLocator(max(min(axis.get_tick_space(), 7), 2), steps=[1, 2, 5, 10]).tick_values(low, high)
 
         # Take the finest steps whose closest ticks stay apart.
-        least_gap = 0.75 * np.log10(high / low) / max(axis.get_tick_space(), 1)
+        least_gap = 0.75 * np.log10(high / low) / max(axis.get_tick_space(), 3)
         decades = np.arange(np.floor(np.log10(low)), np.ceil(np.log10(high)) + 1)
         for steps in ([1, 1.5, 2, 3, 5, 7], [1, 2, 5], [1, 3]):
             if np.diff(np.log10([*steps, 10])).min() >= least_gap and len(steps) * np.log10(high / low) < 10:

@@ -215,8 +215,8 @@ def _table(models: Sequence[Model], font: float, letters: int, with_counts: bool
                 after.setdefault(name, {})[key, number] = text
 
     def column(name: str, cells: dict[tuple[Key, int], str]) -> _Column:
-        # A heading is broken into lines that are about as wide as the cells.
-        longest = max(4 + max(map(len, cells.values())), *map(len, name.split(" ")), letters // 3)
+        # A heading is broken into lines that are about as wide as the cells, or a little wider if names are long.
+        longest = max(letters // 12 + max(map(len, cells.values())), *map(len, name.split(" ")), letters // 3)
         name = filled(name, longest).replace(_NO_BREAK, " ")
         return _Column(name, cells, max(_width([name], font, "bold"), _width(cells.values(), font)))
 
