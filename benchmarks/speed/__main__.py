@@ -1,4 +1,4 @@
-"""Run the suites, then write the table and the plot of the performance page."""
+"""Run the suites, then write the tables and the plot of the performance page."""
 
 import argparse
 import os
@@ -11,7 +11,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from benchmarks.speed.measure import Row
-from benchmarks.speed.suites import SLOW, SUITES
+from benchmarks.speed.suites import SUITES
 
 RESULTS = Path(__file__).with_name("results.csv")
 DOCS = Path(__file__).parents[2] / "docs"
@@ -43,12 +43,27 @@ def machine() -> str:
     return f"Measured on {os.cpu_count()} cores of {processor}, with Python {platform.python_version()}, {packages}."
 
 
+def shown(results: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """The rows of the page's two tables. Each piece of work is set against the fastest of its peers."""
+    peers = results[results.suite == "peers"].reset_index()
+    fastest = peers.figure.fillna(float("inf")).groupby(peers.work, sort=False).idxmin()
+    return {"peers": peers.loc[fastest], "limits": results[results.suite == "limits"]}
+
+
+def filled(text: str, name: str, contents: str) -> str:
+    """A page with new contents between the comments that mark one of its parts."""
+    before, after = re.split(f"(?s)<!-- {name} -->.*?<!-- end -->", text)
+    return f"{before}<!-- {name} -->\n{contents}\n<!-- end -->{after}"
+
+
 def write(results: pd.DataFrame) -> None:
-    rows = results[results.unit != "plot"][list(Row._fields)].itertuples(index=False)
-    table = ["| Work | cpkit | Against | Result |", "|---|--:|---|--:|", *map(line, rows), "", machine()]
     page = DOCS / "performance.md"
-    before, after = re.split("(?s)<!-- results -->.*<!-- end -->", page.read_text(encoding="utf-8"))
-    page.write_text("\n".join([f"{before}<!-- results -->", *table, f"<!-- end -->{after}"]), encoding="utf-8")
+    text = page.read_text(encoding="utf-8")
+    for name, rows in shown(results).items():
+        lines = map(line, rows[list(Row._fields)].itertuples(index=False))
+        table = "\n".join(["| Work | cpkit | Against | Result |", "|---|--:|---|--:|", *lines])
+        text = filled(text, name, table)
+    page.write_text(filled(text, "machine", machine()), encoding="utf-8")
 
     figure = Figure(figsize=(6, 4), layout="constrained")
     ax, styles = figure.subplots(), iter(zip(("#0072B2", "#D55E00", "#009E73"), ("o-", "s--", "^-.")))
@@ -63,9 +78,7 @@ def write(results: pd.DataFrame) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="*", help=f"some of {', '.join(SUITES)}; the others keep their results")
-    parser.add_argument("--quick", action="store_true", help=f"leave out {', '.join(SLOW)}, whose peers take minutes")
-    arguments = parser.parse_args()
-    chosen = [name for name in arguments.suites or SUITES if not (arguments.quick and name in SLOW)]
+    chosen = parser.parse_args().suites or list(SUITES)
     if set(chosen) - set(SUITES):
         parser.error(f"the suites are {', '.join(SUITES)}")
     kept = pd.read_csv(RESULTS, keep_default_na=False, na_values={"figure": ""}) if RESULTS.exists() else None

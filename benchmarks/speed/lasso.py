@@ -1,17 +1,12 @@
 """The lasso, with many terms."""
 
-from collections.abc import Iterator
-from functools import partial
-
 import numpy as np
 import pandas as pd
-from lifelines import CoxPHFitter
 
-from benchmarks.speed.measure import Row, faster, in_environment, timed
 from cpkit import MissingCauseCoxFitter
 
 PENALIZER = 0.01
-WORK = "Lasso of one cause, 10,000 rows, 200 terms, complete data"
+WORK = "Lasso of one cause, 10,000 rows, 200 terms"
 
 
 def wide_cohort(n: int = 10_000, n_terms: int = 200) -> pd.DataFrame:
@@ -26,17 +21,3 @@ def wide_cohort(n: int = 10_000, n_terms: int = 200) -> pd.DataFrame:
 
 def lasso(df: pd.DataFrame) -> np.ndarray:
     return MissingCauseCoxFitter(penalizer=PENALIZER, l1_ratio=1).fit(df, event_of_interest=1).params_.to_numpy()
-
-
-def lasso_suite() -> Iterator[Row]:
-    df = wide_cohort()
-    name = "scikit-survival's path to the same penalty"
-    ours = timed(partial(lasso, df))
-    yield faster(WORK, ours, name, in_environment("sksurv", df, str(PENALIZER)), 0.5, 1e-3)
-
-
-def lifelines_lasso_suite() -> Iterator[Row]:
-    df = wide_cohort()
-    fitter = CoxPHFitter(penalizer=PENALIZER, l1_ratio=1)
-    peer = timed(lambda: fitter.fit(df.assign(event=df.event == 1), "time", "event").params_)
-    yield faster(WORK, timed(partial(lasso, df)), "lifelines", peer, 100, 1e-3)

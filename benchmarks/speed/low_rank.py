@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.speed.data import PROFILE, cohort
-from benchmarks.speed.measure import Row, allocated, costlier, faster, in_r, process_memory, timed
+from benchmarks.speed.measure import Row, allocated, costlier, process_memory, timed
 from cpkit import FineGrayFitter, MissingCauseCoxFitter
 
 MODELS: dict[str, tuple[type, dict[str, Any]]] = {
@@ -93,16 +93,3 @@ def memory_suite(n: int = 1_000_000) -> Iterator[Row]:
         yield Row(f"Cox fit {name}, {n:,} rows", f"{size / 1e6:.0f} MB", "", size / n, " bytes a row", "<400")
     name = f"Cox fit, two marginal curves and the band of their difference, {n:,} rows"
     yield process_memory(name, large_effect, n, target=4)
-
-
-def interaction_suite(n: int = 2_500) -> Iterator[Row]:
-    df, name = cohort(n, unknown=0), f"Cox, a continuous covariate × time, both causes, {n:,} rows, complete data"
-    ours = timed(lambda: fit("Cox", df, time_interactions={"x0": "t"}).summary["coef"])
-    yield faster(name, ours, "`coxph` with `tt()`", in_r("tt", df), 100, 1e-6)
-
-
-def marginal_suite(n: int = 10_000) -> Iterator[Row]:
-    df, fitter = trial(n, unknown=0), MissingCauseCoxFitter(cif_method="product-limit")
-    name = f"Cox fit and a marginal difference with errors at 10 times, {n:,} rows, complete data"
-    ours = timed(lambda: effect(fitter.fit(df), df).at(TIMES[9::10])[["estimate", "se"]].T)
-    yield faster(name, ours, "`riskRegression::ate`", in_r("ate", df), 20, 1e-4)

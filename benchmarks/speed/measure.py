@@ -54,9 +54,13 @@ def faster(work: str, ours: Timing, name: str, peer: Timing | None, target: floa
     limit = "" if target is None else f">{target}"
     if peer is None:
         return Row(work, duration(ours.seconds), f"{name}: skipped, not installed", np.nan, "× faster", limit)
-    np.testing.assert_allclose(np.ravel(ours.answer), np.ravel(peer.answer), rtol=0, atol=tolerance, err_msg=name)
+    require_agreement(ours, peer, name, tolerance)
     against = f"{name}: {duration(peer.seconds)}"
     return Row(work, duration(ours.seconds), against, peer.seconds / ours.seconds, "× faster", limit)
+
+
+def require_agreement(ours: Timing, peer: Timing, name: str, tolerance: float) -> None:
+    np.testing.assert_allclose(np.ravel(ours.answer), np.ravel(peer.answer), rtol=0, atol=tolerance, err_msg=name)
 
 
 def costlier(work: str, ours: Timing, name: str, base: Timing, target: float) -> Row:

@@ -2,7 +2,7 @@
 # Prints the best time in seconds and then the answers, or exits with status 3 if the package is absent.
 arguments <- commandArgs(trailingOnly = TRUE)
 work <- arguments[1]
-package <- switch(work, recipe = , bare = , survfit = , tt = "survival", band = , score = , ate = "riskRegression", cuminc = , crr = "cmprsk", cifreg = "mets")
+package <- switch(work, recipe = , survfit = , tt = "survival", band = , score = , ate = "riskRegression", cuminc = "cmprsk", cifreg = "mets")
 if (!requireNamespace(package, quietly = TRUE)) quit(status = 3)
 suppressMessages({
   library(survival)
@@ -12,7 +12,8 @@ data <- read.csv(arguments[2])
 covariates <- grep("^x", names(data), value = TRUE)
 
 # A logistic model for the cause, then a Cox model for each cause with every unknown failure split in two.
-recipe <- function(...) {
+# Its robust standard errors are slow, and not valid with estimated shares, so they are left out.
+recipe <- function() {
   unknown <- is.na(data$event)
   terms <- reformulate(c("time", "log(time)", covariates), quote(event == 1))
   first <- predict(glm(terms, binomial, data[!unknown & data$event > 0, ]), data[unknown, ], type = "response")
@@ -23,13 +24,12 @@ recipe <- function(...) {
   )
   sapply(1:2, function(cause) {
     split$failed <- split$event == cause
-    coef(coxph(reformulate(covariates, quote(Surv(time, failed))), split, weights = share, ...))
+    coef(coxph(reformulate(covariates, quote(Surv(time, failed))), split, weights = share, robust = FALSE))
   })
 }
 
 works <- list(
   recipe = recipe,
-  bare = function() recipe(robust = FALSE),
   band = function() {
     # By default coxph merges times within 1e-8, and the prediction then loses one of their failures.
     exact <- coxph.control(timefix = FALSE)
@@ -65,7 +65,6 @@ works <- list(
     c(fit$pstate[at, ], fit$std.err[at, ])
   },
   cuminc = function() sapply(cuminc(data$time, data$event), function(curve) max(curve$est)),
-  crr = function() crr(data$time, data$event, as.matrix(data[covariates]))$coef,
   cifreg = function() coef(cifreg(reformulate(covariates, quote(Event(time, event))), data, cause = 1, propodds = NULL))
 )
 

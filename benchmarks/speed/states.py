@@ -1,4 +1,4 @@
-"""The probabilities of four states with errors at every time, against a plain Cox fit and R's survfit."""
+"""The probabilities of four states with errors at every time, against a plain Cox fit."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.speed.data import PROFILE, cohort
-from benchmarks.speed.measure import Row, allocated, costlier, faster, in_r, timed
+from benchmarks.speed.measure import Row, allocated, costlier, timed
 from cpkit import MissingCauseCoxFitter, MultiStateCoxFitter, MultiStateFitter
 from cpkit.datasets import simulate_care
 
@@ -52,10 +52,3 @@ def states_suite(n: int = 100_000) -> Iterator[Row]:
             "× the memory",
             "<11",
         )
-
-
-def survfit_suite() -> Iterator[Row]:
-    for n, target in ((9_000, None), (50_000, 10)):
-        df = stays(n, unknown=0)
-        work = f"Four states, with errors at every time, {n:,} stays"
-        yield faster(work, timed(partial(crude, df)), "R's `survfit`", in_r("survfit", df), target, 1e-6)

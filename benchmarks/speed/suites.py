@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from lifelines import AalenJohansenFitter, CoxPHFitter
 
 from benchmarks.speed import low_rank
 from benchmarks.speed.causes import causes_suite, selection_suite
@@ -15,39 +14,25 @@ from benchmarks.speed.data import PROFILE, cohort
 from benchmarks.speed.entry import entry_suite
 from benchmarks.speed.groups import groups_suite
 from benchmarks.speed.horizon import horizon_suite
-from benchmarks.speed.lasso import lasso_suite, lifelines_lasso_suite
+from benchmarks.speed.limits import limits_suite
 from benchmarks.speed.measure import (
     Row,
     Timing,
     allocated,
     costlier,
     faster,
-    in_environment,
-    in_r,
     process_memory,
     timed,
 )
+from benchmarks.speed.peers import aalen_johansen, cox, fine_gray, peers_suite
 from benchmarks.speed.sieve_baseline import aipw_shares, fit_slsqp
-from benchmarks.speed.states import states_suite, survfit_suite
+from benchmarks.speed.states import states_suite
 from benchmarks.speed.validation import validation_suite
-from cpkit import FineGrayFitter, ImputedAalenJohansenFitter, IntervalCensoredSieveFitter, MissingCauseCoxFitter
+from cpkit import FineGrayFitter, IntervalCensoredSieveFitter, MissingCauseCoxFitter
 from cpkit.datasets import simulate_park
 from cpkit.exceptions import CpkitWarning
 
 SIZES = (1_000, 10_000, 100_000, 1_000_000)
-
-
-def cox(df: pd.DataFrame, method: str = "mpple", **options: object) -> np.ndarray:
-    return MissingCauseCoxFitter(method=method).fit(df, **options).summary["coef"].to_numpy()
-
-
-def fine_gray(df: pd.DataFrame, **options: object) -> np.ndarray:
-    return FineGrayFitter().fit(df, event_of_interest=1, **options).summary["coef"].to_numpy()
-
-
-def aalen_johansen(df: pd.DataFrame, **settings: object) -> list[float]:
-    model = ImputedAalenJohansenFitter(**settings).fit(df.time, df.event)
-    return [model.cif(cause).at().estimate.iloc[-1] for cause in model.causes_]
 
 
 def with_band(fitter: object, n: int, **options: object) -> None:
@@ -65,75 +50,26 @@ def large_sieve(n: int) -> None:
     sieve(simulate_park(n))
 
 
-def lifelines_cox(df: pd.DataFrame, causes: tuple[int, ...]) -> list[pd.Series]:
-    return [CoxPHFitter().fit(df.assign(event=df.event == cause), "time", "event").params_ for cause in causes]
-
-
-def lifelines_aalen_johansen(df: pd.DataFrame) -> list[float]:
-    with np.errstate():  # it leaves NumPy's warnings off
-        return [AalenJohansenFitter().fit(df.time, df.event, cause).cumulative_density_.iloc[-1, 0] for cause in (1, 2)]
-
-
 def cox_suite() -> Iterator[Row]:
-    df, complete = cohort(100_000), cohort(100_000, unknown=0)
-    ours, work = timed(partial(cox, df)), "Cox, both causes with errors, 100,000 rows"
-    yield faster(work, ours, "the paper's `glm` + `coxph`, with `robust = FALSE`", in_r("bare", df), 10, 1e-5)
-    peer = timed(partial(lifelines_cox, complete, (1, 2)))
-    yield faster(work, ours._replace(answer=cox(complete)), "two lifelines fits, complete data", peer, 30, 1e-4)
-    yield costlier("AIPW, 100,000 rows", timed(partial(cox, df, "aipw")), "MPPLE", ours, 2)
+    df = cohort(100_000)
+    aipw = timed(lambda: MissingCauseCoxFitter(method="aipw").fit(df).summary)
+    yield costlier("AIPW, 100,000 rows", aipw, "MPPLE", timed(partial(cox, df)), 2)
 
     model = MissingCauseCoxFitter().fit(df)
     band = timed(lambda: model.cif(PROFILE, 1).band())
     yield costlier("`check_cause_model`, 100,000 rows", timed(model.check_cause_model), "a band", band, 1)
     check = timed(partial(model.check_assumptions, df, advice=False))
     yield costlier("`check_assumptions`, 100,000 rows", check, "a band", band, 1)
-
-    df, complete = cohort(400), cohort(400, unknown=0)
-    peer = timed(partial(lifelines_cox, complete, (1,)))
-    ours = timed(partial(MissingCauseCoxFitter().fit, df))._replace(answer=cox(complete)[:5])
-    yield faster("Cox, both causes with errors, 400 rows", ours, "one lifelines fit, complete data", peer, 5, 1e-4)
-    yield process_memory(
-        "Cox fit, curve and band, 1,000,000 rows", with_band, MissingCauseCoxFitter(), 10**6, target=1.5
-    )
-
-
-def recipe_suite() -> Iterator[Row]:
-    df = cohort(100_000)
-    ours, work = timed(partial(cox, df)), "Cox, both causes with errors, 100,000 rows"
-    yield faster(work, ours, "the paper's `glm` + `coxph`, as printed", in_r("recipe", df), None, 1e-5)
-
-
-def band_suite() -> Iterator[Row]:
-    df, fitter = cohort(10_000, unknown=0), MissingCauseCoxFitter(cif_method="product-limit")
-    ours = timed(lambda: fitter.fit(df).cif(PROFILE, 1).band().estimate.iloc[[0, -1]])
-    yield faster("Cox fit and band, 10,000 rows, complete data", ours, "`riskRegression`", in_r("band", df), 1000, 1e-5)
-
-
-def crr_suite() -> Iterator[Row]:
-    df = cohort(10_000, unknown=0)
-    ours, work = timed(partial(fine_gray, df)), "Fine–Gray with errors, 10,000 rows, complete data"
-    yield faster(work, ours, "`cmprsk::crr`", in_r("crr", df), 2000, 1e-4)
+    work = "Cox fit, curve and band, 1,000,000 rows"
+    yield process_memory(work, with_band, MissingCauseCoxFitter(), 10**6, target=1.5)
 
 
 def fine_gray_suite() -> Iterator[Row]:
-    for n in (10_000, 100_000):
-        df = cohort(n, unknown=0)
-        ours, work = timed(partial(fine_gray, df)), f"Fine–Gray with errors, {n:,} rows, complete data"
-        yield faster(work, ours, "`comprisk`", in_environment("comprisk", df), 3, 1e-4)
-    yield faster(work, ours, "`mets::cifreg`", in_r("cifreg", df), 10, 1e-4)
     large = partial(with_band, event_of_interest=1)
     yield process_memory("Fine–Gray fit, curve and band, 1,000,000 rows", large, FineGrayFitter(), 10**6, target=1.5)
 
 
 def aalen_johansen_suite() -> Iterator[Row]:
-    work = "Aalen–Johansen, all causes with errors, {:,} rows, complete data"
-    df = cohort(1_000_000, unknown=0)[["time", "event"]]
-    yield faster(
-        work.format(len(df)), timed(partial(aalen_johansen, df)), "`cmprsk::cuminc`", in_r("cuminc", df), 3, 1e-8
-    )
-    df = cohort(100_000, unknown=0)
-    peer = timed(partial(lifelines_aalen_johansen, df))
-    yield faster(work.format(len(df)), timed(partial(aalen_johansen, df)), "lifelines", peer, 50, 1e-8)
     df = cohort(100_000)
     one, hundred = (timed(partial(aalen_johansen, df, n_imputations=count)) for count in (1, 100))
     yield costlier("Aalen–Johansen, 100 imputations, 100,000 rows", hundred, "one imputation", one, 2)
@@ -204,30 +140,23 @@ def _shapes() -> Iterator[Row]:
 
 
 SUITES = {
+    "peers": peers_suite,
+    "limits": limits_suite,
     "cox": cox_suite,
-    "recipe": recipe_suite,
-    "band": band_suite,
     "fine-gray": fine_gray_suite,
-    "crr": crr_suite,
     "entry": entry_suite,
     "aalen-johansen": aalen_johansen_suite,
     "sieve": sieve_suite,
     "groups": groups_suite,
     "states": states_suite,
-    "survfit": survfit_suite,
     "validation": validation_suite,
     "horizon": horizon_suite,
     "censoring": censoring_suite,
-    "interaction": low_rank.interaction_suite,
-    "marginal": low_rank.marginal_suite,
     "low-rank": low_rank.low_rank_suite,
     "predictions": low_rank.predictions_suite,
     "memory": low_rank.memory_suite,
     "causes": causes_suite,
     "cause-terms": selection_suite,
-    "lasso": lasso_suite,
-    "lifelines-lasso": lifelines_lasso_suite,
     "scaling": scaling_suite,
     "shapes": shapes_suite,
 }
-SLOW = ("recipe", "band", "crr", "survfit", "lifelines-lasso")  # each waits minutes for its peer

@@ -6,7 +6,7 @@ import pandas as pd
 from scipy import special
 
 from benchmarks.speed.data import cohort
-from benchmarks.speed.measure import Row, faster, in_r, process_memory, timed
+from benchmarks.speed.measure import Row, process_memory
 from cpkit import validate
 
 
@@ -24,7 +24,4 @@ def large(n: int) -> None:
 
 
 def validation_suite() -> Iterator[Row]:
-    df = with_risks(100_000, unknown=0)[["time", "event", "risk"]]
-    work, peer = "Validation, six measures with errors, 100,000 rows, complete data", "`riskRegression::Score`, three"
-    yield faster(work, timed(lambda: scores(df)), peer, in_r("score", df), 10, 1e-8)
     yield process_memory("Validation, six measures with errors, 1,000,000 rows", large, 1_000_000, target=1)
