@@ -41,7 +41,7 @@ class Profiles(NamedTuple):
         if len(rows) < len(self.strata):
             taken = {key: take_rows(matrix, rows) for key, matrix in taken.items()}
         matrices = {cause: taken[id(matrix)] for cause, matrix in self.matrices.items()}
-        return Profiles(pd.DataFrame(index=range(len(rows))), matrices, self.strata[rows])
+        return Profiles(pd.DataFrame(np.empty((len(rows), 0))), matrices, self.strata[rows])
 
     def rows_by_stratum(self) -> list[Array]:
         """The positions of the profiles in each stratum that has any."""

@@ -18,6 +18,7 @@ Entries = Callable[[Index, Index], Array]  # some rows by some columns of a tabl
 
 FIRST_SAMPLE = 100  # the fewest rows in a sample, which has as many columns
 LAST_SAMPLE = 3200  # the most rows that are drawn for one
+HIGHEST = 15  # of each key are in every sample, since the greatest risks and the last times are each unlike the rest
 CHECKED = 12  # rows at every column, and columns at every row, besides the extremes
 MARGIN = 300  # the sample is fitted this much more closely than the rest must be
 REACH = 4.0  # in a piece of an exponential table, entries lie within e⁴ of a rank-one table, so little cancels
@@ -29,8 +30,8 @@ class HighRank(ValueError):
 
     def __str__(self) -> str:
         return (
-            "These rows' risks differ too wildly, or in too many ways, to be worked out together. Check for impossible "
-            "values; or use fewer rows, fewer time interactions, or cif_method='exponential'."
+            "These rows' risks differ too wildly to be worked out together. Check for impossible values, or use fewer "
+            "time interactions."
         )
 
 
@@ -101,8 +102,8 @@ def factorise(
 
     while size <= min(2 * max(first_size, max_rank), LAST_SAMPLE):
         # Enlarge the sample, and choose the rows that span it.
-        rows = np.union1d(rows, _spread(row_keys, size, generator))
-        columns = np.union1d(columns, _spread(column_keys, size, generator))
+        rows = np.unique(np.concatenate([rows, _spread(row_keys, size, generator), _highest(row_keys)]))
+        columns = np.unique(np.concatenate([columns, _spread(column_keys, size, generator), _highest(column_keys)]))
         sample = entries(rows, columns)
         if not np.isfinite(sample).all():
             break
@@ -213,6 +214,12 @@ def _spread(keys: Array, count: int, generator: np.random.Generator) -> Array:
             in_bin[((key - low) / (high - low) * bins + generator.random()).astype(np.intp)] = np.arange(len(key))
         chosen += [ends, in_bin]
     return np.unique(np.concatenate(chosen))
+
+
+def _highest(keys: Array) -> Array:
+    """The positions of each key's `HIGHEST` values."""
+    first = max(len(keys) - HIGHEST, 0)
+    return np.argpartition(keys.T, first, axis=1)[:, first:].ravel() if len(keys) else np.empty(0, dtype=np.intp)
 
 
 def _row_sizes(rows: Array) -> Array:

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from cpkit import FineGrayFitter, MissingCauseCoxFitter
 from cpkit.core import time_effect
 from cpkit.core.terms import Stream
-from cpkit.models.hazards import predictor
+from cpkit.models.hazards import low_rank_incidence, predictor
 from tests.helpers.samples import Z0, cohort
 
 Cox = MissingCauseCoxFitter
@@ -52,6 +52,21 @@ def test_predictions_fall_back_to_the_exact_path_under_a_bar(monkeypatch, capsys
     monkeypatch.setattr(predictor, "MAX_RANK", 3)
     assert_allclose(model.predict_cumulative_incidence(profiles, [0.5, 3]), quick, rtol=1e-9)
     assert "Predictions" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("fitter", "options"), [(Cox(), {}), (Cox(cif_method="product-limit"), {"time_interactions": {"g": "t"}})]
+)
+def test_an_average_falls_back_to_the_exact_path(fitter, options, monkeypatch):
+    df = cohort(700, tied=False)
+    model = fitter.fit(df, formula="x + g", **options)
+    with monkeypatch.context() as patch:
+        patch.delattr(low_rank_incidence.IncidenceTables, "exact_total")  # so that only the tables can serve
+        quick = model.marginal_cif(df, 1).at()
+    monkeypatch.setattr(predictor, "MAX_RANK", 3)
+    monkeypatch.setattr(low_rank_incidence, "HELD_CELLS", 0)
+    assert_allclose(model.marginal_cif(df, 1).at(), quick, rtol=1e-6)
 
 
 @pytest.mark.slow

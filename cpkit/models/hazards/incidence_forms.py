@@ -3,7 +3,7 @@
 import numpy as np
 
 from cpkit.constants import LOWEST_JUMP
-from cpkit.numerics.arrays import Array, ratio
+from cpkit.numerics.arrays import Array
 
 METHODS = ("exponential", "product-limit", "plug-in")
 
@@ -19,8 +19,8 @@ def survival(total: Array, method: str) -> Array:
 def conversion(total: Array, method: str) -> Array:
     """The chance of failing at a time, for someone at risk, per unit of the hazard's jump."""
     if method == "exponential":
-        negated = np.where(total == 0, -1e-300, -np.maximum(total, LOWEST_JUMP))
         # (1 − exp(−h)) / h for a jump h, which tends to 1 as h does to 0.
+        negated = -1e-300 - np.maximum(total, LOWEST_JUMP)
         return np.expm1(negated) / negated
     # A product-limit jump above 1 takes everyone who is left, and no more.
     return 1 / np.maximum(total, 1) if method == "product-limit" else np.ones_like(total)
@@ -38,8 +38,9 @@ def conversion_slope(total: Array, factor: Array, method: str) -> Array:
     if method == "exponential":
         total = np.maximum(total, LOWEST_JUMP)
         # The closed form (exp(−h) − factor) / h cancels for a small jump h, so its Taylor series is used there.
-        small = np.where(np.abs(total) < 1e-4, total, 0.0)
-        return np.where(np.abs(total) < 1e-4, -1 / 2 + small / 3 - small**2 / 8, ratio(np.exp(-total) - factor, total))
+        slope = total * (1 / 3 - total / 8) - 1 / 2
+        is_large = np.abs(total) >= 1e-4
+        return np.divide(np.exp(-total) - factor, total, out=slope, where=is_large)
     if method == "product-limit":
         return np.where(total > 1, -(factor**2), 0.0)
     return np.zeros_like(total)

@@ -5,20 +5,24 @@ over causes. Its incidence of cause j then steps by ``f(s) = S(s−)·c(h(s))·x
 A change in ``aₖ(s)`` moves the step at s itself, which is its *direct* effect, and *thins* every later one.
 """
 
-from collections.abc import Iterator, Mapping
-from functools import cached_property
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import cached_property, reduce
+from operator import add
 
 import numpy as np
 
+from cpkit._progress import progress
 from cpkit.constants import LOW_RANK_ESTIMATE_TOLERANCE, LOW_RANK_VARIANCE_TOLERANCE
 from cpkit.core import InfluenceFunction
-from cpkit.fitting.average import Linear
+from cpkit.fitting.average import Linear, Total
 from cpkit.models.hazards import incidence_forms
 from cpkit.models.hazards.model import HazardModel
-from cpkit.numerics.arrays import Array, lookup, previous, running_sum, scale_rows, surviving, take_rows
+from cpkit.numerics.arrays import Array, block_slices, lookup, previous, running_sum, scale_rows, surviving, take_rows
 from cpkit.numerics.low_rank import Entries, Index, LowRank, added, factorise, places, stacked
 
 FATAL_HAZARD = 40.0  # a cumulative hazard that leaves no survivors
+HELD_CELLS = 10_000_000  # exact incidences are held up to this many, and otherwise computed again when needed
+FEW_SLOTS = 40  # a table with so few columns costs less as it is
 EARLY = 0.03  # within this part of a cause's jumps, accuracy is relative to the incidence so far
 
 
@@ -53,6 +57,7 @@ class IncidenceTables:
         self._span = span
         self._method = method
         self._max_rank = max_rank
+        self._constant = {cause for cause, (_, right) in risks.items() if right.shape[1] == 1 and (right == 1).all()}
 
         # Each baseline's jumps a, and each profile's all-cause jumps h.
         self._jumps = {cause: model.baseline_jumps(span) for cause, model in models.items()}
@@ -86,36 +91,60 @@ class IncidenceTables:
         steps = self._accurate[cause]
         return LowRank(steps.left, running_sum(steps.right))
 
-    def shortened(self, incidences: LowRank) -> LowRank:
-        """The `incidences` in the lower rank that is enough for their spread among the profiles."""
-        n_rows, n_slots = map(len, incidences)
-        return self._part(incidences.entries, np.arange(n_rows), np.ones(n_slots), n_slots, LOW_RANK_VARIANCE_TOLERANCE)
+    def total(self, cause: int, weights: Array, stratum: int) -> Total:
+        """The weighted sum of the `incidences`, and its influence with the weights held fixed."""
+        incidences = self.incidences(cause)
+        estimate = incidences.total(weights)
+        table = self._shortened(incidences.entries)
+        del incidences  # it is many times the size of the design
 
-    def total_influence(self, cause: int, weights: Array, stratum: int) -> InfluenceFunction:
-        """The influence of the weighted sum of the `incidences`, with the weights held fixed."""
-        parts = []
-        for other, model in self._models.items():
-            # A risk's derivative in a coefficient is the risk times a covariate, which joins the weight.
-            marks = scale_rows(weights, np.column_stack([np.ones(len(weights)), self._covariates[other]]))
-            baseline = model.baseline_influence(stratum)
-            slopes = self._log_risk_slopes(other)
-            columns = 1 + np.concatenate([block.columns for block in model.likelihood.blocks])
-
-            # The direct effect of each jump, on the step at its own time.
-            sums = self._direct(cause, other).total(marks)
-            influence = baseline.integrate(sums[:, 0])
-            jacobian = sums[:, columns] * slopes
-
-            # Each jump thins all the later steps. Take one rank of the thinning at a time.
-            steps = self._thinned(cause, other)
+        def influence_through(other: int) -> InfluenceFunction:
+            marks = self._marks(other, weights)
             thinning = self._thinning(other)
-            for by_row, by_slot in zip(thinning.left.T, thinning.right.T):
-                sums = steps.total(scale_rows(by_row, marks))
-                influence -= baseline.integrate(by_slot).accumulate(before=sums[:, 0])
-                jacobian -= sums[:, columns] * previous(running_sum(scale_rows(by_slot, slopes)))
+            direct = self._direct(cause, other).total(marks)
+            steps = self._thinned(cause, other)
+            thinned = (steps.total(scale_rows(by_row, marks)) for by_row in thinning.left.T)
+            return self._influence(other, stratum, direct, thinning.right, thinned)
 
-            parts.append(influence + model.influence.chain(running_sum(jacobian), baseline.times))
-        return sum(parts[1:], parts[0])
+        return Total(estimate, reduce(add, map(influence_through, self._models)), table)
+
+    def exact_total(self, cause: int, weights: Array, stratum: int, show_progress: bool) -> Total:
+        """The `total` from every step of every profile. It suits few profiles, or steps that have no low rank."""
+        n_rows, n_slots = map(len, self._total)
+        jumps = self._jumps[cause]
+        thinnings = {other: self._thinning(other) for other in self._models}
+        marks = {other: self._marks(other, weights) for other in self._models}
+
+        # Take the same sums as in `total`, over one block of the profiles at a time.
+        estimate = np.zeros(n_slots)
+        direct = {other: np.zeros((own.shape[1], n_slots)) for other, own in marks.items()}
+        thinned = {other: np.zeros((thinnings[other].left.shape[1], *own.shape)) for other, own in direct.items()}
+        incidences = np.empty((n_rows, n_slots)) if n_rows * n_slots <= HELD_CELLS else None
+        blocks = self._blocks(n_rows)
+        for rows in progress(blocks, "Average", show_progress and len(blocks) > 100):
+            cells = self._cells(cause, rows, slice(n_slots))
+            steps = cells.step_per_jump * jumps
+            estimate += weights[rows] @ steps
+            for other, own in marks.items():
+                direct[other] += own[rows].T @ cells.direct(other)
+                thinned[other] += (thinnings[other].left[rows].T[:, None] * own[rows].T) @ steps
+            if incidences is not None:
+                steps.cumsum(axis=1, out=incidences[rows])
+
+        def entries(rows: Index, slots: Index) -> Array:
+            if incidences is not None:
+                return incidences[rows][:, slots]
+            wanted = np.arange(n_rows)[rows]
+            parts = (self._cells(cause, wanted[block], slice(n_slots)) for block in self._blocks(len(wanted)))
+            return np.vstack([(cells.step_per_jump * jumps).cumsum(axis=1)[:, slots] for cells in parts])
+
+        def influence_through(other: int) -> InfluenceFunction:
+            sums = direct[other] if other == cause else direct[other] * jumps
+            return self._influence(other, stratum, sums.T, thinnings[other].right, thinned[other].swapaxes(1, 2))
+
+        is_narrow = n_slots <= FEW_SLOTS
+        table = LowRank(entries(slice(None), slice(None)), np.eye(n_slots)) if is_narrow else self._shortened(entries)
+        return Total(estimate.cumsum(), reduce(add, map(influence_through, self._models)), table)
 
     def linearised(self, cause: int, index: Array, stratum: int) -> Iterator[Linear]:
         """The profiles' incidences just after each slot of `index`, with their derivatives."""
@@ -138,6 +167,48 @@ class IncidenceTables:
             values = incidences.left @ lookup(incidences.right, np.array([last]))[0]
             yield Linear(values, np.hstack(jacobians), InfluenceFunction.concatenate(influences))
 
+    def _marks(self, other: int, weights: Array) -> Array:
+        """The weights, and then the weights times each covariate, as in a risk's derivative in a coefficient."""
+        return scale_rows(weights, np.column_stack([np.ones(len(weights)), self._covariates[other]]))
+
+    def _influence(
+        self, other: int, stratum: int, direct: Array, thinning: Array, thinned: Iterable[Array]
+    ) -> InfluenceFunction:
+        """What a total takes from one cause's model, given sums over the profiles under each of its `_marks`.
+
+        `direct` holds those of the `_direct` table. For each rank of the `_thinning`, `thinning` has a column for the
+        slots, and `thinned` the sums of the steps times that rank's column for the profiles.
+        """
+        model = self._models[other]
+        baseline = model.baseline_influence(stratum)
+        slopes = self._log_risk_slopes(other)
+        columns = 1 + np.concatenate([block.columns for block in model.likelihood.blocks])
+
+        # The direct effect of each jump, on the step at its own time.
+        jacobian = direct[:, columns] * slopes
+        before = -direct[:, 0]
+
+        # Each jump thins all the later steps. Where it does so alike at all times, one running sum serves for both.
+        influence = InfluenceFunction([], baseline.size, baseline.times)
+        for by_slot, sums in zip(thinning.T, thinned):
+            jacobian -= sums[:, columns] * previous(running_sum(scale_rows(by_slot, slopes)))
+            if (by_slot == 1).all():
+                before -= sums[:, 0]
+            else:
+                influence += baseline.integrate(by_slot).accumulate(before=-sums[:, 0])
+        influence += baseline.accumulate(direct[:, 0], before)
+        return influence + model.influence.chain(running_sum(jacobian), baseline.times)
+
+    def _shortened(self, incidences: Entries) -> LowRank:
+        """The incidences in the lower rank that is enough for their spread among the profiles."""
+        n_rows, n_slots = map(len, self._total)
+        return self._part(incidences, np.arange(n_rows), np.ones(n_slots), n_slots, LOW_RANK_VARIANCE_TOLERANCE)
+
+    def _blocks(self, n_rows: int) -> list[slice]:
+        """Blocks of profiles at every slot: about 32, for quick matrix products, if that suits the cache or memory."""
+        n_slots = len(self._sizes)
+        return block_slices(n_rows, n_slots, cells=min(max(32 * n_slots, 10_000), 1_000_000))
+
     def _derivative(self, direct: LowRank, steps: LowRank, thinning: LowRank, other: int, last: int) -> LowRank:
         """The derivative of the incidence after the slot `last`, in each of a baseline's jumps."""
         reached = np.arange(len(steps.right)) <= last
@@ -153,8 +224,7 @@ class IncidenceTables:
         """Each profile's steps ``f(s)`` in the incidence of a cause."""
 
         def per_jump(rows: Index, slots: Index) -> Array:
-            factor = incidence_forms.conversion(self._total.entries(rows, slots), self._method)
-            return factor * self._survival(rows, slots) * self._risks[cause].entries(rows, slots)
+            return self._cells(cause, rows, slots).step_per_jump
 
         left, right = self._table(per_jump, scale, tolerance)
         return LowRank(left, scale_rows(self._jumps[cause], right))
@@ -186,23 +256,20 @@ class IncidenceTables:
         scale = self._elapsed(cause, EARLY)
 
         def entries(rows: Index, slots: Index) -> Array:
-            total = self._total.entries(rows, slots)
-            risks = self._risks[cause].entries(rows, slots)
-            factor = incidence_forms.conversion(total, self._method)
-            slope = incidence_forms.conversion_slope(total, factor, self._method)
-            slope = slope * self._risks[other].entries(rows, slots)
-            if other == cause:  # rⱼ·S·(c + dc/dh·rⱼ·aⱼ)
-                return risks * self._survival(rows, slots) * (factor + slope * jumps[slots])
-            return risks * self._survival(rows, slots) * slope  # rⱼ·S·dc/dh·rₖ, multiplied by aⱼ below
+            return self._cells(cause, rows, slots).direct(other)
 
         if other == cause:
             return self._table(entries, scale, LOW_RANK_VARIANCE_TOLERANCE)
         left, right = self._table(entries, scale * self._elapsed(other), LOW_RANK_VARIANCE_TOLERANCE)
         return LowRank(left, scale_rows(jumps, right))
 
-    def _survival(self, rows: Index, slots: Index) -> Array:
-        """Some profiles' survival just before some slots."""
-        return np.exp(self.log_survival.entries(rows, slots))
+    def _cells(self, cause: int, rows: Index, slots: Index) -> "_Cells":
+        def risks(of_cause: int) -> Array:
+            table = self._risks[of_cause]
+            return table.left[rows] if of_cause in self._constant else table.entries(rows, slots)
+
+        survival = np.exp(self.log_survival.entries(rows, slots))
+        return _Cells(cause, self._jumps[cause][slots], risks, self._total.entries(rows, slots), survival, self._method)
 
     @cached_property
     def log_survival(self) -> LowRank:
@@ -278,3 +345,35 @@ class IncidenceTables:
         spread = np.zeros((len(scale), right.shape[1]), order="F")
         spread[slots] = right
         return LowRank(left, spread)
+
+
+class _Cells:
+    """What the tables of one cause's incidence have in common, for some profiles in some slots."""
+
+    def __init__(
+        self, cause: int, jumps: Array, risks: Callable[[int], Array], total: Array, survival: Array, method: str
+    ) -> None:
+        self._cause = cause
+        self._jumps = jumps
+        self._risks = risks
+        self._total = total
+        self._method = method
+        self._factor = incidence_forms.conversion(total, method)
+        self._exposed = survival * risks(cause)
+
+    @cached_property
+    def step_per_jump(self) -> Array:
+        """``rⱼ·S·c``, which is the step over the baseline's jump."""
+        return self._exposed * self._factor
+
+    def direct(self, other: int) -> Array:
+        """The step's derivative in a baseline's jump. For another cause's, it is short of the factor aⱼ."""
+        through_factor = self._slope * self._risks(other)  # rⱼ·S·dc/dh·rₖ
+        if other == self._cause:
+            through_factor *= self._jumps
+            through_factor += self.step_per_jump
+        return through_factor
+
+    @cached_property
+    def _slope(self) -> Array:
+        return self._exposed * incidence_forms.conversion_slope(self._total, self._factor, self._method)

@@ -146,12 +146,13 @@ class Hazards(FittedHazards, IncidenceModel):
     def total_incidence(self, profiles: Profiles, cause: int, weights: Array, times: Array) -> Total:
         stratum = int(profiles.strata[0])
         span = self.models[cause].span(stratum)
-        tables = self._tables(profiles, slice(None), span, self._competing(cause), MAX_RANK)
-        incidences = tables.incidences(cause)
-        estimate = incidences.total(weights)
-        table = tables.shortened(incidences)
-        del incidences  # it is many times the size of the design
-        return Total(estimate, tables.total_influence(cause, weights, stratum), table)
+        causes = self._competing(cause)
+        try:
+            return self._tables(profiles, slice(None), span, causes).total(cause, weights, stratum)
+        except HighRank:
+            pass  # so that what was tried is freed
+        tables = self._tables(profiles, slice(None), span, causes, max_rank=np.inf)
+        return tables.exact_total(cause, weights, stratum, self.show_progress)
 
     def linearised(self, profiles: Profiles, cause: int, times: Array) -> Iterator[Linear]:
         ((rows, span, index),) = self._strata_of(profiles, times)
