@@ -134,6 +134,8 @@ def add_model(ax: Axes, model: Model, keep_size: bool) -> None:
     # The new model may add rows, so rub out the earlier ones and draw them all again.
     for part in forest.parts:
         part.remove()
+        if part in ax.containers:  # Matplotlib 3.8 still lists error bars that are removed
+            ax.containers.remove(part)
     models = [*forest.models, model]
     forest.models = models
     models = [replace(each, entries=own) for each, own in zip(models, told_apart([each.entries for each in models]))]
