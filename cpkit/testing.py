@@ -57,7 +57,7 @@ def check_influence(
     def evaluate(row: int, change: float) -> tuple[Array, InfluenceFunction]:
         """The estimate and its influence, with `change` added to one row's log weight."""
         result = estimator(weights * np.exp(change * (np.arange(len(weights)) == row)))
-        estimate, influence = (result.at().estimate, result.influence) if isinstance(result, Curve) else result
+        estimate, influence = result._path.evaluate(result.timeline) if isinstance(result, Curve) else result
         return np.ravel(estimate), influence
 
     claimed = evaluate(0, 0.0)[1].to_array()
