@@ -27,6 +27,7 @@ def pytest_collection_modifyitems(items):
 def pytest_collection_finish():
     # Otherwise every full collection of garbage walks through all the imported modules and collected tests.
     gc.freeze()
+    gc.set_threshold(20_000)  # at the usual 700 new objects, collecting takes seconds in all
 
 
 @pytest.fixture(autouse=True)

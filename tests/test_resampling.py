@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from cpkit import ImputedAalenJohansenFitter, MissingCauseCoxFitter, bootstrap, sensitivity_analysis
 from cpkit.exceptions import CpkitWarning
 from cpkit.resampling import run_all
+from tests.helpers.cluster import on_dask
 from tests.helpers.fitters import SMALL_SAMPLE
 from tests.helpers.samples import cohort, plain_cohort, split
 
@@ -30,7 +31,8 @@ DF = plain_cohort(120)
 def test_bootstrap_agrees_with_the_sandwich(options):
     df = cohort(500, tied=False).assign(pair=np.arange(500))
     df = split(df) if "id_col" in options else pd.concat([df, df]) if "cluster_col" in options else df
-    model = MissingCauseCoxFitter(ties="breslow").fit(df, formula="x", **options)
+    cause_model = "linear" if options else "auto"  # the choice of terms is slow, and the first case covers it
+    model = MissingCauseCoxFitter(ties="breslow").fit(df, formula="x", cause_model=cause_model, **options)
     result = bootstrap(model, df, n_bootstrap=150)
     assert_allclose(result.summary.estimate, model.params_)
     assert_allclose(result.summary.se, model.standard_errors_, rtol=0.2)  # 3.5 Monte Carlo errors
@@ -101,15 +103,11 @@ def dying_once(marker, parent, fit):
 
 @pytest.mark.slow
 def test_a_dask_cluster_gives_the_serial_results_even_if_a_worker_is_lost(serial, tmp_path):
-    from distributed import Client, LocalCluster
-
     marker = tmp_path / "died"
-    settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "local_directory": str(tmp_path)}
-    quiet = {"dashboard_address": None, "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
-    with LocalCluster(**settings, **quiet) as cluster, Client(cluster), joblib.parallel_config(backend="dask"):
-        on_dask = both(statistic=partial(dying_once, marker, os.getpid()))
+    with on_dask(tmp_path):
+        spread = both(statistic=partial(dying_once, marker, os.getpid()))
     assert marker.exists()
-    assert_allclose(on_dask, serial, rtol=1e-12)
+    assert_allclose(spread, serial, rtol=1e-12)
 
 
 @pytest.mark.slow

@@ -50,15 +50,18 @@ def test_follow_up_that_closes_at_the_horizon_keeps_its_survivors():
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["mpple", "aipw", "ipw"])
 def test_solve_carries_what_is_given(method):
-    def risk(weights):
-        process, _ = read_process(DF.assign(w=weights), weights_col="w", method=method, cluster_col="clinic")
-        given = process.censoring_weights(1), process.estimated_share(1)
-        root, influence = process.solve(lambda p, w, y: w * y * process.ends_by(1) - p, [0], given=given)
-        curve = Curve(*AalenJohansen(process).incidence(1)).at(1)
-        assert_allclose([root[0], influence.standard_errors()[0]], curve[["estimate", "se"]].iloc[0])
-        return root, influence
+    def process_with(weights):
+        return read_process(DF.assign(w=weights), weights_col="w", method=method, cluster_col="clinic")[0]
 
-    assert check_influence(risk, DF.w) < 1e-6
+    def risk(process):
+        given = process.censoring_weights(1), process.estimated_share(1)
+        return process.solve(lambda p, w, y: w * y * process.ends_by(1) - p, [0], given=given)
+
+    process = process_with(DF.w)
+    root, influence = risk(process)
+    curve = Curve(*AalenJohansen(process).incidence(1)).at(1)
+    assert_allclose([root[0], influence.standard_errors()[0]], curve[["estimate", "se"]].iloc[0])
+    assert check_influence(lambda weights: risk(process_with(weights)), DF.w) < 1e-6
 
 
 def test_solve_warns_when_estimated_shares_are_left_out():

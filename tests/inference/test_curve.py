@@ -115,8 +115,9 @@ def test_thinning_the_times_keeps_the_critical_value():
     curve = fit.cif(Z0, 1)
     influence = curve.influence.at(curve.band(n_draws=1).index)
     table, variance = influence.to_array().astype(np.float32), influence.variance()
-    draws = np.random.default_rng(1).standard_normal((10_000, 3000), np.float32) @ table
-    expected = np.abs(draws / np.sqrt(variance)).max(axis=1)
+    rng, scaled = np.random.default_rng(1), table / np.sqrt(variance, dtype=np.float32)
+    blocks = (rng.standard_normal((500, 3000), np.float32) @ scaled for _ in range(20))
+    expected = np.concatenate([np.abs(draws).max(axis=1) for draws in blocks])
     ours = draw_suprema(influence, variance, np.sqrt(variance), 10_000, 0)
     assert table.shape[1] > 2000
     assert ours.mean() == pytest.approx(expected.mean(), abs=0.025)  # three errors; uncorrected, it is 0.03 to 0.04 low

@@ -424,9 +424,17 @@ extras = [
 
 
 @pytest.mark.slow
-@settings(max_examples=120)
-@given(st.lists(rows, min_size=2, max_size=25), st.sampled_from(extras), st.integers(0, 4), st.booleans())
-def test_small_tied_data_give_ordered_results_or_our_own_words(kind, data, options, choice, stratified):
+def test_small_tied_data_give_ordered_results_or_our_own_words(kind):
+    # Only the Cox fitter is tried with five methods, so it needs the most examples.
+    @settings(max_examples=120 if kind == "cox" else 40)
+    @given(st.lists(rows, min_size=2, max_size=25), st.sampled_from(extras), st.integers(0, 4), st.booleans())
+    def check(data, options, choice, stratified):
+        assert_ordered_or_refused(kind, data, options, choice, stratified)
+
+    check()
+
+
+def assert_ordered_or_refused(kind, data, options, choice, stratified):
     df = pd.DataFrame(data, columns=["time", "event", "x", "g", "w"]).assign(time=lambda d: d.time + (kind == "sieve"))
     options = {"formula": "x", "censored": 0} | options | ({"strata": "g"} if stratified and kind != "sieve" else {})
     method = ("mpple", "aipw", "ipw", "imputation", "complete-case")[choice]

@@ -1,5 +1,7 @@
 import numpy as np
 
+ROOTS = {}  # by the real part of the score at the start
+
 
 def log_weight_derivative(estimator, weights):
     """Rows by outputs: the derivative in each row's log weight, by the complex step."""
@@ -17,13 +19,18 @@ def sandwich(derivative, units=None, counts=None):
 
 
 def newton(score_and_information, start):
-    """A root, iterated until its imaginary part has settled too."""
-    root, settled = start, 0
+    """A root, iterated until its imaginary part has settled too.
+
+    A derivative solves the same real equations once for each row, so the search begins at any root found before.
+    """
+    problem = score_and_information(start)[0].real.tobytes()
+    root, settled = ROOTS.get(problem, start), 0
     for _ in range(60):
         score, information = score_and_information(root)
         step = np.linalg.solve(information, score)
         root = root + step / max(1, np.abs(step).max(initial=0))
         settled += np.abs(step).max(initial=0) < 1e-9
         if settled == 2:
+            ROOTS[problem] = root.real
             return root
     raise AssertionError("The plain estimator did not converge.")

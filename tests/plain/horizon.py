@@ -1,4 +1,4 @@
-"""Censoring weights and regression at a horizon, one row at a time."""
+"""Censoring weights and regression at a horizon, one censoring time after another."""
 
 import numpy as np
 
@@ -7,14 +7,13 @@ from tests.plain.derivative import newton
 
 def censoring_weights(time, failed, groups, weights, horizon):
     """A failure leaves before a censoring tied with it."""
-    result = np.zeros(len(time), weights.dtype)
-    for row in np.flatnonzero(failed | (time > horizon)):
-        own, uncensored = groups == groups[row], 1.0
-        for now in np.unique(time[own & ~failed & (time < time[row]) & (time <= horizon)]):
-            leaving = weights[own & ~failed & (time == now)].sum()
-            uncensored *= 1 - leaving / (leaving + weights[own & (time > now)].sum())
-        result[row] = 1 / uncensored
-    return result
+    uncensored = np.ones(len(time), weights.dtype)
+    for group in np.unique(groups):
+        own = groups == group
+        for now in np.unique(time[own & ~failed & (time <= horizon)]):
+            leaving, staying = weights[own & ~failed & (time == now)].sum(), own & (time > now)
+            uncensored[staying] *= 1 - leaving / (leaving + weights[staying].sum())
+    return (failed | (time > horizon)) / uncensored
 
 
 def regression(x, outcome, weights, link):

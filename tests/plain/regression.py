@@ -60,7 +60,8 @@ def uncensored_before(times, data, weights):
 def subdistribution_risk_set(times, strata_of_times, data, share, weights, censoring_time=None):
     after = (data.time[None, :] < times[:, None]) & (data.event != 0) & (strata_of_times[:, None] == data.stratum)
     if censoring_time is None:
-        staying = uncensored_before(times, data, weights) / np.diag(uncensored_before(data.time, data, weights))
+        uncensored = uncensored_before(np.r_[times, data.time], data, weights)
+        staying = uncensored[: len(times)] / np.diag(uncensored[len(times) :])
     else:
         staying = times[:, None] <= censoring_time
     return ordinary_risk_set(times, strata_of_times, data) + after * (1 - share) * staying

@@ -4,7 +4,6 @@ import shutil
 import warnings
 from dataclasses import replace
 
-import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,6 +15,7 @@ from benchmarks.studies.measures import band_coverage
 from benchmarks.studies.report import disagreements
 from benchmarks.studies.runner import Cell, Outcome, run_cells
 from benchmarks.studies.summary import summarise
+from tests.helpers.cluster import on_dask
 
 
 def toy(runs, *, fails_above=np.inf):
@@ -90,13 +90,7 @@ def test_processes_give_the_serial_results(tmp_path):
 
 @pytest.mark.slow
 def test_dask_gives_the_serial_results(tmp_path):
-    distributed = pytest.importorskip("distributed")
-    settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with (
-        distributed.LocalCluster(**settings) as cluster,
-        distributed.Client(cluster),
-        joblib.parallel_config(backend="dask"),
-    ):
+    with on_dask(tmp_path):
         spread = records(toy(250), tmp_path / "a", n_jobs=-1)
     assert spread.equals(records(toy(250), tmp_path / "b"))
 

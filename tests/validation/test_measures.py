@@ -70,9 +70,8 @@ def test_measures_and_contrasts_match_the_weight_derivative(case):
     assert_allclose(np.r_[result.summary.se, result.contrasts.se], errors, rtol=1e-6)
 
 
-@pytest.mark.slow_after_first
-@pytest.mark.parametrize("options", [{"weights_col": "w"}, {"weights_col": "w", "cluster_col": "clinic"}])
-def test_the_integrated_brier_score_matches_the_weight_derivative(options):
+@pytest.mark.slow
+def test_the_integrated_brier_score_matches_the_weight_derivative():
     times = [1.2, 0.6, 0.8]
     risks = np.column_stack([special.expit(0.5 * DF.x - 1.5 + time * DF.g) for time in times])
 
@@ -81,11 +80,14 @@ def test_the_integrated_brier_score_matches_the_weight_derivative(options):
         last, first, second = (plain.measures(own, *outcome, weights)[:1] for own, outcome in zip(risks.T, outcomes))
         return (0.2 * (first + second) / 2 + 0.4 * (second + last) / 2) / 0.6
 
-    found = validate(risks, DF, times=times, cause=1, cause_model="linear", **options).integrated("brier").loc["model"]
-    weights, units = DF.w.to_numpy(), DF.clinic if "cluster_col" in options else None
-    assert_allclose(found.estimate, estimator(weights), atol=1e-8)
-    assert_allclose(found.se**2, sandwich(log_weight_derivative(estimator, weights), units), rtol=1e-6)
-    assert found.lower < found.estimate < found.upper
+    weights = DF.w.to_numpy()
+    derivative = log_weight_derivative(estimator, weights)
+    options = {"times": times, "cause": 1, "cause_model": "linear", "weights_col": "w"}
+    for cluster_col, units in ((None, None), ("clinic", DF.clinic)):
+        found = validate(risks, DF, cluster_col=cluster_col, **options).integrated("brier").loc["model"]
+        assert_allclose(found.estimate, estimator(weights), atol=1e-8)
+        assert_allclose(found.se**2, sandwich(derivative, units), rtol=1e-6)
+        assert found.lower < found.estimate < found.upper
 
 
 def test_net_benefit_by_hand_and_one_time_has_no_integral():
