@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PIP := $(BIN)/pip
 OLDEST ?= output/oldest
 # The tests' fits are small and run in parallel, so BLAS threads would only compete.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
@@ -18,7 +19,7 @@ test-quick: .venv/installed-test
 
 # All that test, lint and docs need, resolved once.
 install-dev: | $(BIN)/python
-	$(BIN)/pip install -q $(PIP_FLAGS) -e '.[test,lint,docs]'
+	$(PIP) install -q -e '.[test,lint,docs]'
 	@touch .venv/installed .venv/installed-test .venv/installed-lint .venv/installed-docs
 
 lint: .venv/installed-lint
@@ -50,11 +51,11 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/installed: setup.cfg | $(BIN)/python
-	$(BIN)/pip install -q -e .
+	$(PIP) install -q -e .
 	@touch $@
 
 .venv/installed-%: setup.cfg | $(BIN)/python
-	$(BIN)/pip install -q -e '.[$*]'
+	$(PIP) install -q -e '.[$*]'
 	@touch $@
 
 output/comprisk:

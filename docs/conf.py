@@ -1,5 +1,6 @@
 """Sphinx settings. Formulas become MathML when the pages are built, so that reading them needs no network."""
 
+import gc
 import re
 import sys
 from pathlib import Path
@@ -8,6 +9,7 @@ from docutils import nodes
 from latex2mathml.converter import convert
 
 sys.path.append(str(Path(__file__).parent))  # for outputs.py
+gc.set_threshold(20_000)  # at the usual 700 new objects, collecting garbage takes seconds in all
 
 project, copyright = "cpkit", "2026, the cpkit developers"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "sphinx.ext.napoleon", "outputs"]
