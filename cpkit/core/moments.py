@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property, reduce
-from itertools import combinations_with_replacement, pairwise
+from itertools import accumulate, combinations_with_replacement, pairwise
 from operator import iadd
 
 import numpy as np
@@ -23,10 +23,8 @@ def variance(terms: Sequence[Term], size: int) -> Array:
     jumps = [UnitJumps.of(term) for term in terms if isinstance(term, Jumps)]
 
     # Static terms with one another, and with jump terms.
+    cross = sum(map(statics.paired, jumps), np.zeros(size))
     squares = statics.variance()
-    cross = np.zeros(size)
-    for term in jumps if len(statics.gram) else ():
-        cross += statics.paired(term.project(statics.values))
 
     # Jump terms with one another.
     for left, right in combinations_with_replacement(jumps, 2):
@@ -50,9 +48,9 @@ def covariance(terms: Sequence[Term], size: int) -> Array:
     statics = Statics(terms, size)
     jumps = [UnitJumps.of(term) for term in terms if isinstance(term, Jumps)]
     if not jumps:
-        return statics.loadings().T @ statics.gram @ statics.loadings()
+        return statics.loadings() @ statics.gram @ statics.loadings().T
     total = jump_covariance(jumps)
-    if len(statics.gram):
+    if statics.width:
         total += statics.covariance(reduce(iadd, (term.project(statics.values) for term in jumps)))
     return total
 
@@ -86,54 +84,69 @@ def _stream(terms: Sequence[Term], size: int) -> Iterator[Array]:
 
 
 class Statics:
-    """The static terms of a sample, summed within units. Another term's *projection* is its product with `values`."""
+    """The static terms of a sample, summed within units. Another term's *projection* is its product with `values`.
+
+    Beside such terms, a column of zeros makes the number of parameters even.
+    """
 
     def __init__(self, terms: Sequence[Term], size: int) -> None:
         self._blocks = [(term.units.total(term.values), term.loadings) for term in terms if isinstance(term, Static)]
+        self._are_alone = len(self._blocks) == len(terms)
         self._n_units = terms[0].units.size
         self._size = size
-
-        # The inner products over units of all the terms' columns.
-        edges = np.cumsum([0, *(values.shape[1] for values, _ in self._blocks)])
-        self._places = [slice(start, stop) for start, stop in pairwise(edges.tolist())]
-        self.gram = np.empty((edges[-1], edges[-1]))
-        for i, j in combinations_with_replacement(range(len(self._blocks)), 2):
-            left, right = self._places[i], self._places[j]
-            self.gram[left, right] = self._blocks[i][0].T @ self._blocks[j][0]
-            self.gram[right, left] = self.gram[left, right].T
+        edges = list(accumulate((values.shape[1] for values, _ in self._blocks), initial=0))
+        self._places = [slice(start, stop) for start, stop in pairwise(edges)]
+        self.width = edges[-1] if self._are_alone else edges[-1] + edges[-1] % 2
 
     @cached_property
     def values(self) -> Array:
-        """Units by parameters, stored row by row. A column of zeros makes the number of columns even."""
-        joined = np.zeros((self._n_units, len(self.gram) + len(self.gram) % 2))
+        """Units by parameters, stored row by row."""
+        joined = np.zeros((self._n_units, self.width))
         for rows in block_slices(*joined.shape, cells=CACHED_CELLS):
             for (values, _), place in zip(self._blocks, self._places):
                 joined[rows, place] = values[rows]
         return joined
 
+    @cached_property
+    def gram(self) -> Array:
+        """The inner products over units of all the parameters' values."""
+        if not self._are_alone:
+            return self.values.T @ self.values
+
+        # Nothing else needs a copy of the values, which are as large as the design.
+        gram = np.empty((self.width, self.width))
+        for i, j in combinations_with_replacement(range(len(self._blocks)), 2):
+            left, right = self._places[i], self._places[j]
+            gram[left, right] = self._blocks[i][0].T @ self._blocks[j][0]
+            gram[right, left] = gram[left, right].T
+        return gram
+
     def loadings(self, positions: slice = slice(None)) -> Array:
-        """The loadings of all the static terms, as parameters by positions."""
-        return np.vstack([np.empty((0, self._size))[:, positions], *(block[positions].T for _, block in self._blocks)])
+        """Positions by parameters, stored row by row."""
+        joined = np.zeros((len(range(self._size)[positions]), self.width))
+        for (_, loadings), place in zip(self._blocks, self._places):
+            joined[:, place] = loadings[positions]
+        return joined
 
     def variance(self) -> Array:
         """The variance of the static terms alone."""
         squares = np.empty(self._size)
-        for positions in block_slices(self._size, len(self.gram), cells=CACHED_CELLS):
+        for positions in block_slices(self._size, self.width, cells=CACHED_CELLS):
             loadings = self.loadings(positions)
-            squares[positions] = np.einsum("qt,qt->t", self.gram @ loadings, loadings)
+            squares[positions] = np.einsum("tq,tq->t", loadings @ self.gram, loadings)
         return squares
 
-    def paired(self, projection: Array) -> Array:
-        """At each position, the sum over units of the static terms times another, given its projection."""
-        products = np.empty(self._size)
-        for positions in block_slices(self._size, len(self.gram), cells=CACHED_CELLS):
-            products[positions] = np.einsum(
-                "qt,tq->t", self.loadings(positions), projection[positions, : len(self.gram)]
-            )
+    def paired(self, term: UnitJumps) -> Array:
+        """At each position, the sum over units of the static terms times a jump term."""
+        products = np.zeros(self._size)
+        for positions, parts in term.running_sums(self.values) if self.width else ():
+            loadings = self.loadings(positions)
+            for loading, sums in parts:
+                products[positions] += loading * np.einsum("tq,tq->t", loadings, sums)
         return products
 
     def covariance(self, projection: Array) -> Array:
         """The covariance of the static terms with themselves and, both ways, with another, given its projection."""
         loadings = self.loadings()
-        half = projection[:, : len(self.gram)].T + self.gram @ loadings / 2
-        return np.vstack([loadings, half]).T @ np.vstack([half, loadings])
+        half = projection + loadings @ self.gram / 2
+        return np.hstack([loadings, half]) @ np.hstack([half, loadings]).T

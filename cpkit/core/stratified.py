@@ -39,7 +39,8 @@ def variance(terms: Sequence[Term], size: int) -> Array:
     products = changes.cumsum(axis=0) * factors.T[:, :, None] * factors.T[:, None]
 
     squares = np.einsum("tjj->t", products)
-    cross = (products.sum(axis=(1, 2)) - squares) / 2 + statics.paired(_projection(strata, factors, statics.values))
+    cross = (products.sum(axis=(1, 2)) - squares) / 2
+    cross += np.einsum("tq,tq->t", statics.loadings(), _projection(strata, factors, statics.values))
     return moments.net_variance(statics.variance() + squares, cross)
 
 

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import combinations_with_replacement, product
+from itertools import combinations_with_replacement, pairwise, product
 
 import numpy as np
 from scipy import sparse
 
 from cpkit.core.terms import Column, Jumps
-from cpkit.numerics.arrays import Array, Segments, block_slices, previous, running_sum, tally
+from cpkit.numerics.arrays import Array, Segments, block_slices, tally
 
 CACHED_CELLS = 40_000  # a few tables of this many numbers fit in the processor's cache
 
@@ -30,43 +30,50 @@ class UnitJumps:
         return cls(term.units.size, term.size, units, term.positions, columns)
 
     def project(self, multipliers: Array) -> Array:
-        """At each position, the sum over units of the influence times each column of `multipliers`.
+        """At each position, the sum over units of the influence times each column of `multipliers`."""
+        total = np.zeros((self.size, multipliers.shape[1]))
+        for block, parts in self.running_sums(multipliers):
+            for loading, sums in parts:
+                total[block] += loading[:, None] * sums
+        return total
 
-        The multipliers are stored row by row, and have an even number of columns.
+    def running_sums(self, multipliers: Array) -> Iterator[tuple[slice, list[tuple[Array, Array]]]]:
+        """The parts of `project`, in blocks of positions that stay in the processor's cache. A block may come twice.
+
+        Each part is a column's loading, and its sums over the jumps that count of their values times the multipliers.
+        Those are stored row by row, and have an even number of columns.
         """
         is_sorted = (self.positions[1:] >= self.positions[:-1]).all()
         jumps = self if is_sorted else self._select(np.argsort(self.positions, kind="stable"))
-        firsts = np.r_[0, np.bincount(self.positions, minlength=self.size + 1).cumsum()]
-        blocks = block_slices(self.size, multipliers.shape[1], cells=CACHED_CELLS)
-        total = np.zeros((self.size, multipliers.shape[1]))
+        firsts = np.bincount(self.positions + 1, minlength=self.size + 2).cumsum()
 
-        # Sum within blocks of positions, which stay in the processor's cache. The last block also has the jumps that
-        # never come.
-        block_sums = np.empty((len(blocks), len(self.columns), multipliers.shape[1]))
-        for block, sums in zip(blocks, block_sums):
-            stop = block.stop + 1
-            edges = np.r_[firsts[block.start : stop], firsts[stop if stop > self.size else block.stop]]
-            own = slice(edges[0], edges[-1])
-            spread = multipliers.take(jumps.units[own], axis=0)
-            by_position = sparse.csr_array(
-                (np.empty(len(spread)), np.arange(len(spread)), edges - edges[0]), shape=(len(edges) - 1, len(spread))
-            )
-            for place, column in enumerate(jumps.columns):
-                by_position.data = np.ascontiguousarray(column.values[own], dtype=float)
-                tallies = by_position @ spread
-                running = column.running(tallies.view(complex)).view(float)  # two columns in the time of one
-                sums[place] = running[-1] if column.is_past else running[0] + tallies[0]
-                running *= column.loading[block, None]
-                total[block] += running
+        # A block has about so many positions and jumps together.
+        length = max(CACHED_CELLS // multipliers.shape[1], 1)
+        progress = firsts[: self.size] + np.arange(self.size)
+        cuts = np.searchsorted(progress, np.arange(0, progress[-1] + 1, 2 * length))
+        blocks = [slice(*ends) for ends in pairwise([*dict.fromkeys(cuts.tolist()), self.size])]
 
-        # Add what counts from the other blocks: the earlier ones for a past column, and otherwise the later ones.
-        if len(blocks) > 1:
-            earlier = previous(running_sum(block_sums))
-            later = previous(running_sum(block_sums[::-1]))[::-1]
-            carried = np.where([[column.is_past] for column in self.columns], earlier, later)
-            for block, sums in zip(blocks, carried):
-                total[block] += np.array([column.loading[block] for column in self.columns]).T @ sums
-        return total
+        # The past columns go forwards. The others go backwards, and count the jumps from the next position on.
+        for is_past, step, shift in ((True, 1, 0), (False, -1, 1)):
+            columns = [column for column in jumps.columns if column.is_past == is_past]
+            carried = np.zeros((len(columns), multipliers.shape[1]))
+            for block in blocks[::step] if columns else ():
+                edges = firsts[block.start + shift : block.stop + shift + 1]
+                own = slice(edges[0], edges[-1])
+                spread = multipliers.take(jumps.units[own], axis=0)
+                pattern = np.arange(len(spread)), edges - own.start
+                by_position = sparse.csr_array((columns[0].values[own], *pattern), (len(edges) - 1, len(spread)))
+                parts = []
+                for column, carry in zip(columns, carried):
+                    by_position.data = np.ascontiguousarray(column.values[own])
+                    sums = by_position @ spread
+                    ordered = sums[::step]
+                    ordered[0] += carry
+                    pairs = ordered.view(complex)  # which sums two columns in the time of one
+                    pairs.cumsum(axis=0, out=pairs)
+                    carry[:] = ordered[-1]
+                    parts.append((column.loading[block], sums))
+                yield block, parts
 
     def table(self) -> Array:
         """The influence, as positions by units."""

@@ -12,7 +12,7 @@ from cpkit.core import InfluenceFunction, PartialLikelihood, withheld_influence
 from cpkit.inference.reporting import central_range
 from cpkit.inference.results import warn_if_diverging
 from cpkit.models.hazards.floor import at_least_model_based, with_floor
-from cpkit.numerics.arrays import Array, scale_rows
+from cpkit.numerics.arrays import Array, ratio, scale_rows
 from cpkit.numerics.low_rank import HighRank, LowRank, exponential_pieces, stacked
 from cpkit.numerics.newton import inverse
 from cpkit.numerics.penalties import ElasticNet, Firth, Penalty
@@ -108,14 +108,20 @@ class HazardModel(Stored, tag="hazard model"):
         jumps = risks * self._jumps[span]
 
         # The baseline's influence, with the coefficients held fixed.
-        baseline = self.process.among_subjects(self._influences(stratum), self.process.strata[stratum])
+        influences, means = self._of_all_strata
+        baseline = self.process.among_subjects(influences(stratum), self.process.strata[stratum])
+        if len(self.process.strata) == 1:  # they are as large as the design, and no other stratum needs them
+            vars(self).pop("_of_all_strata", None)
+        del influences
 
         # The derivative of each jump in the coefficients is the jump times (covariates − the risk set's mean).
-        slopes = scale_rows(risks, self._mean_slopes[span])
-        slopes = self.likelihood.expand(np.outer(covariates, jumps).T - slopes, span)
+        slopes = np.empty((len(jumps), len(covariates)), order="F")
+        for slope, value, mean in zip(slopes.T, covariates, means[span].T):
+            np.multiply(value - mean, jumps, out=slope)
+        slopes = self.likelihood.expand(slopes, span)
 
         direct = baseline * risks[0] if len(risks) == 1 else baseline.integrate(risks)
-        return jumps, direct + self.influence.chain(slopes.cumsum(axis=0), baseline.times)
+        return jumps, direct + self.influence.chain(slopes.cumsum(axis=0, out=slopes), baseline.times)
 
     @cached_property
     def shared_slots(self) -> Array:
@@ -130,13 +136,12 @@ class HazardModel(Stored, tag="hazard model"):
         return self.point.martingale.hazard
 
     @cached_property
-    def _mean_slopes(self) -> Array:
-        """Each of the baseline's jumps, times the covariates' mean over its risk set."""
-        return scale_rows(self.point.martingale.events, self.point.score.mean_slope())
-
-    @cached_property
-    def _influences(self) -> Callable[[int], InfluenceFunction]:
-        return self.point.martingale.hazard_influences()
+    def _of_all_strata(self) -> tuple[Callable[[int], InfluenceFunction], Array]:
+        """What gives any baseline's influence; and in each slot, the covariates' mean as it enters the jump."""
+        martingale = self.point.martingale
+        means = self.point.score.mean_slope()
+        means *= ratio(martingale.events, self._jumps)[:, None]
+        return martingale.hazard_influences(), means
 
     def span(self, stratum: int) -> slice:
         """The slots of a stratum, given its index."""
