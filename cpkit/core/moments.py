@@ -102,7 +102,7 @@ class Statics:
     def values(self) -> Array:
         """Units by parameters, stored row by row."""
         joined = np.zeros((self._n_units, self.width))
-        for rows in block_slices(*joined.shape, cells=CACHED_CELLS):
+        for rows in block_slices(self._n_units, self.width, cells=CACHED_CELLS):
             for (values, _), place in zip(self._blocks, self._places):
                 joined[rows, place] = values[rows]
         return joined
