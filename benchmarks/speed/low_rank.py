@@ -1,6 +1,8 @@
 """Work on tables of rows by times: time interactions, many predictions and averaged curves. And a fit's memory."""
 
 import pickle
+import timeit
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -9,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.speed.data import PROFILE, cohort
-from benchmarks.speed.measure import Row, allocated, costlier, process_memory, timed
+from benchmarks.speed.measure import Row, Timing, allocated, costlier, process_memory, timed
 from cpkit import FineGrayFitter, MissingCauseCoxFitter
+from cpkit.exceptions import CpkitWarning
 
 MODELS: dict[str, tuple[type, dict[str, Any]]] = {
     "Cox": (MissingCauseCoxFitter, {}),
@@ -93,3 +96,60 @@ def memory_suite(n: int = 1_000_000) -> Iterator[Row]:
         yield Row(f"Cox fit {name}, {n:,} rows", f"{size / 1e6:.0f} MB", "", size / n, " bytes a row", "<400")
     name = f"Cox fit, two marginal curves and the band of their difference, {n:,} rows"
     yield process_memory(name, large_effect, n, target=4)
+
+
+def average(fitted: Any, df: pd.DataFrame, population: str = "training") -> None:
+    """The marginal curve, with its standard errors and its band."""
+    with warnings.catch_warnings(action="ignore", category=CpkitWarning):  # of small strata, and of rows far out
+        curve = fitted.marginal_cif(df, 1, population=population)
+        curve.at()
+        curve.band()
+
+
+def in_strata(model: str, n: int, n_strata: int, n_clusters: int | None = None) -> Callable[[], None]:
+    """The `average` of a fit in strata, with any clusters drawn across them."""
+    df = cohort(n).assign(stratum=np.arange(n) % n_strata)
+    if n_clusters:
+        df["cluster"] = np.random.default_rng(0).integers(n_clusters, size=n)
+    options = {"cluster_col": "cluster"} if n_clusters else {}
+    with warnings.catch_warnings(action="ignore", category=CpkitWarning):
+        return partial(average, fit(model, df, strata="stratum", **options), df)
+
+
+def best_of(runs: int, work: Callable[[], Any]) -> Timing:
+    return Timing(min(timeit.repeat(work, number=1, repeat=runs)), None)
+
+
+def strata_suite(small: int = 20_000, large: int = 100_000) -> Iterator[Row]:
+    """Averages over strata, under the product limit, and where the tables have no low rank."""
+    for model in MODELS:
+        name = f"{model}, a marginal curve with its standard errors and band"
+        plain = {n: best_of(3, partial(fit_and_band, model, cohort(n))) for n in (small, large)}
+        hundred = {n: best_of(runs, in_strata(model, n, 100)) for n, runs in ((small, 2), (large, 1))}
+        for n in (small, large):
+            yield costlier(f"{name}, 100 strata, {n:,} rows", hundred[n], "a plain fit and band", plain[n], 10)
+
+        # Ten times the strata, in the same rows.
+        few = in_strata(model, small, 10)
+        yield costlier(f"{name}, 100 strata, {small:,} rows", hundred[small], "10 strata", best_of(2, few), 10)
+        thousand = best_of(1, in_strata(model, large, 1000))
+        yield costlier(f"{name}, 1,000 strata, {large:,} rows", thousand, "100 strata", hundred[large], 10)
+        most, least = allocated(in_strata(model, small, 100)), allocated(few)
+        work = f"{name}, 100 strata, {small:,} rows"
+        yield Row(work, f"{most / 1e6:.0f} MB", f"10 strata: {least / 1e6:.0f} MB", most / least, "× the memory", "<10")
+
+        crossing = best_of(1, in_strata(model, small, 100, n_clusters=small // 10))
+        yield costlier(f"{work}, with clusters across them", crossing, "no clusters", hundred[small], 5)
+
+    df = cohort(small)
+    fits = (MissingCauseCoxFitter(cif_method=method).fit(df) for method in ("product-limit", "exponential"))
+    ours, base = (best_of(2, partial(average, fitted, df)) for fitted in fits)
+    yield costlier(f"Cox, a product-limit marginal curve and its band, {small:,} rows", ours, "exponential", base, 3)
+
+    # Spreading the covariates tenfold spreads the risks of the causes so widely that the exact path is taken.
+    df = cohort(small // 4, causes=8, unknown=0)
+    fitted = MissingCauseCoxFitter().fit(df)
+    spread = df.drop(columns=["time", "event"]) * 10
+    ours, base = (best_of(1, partial(average, fitted, rows, "fixed")) for rows in (spread, df))
+    name = f"Cox, a marginal curve and its band, 8 causes, very unequal risks, {len(df):,} rows"
+    yield costlier(name, ours, "ordinary risks", base, 10)

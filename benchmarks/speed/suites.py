@@ -153,6 +153,7 @@ SUITES = {
     "horizon": horizon_suite,
     "censoring": censoring_suite,
     "low-rank": low_rank.low_rank_suite,
+    "strata": low_rank.strata_suite,
     "predictions": low_rank.predictions_suite,
     "memory": low_rank.memory_suite,
     "causes": causes_suite,

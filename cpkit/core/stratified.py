@@ -19,6 +19,7 @@ from cpkit.core.units import Units
 from cpkit.numerics.arrays import Array, block_slices, ratio, scale_rows, sum_of_steps, tally
 
 TABLE_CELLS = 10_000_000  # the most numbers that the tables of the units in several strata hold at once
+FEW_TIMES = 50  # a stratum with so few may be held as a table
 
 Terms = Sequence[Static | Jumps]
 
@@ -194,7 +195,17 @@ def _stratum(parts: list[tuple[int, Part]], sample: Units, size: int, n_layers: 
     units, places = np.unique(sample.of(rows), return_inverse=True)
     own = _plain_units(len(units))
     scales = sample.scaled(np.ones(len(rows)), units[places])
-    return _Stratum(units, starts[shown], [[term.moved(own, places, scales) for term in terms] for terms in layers])
+    layers = [_shortest([term.moved(own, places, scales) for term in terms], len(shown)) for terms in layers]
+    return _Stratum(units, starts[shown], layers)
+
+
+def _shortest(terms: Terms, size: int) -> Terms:
+    """Some terms or, if they have few times and more jumps than units × times, their table as one static term."""
+    n_jumps = sum(len(term.rows) for term in terms if isinstance(term, Jumps))
+    if not terms or size > FEW_TIMES or terms[0].units.size * size > n_jumps:
+        return terms
+    by_unit = np.sum([moments.table(term, np.arange(size)) for term in terms], axis=0)
+    return [Static(terms[0].units, by_unit.T, np.eye(size))]
 
 
 def _parted(strata: list[_Stratum]) -> tuple[list[_Stratum], list[_Stratum]]:

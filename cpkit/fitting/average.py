@@ -1,7 +1,7 @@
 """Incidence averaged over the rows of a population."""
 
 import hashlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -73,29 +73,29 @@ class Average(Stored, tag="average path"):
             if isinstance(population, CountingProcess)
         ]
 
+        # Sampling the rows adds sign · shareᵢ · (Fᵢ(t) − mean F(t)) for row i. Each stratum adds the first term to
+        # the influence through the fitted model, and notes its part in the estimate and in the means.
         steps = []
-        influences = []
-        for rows, total_of in self.strata:
-            # With the weights held fixed, a stratum's total has the influence that passes through the fitted model.
-            estimate, influence, (left, right) = total_of(weights[rows], times)
-            own_times = influence.times
-            if own_times is None or not len(own_times):
-                continue
 
-            # Sampling the rows adds sign · shareᵢ · (Fᵢ(t) − mean F(t)) for row i. The first term is the stratum's.
-            columns = [estimate]
-            for population, signed in sampled:
-                pulls = scale_rows(signed[rows], left)
-                by_row: Any = pulls if len(rows) == len(weights) else Scattered(len(weights), rows, pulls)
-                sampling = population.influence(by_row).chain(right, own_times)
-                influence = population.among_units(influence).add(sampling, samples=self.samples)
-                columns.append(right @ pulls.sum(axis=0))
-            steps.append((np.searchsorted(times, own_times), np.column_stack(columns)))
-            influences.append(influence)
+        def influences() -> Iterator[InfluenceFunction]:
+            for rows, total_of in self.strata:
+                estimate, influence, (left, right) = total_of(weights[rows], times)
+                own_times = influence.times
+                if own_times is None or not len(own_times):
+                    continue
+                columns = [estimate]
+                for population, signed in sampled:
+                    pulls = scale_rows(signed[rows], left)
+                    by_row: Any = pulls if len(rows) == len(weights) else Scattered(len(weights), rows, pulls)
+                    sampling = population.influence(by_row).chain(right, own_times)
+                    influence = population.among_units(influence).add(sampling, samples=self.samples)
+                    columns.append(right @ pulls.sum(axis=0))
+                steps.append((np.searchsorted(times, own_times), np.column_stack(columns)))
+                yield influence
 
         # Sum over the strata, and add the second term.
+        influence = sum_of_strata(influences(), times)
         estimate, *means = np.ascontiguousarray(sum_of_steps(steps, len(times), 1 + len(sampled)).T)
-        influence = sum_of_strata(influences, times)
         for (population, signed), mean in zip(sampled, means):
             influence = influence.add(population.influence(-np.abs(signed)).chain(mean[:, None], times))
         return estimate, influence

@@ -11,6 +11,7 @@ from cpkit import FineGrayFitter, IntervalCensoredSieveFitter, MissingCauseCoxFi
 from cpkit.core import recurse_vector, stratified, stratum_sum
 from cpkit.core.terms import Stratified
 from cpkit.datasets import load_flchain, load_mgus2, simulate_park
+from cpkit.numerics import arrays
 from tests.helpers.regressions import EVERYTHING, fitted
 from tests.helpers.samples import Z0, cohort, split
 from tests.plain import regression
@@ -127,6 +128,19 @@ def test_the_size_of_an_average_does_not_grow_with_the_strata():
         return len(pickle.dumps(Cox().fit(df, formula="x + g", strata="site").marginal_cif(df, 1).influence))
 
     assert size(20) < 1.2 * size(5)
+
+
+@pytest.mark.filterwarnings("ignore::cpkit.exceptions.CpkitWarning")  # of small strata
+def test_too_many_strata_that_share_their_censoring_get_a_remedy(monkeypatch):
+    df = cohort(120).assign(site=np.arange(120) % 12)
+    shared, own = (
+        FineGrayFitter().fit(df, formula="x", strata="site", event_of_interest=1, censoring_strata=column)
+        for column in (None, "site")
+    )
+    monkeypatch.setattr(arrays, "MAX_CELLS", 3000)
+    with pytest.raises(ValueError, match="Give the strata as censoring_strata"):
+        shared.marginal_cif(df)
+    assert own.marginal_cif(df).at(1).se.item() > 0
 
 
 @pytest.fixture(scope="module")
