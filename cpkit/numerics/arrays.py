@@ -213,8 +213,9 @@ def sum_of_steps(functions: Iterable[tuple[Array, Array]], size: int, width: int
     """
     changes = np.zeros((size, width))
     for starts, values in functions:
-        changes[starts] += values
-        changes[starts[1:]] -= values[:-1]
+        steps = values.copy()
+        steps[1:] -= values[:-1]
+        changes[starts] += steps
     return changes.cumsum(axis=0, out=changes)
 
 

@@ -19,6 +19,7 @@ Entries = Callable[[Index, Index], Array]  # some rows by some columns of a tabl
 FIRST_SAMPLE = 100  # the fewest rows in a sample, which has as many columns
 LAST_SAMPLE = 3200  # the most rows that are drawn for one
 HIGHEST = 15  # of each key are in every sample, since the greatest risks and the last times are each unlike the rest
+FIRST_COLUMNS = 25  # at least so many are the first to span a table that is held
 CHECKED = 12  # rows at every column, and columns at every row, besides the extremes
 MARGIN = 300  # the sample is fitted this much more closely than the rest must be
 REACH = 4.0  # in a piece of an exponential table, entries lie within e⁴ of a rank-one table, so little cancels
@@ -133,6 +134,26 @@ def factorise(
         rows = np.r_[rows, _worst(row_errors, tolerance / MARGIN, size // 4)]
         columns = np.r_[columns, _worst(column_errors, tolerance / MARGIN, size // 4)]
     raise HighRank
+
+
+def compressed(table: Array, tolerance: float) -> LowRank:
+    """A table that is small enough to hold, in low rank. The `tolerance` is that of `factorise`, on every entry."""
+    if not table.size:
+        return LowRank(table, np.eye(table.shape[1]))
+    sizes = _row_sizes(table)
+    scaled = scale_rows(1 / sizes, table)
+    n_columns = table.shape[1]
+
+    # Find a basis for some evenly spaced columns and the last few. Take more of them until it fits them all.
+    step = max(n_columns // FIRST_COLUMNS, 1)
+    while True:
+        sample = scaled[:, (np.arange(n_columns) % step == 0) | (np.arange(n_columns) >= n_columns - HIGHEST)]
+        basis, triangle, _ = qr(sample, mode="economic", pivoting=True, check_finite=False)
+        basis = basis[:, np.abs(np.diag(triangle)) > tolerance / MARGIN]
+        right = scaled.T @ basis
+        if step == 1 or np.abs(basis @ right.T - scaled).max() <= tolerance:
+            return LowRank(scale_rows(sizes, basis), right)
+        step //= 2
 
 
 def places(count: int) -> Array:

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from cpkit import FineGrayFitter, IntervalCensoredSieveFitter, MissingCauseCoxFitter
-from cpkit.core import recurse_vector, stratified, stratum_sum
+from cpkit.core import recurse_vector, stratified, stratum_forms, stratum_sum
 from cpkit.core.terms import Stratified
 from cpkit.datasets import load_flchain, load_mgus2, simulate_park
 from cpkit.numerics import arrays
@@ -92,8 +92,10 @@ def test_a_sum_of_strata_has_the_covariance_of_the_plain_mean(case, monkeypatch)
     influence = curve.influence_at(TIMES)
     assert any(isinstance(term, Stratified) for term in influence._terms)
     assert_allclose(influence.to_array(), derivative, atol=1e-7)
-    assert_allclose(influence.covariance(), plain.covariance(derivative), rtol=1e-6, atol=1e-12)
-    assert_allclose(curve.at(TIMES).se ** 2, np.diag(plain.covariance(derivative)), rtol=1e-6, atol=1e-12)
+    for cells in (0, 10_000):  # each stratum as terms, and as a table
+        monkeypatch.setattr(stratum_forms, "SMALL_TABLE", cells)
+        assert_allclose(influence.covariance(), plain.covariance(derivative), rtol=1e-6, atol=1e-12)
+        assert_allclose(influence.variance(), np.diag(plain.covariance(derivative)), rtol=1e-6, atol=1e-12)
 
 
 @pytest.mark.slow
@@ -115,6 +117,7 @@ def test_all_that_follows_from_a_sum_of_strata_is_as_from_ordinary_terms(fitter,
         return np.concatenate([np.ravel(each) for each in tables + [each.covariance() for each in derived]])
 
     monkeypatch.setattr(stratified, "TABLE_CELLS", 100)
+    monkeypatch.setattr(stratum_forms, "SMALL_TABLE", 150)  # so that there are strata of both forms
     by_parts = answers()
     monkeypatch.setattr(stratum_sum, "FEW_STRATA", 6)
     assert_allclose(by_parts, answers(), rtol=1e-7, atol=1e-12)

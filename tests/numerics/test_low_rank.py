@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from cpkit.numerics.low_rank import HighRank, LowRank, exponential_pieces, factorise, places
+from cpkit.numerics.low_rank import HighRank, LowRank, compressed, exponential_pieces, factorise, places
 
 
 def rebuilt(patterns, slopes):
@@ -52,3 +52,11 @@ def test_a_table_of_high_rank_is_refused():
     assert len(factorise(noise.entries, places(500), places(500), 1e-9)[1]) == 80
     with pytest.raises(HighRank):
         factorise(noise.entries, places(500), places(500), 1e-9, max_rank=60)
+
+
+def test_a_held_table_is_right_in_a_column_that_the_first_sample_misses():
+    table = np.exp(-np.outer(np.geomspace(0.1, 10, 80), np.linspace(0, 1, 200)))
+    table[::2, 101] += 0.01
+    left, right = compressed(table, 1e-6)
+    assert left.shape[1] < 20
+    assert np.abs(left @ right.T - table).max() < 1e-6

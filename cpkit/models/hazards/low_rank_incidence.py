@@ -18,11 +18,10 @@ from cpkit.fitting.average import Linear, Total
 from cpkit.models.hazards import incidence_forms
 from cpkit.models.hazards.model import HazardModel
 from cpkit.numerics.arrays import Array, block_slices, lookup, previous, running_sum, scale_rows, surviving, take_rows
-from cpkit.numerics.low_rank import Entries, Index, LowRank, added, factorise, places, stacked
+from cpkit.numerics.low_rank import Entries, Index, LowRank, added, compressed, factorise, places, stacked
 
 FATAL_HAZARD = 40.0  # a cumulative hazard that leaves no survivors
 HELD_CELLS = 10_000_000  # exact incidences are held up to this many, and otherwise computed again when needed
-FEW_SLOTS = 40  # a table with so few columns costs less as it is
 EARLY = 0.03  # within this part of a cause's jumps, accuracy is relative to the incidence so far
 
 
@@ -132,8 +131,6 @@ class IncidenceTables:
                 steps.cumsum(axis=1, out=incidences[rows])
 
         def entries(rows: Index, slots: Index) -> Array:
-            if incidences is not None:
-                return incidences[rows][:, slots]
             wanted = np.arange(n_rows)[rows]
             parts = (self._cells(cause, wanted[block], slice(n_slots)) for block in self._blocks(len(wanted)))
             return np.vstack([(cells.step_per_jump * jumps).cumsum(axis=1)[:, slots] for cells in parts])
@@ -142,8 +139,7 @@ class IncidenceTables:
             sums = direct[other] if other == cause else direct[other] * jumps
             return self._influence(other, stratum, sums.T, thinnings[other].right, thinned[other].swapaxes(1, 2))
 
-        is_narrow = n_slots <= FEW_SLOTS
-        table = LowRank(entries(slice(None), slice(None)), np.eye(n_slots)) if is_narrow else self._shortened(entries)
+        table = self._shortened(entries) if incidences is None else compressed(incidences, LOW_RANK_VARIANCE_TOLERANCE)
         return Total(estimate.cumsum(), reduce(add, map(influence_through, self._models)), table)
 
     def linearised(self, cause: int, index: Array, stratum: int) -> Iterator[Linear]:
