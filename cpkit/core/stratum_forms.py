@@ -1,4 +1,4 @@
-"""One stratum's share of a `Stratified` term, summed within units, in the two forms in which its moments are found.
+"""One stratum of a `Stratified` term, summed within units, in the two forms in which its moments are found.
 
 Each form has the sorted `units` that it reaches, scaled so that squares add to a variance; the increasing `starts` of
 its times among the positions of the whole; and its influence in every layer, short of the layers' `factors`.

@@ -16,7 +16,7 @@ FEW_STRATA = 4  # so few are quicker as ordinary terms, at all the times
 
 
 def sum_of_strata(of_strata: Iterable[InfluenceFunction], times: Array) -> InfluenceFunction:
-    """The sum of some influence functions at sorted `times`, where each has times of its own and few rows."""
+    """The sum of some influence functions at sorted `times`, where each has few rows and some of those times."""
     influences = _collected(of_strata)
     if len(influences) <= FEW_STRATA:
         return InfluenceFunction((term for each in influences for term in each.at(times)._terms), len(times), times)

@@ -41,16 +41,15 @@ class UnitJumps:
         """The parts of `project`, in blocks of positions that stay in the processor's cache. A block may come twice.
 
         Each part is a column's loading, and its sums over the jumps that count of their values times the multipliers.
-        Those are stored row by row, and have an even number of columns.
+        The multipliers are stored row by row, and have an even number of columns.
         """
         is_sorted = (self.positions[1:] >= self.positions[:-1]).all()
         jumps = self if is_sorted else self._select(np.argsort(self.positions, kind="stable"))
         firsts = np.bincount(self.positions + 1, minlength=self.size + 2).cumsum()
 
-        # A block has about so many positions and jumps together.
-        length = max(CACHED_CELLS // multipliers.shape[1], 1)
-        progress = firsts[: self.size] + np.arange(self.size)
-        cuts = np.searchsorted(progress, np.arange(0, progress[-1] + 1, 2 * length))
+        # Cut the positions into blocks, each of about as many positions and jumps together.
+        counts = firsts[: self.size] + np.arange(self.size)
+        cuts = np.searchsorted(counts, np.arange(0, counts[-1] + 1, max(2 * CACHED_CELLS // multipliers.shape[1], 1)))
         blocks = [slice(*ends) for ends in pairwise([*dict.fromkeys(cuts.tolist()), self.size])]
 
         # The past columns go forwards. The others go backwards, and count the jumps from the next position on.

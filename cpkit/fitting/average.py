@@ -55,6 +55,7 @@ class Average(Stored, tag="average path"):
 
     `strata` holds each stratum's rows, with a function from their weights and some times to their `Total`.
     `samples` is "independent" if the populations were sampled apart from the rows of the fit.
+    If the model has steps, the path may be evaluated only at its `knots`, as `as_steps` does.
     """
 
     strata: Sequence[tuple[Array, Callable[[Array, Array], Total]]]
@@ -75,7 +76,7 @@ class Average(Stored, tag="average path"):
 
         # Sampling the rows adds sign · shareᵢ · (Fᵢ(t) − mean F(t)) for row i. Each stratum adds the first term to
         # the influence through the fitted model, and notes its part in the estimate and in the means.
-        steps = []
+        steps: list[tuple[Array, Array]] = []
 
         def influences() -> Iterator[InfluenceFunction]:
             for rows, total_of in self.strata:

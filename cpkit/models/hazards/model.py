@@ -107,16 +107,11 @@ class HazardModel(Stored, tag="hazard model"):
             risks = risks * self.counted[span]
         jumps = risks * self._jumps[span]
 
-        # The baseline's influence, with the coefficients held fixed.
-        influences, means = self._of_all_strata
-        baseline = self.process.among_subjects(influences(stratum), self.process.strata[stratum])
-        if len(self.process.strata) == 1:  # they are as large as the design, and no other stratum needs them
-            vars(self).pop("_of_all_strata", None)
-        del influences
+        baseline, means = self._baseline(stratum)
 
         # The derivative of each jump in the coefficients is the jump times (covariates − the risk set's mean).
         slopes = np.empty((len(jumps), len(covariates)), order="F")
-        for slope, value, mean in zip(slopes.T, covariates, means[span].T):
+        for slope, value, mean in zip(slopes.T, covariates, means.T):
             np.multiply(value - mean, jumps, out=slope)
         slopes = self.likelihood.expand(slopes, span)
 
@@ -135,13 +130,22 @@ class HazardModel(Stored, tag="hazard model"):
     def _jumps(self) -> Array:
         return self.point.martingale.hazard
 
-    @cached_property
-    def _of_all_strata(self) -> tuple[Callable[[int], InfluenceFunction], Array]:
-        """What gives any baseline's influence; and in each slot, the covariates' mean as it enters the jump."""
+    def _baseline(self, stratum: int) -> tuple[InfluenceFunction, Array]:
+        """A baseline's influence with the coefficients held fixed, and the covariates' means that enter its jumps."""
+        # What serves all the strata is as large as the design, so it is kept only if there are several.
+        influences, means = self._kept_for_strata if len(self.process.strata) > 1 else self._for_all_strata()
+        baseline = self.process.among_subjects(influences(stratum), self.process.strata[stratum])
+        return baseline, means[self.span(stratum)]
+
+    def _for_all_strata(self) -> tuple[Callable[[int], InfluenceFunction], Array]:
         martingale = self.point.martingale
         means = self.point.score.mean_slope()
         means *= ratio(martingale.events, self._jumps)[:, None]
         return martingale.hazard_influences(), means
+
+    @cached_property
+    def _kept_for_strata(self) -> tuple[Callable[[int], InfluenceFunction], Array]:
+        return self._for_all_strata()
 
     def span(self, stratum: int) -> slice:
         """The slots of a stratum, given its index."""
