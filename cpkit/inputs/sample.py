@@ -201,19 +201,33 @@ class Sample(Stored, tag="sample"):
         """Frequencies as repeated rows, so that each copy of a row can have its own imputed cause, or its own fold."""
         if not self.frequencies or not self.has_unknown:
             return self
+        options = self.options
         if self.weights.sum() > MAX_CELLS / 25:
             raise ValueError(
-                f"Imputation and cross-fitting need one row a subject, and column {self.options.weights_col!r} counts "
+                f"Imputation and cross-fitting need one row a subject, and column {options.weights_col!r} counts "
                 "too many. Use the default method and cause_model: they are the limit of infinitely many imputations."
             )
+        for option, name in options.named():
+            if name == options.weights_col and option != "weights_col":
+                raise ValueError(
+                    f"Imputation and cross-fitting repeat each row by its frequency, so column {name!r} cannot serve "
+                    f"both weights_col and {option}. Give {option} a copy of that column."
+                )
+
+        # Each copy is a subject of its own, with a weight of 1.
         counts = self.weights.astype(np.intp)
         rows, copy_number = repeat_rows(counts)
         frame = self.frame.iloc[rows].copy()
-        frame[self.options.weights_col] = 1.0
+        frame[options.weights_col] = 1.0
         if self.subjects is not None:
-            frame[self.options.id_col] = self.subjects[rows] * counts.max() + copy_number
+            frame[options.id_col] = self.subjects[rows] * counts.max() + copy_number
         sample = copy.copy(self)
-        Sample.__init__(sample, frame, self.options, self.causes)
+        Sample.__init__(sample, frame, options, self.causes)
+
+        # The copies stay in one cluster, even if its column was that of the subjects.
+        if self.clusters is not None and options.cluster_col == options.id_col:
+            sample.clusters = self.clusters[rows]
+            sample.small_strata, sample.matched_sets = Sample._match(sample)
         return sample
 
     def _read_outcome(

@@ -49,3 +49,21 @@ def test_the_bootstrap_lets_the_number_eligible_vary():
     model = cpkit.MissingCauseCoxFitter().fit(df, formula="x", eligible_col="traced", weights_col="w")
     spread = cpkit.bootstrap(model, df, lambda fit: fit.weights.sum(), n_bootstrap=60).summary.se.item()
     assert_allclose(spread, np.sqrt(len(df) * df.traced.var(ddof=0)), rtol=0.3)  # three Monte Carlo errors
+
+
+def imputed(**columns):
+    df = cpkit.datasets.simulate_bakoyannis(100).assign(id=np.arange(100), family=np.arange(100))
+    df["count"] = 1 + df["id"] % 3
+    fitter = cpkit.MissingCauseCoxFitter(method="imputation")
+    return fitter.fit(df, formula="z1", weights_col="count", weight_type="frequency", **columns)
+
+
+def test_repeated_rows_stay_in_a_cluster_that_is_the_subjects_column():
+    expected = imputed(id_col="id", cluster_col="family").standard_errors_
+    assert_allclose(imputed(id_col="id", cluster_col="id").standard_errors_, expected, rtol=1e-10)
+
+
+@pytest.mark.parametrize("option", ["strata", "auxiliary"])
+def test_frequencies_that_are_spent_on_repeating_rows_have_no_other_role(option):
+    with pytest.raises(ValueError, match=f"'count' cannot serve both weights_col and {option}"):
+        imputed(**{option: "count"})
