@@ -20,6 +20,7 @@ NEARLY_COLLINEAR = 1e-4
 EXACTLY_COLLINEAR = 1e-12
 
 # A column with more levels than this, which are numbers or differ only in their digits, is not taken for a category.
+# A category with more common levels than this takes no part in the terms that a cause model gains.
 MANY_LEVELS = 20
 
 # --- Newton's method
@@ -283,9 +284,10 @@ EXPORTED_BASELINE_VALUES = 20_000
 # A level with fewer subjects than this is not exported. It is a common limit for the cells of a published table.
 SMALLEST_EXPORTED_GROUP = 5
 
-# --- Warnings. These change no number, but decide whether a user is told to doubt one.
+# --- Warnings. These decide whether a user is told to doubt a number. Any that also changes one says so.
 
-# A bias of this many standard errors is warned of. A 95% interval then covers 92%.
+# A bias of this many standard errors is warned of. A 95% interval then covers 92%. In a small sample, a bend that
+# could cause as much is added to the cause model.
 BIAS_THAT_MATTERS = 0.5
 
 # Censoring is taken to depend on a model's terms at this level, for all of them together. So at most this part of the
@@ -334,6 +336,9 @@ FEWEST_TIED = 3
 # With fewer clusters than this, no rule makes a sandwich reliable.
 FEW_CLUSTERS = 10
 
+# Where clusters or subjects link too many small strata to be taken together, they may cut across this part of them.
+SPLIT_STRATA_PART = 0.05
+
 # The clusters that each coefficient of a cause needs.
 CLUSTERS_PER_COEFFICIENT = 2
 
@@ -367,12 +372,18 @@ DEGENERATE_HAZARDS = 1e-6, 14.0
 # The failures of each true cause that a validation study needs, for its error to be nearly linear.
 FEW_VALIDATED = 25
 
+# The standard errors by which the chances from a validation study must differ from a singular table.
+FROM_SINGULAR = 4
+
 # The cases, and the controls, that a validation needs at each time.
 FEW_CASES = 10
 
 # An inverse probability weight is large above this, as for a chance below 5%. In a comparison of groups, it is this
-# many times the group's mean weight.
+# many times the group's mean weight. The weights in a classifier's shares are cut to it.
 LARGE_WEIGHT = 20
+
+# Among many strata, a low chance of a known cause that gives no weight is warned of only if its block has this many.
+LOW_CHANCES_IN_BLOCK = 5
 
 # Overlap is poor if more than this part of the target population would need a large weight.
 SCARCE_PART = 0.02

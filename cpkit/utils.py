@@ -232,8 +232,9 @@ def split_follow_up(
     bad = rows.is_last & (rows.entered > 0) & ~is_censored[rows.subjects]
     if bad.any():
         raise ValueError(
-            f"A move comes at the same time as the event in column {event_col!r}, for {naming(ids, rows.subjects[bad])}"
-            ". A stay needs some length: put the move a little earlier, or blank it if only the event should count."
+            f"A move comes at the same time as the event in column {event_col!r}, for "
+            f"{naming(ids, rows.subjects[bad])}. A stay needs some length: put the move a little earlier, or blank it "
+            "if only the event should count."
         )
 
     # Every other row ends in a move or, if it was cut for a covariate, as censored.

@@ -12,6 +12,7 @@ from cpkit.inputs.encoding import Encoder, Formula
 from cpkit.inputs.outcomes import CENSORED
 from cpkit.inputs.powers import mixed
 from cpkit.inputs.sample import Sample
+from cpkit.inputs.subjects import subjects_by_code
 from cpkit.numerics.arrays import Array, is_after, standardise
 from cpkit.numerics.newton import dependent_columns
 
@@ -186,11 +187,8 @@ def _last_times(variables: list[tuple[Any, Array]], sample: Sample) -> Iterator[
 
 def smallest_group(sample: Sample, codes: Array) -> float:
     """The fewest subjects that have any one of the codes that occur."""
-    counts = sample.subject_counts
-    if sample.subjects is not None:  # a subject counts once at each level that it ever has
-        rows = np.unique(sample.subjects * (codes.max() + 1) + codes, return_index=True)[1]
-        codes, counts = codes[rows], counts[rows]
-    return float(np.bincount(codes, counts)[np.bincount(codes) > 0].min())
+    sizes = subjects_by_code(codes, sample.subjects, sample.subject_counts)
+    return float(sizes[np.bincount(codes) > 0].min())
 
 
 def _is_indicator(values: Array) -> bool:

@@ -8,8 +8,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from cpkit.constants import FEWEST_SMALL_STRATA, SMALL_STRATUM_SIZE
+from cpkit.constants import FEWEST_SMALL_STRATA, SMALL_STRATUM_SIZE, SPLIT_STRATA_PART
 from cpkit.exceptions import warn
+from cpkit.inputs.subjects import subjects_by_code
 from cpkit.numerics.arrays import Array
 
 
@@ -19,10 +20,7 @@ def small_strata(strata: Array, subjects: Array | None, counts: Array) -> Array:
     A stratum is never small beside a sample that holds fewer than size/2 of its kind: so few units would lose
     more than they mend.
     """
-    if subjects is not None:  # each counts once in a stratum
-        firsts = np.unique(subjects * (strata.max() + 1) + strata, return_index=True)[1]
-        strata, counts = strata[firsts], counts[firsts]
-    sizes = np.bincount(strata, counts)
+    sizes = subjects_by_code(strata, subjects, counts)
     is_small = sizes <= min(SMALL_STRATUM_SIZE, np.sqrt(2 * sizes.sum()))
     return is_small & (np.count_nonzero(is_small & (sizes > 1)) >= FEWEST_SMALL_STRATA)
 
@@ -53,7 +51,7 @@ def matched_sets(strata: Array, is_small: Array, own_units: Array | None) -> Arr
     largest_set = np.bincount(sets + 1)[1:].max()
     if largest_set <= max(len(sets) / FEWEST_SMALL_STRATA, np.bincount(own_units).max()):
         return sets
-    if is_split.sum() > is_small.sum() / 20:
+    if is_split.sum() > is_small.sum() * SPLIT_STRATA_PART:
         warn(
             "The clusters or subjects cut across small strata, such as matched pairs, and link too many of them to "
             "be taken together. The standard errors are then too small. Give a cluster_col whose clusters hold "

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cpkit.constants import FEW_VALIDATED
+from cpkit.constants import FEW_VALIDATED, FROM_SINGULAR
 from cpkit.core import InfluenceFunction
 from cpkit.exceptions import listing, suggestion, warn
 from cpkit.inputs.outcomes import plain_labels
@@ -95,11 +95,12 @@ class Misclassification:
             return
 
         # The least singular value s = u'Pv says how far the chances P are from singular. Each row of P is a
-        # multinomial proportion, so var(s) = sum_i u_i^2 var_i(v) / n_i. It should be 4 standard errors above 0.
+        # multinomial proportion, so var(s) = sum_i u_i^2 var_i(v) / n_i.
         sizes = self._values.sum(axis=1)
         left, singular_values, right = np.linalg.svd(self._chances, full_matrices=False)
         variances = self._chances @ right[-1] ** 2 - (self._chances @ right[-1]) ** 2
-        is_nearly_singular = singular_values[-1] ** 2 < 4**2 * left[:, -1] ** 2 @ (variances / sizes)
+        variance = left[:, -1] ** 2 @ (variances / sizes)
+        is_nearly_singular = singular_values[-1] ** 2 < FROM_SINGULAR**2 * variance
         if sizes.min() < FEW_VALIDATED or is_nearly_singular:
             warn(
                 f"The counts in misclassification, {listing(sizes.astype(int))} for each true cause, are too few to "

@@ -38,7 +38,7 @@ def read_outcome(
         )
 
     # Read the options.
-    censoring = [0] if censored is None else plain_labels(censored)
+    censoring = censoring_labels(censored)
     unknowns = plain_labels(unknown)
     if both := [label for label in censoring if label in unknowns]:
         raise ValueError(f"{listing(both)} cannot mean both censored and unknown. Change censored= or unknown=.")
@@ -62,7 +62,7 @@ def read_outcome(
         if fitted is None and censored is None and failed.all():
             _check_no_censoring(events, [label for label in levels if label not in unknowns])
     else:
-        failed = _failures(events, [0, *censoring] if censored is None or None not in censoring else censoring)
+        failed = _failures(events, censoring if None in censoring else [0, *censoring])
         blanks = [label for label in levels if not spelling(label)]
         no_cause = _among(codes, levels, [0, *censoring, *blanks])
         _require_agreement(events, causes, failed=failed, unknown=is_unknown, no_cause=no_cause)
@@ -101,6 +101,11 @@ def cause_index(cause: Any, causes: Sequence[Any]) -> int:
 def plain_labels(option: Any) -> list[Any]:
     """An option's label or labels as a list of plain labels, with None for a missing value."""
     return [None if pd.isna(label) else plain_label(label) for label in as_names(option)]
+
+
+def censoring_labels(censored: Any) -> list[Any]:
+    """The plain labels that mean censoring, given the option ``censored``."""
+    return [0] if censored is None else plain_labels(censored)
 
 
 def _among(codes: Array, levels: list[Any], labels: list[Any]) -> Array:

@@ -12,7 +12,7 @@ from cpkit.core import InfluenceFunction
 from cpkit.exceptions import listing, suggestion, warn
 from cpkit.inputs.misclassification import Misclassification
 from cpkit.inputs.options import Options
-from cpkit.inputs.outcomes import CENSORED, UNKNOWN, plain_labels
+from cpkit.inputs.outcomes import CENSORED, UNKNOWN, censoring_labels, plain_labels
 from cpkit.inputs.values import factorise
 from cpkit.numerics.arrays import Array, ratio
 
@@ -94,7 +94,7 @@ class LabelMeanings:
         self._declared = list(sets)
 
         # A label can have only one meaning.
-        censoring = [0] if options.censored is None else plain_labels(options.censored)
+        censoring = censoring_labels(options.censored)
         taken = {"censored": censoring, "unknown": plain_labels(options.unknown), "misclassification": self._columns}
         for option, labels in taken.items():
             if both := [label for label in sets if label in labels]:

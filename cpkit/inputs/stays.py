@@ -12,7 +12,7 @@ from cpkit.exceptions import listing, warn
 from cpkit.inputs import subjects
 from cpkit.inputs.frames import as_names
 from cpkit.inputs.options import Options
-from cpkit.inputs.outcomes import CENSORED, UNKNOWN, plain_labels
+from cpkit.inputs.outcomes import CENSORED, UNKNOWN, censoring_labels, plain_labels
 from cpkit.inputs.sample import Sample
 from cpkit.inputs.values import complete_labels, factorise, identifiers
 from cpkit.numerics.arrays import Array
@@ -138,7 +138,7 @@ class StaySample(Sample):
 
         # Find the states that have rows. Without a column of them, they are those entered before a later row.
         label_codes, labels = factorise(values)
-        censoring = [0] if options.censored is None else plain_labels(options.censored)
+        censoring = censoring_labels(options.censored)
         if options.state_col is None:
             no_states = [*censoring, *plain_labels(options.unknown), *others]
             passed = [labels[code] for code in np.unique(label_codes[earlier]) if code >= 0]

@@ -12,6 +12,14 @@ def count_subjects(weights: Array, frequencies: bool) -> Array:
     return weights if frequencies else (weights > 0).astype(float)
 
 
+def subjects_by_code(codes: Array, subjects: Array | None, counts: Array) -> Array:
+    """How many subjects have each code, given each row's `counts`. A subject counts once at each that it ever has."""
+    if subjects is not None:
+        firsts = np.unique(subjects * (codes.max() + 1) + codes, return_index=True)[1]
+        codes, counts = codes[firsts], counts[firsts]
+    return np.bincount(codes, counts)
+
+
 def last_rows(ids: pd.Series, subjects: Array, entry: Array | None, durations: Array, failed: Array) -> Array:
     """For each row, the last row of its subject, once the rows are known to follow one another."""
     order = np.lexsort((durations, subjects))

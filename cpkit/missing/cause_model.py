@@ -142,7 +142,8 @@ class CauseModel(Stored, tag="cause model"):
         # The dependences keep their terms. Defer these, so that a fit does not hold a second copy.
         deferred: Any = Deferred(terms.shared.shape, partial(take_rows, self.terms.shared, self.in_doubt))
         terms = replace(terms, shared=deferred)
-        return self._filled(terms.rows, shares, *self.dependences(terms, probabilities, records=records))
+        dependences = self.dependences(terms, probabilities, records=records)
+        return with_shares_at(self.process, terms.rows, shares, *dependences)
 
     def properly_imputed(self, generator: np.random.Generator) -> CountingProcess:
         """One proper imputation, as complete data: the parameters are drawn too, as Rubin's rules need.
@@ -162,7 +163,7 @@ class CauseModel(Stored, tag="cause model"):
 
         # Draw the causes, given those parameters.
         probabilities = self.probabilities(terms, records, tilted=True, coefficients=coefficients)
-        return self._filled(terms.rows, self._draw(terms, records, probabilities, 1, generator))
+        return with_shares_at(self.process, terms.rows, self._draw(terms, records, probabilities, 1, generator))
 
     def residuals(self) -> CountingProcess:
         """A process of the fitted failures, without strata, whose shares are residuals.
@@ -200,11 +201,14 @@ class CauseModel(Stored, tag="cause model"):
         shares[:, order] = generator.multinomial(n_draws, probabilities.T[order]).T / n_draws
         return shares
 
-    def _filled(self, rows: Array, their_shares: Array, *dependences: ShareDependence) -> CountingProcess:
-        """The process with the shares of some rows replaced."""
-        shares = self.process.shares.copy(order="F")
-        shares[rows] = their_shares.T
-        return self.process.with_shares(shares, *dependences)
+
+def with_shares_at(
+    process: CountingProcess, rows: Array, their_shares: Array, *dependences: ShareDependence
+) -> CountingProcess:
+    """A copy of a process in which some rows have other shares, given as causes by rows."""
+    shares = process.shares.copy(order="F")
+    shares[rows] = their_shares.T
+    return process.with_shares(shares, *dependences)
 
 
 def normal_draws(covariance: Array, generator: np.random.Generator, *shape: int) -> Array:

@@ -41,7 +41,7 @@ class CauseModelCheck(HypothesisTest, tag="cause model check"):
     summary : DataFrame
         Each cause's largest absolute residual along time, and its p-value.
     residuals : DataFrame
-        The processes, divided by the number of subjects: times down, causes across.
+        The processes, divided by the total weight of the rows: times down, causes across.
     by_stratum : DataFrame or None
         With strata, each one's largest residual in units of its binomial spread, and a p-value that allows for the
         number of strata, by (cause, stratum). The `summary`'s p-values take these in, though the plot does not.
@@ -62,7 +62,7 @@ class CauseModelCheck(HypothesisTest, tag="cause model check"):
         if model.terms.ridge is not None:
             raise ValueError(f"The cause model had so many terms that it took a ridge, and has no test. {NO_INFERENCE}")
         labels = [causes[index] for index in model.classes]
-        n_subjects = model.process.weights.sum()
+        total_weight = model.process.weights.sum()
         has_two_causes = len(labels) == 2  # the second then mirrors the first, and needs no test of its own
         tested = (model.classes[:1] if has_two_causes else model.classes).tolist()
 
@@ -70,7 +70,7 @@ class CauseModelCheck(HypothesisTest, tag="cause model check"):
         process = model.residuals()
         sums = [process.events(cause).cumsum() for cause in tested]
         for residuals in sums:  # where the model fits by construction, only rounding is left
-            residuals[np.abs(residuals) < 1e-8 * np.sqrt(n_subjects)] = 0.0
+            residuals[np.abs(residuals) < 1e-8 * np.sqrt(total_weight)] = 0.0
 
         # Compare the largest absolute sums with draws of them under the model.
         if len(model.strata) > 1:
@@ -82,16 +82,16 @@ class CauseModelCheck(HypothesisTest, tag="cause model check"):
             overall_p = p_value(largest[0], largest[1:])
         else:
             tests = [
-                _test_cause(process, cause, residuals, n_subjects, n_draws, random_state)
+                _test_cause(process, cause, residuals, total_weight, n_draws, random_state)
                 for cause, residuals in zip(tested, sums)
             ]
             p_values = [p for p, _ in tests]
             suprema = np.array([draws for _, draws in tests])
             overall_p = min(1.0, len(p_values) * min(p_values))  # Bonferroni's bound
 
-        # Report the sums, and the band that should hold them, per subject.
-        sums = [residuals / n_subjects for residuals in sums]
-        self._limits = list(np.quantile(suprema, 1 - alpha, axis=1) / n_subjects)
+        # Report the sums, and the band that should hold them, per unit of weight.
+        sums = [residuals / total_weight for residuals in sums]
+        self._limits = list(np.quantile(suprema, 1 - alpha, axis=1) / total_weight)
         if has_two_causes:
             sums.append(-sums[0])
             p_values.append(p_values[0])
@@ -165,12 +165,12 @@ class CauseModelCheck(HypothesisTest, tag="cause model check"):
 
 
 def _test_cause(
-    process: CountingProcess, cause: int, residuals: Array, n_subjects: float, n_draws: int, random_state: Any
+    process: CountingProcess, cause: int, residuals: Array, total_weight: float, n_draws: int, random_state: Any
 ) -> tuple[float, Array]:
     """One cause's p-value without strata, and the draws of its largest residual."""
     influence = process.event_influence(cause)
     variance = influence.variance()
-    variance[variance < 1e-14 * n_subjects] = 0.0
+    variance[variance < 1e-14 * total_weight] = 0.0
     suprema = draw_suprema(influence, variance, np.ones(len(variance)), n_draws, random_state)
     # The draws' variance holds the residuals themselves, which does the work of the small-sample rule.
     return p_value(np.abs(residuals[variance > 0]).max(initial=0.0), suprema), suprema

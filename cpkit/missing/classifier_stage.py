@@ -7,6 +7,7 @@ from cpkit.core import CountingProcess
 from cpkit.inputs.covariates import Matrices
 from cpkit.inputs.outcomes import UNKNOWN
 from cpkit.inputs.sample import Sample
+from cpkit.missing.cause_model import with_shares_at
 from cpkit.missing.cross_fitting import ClassifierFit, Folds, augmented_shares
 from cpkit.missing.design import FirstStageDesign
 from cpkit.missing.first_stage import FirstStage, Method, seen_causes
@@ -69,7 +70,7 @@ class ClassifierStage(FirstStage, tag="classifier first stage"):
     _rows = np.empty(0, dtype=np.intp)  # the eligible failures
 
     def _share(self, sample: Sample, method: Method, matrices: Matrices, rows: Array, offsets: Array) -> None:
-        seen_causes(sample, rows)
+        seen_causes(sample, rows)  # for its warning of any cause that is never seen
         self.method = "aipw"
         self._rows = rows
 
@@ -89,9 +90,8 @@ class ClassifierStage(FirstStage, tag="classifier first stage"):
         self.missingness_fit = ClassifierFit(sample, rows, tables[-1], 1 * (codes == UNKNOWN), outcomes, folds)
 
         observed = codes == np.arange(len(causes))[:, None]
-        shares = self.process.shares.copy(order="F")
-        shares[rows] = augmented_shares(observed, self.cause_fit, self.missingness_fit, sample.weights[rows]).T
-        self.process = self.process.with_shares(shares)
+        shares = augmented_shares(observed, self.cause_fit, self.missingness_fit, sample.weights[rows])
+        self.process = with_shares_at(self.process, rows, shares)
 
     @property
     def header(self) -> dict[str, str]:
@@ -104,10 +104,8 @@ class ClassifierStage(FirstStage, tag="classifier first stage"):
         design = self._designs.get("cause")
         if not (len(unknown) and isinstance(self.cause_fit, ClassifierFit) and isinstance(design, ClassifierInputs)):
             return super().applied_to(sample, matrices)
-        process = sample.process()
-        shares = process.shares.copy(order="F")
-        shares[unknown] = self.cause_fit.predict(design.table(sample, matrices, unknown)).T
-        return process.with_shares(shares)
+        shares = self.cause_fit.predict(design.table(sample, matrices, unknown))
+        return with_shares_at(sample.process(), unknown, shares)
 
     def fill(self, probabilities: Array) -> None:
         if isinstance(self.cause_fit, ClassifierFit):

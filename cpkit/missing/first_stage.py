@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from cpkit._storage import Stored
-from cpkit.constants import LARGE_WEIGHT, VANISHING_PROBABILITY
+from cpkit.constants import LARGE_WEIGHT, LOW_CHANCES_IN_BLOCK, VANISHING_PROBABILITY
 from cpkit.core import CountingProcess
 from cpkit.exceptions import SeparationWarning, listing, one_of, warn
 from cpkit.inputs.covariates import Covariates, Matrices
@@ -21,7 +21,7 @@ from cpkit.inputs.outcomes import UNKNOWN, cause_index
 from cpkit.inputs.records import Records
 from cpkit.inputs.sample import Sample
 from cpkit.inputs.variables import Variable
-from cpkit.missing.cause_model import CauseModel
+from cpkit.missing.cause_model import CauseModel, with_shares_at
 from cpkit.missing.cross_fitting import ClassifierFit
 from cpkit.missing.design import FirstStageDesign
 from cpkit.missing.missingness_model import MissingnessModel
@@ -240,11 +240,9 @@ class FirstStage(Stored, tag="first stage"):
 
         # A cause model shares out the causes in doubt.
         if self.cause_model:
-            shares = process.shares.copy(order="F")
             terms = self._designs["cause"].transform(sample, matrices, unknown)
             _require_possible(records, self.cause_model.classes, sample.causes)
-            shares[unknown] = self.cause_model.probabilities(terms, records, tilted=True).T
-            return process.with_shares(shares)
+            return with_shares_at(process, unknown, self.cause_model.probabilities(terms, records, tilted=True))
 
         # Without one, a missingness model weights each known cause by 1 / P(known).
         if self.missingness_model:
@@ -252,16 +250,13 @@ class FirstStage(Stored, tag="first stage"):
             factors = (sample.codes != UNKNOWN).astype(float)
             if len(known):
                 terms = self._designs["missingness"].transform(sample, matrices, known)
-                factors[known] = 1 / np.maximum(
-                    self.missingness_model.model.probabilities(terms)[0], VANISHING_PROBABILITY
-                )
+                chances = self.missingness_model.model.probabilities(terms)[0]
+                factors[known] = 1 / np.maximum(chances, VANISHING_PROBABILITY)
             return _weighted(sample, process, factors)
 
-        # No cause was unknown in training, so the causes' overall proportions are all there is.
-        shares = process.shares.copy(order="F")
+        # The training data needed no model, so the causes' overall proportions are all there is.
         totals = self.process.weights @ self.process.shares
-        shares[unknown] = records.chances.T * totals / (totals @ records.chances)[:, None]
-        return process.with_shares(shares)
+        return with_shares_at(process, unknown, records.chances * totals[:, None] / (totals @ records.chances))
 
     def fill(self, probabilities: Array) -> None:
         """Put the cause model's probabilities, given the records, in a table of rows by causes."""
@@ -292,15 +287,16 @@ class FirstStage(Stored, tag="first stage"):
     def _fit_cause_model(
         self, sample: Sample, method: Method, matrices: Matrices, rows: Array, offsets: Array
     ) -> Selection | None:
-        """Fit the cause model to the eligible failures, and warn of what they cannot tell."""
+        """Fit the cause model to the eligible failures, and warn of what they cannot tell.
+
+        It gives the selection of terms, by which the model can be tested; or None if it has no tests.
+        """
         records = sample.records.take(rows)
         seen = seen_causes(sample, rows)
 
         # If only one cause is seen, every failure is given to it, and no model is needed.
         if len(seen) == 1:
-            shares = self.process.shares.copy(order="F")
-            shares[rows] = np.eye(len(sample.causes))[seen[0]]
-            self.process = self.process.with_shares(shares)
+            self.process = with_shares_at(self.process, rows, np.eye(len(sample.causes))[:, seen])
             self._one_cause = rows
             return None
 
@@ -368,7 +364,7 @@ class FirstStage(Stored, tag="first stage"):
         if terms.blocks and not model.model.diverging.any():
             # Of many strata, some have an extreme time by chance. So a low probability counts only if it gives a
             # weight, or if its block has several.
-            low &= (model.inverse_weights > 0) | (np.bincount(terms.codes, low)[terms.codes] >= 5)
+            low &= (model.inverse_weights > 0) | (np.bincount(terms.codes, low)[terms.codes] >= LOW_CHANCES_IN_BLOCK)
         if low.any():
             least = model.probabilities.min()
             largest = model.inverse_weights.max()

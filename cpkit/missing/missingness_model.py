@@ -6,7 +6,7 @@ import numpy as np
 
 from cpkit._storage import Stored
 from cpkit.core import BlockInfluence, CountingProcess, ShareDependence, WeightDependence
-from cpkit.missing.cause_model import CauseModel
+from cpkit.missing.cause_model import CauseModel, with_shares_at
 from cpkit.missing.multinomial import Chain, Multinomial
 from cpkit.missing.terms import Terms
 from cpkit.numerics.arrays import Array, ratio
@@ -55,16 +55,14 @@ class MissingnessModel(Stored, tag="missingness model"):
         # share = p + (known/π)(observed − p), with p from the cause model and π from this one.
         rows = self.terms.rows
         probabilities = cause_model.probabilities(cause_model.terms)
-        shares = self._process.shares.copy(order="F")
-        corrections = self.inverse_weights * (shares[rows].T - probabilities)
-        shares[rows] = (probabilities + corrections).T
+        corrections = self.inverse_weights * (self._process.shares[rows].T - probabilities)
 
         # A share's slope in p is 1 − known/π. Its slope in the log odds of π is the correction times π − 1.
         slopes = corrections * (self.probabilities - 1)
         dependences = cause_model.dependences(cause_model.terms, probabilities, 1 - self.inverse_weights)
         for influence, chain in self.model.channels(self.terms):
             dependences.append(ShareDependence(influence, rows, _WeightSlopes(slopes, chain)))
-        return self._process.with_shares(shares, *dependences)
+        return with_shares_at(self._process, rows, probabilities + corrections, *dependences)
 
 
 @dataclass(frozen=True)

@@ -49,6 +49,7 @@ class Multinomial(Stored, tag="multinomial"):
         show_progress: bool,
         is_firth: bool = False,
     ) -> None:
+        # Find the maximum. Firth's penalty is scaled by the mean weight, so that it counts subjects.
         rows = terms.rows[fitted]
         n_fitted = process.counts[rows].sum()
         mean_weight = process.weights[rows].sum() / n_fitted
@@ -86,7 +87,7 @@ class Multinomial(Stored, tag="multinomial"):
         if terms.ridge is not None:
             self.influence = withheld_influence(process, self.coefficients.size)
 
-        # A model with many terms for its rows follows them closely, so its sandwich is too small.
+        # The sandwich is too small under Firth's penalty, and where many terms follow few rows closely.
         has_high_leverage = terms.ridge is None and terms.shared.shape[1] >= HIGH_LEVERAGE * n_fitted
         if is_firth or has_high_leverage:
             self.influence = self.influence.at_least(mean_weight * self.covariance, limits_only=not is_firth)
@@ -269,7 +270,7 @@ class Point:
         x = np.asarray(likelihood.terms.shared)
         pi = self._probabilities[:-1]
         classes = range(len(pi))
-        spread = np.array([[pi[j] * ((j == k) - pi[k]) for k in classes] for j in classes])
+        spread = class_covariances(self._probabilities)
         information = np.block([[weighted_gram(x, likelihood.weights * each) for each in row] for row in spread])
         sign, log_determinant = np.linalg.slogdet(information)
         self.value = self.value + likelihood.firth * log_determinant / 2 if sign > 0 else -np.inf
@@ -332,6 +333,12 @@ class Point:
         if self._likelihood.evidence is not None:
             curvature -= weights * self._shares[j] * ((j == k) - self._shares[k])
         return curvature
+
+
+def class_covariances(probabilities: Array) -> Array:
+    """The covariances of the indicators of all the classes but the last: classes by classes by rows."""
+    modelled = probabilities[:-1]
+    return np.asarray(modelled[:, None] * (np.eye(len(modelled))[..., None] - modelled))
 
 
 def _own_log_odds(terms: Terms, departures: Array) -> Array:

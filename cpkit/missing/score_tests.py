@@ -13,6 +13,7 @@ from cpkit.core import CountingProcess, InfluenceFunction
 from cpkit.inference.results import centred
 from cpkit.missing.candidate_terms import FAMILIES, Candidate, CandidateTerms, Term, width_of
 from cpkit.missing.cause_model import CauseModel
+from cpkit.missing.multinomial import class_covariances
 from cpkit.missing.predictors import LINE
 from cpkit.missing.terms import outer
 from cpkit.numerics import student
@@ -71,10 +72,10 @@ class ScoreTests:
         # Each fitted row's residuals, and its information on each pair of log odds.
         records = model.records.take(model.fitted)
         self._expected = expected = model.probabilities(terms)[model.classes]
-        self._curvatures = weights * _covariances(expected)
+        self._curvatures = weights * class_covariances(expected)
         if records.in_doubt.any():
             observed = model.probabilities(terms, records)[model.classes]
-            self._curvatures -= weights * _covariances(observed)
+            self._curvatures -= weights * class_covariances(observed)
         else:
             observed = records.kinds == model.classes[:, None]
         self._residuals = weights * (observed - expected)
@@ -82,7 +83,7 @@ class ScoreTests:
         # The model's own scores are zero, unless it has a penalty.
         self._own_scores = (self._residuals[:-1] @ terms.shared).ravel()
 
-        # Sampling weights count for Kish's effective size, whatever their scale.
+        # The subjects that one unit of weight is worth. Sampling weights count for Kish's effective size.
         self._worth = weights.sum() / (weights @ (weights / model.counts[model.fitted]))
 
     def of_all(self) -> list[TermTest]:
@@ -139,9 +140,10 @@ class ScoreTests:
 
             # The step in its shares. A cause that is known does not move.
             weights = model.process.weights[terms.rows]
-            expected = weights * _covariances(model.probabilities(terms)[model.classes])
+            expected = weights * class_covariances(model.probabilities(terms)[model.classes])
             if reliance is None:
-                slopes = weights * _covariances(model.probabilities(terms, model.records.take(places))[model.classes])
+                given_records = model.probabilities(terms, model.records.take(places))[model.classes]
+                slopes = weights * class_covariances(given_records)
             else:
                 slopes = reliance[block] * expected
 
@@ -174,9 +176,8 @@ class ScoreTests:
         marks[self._model.terms.rows[self._model.fitted]] = (self._weights * columns).T
         by_weight = {cause: scale_rows(process.shares[:, cause], marks) for cause in causes}
         influences = [process.influence(values, {cause: marks}) for cause, values in by_weight.items()]
-        return np.ravel([values.sum(axis=0) for values in by_weight.values()]), InfluenceFunction.concatenate(
-            influences
-        )
+        sums = np.ravel([values.sum(axis=0) for values in by_weight.values()])
+        return sums, InfluenceFunction.concatenate(influences)
 
     @cached_property
     def _residual_process(self) -> CountingProcess:
@@ -277,12 +278,6 @@ class ScoreTests:
         statistics = (self._worth * sizes * ratio(squares, variances))[first, second]
         best = np.lexsort([-statistics, chdtrc(sizes[first, second], statistics)])[:PRODUCTS_TESTED]
         return np.column_stack([first, second])[np.sort(best)]
-
-
-def _covariances(probabilities: Array) -> Array:
-    """The covariances of the indicators of all the classes but the last: classes by classes by rows."""
-    modelled = probabilities[:-1]
-    return np.asarray(modelled[:, None] * (np.eye(len(modelled))[..., None] - modelled))
 
 
 def _inverse_root(matrices: Array, least: Array) -> Array:

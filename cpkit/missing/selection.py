@@ -57,8 +57,9 @@ class Selection:
         """Add the best candidates, for as long as any is called for, matters, and can be estimated."""
         while True:
             tester, tests = self._all_tests()
+            n_chosen = len(self._chosen)
             tests = self._add_best(tester, tests)
-            if self._latest is not None:  # nothing was added
+            if len(self._chosen) == n_chosen:
                 return
 
             # Before all are tested again, go on with those that were next in line.

@@ -98,7 +98,11 @@ class StratumTerms(Stored, tag="stratum terms"):
     def warn_if_causes_are_scarce(self) -> None:
         """Warn of strata whose failures are nearly all of unknown cause, beyond what chance would leave."""
         unknown = self.n_failures - self.n_fitted
+
+        # Too few are known: under 5, and under a third of the failures after the first 15.
         scarce = self.n_fitted < np.minimum(5, (self.n_failures - 15) / 3)
+
+        # Or none is known, in a stratum that holds several of the unknown causes, and a tenth of them all.
         scarce |= (self.n_fitted == 0) & (unknown >= max(3, unknown.sum() / 10))
         if scarce.any():
             warn(
