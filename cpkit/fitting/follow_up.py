@@ -26,6 +26,7 @@ from cpkit.fitting.censoring_results import CensoringCheck, CensoringSummary
 from cpkit.fitting.sampled_sets import warn_if_sampled_sets
 from cpkit.fitting.unfollowed import Column, columns_of, warn_if_unfollowed
 from cpkit.inputs.design import Design
+from cpkit.inputs.encoding import quoted
 from cpkit.inputs.frames import as_names
 from cpkit.inputs.sample import Sample
 from cpkit.numerics.arrays import Array, compared, ratio
@@ -72,8 +73,9 @@ def suspects_of(designs: Iterable[tuple[Design, Array]]) -> list[Suspect]:
         columns = {str(variable.name): variable.name for variable in design.encoder.variables}
         as_categories = {f"C({quoted(name)})": name for name in columns.values()}
         place_of = {name: place for place, name in enumerate(design.names)}
+        texts = design.encoder.formulas_of_terms
         for term, names in design.encoder.terms.items():
-            text = quoted(term) if term in columns else term
+            text = texts[term]
             column = columns.get(term, as_categories.get(term))
             if not names:
                 continue
@@ -83,11 +85,6 @@ def suspects_of(designs: Iterable[tuple[Design, Array]]) -> list[Suspect]:
             unit = (design.centres[places[0]], design.scales[places[0]]) if is_number else None
             suspects.setdefault(text, Suspect(text, matrix, places, column, unit))
     return list(suspects.values())
-
-
-def quoted(column: Hashable) -> str:
-    """A column's name as a formula needs it."""
-    return str(column) if str(column).isidentifier() else f"`{column}`"
 
 
 def _unquoted(term: str) -> str:

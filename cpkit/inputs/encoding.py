@@ -1,6 +1,9 @@
 """Formulas and lists of columns, as matrices that are built the same way at prediction."""
 
+import ast
+import keyword
 import math
+import re
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
@@ -79,6 +82,21 @@ class Encoder(Stored, tag="encoder"):
         if self._evaluator is None:
             return {str(variable.name): {str(variable.name): variable.levels} for variable in self.variables}
         return dict(zip(self.terms, self._evaluator.factors()))
+
+    @property
+    def formulas_of_terms(self) -> dict[str, str]:
+        """Each term as a formula must write it. Its name lacks the backticks of a column and the braces of code."""
+        columns = self.columns_of_terms
+        return {
+            term: ":".join(written(factor, columns[term]) for factor in factors)
+            for term, factors in self.factors_of_terms.items()
+        }
+
+    def extended(self, frame: pd.DataFrame, terms: Sequence[str]) -> str:
+        """The formula for a frame, with more terms. Plain columns gain backticks, so that they stay columns."""
+        plain = self._plain_columns(frame)
+        own = [str(self._formula)] if plain is None else map(quoted, plain)
+        return " + ".join([*own, *terms]) or "1"
 
     def forget_data(self) -> None:
         """Keep of the training data only the levels that occurred, and what the transforms need."""
@@ -265,6 +283,23 @@ class Encoder(Stored, tag="encoder"):
                     f"{offenders(pd.Series(term, index), bad)}. Change the term or drop those rows."
                 )
         return matrix
+
+
+def quoted(column: Hashable) -> str:
+    """A column's name as a formula needs it."""
+    name = str(column)
+    return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
+
+
+def written(factor: str, columns: Collection[str]) -> str:
+    """A factor as a formula needs it, whether it is one of some `columns` or code."""
+    if factor in columns:
+        return quoted(factor)
+
+    # Code that is not a call needs braces, or its signs would join terms.
+    code = re.sub(r"`[^`]+`", "name", factor)
+    is_call = re.match(r"[\w.]+\(", code) and isinstance(ast.parse(code, mode="eval").body, ast.Call)
+    return factor if is_call else f"{{{factor}}}"
 
 
 def _by_text(frame: pd.DataFrame) -> dict[str, Hashable]:

@@ -9,10 +9,9 @@ import numpy as np
 from cpkit.constants import MANY_LEVELS
 from cpkit.exceptions import listing, suggestion, warn
 from cpkit.fitting import EstimatingFitter
-from cpkit.fitting.follow_up import quoted
 from cpkit.fitting.regression_results import RegressionResults
 from cpkit.inputs.design import Design, outcomes_of
-from cpkit.inputs.encoding import Formula
+from cpkit.inputs.encoding import Encoder, Formula, quoted
 from cpkit.inputs.frames import as_names, column
 from cpkit.inputs.sample import Sample
 from cpkit.inputs.structure import columns_in, parts_of, reference_of
@@ -151,7 +150,9 @@ class Interaction:
         terms = list(zip(analysis.exposure.coefficients, analysis.values.T))
         subgroups = {code: f"{name} = {level}" for code, level in enumerate(levels) if code != reference}
 
-        self._exposures = [self._add(f"exposure {term}", values) for term, values in terms]
+        # The model has the exposure's columns already. These copies are for a cause_formula that lacks them.
+        for term, values in terms:
+            self._add(f"exposure {term}", values)
         self._indicators = [self._add(subgroup, codes == code) for code, subgroup in subgroups.items()]
         self.products = {
             (code, place): self._add(f"{term} in {subgroup}", values * (codes == code))
@@ -191,11 +192,11 @@ class Interaction:
     def _extended(self, formula: Formula, names: Iterable[Hashable]) -> str:
         """A formula with the new columns among some `names`. A whole set of indicators is written as its category."""
         added = [name for name in names if name in self._columns]
-        terms = [formula] if isinstance(formula, str) else list(map(quoted, formula))
+        terms = []
         if set(self._indicators) <= set(added):
             terms.append(f"C({quoted(self._name)})")
             added = [name for name in added if name not in self._indicators]
-        return " + ".join([*terms, *map(quoted, added)])
+        return Encoder(formula, "formula").extended(self._analysis.frame, [*terms, *map(quoted, added)])
 
     def _options_for_causes(self) -> dict[str, Any]:
         """The options by which any cause model gains the exposure, the subgroups and their products."""

@@ -17,10 +17,9 @@ from cpkit.fitting import EstimatingFitter
 from cpkit.fitting.coefficient_tables import CoefficientTables, draw_forest
 from cpkit.fitting.cohort import Cohort
 from cpkit.fitting.effect_plots import forest_entries
-from cpkit.fitting.follow_up import quoted
 from cpkit.fitting.table_rows import INTERCEPT
 from cpkit.inference.results import interval_columns
-from cpkit.inputs.encoding import Encoder
+from cpkit.inputs.encoding import Encoder, written
 from cpkit.inputs.structure import columns_in
 from cpkit.tables.refitting import DataSet, data_sets, pooled
 
@@ -154,7 +153,7 @@ def _terms_by_variable(encoder: Encoder, strata: frozenset[str]) -> dict[_Variab
     in_products: dict[_Variable, _Terms] = {}
     for term, factors in encoder.factors_of_terms.items():
         columns = encoder.columns_of_terms[term]
-        texts = [quoted(factor) if factor in columns else factor for factor in factors]
+        texts = [written(factor, columns) for factor in factors]
         variables = [frozenset(columns_in(factor, columns)) for factor in factors]
         if len(set(variables)) == 1:
             own.setdefault(variables[0], {})[":".join(texts)] = encoder.terms[term]

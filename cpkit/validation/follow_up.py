@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from cpkit.core import CountingProcess
-from cpkit.fitting.follow_up import FollowUp, Suspect, quoted, suspects_of
+from cpkit.fitting.follow_up import FollowUp, Suspect, suspects_of
 from cpkit.fitting.reading import read_censoring
 from cpkit.fitting.regression_results import RegressionResults
 from cpkit.fitting.unfollowed import Column, columns_of
 from cpkit.inputs.covariates import Covariates
-from cpkit.inputs.encoding import Formula
+from cpkit.inputs.encoding import Formula, quoted
 from cpkit.inputs.sample import Sample
 from cpkit.numerics.arrays import Array, standardise
 from cpkit.validation.data import ValidationData

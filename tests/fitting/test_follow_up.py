@@ -293,3 +293,11 @@ def test_their_hazard_ratios_and_coarse_times_give_no_such_warning():
     )
     assert (monthly.assign(failed=monthly.event > 0).groupby("time").failed.nunique() == 2).all()
     GroupIncidenceFitter().fit(monthly, group_col="arm")
+
+
+@pytest.mark.parametrize("term", ["{x - arm}", "`my x`:z"])
+def test_a_remedy_writes_a_term_as_a_formula_must(term):
+    df = BY_X.assign(**{"my x": BY_X.x, "z": 1 + BY_X.arm})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", CpkitWarning)
+        assert horizon(df, formula=term).check_censoring().remedy == {"censoring_formula": term}

@@ -221,6 +221,26 @@ def test_each_variable_keeps_its_form_and_its_row():
     assert crude.summary.loc[2].index.tolist() == ["g", "w"]
 
 
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize("name", ["a/w", "a-w", "my x"])
+def test_unusual_names_in_a_plain_sum_stay_columns_when_subgroups_join_it(name):
+    def effects(df, column, by):
+        model = cox(df, f"g + {column}", cause_formula=f"time + {column}", event_of_interest=1)
+        return subgroup_effects(model, df, "g", by).summary[EFFECT].dropna().to_numpy()
+
+    renamed = DF.rename(columns={"x": name, "site": "class"})
+    assert effects(renamed, name, "class") == pytest.approx(effects(DF, "x", "site"))
+
+
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize("code", ["x * a", "np.exp(x) - np.exp(a)", "x / 10"])
+def test_code_in_braces_stays_one_variable(code):
+    def crude(term):
+        return univariable(cox(formula=f"g + {term}", event_of_interest=1), DF).summary.to_numpy()
+
+    assert crude(f"{{{code}}}") == pytest.approx(crude(f"I({code})"))
+
+
 def test_the_results_are_shown_drawn_and_stored():
     model = cox()
     result = pickle.loads(pickle.dumps(subgroup_effects(model, DF, "g", "site", cause=1, labels={"site": "<Site>"})))
