@@ -4,6 +4,7 @@ import re
 from collections.abc import Hashable, Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from cpkit.display import style
@@ -78,4 +79,8 @@ class Labels:
 
 
 def _key(name: Any) -> Any:
-    return tuple(map(str, name)) if isinstance(name, tuple) else str(name)
+    """A name, or a pair of them, as text. 1, 1.0 and True are one level, so they have one key."""
+    if isinstance(name, tuple):
+        return tuple(map(_key, name))
+    is_whole = isinstance(name, bool | float | np.bool_ | np.floating) and float(name).is_integer()
+    return str(int(name) if is_whole else name)

@@ -7,6 +7,7 @@ import pytest
 from lifelines.statistics import StatisticalResult
 
 from cpkit import GroupIncidenceFitter
+from cpkit.display.labels import Labels
 from cpkit.display.style import literal
 from tests.helpers.fitters import REGRESSIONS, fit, make
 from tests.helpers.samples import plain_cohort
@@ -47,3 +48,9 @@ def test_the_notes_in_a_plot_are_shown_as_typed():
     ax = plt.subplots()[1]
     GroupIncidenceFitter().fit(ODD, group_col="g").plot_cif(ax=ax, p_value=True, band=None).figure.canvas.draw()
     assert any(text.get_text().startswith(f"{literal(CAUSE)}: ") for text in ax.get_legend().get_texts())
+
+
+@pytest.mark.parametrize("key", [1, 1.0, True])
+def test_a_level_is_renamed_however_it_is_spelled(key):
+    labels = Labels({("arm", key): "Treated"})
+    assert [labels.profile({"arm": value}) for value in (1, 1.0, True, 1.5)] == [*["arm = Treated"] * 3, "arm = 1.5"]
