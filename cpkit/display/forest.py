@@ -156,6 +156,16 @@ def add_model(ax: Axes, model: Model, keep_size: bool) -> None:
     make_room(ax, (0.0, 0.0) if keep_size else (_USUAL_WIDTH / 72, height * _LINE * table.font / 72))
 
 
+def keyed(rows: Iterable[tuple[Key, Entry]]) -> dict[Key, Entry]:
+    """One model's entries by their keys. Where two terms were given one label, the later gains an invisible mark."""
+    entries: dict[Key, Entry] = {}
+    for (cause, variable, level, against), entry in rows:
+        while any(key[:3] == (cause, variable, level) for key in entries):
+            variable += "\N{ZERO WIDTH SPACE}"
+        entries[cause, variable, level, against] = entry
+    return entries
+
+
 def told_apart(models: Sequence[Mapping[Any, Value]]) -> list[dict[Any, Value]]:
     """Several models' rows, by keys that no longer end in the references against which their ratios are.
 

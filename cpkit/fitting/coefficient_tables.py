@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from cpkit.core import NO_INFERENCE
 from cpkit.display import style
-from cpkit.display.forest import Entry, Key, Model, add_model
+from cpkit.display.forest import Entry, Key, Model, add_model, keyed
 from cpkit.display.labels import Labels
 from cpkit.display.report import Report, title_of
 from cpkit.display.text_table import ordered_index
@@ -159,8 +159,8 @@ class CoefficientTables:
         results = self._results
         chosen = None if columns is None else results.positions(columns, cause)
         causes = results.chosen_causes(cause)
-        entries = forest_entries(results, causes, chosen, Labels(labels), self.alpha, as_ratios=hazard_ratios)
-        return draw_forest(ax, entries, self, hazard_ratios, counts, errorbar_kwargs)
+        rows = forest_entries(results, causes, chosen, Labels(labels), self.alpha, as_ratios=hazard_ratios)
+        return draw_forest(ax, keyed(rows), self, hazard_ratios, counts, errorbar_kwargs)
 
     @checked_options
     def contrast(

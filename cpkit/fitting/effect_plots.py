@@ -1,6 +1,6 @@
 """The figures of a regression's effects."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -34,35 +34,31 @@ def forest_entries(
     labels: Labels,
     alpha: float,
     as_ratios: bool,
-) -> dict[Key, Entry]:
-    """What the forest plot shows for each row of the regression's table."""
-    limits = results.coefficients.table(alpha)[interval_columns(alpha, as_ratios)].to_numpy()
-    entries: dict[Key, Entry] = {}
+) -> Iterator[tuple[Key, Entry]]:
+    """What the forest plot shows for each row of the regression's table, with the row's key."""
+    coefficients = results.coefficients
+    limits = coefficients.table(alpha)[interval_columns(alpha, as_ratios)].to_numpy()
     for cause in causes:
-        label = results.cohort.causes[cause]
         for row in table_rows(results, cause, labels, chosen):
-            level = "" if row.is_flag or row.is_curve else row.level
-            key: Key = (labels.cause(label), row.variable, level)
-            while any(key == other[:3] for other in entries):  # two terms were given one label
-                key = key[0], f"{key[1]}\N{ZERO WIDTH SPACE}", key[2]
-            key += (row.against,)
-
-            if row.places and not results.coefficients.has_intervals:
-                estimate = limits[row.places[0], 0]
-                point = Entry(estimate_text(estimate, as_ratios), (estimate, estimate, estimate))
-                entries[key] = Entry(row.level) if row.is_curve else point
+            if row.is_flag and not row.places:  # a column of 0 and 1 shows only its 1
+                continue
+            if not row.places:
+                entry = Entry("reference", is_reference=True)
+            elif row.is_curve and coefficients.has_intervals:
+                entry = Entry(f"{row.level}, {p_phrase(coefficients.test_of(row.places)[1])}")
             elif row.is_curve:
-                p_value = results.coefficients.test_of(row.places)[1]
-                entries[key] = Entry(f"{row.level}, {p_phrase(p_value)}")
-            elif row.places:
+                entry = Entry(row.level)
+            elif coefficients.has_intervals:
                 estimate, lower, upper = limits[row.places[0]]
                 text = interval_text(estimate, lower, upper, as_ratios)
-                entries[key] = Entry(text, None if np.isnan(lower) else (estimate, lower, upper))
-            elif not row.is_flag:
-                entries[key] = Entry("reference", is_reference=True)
-            if key in entries:
-                entries[key] = entries[key]._replace(counts=row_counts(results, cause, row))
-    return entries
+                entry = Entry(text, None if np.isnan(lower) else (estimate, lower, upper))
+            else:
+                estimate = limits[row.places[0], 0]
+                entry = Entry(estimate_text(estimate, as_ratios), (estimate, estimate, estimate))
+
+            level = "" if row.is_flag or row.is_curve else row.level
+            key = labels.cause(results.cohort.causes[cause]), row.variable, level, row.against
+            yield key, entry._replace(counts=row_counts(results, cause, row))
 
 
 class EffectLine(NamedTuple):

@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from cpkit._storage import Stored
-from cpkit.display.forest import Entry, Key
+from cpkit.display.forest import Entry, Key, keyed
 from cpkit.display.labels import Labels
 from cpkit.display.report import Report
 from cpkit.display.text_table import ordered_index
@@ -73,11 +73,11 @@ class UnivariableResult(Stored, tag="univariable result"):
         **errorbar_kwargs: Any,
     ) -> Axes:
         """Draw a forest plot, with the options of a regression's `plot`. That can then add the adjusted ratios."""
-        entries: dict[Key, Entry] = {}
+        rows: list[tuple[Key, Entry]] = []
         for fit in self.parts:
             causes = fit._results.chosen_causes(cause)
-            entries |= forest_entries(fit._results, causes, None, Labels(labels), fit.alpha, hazard_ratios)
-        return draw_forest(ax, entries, self.parts[0], hazard_ratios, counts, errorbar_kwargs)
+            rows += forest_entries(fit._results, causes, None, Labels(labels), fit.alpha, hazard_ratios)
+        return draw_forest(ax, keyed(rows), self.parts[0], hazard_ratios, counts, errorbar_kwargs)
 
     def __repr__(self) -> str:
         return self._report.text()

@@ -256,6 +256,13 @@ def test_the_results_are_shown_drawn_and_stored():
     assert ax.containers[0].lines[0].get_xdata() == pytest.approx(crude.summary.loc[1, "exp(coef)"])
 
 
+@pytest.mark.slow
+def test_two_variables_with_one_label_are_both_drawn():
+    crude = univariable(cox(formula="x + a", event_of_interest=1), DF)
+    ax = crude.plot(labels={"x": "Marker", "a": "Marker"})
+    assert ax.containers[0].lines[0].get_xdata() == pytest.approx(crude.summary["coef"])
+
+
 @pytest.mark.parametrize(
     ("options", "exposure", "by", "message"),
     [
