@@ -154,7 +154,8 @@ def contrast_table(coefficients: Coefficients, weights: Array, alpha: float, as_
         with np.errstate(over="ignore"):
             estimate = np.exp(estimate)
             se = se * estimate  # the delta method
-            lower, upper = np.exp(lower), np.exp(upper)
+            lower = np.exp(lower)
+            upper = np.exp(upper)
 
     columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
     shown = [*columns, "p"]

@@ -33,7 +33,7 @@ from cpkit.numerics.arrays import Array, compared, ratio
 from cpkit.numerics.newton import independent_columns, inverse
 
 # From a process with other censoring weights to a table of results, with the columns estimate, se and allowing.
-Refit = Callable[[CountingProcess], pd.DataFrame]
+Reweighting = Callable[[CountingProcess], pd.DataFrame]
 
 
 @tagged("suspect term")
@@ -182,7 +182,7 @@ class FollowUp(Stored, tag="follow-up"):
             return False
         return warn_if_unfollowed(process, columns() | columns_of(sample.frame, [self.design]), self.horizon)
 
-    def check(self, refit: Refit) -> CensoringCheck:
+    def check(self, refit: Reweighting) -> CensoringCheck:
         """Test every term, and refit with those that matter, or else with the one that comes nearest."""
         scores = self._scores(least=1)
         tests = {(kind, self.suspects[place].text): test for kind in scores for place, test in scores[kind].tests()}
@@ -198,7 +198,9 @@ class FollowUp(Stored, tag="follow-up"):
             shifts = _with_shifts(refit(remedy.process))
         return CensoringCheck(tests, shifts, remedy.options)
 
-    def warn_if_dependent(self, refit: Refit, describe: Callable[[Any], str], otherwise: str | None = None) -> None:
+    def warn_if_dependent(
+        self, refit: Reweighting, describe: Callable[[Any], str], otherwise: str | None = None
+    ) -> None:
         """Warn if censoring or entry plainly depends on some terms, and allowing for them would move a result.
 
         `describe` names a result by its label in the refit's table, and `otherwise` a method that needs no weights.

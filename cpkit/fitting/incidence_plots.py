@@ -21,7 +21,7 @@ from cpkit.inputs.covariates import Profiles
 from cpkit.numerics.arrays import Array
 
 MAX_PLOTTED_PROFILES = 12
-MAX_COVARIATES_IN_TITLE = 8  # covariates in a legend's title
+MAX_COVARIATES_IN_TITLE = 8  # of a legend
 
 
 def require_profiles(profiles: Profiles, most: int = 1) -> Profiles:

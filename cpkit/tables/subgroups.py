@@ -125,8 +125,11 @@ def _by_subgroup(analyses: Sequence[Analysis], name: Hashable, read: Sequence[tu
         raise ValueError("The imputed data sets differ in their subgroups. Merge the rare levels.")
     counts = np.mean([analysis.counts(codes, len(levels)) for analysis, (codes, _) in zip(analyses, read)], axis=0)
 
-    # The reference is the subgroup whose sparsest level has most events. A subgroup with none then loses only its own.
-    reference = int(counts[:, :, 2 + first.cause].min(axis=1).argmax())
+    # The reference is the subgroup whose sparsest level has most events, so one with none spoils no other's effect.
+    events = counts[:, :, 2 + first.cause]  # after the censored and the unknown
+    reference = int(events.min(axis=1).argmax())
+
+    # Add the same terms to the model of each data set.
     interactions = [Interaction(each, name, codes, levels, reference) for each, (codes, _) in zip(analyses, read)]
     products = interactions[0].products
     span = interactions[0].span
@@ -151,6 +154,7 @@ def _by_subgroup(analyses: Sequence[Analysis], name: Hashable, read: Sequence[tu
             "level or does not vary. The p-value for interaction leaves that out. Merge levels."
         )
 
+    # Test together all the products that can be estimated.
     places = fit._results.places(first.cause)
     tested = [places[product] for product in products.values() if span.can_estimate(product)]
     p = fit._results.coefficients.test_of(tested)[1] if tested else np.nan

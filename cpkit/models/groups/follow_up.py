@@ -10,7 +10,7 @@ from scipy import special
 from cpkit.constants import CENSORING_TEST_LEVEL, UNFOLLOWED_GRID_SIZE
 from cpkit.core import CountingProcess, Martingale, ModelledAalenJohansen, WeightedRiskSet
 from cpkit.exceptions import listing
-from cpkit.fitting.follow_up import FollowUp, Refit, suspects_of
+from cpkit.fitting.follow_up import FollowUp, Reweighting, suspects_of
 from cpkit.fitting.incidence_model import LaterWarnings
 from cpkit.fitting.sampled_sets import warn_if_sampled_sets
 from cpkit.fitting.unfollowed import Column, columns_of, unfollowed
@@ -47,7 +47,7 @@ def _describe(key: tuple[Hashable, Hashable, float]) -> str:
     return f"the weighted curve of group {listing([group])} and cause {listing([cause])} at time {time:g}"
 
 
-def refit_of(results: GroupResults) -> Refit:
+def refit_of(results: GroupResults) -> Reweighting:
     """How to set the weighted curves against those under the model for censoring that another process has.
 
     They are compared at their usual times, while rows of every kind are still followed.
