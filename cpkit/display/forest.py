@@ -366,7 +366,10 @@ def _write_columns(
                     write(cells[key, numbers[0]], side, offset, middle)
                     continue
                 for number in numbers:
-                    colour = "0.35" if side and models[number].entries[key].is_reference else colours[number]
+                    entry = models[number].entries[key]
+                    colour = colours[number] if entry.text else "black"  # a note on its own is of all the models
+                    if side and entry.is_reference:
+                        colour = "0.35"
                     write(cells[key, number], side, offset, centres[key, number], color=colour)
             write(heading, side, offset, -_GAP / 2, va="bottom", fontweight="bold")
     return texts
