@@ -31,7 +31,7 @@ lint: .venv/installed-lint
 docs: .venv/installed-docs
 	$(ONE_THREAD) $(BIN)/sphinx-build -q -E -W docs docs/_build
 
-benchmark: .venv/installed output/comprisk output/sksurv
+benchmark: .venv/installed output/comprisk output/sksurv output/survival
 	$(BIN)/python -m benchmarks.speed
 
 studies: .venv/installed-sklearn
@@ -61,6 +61,10 @@ $(BIN)/python:
 output/comprisk:
 	$(PYTHON) -m venv $@
 	-$@/bin/pip install -q comprisk pandas
+
+output/survival:
+	$(PYTHON) -m venv $@
+	-$@/bin/pip install -q 'survival>=2' pandas
 
 output/sksurv:
 	$(PYTHON) -m venv $@

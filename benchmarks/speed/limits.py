@@ -40,3 +40,6 @@ def limits_suite() -> Iterator[Row]:
         yield costlier(f"{model}, a curve and its band, 100,000 rows", with_band, "the fit", fits[model], 2)
         fewer, more = (timed(partial(with_curve, model, df)) for df in (small, large))
         yield costlier(f"{model} and a curve, 1,000,000 rows", more, "100,000 rows", fewer, 13)
+        average = timed(low_rank.in_strata(model, len(small), 100))
+        work = f"{model}, a marginal curve and its band, 100 strata, 100,000 rows"
+        yield costlier(work, average, "a plain fit and band", with_band, 10)

@@ -124,10 +124,9 @@ def strata_suite(small: int = 20_000, large: int = 100_000) -> Iterator[Row]:
     """Averages over strata, under the product limit, and where the tables have no low rank."""
     for model in MODELS:
         name = f"{model}, a marginal curve with its standard errors and band"
-        plain = {n: best_of(3, partial(fit_and_band, model, cohort(n))) for n in (small, large)}
+        plain = best_of(3, partial(fit_and_band, model, cohort(small)))
         hundred = {n: best_of(runs, in_strata(model, n, 100)) for n, runs in ((small, 2), (large, 1))}
-        for n in (small, large):
-            yield costlier(f"{name}, 100 strata, {n:,} rows", hundred[n], "a plain fit and band", plain[n], 10)
+        yield costlier(f"{name}, 100 strata, {small:,} rows", hundred[small], "a plain fit and band", plain, 10)
 
         # Ten times the strata, in the same rows.
         few = in_strata(model, small, 10)

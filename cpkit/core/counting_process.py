@@ -117,16 +117,18 @@ class CountingProcess(Stored, tag="counting process"):
         matched_sets: ArrayLike | None = None,
         censoring_strata: ArrayLike | None = None,
         name: str | None = None,
-        _order: Array | None = None,  # of the exits, if the caller has sorted them already
+        _order: Array | None = None,  # of the exits, if the caller has tied and sorted the times already
     ) -> None:
         # The rows' times, shares and weights.
         self.durations = as_numbers(durations, "durations", np.size(durations))
         n_rows = len(self.durations)
         self.shares = as_shares(events, n_rows)
         self.failed: Array = np.asarray((self.shares != 0).any(axis=1))
-        entry = None if entry is None else as_numbers(entry, "entry", n_rows)
-        order = np.argsort(self.durations) if _order is None else _order
-        self.durations, self.entry = tied_follow_up(self.durations, entry, order)
+        self.entry = None if entry is None else as_numbers(entry, "entry", n_rows)
+        order = _order
+        if order is None:
+            order = np.argsort(self.durations)
+            self.durations, self.entry = tied_follow_up(self.durations, self.entry, order)
         self.weights = np.ones(n_rows) if weights is None else as_numbers(weights, "weights", n_rows)
         if self.entry is not None and (self.durations <= self.entry).any():
             raise ValueError("Every entry must be before its row's duration.")

@@ -159,7 +159,7 @@ def _rule(peaked: Array, steady: Array, size: int = 1) -> Array:
 def _exact(samples: Samples, positions: Array) -> Array:
     """The degrees of freedom at some positions, from every unit's influence there."""
     copies = _copies(samples)
-    blocks = block_slices(len(positions), len(copies))
+    blocks = block_slices(len(positions), len(copies), cells=max(1_000_000, 4 * len(copies)))
     return np.concatenate([_of_table(_table(samples, positions[block]), copies) for block in blocks], axis=1)
 
 
