@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 from lifelines.exceptions import ConvergenceWarning
+from scipy.linalg import null_space
 
 from cpkit.constants import (
     BIAS_THAT_MATTERS,
+    FLAT_CURVATURE,
     SIEVE_DIVERGING_SPREAD,
     SIEVE_DIVERGING_STEP,
     SIEVE_HIGH_LEVERAGE,
@@ -25,6 +27,7 @@ from cpkit.numerics.arrays import Array, require_room
 from cpkit.numerics.newton import still_moving
 
 MAX_COEFFICIENTS = 2_000
+VANISHING_FALL = 20  # in eta, which leaves an incidence that predictions recognise as a limit of zero
 REFIT_STEPS = 30  # a refit from the maximum needs about ten, but without the limit there may be no maximum to reach
 
 
@@ -136,7 +139,8 @@ class SieveFit:
             return ""
 
         # Refit without the subject of highest leverage.
-        row, survival = rows[leverages.argmax()], survivals[leverages.argmax()]
+        row = rows[leverages.argmax()]
+        survival = survivals[leverages.argmax()]
         weights[row] -= 1 if frequencies else weights[row]
         without = Likelihood(replace(likelihood.sample, weights=weights), likelihood.spline, likelihood.rates)
         shifts = self._shifts(without, self.sum_limit)
@@ -164,12 +168,11 @@ class SieveFit:
         rows = np.flatnonzero(np.isinf(sample.upper) & (sample.weights > 0) & (len(self._causes) > 1))
         survivals = 1 - self.model.total(sample.lower[rows], sample.covariates[rows])
         low = survivals < SIEVE_LOW_SURVIVAL
-        rows, survivals = rows[low], survivals[low]
-        own = np.hstack(list(scores[:, rows]))
-        return rows, survivals, (own @ inverse * own).sum(axis=1)
+        own = np.hstack(list(scores[:, rows[low]]))
+        return rows[low], survivals[low], (own @ inverse * own).sum(axis=1)
 
     def _check_convergence(self, optimum: Optimum, level: Array) -> bool:
-        """Whether the coefficients converged; if not, say why. It also sets `diverging`."""
+        """Whether the coefficients converged; if not, say why. It also sets `diverging`, and may move those."""
         # A diverging coefficient still takes long steps for no gain, unless the spline's bounds stop it.
         moving = optimum.converged & still_moving(
             self._effects(optimum.step.change), least=SIEVE_DIVERGING_STEP, part=0.0
@@ -177,6 +180,9 @@ class SieveFit:
         level_effects = self._effects(level) > 0
         diverging = (moving & ~level_effects) | _too_strong(self.model, self._problem.likelihood.sample)
         self.diverging = diverging | level_effects
+        for cause in np.flatnonzero(level_effects.any(axis=1)).tolist():
+            if self._lower_unseen_levels(cause, level_effects[cause]):
+                diverging[cause] |= level_effects[cause]
 
         if diverging.any():
             warn(
@@ -201,6 +207,34 @@ class SieveFit:
                 ConvergenceWarning,
             )
         return optimum.converged and not diverging.any()
+
+    def _lower_unseen_levels(self, cause: int, chosen: Array) -> bool:
+        """Take a cause's incidence to zero in any level that says nothing of it, and say whether there is one.
+
+        Where all fail of other causes, the likelihood does not depend on this one's incidence, so the search stops at
+        an arbitrary value. Zero fits as well, and is what the other models give. Only the `chosen` coefficients move.
+        """
+        likelihood = self._problem.likelihood
+        counted = likelihood.sample.weights > 0
+        informs = self._problem.shares[:, cause] != 0
+        informs[likelihood.survivors] = True
+
+        # Find the rows whose eta can move while that of every row that informs the cause stays as it is.
+        design = np.column_stack([np.ones(len(counted)), likelihood.sample.covariates[:, chosen]])[counted]
+        seen = design[informs[counted]]
+        is_unseen = (np.abs(design @ null_space(seen.T @ seen, FLAT_CURVATURE)) > 1e-6).any(axis=1)
+
+        # They make whole levels if some change in the baseline and the coefficients lowers them all alike.
+        falls = -VANISHING_FALL * is_unseen
+        change = np.linalg.lstsq(design, falls, rcond=None)[0]
+        if not is_unseen.any() or not np.allclose(design @ change, falls, atol=1e-6):
+            return False
+        size = self.model.spline.size
+        coefficients = self.model.coefficients.copy()
+        coefficients[cause, :size] += change[0]
+        coefficients[cause, size + np.flatnonzero(chosen)] += change[1:]
+        self.model = replace(self.model, coefficients=coefficients)
+        return True
 
     def _effects(self, values: Array) -> Array:
         """The covariates' part of a vector over the parameters, as causes by covariates."""
@@ -228,7 +262,8 @@ def choose_spline(sample: IntervalSample, weights: Array, knots: int | Array | N
     # The distinct finite bounds after the origin, and how often each is seen.
     origin = entry.min()
     failed = np.isfinite(upper)
-    bounds, bound_counts = np.r_[lower, upper[failed]], np.r_[counts, counts[failed]]
+    bounds = np.r_[lower, upper[failed]]
+    bound_counts = np.r_[counts, counts[failed]]
     times, place = np.unique(bounds[bounds > origin], return_inverse=True)
     tallies = np.bincount(place, bound_counts[bounds > origin])
 
@@ -249,7 +284,8 @@ def choose_spline(sample: IntervalSample, weights: Array, knots: int | Array | N
         if isinstance(knots, np.ndarray):
             enough = min(enough, (origin + knots.min(initial=np.inf)) / 2)
         start = min(np.searchsorted(times, enough), len(times) - 2)
-        times, tallies = times[start:], tallies[start:]
+        times = times[start:]
+        tallies = tallies[start:]
 
     if isinstance(knots, np.ndarray):
         return _given_spline(times, origin, knots)

@@ -331,6 +331,23 @@ def test_bad_data(df, message):
     assert model.params_.equals(params)
 
 
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize("inside", [1, 0])
+def test_a_level_in_which_all_fail_of_another_cause_is_not_estimable(inside):
+    df = simulate_park(300, missingness=None, random_state=8)
+    df["g"] = np.where(df.index < 5, inside, 1 - inside)
+    assert (df.event[:5] == 1).all()
+    with pytest.warns(ConvergenceWarning, match="'g' for cause 2.*not estimable"):
+        model = fit(df, {"formula": "z1 + z2 + g"})
+    assert model.summary["p"].isna().tolist() == [False] * 5 + [True]
+
+    # Those rows say nothing of cause 2. Its risk there is taken to zero, at no cost to the likelihood.
+    assert model.score(df) * len(df) == pytest.approx(model.log_likelihood_, abs=1e-6)
+    assert model.cif(Z0 | {"g": 1 - inside}, 2).at(1)["estimate"].item() > 0.1
+    with pytest.warns(CpkitWarning, match="only a limit"):
+        assert model.cif(Z0 | {"g": inside}, 2).at(1)["estimate"].item() < 1e-6
+
+
 def test_an_effect_seen_only_in_dropped_rows_is_refused():
     with pytest.raises(ValueError, match="cannot identify the effect of 'g'"):
         fit(MASKED.assign(g=MASKED.event.isna() * 1), method="complete-case")
