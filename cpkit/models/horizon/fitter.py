@@ -110,6 +110,8 @@ class HorizonRegressionFitter(EstimatingFitter, tag="horizon fitter"):
         overall = np.average(outcomes, weights=process.weights)
         if overall <= 0:
             raise ValueError(f"There is no failure before the horizon {self.horizon:g}. Choose a later one.")
+        if self.link == "logit" and overall > 1 - 1e-9:
+            raise ValueError(f"All have failed of it by the horizon {self.horizon:g}. Choose an earlier one.")
 
         # Newton's method works on standardised terms, and `to_raw` takes its root back to the user's.
         terms = X.to_numpy()
@@ -182,7 +184,10 @@ class HorizonRegressionFitter(EstimatingFitter, tag="horizon fitter"):
 
         # A coefficient that diverges takes some predictions to an end of the range. The others are sound.
         diverging = self.summary["p"].isna().to_numpy() & own
-        if diverging.any() and (at_end := quasi_likelihood.is_at_end(link, eta)).any():
+        log_unit = (
+            np.log(self.horizon) if self.outcome == "time-lost" else 0.0
+        )  # so that the unit of time cannot matter
+        if diverging.any() and (at_end := quasi_likelihood.is_at_end(link, eta - log_unit)).any():
             spread[:, at_end] = np.nan
             warn(
                 f"The coefficient of {listing(self.params_.index[diverging])} is not estimable, and takes "

@@ -149,6 +149,23 @@ def test_so_it_is_when_weights_carry_a_level_past_certainty(formula):
     ]
 
 
+@pytest.mark.parametrize("unit", [1e-6, 3652])
+def test_time_lost_at_its_end_has_no_limits_in_any_unit_of_time(unit):
+    df = cohort(150, unknown=0).assign(time=lambda d: d.time * unit, apart=lambda d: (d.event != 1) & (d.g == 1))
+    fitter = HorizonRegressionFitter(horizon=unit, outcome="time-lost", link="log")
+    with pytest.warns(ConvergenceWarning, match="not estimable"):
+        fitter.fit(df, formula="x + apart", event_of_interest=1, censoring_formula="1")
+    with pytest.warns(CpkitWarning, match="takes 1 of these"):
+        table = fitter.predict_intervals(pd.DataFrame({"x": 0, "apart": [False, True]}))
+    assert table["upper"].isna().tolist() == [False, True]
+
+
+def test_a_risk_of_one_for_all_has_no_odds():
+    df = cohort(50, unknown=0).assign(event=1)
+    with pytest.raises(ValueError, match="All have failed"):
+        HorizonRegressionFitter(horizon=df.time.max()).fit(df, formula="x")
+
+
 @pytest.mark.parametrize("settings", [{"horizon": -1}, {"outcome": "risk"}, {"outcome": "time-lost", "link": "logit"}])
 def test_bad_settings(settings):
     with pytest.raises(ValueError, match=list(settings)[-1]):
