@@ -145,7 +145,8 @@ def pepe_test(
     z = difference / (standard_error or 1.0)  # without events, both are zero
     correction = pair.correction(influence)[0]
     below, above = correction.margins(alpha, np.array(standard_error**2))
-    lower, upper = float(difference - below), float(difference + above)
+    lower = float(difference - below)
+    upper = float(difference + above)
     level = confidence_level(alpha)
     result = HypothesisTest(
         2 * float(correction.tail(np.array(z), np.array(1.0))),

@@ -76,9 +76,8 @@ def out_of_fold(
 def _refit(fitter: Any, frame: pd.DataFrame, options: Options) -> Refit:
     """How to fit a model on a fold: with the options of its last fit, or else with those of the validation."""
     if not is_fitted(fitter):
-        given = replace(
-            options, censoring_strata=None, censoring_formula=None
-        ).given()  # those serve the validation's own weights
+        # The options about censoring serve only the validation's own weights.
+        given = replace(options, censoring_strata=None, censoring_formula=None).given()
         return Refit.of(fitter, {name: value for name, value in given.items() if name in INHERITED})
 
     refit = Refit.of(fitter, {}).keeping_choices_of(fitter)

@@ -33,7 +33,8 @@ def is_constant(outcome: Outcome, risks: Array) -> bool:
 def brier(outcome: Outcome, risks: Array) -> Statistic:
     """The mean squared distance from the risk to the outcome."""
     total = outcome.members.sum()
-    if_case, if_control = (1 - risks) ** 2, risks**2
+    if_case = (1 - risks) ** 2
+    if_control = risks**2
     score = (outcome.cases @ if_case + outcome.controls @ if_control) / total
     return Statistic(score, by_case=if_case / total, by_control=if_control / total, by_member=-score / total)
 
@@ -58,7 +59,8 @@ def scaled_brier(outcome: Outcome, risks: Array) -> Statistic:
 def auc(outcome: Outcome, risks: Array) -> Statistic:
     """The chance that a case has a higher risk than a control, with ties as a half."""
     _, places = distinct(risks)
-    n_cases, n_controls = outcome.cases.sum(), outcome.controls.sum()
+    n_cases = outcome.cases.sum()
+    n_controls = outcome.controls.sum()
 
     # The distributions of the cases and of the controls over the distinct risks.
     cases = np.bincount(places, outcome.cases)

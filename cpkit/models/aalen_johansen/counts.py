@@ -11,7 +11,7 @@ from cpkit.core import CountingProcess
 from cpkit.exceptions import listing, suggestion
 from cpkit.fitting.cohort import Cohort
 from cpkit.inputs.frames import as_names
-from cpkit.inputs.outcomes import CENSORED
+from cpkit.inputs.outcomes import UNKNOWN
 from cpkit.numerics.arrays import Array, is_after, last_index, running_sum
 
 Count = Callable[[Array], Array]
@@ -64,7 +64,7 @@ class Counts:
         return self._ended(self._codes == cause, times)
 
     def unknown(self, times: Array) -> Array:
-        return self._ended((self._codes < 0) & (self._codes != CENSORED), times)
+        return self._ended(self._codes == UNKNOWN, times)
 
     def columns(self, cause: int | None, times: Array) -> dict[str, Array]:
         """The counts that a table shows beside a cause's incidence."""

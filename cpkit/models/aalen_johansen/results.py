@@ -96,6 +96,14 @@ def usual_times(process: CountingProcess, start_time: float | None, last_time: f
     return times if len(times) else np.array([end])
 
 
+def distinct_times(times: ArrayLike) -> Array:
+    """The times that a user asks for in a table, once each and in order."""
+    chosen = np.unique(read_times(times))
+    if not len(chosen):
+        raise ValueError("times must hold at least one time.")
+    return chosen
+
+
 def incidence_table(
     results: AalenJohansenResults, curves: Mapping[int | None, Curve], times: ArrayLike | None
 ) -> pd.DataFrame:

@@ -173,9 +173,7 @@ class FineGrayFitter(ProportionalHazardsFitter, tag="Fine-Gray fitter"):
 
     def _estimates_on(self, process: CountingProcess) -> Array:
         """One Newton step from the fit, which costs far less than another fit and is close to it."""
-        causes = list(self._models)
-        first = SubdistributionRiskSet(process, causes[0])
-        risk_sets = [first, *map(first.for_cause, causes[1:])]
+        risk_sets = _risk_sets_of(process, list(self._models))
         estimates = []
         for model, risk_set in zip(self._models.values(), risk_sets):
             likelihood = model.likelihood
@@ -185,8 +183,7 @@ class FineGrayFitter(ProportionalHazardsFitter, tag="Fine-Gray fitter"):
 
     def _risk_sets(self, sample: Sample, process: CountingProcess, causes: list[int]) -> list[SubdistributionRiskSet]:
         times = None if sample.options.censoring_time_col is None else _censoring_times(sample)
-        first = SubdistributionRiskSet(process, causes[0], censoring_times=times)
-        return [first, *map(first.for_cause, causes[1:])]
+        return _risk_sets_of(process, causes, times)
 
     def _model_based(self, sandwich: Array, blocks: list[Array]) -> Array:
         """The causes' estimates are correlated, so the sandwich is rescaled to the given blocks."""
@@ -196,6 +193,14 @@ class FineGrayFitter(ProportionalHazardsFitter, tag="Fine-Gray fitter"):
         # With B a given block and V the sandwich's, R = √B·√V⁻¹ gives R·V·Rᵀ = B.
         rescale = block_diag(*(_power(block, 0.5) @ _power(its, -0.5) for block, its in zip(blocks, own)))
         return blocks[0] if len(blocks) == 1 else rescale @ sandwich @ rescale.T
+
+
+def _risk_sets_of(
+    process: CountingProcess, causes: list[int], censoring_times: Array | None = None
+) -> list[SubdistributionRiskSet]:
+    """Each cause's risk set. They share one estimate of the censoring distribution."""
+    first = SubdistributionRiskSet(process, causes[0], censoring_times=censoring_times)
+    return [first, *map(first.for_cause, causes[1:])]
 
 
 def _require_valid_standard_errors(data: ModelData) -> None:

@@ -84,11 +84,8 @@ class Models(Stored, tag="group models"):
         balance = balance_table(groups, self.reference, columns, process.weights, propensity.factors)
         sizes = effective_sizes(groups, process.weights, propensity.factors, self.frequencies)
         warn_if_unbalanced(balance, groups, self.reference, sizes, terms)
-        return (
-            weighted if self.method == "weighting" else DoublyRobust(weighted, regression, groups),
-            propensity,
-            balance,
-        )
+        estimator = weighted if self.method == "weighting" else DoublyRobust(weighted, regression, groups)
+        return estimator, propensity, balance
 
     def _at_risk(self, landmark: float) -> CountingProcess:
         """The process in which only the rows that are followed past a time have weight."""

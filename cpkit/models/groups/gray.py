@@ -26,7 +26,7 @@ def gray(
     rho: float,
     variance: str,
     header: Mapping[str, Any],
-    small_sample: bool = True,
+    small_sample: bool,
     small_strata: Array | None = None,
 ) -> HypothesisTest:
     """Gray's test for the cause at an index, or for one that never occurs if `cause` is None.
@@ -68,7 +68,7 @@ def gray(
     return score_test(_NAME, scores, covariance, slopes, is_martingale, groups.cause_model_degrees(process), **header)
 
 
-def choose_variance(sample: Sample, variance: str | None, small_sample: bool = True) -> str:
+def choose_variance(sample: Sample, variance: str | None, small_sample: bool) -> str:
     """The variance asked for if it is valid for this sample, or by default the best that is."""
     allows_for_causes = small_sample or not sample.has_unknown
     if one_of("variance", variance, (*variances.VARIANCES, None)) == "martingale":
@@ -80,12 +80,13 @@ def choose_variance(sample: Sample, variance: str | None, small_sample: bool = T
                 "With small strata, such as matched pairs, Gray's own scores and variance='martingale' reject far too "
                 "often. Leave it out: the default allows for them."
             )
+    if variance is not None:
+        return variance
 
+    # Gray's own variance needs independent subjects of equal weight.
     is_plain = variances.has_plain_subjects(sample)
     if small_sample and sample.clusters is not None:  # clusters of one are no clusters
         is_plain = bool((sample.weights == 1).all()) and sample.clusters.max() + 1 == len(sample.clusters)
-    if variance is not None:
-        return variance
     return "martingale" if is_plain and allows_for_causes and not sample.small_strata.any() else "influence"
 
 

@@ -11,7 +11,7 @@ from cpkit.exceptions import each_warning_once
 from cpkit.fitting.coefficient_tables import RULES
 from cpkit.inference.curve import Curve
 from cpkit.inference.results import confidence_level
-from cpkit.models.aalen_johansen.results import interval_cells
+from cpkit.models.aalen_johansen import results as one_group
 from cpkit.models.groups.equality import describe, equality_test
 from cpkit.models.groups.rates import median_follow_up
 from cpkit.models.groups.results import KINDS, GroupResults
@@ -33,11 +33,9 @@ def table(results: GroupResults, times: Array, causes: list[int], kinds: tuple[s
 
 def as_text(results: GroupResults, numbers: pd.DataFrame, decimals: int) -> pd.DataFrame:
     """The counts, the incidence and its difference, with each estimate and its interval in one cell."""
-    level = confidence_level(results.alpha)
-    incidences = interval_cells(numbers, decimals, "estimate", "lower", "upper")
-    contrasts = interval_cells(numbers, decimals, "difference", "difference lower", "difference upper")
-    counts = numbers.loc[:, :"estimate"].iloc[:, :-1]
-    return counts.assign(**{f"incidence ({level} CI)": incidences, f"difference ({level} CI)": contrasts})
+    incidences = one_group.as_text(numbers, results.alpha, decimals)
+    contrasts = one_group.interval_cells(numbers, decimals, "difference", "difference lower", "difference upper")
+    return incidences.assign(**{f"difference ({confidence_level(results.alpha)} CI)": contrasts})
 
 
 def header(results: GroupResults, causes: list[int]) -> dict[str, Any]:

@@ -148,7 +148,8 @@ def balance_table(
     others = [code for code in range(len(groups.labels)) if code != reference]
     differences = []
     for values in columns.values():
-        before, after = means(values, weights), means(values, weights * factors)
+        before = means(values, weights)
+        after = means(values, weights * factors)
         spread = np.sqrt(means((values - before[groups.codes]) ** 2, weights).mean())
         differences.append([ratio(each[others] - each[reference], spread) for each in (before, after)])
 

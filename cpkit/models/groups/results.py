@@ -19,9 +19,8 @@ from cpkit.inference.curve import Curve
 from cpkit.inference.paths import Steps, as_steps
 from cpkit.inference.reporting import central_range
 from cpkit.inputs.frames import as_names
-from cpkit.inputs.values import read_times
 from cpkit.models.aalen_johansen.counts import Counts
-from cpkit.models.aalen_johansen.results import usual_times
+from cpkit.models.aalen_johansen.results import distinct_times, usual_times
 from cpkit.models.groups.adjustment import Adjustment
 from cpkit.models.groups.grouping import Grouping, with_strata
 from cpkit.numerics.arrays import Array, is_after
@@ -92,10 +91,7 @@ class GroupResults(Stored, tag="group results"):
 
     def read_times(self, times: Any) -> Array:
         """The times asked for, once each and in order, or else the usual ones."""
-        chosen = self.usual_times if times is None else np.unique(read_times(times))
-        if not len(chosen):
-            raise ValueError("times must hold at least one time.")
-        return chosen
+        return self.usual_times if times is None else distinct_times(times)
 
     def counts(self, group: int) -> Counts:
         return Counts(self.cohort, self.groups.codes == group, start_time=self.start_time)

@@ -112,31 +112,33 @@ def _maximum(x: Array, y: Array, weights: Array, link: Link, start: Array, hold:
 
 def _limit(x: Array, y: Array, weights: Array, link: Link, start: Array) -> tuple[Array, Array]:
     """The coefficients at the limit of the equations, and the projection on the directions that are not finite."""
-    _, mean, slope, _ = link
-    vanished = VANISHING_PROBABILITY * slope(x @ start)
+    vanished = VANISHING_PROBABILITY * link.slope(x @ start)
     beta = start
     inside = weights > 0
     for _ in range(MAX_NEWTON_STEPS * len(start)):
         # Newton's step among the rows that have not left for an end of the range.
         eta = x @ beta
-        information = x.T * (inside * weights * slope(eta)) @ x
-        step = np.linalg.lstsq(information, x.T @ (inside * weights * (y - mean(eta))), rcond=FLAT_CURVATURE)[0]
+        slopes = link.slope(eta)
+        information = x.T * (inside * weights * slopes) @ x
+        gradient = x.T @ (inside * weights * (y - link.mean(eta)))
+        step = np.linalg.lstsq(information, gradient, rcond=FLAT_CURVATURE)[0]
         moves = np.abs(x @ step) * inside
         if moves.max() < DIVERGING_STEP:
             break
 
         # If the fastest row has reached an end and is still going, all that move with it are on their way there.
         fastest = moves.argmax()
-        if slope(eta)[fastest] < vanished[fastest]:
+        if slopes[fastest] < vanished[fastest]:
             inside &= moves < DIVERGING_PART * moves.max()
         else:
             beta = beta + step / max(moves.max(), 1)
 
+    # The directions that are not finite are those in which the rows that remain do not vary.
     sizes, axes = np.linalg.eigh(x[inside].T @ x[inside])
     free = axes[:, sizes <= FLAT_CURVATURE * len(x)]
     return beta, free @ free.T
 
 
 def _bounded_exp(values: Array) -> Array:
-    """An exponential that does not overflow. It is several times faster than SciPy's logistic function."""
+    """An exponential that does not overflow. A logistic function made from it is several times faster than SciPy's."""
     return np.asarray(np.exp(np.minimum(values, 700.0)))

@@ -72,7 +72,8 @@ class Likelihood:
         spline = self.spline
         places, real = batch(spline.span(sample.lower[rows]) * spline.size + spline.span(sample.upper[rows]))
         rows = rows[places]
-        lower, upper = sample.lower[rows], sample.upper[rows]
+        lower = sample.lower[rows]
+        upper = sample.upper[rows]
         upper = np.where(upper > spline.origin, upper, spline.first)  # F is 0 at the origin itself
         level = self._level(upper, rows)
         rise = self._rise(lower, upper)
@@ -90,7 +91,8 @@ class Likelihood:
         """The design of eta's rise from `lower` to `upper`, or of its slope in time where the two are equal."""
         spline = self.spline
         size = upper.shape[1]
-        earlier, later = spline.window(lower[:, 0]), spline.window(upper[:, 0])
+        earlier = spline.window(lower[:, 0])
+        later = spline.window(upper[:, 0])
         columns = np.hstack([earlier, later])
         values = _gather(spline.basis(upper.ravel()) - spline.basis(lower.ravel()), columns, size)
         offset = spline.ramp(upper) - spline.ramp(lower)

@@ -42,7 +42,7 @@ class Optimum:
         """
         point = self.point
         step = self.step
-        free = ~self.step.fixed
+        free = ~step.fixed
         information = point.information(step.rows, step.multipliers)
         scale = _unit_scale(information, 1e-9 * np.median(np.abs(np.diag(information))))
 
@@ -130,7 +130,8 @@ def _inverse_root(problem: Problem, point: Point, last: Step, total: float) -> n
 
 def _newton_step(problem: Problem, point: Point, last: Step, total: float) -> Step:
     """Maximise the quadratic model under the bounds and the linearised constraints."""
-    below, above = problem.lower - point.parameters, problem.upper - point.parameters
+    below = problem.lower - point.parameters
+    above = problem.upper - point.parameters
     root = _inverse_root(problem, point, last, total)
 
     # In the coordinates of `root` the step is the feasible point nearest to the unconstrained one. Few of the

@@ -38,11 +38,13 @@ class Problem:
 
         # Bounds keep the spline rising, and its parameters finite. An objective that is bounded hardly feels them.
         # With negative shares it may not be, and the covariates' scores then have a limit that these values reach.
-        lower, upper = np.full(likelihood.shape, -np.inf), np.full(likelihood.shape, np.inf)
+        lower = np.full(likelihood.shape, -np.inf)
+        upper = np.full(likelihood.shape, np.inf)
         lower[:, 0] = SPLINE_LOWEST_START
         lower[:, 1:size] = SPLINE_SMALLEST_INCREMENT
         upper[:, :size] = SPLINE_LARGEST_INCREMENT * np.maximum(rates, 1)[:, None]
-        self.lower, self.upper = lower[self.estimated], upper[self.estimated]
+        self.lower = lower[self.estimated]
+        self.upper = upper[self.estimated]
 
         self.limited = _LimitedRows(likelihood, sum_limit if len(rates) > 1 else None)  # one cause needs no limit
 
@@ -53,7 +55,8 @@ class Problem:
 
         # The shape of all the curves: put each failure at four times in its interval, and mix in a tenth of a line.
         failed = np.flatnonzero(np.isfinite(sample.upper))
-        lower, upper = sample.lower[failed, None], sample.upper[failed, None]
+        lower = sample.lower[failed, None]
+        upper = sample.upper[failed, None]
         times = lower + np.linspace(0.05, 0.95, 4) * (upper - lower)
         mass = np.bincount(
             np.searchsorted(spline.centres[:-1], times.ravel()),

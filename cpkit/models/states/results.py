@@ -14,8 +14,7 @@ from cpkit.exceptions import each_warning_once, warn
 from cpkit.fitting.cohort import Cohort
 from cpkit.inference.curve import Curve
 from cpkit.inputs.frames import as_names
-from cpkit.inputs.values import read_times
-from cpkit.models.aalen_johansen.results import usual_times
+from cpkit.models.aalen_johansen.results import distinct_times, usual_times
 from cpkit.models.groups.grouping import Grouping
 from cpkit.models.states.moves import Moves
 from cpkit.models.states.occupation import Occupation, Start
@@ -62,12 +61,7 @@ class StateResults(Stored, tag="state results"):
     def read_times(self, times: Any, start: Start) -> Array:
         """The times asked for, once each and in order, or else a few round ones that every group reaches."""
         process = self.cohort.first_stage.process
-        if times is None:
-            return usual_times(process, start.time, process.last_times.min())
-        chosen = np.unique(read_times(times))
-        if not len(chosen):
-            raise ValueError("times must hold at least one time.")
-        return chosen
+        return usual_times(process, start.time, process.last_times.min()) if times is None else distinct_times(times)
 
     def table(self, times: Array, start: Start) -> pd.DataFrame:
         """The numbers at risk and the probabilities, by (state, time) and any group."""
