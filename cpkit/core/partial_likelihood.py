@@ -157,7 +157,16 @@ class PartialLikelihood(Stored, tag="partial likelihood"):
             return objective(start, self._checked_null(names, context, mass, needs_information=not is_bounded))
 
         # Newton's method is given the only reference to the null point, so that its sums are freed after one step.
-        return maximise(objective, start, at_start(), mass, self._show_progress)
+        maximum = maximise(objective, start, at_start(), mass, self._show_progress)
+        if penalty is not None and not isinstance(penalty, HeldAtZero):
+            return maximum
+
+        # Where a narrow gap in a covariate separates the failures, rounding takes its curvature before the search ends.
+        # Newton's method then takes no step along it, but it diverges all the same.
+        flat = dependent_columns(maximum.information, mass)
+        if penalty is not None:
+            flat &= ~penalty.held
+        return maximum._replace(diverging=maximum.diverging | flat)
 
     def _checked_null(self, names: Sequence[str], context: str, mass: float, needs_information: bool) -> "Point":
         """The likelihood at zero, if it is defined there and has any needed information on every coefficient."""

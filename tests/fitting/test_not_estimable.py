@@ -29,6 +29,14 @@ def diverged(request):
         return fit(request.param, SPARED)
 
 
+@pytest.mark.parametrize("kind", ["cox", "fine-gray"])
+def test_a_dose_that_spares_all_diverges_though_some_doses_are_tiny(kind):
+    df = SPARED.assign(g=SPARED.g * np.geomspace(1e-3, 10, len(SPARED)))
+    with pytest.warns(ConvergenceWarning, match=r"cause 2.*'g'.*not estimable"):
+        p = fit(kind, df).summary["p"]
+    assert p.index[p.isna()].tolist() == [TERM]
+
+
 def test_it_keeps_its_estimate_but_has_no_limits_or_p_value(diverged):
     missing = diverged.summary.isna()
     assert not missing.drop(TERM).any(axis=None)
