@@ -50,6 +50,10 @@ SIEVE_DIVERGING_STEP = 1e-2
 # the limits on the spline. Its largest effects diverge.
 SIEVE_DIVERGING_SPREAD = 5
 
+# In a level that says nothing of a cause, the sieve's linear predictor is lowered by this much. That leaves a risk
+# which predictions recognise as a limit of zero.
+SIEVE_VANISHING_FALL = 20
+
 # A step to a larger log relative risk is refused, as the squares in a variance would overflow.
 MAX_FITTED_LOG_RISK = 150.0
 

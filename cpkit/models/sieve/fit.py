@@ -14,6 +14,7 @@ from cpkit.constants import (
     SIEVE_DIVERGING_STEP,
     SIEVE_HIGH_LEVERAGE,
     SIEVE_LOW_SURVIVAL,
+    SIEVE_VANISHING_FALL,
 )
 from cpkit.core import CountingProcess, InfluenceFunction
 from cpkit.exceptions import listing, warn
@@ -27,7 +28,6 @@ from cpkit.numerics.arrays import Array, require_room
 from cpkit.numerics.newton import still_moving
 
 MAX_COEFFICIENTS = 2_000
-VANISHING_FALL = 20  # in eta, which leaves an incidence that predictions recognise as a limit of zero
 REFIT_STEPS = 30  # a refit from the maximum needs about ten, but without the limit there may be no maximum to reach
 
 
@@ -225,7 +225,7 @@ class SieveFit:
         is_unseen = (np.abs(design @ null_space(seen.T @ seen, FLAT_CURVATURE)) > 1e-6).any(axis=1)
 
         # They make whole levels if some change in the baseline and the coefficients lowers them all alike.
-        falls = -VANISHING_FALL * is_unseen
+        falls = -SIEVE_VANISHING_FALL * is_unseen
         change = np.linalg.lstsq(design, falls, rcond=None)[0]
         if not is_unseen.any() or not np.allclose(design @ change, falls, atol=1e-6):
             return False
