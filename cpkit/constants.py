@@ -73,7 +73,7 @@ FAILURES_FOR_STRATUM_TIME = {"cause_formula": 10, "missingness_formula": 50}
 # coefficient that they add.
 FAILURES_FOR_RISK_SET_MEAN = 15
 
-# The ridge penalty on a stratum's own terms: as much information as one failure that could go either way.
+# The ridge penalty on a stratum's own terms. It holds less information than one failure that could go either way.
 STRATUM_PENALTY = 0.2
 
 # In a penalised fit, a default model takes a ridge unless it has this many failures for each coefficient, outside its
@@ -373,7 +373,7 @@ FEW_EXPECTED_EVENTS = 5
 # Outside these cumulative hazards a risk is within a millionth of 0 or 1, as a diverging coefficient makes it.
 DEGENERATE_HAZARDS = 1e-6, 14.0
 
-# The failures of each true cause that a validation study needs, for its error to be nearly linear.
+# The failures of each true cause that a validation study needs, for its sampling error to act nearly linearly.
 FEW_VALIDATED = 25
 
 # The standard errors by which the chances from a validation study must differ from a singular table.

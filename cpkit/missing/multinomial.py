@@ -14,7 +14,7 @@ from cpkit.core import BlockInfluence, CountingProcess, InfluenceFunction, withh
 from cpkit.missing.terms import Terms, outer
 from cpkit.numerics.arrays import Array, Deferred, ratio, scale_rows, weighted_gram
 from cpkit.numerics.blocks import Arrow, block_products, times_own
-from cpkit.numerics.newton import inverse, maximise
+from cpkit.numerics.newton import dependent_columns, inverse, maximise
 
 Chain = Callable[[Array], Array]  # from slopes in the log odds, one row a class, to slopes in some parameters
 
@@ -65,6 +65,12 @@ class Multinomial(Stored, tag="multinomial"):
         self.drift = np.zeros_like(self.coefficients)
         if self.diverging.any():
             self.drift = likelihood.split(self._information.solve(maximum.point.derivatives()[0]))[0]
+
+        # Across a narrow gap in a term, rounding takes the curvature first. There is then no step, but they diverge.
+        if terms.ridge is None and not is_firth:
+            flat = dependent_columns(self._information.reduced, likelihood.weights.sum()).reshape(self.drift.shape)
+            self.drift = np.where(flat & ~self.diverging, self.coefficients, self.drift)
+            self.diverging = self.diverging | flat
         self.covariance = inverse(self._information.reduced, floor=1e-10 if self.diverging.any() else 1e-15)
 
         # A row's score is its residuals times its terms.

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import cpkit
 from cpkit.datasets import load_flchain
-from cpkit.exceptions import CpkitWarning
+from cpkit.exceptions import CpkitWarning, SeparationWarning
 from tests.helpers.fitters import REGRESSIONS, fit, with_lower
 from tests.helpers.samples import plain_cohort
 from tests.stored.diverged import FILE
@@ -35,6 +35,29 @@ def test_a_dose_that_spares_all_diverges_though_some_doses_are_tiny(kind):
     with pytest.warns(ConvergenceWarning, match=r"cause 2.*'g'.*not estimable"):
         p = fit(kind, df).summary["p"]
     assert p.index[p.isna()].tolist() == [TERM]
+
+
+def with_dose(df, spread):
+    """A dose that no failure of cause 1 has had, and some of whose values are tiny."""
+    rng = np.random.default_rng(0)
+    return df.assign(dose=np.where((df.event == 1) | (rng.random(len(df)) < 0.6), 0, rng.lognormal(0, spread, len(df))))
+
+
+def test_so_it_does_in_the_cause_model():
+    df = with_dose(cpkit.datasets.simulate_bakoyannis(400), spread=2)
+    with pytest.warns(SeparationWarning, match="'dose'"):
+        model = cpkit.MissingCauseCoxFitter().fit(df, formula="z1 + z2", auxiliary="dose", cause_model="linear")
+    p = model.cause_model_.summary["p"]
+    assert p.index[p.isna()].get_level_values(-1).tolist() == ["dose"]
+    assert model.summary["p"].notna().all()
+
+
+@pytest.mark.slow
+def test_so_it_does_in_the_sieve():
+    df = with_dose(cpkit.datasets.simulate_park(300, missingness=None, random_state=1), spread=3)
+    with pytest.warns(ConvergenceWarning, match="'dose' for cause 1.*not estimable"):
+        model = cpkit.IntervalCensoredSieveFitter(odds_rate=1).fit(df, "lower", "upper")
+    assert np.isnan(model.summary.loc[(1, "dose"), "p"])
 
 
 def test_it_keeps_its_estimate_but_has_no_limits_or_p_value(diverged):

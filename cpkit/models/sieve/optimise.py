@@ -74,12 +74,15 @@ def maximise(problem: Problem, start: np.ndarray | None = None, max_iterations: 
             rows=np.zeros(0, int),
             multipliers=np.zeros(0),
         )
+        last_sound = point
         recent = [(point.value, point.violation)]
         for iteration in range(1, (max_iterations or _MAX_ITERATIONS) + 1):
             try:
                 step = _newton_step(problem, point, step, total)
-            except (RuntimeError, np.linalg.LinAlgError):  # the quadratic model has no solution
+            except (RuntimeError, ValueError):  # the quadratic model has no solution, or has overflowed
+                point = last_sound
                 break
+            last_sound = point
 
             # A point's merit is its value less a penalty for its violation. Stop when the step would gain none.
             penalty = 2 * step.multipliers.sum()
