@@ -43,6 +43,9 @@ def joint_reporting(operation: Callable[..., Array], first: Operand, second: Ope
     spans = [each.reporting.band_range for each in (first, second) if not each.has_no_events]
     later_warnings = tuple((-np.inf, message) for message in _warnings_without_events(kind, first, second))
     last_time = min(mine.last_time, theirs.last_time)
+
+    # A comparison may turn, and so may all that is derived from it. With a negative part, a sum is a comparison too.
+    may_turn = kind == "ratio" or not keeps_sign or mine.may_turn or theirs.may_turn
     return {
         "scale": "log" if keeps_sign and kind == "ratio" else "plain",
         "keeps_sign": keeps_sign,
@@ -55,6 +58,7 @@ def joint_reporting(operation: Callable[..., Array], first: Operand, second: Ope
         "start_time": mine.start_time if mine.start_time == theirs.start_time else None,
         "label": label,
         "may_leave_range": mine.may_leave_range or theirs.may_leave_range,
+        "may_turn": may_turn,
         "small_sample": mine.small_sample or theirs.small_sample,
         "has_intervals": mine.has_intervals and theirs.has_intervals,
         "no_effect": no_effect,

@@ -149,6 +149,25 @@ def test_the_band_of_a_monotone_curve_is_monotone(kind):
     assert ((band.lower <= band.estimate) & (band.estimate <= band.upper)).all()
 
 
+def test_the_band_of_a_comparison_is_the_same_however_it_is_written():
+    model = Cox().fit(cpkit.datasets.simulate_bakoyannis(150, random_state=1))
+    a, b = (model.cumulative_hazard({"z1": 0.5, "z2": value}, 1) for value in (1, 0))
+    band = (a - b).band()
+    assert band.estimate.is_monotonic_decreasing  # which says nothing of the true difference
+    assert not band.upper.is_monotonic_decreasing
+    assert_allclose((100 * (a - b)).band() / 100, band, atol=1e-6)
+    assert_allclose((a + -b).band(), band, atol=1e-6)
+
+
+def test_a_sum_may_turn_if_either_curve_may():
+    model = Cox().fit(cpkit.datasets.simulate_bakoyannis(150, random_state=1))
+    rising = model.cif({"z1": 0.5, "z2": 1}, 1)
+    turning = rising._reported_with(may_turn=True)
+    assert (rising + rising).band().upper.is_monotonic_increasing
+    assert not (rising + turning).band().upper.is_monotonic_increasing
+    assert_allclose((rising + turning).band(), (turning + rising).band())
+
+
 @pytest.mark.parametrize("kind", ["difference", "ratio", None])
 def test_a_reciprocal_has_the_reciprocals_of_the_limits(kind):
     groups = GroupIncidenceFitter().fit(trial(70, 140), group_col="arm")
