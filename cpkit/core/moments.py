@@ -86,7 +86,7 @@ def _stream(terms: Sequence[Term], size: int) -> Iterator[Array]:
 class Statics:
     """The static terms of a sample, summed within units. Another term's *projection* is its product with `values`.
 
-    Beside such terms, a column of zeros makes the number of parameters even.
+    If there are other terms, a column of zeros may make the `width` even, as `UnitJumps.running_sums` needs.
     """
 
     def __init__(self, terms: Sequence[Term], size: int) -> None:

@@ -12,7 +12,7 @@ from cpkit._storage import Stored
 from cpkit.core.counting_process import ByStratum, CountingProcess
 from cpkit.core.dependence import ByCause
 from cpkit.core.influence import InfluenceFunction
-from cpkit.core.spells import Departure, ExactSpell, Spell
+from cpkit.core.spells import Departure, ExactSpell, Spell, sum_over
 from cpkit.core.terms import Stream
 from cpkit.core.time_effect import TimeEffect
 from cpkit.numerics.arrays import Array, as_vector, by_column, checked, scale_rows
@@ -61,11 +61,7 @@ class WeightedRiskSet(Stored, tag="risk set"):
 
     def _sum(self, matrix: Array, risks: Array | None = None) -> Array:
         """At each time, the sum of weight × risk × each column of a matrix, over those at risk."""
-        total = np.zeros((len(self.process.times), matrix.shape[1]), order="F")
-        for spell in self._in_effect(self._spells):
-            factor = spell.row_weight if risks is None else spell.weighted(risks[spell.rows])
-            spell.add_sum(total, matrix, factor)
-        return total
+        return sum_over(self._in_effect(self._spells), self.process, matrix, risks)
 
     def exposure(self, integrand: ArrayLike) -> Array:
         """For each row, the sum of `integrand` over the times when it is at risk.

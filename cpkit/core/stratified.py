@@ -12,7 +12,7 @@ import numpy as np
 
 from cpkit.core import moments
 from cpkit.core.stratum_forms import Stratum, Terms, plain_units, stratum_of
-from cpkit.core.terms import Jumps, Layer, Part, Static, Stratified, Stream, Term, in_order
+from cpkit.core.terms import Jumps, Layer, Part, Static, Stratified, Stream, Term, interleaved
 from cpkit.numerics.arrays import Array, block_slices, scale_rows, sum_of_steps, tally
 
 TABLE_CELLS = 10_000_000  # the most numbers that the tables of the units in several strata hold at once
@@ -138,13 +138,15 @@ def _add_shared_changes(changes: Array, strata: list[Stratum], n_units: int) -> 
         return
     totals = np.zeros((changes.shape[1], n_units))
     steps = [stratum.changes(TABLE_CELLS // len(strata)) for stratum in strata]
-    for start, owner in zip(*(each.tolist() for each in in_order([stratum.starts for stratum in strata]))):
+    starts, owners = interleaved([stratum.starts for stratum in strata])
+    for start, owner in zip(starts.tolist(), owners.tolist()):
         units = strata[owner].units
         step = next(steps[owner])
         before = totals.take(units, axis=1)
         after = before + step
         totals[:, units] = after
-        changes[start] += step @ (before + after).T  # with its transpose, twice the change in the products
+        # This is the change in the products plus an antisymmetric part, which cancels in the sum over the layers.
+        changes[start] += step @ (before + after).T
 
 
 def _table(strata: list[Stratum], factors: Array, units: Array) -> Array:

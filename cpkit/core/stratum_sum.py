@@ -16,7 +16,7 @@ FEW_STRATA = 4  # so few are quicker as ordinary terms, at all the times
 
 
 def sum_of_strata(of_strata: Iterable[InfluenceFunction], times: Array) -> InfluenceFunction:
-    """The sum of some influence functions at sorted `times`, where each has few rows and some of those times."""
+    """The sum of some influence functions at sorted `times`. Each has few rows, and no time that is not among those."""
     influences = _collected(of_strata)
     if len(influences) <= FEW_STRATA:
         return InfluenceFunction((term for each in influences for term in each.at(times)._terms), len(times), times)
@@ -43,6 +43,7 @@ def sum_of_strata(of_strata: Iterable[InfluenceFunction], times: Array) -> Influ
         for units, its_terms in own.items():
             parts[units] += (part_of(group, starts) for group in _by_reach(its_terms))
 
+    # The strata's uses of one set of shared parameters add up to one static term.
     for uses_of_one in common.values():
         first = uses_of_one[0][1]
         steps = ((starts, term.loadings) for starts, term in uses_of_one)

@@ -230,7 +230,9 @@ class _CensoredSpell(Spell, tag="censored spell"):
             passed = np.searchsorted(times, censoring.grid.times[censoring.grid.span(group)], side="right")
             thinned = np.r_[0.0, staying[span].cumsum()][passed]
             through_survival = process._through_weights(censoring.integrate(thinned, group, process._units))
-            if direct:
+
+            # Under late entry, G's influence stays a term of its own, beside the spell's direct one.
+            if direct is not None:
                 return direct(stratum) + through_survival.at(times, before=True).accumulate(steps[span])
 
             # Without late entry, a row's influence on the next time's sum changes its form only at the row's exit.

@@ -280,7 +280,8 @@ class Stream(Stored, tag="stream term"):
 class Part(NamedTuple):
     """Terms on some `rows`, which they number from 0, and at positions of their own.
 
-    Each of those holds from the position of the whole that `starts` gives, until the next does.
+    The value at each of those positions holds from the position of the whole that `starts` gives, until the next start.
+    Of equal starts the last counts, and a start past the last position is never reached.
     """
 
     rows: Array
@@ -311,11 +312,10 @@ class Layer(NamedTuple):
 
     def stream(self, n_rows: int) -> Iterator[Array]:
         changes = [part.changes() for part in self.parts]
-        starts, owners = in_order([part.starts for part in self.parts])
+        starts, owners = interleaved([part.starts for part in self.parts])
+        by_position = np.split(owners, np.searchsorted(starts, range(1, len(self.factor) + 1)))
         total = np.zeros(n_rows)
-        for factor, moving in zip(
-            self.factor, np.split(owners, np.searchsorted(starts, range(1, len(self.factor) + 1)))
-        ):
+        for factor, moving in zip(self.factor, by_position):
             for owner in moving:
                 total[self.parts[owner].rows] += next(changes[owner])
             yield factor * total
@@ -405,7 +405,7 @@ def merged(terms: Iterable[Any]) -> list[Any]:
     return kept
 
 
-def in_order(starts: list[Array]) -> tuple[Array, Array]:
+def interleaved(starts: list[Array]) -> tuple[Array, Array]:
     """The starts of some parts as one sorted list, and the number of the part that each belongs to."""
     joined = np.concatenate(starts)
     order = np.argsort(joined, kind="stable")

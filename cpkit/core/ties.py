@@ -62,7 +62,10 @@ class Ties(Stored, tag="ties"):
         return tally(self._place, scale_rows(mass, take_rows(values, self.rows)), len(self.slots))
 
     def leaving(self, exit_slots: Array) -> tuple[Array, Array]:
-        """The rows whose exit slots are tied, whether or not they fail, and the places of those among `slots`."""
+        """The rows whose exit slots are tied, whether or not they fail, and the places of those among `slots`.
+
+        The answer is kept, so `exit_slots` must be those of the process whose ties these are.
+        """
         if not self._leaving:
             rows = np.flatnonzero((self._slot_places >= 0).take(exit_slots))
             self._leaving.extend([rows, self._slot_places[exit_slots[rows]]])

@@ -1,7 +1,7 @@
 """Sums over units of products of jump terms."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement, pairwise, product
 
 import numpy as np
@@ -30,7 +30,10 @@ class UnitJumps:
         return cls(term.units.size, term.size, units, term.positions, columns)
 
     def project(self, multipliers: Array) -> Array:
-        """At each position, the sum over units of the influence times each column of `multipliers`."""
+        """At each position, the sum over units of the influence times each column of `multipliers`.
+
+        The multipliers are stored row by row, and have an even number of columns.
+        """
         total = np.zeros((self.size, multipliers.shape[1]))
         for block, parts in self.running_sums(multipliers):
             for loading, sums in parts:
@@ -221,10 +224,7 @@ def _by_table(terms: Sequence[UnitJumps]) -> Array:
             start, stop = np.searchsorted(term.units, [block.start, block.stop], sorter=order)
             part = term._select(order[start:stop])
             present, place = np.unique(part.units, return_inverse=True)
-            cells = part.positions * len(present) + place
-            shape = (size + 1, len(present))
-            tallies = (tally(cells, column.values, shape[0] * shape[1]).reshape(shape) for column in part.columns)
-            table[:, present - block.start] += _combine(part.columns, tallies)
+            table[:, present - block.start] += replace(part, n_units=len(present), units=place).table()
         total += table @ table.T
     return total
 

@@ -209,7 +209,8 @@ def tally(index: Array, values: Array, size: int) -> Array:
 def sum_of_steps(functions: Iterable[tuple[Array, Array]], size: int, width: int) -> Array:
     """The sum of step functions at `size` positions, with `width` columns each.
 
-    Each is given as increasing positions, and the row of values that it takes from each of them on. It starts at zero.
+    Each is given as distinct, increasing positions, and the row of values that it takes from each of them on. It starts
+    at zero.
     """
     changes = np.zeros((size, width))
     for starts, values in functions:
