@@ -86,7 +86,9 @@ class AalenJohansen(Stored, tag="Aalen-Johansen estimator"):
         # Add what passes through estimated weights and shares. A share moves only its own failure's step.
         grid = process._grid
         influence = process._through_weights(InfluenceFunction([direct], size, self.times))
-        for model, moved, slopes in process._share_parts(process._stratum_code(self.stratum)):
+        own_rows = grid.rows(process._stratum_code(self.stratum))
+        parts = (part for dependence in process.share_dependences for part in dependence._parts(own_rows))
+        for model, moved, slopes in parts:
             sums = tally(grid.exit_slot[moved], scale_rows(process.weights[moved], slopes[cause]), grid.size)
             influence += model.chain(scale_rows(self._mass, sums[self.span]).cumsum(axis=0), self.times)
         return estimate, influence

@@ -565,10 +565,6 @@ class CountingProcess(Stored, tag="counting process"):
                 total += dependence._through(cause, slopes)
         return total
 
-    def _share_parts(self, stratum: int) -> list[tuple[InfluenceFunction, Array, ByCause]]:
-        """The dependences of the shares that reach one stratum's curves."""
-        return [part for each in self.share_dependences for part in each._parts(self._grid.rows(stratum))]
-
     def _through_estimates(
         self, in_weights: Callable[[Array], Array], in_shares: Callable[[Array, ByCause], Array] | None
     ) -> Callable[[int], Iterator[InfluenceFunction]]:

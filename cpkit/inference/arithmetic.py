@@ -44,8 +44,9 @@ def joint_reporting(operation: Callable[..., Array], first: Operand, second: Ope
     later_warnings = tuple((-np.inf, message) for message in _warnings_without_events(kind, first, second))
     last_time = min(mine.last_time, theirs.last_time)
 
-    # A comparison may turn, and so may all that is derived from it. With a negative part, a sum is a comparison too.
+    # Only the sum or product of two curves that are not negative, and that go the same way, is sure not to turn.
     may_turn = kind == "ratio" or not keeps_sign or mine.may_turn or theirs.may_turn
+    may_turn = may_turn or _direction(first.path) * _direction(second.path) < 0
     return {
         "scale": "log" if keeps_sign and kind == "ratio" else "plain",
         "keeps_sign": keeps_sign,
@@ -69,6 +70,12 @@ def joint_reporting(operation: Callable[..., Array], first: Operand, second: Ope
         ),
         "quantity": f"{mine.quantity} {kind}" if mine.quantity == theirs.quantity else kind.capitalize(),
     }
+
+
+def _direction(path: Path) -> float:
+    """Whether a curve ends above its start (1), below it (−1), or level with it (0)."""
+    start, end = path.evaluate(np.array([-np.inf, path.knots.max(initial=0.0)]))[0]
+    return float(np.sign(end - start))
 
 
 def _common_span(spans: list[tuple[float, float]], last_time: float) -> tuple[float, float]:

@@ -350,7 +350,7 @@ class Curve(Stored, tag="curve"):
         """
         try:
             require_elementwise(function, self._path)
-            return self._combined(storable(function), (self,), quantity="Estimate")
+            return self._combined(storable(function), (self,), quantity="Estimate", may_turn=True)
         except (TypeError, AttributeError, NotImplementedError) as error:
             raise TypeError(
                 "apply needs a function that autograd can differentiate: write it with operators and "
@@ -596,6 +596,7 @@ class Curve(Stored, tag="curve"):
             "scale": "plain",
             "estimand": tuple((estimand | {"the list of steps": steps}).items()) if estimand else (),
             "keeps_sign": False,
+            "may_turn": self._reporting.may_turn or self._reporting.no_effect is not None,
             "no_effect": None,
             "n_units": None,
             "reciprocal": None,

@@ -159,6 +159,15 @@ def test_the_band_of_a_comparison_is_the_same_however_it_is_written():
     assert_allclose((a + -b).band(), band, atol=1e-6)
 
 
+def test_a_band_is_not_narrowed_where_the_estimate_may_be_monotone_by_chance():
+    model = Cox().fit(cpkit.datasets.simulate_bakoyannis(150, random_state=1))
+    rising = model.cif({"z1": 0.5, "z2": 1}, 1)
+    falling = (1 - rising)._reported_with(keeps_sign=True)
+    for curve in rising * falling, rising.apply(lambda risk: risk * (1 - risk)):
+        assert curve._reporting.may_turn
+    assert not (rising * rising)._reporting.may_turn
+
+
 def test_a_sum_may_turn_if_either_curve_may():
     model = Cox().fit(cpkit.datasets.simulate_bakoyannis(150, random_state=1))
     rising = model.cif({"z1": 0.5, "z2": 1}, 1)
