@@ -29,6 +29,7 @@ from cpkit.numerics.arrays import (
     block_slices,
     by_column,
     checked,
+    in_order,
     is_after,
     lookup,
     scale_rows,
@@ -127,7 +128,7 @@ class CountingProcess(Stored, tag="counting process"):
         self.entry = None if entry is None else as_numbers(entry, "entry", n_rows)
         order = _order
         if order is None:
-            order = np.argsort(self.durations)
+            order = in_order(self.durations)[0]
             self.durations, self.entry = tied_follow_up(self.durations, self.entry, order)
         self.weights = np.ones(n_rows) if weights is None else as_numbers(weights, "weights", n_rows)
         if self.entry is not None and (self.durations <= self.entry).any():

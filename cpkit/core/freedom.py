@@ -62,6 +62,9 @@ MANY_ROWS = 30_000
 # About this many units, or rows, are chosen to stand for all.
 REPRESENTATIVES = 1500
 
+# From this many degrees of freedom, a 30% change in them moves a limit by about a thousandth of a standard error.
+NEARLY_NORMAL = 1000
+
 
 def of_parameters(samples: Samples, size: int) -> Array:
     """The degrees of freedom of each position, where the positions have no order and every term is static."""
@@ -102,15 +105,17 @@ def of_curve(samples: Samples, variance: Array, rough: bool) -> Array:
     grid = _grid_of_ranks(n_moving, grid_size)
     positions = moving[grid - 1]
 
-    # Some rows stand for all wherever they give the variance to within 10%. Elsewhere, use every row.
+    # Some rows stand for all wherever they give the variance to within 10%, or 30% where the degrees hardly matter.
+    # Elsewhere, use every row.
     on_grid = np.empty((3, len(grid)))
     needs_all_rows = np.ones(len(grid), dtype=bool)
     representatives = _representative_rows(samples) if n_moving > grid_size else None
     if representatives is not None:
         their_terms, copies = representatives
         table = _table([their_terms], positions)
-        needs_all_rows = np.abs(table**2 @ copies / variance[positions] - 1) > 0.1
+        mismatch = np.abs(table**2 @ copies / variance[positions] - 1)
         on_grid = _of_table(table, copies)
+        needs_all_rows = mismatch > np.where(on_grid[0] < NEARLY_NORMAL, 0.1, 0.3)
     if needs_all_rows.any():
         on_grid[:, needs_all_rows] = _exact(samples, positions[needs_all_rows])
 
@@ -159,7 +164,7 @@ def _rule(peaked: Array, steady: Array, size: int = 1) -> Array:
 def _exact(samples: Samples, positions: Array) -> Array:
     """The degrees of freedom at some positions, from every unit's influence there."""
     copies = _copies(samples)
-    blocks = block_slices(len(positions), len(copies), cells=max(1_000_000, 4 * len(copies)))
+    blocks = block_slices(len(positions), len(copies))
     return np.concatenate([_of_table(_table(samples, positions[block]), copies) for block in blocks], axis=1)
 
 

@@ -19,7 +19,7 @@ from cpkit.inputs.outcomes import CENSORED, UNKNOWN, read_outcome
 from cpkit.inputs.records import LabelMeanings
 from cpkit.inputs.strata import Strata
 from cpkit.inputs.values import flags, identifiers, is_timedelta, non_negative, to_numbers
-from cpkit.numerics.arrays import MAX_CELLS, Array, repeat_rows, require_room, tied_follow_up
+from cpkit.numerics.arrays import MAX_CELLS, Array, in_order, repeat_rows, require_room, tied_follow_up
 
 
 class Sample(Stored, tag="sample"):
@@ -191,7 +191,7 @@ class Sample(Stored, tag="sample"):
     @cached_property
     def _exit_order(self) -> Array:
         """The rows in order of exit. Every process of the sample shares this one sort."""
-        return np.argsort(self.durations)
+        return in_order(self.durations)[0]
 
     def _censoring_labels(self) -> Any:
         """Each row's censoring stratum. An empty list of columns makes one stratum of all."""
@@ -265,7 +265,7 @@ class Sample(Stored, tag="sample"):
         """The exits and any entries, with the ties that rounding has broken restored."""
         exits = non_negative(self.frame[self.options.duration_col])
         if self.options.entry_col is None:
-            self._exit_order = np.argsort(exits)
+            self._exit_order = in_order(exits)[0]
             return tied_follow_up(exits, None, self._exit_order)
         values = self.frame[self.options.entry_col]
         exits, entry = tied_follow_up(exits, non_negative(values))

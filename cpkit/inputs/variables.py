@@ -14,7 +14,7 @@ from cpkit.constants import MANY_LEVELS
 from cpkit.exceptions import listing, warn
 from cpkit.inputs.transforms import repeated_order_statistics
 from cpkit.inputs.values import complete_labels, finite_numbers, kind_of, known_levels, not_numbers, parse
-from cpkit.numerics.arrays import Array
+from cpkit.numerics.arrays import Array, lower_median
 
 # Decimal commas, thousands marks, currencies and units; but not "1st" or "50-59", which are levels.
 _QUANTITY = r"[$€£]?[-+−]?\d[\d.,'\s]*(?!st$|nd$|rd$|th$)(?:[^\W\d]|[%°$€£/^])*(?:/\w+)?"
@@ -84,8 +84,7 @@ class Variable(Stored, tag="variable"):
             return self.levels[np.bincount(read, counts).argmax()]
         if counts is not None:
             return float(repeated_order_statistics(read, counts, (counts.sum() - 1) // 2))
-        middle = (len(read) - 1) // 2
-        return float(np.partition(read, middle)[middle])
+        return lower_median(read)
 
 
 def _number_type(values: pd.Series) -> type:

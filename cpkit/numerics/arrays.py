@@ -110,13 +110,34 @@ def _rounding(times: Array, distinct: Array) -> Array:
 
 
 def in_order(values: Array, guess: Array | None = None) -> tuple[Array, Array]:
-    """The order that sorts a vector, and the sorted vector. If a `guess` at that order is right, it saves the sort."""
-    if guess is not None:
-        ordered = values.take(guess)
-        if (ordered[1:] >= ordered[:-1]).all():
-            return guess, ordered
-    order = np.argsort(values)
-    return order, values.take(order)
+    """The order that sorts a vector of floats, and the sorted vector. A good `guess` at that order saves time."""
+    if guess is None:
+        # A sort is twice as fast as `np.argsort`. So put each value's position in place of its last bits, and sort.
+        last_bits = (1 << len(values).bit_length()) - 1
+        guess = values.view(np.int64) & ~last_bits
+        guess |= np.arange(len(values))
+        guess.sort()
+        guess &= last_bits
+    ordered = values.take(guess)
+    if (ordered[1:] >= ordered[:-1]).all():
+        return guess, ordered
+
+    # A stable sort is quick where the values are nearly in order.
+    mending = np.argsort(ordered, kind="stable")
+    return guess.take(mending), ordered.take(mending)
+
+
+def lower_median(values: Array) -> float:
+    """The middle value, or the lower of the two. Bracketing it by a few of the values makes the search shorter."""
+    rank = (len(values) - 1) // 2
+    few = np.sort(values[:: len(values) // 1500 + 1])
+    low = few[int(0.46 * len(few))]
+    high = few[int(0.54 * len(few))]
+    between = values.compress((low <= values) & (values <= high))
+    rank_between = rank - np.count_nonzero(values < low)
+    if 0 <= rank_between < len(between):
+        return float(np.partition(between, rank_between)[rank_between])
+    return float(np.partition(values, rank)[rank])
 
 
 def distinct_values(nearly_sorted: Array) -> Array:
