@@ -117,6 +117,17 @@ class CauseModel(Stored, tag="cause model"):
         probabilities[self.classes] = self.model.probabilities(terms, shifts, coefficients)
         return probabilities
 
+    def failures_ruled_out(self) -> float:
+        """How many failures would, by the causes' overall shares, have a cause whose probability for them is zero.
+
+        A cause with no more failures than there are terms is often separated by chance. It counts only among the
+        failures in doubt, where a zero can change a result.
+        """
+        probabilities = self.probabilities(self.terms)
+        totals = probabilities @ self.counts
+        is_counted = (totals > self.terms.shared.shape[1])[:, None] | self.records.in_doubt
+        return float(totals / totals.sum() @ ((probabilities == 0) & is_counted) @ self.counts)
+
     def dependences(
         self, terms: Terms, probabilities: Array, factor: Array | float = 1.0, records: Records | None = None
     ) -> list[ShareDependence]:

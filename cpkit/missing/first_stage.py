@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from cpkit._storage import Stored
-from cpkit.constants import LARGE_WEIGHT, LOW_CHANCES_IN_BLOCK, VANISHING_PROBABILITY
+from cpkit.constants import FAILURES_RULED_OUT, LARGE_WEIGHT, LOW_CHANCES_IN_BLOCK, VANISHING_PROBABILITY
 from cpkit.core import CountingProcess
 from cpkit.exceptions import SeparationWarning, listing, one_of, warn
 from cpkit.inputs.covariates import Covariates, Matrices
@@ -342,7 +342,8 @@ class FirstStage(Stored, tag="first stage"):
         labels = [sample.causes[index] for index in seen]
         self.cause_fit = FirstStageFit(self.cause_model.model, design, labels, "cause")
 
-        if diverging := _diverging_terms(self.cause_model.model, design):
+        diverging = _diverging_terms(self.cause_model.model, design)
+        if diverging and self.cause_model.failures_ruled_out() >= FAILURES_RULED_OUT:
             rare = "never occurs" if sample.options.misclassification is None else "is recorded no more than by mistake"
             warn(
                 f"In the cause model, some cause {rare} for some values of {diverging}, "

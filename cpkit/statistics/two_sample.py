@@ -149,7 +149,7 @@ def pepe_test(
     upper = float(difference + above)
     level = confidence_level(alpha)
     result = HypothesisTest(
-        2 * float(correction.tail(np.array(z), np.array(1.0))),
+        2 * float(correction.tail(np.array(difference), np.array((standard_error or 1.0) ** 2))),
         z,
         test_name="Pepe's test of equal cumulative incidence",
         estimates={"difference": difference, "se": standard_error, f"lower {level}": lower, f"upper {level}": upper},
