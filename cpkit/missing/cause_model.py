@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from cpkit._storage import Stored
+from cpkit.constants import FAILURES_PER_COEFFICIENT
 from cpkit.core import CountingProcess, ShareDependence
 from cpkit.inputs.records import Records
 from cpkit.inputs.sample import Sample
@@ -120,12 +121,12 @@ class CauseModel(Stored, tag="cause model"):
     def failures_ruled_out(self) -> float:
         """How many failures would, by the causes' overall shares, have a cause whose probability for them is zero.
 
-        A cause with no more failures than there are terms is often separated by chance. It counts only among the
+        A cause with few failures for the terms is often separated by chance. It counts only among the
         failures in doubt, where a zero can change a result.
         """
         probabilities = self.probabilities(self.terms)
         totals = probabilities @ self.counts
-        is_counted = (totals > self.terms.shared.shape[1])[:, None] | self.records.in_doubt
+        is_counted = (totals >= FAILURES_PER_COEFFICIENT * self.terms.shared.shape[1])[:, None] | self.records.in_doubt
         return float(totals / totals.sum() @ ((probabilities == 0) & is_counted) @ self.counts)
 
     def dependences(
