@@ -373,9 +373,8 @@ FEW_EXPECTED_EVENTS = 5
 # Outside these cumulative hazards a risk is within a millionth of 0 or 1, as a diverging coefficient makes it.
 DEGENERATE_HAZARDS = 1e-6, 14.0
 
-# A cause model whose coefficients diverge is warned of if its probabilities of zero rule out this many failures. That
-# is a quarter of the standard error of the smallest count.
-FAILURES_RULED_OUT = 0.25
+# A cause model whose coefficients diverge is warned of if its probabilities of zero rule out this many failures.
+FAILURES_RULED_OUT = 1
 
 # The failures of each true cause that a validation study needs, for its sampling error to act nearly linearly.
 FEW_VALIDATED = 25
