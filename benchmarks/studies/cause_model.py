@@ -151,7 +151,7 @@ def parametric() -> list[Cell]:
         runs = 4 * RUNS if is_regression else 2 * RUNS
         right = [Design(None), Design(None, is_mild=True)] if is_regression else [Design(None)]
         cells += [_cell(design, n, analysis, "auto", runs) for design in right + faulty]
-        cells += [_cell(design, n, analysis, "flexible", runs // 2) for design in strongest]
+        cells += [_cell(design, n, analysis, "flexible", runs) for design in strongest]
         cells += [_cell(design, n, analysis, "linear", runs) for design in right]
         if n == 1000:
             cells += [_cell(design, n, analysis, "linear", RUNS) for design in strongest]
@@ -162,7 +162,7 @@ def classifier() -> list[Cell]:
     """Small boosted trees as the cause model, against the strongest faults."""
     analyses = ["Cox", "Fine–Gray", "Aalen–Johansen"]
     designs = [(Design(fault, STRENGTHS[n][-1]), n) for n in (1000, 5000) for fault in FAULTS]
-    return [_cell(design, n, analysis, "boosted", RUNS) for design, n in designs for analysis in analyses]
+    return [_cell(design, n, analysis, "boosted", 2 * RUNS) for design, n in designs for analysis in analyses]
 
 
 def proportionality(n: int, random_state: np.random.Generator) -> pd.DataFrame:
