@@ -308,6 +308,9 @@ LONG_TAIL = 6.0
 # To judge how much entry times depend on a number, it is cut into this many groups.
 ENTRY_GROUPS = 4
 
+# Only this many numbers are cut, the most significant first. Their groups multiply, and so does the time of the refit.
+TERMS_CUT_FOR_ENTRY = 2
+
 # Rows could not be followed to a time if none reaches it, where this many were expected. By chance that happens once
 # in 20,000.
 EXPECTED_FOLLOWED = 10

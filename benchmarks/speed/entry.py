@@ -11,7 +11,8 @@ from cpkit import FineGrayFitter
 
 def entry_suite(n: int = 100_000) -> Iterator[Row]:
     df, rng = cohort(n), np.random.default_rng(0)
-    late = df.assign(entry=df["time"] * rng.random(n) * (rng.random(n) < 0.8))
+    entrants = cohort(2 * n).assign(entry=rng.uniform(-0.1, 0.5, 2 * n).clip(0))
+    late = entrants.query("time > entry").head(n)
 
     def fit(data: object, **options: object) -> Timing:
         return timed(lambda: FineGrayFitter().fit(data, event_of_interest=1, **options).standard_errors_)

@@ -18,6 +18,7 @@ from cpkit.constants import (
     FEWEST_CENSORED_TO_CHECK,
     LONG_TAIL,
     SUBJECTS_FOR_OWN_CENSORING,
+    TERMS_CUT_FOR_ENTRY,
 )
 from cpkit.core import CensoringFit, CensoringModel, CountingProcess, PartialLikelihood
 from cpkit.display.numbers import capitalised
@@ -250,7 +251,8 @@ class FollowUp(Stored, tag="follow-up"):
             if cells is not None:
                 stratified.append(term.column)
             elif process.has_late_entry:  # no model allows for that, so the term's quantiles make groups
-                cells = self._crossed(groups, _quantile_groups(term))
+                if len(uncut) < TERMS_CUT_FOR_ENTRY:
+                    cells = self._crossed(groups, _quantile_groups(term))
                 uncut.append(term.text)
             else:
                 modelled.append(term.without_long_tails())

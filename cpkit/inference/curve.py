@@ -35,7 +35,7 @@ from cpkit.inference.reporting import (
 from cpkit.inference.results import HypothesisTest, checked_alpha, checked_small_sample
 from cpkit.inference.supremum import draw_suprema, narrow, p_value, widen
 from cpkit.inputs.values import read_times
-from cpkit.numerics.arrays import Array, last_index, lookup
+from cpkit.numerics.arrays import Array, block_slices, last_index, lookup
 from cpkit.numerics.correction import Correction
 
 _AIPW_REMEDY = "AIPW's shares may be negative: check the models, or use method='mpple'."
@@ -153,12 +153,19 @@ class Curve(Stored, tag="curve"):
             Indexed by time, with the columns estimate, se, lower and upper. A penalised fit's last three are NaN.
         """
         wanted, estimate, variance, correction = self._pointwise(times)
-        errors = np.where(np.isnan(estimate), np.nan, np.sqrt(variance))
-        margins = correction.margins(self._reporting.alpha, errors**2)
-        estimate, lower, upper = self._limits(estimate, errors, margins)
-        if reciprocal := self._reporting.reciprocal:
-            lower, upper = reciprocal.limits(lambda curve: curve.at(wanted))
-        return _table(wanted, estimate=estimate, se=errors, lower=lower, upper=upper)
+        reporting = self._reporting
+        table = np.empty((4, len(wanted)))
+        table[0] = scales.within_range(estimate, reporting.scale, quiet=reporting.may_leave_range)
+
+        # The limits take many passes, so make them in blocks that stay in the processor's cache.
+        for block in block_slices(len(wanted), 1, cells=10_000):
+            estimates = table[0, block]
+            errors = np.where(np.isnan(estimates), np.nan, np.sqrt(variance[block]))
+            margins = correction[block].margins(reporting.alpha, errors**2)
+            table[1:, block] = errors, *self._limits(estimates, errors, margins)[1:]
+        if reporting.reciprocal:
+            table[2:] = reporting.reciprocal.limits(lambda curve: curve.at(wanted))
+        return _table(wanted, table, ["estimate", "se", "lower", "upper"])
 
     def time_to(self, levels: ArrayLike) -> pd.DataFrame:
         """The first time at which the curve reaches each level, such as an incidence of 10%, with its interval.
@@ -225,7 +232,7 @@ class Curve(Stored, tag="curve"):
         if reciprocal := self._reporting.reciprocal:
             options = {"t_min": times[0], "t_max": times[-1], "n_draws": n_draws, "random_state": random_state}
             lower, upper = reciprocal.limits(lambda curve: curve.band(kind, **options).reindex(times, method="ffill"))
-            return _table(times, estimate=estimate, lower=lower, upper=upper)
+            return _table(times, [estimate, lower, upper], ["estimate", "lower", "upper"])
 
         # The margin is the band's shape, times the 1 − alpha quantile of the largest |process| / shape.
         widths = self._widths(kind, variance, influence)
@@ -240,7 +247,7 @@ class Curve(Stored, tag="curve"):
         estimate, lower, upper = self._limits(estimate, np.sqrt(variance), margins)
         if self._reporting.small_sample and self._reporting.no_effect is None and not self._reporting.may_turn:
             lower, upper = scales.monotone(estimate, lower, upper)
-        return _table(times, estimate=estimate, lower=lower, upper=upper)
+        return _table(times, [estimate, lower, upper], ["estimate", "lower", "upper"])
 
     @checked_options
     def test_zero(
@@ -455,7 +462,7 @@ class Curve(Stored, tag="curve"):
         if band is None:
             reporting.warn_at(times)
             estimate = scales.within_range(self._estimate_at(times), reporting.scale, reporting.may_leave_range)
-            table = _table(times, estimate=estimate)
+            table = _table(times, [estimate], ["estimate"])
         else:
             table = self.at(None if np.array_equal(times, self.timeline) else times)  # the whole timeline is faster
         draw_estimates(ax, reporting, table, self._path.is_step, line, self.band(band) if band in BANDS else None)
@@ -649,7 +656,6 @@ def _name_of(function: Any) -> str:
     return str(getattr(function, "__name__", getattr(function, "name", type(function).__name__)))
 
 
-def _table(times: Array, **columns: Array) -> pd.DataFrame:
+def _table(times: Array, columns: ArrayLike, names: list[str]) -> pd.DataFrame:
     """A frame of some columns, indexed by time."""
-    values = np.array(list(columns.values())).T
-    return pd.DataFrame(values, index=pd.Index(times, name="time"), columns=list(columns), copy=False)
+    return pd.DataFrame(np.transpose(columns), index=pd.Index(times, name="time"), columns=names, copy=False)
