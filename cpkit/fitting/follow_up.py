@@ -245,7 +245,7 @@ class FollowUp(Stored, tag="follow-up"):
         groups = np.zeros(len(process.weights), dtype=np.intp) if self.groups is None else self.groups
         stratified = []
         modelled = []
-        uncut = []
+        uncut: list[str] = []
         for term in {term.text: term for term in terms}.values():
             cells = None if self.strata is None else self._crossed(groups, _levels(term))
             if cells is not None:
