@@ -172,10 +172,12 @@ def test_a_bends_extrapolation_is_the_move_of_a_straight_line_over_the_bends_z()
 
     # Fill in an outcome by least squares, with and without the bend, and fit a line through all the failures.
     y = np.random.default_rng(0).normal(size=len(known))
-    fits = [np.linalg.lstsq(design[known], y[known])[0] for design in (narrow, wide)]
+    fits = [np.linalg.lstsq(design[known], y[known], rcond=None)[0] for design in (narrow, wide)]
     move = np.where(known, 0.0, wide @ fits[1] - narrow @ fits[0])
     z = fits[1][2] / np.sqrt(np.linalg.inv(wide[known].T @ wide[known])[2, 2])
-    assert_allclose(np.linalg.norm(narrow @ np.linalg.lstsq(narrow, move)[0]), abs(z) * pool.extrapolation(x))
+    assert_allclose(
+        np.linalg.norm(narrow @ np.linalg.lstsq(narrow, move, rcond=None)[0]), abs(z) * pool.extrapolation(x)
+    )
 
 
 def test_a_term_is_left_out_if_it_could_not_matter_but_few_unknown_can_matter():
