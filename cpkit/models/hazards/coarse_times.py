@@ -85,6 +85,8 @@ def shrinkage(model: HazardModel, cause: int) -> float:
     ``(1 − h)·λ/h`` under Breslow's method, and by ``(1 − h)·(λ/h)²`` under Efron's.
     """
     process = model.process
+    if len(process.times) + FEWEST_TIED - 1 > process.counts @ process.failed:
+        return 0.0  # too few failures for any one time to have so many
 
     # Find h at each time of many ties.
     tied = process.events(cause, ratio(process.counts, process.weights))
