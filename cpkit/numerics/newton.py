@@ -32,6 +32,14 @@ class Maximum(NamedTuple, Generic[Point]):
     information: Any
     diverging: Array  # a mask of the parameters that were still moving
 
+    def is_root(self, gradient: Array, mass: float) -> bool:
+        """Whether this is the one finite root of the `gradient`, which is given at this point.
+
+        A weighted outcome can exceed 1, so a search may also run off to where there is no curvature left.
+        """
+        is_solved = np.abs(gradient).max() <= 1e-6 * mass
+        return bool(is_solved and not self.diverging.any() and not dependent_columns(self.information).any())
+
 
 def maximise(
     evaluate: Callable[[Array], Point], start: Array, point: Point, mass: float, show_progress: bool = False

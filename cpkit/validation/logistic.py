@@ -6,7 +6,7 @@ import numpy as np
 
 from cpkit.constants import SMALLEST_RISK
 from cpkit.numerics.arrays import Array, weighted_gram
-from cpkit.numerics.newton import dependent_columns, maximise
+from cpkit.numerics.newton import maximise
 
 
 def clipped_logit(risks: Array) -> Array:
@@ -29,11 +29,9 @@ def fit_logistic(x: Array, cases: Array, totals: Array, start: Array, offset: Ar
     def evaluate(coefficients: Array) -> _Point:
         return _Point(x, cases, totals, offset + x.dot(coefficients))
 
-    coefficients, point, information, diverging = maximise(evaluate, start, evaluate(start), cases.sum())
-
-    # A case can weigh more than its total, so the search may run off to where there is no curvature left.
-    has_no_root = np.abs(point.gradient).max() > 1e-6 * cases.sum() or dependent_columns(information).any()
-    if diverging.any() or has_no_root:
+    maximum = maximise(evaluate, start, evaluate(start), cases.sum())
+    coefficients, point, information, _ = maximum
+    if not maximum.is_root(point.gradient, cases.sum()):
         return None
 
     # Differentiating the equation gives ∂β/∂cases = information⁻¹·x, and ∂β/∂totals = −mean·information⁻¹·x.

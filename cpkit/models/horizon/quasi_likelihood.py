@@ -16,7 +16,7 @@ from cpkit.constants import (
 )
 from cpkit.exceptions import ConvergenceError
 from cpkit.numerics.arrays import Array, weighted_gram
-from cpkit.numerics.newton import dependent_columns, maximise
+from cpkit.numerics.newton import maximise
 
 
 class Link(NamedTuple):
@@ -103,9 +103,9 @@ def _maximum(x: Array, y: Array, weights: Array, link: Link, start: Array, hold:
             self.gradient = observed - (weights * link.mean(self.eta)) @ x
             return self.gradient, weighted_gram(x, weights * link.slope(self.eta)) + hold
 
-    # A weighted outcome can exceed 1, so the search may also run off to where there is no curvature left.
-    coefficients, point, information, diverging = maximise(Point, start, Point(start), mass)
-    if diverging.any() or np.abs(point.gradient).max() > 1e-6 * mass or dependent_columns(information).any():
+    maximum = maximise(Point, start, Point(start), mass)
+    coefficients, point, information, _ = maximum
+    if not maximum.is_root(point.gradient, mass):
         return None
     return coefficients + np.linalg.solve(information, point.gradient), information
 
