@@ -10,8 +10,8 @@ import pandas as pd
 
 from cpkit._storage import Stored
 from cpkit.core import CountingProcess, InfluenceFunction, sum_of_strata
-from cpkit.exceptions import listing, suggestion
 from cpkit.fitting.cohort import Cohort
+from cpkit.fitting.contrasts import require_column
 from cpkit.inputs.values import identifiers, non_negative
 from cpkit.numerics.arrays import Array, Scattered, scale_rows, sum_of_steps
 from cpkit.numerics.low_rank import LowRank
@@ -120,11 +120,7 @@ def with_values(frame: pd.DataFrame, at: Mapping[Any, Any] | None, columns: list
     if at is None:
         return frame
     for name, value in at.items():
-        if name not in columns:
-            raise ValueError(
-                f"at names {name!r}, which the model does not use.{suggestion(name, columns)} "
-                f"It uses {listing(columns)}."
-            )
+        require_column(name, columns)
         if pd.api.types.is_list_like(value):
             raise ValueError(f"at must give one value of {name!r}, for every row. Make a curve for each value.")
         frame[name] = value

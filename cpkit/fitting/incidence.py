@@ -22,6 +22,7 @@ from cpkit.fitting.average import (
     with_values,
 )
 from cpkit.fitting.conditional import Conditional
+from cpkit.fitting.contrasts import require_column
 from cpkit.fitting.estimating import EstimatingFitter
 from cpkit.fitting.export import equations_of, read_export_times, require_exportable
 from cpkit.fitting.incidence_model import Estimate, IncidenceModel
@@ -404,8 +405,8 @@ class IncidenceFitter(EstimatingFitter):
             )
         names = as_names(covariates)
         typical = self._results.covariates.typical()
-        if absent := [name for name in names if name not in typical]:
-            raise ValueError(f"The model does not use the column {listing(absent)}. It uses {listing(typical)}.")
+        for name in names:
+            require_column(name, typical)
         combinations = [as_names(value) for value in as_names(values)]
         if any(len(combination) != len(names) for combination in combinations):
             raise ValueError(f"Each of values must have one entry for each of {listing(names)}.")
