@@ -212,6 +212,10 @@ BAND_GRID_SIZE = 500
 # Where a smooth curve reaches a level between two of its times, it is taken to be straight between this many points.
 POINTS_AT_CROSSING = 100
 
+# A curve's limits have no width before its first failure. If a level takes fewer failures than this to reach, its true
+# time comes before that failure too often: with a chance of exp(−failures).
+FEW_FAILURES_AT_CROSSING = 4
+
 # A curve that can leave its range has a plain interval within this many standard errors of an end of that range. On
 # its usual scale, landing there by chance would spread the interval over the whole range.
 NEAR_END = 0.5

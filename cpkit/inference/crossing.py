@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from cpkit.constants import POINTS_AT_CROSSING
-from cpkit.exceptions import collected_warnings, listing
+from cpkit.constants import FEW_FAILURES_AT_CROSSING, POINTS_AT_CROSSING
+from cpkit.exceptions import collected_warnings, listing, warn
 from cpkit.inference.scales import RANGES
 from cpkit.inputs.values import read_times
 from cpkit.numerics.arrays import Array
@@ -36,6 +36,8 @@ def times_to(
             places = np.searchsorted(times, ends[(times[0] < ends) & (ends < np.inf)])
             table = at(np.union1d(times, np.linspace(times[places - 1], times[places], POINTS_AT_CROSSING)))
     found = _crossings(table, wanted, is_step)
+    if is_step:
+        _warn_if_few_failures(table, wanted, found)
 
     # Give the curve's warnings for as far as it was read.
     at(np.unique(np.minimum(found[~np.isnan(found)], times[-1])))
@@ -66,6 +68,24 @@ def _crossings(table: pd.DataFrame, levels: Array, is_step: bool) -> Array:
         else:
             found.append([_first_time(times, -values, -level, is_step) for values in (estimate, lower, upper)])
     return np.array(found)
+
+
+def _warn_if_few_failures(table: pd.DataFrame, levels: Array, found: Array) -> None:
+    """Warn of the levels whose earlier limit is cut short by the curve's first step, though they may come before it."""
+    times = table.index.to_numpy()
+    estimate, errors = table[["estimate", "se"]].to_numpy().T
+    changes = np.abs(estimate - estimate[0])
+    is_cut_short = found[:, 1] <= times[(changes > 0).argmax()]
+
+    # As for a Poisson count, one failure moves the curve by its variance over its change so far.
+    places = np.searchsorted(times, found[:, 0]).clip(max=len(times) - 1)
+    distances = np.abs(levels - estimate[0])
+    has_few = (distances > 0) & (distances * changes[places] < FEW_FAILURES_AT_CROSSING * errors[places] ** 2)
+    if (doubtful := levels[is_cut_short & has_few]).size:
+        warn(
+            f"Very few failures bring the curve to {listing(doubtful)}, so the true time may well be before the first "
+            "of them, which is the lower limit. Ask for a level further along the curve, or report no lower limit."
+        )
 
 
 def _first_time(times: Array, values: Array, level: float, is_step: bool) -> float:

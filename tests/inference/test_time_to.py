@@ -30,7 +30,7 @@ def test_by_hand():
 
 def test_limits_that_turn_back_count_where_they_first_arrive():
     columns = {"estimate": [0, 1, 2, 4, 5, 5], "lower": [0, 0, 1, 3, 2, 4], "upper": [0, 4, 2.5, 6, 8, 7]}
-    table = pd.DataFrame(columns, np.arange(6.0))
+    table = pd.DataFrame(columns, np.arange(6.0)).assign(se=1.0)
     found = times_to([3, 4, 6], lambda times: table.loc[times], np.arange(6.0), 5, "plain", is_step=True)
     assert found.to_numpy().tolist() == [[3, 1, 3], [3, 1, 5], [np.inf, 3, np.inf]]
 
@@ -45,8 +45,20 @@ def test_it_agrees_with_the_pointwise_limits(kind):
         "pooled": lambda: cpkit.pool([incidence(cohort(80, seed=seed)) for seed in range(3)]),
     }[kind]()
     table = curve.at(curve.timeline[curve.timeline <= 2.6] if kind == "pooled" else None)
-    levels = [0.02, 0.1, 0.2, 0.95]
+    levels = [0.12, 0.15, 0.2, 0.95]
     assert curve.time_to(levels).to_numpy().tolist() == [first_times(table, level) for level in levels]
+
+
+@pytest.mark.parametrize("tied", [1, 10])
+def test_a_level_that_under_four_failures_reach_is_doubted(tied):
+    times = np.arange(200) // tied + 1
+    curve = ImputedAalenJohansenFitter().fit(times, np.tile([1, 1, 2, 1], 50), censored=0).cif(1)
+    assert curve.time_to([0, 5 / 200, 0.5])["estimate"].is_monotonic_increasing  # with no warning
+    with pytest.warns(CpkitWarning, match="Very few failures bring the curve to 0.015, so"):
+        found = curve.time_to([3 / 200, 0.5])
+    assert found["lower"].iloc[0] == 1
+    with pytest.warns(CpkitWarning, match="Very few failures bring the curve to 0.985, so"):
+        (1 - curve).time_to(1 - 3 / 200)
 
 
 def test_a_falling_curve_is_the_mirror_of_a_rising_one():
@@ -69,7 +81,7 @@ def test_a_penalised_curve_has_no_limits():
 
 def test_a_later_warning_is_given_only_if_the_answer_reaches_it():
     curve = incidence(cohort(80))._reported_with(later_warnings=((2.0, "Doubt this."),))
-    assert curve.time_to(0.05)["upper"].item() < 2
+    assert curve.time_to(0.07)["upper"].item() < 2
     with pytest.warns(CpkitWarning, match="Doubt this"):
         curve.time_to(0.9)
 
