@@ -122,11 +122,12 @@ class SieveCheck(HypothesisTest, tag="sieve check"):
                 line = style.line_style(number, number, {"marker": "os"[number], "label": label, **kwargs})
                 panel.plot((rows["observed"] / rows["expected"].where(rows["expected"] > 0)).to_numpy(), **line)
             mark_no_effect(panel, 1.0)
-            annotate(panel, names.time(self._time_label), "Observed / expected failures", None)
+            term = names.coefficient(name)
+            annotate(panel, names.time(self._time_label), "Observed / expected failures", None, groups=term)
             periods = [f"{start:.4g} to {end:.4g}" for start, end in zip(rows["start"], rows["end"])]
             panel.set_xticks(range(len(periods)), periods, fontsize="small")
             panel.set_xlim(-0.5, len(periods) - 0.5)
-            title = f"{names.cause(cause)}: {names.coefficient(name)}"
+            title = f"{names.cause(cause)}: {term}"
             panel.set_title(style.wrapped(title if np.isnan(p) else f"{title}, {p_phrase(p)}", 44), fontsize="medium")
         finish_layout(axes)
         return axes
