@@ -124,6 +124,15 @@ class Cohort(Stored, tag="cohort"):
             )
         return TinyRiskSets(process)
 
+    def has_outcomes_of(self, sample: Sample) -> bool:
+        """Whether a sample has the same weight and the same total time under each outcome, in any order of its rows."""
+
+        def totals(rows: Cohort | Sample) -> Array:
+            sums = rows.weights, rows.weights * rows.durations
+            return np.array([np.bincount(rows.codes - UNKNOWN + 1, each, len(self.counts)) for each in sums])
+
+        return np.allclose(totals(sample), totals(self), rtol=1e-9, atol=0)
+
     def chosen_causes(self, cause: Any, modelled: Iterable[int] | None = None) -> list[int]:
         """The indexes of the causes that a user names by a label or a list, or by default of all those `modelled`."""
         modelled = list(range(len(self.causes)) if modelled is None else modelled)

@@ -38,7 +38,11 @@ class _Fit(CoefficientTables, Stored, tag="univariable fit"):
         self._results = replace(fit._results, cohort=cohort, model=None, follow_up=None, matrices=None)
 
     def __repr__(self) -> str:
-        return f"<cpkit: a univariable fit of {listing(self.params_.index.unique('covariate'))}>"
+        return f"<cpkit: {self._title}>"
+
+    @property
+    def _title(self) -> str:
+        return f"Univariable fit of {listing(self.params_.index.unique('covariate'))}"
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from cpkit.exceptions import warn
 from cpkit.fitting import EstimatingFitter
 from cpkit.fitting.coefficient_tables import CoefficientTables
 from cpkit.fitting.refit import Refit
@@ -38,11 +39,15 @@ def data_sets(model: Any, df: Any, tool: str) -> list[DataSet]:
         if not isinstance(frames, list | tuple) or len(frames) != len(fits):
             raise ValueError(f"This model pools {len(fits)} fits, so df must be the list of their {len(fits)} frames.")
 
+    frames = [read_frame(frame) for frame in frames]
+    if not all(fit._results.cohort.has_outcomes_of(fit._read_again(frame)) for fit, frame in zip(fits, frames)):
+        warn(
+            f"{tool} was given other rows than the model was fitted to. Its results are of these rows, and cannot be "
+            "set beside the model's. Pass the data of the fit, or fit the model to these rows."
+        )
+
     # The covariates stay those of the fit, even if it took them by default and the frame has gained columns.
-    return [
-        DataSet(fit, read_frame(frame), Refit.of(fit, {"formula": formulas_of(fit)}))
-        for fit, frame in zip(fits, frames)
-    ]
+    return [DataSet(fit, frame, Refit.of(fit, {"formula": formulas_of(fit)})) for fit, frame in zip(fits, frames)]
 
 
 def formulas_of(fit: EstimatingFitter) -> dict[Any, Any]:

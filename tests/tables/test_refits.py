@@ -295,3 +295,18 @@ def test_refusals_of_models():
         univariable(cox(formula="1"), DF)
     with pytest.raises(ValueError, match="Name one cause"):
         subgroup_effects(cox(), DF, "g", "site")
+
+
+@pytest.mark.parametrize("tool", [univariable, lambda model, df: subgroup_effects(model, df, "x", "g", cause=1)])
+def test_other_rows_than_the_fits_are_pointed_out(tool):
+    model = cox()
+    shuffled = tool(model, DF.sample(frac=1, random_state=0))
+    pd.testing.assert_frame_equal(shuffled.summary, tool(model, DF).summary)
+    for other in (DF.iloc[1:], DF.assign(time=2 * DF.time)):
+        with pytest.warns(CpkitWarning, match="other rows than the model was fitted to"):
+            tool(model, other)
+
+
+def test_a_univariable_part_is_titled_by_its_variable(capsys):
+    univariable(cox(), DF).parts[0].print_summary()
+    assert "Univariable fit of 'x'" in capsys.readouterr().out
