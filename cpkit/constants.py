@@ -217,7 +217,8 @@ POINTS_AT_CROSSING = 100
 FEW_FAILURES_AT_CROSSING = 4
 
 # A curve that can leave its range has a plain interval within this many standard errors of an end of that range. On
-# its usual scale, landing there by chance would spread the interval over the whole range.
+# its usual scale, landing there by chance would spread the interval over the whole range. A rising curve that is
+# still this near to zero rests on a tiny share of a failure.
 NEAR_END = 0.5
 
 # An average's follow-up ends when that of the strata of this part of its rows has ended.

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from cpkit.constants import FEW_FAILURES_AT_CROSSING, POINTS_AT_CROSSING
 from cpkit.exceptions import collected_warnings, listing, warn
+from cpkit.inference.reporting import Reporting
 from cpkit.inference.scales import RANGES
 from cpkit.inputs.values import read_times
 from cpkit.numerics.arrays import Array
@@ -17,10 +18,15 @@ _ROUNDING = 1e-12  # a curve that lacks no more than this part of a level has re
 
 
 def times_to(
-    levels: ArrayLike, at: Callable[[Array], pd.DataFrame], timeline: Array, end: float, scale: str, is_step: bool
+    levels: ArrayLike,
+    at: Callable[[Array], pd.DataFrame],
+    timeline: Array,
+    end: float,
+    reporting: Reporting,
+    is_step: bool,
 ) -> pd.DataFrame:
     """The table of `Curve.time_to`, for a curve that `at` evaluates, and whose follow-up has some `end`."""
-    wanted = _read_levels(levels, scale)
+    wanted = _read_levels(levels, reporting.scale)
     times = np.unique(np.minimum(timeline, end))
     with collected_warnings():  # those that bear on the answer are given below
         table = at(times)
@@ -35,7 +41,7 @@ def times_to(
             ends = np.unique(_crossings(table, wanted, is_step=True))
             places = np.searchsorted(times, ends[(times[0] < ends) & (ends < np.inf)])
             table = at(np.union1d(times, np.linspace(times[places - 1], times[places], POINTS_AT_CROSSING)))
-    found = _crossings(table, wanted, is_step)
+    found = _crossings(reporting.with_early_cap(table), wanted, is_step)
     if is_step:
         _warn_if_few_failures(table, wanted, found)
 

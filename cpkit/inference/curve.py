@@ -196,7 +196,7 @@ class Curve(Stored, tag="curve"):
         0.25        inf    inf    inf
         """
         reporting = self._reporting
-        return times_to(levels, self.at, self.timeline, reporting.last_time, reporting.scale, self._path.is_step)
+        return times_to(levels, self.at, self.timeline, reporting.last_time, reporting, self._path.is_step)
 
     @checked_options
     def band(
@@ -245,7 +245,7 @@ class Curve(Stored, tag="curve"):
         # Chance in the draws must not make a band narrower than the pointwise interval.
         margins = np.maximum(margin, correction.margins(self._reporting.alpha, variance))
         estimate, lower, upper = self._limits(estimate, np.sqrt(variance), margins)
-        if self._reporting.small_sample and self._reporting.no_effect is None and not self._reporting.may_turn:
+        if self._reporting.small_sample and self._reporting.is_monotone:
             lower, upper = scales.monotone(estimate, lower, upper)
         return _table(times, [estimate, lower, upper], ["estimate", "lower", "upper"])
 

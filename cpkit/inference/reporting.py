@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from cpkit._storage import Stored
-from cpkit.constants import BAND_QUANTILES, TIE_TOLERANCE
+from cpkit.constants import BAND_QUANTILES, NEAR_END, TIE_TOLERANCE
 from cpkit.display.curves import (
     annotate,
     draw_curve,
@@ -107,6 +107,23 @@ class Reporting(Stored, tag="curve reporting"):
     def is_non_negative(self) -> bool:
         return self.scale != "plain" or self.keeps_sign
 
+    @property
+    def is_monotone(self) -> bool:
+        """Whether the true curve is taken to only rise or only fall, if its estimate does."""
+        return self.no_effect is None and not self.may_turn
+
+    def with_early_cap(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A whole curve's table, without the spike in its upper limit while it rests on a tiny share of a failure.
+
+        A rising curve is no higher then than at its first whole failure, so the limit there holds earlier too.
+        """
+        if self.scale == "plain" or not self.is_monotone:
+            return table
+        estimate, errors, upper = table[["estimate", "se", "upper"]].to_numpy().T
+        first = ((errors > 0) & (errors <= estimate)).argmax()
+        is_tiny = (np.arange(len(table)) < first) & (estimate < np.minimum(NEAR_END * errors, estimate[first]))
+        return table.assign(upper=np.where(is_tiny, np.minimum(upper, upper[first]), upper))
+
     def axis_name(self, detail: str = "") -> str:
         """The name of the vertical axis: the quantity, any `detail`, and the time from which the curve starts."""
         start = "" if self.start_time is None else f"{self.start_phrase} {self.start_time:g}"
@@ -152,7 +169,7 @@ def draw_estimates(
 ) -> None:
     """Draw a table's ``estimate`` in the style `line`, shaded between any ``lower`` and ``upper``, and any `band`."""
     estimate = table["estimate"]
-    bounds = drawable(table) if "lower" in table else None
+    bounds = drawable(reporting.with_early_cap(table)) if "lower" in table else None
     band = None if band is None else drawable(band).loc[: table.index[-1]]
     earlier_limits = np.r_[ax.dataLim.intervaly, np.nan if reporting.no_effect is None else reporting.no_effect]
     draw_curve(ax, estimate, bounds, is_step, line, band)

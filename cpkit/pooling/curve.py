@@ -88,7 +88,7 @@ class PooledCurve(Stored, tag="pooled curve"):
         """
         first = self.curves[0]
         end = min(curve._reporting.last_time for curve in self.curves)
-        return times_to(levels, self.at, self.timeline, end, first._reporting.scale, first._path.is_step)
+        return times_to(levels, self.at, self.timeline, end, first._reporting, first._path.is_step)
 
     @checked_options
     def plot(

@@ -8,6 +8,8 @@ import cpkit
 from cpkit import ImputedAalenJohansenFitter, MissingCauseCoxFitter
 from cpkit.exceptions import CpkitWarning
 from cpkit.inference.crossing import times_to
+from cpkit.inference.reporting import Reporting
+from cpkit.pooling import PooledCurve
 from tests.helpers.samples import Z0, cohort
 
 
@@ -31,7 +33,8 @@ def test_by_hand():
 def test_limits_that_turn_back_count_where_they_first_arrive():
     columns = {"estimate": [0, 1, 2, 4, 5, 5], "lower": [0, 0, 1, 3, 2, 4], "upper": [0, 4, 2.5, 6, 8, 7]}
     table = pd.DataFrame(columns, np.arange(6.0)).assign(se=1.0)
-    found = times_to([3, 4, 6], lambda times: table.loc[times], np.arange(6.0), 5, "plain", is_step=True)
+    reporting = Reporting("plain", alpha=0.05, band_range=(0, 5), last_time=5)
+    found = times_to([3, 4, 6], lambda times: table.loc[times], np.arange(6.0), 5, reporting, is_step=True)
     assert found.to_numpy().tolist() == [[3, 1, 3], [3, 1, 5], [np.inf, 3, np.inf]]
 
 
@@ -59,6 +62,21 @@ def test_a_level_that_under_four_failures_reach_is_doubted(tied):
     assert found["lower"].iloc[0] == 1
     with pytest.warns(CpkitWarning, match="Very few failures bring the curve to 0.985, so"):
         (1 - curve).time_to(1 - 3 / 200)
+
+
+@pytest.mark.parametrize("pooled", [False, True])
+def test_a_tiny_share_of_an_early_failure_sets_no_limit_and_draws_no_spike(pooled):
+    # The second failure is of unknown cause, and comes long before any of cause 1.
+    times = np.r_[0.1, 0.3, np.linspace(2.2, 9, 15), np.full(90, 10)]
+    events = np.r_[2, np.nan, 1, 1, 1, 1, 2, np.ones(8), 2, 2, np.zeros(90)]
+    curve = ImputedAalenJohansenFitter().fit(times, events).cif(1)
+    curve = PooledCurve([curve, curve]) if pooled else curve
+    early, at_first_known = curve.at([0.3, 2.2])["upper"]
+    assert at_first_known < 0.1 < early
+    assert curve.time_to(0.1)["lower"].item() > 2.2
+
+    corners = curve.plot(band="pointwise").collections[0].get_paths()[0].vertices
+    assert corners[corners[:, 0] < 2.3, 1].max() == pytest.approx(at_first_known)
 
 
 def test_a_falling_curve_is_the_mirror_of_a_rising_one():
