@@ -89,7 +89,8 @@ class ProportionalHazardsCheck(HypothesisTest, tag="proportional hazards check")
     ) -> list[Axes]:
         """Draw each coefficient plus its scaled Schoenfeld residuals, with a smooth that should be flat.
 
-        The smooth has pointwise limits. The few furthest residuals count in it, but are not drawn.
+        The smooth has pointwise limits. The few furthest residuals count in it, but are not drawn. A panel covers only
+        the times at which its covariate varies among those at risk.
 
         Parameters
         ----------
@@ -128,9 +129,18 @@ class ProportionalHazardsCheck(HypothesisTest, tag="proportional hazards check")
         """Draw one coefficient's panel."""
         rows = np.flatnonzero(model.likelihood.mass)
         place = model.names.index(name)
-        coefficient = model.coefficients[place] / model.scales[place]
-        values = coefficient + residuals.scaled(model, residuals.departures(model, rows))[:, place]
+        departures = residuals.departures(model, rows)
+
+        # While all those at risk have one value, as when an arm's follow-up has ended, a failure says nothing of it.
         times = model.process.durations[rows]
+        distances = np.abs(departures[:, place])
+        informative = times[distances >= 1e-8 * distances.max()]
+        is_shown = (informative.min() <= times) & (times <= informative.max())
+        rows = rows[is_shown]
+        times = times[is_shown]
+
+        coefficient = model.coefficients[place] / model.scales[place]
+        values = coefficient + residuals.scaled(model, departures[is_shown])[:, place]
         mass = model.likelihood.mass[rows]
         cause = model.point.martingale.cause
         curve = residuals.smooth_with_limits(
