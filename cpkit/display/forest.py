@@ -29,6 +29,7 @@ _SIZES = ((9.0, 42), (8.0, 30), (7.0, 22), (6.5, 16))
 _USUAL_WIDTH = 200.0  # of the axes, in points, in a figure that can widen
 _LEAST_WIDTH = 85.0  # and in one that cannot
 _GUTTER = 0.9  # between columns, in sizes of the text
+_HINTING = 1.07  # on a screen, a name can be this much wider than its outline
 _LINE = 4 / 3  # the height of a line, in sizes of the text
 _GAP = 0.35  # between rows, in lines
 _INDENT = "    "
@@ -240,7 +241,7 @@ def _table(models: Sequence[Model], font: float, letters: int, with_counts: bool
     widths = [
         _width([name], font, "bold" if is_cause else "normal") - (0 if key else spare) for name, key, is_cause in rows
     ]
-    return table._replace(names_width=max(widths))
+    return table._replace(names_width=_HINTING * max(widths))
 
 
 def _width(texts: Iterable[str], font: float, weight: str = "normal") -> float:

@@ -149,18 +149,13 @@ class CauseModelCheck(HypothesisTest, tag="cause model check"):
             bounds = pd.DataFrame({"lower": -limit, "upper": limit}, index=residuals.index[[0, -1]])
             label = f"{names.cause(causes[place])}, {p_phrase(self._columns['p'][place])}"
             line = style.line_style(place, place, {"label": label, **kwargs})
-            draw_curve(ax, residuals, bounds if len(places) == 1 else None, step=True, style=line)
-            if len(places) > 1:  # shadings would hide one another
-                line.update(linewidth=0.8, label=None)
-                ax.plot(bounds.index, bounds.to_numpy(), **line)
+            draw_curve(ax, residuals, None, step=True, style=line, band=bounds)
+            ax.update_datalim([(bounds.index[0], -limit), (bounds.index[0], limit)])
 
         ax.axhline(0, color="0.4", linewidth=0.8)
         ax.margins(y=0.2 + 0.1 * len(places))
         band = f"{confidence_level(self._alpha)} band if the model is right"
-        if len(places) == 1:
-            annotate(ax, names.time(self._time_label), "Cumulative residual", band)
-        else:
-            annotate(ax, names.time(self._time_label), "Cumulative residual", None, title=f"Level lines: {band}")
+        annotate(ax, names.time(self._time_label), "Cumulative residual", None, band=band)
         return ax
 
 

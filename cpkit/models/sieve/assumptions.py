@@ -27,6 +27,7 @@ _REMEDY = (
     "The causes are fitted together, so every cause's coefficients may be off. Try another odds_rate, or censoring "
     "the follow-up earlier, and compare with FineGrayFitter, which fits each cause alone."
 )
+_YES_OR_NO = {"0": "no", "1": "yes"}  # the values of a level's indicator
 _JOINT_COLUMNS = ["test_statistic", "degrees_of_freedom", "p"]
 
 Columns = Mapping[str, tuple[Array, float, float]]  # as `Covariates.columns` gives them
@@ -118,7 +119,8 @@ class SieveCheck(HypothesisTest, tag="sieve check"):
         tables = self.counts.reset_index().groupby(["cause", "covariate"], sort=False)
         for panel, ((cause, name), table), p in zip(axes, tables, self._columns["p"]):
             for number, (values, rows) in enumerate(table.groupby("values", sort=False)):
-                label = style.literal(names.level(name, values))
+                is_level = "[T." in name and values in _YES_OR_NO
+                label = style.literal(_YES_OR_NO[values] if is_level else names.level(name, values))
                 line = style.line_style(number, number, {"marker": "os"[number], "label": label, **kwargs})
                 panel.plot((rows["observed"] / rows["expected"].where(rows["expected"] > 0)).to_numpy(), **line)
             mark_no_effect(panel, 1.0)
