@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from cpkit.constants import FEW_FAILURES_AT_CROSSING, POINTS_AT_CROSSING
 from cpkit.exceptions import collected_warnings, listing, warn
-from cpkit.inference.reporting import Reporting
+from cpkit.inference.reporting import Reporting, first_whole_failure
 from cpkit.inference.scales import RANGES
 from cpkit.inputs.values import read_times
 from cpkit.numerics.arrays import Array
@@ -42,7 +42,7 @@ def times_to(
             places = np.searchsorted(times, ends[(times[0] < ends) & (ends < np.inf)])
             table = at(np.union1d(times, np.linspace(times[places - 1], times[places], POINTS_AT_CROSSING)))
     found = _crossings(reporting.with_early_cap(table), wanted, is_step)
-    if is_step:
+    if is_step and reporting.is_monotone:
         _warn_if_few_failures(table, wanted, found)
 
     # Give the curve's warnings for as far as it was read.
@@ -77,11 +77,11 @@ def _crossings(table: pd.DataFrame, levels: Array, is_step: bool) -> Array:
 
 
 def _warn_if_few_failures(table: pd.DataFrame, levels: Array, found: Array) -> None:
-    """Warn of the levels whose earlier limit is cut short by the curve's first step, though they may come before it."""
+    """Warn of the levels whose earlier limit is cut short by the first failure, though they may come before it."""
     times = table.index.to_numpy()
     estimate, errors = table[["estimate", "se"]].to_numpy().T
     changes = np.abs(estimate - estimate[0])
-    is_cut_short = found[:, 1] <= times[(changes > 0).argmax()]
+    is_cut_short = found[:, 1] <= times[first_whole_failure(changes, errors)]
 
     # As for a Poisson count, one failure moves the curve by its variance over its change so far.
     places = np.searchsorted(times, found[:, 0]).clip(max=len(times) - 1)
@@ -90,7 +90,7 @@ def _warn_if_few_failures(table: pd.DataFrame, levels: Array, found: Array) -> N
     if (doubtful := levels[is_cut_short & has_few]).size:
         warn(
             f"Very few failures bring the curve to {listing(doubtful)}, so the true time may well be before the first "
-            "of them, which is the lower limit. Ask for a level further along the curve, or report no lower limit."
+            "of them, and the lower limit too late. Ask for a level further along the curve, or report no lower limit."
         )
 
 

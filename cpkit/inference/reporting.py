@@ -120,7 +120,7 @@ class Reporting(Stored, tag="curve reporting"):
         if self.scale == "plain" or not self.is_monotone:
             return table
         estimate, errors, upper = table[["estimate", "se", "upper"]].to_numpy().T
-        first = ((errors > 0) & (errors <= estimate)).argmax()
+        first = first_whole_failure(estimate, errors)
         is_tiny = (np.arange(len(table)) < first) & (estimate < np.minimum(NEAR_END * errors, estimate[first]))
         return table.assign(upper=np.where(is_tiny, np.minimum(upper, upper[first]), upper))
 
@@ -152,6 +152,11 @@ def central_range(times: Array, events: Array) -> tuple[float, float]:
         return 0.0, float(times.max(initial=0.0))
     first, last = np.searchsorted(running, np.array(BAND_QUANTILES) * running[-1] * (1 - 1e-12))
     return float(times[first]), float(times[last])
+
+
+def first_whole_failure(changes: Array, errors: Array) -> int:
+    """The place at which a curve's change first reaches its standard error, as one known failure's does; or else 0."""
+    return int(((errors > 0) & (errors <= changes)).argmax())
 
 
 def warn_if_past_follow_up(times: Array, last_time: float) -> None:

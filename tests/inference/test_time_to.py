@@ -75,6 +75,9 @@ def test_a_tiny_share_of_an_early_failure_sets_no_limit_and_draws_no_spike(poole
     assert at_first_known < 0.1 < early
     assert curve.time_to(0.1)["lower"].item() > 2.2
 
+    with pytest.warns(CpkitWarning, match="Very few failures"):
+        curve.time_to(0.01)
+
     corners = curve.plot(band="pointwise").collections[0].get_paths()[0].vertices
     assert corners[corners[:, 0] < 2.3, 1].max() == pytest.approx(at_first_known)
 
