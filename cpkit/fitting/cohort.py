@@ -124,15 +124,6 @@ class Cohort(Stored, tag="cohort"):
             )
         return TinyRiskSets(process)
 
-    def has_outcomes_of(self, sample: Sample) -> bool:
-        """Whether a sample has the same weight and the same total time under each outcome, in any order of its rows."""
-
-        def totals(rows: Cohort | Sample) -> Array:
-            sums = rows.weights, rows.weights * rows.durations
-            return np.array([np.bincount(rows.codes - UNKNOWN + 1, each, len(self.counts)) for each in sums])
-
-        return np.allclose(totals(sample), totals(self), rtol=1e-9, atol=0)
-
     def chosen_causes(self, cause: Any, modelled: Iterable[int] | None = None) -> list[int]:
         """The indexes of the causes that a user names by a label or a list, or by default of all those `modelled`."""
         modelled = list(range(len(self.causes)) if modelled is None else modelled)
@@ -166,8 +157,7 @@ class Cohort(Stored, tag="cohort"):
         The `estimand` is added to the cohort's own. The `details` are other fields of `Reporting`.
         """
         n_subjects = self.counts.sum() if among is None else self.weights[among].sum()
-        counted = self.weights > 0 if among is None else among & (self.weights > 0)
-        first_entry = float(np.min(self.entry, where=counted, initial=np.inf))
+        first_entry = self.first_entry(True if among is None else among)
         usual: dict[str, Any] = {"scale": "log-log", "quantity": "Cumulative incidence", "first_entry": first_entry}
         return Reporting(
             time_label=self.time_label,
@@ -177,6 +167,10 @@ class Cohort(Stored, tag="cohort"):
             estimand=tuple({**(estimand or {}), "method": self.first_stage.method, **self.estimand}.items()),
             **usual | details,
         )
+
+    def first_entry(self, among: Array | bool) -> float:
+        """The time at which the first of some rows entered."""
+        return float(np.min(self.entry, where=among & (self.weights > 0), initial=np.inf))
 
     def censoring_times(self, start_time: float | None, among: Array | bool = True) -> Array:
         """The distinct times after `start_time` at which some of the rows were censored."""
@@ -246,33 +240,38 @@ def row_digest(sample: Sample, first_stage_columns: list[Hashable]) -> Array:
 
 
 def places_in_fit(sample: Sample, matrices: Matrices, cohort: Cohort, fitted: TrainingRows | None) -> Array:
-    """Where each row of the sample stood in the fit.
-
-    Without `fitted` the rows must be in the fit's order, and are known by their outcomes and their covariates' means.
-    """
-    if fitted is not None:
-        given = TrainingRows(row_digest(sample, cohort.first_stage.columns), matrices)
-        return _match([sample.durations, *given.columns()], [cohort.durations, *fitted.columns()])
-    places = _match([sample.durations, sample.codes, sample.weights], [cohort.durations, cohort.codes, cohort.weights])
-    is_centred = all(np.allclose(sample.weights @ matrix / sample.weights.sum(), 0) for matrix in matrices.values())
-    if not is_centred or (np.diff(places) < 0).any():
+    """Where each row of the sample stood in the fit. Without `fitted`, the rows must be in the fit's order."""
+    places = paired_rows(sample, matrices, cohort, fitted)
+    if places is None or (fitted is None and (np.diff(places) < 0).any()):
         raise ValueError(NOT_THE_ROWS)
     return places
 
 
-def _match(given: Sequence[Array], fitted: Sequence[Array]) -> Array:
-    """Where each given row stands among the fitted ones. Both are lists of columns, of the same rows in some order."""
+def paired_rows(sample: Sample, matrices: Matrices, cohort: Cohort, fitted: TrainingRows | None) -> Array | None:
+    """For each row of the sample, a like row of the fit; or None if these are not the fit's rows.
+
+    Without `fitted`, the rows are known only by their outcomes and their covariates' means.
+    """
+    if fitted is not None:
+        given = TrainingRows(row_digest(sample, cohort.first_stage.columns), matrices)
+        return _match([sample.durations, *given.columns()], [cohort.durations, *fitted.columns()])
+    if not all(np.allclose(sample.weights @ matrix / sample.weights.sum(), 0) for matrix in matrices.values()):
+        return None
+    return _match([sample.durations, sample.codes, sample.weights], [cohort.durations, cohort.codes, cohort.weights])
+
+
+def _match(given: Sequence[Array], fitted: Sequence[Array]) -> Array | None:
+    """Where each given row stands among the fitted ones, if both lists of columns hold the same rows in some order."""
 
     def same(order: Array | slice) -> bool:
         return all(np.allclose(mine, theirs[order], rtol=1e-12, atol=1e-9) for mine, theirs in zip(given, fitted))
 
-    if len(given[0]) == len(fitted[0]):
-        if same(slice(None)):
-            return np.arange(len(given[0]))
+    if len(given[0]) != len(fitted[0]):
+        return None
+    if same(slice(None)):
+        return np.arange(len(given[0]))
 
-        # Pair the rows by sorting both sides. Rounding keeps tiny differences from changing the order.
-        order = np.empty(len(given[0]), dtype=np.intp)
-        order[np.lexsort(np.round(given, 6))] = np.lexsort(np.round(fitted, 6))
-        if same(order):
-            return order
-    raise ValueError(NOT_THE_ROWS)
+    # Pair the rows by sorting both sides. Rounding keeps tiny differences from changing the order.
+    order = np.empty(len(given[0]), dtype=np.intp)
+    order[np.lexsort(np.round(given, 6))] = np.lexsort(np.round(fitted, 6))
+    return order if same(order) else None

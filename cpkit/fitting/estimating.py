@@ -20,7 +20,7 @@ from cpkit.exceptions import checked_options, collected_warnings, each_warning_o
 from cpkit.fitting.base import Choices, CompetingRisksFitter, Effects
 from cpkit.fitting.censoring_results import CensoringCheck, CensoringSummary
 from cpkit.fitting.coefficient_tables import CoefficientTables
-from cpkit.fitting.cohort import places_in_fit
+from cpkit.fitting.cohort import paired_rows, places_in_fit
 from cpkit.fitting.follow_up import FollowUp, required, suspects_of
 from cpkit.fitting.reading import ModelData, read_data, read_sample
 from cpkit.fitting.regression_results import RegressionResults
@@ -29,7 +29,7 @@ from cpkit.fitting.table_rows import table_rows
 from cpkit.fitting.unfollowed import columns_of
 from cpkit.inference.coefficients import Coefficients
 from cpkit.inference.results import warn_if_diverging
-from cpkit.inputs.covariates import Covariates
+from cpkit.inputs.covariates import Covariates, Matrices
 from cpkit.inputs.encoding import Formula
 from cpkit.inputs.frames import read_profiles
 from cpkit.inputs.options import Options, documenting_options
@@ -403,10 +403,19 @@ class EstimatingFitter(CoefficientTables, CompetingRisksFitter, RegressionFitter
 
     def _training_rows(self, df: Any) -> tuple[Sample, Array]:
         """The frame as a sample, and where each of its rows stood in the fit."""
+        sample, matrices = self._read_as_fitted(df)
+        return sample, places_in_fit(sample, matrices, self._cohort, self._results.model.training_rows())
+
+    def _is_fitted_to(self, df: Any) -> bool:
+        """Whether a frame holds the rows of the fit, in any order."""
+        model = self._results.model
+        fitted = None if model is None else model.training_rows()
+        return paired_rows(*self._read_as_fitted(df), self._cohort, fitted) is not None
+
+    def _read_as_fitted(self, df: Any) -> tuple[Sample, Matrices]:
+        """A frame's sample, with its rows repeated if those of the fit were, and the matrices of its covariates."""
         sample = self._read_again(df)
-        results = self._results
         if self._sharing_method().repeats_rows(self._cohort.options):
             with collected_warnings():
                 sample = sample.expanded()
-        matrices = results.covariates.transform(sample.frame)
-        return sample, places_in_fit(sample, matrices, self._cohort, results.model.training_rows())
+        return sample, self._results.covariates.transform(sample.frame)

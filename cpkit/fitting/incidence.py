@@ -516,6 +516,7 @@ class IncidenceFitter(EstimatingFitter):
             has_intervals=self._results.coefficients.has_intervals,
             label=style.cause_name(self.causes_[cause]),
             band_range=band_range,
+            first_entry=self._cohort.first_entry(self._cohort.first_stage.process.row_strata == profile.strata[0]),
             last_time=float(self._results.model.last_times[profile.strata[0]]),
             start_time=start,
             pointwise=estimate.pointwise,

@@ -112,6 +112,12 @@ class Analysis:
                 "Cut a number into groups, as with pandas.cut, or merge levels."
             )
 
+        if sample.last_rows is not None and (codes != codes[sample.last_rows]).any():
+            warn(
+                f"Column {name!r} changes within some subjects. The ratios allow for that, but N counts each subject "
+                "only in the subgroup of its last row, so it is not the number at risk there. Report the events alone."
+            )
+
         # The variance within a subgroup comes from the differences between its clusters.
         if sample.clusters is not None:
             pairs = np.unique((sample.clusters * len(levels) + codes)[sample.weights > 0])

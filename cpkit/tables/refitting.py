@@ -40,10 +40,10 @@ def data_sets(model: Any, df: Any, tool: str) -> list[DataSet]:
             raise ValueError(f"This model pools {len(fits)} fits, so df must be the list of their {len(fits)} frames.")
 
     frames = [read_frame(frame) for frame in frames]
-    if not all(fit._results.cohort.has_outcomes_of(fit._read_again(frame)) for fit, frame in zip(fits, frames)):
+    if not all(fit._is_fitted_to(frame) for fit, frame in zip(fits, frames)):
         warn(
-            f"{tool} was given other rows than the model was fitted to. Its results are of these rows, and cannot be "
-            "set beside the model's. Pass the data of the fit, or fit the model to these rows."
+            f"{tool} was given other rows, or other values, than the model was fitted to. Its results cannot be set "
+            "beside the model's. Pass the data of the fit, or fit the model to these data."
         )
 
     # The covariates stay those of the fit, even if it took them by default and the frame has gained columns.

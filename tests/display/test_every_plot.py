@@ -199,3 +199,21 @@ def test_states_from_a_later_start_are_not_said_to_have_no_failure():
 def test_only_whole_names_are_replaced(text, group_col, expected):
     labels = {1: "Relapse", "arm": "Arm", ("arm", 0): "Control", ("arm", 1): "Treated", ("smoker", "yes"): "Smoker"}
     assert Labels(labels).within(text, group_col) == expected
+
+
+def test_a_stratum_that_enters_late_is_drawn_from_its_own_first_entry():
+    entry = np.where(np.arange(len(DF)) % 2, 50.0, 0.0)
+    df = DF.assign(entry=entry, time=DF.time + entry, site=entry > 0)
+    model = cpkit.MissingCauseCoxFitter().fit(
+        df, formula="xcol", strata="site", entry_col="entry", cause_model="linear"
+    )
+    assert model.plot_cif({"xcol": 0, "site": True}, 1, band=None).dataLim.xmin == 50
+
+
+def test_residuals_stop_when_only_one_arm_is_left():
+    arm = np.arange(len(DF)) % 2
+    is_cut = (arm == 1) & (DF.time > 0.8)
+    df = DF.assign(arm=arm, time=DF.time.mask(is_cut, 0.8), event=DF.event.mask(is_cut, 0))
+    model = cpkit.MissingCauseCoxFitter().fit(df, formula="arm + xcol", event_of_interest=1, cause_model="linear")
+    of_arm, of_x = model.check_assumptions(df, advice=False).plot()
+    assert of_arm.dataLim.xmax <= 0.8 < 1.5 < of_x.dataLim.xmax

@@ -298,13 +298,27 @@ def test_refusals_of_models():
 
 
 @pytest.mark.parametrize("tool", [univariable, lambda model, df: subgroup_effects(model, df, "x", "g", cause=1)])
-def test_other_rows_than_the_fits_are_pointed_out(tool):
+def test_other_data_than_the_fits_are_pointed_out(tool):
     model = cox()
     shuffled = tool(model, DF.sample(frac=1, random_state=0))
     pd.testing.assert_frame_equal(shuffled.summary, tool(model, DF).summary)
-    for other in (DF.iloc[1:], DF.assign(time=2 * DF.time)):
-        with pytest.warns(CpkitWarning, match="other rows than the model was fitted to"):
+    for other in (DF.iloc[1:], DF.assign(x=DF.x / 10), DF.assign(x=DF.x.to_numpy()[::-1])):
+        with pytest.warns(CpkitWarning, match="than the model was fitted to"):
             tool(model, other)
+
+
+def test_a_fit_that_keeps_no_covariates_knows_its_rows_too():
+    model = cpkit.HorizonRegressionFitter(horizon=1.5).fit(DF, formula="x + g", weights_col="w", cause_model="linear")
+    assert model._is_fitted_to(DF.sample(frac=1, random_state=0))
+    assert not model._is_fitted_to(DF.assign(x=DF.x + 1))
+    assert not model._is_fitted_to(DF.assign(time=DF.time * 2))
+
+
+def test_subgroups_that_change_within_subjects_say_how_they_are_counted():
+    df = split(DF).assign(late=lambda rows: rows["entry"] > 0)
+    model = cox(df, entry_col="entry", id_col="id", strata="late")
+    with pytest.warns(CpkitWarning, match="'late' changes within some subjects"):
+        subgroup_effects(model, df, "x", "late", cause=1)
 
 
 def test_a_univariable_part_is_titled_by_its_variable(capsys):
